@@ -1,0 +1,41 @@
+"""The `ccns` command. Each command imports its work when it runs, so that help comes at once."""
+
+import sys
+
+import typer
+
+from ccns.cli import calibrate, centroid, link, paper, render, run, sweep
+
+app = typer.Typer(
+    help="Simulate and receive optical satellite navigation, from pixels to orbits.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for module in (run, render, centroid, calibrate, link, paper, sweep):
+    app.add_typer(module.commands)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command. Bad input exits 2, and a failure of the system 1, each with a plain message."""
+    try:
+        app(arguments, prog_name="ccns")
+    except ValueError as error:
+        from ccns.errors import InputError
+        from ccns_imaging.errors import ImagingError
+        from ccns_nav.errors import NavError
+
+        if not isinstance(error, InputError | ImagingError | NavError):
+            raise
+        _fail(str(error), 2)
+    except OSError as error:
+        bad_path = (
+            FileNotFoundError | FileExistsError | NotADirectoryError | IsADirectoryError | PermissionError
+        )
+        where = f"{error.filename}: " if error.filename else ""
+        _fail(f"{where}{error.strerror or error}", 2 if isinstance(error, bad_path) else 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"ccns: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,42 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from ccns.scenario import Scenario
+
+ScenarioName = Annotated[
+    str | None,
+    typer.Argument(metavar="[SCENARIO]", help="A TOML file, or a built-in name: default or flight."),
+]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Seed = Annotated[int | None, typer.Option("--seed", help="Seed of every random draw.")]
+Duration = Annotated[float | None, typer.Option("--duration", metavar="SECONDS", help="Length of the arc.")]
+Workers = Annotated[
+    int | None, typer.Option("--workers", metavar="N", min=1, max=1024, help="Cores to use; all by default.")
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting; repeatable.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
+]
+
+
+def chosen_scenario(
+    name: str | None, seed: int | None, duration: float | None, settings: list[str] | None
+) -> "Scenario":
+    """The scenario that the shared options describe."""
+    from ccns.scenario import load_scenario, parse_setting
+
+    changes = dict(parse_setting(text) for text in settings or [])
+    if seed is not None:
+        changes["run.seed"] = seed
+    if duration is not None:
+        changes["run.duration_s"] = duration
+    return load_scenario(name or "default", changes)

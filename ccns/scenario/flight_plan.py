@@ -1,0 +1,116 @@
+"""Settings of the arc, the user's spacecraft and the constellation."""
+
+from datetime import date, datetime
+from typing import Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from ccns.scenario.section import FileName, Section, setting
+
+MAX_DURATION_S = 7 * 86400
+MAX_SATELLITES = 255
+_EARTH_RADIUS_KM = 6378.137
+
+
+class Run(Section):
+    """The arc."""
+
+    name: str = setting("default", "Title of the report and name of the orbit.", max_length=200)
+    seed: int = setting(0, "Seed of every random draw.", ge=0, lt=2**63)
+    epoch_utc: str = setting("2022-02-21T00:00:00", "Start of the arc.")
+    duration_s: float = setting(600.0, "Length of the arc.", gt=0, le=MAX_DURATION_S)
+
+    @field_validator("epoch_utc", mode="before")
+    @classmethod
+    def _is_a_time(cls, value: Any) -> Any:
+        from ccns_nav import Epoch
+
+        text = value.isoformat() if isinstance(value, date | datetime) else value
+        if isinstance(text, str):
+            Epoch.parse(text)
+        return text
+
+
+class User(Section):
+    """The spacecraft that carries the cameras. Elements are osculating, in GCRF."""
+
+    semi_major_axis_km: float = setting(6878.14, "Semi-major axis.", gt=_EARTH_RADIUS_KM, le=50_000)
+    eccentricity: float = setting(0.00074, "Eccentricity.", ge=0, lt=1)
+    inclination_deg: float = setting(30.0, "Inclination.", ge=0, le=180)
+    raan_deg: float = setting(210.1, "Right ascension of the ascending node.")
+    argument_of_perigee_deg: float = setting(8.2, "Argument of perigee.")
+    mean_anomaly_deg: float = setting(215.8, "Mean anomaly at the epoch.")
+    trajectory_file: FileName = setting("", "An SP3 or OEM file to fly instead, from its first epoch.")
+    attitude: Literal["zenith", "inertial"] = setting(
+        "zenith", "Array axis to the zenith, or held where it was at the epoch."
+    )
+    mass_kg: float = setting(500.0, "Mass.", gt=0)
+    area_m2: float = setting(2.0, "Area for drag and radiation pressure.", gt=0)
+    drag_coefficient: float = setting(2.2, "True drag coefficient.", ge=0, le=10)
+    reflectivity: float = setting(1.3, "Radiation pressure coefficient.", ge=0, le=3)
+
+    @model_validator(mode="after")
+    def _stays_in_space(self) -> Self:
+        perigee = self.semi_major_axis_km * (1 - self.eccentricity) - _EARTH_RADIUS_KM
+        if perigee < 150:
+            raise ValueError(
+                f"semi_major_axis_km and eccentricity put the perigee at {perigee:.0f} km; the least is 150 km"
+            )
+        return self
+
+
+class Truth(Section):
+    """Forces on the simulated spacecraft."""
+
+    gravity_degree: int = setting(120, "Degree and order of EGM2008.", ge=0, le=120)
+    drag: bool = setting(True, "NRLMSISE-00 drag.")
+    sun_moon: bool = setting(True, "Gravity of the Sun and the Moon.")
+    radiation_pressure: bool = setting(True, "Solar radiation pressure.")
+
+
+class Constellation(Section):
+    """The satellites that carry beacons. Their IDs count from 1."""
+
+    satellites: int = setting(54, "Satellites in the Walker pattern.", ge=1, le=MAX_SATELLITES)
+    planes: int = setting(6, "Orbital planes.", ge=1)
+    phasing: float = setting(1.0, "Walker phasing number.", ge=0)
+    altitude_km: float = setting(5000.0, "Altitude.", ge=1000, le=50_000)
+    inclination_deg: float = setting(55.0, "Inclination.", ge=0, le=180)
+    orbit_file: FileName = setting("", "An SP3 or OEM file whose satellites replace the Walker pattern.")
+    ephemeris_error_m: float = setting(10.0, "Error of the broadcast position, per axis.", ge=0, le=1e5)
+    ephemeris_error_kind: Literal["fixed", "white"] = setting(
+        "fixed", "Fixed in each satellite's radial, along-track and cross-track axes, or new each second."
+    )
+    almanac_error_km: float = setting(2.0, "Error of the receiver's almanac, per axis.", ge=0, le=50)
+
+    @model_validator(mode="after")
+    def _fills_planes_evenly(self) -> Self:
+        if self.satellites % self.planes:
+            raise ValueError(f"satellites = {self.satellites} cannot fill planes = {self.planes} evenly")
+        return self
+
+
+class Beacon(Section):
+    """The light on each satellite, pointed at the nadir."""
+
+    power_w: float = setting(89.0, "Optical power while lit.", ge=0, le=1e9)
+    wavelength_nm: float = setting(550.0, "Wavelength, and centre of the cameras' filter.", ge=100, le=20_000)
+    beam_deg: float = setting(0.0, "Full beam width; 0 takes the least that covers the users.", ge=0, le=180)
+    covered_altitude_km: float = setting(2000.0, "Highest user that such a beam covers.", ge=0)
+    chip_s: float = setting(0.04, "Length of one on-off chip; at least two frames.", ge=0.002, le=0.1)
+
+
+class Clock(Section):
+    """The receiver's clock reads true time + offset + drift × time since the epoch."""
+
+    offset_s: float = setting(0.0, "Offset at the epoch.", ge=-30, le=30)
+    drift_ppm: float = setting(0.0, "Drift.", ge=-100, le=100)
+
+
+class Faults(Section):
+    """Beacons that mislead."""
+
+    bad_ephemeris_id: int = setting(0, "The satellite with a bad ephemeris; 0 for none.", ge=0)
+    bad_ephemeris_m: float = setting(2000.0, "Its error, in a random direction.", ge=0, le=1e6)
+    impostor_id: int = setting(0, "The satellite that sends another's ID and ephemeris; 0 for none.", ge=0)
+    borrowed_id: int = setting(1, "The satellite that it imitates.", ge=1)

@@ -1,0 +1,24 @@
+"""The scenario: every setting of a simulation, by section."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from ccns.scenario.flight_plan import Beacon, Clock, Constellation, Faults, Run, Truth, User
+from ccns.scenario.receiver import Filter, Receiver
+from ccns.scenario.section import Section
+
+
+class Scenario(Section):
+    """Every setting of a simulation. Make one with `load_scenario`."""
+
+    version: Literal[1] = 1
+    run: Run = Run()
+    user: User = User()
+    truth: Truth = Truth()
+    constellation: Constellation = Constellation()
+    beacon: Beacon = Beacon()
+    clock: Clock = Clock()
+    faults: Faults = Faults()
+    receiver: Receiver = Receiver()
+    filter: Filter = Filter()

@@ -1,0 +1,121 @@
+"""Scenarios from TOML, with errors that name the setting and suggest a cure."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from ccns.errors import InputError
+from ccns.scenario.model import Scenario
+from ccns_nav.text import read_text
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario from a TOML file or by its built-in name, then change `settings`.
+
+    Parameters
+    ----------
+    settings : such as ``{"beacon.power_w": 120}``.
+
+    Raises
+    ------
+    InputError : naming each unknown key or impossible value.
+    """
+    built_in = {
+        item.name.removesuffix(".toml"): item for item in (files("ccns_data") / "scenarios").iterdir()
+    }
+    path = Path(source)
+    if isinstance(source, str) and source in built_in and not path.is_file():
+        text = built_in[source].read_text()
+    elif path.is_file():
+        text = read_text(path)
+    else:
+        raise InputError(
+            f"{source}: no such file, and not a built-in scenario ({', '.join(sorted(built_in))})"
+        )
+    try:
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{source}: not valid TOML: {error}") from None
+    return changed(validated(Scenario, content, str(source), path.parent), settings or {})
+
+
+def changed(original: Model, settings: Mapping[str, Any]) -> Model:
+    """A copy with some settings, named `section.key`, changed and all of them checked again."""
+    content = original.model_dump()
+    for name, value in settings.items():
+        section, dot, key = name.lower().partition(".")
+        if not dot:
+            raise InputError(f"{name}: a setting is named section.key{_suggestion(type(original), name)}")
+        if not isinstance(content.setdefault(section, {}), dict):
+            raise InputError(f"{name}: {section} is not a section")
+        if isinstance(content[section].get(key), str) and isinstance(value, int | float):
+            value = str(value)
+        content[section][key] = value.item() if hasattr(value, "item") else value
+    return validated(type(original), content, "setting", Path())
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Split `section.key=value`. The value is TOML, or else a bare string."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"--set {text}: expected section.key=value")
+    return name, parse_value(value)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")[
+            "value"
+        ]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text
+
+
+def validated(model: type[Model], content: dict[str, Any], origin: str, folder: Path) -> Model:
+    """Check sections of settings against a model. Keys may be in any letter case."""
+    try:
+        return model.model_validate(_lower_keys(content, origin), context={"folder": folder})
+    except ValidationError as error:
+        raise InputError("\n".join(f"{origin}: {_explain(model, e)}" for e in error.errors()[:10])) from None
+
+
+def _lower_keys(content: dict[str, Any], origin: str) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in content.items():
+        if key.lower() in lowered:
+            raise InputError(f"{origin}: {key}: given twice, in different letter case")
+        lowered[key.lower()] = _lower_keys(value, origin) if isinstance(value, dict) else value
+    return lowered
+
+
+def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
+    name = ".".join(str(part) for part in error["loc"])
+    if error["type"] == "extra_forbidden":
+        is_section = isinstance(error["input"], dict)
+        return (
+            f"{name}: no such {'section' if is_section else 'setting'}{_suggestion(model, name, is_section)}"
+        )
+    if error["type"] == "value_error":
+        return f"{name}: " * bool(name) + str(error["ctx"]["error"])
+    if name == "version":
+        return f"version: {error['input']!r} is unknown; this release reads version 1"
+    if error["type"] == "model_type":
+        return f"{name}: is a section, to be written [{name}]"
+    return f"{name}: {error['msg'].removeprefix('Input ')}, not {error['input']!r}"
+
+
+def _suggestion(model: type[BaseModel], name: str, is_section: bool = False) -> str:
+    sections = {k: v for k, v in model().model_dump().items() if isinstance(v, dict)}
+    known = list(sections) if is_section else [f"{s}.{key}" for s, keys in sections.items() for key in keys]
+    misplaced = [full for full in known if full.rpartition(".")[2] == name.rpartition(".")[2]]
+    close = misplaced or difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    return f"; did you mean {close[0]}?" if close else ""

@@ -1,0 +1,34 @@
+"""Settings of the receiver. They hold nothing that it could not know before launch."""
+
+from typing import Literal
+
+from ccns.scenario.section import FileName, Section, setting
+
+
+class Receiver(Section):
+    """From pixels to fixes."""
+
+    centroider: str = setting("fit", "The centroider for beacons: a built-in name or module:function.")
+    fix_method: Literal["inertial", "weighted", "paper"] = setting(
+        "inertial", "Attitude from stars; or inner products alone, correctly weighted or as in the paper."
+    )
+    self_calibrate: bool = setting(False, "Calibrate the rig on the stars in the first frames.")
+    calibration_file: FileName = setting("", "A calibration that replaces the receiver's belief of its rig.")
+    estimate_clock: bool = setting(True, "Find the clock's offset and drift from the light signals.")
+
+
+class Filter(Section):
+    """Orbit determination."""
+
+    method: Literal["sightings", "fixes"] = setting(
+        "sightings", "Fit the lines of sight, or the single-point fixes as the paper's Algorithm 2 does."
+    )
+    gravity_degree: int = setting(70, "Degree and order of EGM2008.", ge=0, le=120)
+    drag: bool = setting(True, "NRLMSISE-00 drag.")
+    sun_moon: bool = setting(True, "Gravity of the Sun and the Moon.")
+    mass_kg: float = setting(500.0, "Assumed mass.", gt=0)
+    area_m2: float = setting(2.0, "Assumed area.", gt=0)
+    drag_coefficient: float = setting(2.64, "Assumed drag coefficient.", ge=0, le=10)
+    ephemeris_sigma_m: float = setting(
+        -1.0, "Assumed ephemeris error per axis; negative takes the accuracy that the almanac publishes."
+    )

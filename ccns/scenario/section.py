@@ -1,0 +1,26 @@
+"""What every section of a scenario has in common."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+
+class Section(BaseModel):
+    """Settings that are validated once and never change."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    """A setting; its description goes into `ccns init` and the reference page."""
+    return Field(default, description=description, **limits)
+
+
+def _locate(name: str, info: ValidationInfo) -> str:
+    folder = (info.context or {}).get("folder", Path())
+    return str((folder / Path(name).expanduser()).resolve()) if name else ""
+
+
+FileName = Annotated[str, AfterValidator(_locate)]
+"""A path, relative to the scenario file that gives it; empty for none."""

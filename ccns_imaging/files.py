@@ -1,0 +1,78 @@
+"""Files that appear whole or not at all, and versioned JSON documents."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ccns_imaging.errors import ImagingError
+
+MAX_DOCUMENT_BYTES = 256 * 2**20
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden path to write; it takes the place of `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file atomically."""
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
+    write_bytes(path, text.encode())
+
+
+def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write JSON that states its own format and version."""
+    document = {"format": kind, "version": version, **content}
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Read what `write_document` wrote, refusing another format or a later version."""
+    try:
+        if path.stat().st_size > MAX_DOCUMENT_BYTES:
+            raise ImagingError(f"{path}: larger than the limit of {MAX_DOCUMENT_BYTES >> 20} MiB")
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise ImagingError(f"{path}: {error.strerror}") from None
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ImagingError(f"{path}: not valid JSON: {error}") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != kind:
+        raise ImagingError(f"{path}: format: expected {kind!r}, found {found!r}")
+    if document.get("version") not in range(1, version + 1):
+        raise ImagingError(
+            f"{path}: version: {document.get('version')!r} is unknown; this release reads up to {version}"
+        )
+    return document
+
+
+@contextmanager
+def fields_of(path: Path) -> Iterator[None]:
+    """Blame `path` for a missing or malformed field met while interpreting its content."""
+    try:
+        yield
+    except KeyError as error:
+        raise ImagingError(f"{path}: {error.args[0]}: missing") from None
+    except (TypeError, ValueError, IndexError) as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise ImagingError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""Where a receiver gets its pixels."""

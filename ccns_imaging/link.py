@@ -1,0 +1,49 @@
+"""The optical link, Eqs. 1-4 of the paper: from a beacon's watts to a sensor's electrons."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
+
+PLANCK = 6.62607015e-34
+
+
+@dataclass(frozen=True)
+class Telescope:
+    """What turns light into electrons (Table 2)."""
+
+    aperture_m: float = 0.2
+    transmittance: float = 0.56
+    fill_factor: float = 0.44
+    quantum_efficiency: float = 0.66
+    wavelength_m: float = 550e-9
+
+    @property
+    def area_m2(self) -> float:
+        return math.pi * self.aperture_m**2 / 4
+
+    @property
+    def responsivity(self) -> float:
+        """Electrons per second, over the whole spot, for 1 W/m² on the axis (Eq. 4).
+
+        Off the axis it falls as the cosine of the angle of incidence (Eq. 1).
+        """
+        throughput = self.transmittance * self.fill_factor * self.quantum_efficiency
+        return self.area_m2 * throughput * self.wavelength_m / (PLANCK * SPEED_OF_LIGHT)
+
+
+def minimum_beam(orbit_radius_m: float, covered_radius_m: float) -> float:
+    """The full width, in radians, of a nadir beam that just covers a sphere about the Earth (Eq. 3)."""
+    return 2 * math.asin(min(covered_radius_m / orbit_radius_m, 1.0))
+
+
+def irradiance(power_w: float, beam: float, off_axis: Floats | float, range_m: Floats | float) -> Floats:
+    """W/m² at a receiver `off_axis` radians from the centre of a beam of full width `beam` (Eq. 1).
+
+    P cos θ / (4π sin²(φ/4) ρ²) inside the beam, and zero outside.
+    """
+    solid_angle = 4 * math.pi * np.sin(beam / 4) ** 2
+    return np.where(off_axis <= beam / 2, power_w * np.cos(off_axis) / (solid_angle * range_m**2), 0.0)
