@@ -1,0 +1,206 @@
+"""Chips from a light curve that also holds the slowly changing light of passing stars.
+
+The model is ``flux(t) = level × lit(t) + polynomial(t)``, where lit(t) is the share of an exposure
+that lit chips cover. A chip phase counts chips: chip k lasts from phase k to k + 1.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.jit import fast_kernel
+
+MAX_TERMS = 8
+_PHASE_TRIALS = 8
+
+
+@dataclass(frozen=True)
+class Demodulation:
+    """The chips that one block of frames touches.
+
+    Attributes
+    ----------
+    phase : the chip phase at the block's epoch.
+    first_chip : the number of `chips[0]`.
+    log_odds : ln(P(lit) / P(dark)) of each chip.
+    level : electrons in a fully lit frame.
+    snr : how far the blinking stands out of what is left unexplained, over the whole block.
+    """
+
+    phase: float
+    first_chip: int
+    chips: Floats
+    log_odds: Floats
+    level: float
+    snr: float
+
+    @property
+    def edges(self) -> int:
+        """How many times the light goes on or off."""
+        return int(np.count_nonzero(self.chips[1:] != self.chips[:-1]))
+
+
+@cache
+def smooth_basis(frames: int) -> Floats:
+    """(MAX_TERMS, frames): Legendre polynomials over a block."""
+    return np.ascontiguousarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, frames), MAX_TERMS - 1).T)
+
+
+def demodulate(
+    flux: Floats,
+    variance: float,
+    phases: Floats,
+    exposure: float,
+    phase: float | None = None,
+    level: float = 0.0,
+) -> Demodulation:
+    """Decide the chips of one block.
+
+    Parameters
+    ----------
+    flux : electrons in each frame; NaN for a lost one.
+    variance : of one frame's flux.
+    phases : each frame's mid-exposure after the block's epoch, in chips.
+    exposure : in chips, at most 1.
+    phase, level : from earlier blocks. Without them both are searched for, and the phase is about 1 to 2
+        chips more than the block needs to start at chip 0.
+    """
+    if phase is None:
+        trials = math.ceil(1 - phases[0]) + np.arange(_PHASE_TRIALS) / _PHASE_TRIALS
+    else:
+        trials = np.array([phase])
+    return Demodulation(
+        *_demodulate(flux, variance, phases, exposure, trials, level, smooth_basis(len(flux)))
+    )
+
+
+@fast_kernel
+def chip_overlaps(phases: Floats, exposure: float) -> tuple[Ints, Floats]:
+    """The chip in which each exposure starts, and the share of the exposure that falls in the next."""
+    chip, spill = np.empty(len(phases), np.int64), np.empty(len(phases))
+    for t in range(len(phases)):
+        chip[t] = math.floor(phases[t] - exposure / 2)
+        spill[t] = max(0.0, (phases[t] + exposure / 2 - (chip[t] + 1)) / exposure)
+    return chip, spill
+
+
+@fast_kernel
+def orthonormal(basis: Floats, used: np.ndarray) -> Floats:
+    """The rows of `basis` made orthonormal over the frames in use, and zero in the others."""
+    rows, frames = basis.shape
+    unit = np.zeros((rows, frames))
+    for k in range(rows):
+        for t in range(frames):
+            unit[k, t] = basis[k, t] * used[t]
+        for j in range(k):
+            overlap = _dot(unit[k], unit[j])
+            for t in range(frames):
+                unit[k, t] -= overlap * unit[j, t]
+        norm = _dot(unit[k], unit[k])
+        scale = 1.0 / math.sqrt(norm) if norm > 1e-12 else 0.0
+        for t in range(frames):
+            unit[k, t] *= scale
+    return unit
+
+
+@fast_kernel
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@fast_kernel
+def _demodulate(
+    flux: Floats,
+    variance: float,
+    phases: Floats,
+    exposure: float,
+    trials: Floats,
+    level: float,
+    basis: Floats,
+) -> tuple[float, int, Floats, Floats, float, float]:
+    frames = len(flux)
+    present, curve = np.zeros(frames), np.zeros(frames)
+    for t in range(frames):
+        if not math.isnan(flux[t]):
+            present[t], curve[t] = 1.0, flux[t]
+    count = present.sum()
+    unit = orthonormal(basis, present)
+    best = (trials[0], 0, np.zeros(1), np.zeros(1), 0.0, 0.0)
+    least_cost, removed = np.inf, 0
+    for terms in (3, 6, MAX_TERMS):
+        if count < 2 * terms + 4:
+            break
+        for k in range(removed, terms):
+            overlap = _dot(curve, unit[k])
+            for t in range(frames):
+                curve[t] -= overlap * unit[k, t]
+        removed, total = terms, _dot(curve, curve)
+        guess = level if level > 0 else 2.2 * math.sqrt(max(total / count - variance, variance / 4))
+        for phase in trials:
+            chip, spill = chip_overlaps(phases + phase, exposure)
+            gram, match = _normal_equations(curve, present, chip, spill, unit[:terms])
+            chips, fitted = _decide(gram, match, guess)
+            if level <= 0 < fitted:
+                chips, fitted = _decide(gram, match, fitted)
+            explained = fitted * _dot(match, chips)
+            cost = (total - explained) / variance + 4.0 * terms
+            if cost < least_cost:
+                least_cost = cost
+                noise = max(variance, (total - explained) / (count - terms))
+                log_odds = np.empty(len(chips))
+                for j in range(len(chips)):
+                    others = _dot(gram[j], chips) + gram[j, j] * (0.5 - chips[j])
+                    log_odds[j] = fitted * (match[j] - fitted * others) / noise
+                best = (phase, chip[0], chips, log_odds, fitted, math.sqrt(explained / noise))
+        if least_cost < 1.4 * count + 4.0 * terms:
+            break
+    return best
+
+
+@fast_kernel
+def _normal_equations(
+    curve: Floats, present: Floats, chip: Ints, spill: Floats, unit: Floats
+) -> tuple[Floats, Floats]:
+    """Least squares for the chips' brightnesses, with the polynomial projected out."""
+    chips = chip[-1] - chip[0] + 2
+    gram, match, smooth = np.zeros((chips, chips)), np.zeros(chips), np.zeros((len(unit), chips))
+    for t in range(len(curve)):
+        j, late = chip[t] - chip[0], spill[t] * present[t]
+        early = present[t] - late
+        gram[j, j] += early * early
+        gram[j + 1, j + 1] += late * late
+        gram[j, j + 1] += early * late
+        gram[j + 1, j] += early * late
+        match[j] += early * curve[t]
+        match[j + 1] += late * curve[t]
+        for k in range(len(unit)):
+            smooth[k, j] += early * unit[k, t]
+            smooth[k, j + 1] += late * unit[k, t]
+    for k in range(len(unit)):
+        for i in range(chips):
+            for j in range(chips):
+                gram[i, j] -= smooth[k, i] * smooth[k, j]
+    return gram, match
+
+
+@fast_kernel
+def _decide(gram: Floats, match: Floats, level: float) -> tuple[Floats, float]:
+    """Chips and their level. Letting chips range over 0-1 makes the problem convex; then they are rounded."""
+    chips = np.full(len(match), 0.5)
+    for sweep in range(40):
+        for j in range(len(chips)):
+            if gram[j, j] > 1e-6:
+                wanted = chips[j] + (match[j] / level - _dot(gram[j], chips)) / gram[j, j]
+                chips[j] = min(max(wanted, 0.0), 1.0)
+            if sweep >= 37:
+                chips[j] = 1.0 if chips[j] > 0.5 else 0.0
+    energy = 0.0
+    for j in range(len(chips)):
+        energy += chips[j] * _dot(gram[j], chips)
+    return chips, max(_dot(match, chips), 0.0) / energy if energy > 1e-6 else 0.0
