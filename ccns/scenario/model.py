@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
+from ccns.scenario.cameras import Array, Detector, Motion, Optics, RigErrors, Sensor, Sky
 from ccns.scenario.flight_plan import Beacon, Clock, Constellation, Faults, Run, Truth, User
 from ccns.scenario.receiver import Filter, Receiver
 from ccns.scenario.section import Section
@@ -18,6 +19,13 @@ class Scenario(Section):
     truth: Truth = Truth()
     constellation: Constellation = Constellation()
     beacon: Beacon = Beacon()
+    sensor: Sensor = Sensor()
+    array: Array = Array()
+    optics: Optics = Optics()
+    detector: Detector = Detector()
+    sky: Sky = Sky()
+    motion: Motion = Motion()
+    rig_errors: RigErrors = RigErrors()
     clock: Clock = Clock()
     faults: Faults = Faults()
     receiver: Receiver = Receiver()

@@ -1,0 +1,169 @@
+"""Settings of the cameras, and of the sky that they see. Every flaw is off by default."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ccns.scenario.section import FileName, Section, setting
+
+MAX_SENSORS = 256
+_MAX_SIDE_PX = 16384
+
+
+class Sensor(Section):
+    """One camera of the array (the paper's Table 2)."""
+
+    width_px: int = setting(1024, "Columns.", ge=16, le=_MAX_SIDE_PX)
+    height_px: int = setting(1024, "Rows.", ge=16, le=_MAX_SIDE_PX)
+    fov_deg: float = setting(30.0, "Field of view across the width.", ge=0.01, le=120)
+    aperture_m: float = setting(0.2, "Diameter of the entrance pupil.", gt=0, le=100)
+    transmittance: float = setting(0.56, "Transmittance of the optics.", gt=0, le=1)
+    fill_factor: float = setting(0.44, "Sensitive part of a pixel's area.", ge=0.01, le=1)
+    quantum_efficiency: float = setting(0.66, "Electrons per photon.", gt=0, le=1)
+    bandwidth_nm: float = setting(88.0, "Width of the filter, for stars and sky.", gt=0, le=10_000)
+    exposure_s: float = setting(0.02, "Exposure; at most the frame period.", ge=1e-5, le=2)
+    frame_rate_hz: float = setting(50.0, "Frames per second.", ge=0.5, le=1000)
+    rig_file: FileName = setting(
+        "", "A rig or calibration file, whose cameras, mountings, PSF widths and readout are simulated."
+    )
+
+    @model_validator(mode="after")
+    def _exposure_fits(self) -> Self:
+        if self.exposure_s * self.frame_rate_hz > 1 + 1e-9:
+            raise ValueError(
+                f"exposure_s = {self.exposure_s:g} is longer than the {1 / self.frame_rate_hz:g} s "
+                f"between frames at frame_rate_hz = {self.frame_rate_hz:g}"
+            )
+        return self
+
+
+class Array(Section):
+    """Rings of evenly spaced sensors about the array's axis."""
+
+    ring_counts: list[Annotated[int, Field(ge=1)]] = setting(
+        [1, 8, 12], "Sensors in each ring.", min_length=1
+    )
+    ring_tilts_deg: list[Annotated[float, Field(ge=0, le=180)]] = setting(
+        [0.0, 30.0, 60.0], "Tilt of each ring from the axis."
+    )
+    field_deg: float = setting(150.0, "The cone that studies without frames take as seen.", gt=0, le=360)
+
+    @model_validator(mode="after")
+    def _rings_match(self) -> Self:
+        if len(self.ring_counts) != len(self.ring_tilts_deg):
+            raise ValueError(
+                f"ring_counts has {len(self.ring_counts)} rings, ring_tilts_deg {len(self.ring_tilts_deg)}"
+            )
+        if sum(self.ring_counts) > MAX_SENSORS:
+            raise ValueError(f"ring_counts: {sum(self.ring_counts)} sensors; the limit is {MAX_SENSORS}")
+        return self
+
+
+class Optics(Section):
+    """The lens."""
+
+    psf: Literal["gaussian", "moffat", "airy", "file"] = setting("gaussian", "Shape of a point's image.")
+    psf_sigma_px: float = setting(
+        0.6, "Sigma of the Gaussian; Moffat and in-focus Airy take the same FWHM.", ge=0.15, le=20
+    )
+    moffat_beta: float = setting(3.0, "Moffat exponent; lower has stronger wings.", ge=1.5, le=100)
+    defocus_waves: float = setting(0.0, "Airy defocus: path error at the pupil's edge.", ge=0, le=5)
+    psf_file: FileName = setting("", "A FITS image of the PSF before pixels blur it, centred on its middle.")
+    psf_oversampling: float = setting(1.0, "Samples of that image per pixel.", ge=0.1, le=100)
+    ellipticity: float = setting(0.0, "1 - minor axis / major axis, at equal area.", ge=0, le=0.8)
+    ellipticity_angle_deg: float = setting(0.0, "Direction of the major axis, from +x towards +y.")
+    corner_growth: float = setting(0.0, "Fraction by which the PSF is wider in the corners.", ge=0, le=2)
+    distortion: list[Annotated[float, Field(ge=-100, le=100)]] = setting(
+        [0.0] * 5, "OpenCV's k1, k2, p1, p2, k3.", min_length=5, max_length=5
+    )
+    vignetting: float = setting(0.0, "Fraction of the light lost in the corners.", ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _shape_is_whole(self) -> Self:
+        if (self.psf == "file") != bool(self.psf_file):
+            raise ValueError('psf = "file" and psf_file go together')
+        if self.defocus_waves and self.psf != "airy":
+            raise ValueError('defocus_waves needs psf = "airy"')
+        return self
+
+
+class Detector(Section):
+    """From light to counts."""
+
+    dark_e_per_s: float = setting(3.5, "Dark current of a pixel.", ge=0, le=1e9)
+    read_noise_e: float = setting(6.0, "Read noise, RMS.", ge=0, le=1e4)
+    full_well_e: float = setting(100_000.0, "The most charge that a pixel holds.", ge=100, le=1e7)
+    gain_e_per_adu: float = setting(1.0, "Electrons per count.", ge=0.01, le=1e4)
+    bias_adu: float = setting(100.0, "Counts of an empty pixel.", ge=0)
+    bits: int = setting(16, "Depth of the converter.", ge=4, le=16)
+    prnu: float = setting(0.0, "Relative RMS spread of the pixels' response.", ge=0, le=0.25)
+    dsnu: float = setting(0.0, "Relative RMS spread of the pixels' dark current.", ge=0, le=1)
+    hot_pixel_fraction: float = setting(0.0, "Fraction of pixels that are hot.", ge=0, le=0.5)
+    hot_pixel_e_per_s: float = setting(10_000.0, "Mean extra dark current of a hot pixel.", ge=0, le=1e10)
+    dead_pixel_fraction: float = setting(0.0, "Fraction of pixels that collect nothing.", ge=0, le=0.5)
+    column_pattern_e: float = setting(0.0, "Fixed offset of each column, RMS.", ge=0, le=1e4)
+    subpixel_fill: bool = setting(False, "Only a central square of area sensor.fill_factor collects light.")
+    nonlinearity: float = setting(0.0, "Fraction by which the signal falls short at full well.", ge=0, le=0.5)
+    blooming: float = setting(0.0, "Fraction of the excess charge that spills along the column.", ge=0, le=1)
+    blooming_reach_px: int = setting(32, "The farthest that spilt charge travels.", ge=1, le=1024)
+    cosmic_rays_per_s: float = setting(0.0, "Particle hits on each sensor.", ge=0, le=1e5)
+    cosmic_ray_e: float = setting(1000.0, "Charge that a hit leaves per pixel of its path.", ge=0, le=1e8)
+
+    @model_validator(mode="after")
+    def _leaves_room_for_signal(self) -> Self:
+        if self.bias_adu >= 2**self.bits - 1:
+            raise ValueError(f"bias_adu = {self.bias_adu:g} fills the range of bits = {self.bits}")
+        return self
+
+
+class Sky(Section):
+    """What shines besides the beacons."""
+
+    background: Literal["surface", "paper"] = setting(
+        "surface", "The background's magnitude is per square arcsecond, or of the whole field (Eqs. 6-7)."
+    )
+    background_mag: float = setting(23.0, "Magnitude of the background.", ge=0, le=99)
+    limiting_mag: float = setting(10.0, "The faintest stars drawn; the catalogue ends at 10.", ge=-30, le=30)
+    sun: bool = setting(False, "The Sun's disc and stray light.")
+    moon: bool = setting(False, "The Moon's disc and stray light.")
+    lit_earth: bool = setting(False, "The sunlit Earth and its stray light. Unlit, it still hides stars.")
+    baffle_angles_deg: list[Annotated[float, Field(ge=0, le=180)]] = setting(
+        [0.0, 21.0, 30.0, 45.0, 90.0], "Rising angles from the boresight.", min_length=2, max_length=1000
+    )
+    baffle_leaks: list[Annotated[float, Field(gt=0, le=1)]] = setting(
+        [3e-3, 1e-3, 1e-9, 1e-10, 1e-11],
+        "At each angle, the fraction of a body's light that veils the detector; none beyond the last.",
+    )
+    satellites: int = setting(0, "Unrelated sunlit satellites, over the whole sphere.", ge=0, le=5000)
+    satellite_mag: float = setting(7.0, "Their mean magnitude.", ge=-10, le=30)
+    glint_mag: float = setting(4.0, "How many magnitudes brighter they are in a glint.", ge=0, le=15)
+
+    @model_validator(mode="after")
+    def _baffle_is_a_curve(self) -> Self:
+        angles = self.baffle_angles_deg
+        if len(angles) != len(self.baffle_leaks):
+            raise ValueError(
+                f"baffle_angles_deg has {len(angles)} values, baffle_leaks {len(self.baffle_leaks)}"
+            )
+        if sorted(set(angles)) != angles:
+            raise ValueError("baffle_angles_deg must rise")
+        return self
+
+
+class Motion(Section):
+    """Movement during an exposure."""
+
+    smear: bool = setting(False, "Draw each source along its path, not at its mean place.")
+    slew_deg_per_s: float = setting(0.0, "Turn rate in image sets of random pointings.", ge=0, le=20)
+    jitter_arcsec: float = setting(0.0, "Vibration of the whole array, RMS per axis.", ge=0, le=3600)
+    jitter_hz: float = setting(5.0, "Its frequency; it spans half to twice this.", ge=0.001, le=500)
+    line_time_us: float = setting(0.0, "Rolling shutter: delay from one row to the next.", ge=0, le=1000)
+
+
+class RigErrors(Section):
+    """How the true cameras differ from what the receiver is told. Each sensor draws its own."""
+
+    mounting_arcsec: float = setting(0.0, "Mounting error, RMS per axis.", ge=0, le=36_000)
+    focal_percent: float = setting(0.0, "Focal length error, RMS.", ge=0, le=10)
+    principal_point_px: float = setting(0.0, "Principal point error, RMS per axis.", ge=0, le=100)
+    unknown_distortion: float = setting(0.0, "The part of the distortion that it is not told.", ge=0, le=1)
