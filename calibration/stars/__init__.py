@@ -1,0 +1,1 @@
+"""Attitude, lenses and mountings from the stars."""

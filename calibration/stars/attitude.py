@@ -1,0 +1,151 @@
+"""Attitude from identified stars and a known rig: Wahba's problem, for many epochs at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.stars.observations import Arc, Batch, StarObservations
+from calibration.stars.robust import GATE, MEDIAN_CHI2, group_medians, inflation
+from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.geometry.rig import Rig
+from ccns_imaging.sky.catalog import StarCatalog
+
+_MAX_REJECTION_ROUNDS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Attitudes:
+    """The attitude at each of m epochs; NaN where fewer than two distinct stars remain.
+
+    Attributes
+    ----------
+    body_from_inertial : (m, 3, 3)
+    covariance : (m, 3, 3) of the error as a rotation vector in body axes, in rad², with the rig taken as exact.
+    star_counts : (m,) stars used.
+    inliers : (n,) which observations were used.
+    """
+
+    body_from_inertial: Floats
+    covariance: Floats
+    star_counts: Ints
+    inliers: Bools
+
+    @property
+    def valid(self) -> Bools:
+        """(m,) which epochs have an attitude."""
+        return np.isfinite(self.body_from_inertial[:, 0, 0])
+
+
+def fit_attitudes(
+    observations: StarObservations,
+    rig: Rig,
+    catalog: StarCatalog,
+    velocities: Floats | None = None,
+    rates: Floats | None = None,
+) -> Attitudes:
+    """Minimise Σ |b - A r|² / σ² at each epoch, for body directions b and apparent star directions r.
+
+    Outliers are dropped, the worst first. The covariance is (Σ (I - b bᵀ) / σ²)⁻¹, scaled up by the reduced
+    chi-square where the residuals are plainly larger than their stated errors.
+
+    Parameters
+    ----------
+    velocities : (3,) or (m, 3) the observer's barycentric velocity, in m/s, for aberration.
+    rates : (3,) or (m, 3) the body's angular velocity in its own axes, in rad/s, to bridge `delays_s`.
+    """
+    return attitudes_along(
+        Arc(observations, rig, catalog, velocities, rates), rig, np.zeros(len(rig.sensors))
+    )
+
+
+def attitudes_along(arc: Arc, rig: Rig, excess_variances: Floats) -> Attitudes:
+    """`fit_attitudes` with a further variance, in px², on the stars of each sensor."""
+    result = Attitudes(
+        np.full((arc.epoch_count, 3, 3), np.nan),
+        np.full((arc.epoch_count, 3, 3), np.nan),
+        np.zeros(arc.epoch_count, np.int64),
+        np.zeros(len(arc.observations), bool),
+    )
+    for batch in arc.batches():
+        _fit_batch(batch, rig, batch.sigmas_px**2 + excess_variances[batch.sensors], result)
+    return result
+
+
+def _fit_batch(batch: Batch, rig: Rig, variances_px: Floats, result: Attitudes) -> None:
+    body = rig.unproject(batch.sensors, batch.pixels)
+    # At θ off the axis a pixel spans cos²θ / f radially and cos θ / f across: take the geometric mean.
+    cosines = np.einsum("ij,ij->i", rig.mountings[batch.sensors, 2], body)
+    weights = (rig.lenses[:, 0] * rig.lenses[:, 1])[batch.sensors] / (variances_px * cosines**3)
+    if batch.turns.any():
+        body += np.cross(batch.turns, body)
+        body /= np.linalg.norm(body, axis=1, keepdims=True)
+
+    pending = np.flatnonzero(np.isfinite(weights))
+    for remaining_rounds in reversed(range(_MAX_REJECTION_ROUNDS)):
+        if not len(pending):
+            break
+        labels = batch.groups[pending]
+        is_first = np.concatenate([[True], labels[1:] != labels[:-1]])
+        starts, groups = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+        fit = _wahba(body[pending], batch.apparent[pending], weights[pending], starts, groups)
+        outliers = _worst_outliers(fit, starts, groups) & (remaining_rounds > 0)
+        unsettled = np.logical_or.reduceat(outliers, starts)
+
+        done = ~unsettled & fit.determined
+        epochs = batch.epochs[labels[starts[done]]]
+        scale = inflation(fit.chi2[done], 2.0 * fit.counts[done] - 3)
+        result.body_from_inertial[epochs] = fit.attitudes[done]
+        result.covariance[epochs] = fit.covariance[done] * scale[:, None, None]
+        result.star_counts[epochs] = fit.counts[done]
+        result.inliers[batch.rows[pending[done[groups]]]] = True
+        pending = pending[unsettled[groups] & ~outliers]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One solution for each group; `surprises` is, for each star, the chi-square that dropping it would save."""
+
+    attitudes: Floats
+    covariance: Floats
+    determined: Bools
+    counts: Ints
+    chi2: Floats
+    surprises: Floats
+
+
+def _wahba(body: Floats, inertial: Floats, weights: Floats, starts: Ints, groups: Ints) -> _Fit:
+    weighted = body * weights[:, None]
+    u, singular, vt = np.linalg.svd(np.add.reduceat(weighted[:, :, None] * inertial[:, None, :], starts))
+    handedness = np.sign(np.linalg.det(u @ vt))
+    u[:, :, 2] *= handedness[:, None]
+    singular[:, 2] *= handedness
+    attitudes = u @ vt
+
+    # Markley's form: the information about each left singular vector is the sum of the other two values.
+    information = singular.sum(axis=1, keepdims=True) - singular
+    determined = information[:, 0] > 1e-9 * singular[:, 0]
+    information[~determined] = np.inf
+    covariance = (u / information[:, None, :]) @ u.transpose(0, 2, 1)
+
+    misses = body - np.einsum("nij,nj->ni", attitudes[groups], inertial)
+    chi2 = weights * np.einsum("ni,ni->n", misses, misses)
+    # A bright star pulls the fit onto itself, and so hides its own error, by its leverage.
+    along = np.einsum("ni,ni->n", np.einsum("nij,nj->ni", covariance[groups], body), body)
+    leverage = weights * (np.trace(covariance, axis1=1, axis2=2)[groups] - along) / 2
+    surprises = chi2 / np.maximum(1 - leverage, 1e-6)
+    return _Fit(
+        attitudes, covariance, determined, np.bincount(groups), np.add.reduceat(chi2, starts), surprises
+    )
+
+
+def _worst_outliers(fit: _Fit, starts: Ints, groups: Ints) -> Bools:
+    """Stars beyond the gate, which widens where all the residuals are large, as with an uncalibrated rig."""
+    worst = np.maximum.reduceat(fit.surprises, starts)
+    if worst.max() < GATE:
+        return np.zeros(len(groups), bool)
+    # One outlier can spoil every residual, and many can spoil the sum: trust the smaller estimate.
+    without_worst = (fit.chi2 - worst) / np.maximum(2 * fit.counts - 5, 1)
+    typical = group_medians(fit.surprises, groups, len(starts)) / MEDIAN_CHI2
+    gate = GATE * np.maximum(np.minimum(without_worst, typical), 1.0)
+    near_worst = worst * np.where(fit.counts > 10, 0.5, 1.0)
+    return fit.surprises >= np.maximum(gate, near_worst)[groups]

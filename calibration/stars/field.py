@@ -1,0 +1,117 @@
+"""What an error in a rig does to the directions of its pixels: measured against a truth, or predicted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from calibration.stars.model import PARAMETERS, pixel_jacobians
+from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Rig
+from ccns_imaging.sky.catalog import ARCSEC
+
+_GRID_SIDE = 12
+
+
+@dataclass(frozen=True, eq=False)
+class MountingErrors:
+    """How S sensors differ from the truth, in radians, less the rotation that they have in common.
+
+    Attributes
+    ----------
+    pointing : (S, 3) the rotation, about the sensor's axes, that best carries the true directions of its
+        pixels onto the believed ones. This is the misalignment that a measurement suffers.
+    raw : (S, 3) the error of `sensor_from_body` alone. A tilt and a shift of the principal point move the
+        pixels almost alike, so this can be large where `pointing` is small.
+    direction_rms : (S,) the whole error in a pixel's direction, per axis, as an RMS over the frame.
+    """
+
+    pointing: Floats
+    raw: Floats
+    direction_rms: Floats
+
+    def summary(self) -> dict[str, float]:
+        """Figures over all sensors, in arcseconds. Each RMS is per axis."""
+        figures = {
+            "mounting_rms_arcsec": np.mean(self.pointing**2),
+            "mounting_worst_arcsec": np.max(np.sum(self.pointing**2, axis=1)),
+            "raw_mounting_rms_arcsec": np.mean(self.raw**2),
+            "direction_rms_arcsec": np.mean(self.direction_rms**2),
+        }
+        return {name: float(np.sqrt(square) / ARCSEC) for name, square in figures.items()}
+
+
+def mounting_errors(
+    rig: Rig, true_rig: Rig, sensors: Sequence[int] | Ints | Bools | None = None
+) -> MountingErrors:
+    """Compare a rig with the truth, over `sensors` (indices or a mask) or all of them."""
+    if not np.array_equal(rig.sizes, true_rig.sizes):
+        raise ImagingError("true_rig: differs from the rig in the number or size of its sensors")
+    chosen = np.arange(len(rig.sensors))[slice(None) if sensors is None else np.asarray(sensors)]
+    if not len(chosen):
+        raise ImagingError("sensors: none chosen")
+    believed, true = [], []
+    for index in chosen:
+        pixels = _grid(rig.sensors[index].camera)
+        pair = np.array([each.unproject(np.full(len(pixels), index), pixels) for each in (rig, true_rig)])
+        pair = pair[:, np.isfinite(pair).all(axis=(0, 2))]
+        believed.append(pair[0])
+        true.append(pair[1])
+    common = Rotation.align_vectors(np.vstack(believed), np.vstack(true))[0]
+    true = [common.apply(directions) for directions in true]
+    pairs = list(zip(believed, true, strict=True))
+    turns = np.array([Rotation.align_vectors(ours, theirs)[0].as_rotvec() for ours, theirs in pairs])
+    mountings = rig.mountings[chosen]
+    raw = mountings @ common.as_matrix() @ true_rig.mountings[chosen].transpose(0, 2, 1)
+    return MountingErrors(
+        pointing=np.einsum("sij,sj->si", mountings, turns),
+        raw=Rotation.from_matrix(raw).as_rotvec(),
+        direction_rms=np.array([np.sqrt(np.mean(np.sum((a - b) ** 2, axis=1)) / 2) for a, b in pairs]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FieldUncertainty:
+    """What `MountingErrors` is expected to show, and the covariance in the same body frame."""
+
+    covariance: Floats
+    pointing_sigma: Floats
+    direction_sigma: Floats
+
+
+def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldUncertainty:
+    """Carry a covariance of `PARAMETERS` to the pixels, less the common rotation of the `calibrated` sensors."""
+    count, size = len(rig.sensors), len(PARAMETERS)
+    grams = np.array([_direction_gram(sensor.camera) for sensor in rig.sensors])
+    in_body = rig.mountings.transpose(0, 2, 1) @ grams[:, :3] * calibrated[:, None, None]
+    common = np.linalg.pinv((in_body[..., :3] @ rig.mountings).sum(axis=0)) @ np.hstack(list(in_body))
+    shared = np.zeros((count, size, 3))
+    shared[:, :3] = rig.mountings
+    projection = np.eye(count * size) - shared.reshape(-1, 3) @ common
+    covariance = projection @ covariance @ projection.T
+
+    own = np.einsum("sisj->sij", covariance.reshape(count, size, count, size))
+    pointing = np.linalg.solve(grams[:, :3, :3], grams[:, :3])
+    return FieldUncertainty(
+        covariance,
+        pointing_sigma=np.sqrt(np.maximum(np.einsum("sai,sij,saj->sa", pointing, own, pointing), 0.0)),
+        direction_sigma=np.sqrt(np.maximum(np.einsum("sij,sij->s", grams, own), 0.0) / 2),
+    )
+
+
+def _direction_gram(camera: Camera) -> Floats:
+    """G (12, 12) such that a change δ of the parameters turns the pixels by δᵀ G δ rad², averaged over the frame."""
+    directions = camera.unproject(_grid(camera))
+    directions = directions[np.isfinite(directions[:, 0])]
+    jacobians = pixel_jacobians(camera, directions)
+    # The smallest rotation that moves a star as the parameters do is its angular displacement.
+    angles = np.linalg.pinv(jacobians[:, :, :3]) @ jacobians
+    return np.einsum("nai,naj->ij", angles, angles) / len(angles)
+
+
+def _grid(camera: Camera) -> Floats:
+    cells = (np.arange(_GRID_SIDE) + 0.5) / _GRID_SIDE
+    return np.stack(np.meshgrid(cells * camera.width, cells * camera.height), axis=-1).reshape(-1, 2) - 0.5

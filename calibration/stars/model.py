@@ -1,0 +1,108 @@
+"""The parameters of a sensor that stars can calibrate, their priors, and their effect on the pixels."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Rig
+from ccns_imaging.jit import kernel
+
+PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
+"""A rotation vector from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""
+
+
+@dataclass(frozen=True)
+class Priors:
+    """One sigma of what is believed beforehand. Loose values cost nothing where the stars decide; zero fixes one.
+
+    `focal` and `aspect` are fractions of their values, and `principal_point` is a fraction of the width.
+    """
+
+    mounting_rad: float = math.radians(0.5)
+    focal: float = 0.05
+    aspect: float = 0.002
+    principal_point: float = 0.02
+    k1: float = 0.3
+    k2: float = 0.5
+    tangential: float = 0.003
+    k3: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not 0 <= value < math.inf:
+                raise ImagingError(f"{name}: {value} is not a possible standard deviation")
+
+    def sigmas(self, rig: Rig) -> Floats:
+        """(sensors, 12) in the units of `PARAMETERS`."""
+        return np.array(
+            [
+                [
+                    *[self.mounting_rad] * 3,
+                    *(self.focal * sensor.camera.fx, self.aspect),
+                    *[self.principal_point * sensor.camera.width] * 2,
+                    *(self.k1, self.k2, self.tangential, self.tangential, self.k3),
+                ]
+                for sensor in rig.sensors
+            ]
+        )
+
+
+def lens_values(camera: Camera) -> Floats:
+    """The last nine of `PARAMETERS`."""
+    return np.array([camera.fx, camera.fy / camera.fx, camera.cx, camera.cy, *camera.distortion])
+
+
+def adjusted(rig: Rig, changes: Floats) -> Rig:
+    """The rig with `changes` (sensors, 12) added to its parameters. An unchanged sensor stays the same object."""
+    sensors = list(rig.sensors)
+    turns = Rotation.from_rotvec(changes[:, :3]).as_matrix()
+    for index in np.flatnonzero(changes.any(axis=1)):
+        sensor = sensors[index]
+        focal, aspect, cx, cy, *distortion = (lens_values(sensor.camera) + changes[index, 3:]).tolist()
+        camera = replace(
+            sensor.camera, fx=focal, fy=focal * aspect, cx=cx, cy=cy, distortion=tuple(distortion)
+        )
+        sensors[index] = replace(
+            sensor, camera=camera, sensor_from_body=turns[index] @ sensor.sensor_from_body
+        )
+    return replace(rig, sensors=tuple(sensors))
+
+
+@kernel
+def pixel_jacobian(lens: Floats, u: float, v: float, out: Floats) -> None:
+    """Fill `out` (2, 12) with ∂(x, y) / ∂`PARAMETERS` for the direction (u, v, 1) in the sensor's axes."""
+    fx, fy, k1, k2, p1, p2, k3 = lens[0], lens[1], lens[4], lens[5], lens[6], lens[7], lens[8]
+    r2, uv = u * u + v * v, u * v
+    radial = 1.0 + r2 * (k1 + r2 * (k2 + r2 * k3))
+    slope = 2.0 * (k1 + r2 * (2.0 * k2 + 3.0 * r2 * k3))
+    across = slope * uv + 2.0 * (p1 * u + p2 * v)
+    for axis in range(2):
+        own, focal, p_own, p_other = (u, fx, p2, p1) if axis == 0 else (v, fy, p1, p2)
+        along = radial + slope * own * own + 6.0 * p_own * own + 2.0 * p_other * (u + v - own)
+        by_u, by_v = (along, across) if axis == 0 else (across, along)
+        shear, stretch = 2.0 * uv, r2 + 2.0 * own * own
+        distorted = own * radial + p_other * shear + p_own * stretch
+        out[axis, 0] = -focal * (by_u * uv + by_v * (1.0 + v * v))
+        out[axis, 1] = focal * (by_u * (1.0 + u * u) + by_v * uv)
+        out[axis, 2] = focal * (by_v * u - by_u * v)
+        out[axis, 3] = distorted * focal / fx
+        out[axis, 4] = distorted * fx * axis
+        out[axis, 5], out[axis, 6] = 1.0 - axis, axis
+        out[axis, 7] = focal * own * r2
+        out[axis, 8] = focal * own * r2 * r2
+        out[axis, 9] = focal * (shear if axis == 0 else stretch)
+        out[axis, 10] = focal * (stretch if axis == 0 else shear)
+        out[axis, 11] = focal * own * r2 * r2 * r2
+
+
+def pixel_jacobians(camera: Camera, directions: Floats) -> Floats:
+    """`pixel_jacobian` (n, 2, 12) for directions (n, 3) in the sensor's axes."""
+    jacobians = np.empty((len(directions), 2, len(PARAMETERS)))
+    for (u, v), out in zip(directions[:, :2] / directions[:, 2:], jacobians, strict=True):
+        pixel_jacobian(camera.lens, u, v, out)
+    return jacobians
