@@ -1,0 +1,1 @@
+"""How satellites move: forces, trajectories, constellations, frames, the Sun and the Moon."""

@@ -1,0 +1,89 @@
+"""The satellites that carry beacons."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from ccns_nav.constants import EARTH_RADIUS
+from ccns_nav.dynamics.forces import ForceModel, Integrator, check_duration
+from ccns_nav.dynamics.kepler import coast, state_from_elements
+from ccns_nav.dynamics.trajectory import Trajectory, node_times
+from ccns_nav.epoch import Epoch
+from ccns_nav.errors import NavError
+
+MAX_SATELLITES = 1000
+LEAD_S = 120.0
+"""A constellation is known this long before and after its arc: for light time, messages and clock errors."""
+_WALKER_FORCES = ForceModel(gravity_degree=8, drag=False)
+_WALKER_STEP_S = 120.0
+
+
+@dataclass(frozen=True, eq=False)
+class Constellation:
+    """Trajectories that share an epoch. The first satellite has ID 1."""
+
+    trajectories: Sequence[Trajectory]
+
+    @property
+    def epoch(self) -> Epoch:
+        return self.trajectories[0].epoch
+
+    @property
+    def ids(self) -> np.ndarray:
+        return np.arange(1, len(self.trajectories) + 1)
+
+    @property
+    def names(self) -> list[str]:
+        return [trajectory.name for trajectory in self.trajectories]
+
+    def states(self, times: ArrayLike) -> np.ndarray:
+        """GCRF states (..., satellites, 6) at the times (...)."""
+        times, joint = np.asarray(times, float), self._joint_spline
+        if joint is not None and np.all((times >= joint.t[0]) & (times <= joint.t[-1])):
+            return joint(times)
+        return np.stack([trajectory.states(times) for trajectory in self.trajectories], axis=-2)
+
+    @functools.cached_property
+    def _joint_spline(self) -> BSpline | None:
+        """Satellites that share their knots are evaluated in one call."""
+        first = self.trajectories[0].segments[0]
+        if all(len(t.segments) == 1 and np.array_equal(t.segments[0].t, first.t) for t in self.trajectories):
+            return BSpline(first.t, np.stack([t.segments[0].c for t in self.trajectories], axis=1), first.k)
+        return None
+
+
+def walker(
+    epoch: Epoch,
+    duration_s: float,
+    satellites: int,
+    planes: int,
+    phasing: float,
+    altitude_m: float,
+    inclination: float,
+) -> Constellation:
+    """A Walker delta pattern, circular at the epoch, flown under 8×8 gravity, the Sun and the Moon.
+
+    Satellite s of plane p starts at RAAN 2π p / planes and argument of latitude
+    2π (s planes + p phasing) / satellites. IDs count through each plane in turn.
+    """
+    if not 1 <= satellites <= MAX_SATELLITES or planes < 1 or satellites % planes:
+        raise NavError(
+            f"{satellites} satellites (at most {MAX_SATELLITES}) cannot fill {planes} planes evenly"
+        )
+    check_duration(duration_s)
+    # Whole steps, so that a longer arc only adds to a shorter one.
+    steps = np.ceil((duration_s + LEAD_S) / _WALKER_STEP_S) + 4
+    times = node_times(-4 * LEAD_S, steps * _WALKER_STEP_S, _WALKER_STEP_S)
+    integrator = Integrator(epoch, _WALKER_FORCES, precession=False)
+    trajectories = []
+    for plane, slot in np.ndindex(planes, satellites // planes):
+        latitude = 2 * np.pi * (slot * planes + plane * phasing) / satellites
+        raan = 2 * np.pi * plane / planes
+        state = state_from_elements(EARTH_RADIUS + altitude_m, 0.0, inclination, raan, 0.0, latitude)
+        states = integrator.fly(coast(state, times[0]), times)
+        trajectories.append(Trajectory.through(epoch, times, states, f"P{plane + 1}S{slot + 1}"))
+    return Constellation(trajectories)

@@ -1,0 +1,128 @@
+"""Numerical propagation under the full forces, by brahe."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.constants import DAY_S, EARTH_RADIUS
+from ccns_nav.dynamics.engine import engine, engine_epoch, note_data_limits
+from ccns_nav.dynamics.trajectory import Trajectory, node_times
+from ccns_nav.epoch import Epoch
+from ccns_nav.errors import NavError
+
+MAX_GRAVITY_DEGREE = 120
+MAX_DURATION_S = 31 * DAY_S
+STEP_S = 30.0
+LOWEST_RADIUS_M = EARTH_RADIUS + 80e3
+
+
+@dataclass(frozen=True)
+class ForceModel:
+    """EGM2008 gravity, NRLMSISE-00 drag, the Sun and the Moon, and radiation pressure on a sphere."""
+
+    gravity_degree: int = 70
+    drag: bool = True
+    sun_moon: bool = True
+    radiation_pressure: bool = False
+    mass_kg: float = 500.0
+    area_m2: float = 2.0
+    drag_coefficient: float = 2.2
+    reflectivity: float = 1.3
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.gravity_degree <= MAX_GRAVITY_DEGREE:
+            raise NavError(f"gravity_degree: {self.gravity_degree} is not from 0 to {MAX_GRAVITY_DEGREE}")
+        if not (self.mass_kg > 0 and min(self.area_m2, self.drag_coefficient, self.reflectivity) >= 0):
+            raise NavError(
+                "mass_kg must be positive; area_m2, drag_coefficient and reflectivity not negative"
+            )
+
+
+class Integrator:
+    """Runge-Kutta-Fehlberg 7(8) steps under one force model. Times are seconds after the epoch.
+
+    With `precession` off the Earth turns about GCRF's z axis, which is fifteen times quicker at low degree.
+    """
+
+    def __init__(self, epoch: Epoch, forces: ForceModel, *, precession: bool = True) -> None:
+        self._epoch = epoch
+        self._origin = engine_epoch(epoch)
+        self._forces = _configure(forces, precession)
+
+    def fly(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """States (n, 6) at evenly spaced times, from `state` at the first, in one step each.
+
+        Raises
+        ------
+        NavError
+            If the satellite comes within 80 km of the ground.
+        """
+        brahe = engine()
+        note_data_limits(self._epoch + times[0], self._epoch + times[-1])
+        step = float(times[1] - times[0])
+        # Tolerances this loose never shorten a step, so the result is a smooth function of the state.
+        stepping = brahe.IntegratorConfig(abs_tol=1e3, rel_tol=1.0, initial_step=step, max_step=step)
+        method = brahe.NumericalPropagationConfig(
+            brahe.IntegrationMethod.RKF78, stepping, brahe.VariationalConfig()
+        )
+        states = np.empty((len(times), 6))
+        states[0] = state
+        propagator = brahe.NumericalOrbitPropagator(
+            self._origin + float(times[0]), states[0], method, self._forces
+        )
+        for index in range(1, len(times)):
+            if not np.linalg.norm(states[index - 1, :3]) > LOWEST_RADIUS_M:
+                raise NavError(f"the orbit falls below 80 km at {times[index - 1]:.0f} s")
+            propagator.propagate_to(self._origin + float(times[index]))
+            states[index] = propagator.current_state()
+        return states
+
+
+def propagate(
+    epoch: Epoch, state: ArrayLike, duration_s: float, forces: ForceModel, *, start_s: float = 0.0
+) -> Trajectory:
+    """Fly a GCRF state, which holds `start_s` after the epoch, for `duration_s`.
+
+    Raises
+    ------
+    NavError
+        If the state is not finite, the arc is longer than 31 days, or the satellite re-enters.
+    """
+    state = np.asarray(state, float)
+    if state.shape != (6,) or not np.isfinite(state).all():
+        raise NavError("state: expected six finite numbers")
+    check_duration(duration_s)
+    times = node_times(start_s, start_s + max(duration_s, STEP_S), STEP_S)
+    return Trajectory.through(epoch, times, Integrator(epoch, forces).fly(state, times))
+
+
+def check_duration(duration_s: float) -> None:
+    """Refuse an arc that is negative or too long to hold."""
+    if not 0 <= duration_s <= MAX_DURATION_S:
+        raise NavError(f"an arc of {duration_s:g} s is not from 0 to {MAX_DURATION_S // DAY_S} days")
+
+
+def _configure(forces: ForceModel, precession: bool) -> Any:
+    brahe = engine()
+    value = brahe.ParameterSource.value
+    area, degree = value(forces.area_m2), forces.gravity_degree
+    parts = {"gravity": brahe.GravityConfiguration.point_mass(), "mass": value(forces.mass_kg)}
+    if degree >= 2:
+        field = brahe.GravityModelType.EGM2008_120
+        parts["gravity"] = brahe.GravityConfiguration.spherical_harmonic(degree, degree, field)
+    if forces.drag:
+        air = brahe.AtmosphericModel.NRLMSISE00
+        parts["drag"] = brahe.DragConfiguration(air, area, value(forces.drag_coefficient))
+    if forces.radiation_pressure:
+        shadow = brahe.EclipseModel.CONICAL
+        parts["srp"] = brahe.SolarRadiationPressureConfiguration(area, value(forces.reflectivity), shadow)
+    if forces.sun_moon:
+        parts["third_body"] = [
+            brahe.ThirdBodyConfiguration(body, brahe.EphemerisSource.LowPrecision)
+            for body in (brahe.ThirdBody.SUN, brahe.ThirdBody.MOON)
+        ]
+    if not precession:
+        parts["frame_transform"] = brahe.FrameTransformationModel.EARTH_ROTATION_ONLY
+    return brahe.ForceModelConfig(**parts)

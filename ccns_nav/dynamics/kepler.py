@@ -1,0 +1,84 @@
+"""Cheap orbits: Keplerian elements, and motion under two-body gravity with J2."""
+
+import math
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.constants import EARTH_GM, EARTH_J2, GRAVITY_RADIUS
+from ccns_nav.errors import NavError
+
+_LONGEST_STEP_S = 20.0
+_LONGEST_COAST_S = 1e8
+_NUDGES = np.repeat([10.0, 0.01], 3)
+
+
+def state_from_elements(
+    a_m: float, e: float, i: float, raan: float, argp: float, mean_anomaly: float
+) -> np.ndarray:
+    """Position and velocity (6,) from the osculating elements of an ellipse; angles in radians."""
+    from ccns_nav.dynamics.engine import engine
+
+    elements = np.array([a_m, e, i, raan, argp, mean_anomaly], float)
+    if not (np.isfinite(elements).all() and a_m > 0 and 0 <= e < 1):
+        raise NavError(f"a = {a_m} m and e = {e} with finite angles must describe an ellipse")
+    return engine().state_koe_to_eci(elements, engine().AngleFormat.RADIANS)
+
+
+def coast(states: ArrayLike, dt: ArrayLike) -> np.ndarray:
+    """Carry states (..., 6) on by `dt` (...) seconds, of either sign, under two-body gravity and J2.
+
+    This is the model by which a broadcast state is used. The Earth's axis is taken as GCRF's z. Against
+    the full forces it drifts by 1 cm in 30 s at 5000 km, and by 10 cm at 500 km. NaN gives NaN.
+    """
+    states, dt = np.asarray(states, float), np.asarray(dt, float)
+    shape = dt.shape if dt.shape == states.shape[:-1] else np.broadcast_shapes(states.shape[:-1], dt.shape)
+    moved, spans = np.empty((*shape, 6)), np.empty(shape)
+    moved[...], spans[...] = states, dt
+    _integrate(moved.reshape(-1, 6), spans.reshape(-1))
+    return moved
+
+
+def coast_transition(states: np.ndarray, dt: ArrayLike) -> np.ndarray:
+    """The derivative (..., 6, 6) of `coast` by its starting state, from central differences."""
+    nudges = np.diag(_NUDGES)
+    ahead, behind = (coast(states[..., None, :] + n, np.asarray(dt)[..., None]) for n in (nudges, -nudges))
+    return (ahead - behind).mT / (2 * _NUDGES)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _gravity(x: float, y: float, z: float) -> tuple[float, float, float]:
+    inverse_square = 1 / (x * x + y * y + z * z)
+    central = -EARTH_GM * inverse_square * math.sqrt(inverse_square)
+    oblate = 1.5 * EARTH_J2 * GRAVITY_RADIUS**2 * inverse_square
+    level = central * (1 + oblate * (1 - 5 * z * z * inverse_square))
+    return level * x, level * y, (level + 2 * central * oblate) * z
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _integrate(states: np.ndarray, spans: np.ndarray) -> None:
+    """Fourth-order Runge-Kutta-Nyström, in place."""
+    for row in range(len(states)):
+        if not abs(spans[row]) < _LONGEST_COAST_S:
+            states[row] = math.nan
+            continue
+        x, y, z, u, v, w = states[row]
+        steps = math.ceil(abs(spans[row]) / _LONGEST_STEP_S)
+        h = spans[row] / max(steps, 1)
+        for _ in range(steps):
+            ax, ay, az = _gravity(x, y, z)
+            bx, by, bz = _gravity(
+                x + h / 2 * (u + h / 4 * ax), y + h / 2 * (v + h / 4 * ay), z + h / 2 * (w + h / 4 * az)
+            )
+            cx, cy, cz = _gravity(
+                x + h * (u + h / 2 * bx), y + h * (v + h / 2 * by), z + h * (w + h / 2 * bz)
+            )
+            x += h * (u + h / 6 * (ax + 2 * bx))
+            y += h * (v + h / 6 * (ay + 2 * by))
+            z += h * (w + h / 6 * (az + 2 * bz))
+            u += h / 6 * (ax + 4 * bx + cx)
+            v += h / 6 * (ay + 4 * by + cy)
+            w += h / 6 * (az + 4 * bz + cz)
+        states[row, 0], states[row, 1], states[row, 2] = x, y, z
+        states[row, 3], states[row, 4], states[row, 5] = u, v, w

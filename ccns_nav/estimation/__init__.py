@@ -1,0 +1,1 @@
+"""From sightings to fixes, a clock and an orbit."""

@@ -1,0 +1,65 @@
+"""What the front end measures: directions to beacons, and attitudes from stars."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.errors import NavError
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """Lines of sight, one row for each beacon at each epoch, in any order."""
+
+    time_s: np.ndarray
+    """By the receiver's clock. The rows of one epoch share it exactly."""
+    beacon_id: np.ndarray
+    track: np.ndarray
+    """Numbers one continuous pass of one light."""
+    direction: np.ndarray
+    """Unit vectors (n, 3) in body axes."""
+    covariance: np.ndarray
+    """Of the directions (n, 3, 3), in rad²."""
+    beacon_state: np.ndarray
+    """The broadcast GCRF state (n, 6) at the system time that equals `time_s` in number."""
+    known: np.ndarray
+    """Whether the ephemeris had been received by then. Fixes use only these rows; the orbit uses all."""
+    emission_s: np.ndarray
+    """When the light received at `time_s` left the beacon, in system time; NaN if not decoded."""
+    emission_sigma_s: np.ndarray
+
+    def __post_init__(self) -> None:
+        _conform(self, {"direction": (3,), "covariance": (3, 3), "beacon_state": (6,)})
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: ArrayLike | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Attitudes:
+    """Attitudes at some of the epochs, with errors independent from one to the next."""
+
+    time_s: np.ndarray
+    body_from_inertial: np.ndarray
+    """Rotations (n, 3, 3)."""
+    covariance: np.ndarray
+    """Of the small rotation in body axes (n, 3, 3), in rad²."""
+
+    def __post_init__(self) -> None:
+        _conform(self, {"body_from_inertial": (3, 3), "covariance": (3, 3)})
+
+
+def _conform(table: Sightings | Attitudes, row_shapes: dict[str, tuple[int, ...]]) -> None:
+    """Make every column an array of its type, and check that they agree in length."""
+    types = {"beacon_id": int, "track": int, "known": bool}
+    for field in fields(table):
+        column: np.ndarray = np.asarray(getattr(table, field.name), types.get(field.name, float))
+        shape = (np.size(table.time_s), *row_shapes.get(field.name, ()))
+        if column.shape != shape and (column.size or shape[0]):
+            raise NavError(f"{field.name}: expected shape {shape}, found {column.shape}")
+        object.__setattr__(table, field.name, column.reshape(shape))

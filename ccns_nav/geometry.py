@@ -1,0 +1,78 @@
+"""Lines of sight between satellites."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.constants import EARTH_RADIUS, SPEED_OF_LIGHT
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Inner products along the last axis."""
+    return np.einsum("...i,...i->...", a, b)
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    """Lengths along the last axis."""
+    return np.sqrt(dot(vectors, vectors))
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """The vectors scaled to length 1."""
+    return vectors / length(vectors)[..., None]
+
+
+def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Stacked matrices times stacked vectors."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def rac_axes(states: ArrayLike) -> np.ndarray:
+    """Radial, along-track and cross-track unit vectors as the rows of (..., 3, 3)."""
+    states = np.asarray(states, float)
+    radial = unit(states[..., :3])
+    cross = unit(np.cross(radial, states[..., 3:]))
+    return np.stack([radial, np.cross(cross, radial), cross], axis=-2)
+
+
+def displaced(states: ArrayLike, rac_offsets_m: ArrayLike) -> np.ndarray:
+    """States (..., 6) moved by offsets (..., 3) that stay fixed in their own `rac_axes`."""
+    states = np.asarray(states, float)
+    position, velocity = states[..., :3], states[..., 3:]
+    shift = apply(rac_axes(states).mT, np.asarray(rac_offsets_m, float))
+    turn_rate = np.cross(position, velocity) / dot(position, position)[..., None]
+    return states + np.concatenate([shift, np.cross(turn_rate, shift)], axis=-1)
+
+
+@dataclass(frozen=True)
+class Apparent:
+    """How a beacon looks from a moving user."""
+
+    direction: np.ndarray
+    """Unit vectors (..., 3) in GCRF axes."""
+    light_time_s: np.ndarray
+    range_m: np.ndarray
+    """The distance that the light travelled."""
+
+
+def apparent(user_states: ArrayLike, beacon_states: ArrayLike) -> Apparent:
+    """The direction of a beacon's light, from both satellites' states (..., 6) at the instant it arrives.
+
+    With light time τ, the direction is that of (r_b − v_b τ) − r_u + v_u τ: the first term is where the
+    light left, and the last is aberration. The terms left out, of order (v/c)², are under 0.001 arcsec.
+    """
+    user, beacon = np.asarray(user_states, float), np.asarray(beacon_states, float)
+    relative = beacon - user
+    separation, closing = relative[..., :3], relative[..., 3:]
+    light_time = (length(separation) - dot(separation, beacon[..., 3:]) / SPEED_OF_LIGHT) / SPEED_OF_LIGHT
+    direction = unit(separation - closing * light_time[..., None])
+    return Apparent(direction, light_time, light_time * SPEED_OF_LIGHT)
+
+
+def hidden_by_earth(user_positions: ArrayLike, beacon_positions: ArrayLike) -> np.ndarray:
+    """Whether the straight line between positions (..., 3) passes within the Earth's equatorial radius."""
+    user = np.asarray(user_positions, float)
+    line = np.asarray(beacon_positions, float) - user
+    nearest = np.clip(-dot(user, line) / dot(line, line), 0, 1)
+    return length(user + nearest[..., None] * line) < EARTH_RADIUS
