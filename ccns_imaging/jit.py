@@ -12,7 +12,7 @@ _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 
 def kernel(function: Function) -> Function:
     """Compile with strict floating point, so that a result never depends on how a loop is split."""
-    return cast(Function, numba.jit(function, **_OPTIONS))  # type: ignore[call-overload]
+    return cast(Function, numba.jit(function, fastmath=False, **_OPTIONS))  # type: ignore[call-overload]
 
 
 def fast_kernel(function: Function) -> Function:

@@ -8,7 +8,10 @@ from ccns.scenario.section import FileName, Section, setting
 class Receiver(Section):
     """From pixels to fixes."""
 
-    centroider: str = setting("fit", "The centroider for beacons: a built-in name or module:function.")
+    # A file may not name a user's function: loading a scenario must never run code.
+    centroider: Literal["fit", "com", "quadratic", "gaussian", "psf", "windowed"] = setting(
+        "fit", "The centroider for beacons."
+    )
     fix_method: Literal["inertial", "weighted", "paper"] = setting(
         "inertial", "Attitude from stars; or inner products alone, correctly weighted or as in the paper."
     )
@@ -32,3 +35,10 @@ class Filter(Section):
     ephemeris_sigma_m: float = setting(
         -1.0, "Assumed ephemeris error per axis; negative takes the accuracy that the almanac publishes."
     )
+
+
+class ReceiverSettings(Section):
+    """The sections of a scenario that the receiver is given."""
+
+    receiver: Receiver = Receiver()
+    filter: Filter = Filter()

@@ -1,0 +1,79 @@
+"""All that a receiver is told before its first frame."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from ccns.errors import InputError
+from ccns.scenario.reading import validated
+from ccns.scenario.receiver import ReceiverSettings
+from ccns_imaging.files import fields_of, read_document, write_document
+from ccns_imaging.geometry.rig import Rig, read_rig, write_rig
+from ccns_nav import Almanac, Epoch
+
+FORMAT, VERSION = "ccns-briefing", 1
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """Nothing here tells where the user is, or which way it points.
+
+    Attributes
+    ----------
+    epoch : the date at which the receiver's clock reads zero.
+    rig : its belief of its cameras.
+    almanac_sigma_m, ephemeris_sigma_m : the accuracies that the constellation publishes, per axis.
+    """
+
+    name: str
+    epoch: Epoch
+    rig: Rig
+    almanac: Almanac
+    almanac_sigma_m: float
+    ephemeris_sigma_m: float
+    chip_s: float
+    settings: ReceiverSettings
+
+    def __post_init__(self) -> None:
+        period = self.rig.readout.frame_period_s
+        if not 2 * period * (1 - 1e-9) <= self.chip_s <= 1:
+            raise InputError(
+                f"beacon.chip_s: a chip of {self.chip_s} s must last two frames of {period} s or more"
+            )
+        for name in ("almanac_sigma_m", "ephemeris_sigma_m"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"{name}: {getattr(self, name)} is not a possible accuracy")
+
+
+def write_briefing(folder: Path, briefing: Briefing) -> None:
+    """Write `rig.json` and `briefing.json` beside a set of frames."""
+    settings = briefing.settings.model_dump()
+    settings["receiver"]["calibration_file"] = ""  # a path means nothing once the folder is copied
+    content = {
+        "name": briefing.name,
+        "epoch_utc": briefing.epoch.iso(),
+        "chip_s": briefing.chip_s,
+        "almanac_sigma_m": briefing.almanac_sigma_m,
+        "ephemeris_sigma_m": briefing.ephemeris_sigma_m,
+        "settings": settings,
+        "almanac": briefing.almanac.to_dict(),
+    }
+    write_rig(folder / "rig.json", briefing.rig)
+    write_document(folder / "briefing.json", FORMAT, VERSION, content)
+
+
+def read_briefing(folder: Path) -> Briefing:
+    """Read what `write_briefing` wrote."""
+    path, rig = folder / "briefing.json", read_rig(folder / "rig.json")
+    with fields_of(path):
+        content = read_document(path, FORMAT, VERSION)
+        return Briefing(
+            name=str(content["name"]),
+            epoch=Epoch.parse(str(content["epoch_utc"])),
+            rig=rig,
+            almanac=Almanac.from_dict(content["almanac"]),
+            almanac_sigma_m=float(content["almanac_sigma_m"]),
+            ephemeris_sigma_m=float(content["ephemeris_sigma_m"]),
+            chip_s=float(content["chip_s"]),
+            settings=validated(ReceiverSettings, dict(content["settings"]), str(path), folder),
+        )

@@ -1,0 +1,94 @@
+"""A rough position and attitude in real time, good enough to point windows at rising beacons."""
+
+from collections import deque
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccns.receiver.briefing import Briefing
+from ccns_imaging.arrays import Floats
+from ccns_imaging.track.beacons import BeaconTracker
+from ccns_imaging.track.stars import Pointing
+from ccns_nav import EARTH_RADIUS, coarse_position, coast, hidden_by_earth
+from ccns_nav.geometry import length, unit
+
+_MOST_MISFIT = 1.5e-3  # rad; a light further than this from its place is not what it claims
+_BASELINE_FIXES = 12
+_LONGEST_COAST_S = 120.0
+_POSITION_SIGMA_M, _VELOCITY_SIGMA = 1000.0, 40.0
+
+
+class Pilot:
+    """Dead reckoning between rough fixes."""
+
+    def __init__(self, briefing: Briefing) -> None:
+        self._briefing = briefing
+        self._fixes: deque[tuple[float, Floats]] = deque(maxlen=_BASELINE_FIXES)
+        self._state: Floats | None = None
+        self._pointing: Pointing | None = None
+
+    def state(self, time_s: float) -> Floats | None:
+        """Position and velocity, or None if the last fix is too old."""
+        if self._state is None or time_s - self._fixes[-1][0] > _LONGEST_COAST_S:
+            return None
+        return coast(self._state, time_s - self._fixes[-1][0])
+
+    def update(self, time_s: float, directions: Floats, positions: Floats, stars: Pointing | None) -> None:
+        """Take body directions to beacons at known positions, and the stars' attitude if there is one."""
+        expected, count = self.state(time_s), len(directions)
+        guess = None if expected is None else expected[:3]
+        least = 2 if stars is not None else 3
+        spare = combinations(range(count), count - 1) if count > least + 1 else []
+        for chosen in map(list, [range(count), *spare] if count >= least else []):
+            attitude = None if stars is None else stars.at(time_s)
+            position = coarse_position(directions[chosen], positions[chosen], attitude, guess)
+            if position is None:
+                continue
+            lines = unit(positions[chosen] - position)
+            if attitude is None:
+                attitude = Rotation.align_vectors(directions[chosen], lines)[0].as_matrix()
+            if length(lines @ attitude.T - directions[chosen]).max() < _MOST_MISFIT:
+                self._accept(time_s, position, attitude, expected)
+                return
+
+    def cue(self, tracker: BeaconTracker, time_s: float, stars: Pointing | None) -> None:
+        """Point the tracker at every beacon that the almanac puts in view."""
+        state, pointing = self.state(time_s), stars or self._pointing
+        if state is None or pointing is None:
+            return
+        beacons, attitude = self._briefing.almanac.states(time_s), pointing.at(time_s)
+        relative = beacons - state
+        ranges = length(relative[:, :3])
+        directions = unit(relative[:, :3]) @ attitude.T
+        later = unit(relative[:, :3] + relative[:, 3:]) @ pointing.at(time_s + 1).T
+        in_view = self._briefing.rig.margins(directions).max(axis=1) > 5
+        doubt = _POSITION_SIGMA_M + _VELOCITY_SIGMA * (time_s - self._fixes[-1][0])
+        sigmas = np.hypot(self._briefing.almanac_sigma_m, doubt) / ranges
+        for k in np.flatnonzero(in_view & ~hidden_by_earth(state[:3], beacons[:, :3])):
+            tracker.cue(directions[k], later[k] - directions[k], sigmas[k], sigmas[k] / 10)
+
+    def _accept(self, time_s: float, position: Floats, attitude: Floats, expected: Floats | None) -> None:
+        while self._fixes and time_s - self._fixes[0][0] > _LONGEST_COAST_S:
+            self._fixes.popleft()
+        self._state = None
+        if self._fixes:
+            then, there = self._fixes[0]
+            velocity = (position - there) / (time_s - then) if expected is None else expected[3:]
+            for _ in range(3 if expected is None else 1):
+                earlier = coast(np.concatenate([position, velocity]), then - time_s)
+                velocity = velocity + (earlier[:3] - there) / (time_s - then)
+            self._state = np.concatenate([position, velocity])
+        self._fixes.append((time_s, position))
+        if self._pointing is None:
+            self._pointing = Pointing(time_s, attitude, np.zeros(3))
+        else:
+            self._pointing = self._pointing.moved_to(time_s, attitude)
+
+
+def fastest_beacon_rate(briefing: Briefing) -> float:
+    """The most rad/s at which a beacon may cross the sky of any user in low orbit."""
+    states = briefing.almanac.states(0.0)
+    ranges = np.maximum(length(states[:, :3]) - EARTH_RADIUS - 600e3, 1000e3)
+    orbital_rate = 1.2e-3
+    return float(max(((length(states[:, 3:]) + 7700.0) / ranges).max(), 1.5 * orbital_rate))

@@ -1,0 +1,5 @@
+"""The simulated world. Only the renderer's pixels and the briefing ever reach a receiver."""
+
+from ccns.world.world import World
+
+__all__ = ["World"]

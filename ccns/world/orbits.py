@@ -1,0 +1,58 @@
+"""The true orbits of a scenario."""
+
+import math
+from pathlib import Path
+
+from ccns.errors import InputError
+from ccns.scenario import Scenario
+from ccns.scenario.flight_plan import MAX_SATELLITES
+from ccns_nav import (
+    Constellation,
+    Epoch,
+    ForceModel,
+    Trajectory,
+    propagate,
+    read_constellation,
+    read_trajectory,
+    state_from_elements,
+    walker,
+)
+
+
+def user_orbit(scenario: Scenario) -> Trajectory:
+    """The user's orbit, from its elements or its file."""
+    user, truth, duration = scenario.user, scenario.truth, scenario.run.duration_s
+    if user.trajectory_file:
+        trajectory = read_trajectory(Path(user.trajectory_file))
+        if trajectory.end_s < duration:
+            raise InputError(
+                f"{user.trajectory_file}: covers {trajectory.end_s:g} s, less than run.duration_s = {duration:g}"
+            )
+        return trajectory
+    angles = (user.inclination_deg, user.raan_deg, user.argument_of_perigee_deg, user.mean_anomaly_deg)
+    state = state_from_elements(user.semi_major_axis_km * 1e3, user.eccentricity, *map(math.radians, angles))
+    forces = ForceModel(
+        gravity_degree=truth.gravity_degree,
+        drag=truth.drag,
+        sun_moon=truth.sun_moon,
+        radiation_pressure=truth.radiation_pressure,
+        mass_kg=user.mass_kg,
+        area_m2=user.area_m2,
+        drag_coefficient=user.drag_coefficient,
+        reflectivity=user.reflectivity,
+    )
+    return propagate(Epoch.parse(scenario.run.epoch_utc), state, duration, forces)
+
+
+def beacon_orbits(scenario: Scenario, epoch: Epoch) -> Constellation:
+    """The Walker pattern, or the satellites of a file."""
+    plan = scenario.constellation
+    if not plan.orbit_file:
+        shape = (plan.satellites, plan.planes, plan.phasing, plan.altitude_km * 1e3)
+        return walker(epoch, scenario.run.duration_s, *shape, math.radians(plan.inclination_deg))
+    constellation = read_constellation(Path(plan.orbit_file), epoch)
+    if len(constellation.ids) > MAX_SATELLITES:
+        raise InputError(
+            f"{plan.orbit_file}: holds {len(constellation.ids)} satellites; the limit is {MAX_SATELLITES}"
+        )
+    return constellation

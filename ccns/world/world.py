@@ -1,0 +1,62 @@
+"""A scenario brought to life; each part is built when it is first needed."""
+
+from functools import cached_property
+
+from ccns.receiver.briefing import Briefing
+from ccns.scenario import Scenario
+from ccns.scenario.receiver import ReceiverSettings
+from ccns.seeds import stream
+from ccns.world.broadcast import Broadcast
+from ccns.world.cameras import build_renderer, nominal_rig
+from ccns.world.orbits import beacon_orbits, user_orbit
+from ccns.world.scene import OrbitScene
+from ccns_imaging.render.renderer import Renderer
+from ccns_nav import Almanac, Constellation, Epoch, Trajectory
+
+
+class World:
+    """The truth of one scenario."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        return user_orbit(self.scenario)
+
+    @cached_property
+    def epoch(self) -> Epoch:
+        if self.scenario.user.trajectory_file:
+            return self.trajectory.epoch
+        return Epoch.parse(self.scenario.run.epoch_utc)
+
+    @cached_property
+    def constellation(self) -> Constellation:
+        return beacon_orbits(self.scenario, self.epoch)
+
+    @cached_property
+    def scene(self) -> OrbitScene:
+        broadcast = Broadcast(self.scenario, self.epoch, self.constellation)
+        return OrbitScene(self.scenario, self.trajectory, self.constellation, broadcast)
+
+    @cached_property
+    def renderer(self) -> Renderer:
+        frame_count = max(round(self.scenario.run.duration_s * self.scenario.sensor.frame_rate_hz), 1)
+        return build_renderer(self.scenario, self.scene, self.epoch.julian_year, frame_count)
+
+    @cached_property
+    def briefing(self) -> Briefing:
+        scenario, almanac_sigma = self.scenario, self.scenario.constellation.almanac_error_km * 1e3
+        errors = stream(scenario.run.seed, "almanac")
+        return Briefing(
+            name=scenario.run.name,
+            epoch=self.epoch,
+            rig=nominal_rig(scenario),
+            almanac=Almanac.from_constellation(
+                self.constellation, scenario.run.duration_s, almanac_sigma, errors
+            ),
+            almanac_sigma_m=almanac_sigma,
+            ephemeris_sigma_m=scenario.constellation.ephemeris_error_m,
+            chip_s=scenario.beacon.chip_s,
+            settings=ReceiverSettings.model_construct(receiver=scenario.receiver, filter=scenario.filter),
+        )

@@ -1,0 +1,47 @@
+"""What the front end delivers: one pixel measurement for each beacon in each block."""
+
+from enum import IntFlag
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.geometry.rig import Rig
+
+
+class Quality(IntFlag):
+    """What was wrong with a measurement. Its covariance allows for all but the last two."""
+
+    BLENDED = 1  # starlight under the spot exceeds a fifth of the beacon's
+    EDGE = 2  # part of the spot fell off the sensor
+    GAPS = 4  # samples near the spot were lost, saturated or hit by a particle
+    POOR_FIT = 8  # the residuals are too large to be noise
+    OUTSHONE = 16  # a much brighter star lies under the spot, and the fit is poor
+    CROWDED = 32  # another beacon's light overlaps
+
+
+UNUSABLE = Quality.OUTSHONE | Quality.CROWDED
+
+MEASUREMENT = np.dtype(
+    [
+        ("block", np.int64),
+        ("track", np.int64),
+        ("beacon_id", np.int64),
+        ("sensor", np.int64),
+        ("pixel", float, 2),
+        ("covariance", float, (2, 2)),
+        ("electrons", float),
+        ("lit_frames", float),
+        ("chip_phase", float),
+        ("chip_phase_sigma", float),
+        ("flags", np.int64),
+    ]
+)
+"""Pixel and chip phase hold at the block's epoch, whatever the shutter; the phase is in the track's own count."""
+
+
+def directions_and_slopes(rig: Rig, sensors: Ints, pixels: Floats) -> tuple[Floats, Floats]:
+    """Body directions (n, 3) of pixels (n, 2), and their derivatives (n, 3, 2) in x and y."""
+    step = 1e-3
+    probes = pixels[:, None, :] + np.array([[0.0, 0.0], [step, 0.0], [0.0, step]])
+    seen = rig.unproject(np.repeat(sensors, 3), probes.reshape(-1, 2)).reshape(-1, 3, 3)
+    return seen[:, 0], (seen[:, 1:] - seen[:, :1]).transpose(0, 2, 1) / step

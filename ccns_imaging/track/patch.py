@@ -1,0 +1,98 @@
+"""One window's block of frames, cleaned and in electrons."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccns_imaging.arrays import Bools, Floats, Pixels
+from ccns_imaging.geometry.rig import Readout
+from ccns_imaging.jit import fast_kernel
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Time is the last axis, since every fit runs along it.
+
+    Attributes
+    ----------
+    electrons : (rows, columns, frames) above the sky; zero where not usable.
+    usable : the same shape; 0 for a sample that is lost, saturated or hit by a particle, else 1.
+    variance : of a pixel that holds only sky.
+    """
+
+    electrons: Floats
+    usable: Floats
+    variance: float
+
+
+def read_variance(readout: Readout) -> float:
+    """A dark pixel's variance in e-², quantisation included."""
+    return readout.read_noise_e**2 + readout.gain_e_per_adu**2 / 12
+
+
+def make_patch(counts: Pixels, present: Bools, readout: Readout) -> Patch:
+    """Clean a window's counts (frames, rows, columns)."""
+    gain, bias = readout.gain_e_per_adu, readout.bias_adu
+    return Patch(*_clean(counts, present, gain, bias, readout.saturation_adu, read_variance(readout)))
+
+
+@fast_kernel
+def is_hit(value: float, neighbour: float, variance: float) -> bool:
+    """Whether a sample stands alone above the brighter of its neighbours in time; both are above the sky.
+
+    A chip lasts two frames or more, so a beacon's sample has a neighbour at least half as bright.
+    """
+    excess = value - neighbour - 1.5 * max(neighbour, 0.0)
+    return excess > 0 and excess * excess > 30.0 * variance
+
+
+@fast_kernel
+def _clean(
+    counts: Pixels, present: Bools, gain: float, bias: float, saturation: float, floor: float
+) -> tuple[Floats, Floats, float]:
+    frames, rows, columns = counts.shape
+    electrons, usable = np.empty((rows, columns, frames)), np.empty((rows, columns, frames))
+    means, filled, samples = np.empty(rows * columns), 0, 1.0
+    for y in range(rows):
+        for x in range(columns):
+            total, used = 0.0, 0.0
+            for t in range(frames):
+                good = 1.0 if present[t] and counts[t, y, x] < saturation else 0.0
+                value = (counts[t, y, x] - bias) * gain * good
+                electrons[y, x, t], usable[y, x, t] = value, good
+                total += value
+                used += good
+            if used:
+                means[filled], samples = total / used, max(samples, used)
+                filled += 1
+    if not filled:
+        return electrons, usable, floor
+    sky = _sky_level(means[:filled], floor, samples)
+    variance = floor + max(sky, 0.0)
+    for y in range(rows):
+        for x in range(columns):
+            for t in range(frames):
+                electrons[y, x, t] = (electrons[y, x, t] - sky) * usable[y, x, t]
+            for t in range(frames):
+                if electrons[y, x, t] ** 2 > 30.0 * variance:
+                    before, after = abs(t - 1), frames - 1 - abs(frames - 2 - t)
+                    neighbour = max(electrons[y, x, before], electrons[y, x, after])
+                    if is_hit(electrons[y, x, t], neighbour, variance):
+                        electrons[y, x, t], usable[y, x, t] = 0.0, 0.0
+    return electrons, usable, variance
+
+
+@fast_kernel
+def _sky_level(means: Floats, floor: float, samples: float) -> float:
+    """The mean of the pixels that hold no source, found by clipping from above."""
+    sky = means.mean()
+    for _ in range(8):
+        limit = sky + 2.5 * math.sqrt((floor + max(sky, 0.0)) / samples)
+        total, kept = 0.0, 0
+        for value in means:
+            if value <= limit:
+                total += value
+                kept += 1
+        sky = total / kept
+    return sky

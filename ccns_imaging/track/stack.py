@@ -1,0 +1,47 @@
+"""A beacon's lit frames added into one stamp, for centroiders that take a single picture."""
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.centroid import Centroider
+from ccns_imaging.track.beacon_fit import VX, VY, WIDTH, BeaconFit, X, Y
+from ccns_imaging.track.patch import Patch
+
+_HALF_SIDE = 3
+
+
+def centroid_stack(
+    centroider: Centroider, patch: Patch, times: Floats, fit: BeaconFit, psf_sigma: float
+) -> tuple[Floats, Floats] | None:
+    """Position (2,) at the block's epoch and covariance (2, 2); None if the centroider fails.
+
+    Frames are freed of starlight and shifted by whole pixels, which keeps their noise independent.
+    The fractions left over blur the stamp as a second pixel would.
+    """
+    frames = np.flatnonzero(fit.lit > 0)
+    weights = fit.lit[frames]
+    travel = np.outer(times[frames], fit.values[[VX, VY]])
+    centres = np.rint(fit.values[[X, Y]] + travel).astype(int)
+    half = max(_HALF_SIDE, round(4 * fit.values[WIDTH]))
+    offsets = np.arange(-half, half + 1)
+    rows, columns = centres[:, 1, None, None] + offsets[:, None], centres[:, 0, None, None] + offsets
+    if (
+        min(rows.min(), columns.min()) < 0
+        or rows.max() >= len(fit.terms)
+        or columns.max() >= fit.terms.shape[1]
+    ):
+        return None
+    samples = (rows, columns, frames[:, None, None])
+    starlight = fit.starlight[samples]
+    stamp = np.tensordot(weights, (patch.electrons[samples] - starlight) * patch.usable[samples], 1)
+    # Where starlight was taken away, the dark frames' noise came with it.
+    variance = (patch.variance + starlight.clip(0)) * np.where(fit.terms[rows, columns] > 0, 2.0, 1.0)
+    shares = weights**2 / (weights @ weights)
+    leftover = travel - centres
+    blur = shares @ (leftover - shares @ leftover) ** 2
+    found = centroider(
+        stamp[None], float(np.sqrt(psf_sigma**2 + blur.mean())), np.tensordot(weights**2, variance, 1)[None]
+    )
+    if not found.ok[0]:
+        return None
+    return found.xy[0] - half - shares @ leftover, np.diag([found.sigma_x[0], found.sigma_y[0]]) ** 2
