@@ -1,0 +1,15 @@
+"""Positions of point sources in small stamps, and how well they can be known."""
+
+from ccns_imaging.centroid.fit import centroid_bound, fit_stamps
+from ccns_imaging.centroid.registry import CENTROIDER_NAMES, Centroider, get_centroider
+from ccns_imaging.centroid.result import Centroids, Flag
+
+__all__ = [
+    "CENTROIDER_NAMES",
+    "Centroider",
+    "Centroids",
+    "Flag",
+    "centroid_bound",
+    "fit_stamps",
+    "get_centroider",
+]

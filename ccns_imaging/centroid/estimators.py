@@ -1,0 +1,98 @@
+"""Other ways to locate a source. Each maps background-subtracted stamps (n, h, w) to positions (n, 2).
+
+NaN marks a blank pixel going in, and a failure coming out.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.centroid import kernels
+
+Estimator = Callable[[Floats, float, Floats], Floats]
+"""Called with the stamps, the PSF's sigma in pixels, and each stamp's variance of an empty pixel."""
+
+_NARROWEST_WINDOW = 0.85  # A window under two pixels wide at half maximum locks on to the pixel grid.
+
+
+def _each_stamp(function: Callable[..., Any], stamps: Floats, **options: Any) -> Floats:
+    xy = np.full((len(stamps), 2), np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A failure comes back as NaN, and is flagged.
+        for n, stamp in enumerate(stamps):
+            try:
+                xy[n] = function(stamp, **options)
+            except (ValueError, RuntimeError, np.linalg.LinAlgError):
+                continue
+    return xy
+
+
+def _peaks(stamps: Floats) -> Floats:
+    return kernels.find_starts(stamps.astype(np.float32), np.ones(stamps.shape, np.float32))
+
+
+def centre_of_mass(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """photutils' first moment of the whole stamp."""
+    from photutils.centroids import centroid_com
+
+    return _each_stamp(centroid_com, stamps)
+
+
+def quadratic(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """photutils' paraboloid through the 5 x 5 pixels around the peak."""
+    from photutils.centroids import centroid_quadratic
+
+    return _each_stamp(centroid_quadratic, stamps, fit_boxsize=5 if min(stamps.shape[1:]) >= 5 else 3)
+
+
+def gaussian(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """photutils' unweighted fit of an elliptical Gaussian of any width."""
+    from photutils.centroids import centroid_2dg
+
+    return _each_stamp(centroid_2dg, stamps)
+
+
+def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """photutils' unweighted fit of the known pixel-integrated Gaussian, to all stamps in one call."""
+    from astropy.table import Table
+    from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
+
+    xy = np.full((len(stamps), 2), np.nan)
+    rows, columns = ((side - 1) | 1 for side in stamps.shape[1:])
+    starts = _peaks(stamps)
+    fit = np.flatnonzero(np.isfinite(stamps).sum(axis=(1, 2)) > stamps[:1].size // 2)
+    if not len(fit):
+        return xy
+    # Blank rows keep each fit from seeing the next stamp.
+    tall = np.pad(stamps[fit], ((0, 0), (0, rows // 2), (0, 0)), constant_values=np.nan)
+    offsets = np.arange(len(fit)) * tall.shape[1]
+    flux = np.maximum(np.nansum(tall, axis=(1, 2)), np.nanmax(tall, axis=(1, 2)))
+    guesses = Table({"x": starts[fit, 0], "y": starts[fit, 1] + offsets, "flux": flux})
+    image = tall.reshape(-1, tall.shape[2])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        photometry = PSFPhotometry(CircularGaussianSigmaPRF(sigma=psf_sigma), (rows, columns))
+        found = photometry(image, mask=~np.isfinite(image), init_params=guesses)
+    xy[fit] = np.column_stack([found["x_fit"], found["y_fit"] - offsets])
+    return xy
+
+
+def windowed(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """SExtractor's windowed centroid: the point where the first moment under a Gaussian window vanishes."""
+    data, xy = np.nan_to_num(stamps, posinf=0.0, neginf=0.0), _peaks(stamps)
+    window_variance = max(psf_sigma**2 + 1 / 12, _NARROWEST_WINDOW**2)
+    with np.errstate(all="ignore"):
+        for _ in range(16):
+            dx, dy = np.arange(data.shape[2]) - xy[:, :1], np.arange(data.shape[1]) - xy[:, 1:]
+            across, down = np.exp(-0.5 * dx**2 / window_variance), np.exp(-0.5 * dy**2 / window_variance)
+            by_column = np.einsum("nji,nj->ni", data, down) * across
+            by_row = np.einsum("nji,ni->nj", data, across) * down
+            moments = np.column_stack([(by_column * dx).sum(axis=1), (by_row * dy).sum(axis=1)])
+            step = 2 * moments / by_row.sum(axis=1, keepdims=True)
+            xy += step
+            if not (np.abs(step) > 1e-4).any():
+                break
+    return xy

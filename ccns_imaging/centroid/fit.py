@@ -1,0 +1,182 @@
+"""The Poisson-weighted PSF fit, and the bound that it attains."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.centroid import kernels as k
+from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.result import Centroids, Flag
+from ccns_imaging.errors import ImagingError
+
+MAX_STAMP_SIDE = 512
+
+_NO_LIGHT = np.zeros((0, 0), np.float32)
+_MIN_VARIANCE = 1e-3
+_POOR_FIT_SIGMAS = 4.0
+_LOST_SHARE = 0.005
+_BLEND_SHARE = 0.03
+
+
+def fit_stamps(
+    stamps: ArrayLike,
+    psf_sigma: ArrayLike,
+    read_variance: ArrayLike,
+    *,
+    background: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    usable: ArrayLike | None = None,
+    saturation: float = math.inf,
+    fit_width: bool = False,
+) -> Centroids:
+    """Fit one pixel-integrated Gaussian to each stamp, by maximum likelihood.
+
+    A pixel's mean is m = flux · PSF(x, y) + background, and its variance m + `read_variance`. The
+    error bars come from the Fisher information at the solution.
+
+    Parameters
+    ----------
+    stamps : (n, h, w) electrons above the bias. NaN marks a blank pixel.
+    psf_sigma : scalar or (n,), in pixels; only the first guess if `fit_width`.
+    read_variance : scalar, (n,) or (n, h, w), in electrons². With stamps that have had their
+        background taken away, give the whole variance of an empty pixel here, and a `background` of 0.
+    background : scalar, (n,) or (n, h, w), in electrons; fitted if None.
+    start : (n, 2) first guesses of (x, y); by default each stamp's peak.
+    usable : (n, h, w), False for pixels to leave out.
+    saturation : pixels at or above this level are left out.
+
+    Returns
+    -------
+    Positions within the stamps. Where there is no source to fit, the entry is flagged `FAILED`.
+    """
+    data = as_stamps(stamps)
+    count, height, width = data.shape
+    variance = np.empty_like(data)
+    known = per_pixel(0.0 if background is None else background, data.shape, "background")
+    variance[:] = np.maximum(
+        per_pixel(read_variance, data.shape, "read_variance") + np.maximum(known, 0), _MIN_VARIANCE
+    )
+    if saturation < math.inf:
+        variance[data >= saturation] = k.SATURATED_VARIANCE
+    if usable is not None:
+        variance[~np.asarray(usable, bool)] = np.inf
+    if background is not None:
+        data = data - known
+    state = np.zeros((count, 5))
+    state[:, k.WIDTH] = checked_sigma(psf_sigma)
+    state[:, k.X : k.Y + 1] = k.find_starts(data, variance) if start is None else start
+    psf = PsfModel(1.0, spread=math.inf if fit_width else 0.0)
+    report = refine_stamps(data, variance, state, psf, fit_background=background is None)
+    if background is not None:
+        state[:, k.BACKGROUND] = known.mean(axis=(1, 2))
+    return as_centroids(state, report, (height, width))
+
+
+def centroid_bound(flux: ArrayLike, psf_sigma: float, pixel_variance: ArrayLike) -> Floats:
+    """The Cramér-Rao bound on one coordinate, in pixels, as the RMS over pixel phase.
+
+    The information is Σ (∂m/∂a)(∂m/∂b) / (m + `pixel_variance`) over pixels, for a Gaussian source of
+    `flux` electrons, unknown like its position, on a known background. `pixel_variance` is that of an
+    empty pixel, in electrons². Arrays broadcast. Without flux the bound is infinite.
+    """
+    fluxes, variances = np.broadcast_arrays(np.asarray(flux, float), np.asarray(pixel_variance, float))
+    half = math.ceil(4.5 * float(checked_sigma(psf_sigma))) + 1
+    steps = np.arange(6 if psf_sigma < 0.5 else 2)
+    quadrant = half + (steps + 0.5) / (2 * len(steps))  # The other three mirror it.
+    phases = np.stack(np.meshgrid(quadrant, quadrant), axis=-1).reshape(-1, 2)
+    xy, each = np.tile(phases, (fluxes.size, 1)), len(phases)
+    stamps = draw_stamps(PsfModel(psf_sigma), xy, fluxes.repeat(each), (2 * half + 1,) * 2)
+    fit = fit_stamps(stamps, psf_sigma, variances.repeat(each), background=0.0, start=xy)
+    return np.sqrt((fit.sigma_x**2).reshape(*fluxes.shape, each).mean(axis=-1))
+
+
+def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, int]) -> k.Plane:
+    """Noise-free stamps (n, *shape) of sources at `xy` (n, 2)."""
+    state = np.zeros((len(xy), 5))
+    state[:, k.FLUX], state[:, k.X : k.Y + 1], state[:, k.WIDTH] = flux, xy, psf.sigma
+    return draw_states(state, psf, shape)
+
+
+def draw_states(state: Floats, psf: PsfModel, shape: tuple[int, int]) -> k.Plane:
+    """Noise-free stamps of fitted sources, without their background."""
+    stamps = np.zeros((len(state), *shape), np.float32)
+    k.add_light(stamps.reshape(-1, shape[1]), _stacked_boxes(stamps.shape), state, psf.components)
+    return stamps
+
+
+def refine_stamps(
+    data: k.Plane, variance: k.Plane, state: Floats, psf: PsfModel, fit_background: bool
+) -> Floats:
+    """Run the compiled fit on a stack of stamps: `state` is refined in place, and the reports returned."""
+    tall = (-1, data.shape[2])
+    return k.fit_boxes(
+        data.reshape(tall),
+        variance.reshape(tall),
+        _NO_LIGHT,
+        _stacked_boxes(data.shape),
+        state,
+        psf.components,
+        float(psf.sigma),
+        float(psf.spread),
+        fit_background,
+    )
+
+
+def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:
+    """Name and flag the results of the compiled fit. `shape` is that of the stamp or image."""
+    flux, x, y, background, width = np.array(state.T)
+    variances = report[:, k.VAR_FLUX : k.VAR_Y + 1].T
+    failed = ~((report[:, k.CONVERGED] > 0) & (variances > 0).all(axis=0))
+    sigma_flux, sigma_x, sigma_y = np.sqrt(np.where(failed, np.inf, variances))
+    freedom = np.maximum(report[:, k.FREEDOM], 1)
+    chi2 = report[:, k.CHI2] / freedom
+    scatter = 2 / (9 * freedom)  # The cube root of chi-square is close to normal (Wilson and Hilferty).
+    margin = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y)) + 0.5
+    flags = (
+        failed * Flag.FAILED.value
+        + (margin < 3 * width) * Flag.EDGE.value
+        + (report[:, k.ON_SATURATED] > _LOST_SHARE) * Flag.SATURATED.value
+        + (report[:, k.ON_BLANK] > _LOST_SHARE) * Flag.BAD_PIXELS.value
+        + (report[:, k.FROM_NEIGHBOURS] > _BLEND_SHARE) * Flag.BLENDED.value
+        + (chi2 > (1 - scatter + _POOR_FIT_SIGMAS * np.sqrt(scatter)) ** 3) * Flag.POOR_FIT.value
+    )
+    return Centroids(x, y, flux, sigma_x, sigma_y, sigma_flux, background, width, chi2, flags)
+
+
+def as_stamps(stamps: ArrayLike) -> k.Plane:
+    """Stamps as the compiled code takes them."""
+    data = np.require(stamps, np.float32, ["C", "W"])
+    if data.ndim != 3 or not all(3 <= side <= MAX_STAMP_SIDE for side in data.shape[1:]):
+        raise ImagingError(
+            f"stamps: expected (n, height, width) with sides of 3 to {MAX_STAMP_SIDE}, not {data.shape}"
+        )
+    return data
+
+
+def per_pixel(values: ArrayLike, shape: tuple[int, ...], name: str) -> k.Plane:
+    """A scalar, a value for each stamp or one for each pixel, shaped to broadcast against the stamps."""
+    array = np.asarray(values, np.float32)
+    if array.shape not in ((), (1,), shape[:1], shape):
+        raise ImagingError(
+            f"{name}: expected a number or the shape {shape[:1]} or {shape}, not {array.shape}"
+        )
+    return array if array.ndim == 3 else array.reshape(array.size, 1, 1)
+
+
+def checked_sigma(psf_sigma: ArrayLike) -> Floats:
+    """Refuse a PSF width that no fit could use."""
+    sigma = np.asarray(psf_sigma, float)
+    if not ((sigma >= k.MIN_WIDTH) & (sigma <= k.MAX_WIDTH)).all():
+        raise ImagingError(
+            f"psf_sigma: must be between {k.MIN_WIDTH} and {k.MAX_WIDTH:g} pixels, not {psf_sigma}"
+        )
+    return sigma
+
+
+def _stacked_boxes(shape: tuple[int, ...]) -> Ints:
+    count, height, width = shape
+    boxes = np.zeros((count, 4), np.int64)
+    boxes[:, 1], boxes[:, 2], boxes[:, 3] = np.arange(count) * height, width, height
+    return boxes

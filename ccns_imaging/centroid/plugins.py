@@ -1,0 +1,71 @@
+"""Users' own centroiders, named as `module:function` or `file.py:function`."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.centroid.estimators import Estimator
+from ccns_imaging.errors import ImagingError
+
+
+def load_estimator(name: str) -> Estimator:
+    """Wrap `function(stamp) -> (x, y)`. It also gets `psf_sigma` and `pixel_variance` if it names them."""
+    module_name, _, function_name = name.rpartition(":")
+    try:
+        function = getattr(_import(module_name), function_name)
+    except Exception as error:  # Importing runs the user's code, which may raise anything.
+        raise ImagingError(
+            f"centroider {name!r}: cannot be loaded: {type(error).__name__}: {error}"
+        ) from error
+    if not callable(function):
+        raise ImagingError(f"centroider {name!r}: {function_name} is not a function")
+    try:
+        parameters = set(inspect.signature(function).parameters)
+    except ValueError:  # Compiled functions need not have a signature.
+        parameters = set()
+
+    def locate_one(stamp: Floats, extras: dict[str, float]) -> Floats:
+        try:
+            answer: Any = function(stamp.copy(), **{key: extras[key] for key in parameters & extras.keys()})
+        except Exception as error:
+            raise ImagingError(
+                f"centroider {name!r}: raised {type(error).__name__}: {error}; return NaN where there is no answer"
+            ) from error
+        try:
+            return np.array((np.nan, np.nan) if answer is None else answer, float).reshape(2)
+        except (TypeError, ValueError):
+            raise ImagingError(f"centroider {name!r}: must return (x, y), not {answer!r:.80}") from None
+
+    def estimator(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+        found = [
+            locate_one(stamp, {"psf_sigma": psf_sigma, "pixel_variance": float(variance)})
+            for stamp, variance in zip(stamps, pixel_variance, strict=True)
+        ]
+        return np.reshape(found, (-1, 2))
+
+    return estimator
+
+
+def _import(name: str) -> ModuleType:
+    """An installed command does not search the current folder, where users keep their own module."""
+    path = Path(name if name.endswith(".py") else name.replace(".", "/") + ".py")
+    if not name.endswith(".py") and not path.is_file():
+        return importlib.import_module(name)
+    spec = importlib.util.spec_from_file_location(f"_ccns_plugin_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise ImportError(f"{path} is not a Python file")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    folder = str(path.resolve().parent)
+    sys.path.append(folder)  # For the modules beside it.
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        sys.path.remove(folder)
+    return module

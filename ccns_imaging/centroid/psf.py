@@ -1,0 +1,47 @@
+"""The point-spread function that a fit assumes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+
+
+@dataclass(frozen=True)
+class PsfModel:
+    """Concentric round Gaussians, before integration over pixels. Three follow a Moffat profile closely.
+
+    Attributes
+    ----------
+    sigma : of the core, in pixels.
+    ratios : each component's sigma over the core's.
+    shares : each component's part of the flux; they sum to 1.
+    spread : scatter of log(sigma) from source to source. At 0 the width is held, at infinity it is free.
+    """
+
+    sigma: float
+    ratios: tuple[float, ...] = (1.0,)
+    shares: tuple[float, ...] = (1.0,)
+    spread: float = 0.0
+
+    @property
+    def components(self) -> Floats:
+        """Ratios and shares (k, 2), for compiled code."""
+        return np.array(list(zip(self.ratios, self.shares, strict=True)), float)
+
+    @property
+    def fwhm(self) -> float:
+        """Full width at half maximum, in pixels."""
+        sigmas = self.sigma * np.array(self.ratios)
+        radii = np.linspace(0, 1.2 * sigmas.max(), 2000)
+        profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
+        return 2 * float(np.interp(-profile[0] / 2, -profile, radii))
+
+    def reach(self, flux_over_level: Floats) -> Floats:
+        """The radius, in pixels, beyond which a source adds less than some level to a pixel."""
+        reach = np.zeros(np.shape(flux_over_level))
+        for ratio, share in zip(self.ratios, self.shares, strict=True):
+            variance = (self.sigma * ratio) ** 2 + 1 / 12
+            peak = np.maximum(flux_over_level * share / (2 * np.pi * variance), 1.0)
+            reach = np.maximum(reach, np.sqrt(2 * variance * np.log(peak)))
+        return reach
