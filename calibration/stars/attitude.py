@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.robust import GATE, MEDIAN_CHI2, group_medians, inflation
 from calibration.stars.observations import Arc, Batch, StarObservations
-from calibration.stars.robust import GATE, MEDIAN_CHI2, group_medians, inflation
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.sky.catalog import StarCatalog

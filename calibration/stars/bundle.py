@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from calibration.robust import excess_variances, inflation
 from calibration.stars.attitude import Attitudes, attitudes_along
 from calibration.stars.field import FieldUncertainty, field_uncertainty
 from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobian
 from calibration.stars.observations import Arc, Batch, StarObservations
-from calibration.stars.robust import excess_variances, inflation
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.jit import fast_kernel

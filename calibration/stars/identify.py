@@ -24,8 +24,8 @@ from ccns_imaging.sky.catalog import StarCatalog, aberrate
 MIN_FOV_DEG, MAX_FOV_DEG = 3.0, 70.0
 
 _PATTERN_SOURCES, _CHECKED_SOURCES = 60, 150
-_PATTERN_TOLERANCES = (0.002, 0.005, 0.01)
-_PATTERN_BUDGET = 30_000
+_SEARCHES = ((0.003, 2000), (0.006, 3000), (0.012, 1000), (0.004, 25_000))
+"""The tolerance on a pattern's edge ratios and the number of patterns to try: about 0.1 s if all fail."""
 _MATCH_RADII = (0.012, 0.006, 0.003)
 """As fractions of the frame's width: the lens model improves at each step."""
 _FREE_MATCHES = 6
@@ -206,7 +206,7 @@ def _proposals(pixels: Floats, camera: Camera, fov_error: float) -> Iterator[tet
         database = _database(round(span_deg))
     directions = camera.unproject(pixels[:_PATTERN_SOURCES])
     ideal = camera.fx * directions[:, :2] / directions[:, 2:]
-    for tolerance in _PATTERN_TOLERANCES:
+    for tolerance, budget in _SEARCHES:
         result = database.solve_from_centroids(
             np.column_stack([ideal, np.arange(len(ideal), 0, -1)]),
             fov_estimate_deg=fov_deg,
@@ -216,7 +216,7 @@ def _proposals(pixels: Floats, camera: Camera, fov_error: float) -> Iterator[tet
             match_threshold=1e-3,
             # A budget of work, not of time, gives the same answer on every machine.
             solve_timeout_ms=None,
-            max_patterns_checked=_PATTERN_BUDGET,
+            max_patterns_checked=budget,
         )
         if isinstance(result, tetra3rs.SolveResult):
             yield result
@@ -227,6 +227,7 @@ def _database(fov_deg: int) -> tetra3rs.SolverDatabase:
     """Patterns of four stars, from the bundled catalogue. They build so fast that no file need keep them."""
     return tetra3rs.SolverDatabase.generate_from_gaia(
         max_fov_deg=fov_deg,
+        pattern_max_error=_SEARCHES[0][0],
         lattice_field_oversampling=50 if fov_deg > 8 else 20,
         verification_stars_per_fov=100,
     )

@@ -14,6 +14,7 @@ from ccns_imaging.jit import kernel
 
 PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
 """A rotation vector from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""
+LENS_PARAMETERS = PARAMETERS[3:]
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,17 @@ class Priors:
 
     def sigmas(self, rig: Rig) -> Floats:
         """(sensors, 12) in the units of `PARAMETERS`."""
-        return np.array(
-            [
-                [
-                    *[self.mounting_rad] * 3,
-                    *(self.focal * sensor.camera.fx, self.aspect),
-                    *[self.principal_point * sensor.camera.width] * 2,
-                    *(self.k1, self.k2, self.tangential, self.tangential, self.k3),
-                ]
-                for sensor in rig.sensors
-            ]
-        )
+        return np.array([[*[self.mounting_rad] * 3, *self.lens_sigmas(each.camera)] for each in rig.sensors])
+
+    def lens_sigmas(self, camera: Camera) -> Floats:
+        """Those of `LENS_PARAMETERS`."""
+        centre = self.principal_point * camera.width
+        distortion = self.k1, self.k2, self.tangential, self.tangential, self.k3
+        return np.array([self.focal * camera.fx, self.aspect, centre, centre, *distortion])
 
 
 def lens_values(camera: Camera) -> Floats:
-    """The last nine of `PARAMETERS`."""
+    """The values of `LENS_PARAMETERS`."""
     return np.array([camera.fx, camera.fy / camera.fx, camera.cx, camera.cy, *camera.distortion])
 
 

@@ -1,0 +1,156 @@
+"""Calibration files put to use: on a receiver's rig, on its frames, or as a rig to simulate."""
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from calibration.detector.correction import CorrectedFrames
+from calibration.opencv_files import read_opencv_camera
+from calibration.stars.identify import lone_rig
+from calibration.writing import FORMAT, VERSION, maps_path
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.files import MAX_DOCUMENT_BYTES, fields_of, read_document
+from ccns_imaging.frames.source import FrameSource
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import RIG_FORMAT, RIG_VERSION, Readout, Rig, Sensor
+
+_VERSIONS = {FORMAT: VERSION, RIG_FORMAT: RIG_VERSION}
+_READOUT_VALUES = ("gain_e_per_adu", "bias_adu", "read_noise_e")
+
+
+def apply_calibration(path: str | Path, rig: Rig) -> Rig:
+    """The rig with what a file measured put in the place of what was believed.
+
+    - A rig file replaces all of it.
+    - A star calibration of several sensors replaces their lenses, mountings and PSF widths.
+    - One camera, from stars, a chessboard or OpenCV, replaces the lens of the sensor that the file names, or
+      else of every sensor. The mountings stay.
+    - A detector calibration replaces the gain, bias and read noise; `correct_frames` applies its maps.
+
+    Raises
+    ------
+    ImagingError : if the file is none of these, or is for another number or size of sensors.
+    """
+    path = Path(path)
+    document = _read(path)
+    with fields_of(path):
+        if document["method"] == "detector":
+            _targets(document, rig, document["width"], document["height"])
+            values = document["values"]
+            measured = {name: values[name]["value"] for name in _READOUT_VALUES if name in values}
+            return replace(rig, readout=replace(rig.readout, **measured))
+        if document.get("mirrored"):
+            raise ValueError(
+                "mirrored: this camera's images are mirrored; reverse their columns and calibrate again"
+            )
+        found = _rig_of(document)
+        if len(found.sensors) == 1 and document["method"] != "rig":
+            return _with_lens(rig, found.sensors[0], document)
+        if len(found.sensors) != len(rig.sensors):
+            raise ValueError(f"sensors: the file has {len(found.sensors)}, and the rig {len(rig.sensors)}")
+        for index, sensor in enumerate(found.sensors):
+            _targets({"sensor": index}, rig, sensor.camera.width, sensor.camera.height)
+        return found if document["method"] == "rig" else replace(found, readout=rig.readout)
+
+
+def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSource:
+    """The frames with a detector calibration's bias, dark and flat maps taken out; any other file changes none."""
+    path = Path(path)
+    document = _read(path)
+    with fields_of(path):
+        if document["method"] != "detector" or document["maps_sha256"] is None:
+            return source
+        readout = apply_calibration(path, rig).readout
+        maps = _read_maps(maps_path(path), document)
+        return CorrectedFrames(source, document["sensor"], maps, readout)
+
+
+def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_sigma_px: float = 0.6) -> Rig:
+    """The rig in a rig file or a star calibration; a chessboard or OpenCV camera gives a rig of one sensor.
+
+    `readout` serves for all but a rig file, and `psf_sigma_px` where no stars have measured it.
+    """
+    path = Path(path)
+    document = _read(path)
+    with fields_of(path):
+        rig = _rig_of(document)
+    if document["method"] == "rig":
+        return rig
+    if document["method"] == "stars":
+        return Rig(rig.sensors, readout or rig.readout)
+    return Rig((replace(rig.sensors[0], psf_sigma_px=psf_sigma_px),), readout or rig.readout)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """Any of the files as a document with a `method`."""
+    try:
+        if path.stat().st_size > MAX_DOCUMENT_BYTES:
+            raise ImagingError(f"{path}: larger than the limit of {MAX_DOCUMENT_BYTES >> 20} MiB")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ImagingError(f"{path}: {error.strerror}") from None
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    if not (text.lstrip().startswith("{") and '"format"' in text):
+        return {"method": "opencv", "camera": read_opencv_camera(path)}
+    kind = RIG_FORMAT if f'"{RIG_FORMAT}"' in text and f'"{FORMAT}"' not in text else FORMAT
+    document = read_document(path, kind, _VERSIONS[kind])
+    if kind == RIG_FORMAT:
+        return {"method": "rig", "rig": document}
+    if document.get("method") not in ("stars", "chessboard", "detector"):
+        raise ImagingError(f"{path}: method: {document.get('method')!r} is not stars, chessboard or detector")
+    return document
+
+
+def _rig_of(document: dict[str, Any]) -> Rig:
+    match document["method"]:
+        case "opencv":
+            return lone_rig(document["camera"])
+        case "chessboard":
+            return lone_rig(Camera(**document["camera"]))
+        case "detector":
+            raise ValueError("method: a detector calibration holds no camera")
+    return Rig.from_dict(document["rig"])
+
+
+def _with_lens(rig: Rig, found: Sensor, document: dict[str, Any]) -> Rig:
+    sensors = list(rig.sensors)
+    for index in _targets(document, rig, found.camera.width, found.camera.height):
+        sensors[index] = replace(sensors[index], camera=found.camera)
+        if document["method"] == "stars":
+            sensors[index] = replace(sensors[index], psf_sigma_px=found.psf_sigma_px)
+    return replace(rig, sensors=tuple(sensors))
+
+
+def _targets(document: dict[str, Any], rig: Rig, width: int, height: int) -> list[int]:
+    """The sensors that a document is for, once they are known to have this size."""
+    everyone, named = range(len(rig.sensors)), document.get("sensor")
+    if named is not None and (type(named) is not int or named not in everyone):
+        raise ValueError(f"sensor: {named!r} is not one of the rig's sensors, 0 to {len(everyone) - 1}")
+    targets = list(everyone) if named is None else [named]
+    for index in targets:
+        camera = rig.sensors[index].camera
+        if (camera.width, camera.height) != (width, height):
+            raise ValueError(
+                f"width, height: the file is for {width}x{height} px, "
+                f"but sensor {index} has {camera.width}x{camera.height}"
+            )
+    return targets
+
+
+def _read_maps(path: Path, document: dict[str, Any]) -> dict[str, np.ndarray]:
+    try:
+        with path.open("rb") as file:
+            checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise ValueError(f"maps: {path}: {error.strerror}; it must stay beside the calibration") from None
+    if checksum != document["maps_sha256"]:
+        raise ValueError(f"maps_sha256: {path} is not the file that was written with this calibration")
+    with fits.open(path) as units:
+        if any(unit.shape != (document["height"], document["width"]) for unit in units[1:]):
+            raise ValueError(f"width, height: differ from those of the maps in {path}")
+        return {unit.name.lower(): np.array(unit.data) for unit in units[1:]}

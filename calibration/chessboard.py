@@ -1,0 +1,137 @@
+"""Ground calibration of one camera from photographs of a chessboard, by OpenCV."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from calibration.opencv_files import camera_from
+from calibration.stars.model import LENS_PARAMETERS, Priors
+from ccns_imaging.arrays import Floats
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+
+MIN_VIEWS, MAX_VIEWS, MAX_CORNERS = 3, 500, 100
+_MIN_TILT_SPREAD = math.radians(5)
+
+
+@dataclass(frozen=True)
+class Chessboard:
+    """The number of inner corners, where four squares meet, along each side."""
+
+    columns: int
+    rows: int
+
+    def __post_init__(self) -> None:
+        if not 3 <= min(self.columns, self.rows) <= max(self.columns, self.rows) <= MAX_CORNERS:
+            raise ImagingError(f"corners: {self.columns}x{self.rows} is outside 3 to {MAX_CORNERS} a side")
+
+    @property
+    def points(self) -> np.ndarray:
+        """(corners, 3) in units of one square, whose size has no bearing on the lens."""
+        return np.array([(x, y, 0) for y in range(self.rows) for x in range(self.columns)], np.float32)
+
+    def find(self, image: np.ndarray, window_px: int = 11) -> Floats | None:
+        """The corners (n, 2) in a grey image, refined within `window_px` on either side; None if not all show."""
+        grey = np.nan_to_num(np.asarray(image, np.float32), posinf=0.0, neginf=0.0)
+        if min(grey.shape) < 2 * window_px + 16:
+            return None
+        low, high = np.percentile(grey, [0.1, 99.9])
+        levels = (np.clip((grey - low) / max(high - low, 1e-30), 0, 1) * 255).astype(np.uint8)
+        flags = cv2.CALIB_CB_ADAPTIVE_THRESH | cv2.CALIB_CB_NORMALIZE_IMAGE | cv2.CALIB_CB_FAST_CHECK
+        found, corners = cv2.findChessboardCorners(levels, (self.columns, self.rows), flags=flags)
+        if not found:
+            return None
+        criteria = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 30, 1e-4)
+        refined = cv2.cornerSubPix(grey, corners, (window_px, window_px), (-1, -1), criteria)
+        return refined.reshape(-1, 2).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class ChessboardCalibration:
+    """A camera fitted to v views of n corners.
+
+    Attributes
+    ----------
+    sigmas : the standard error of each lens parameter, taking the corners' errors as independent.
+    undetermined : the parameters that are known no better than for a lens not yet calibrated.
+    corners, residuals_px : (v, n, 2) measured, and measured minus modelled.
+    """
+
+    camera: Camera
+    sigmas: dict[str, float]
+    undetermined: tuple[str, ...]
+    views: tuple[str, ...]
+    corners: Floats
+    residuals_px: Floats
+
+    @property
+    def view_rms_px(self) -> Floats:
+        """(v,) the root mean square length of each view's residuals."""
+        return np.sqrt((self.residuals_px**2).sum(axis=2).mean(axis=1))
+
+    @property
+    def rms_px(self) -> float:
+        return float(np.sqrt(np.mean(self.view_rms_px**2)))
+
+
+def calibrate_chessboard(
+    views: Mapping[str, Floats], board: Chessboard, width: int, height: int, *, square_pixels: bool = True
+) -> ChessboardCalibration:
+    """Fit a camera to the corners that `Chessboard.find` gave for each named view.
+
+    Raises
+    ------
+    ImagingError : for under three views, or boards so nearly parallel that focal length and distance trade off.
+    """
+    if not MIN_VIEWS <= len(views) <= MAX_VIEWS:
+        raise ImagingError(
+            f"images: a board of {board.columns}x{board.rows} inner corners shows in {len(views)}, "
+            f"and {MIN_VIEWS} to {MAX_VIEWS} are needed"
+        )
+    corners = np.array(list(views.values()))
+    try:
+        result = cv2.calibrateCamera(
+            [board.points] * len(corners),
+            list(corners.astype(np.float32)),
+            (width, height),
+            np.eye(3),
+            np.zeros(5),
+            flags=cv2.CALIB_FIX_ASPECT_RATIO if square_pixels else 0,
+        )
+    except cv2.error as error:
+        raise ImagingError(f"images: these views determine no camera: {error.err}") from None
+    matrix, distortion, turns, shifts = result[1:]
+    normals = np.array([cv2.Rodrigues(turn)[0][:, 2] for turn in turns])
+    if not np.abs(normals @ normals.T).min() < math.cos(_MIN_TILT_SPREAD):
+        raise ImagingError(
+            "images: the boards are all but parallel, which leaves the focal length open; tilt them"
+        )
+    camera = camera_from(width, height, matrix, distortion)
+    poses = zip(turns, shifts, strict=True)
+    projections = [cv2.projectPoints(board.points, *pose, matrix, distortion) for pose in poses]
+    residuals = corners - np.reshape([pixels for pixels, _ in projections], corners.shape)
+    errors = _standard_errors([jacobian for _, jacobian in projections], residuals, camera, square_pixels)
+    sigmas = dict(zip(LENS_PARAMETERS, errors.tolist(), strict=True))
+    vague = Priors().lens_sigmas(camera)
+    held = [name for name, limit in zip(sigmas, vague, strict=True) if not 0 < sigmas[name] < limit / 2]
+    return ChessboardCalibration(camera, sigmas, tuple(held), tuple(views), corners, residuals)
+
+
+def _standard_errors(
+    jacobians: list[np.ndarray], residuals: Floats, camera: Camera, square_pixels: bool
+) -> Floats:
+    """From OpenCV's Jacobians, whose columns are a view's pose, fx, fy, cx, cy and the distortion."""
+    from_lens = np.eye(len(LENS_PARAMETERS))
+    from_lens[1, :2] = camera.fy / camera.fx, camera.fx
+    free = np.array([name != "aspect" or not square_pixels for name in LENS_PARAMETERS])
+    rows = []
+    for jacobian in jacobians:
+        pose, lens = np.linalg.qr(jacobian[:, :6])[0], jacobian[:, 6:] @ from_lens[:, free]
+        rows.append(lens - pose @ (pose.T @ lens))
+    variance = (residuals**2).sum() / (residuals.size - 6 * len(jacobians) - free.sum())
+    errors = np.zeros(len(free))
+    errors[free] = math.sqrt(variance) * np.linalg.norm(np.linalg.pinv(np.vstack(rows)), axis=1)
+    return errors

@@ -1,0 +1,1 @@
+"""Bias, dark current, flat field, bad pixels, gain and read noise."""

@@ -1,0 +1,206 @@
+"""Where any star image points, and one camera's lens from several such images."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from astropy.io import fits
+
+from calibration.robust import GATE
+from calibration.stars.blends import isolated_stars
+from calibration.stars.bundle import RigCalibration, calibrate_rig
+from calibration.stars.identify import (
+    MAX_FOV_DEG,
+    MIN_FOV_DEG,
+    Plate,
+    fit_plate,
+    identify,
+    mirror,
+    nearest_pairs,
+    stars_in_frame,
+)
+from calibration.stars.model import pixel_jacobians
+from calibration.stars.observations import StarObservations
+from ccns_imaging.arrays import Floats
+from ccns_imaging.centroid import Flag
+from ccns_imaging.detect import find_sources
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Rig, Sensor
+from ccns_imaging.images.wcs import wcs_header
+from ccns_imaging.sky.catalog import StarCatalog, aberrate, ra_dec_of
+
+FOV_TOLERANCE = 0.25
+_MAX_STARS = 30_000
+_MAX_BLEND_PULL_PX = 0.1
+
+
+class NoSolutionError(ImagingError):
+    """The image is readable, but no part of the sky was proven to match it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved image. If it is `mirrored`, `fit` and `camera` describe it with its columns reversed.
+
+    Attributes
+    ----------
+    fit : the camera and attitude, with residuals and uncertainties.
+    source_count : the point sources found, identified or not.
+    velocity : the barycentric velocity whose aberration was modelled, in m/s.
+    """
+
+    fit: RigCalibration
+    mirrored: bool
+    psf_sigma_px: float
+    source_count: int
+    velocity: Floats
+
+    @property
+    def camera(self) -> Camera:
+        return self.fit.rig.sensors[0].camera
+
+    @property
+    def sensor_from_inertial(self) -> Floats:
+        return self.fit.attitudes.body_from_inertial[0]
+
+    def wcs(self) -> fits.Header:
+        """FITS cards for the image as it is stored."""
+        return wcs_header(self.camera, self.sensor_from_inertial, self.velocity, mirrored=self.mirrored)
+
+    def summary(self) -> dict[str, float | int | bool]:
+        """The catalogue position of the image's centre, and the quality of the fit.
+
+        `roll_deg` is the position angle, from north through east, of the direction towards the first row.
+        `fov_deg` spans the middle row from edge to edge. `rms_arcsec` is the length of the residuals, and
+        `sigma_arcsec` the standard error of the centre on each axis.
+        """
+        camera = self.camera
+        x, y = (camera.width - 1) / 2, (camera.height - 1) / 2
+        seen = camera.unproject(np.array([(x, y), (x, y - 1), (-0.5, y), (camera.width - 0.5, y)]))
+        centre, above, left, right = aberrate(seen @ self.sensor_from_inertial, -self.velocity)
+        ra, dec = (float(angle) for angle in ra_dec_of(centre))
+        east = np.array([-math.sin(ra), math.cos(ra), 0.0])
+        roll = math.atan2(above @ east, above @ np.cross(centre, east))
+        fov = (
+            math.acos(left @ right)
+            if np.isfinite(left @ right)
+            else 2 * math.atan(camera.width / 2 / camera.fx)
+        )
+        return {
+            "ra_deg": math.degrees(ra),
+            "dec_deg": math.degrees(dec),
+            "roll_deg": math.degrees(roll) % 360,
+            "fov_deg": math.degrees(fov),
+            "matched": int(self.fit.inliers.sum()),
+            "rms_arcsec": math.degrees(math.sqrt(np.mean(self.misses**2))) * 3600,
+            "sigma_arcsec": math.degrees(self._centre_sigma(seen[:1])) * 3600,
+            "mirrored": self.mirrored,
+            "sources": self.source_count,
+            "psf_sigma_px": self.psf_sigma_px,
+        }
+
+    @property
+    def misses(self) -> Floats:
+        """The angle, in radians, between each matched star and its source, brightest source first."""
+        pixels, residuals = (
+            each[self.fit.inliers] for each in (self.fit.observations.pixels, self.fit.residuals_px)
+        )
+        return np.linalg.norm(
+            self.camera.unproject(pixels) - self.camera.unproject(pixels - residuals), axis=1
+        )
+
+    def _centre_sigma(self, centre: Floats) -> float:
+        """The attitude's covariance takes the lens as exact, so the two are inverted together here."""
+        fit, camera = self.fit, self.camera
+        jacobians = pixel_jacobians(camera, camera.unproject(fit.observations.pixels[fit.inliers]))
+        scale = np.concatenate([np.ones(3), fit.prior_sigmas[0, 3:]])
+        errors = np.hypot(fit.observations.sigmas_px[fit.inliers], fit.excess_px[0])
+        rows = np.vstack(
+            [(jacobians * scale / errors[:, None, None]).reshape(-1, len(scale)), np.eye(len(scale))[3:]]
+        )
+        spread = pixel_jacobians(camera, centre)[0] * scale @ np.linalg.pinv(rows)
+        return float(np.linalg.norm(spread)) / math.sqrt(2) / camera.fx
+
+
+def solve_image(
+    image: np.ndarray,
+    fov: float,
+    catalog: StarCatalog,
+    velocity: Floats | None = None,
+    *,
+    gain: float | None = None,
+    saturation: float | None = None,
+) -> Solution:
+    """Identify the stars in an image with no prior pointing, then fit lens and attitude to all of them.
+
+    Parameters
+    ----------
+    fov : the width of the image in radians, to within a quarter.
+    velocity : the observer's, barycentric, in m/s. Without it the attitude and scale absorb the aberration.
+    gain, saturation : in e- per count and in counts, if they are known.
+
+    Raises
+    ------
+    NoSolutionError : if no match is proven. A false one is less likely than 1e-9 for each pattern match tried.
+    """
+    if not MIN_FOV_DEG <= math.degrees(fov) <= MAX_FOV_DEG:
+        raise ImagingError(f"fov: {math.degrees(fov):g}° is outside {MIN_FOV_DEG:g}° to {MAX_FOV_DEG:g}°")
+    found = find_sources(image, gain=gain, saturation=saturation)
+    points = found[(found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0]
+    guess = Camera.from_fov(image.shape[1], image.shape[0], fov)
+    plate = identify(points.xy, guess, catalog, velocity, fov_error=FOV_TOLERANCE, may_be_mirrored=True)
+    if plate is None:
+        raise NoSolutionError(
+            f"no solution: its {len(points)} point sources match no part of the sky "
+            f"at a width of {math.degrees(fov):g}° ± {FOV_TOLERANCE:.0%}"
+        )
+    points = points[(points.flags & Flag.EDGE) == 0][:_MAX_STARS]
+    pixels = mirror(points.xy, guess) if plate.mirrored else points.xy
+    sigmas = np.sqrt((points.sigma_x**2 + points.sigma_y**2) / 2)
+    width = float(found.model.psf.sigma)
+    fit = _refine(plate, pixels, sigmas, width, catalog, velocity)
+    return Solution(fit, plate.mirrored, width, len(points), np.zeros(3) if velocity is None else velocity)
+
+
+def calibrate_camera(solutions: Sequence[Solution], catalog: StarCatalog) -> RigCalibration:
+    """One lens for several solved images from the same camera, each with an attitude of its own.
+
+    Raises
+    ------
+    ImagingError : if the images differ in size or handedness.
+    """
+    if len({(each.camera.width, each.camera.height, each.mirrored) for each in solutions}) != 1:
+        raise ImagingError("images: they must be of one size, and all mirrored or none")
+    first = solutions[0].camera
+    focal = float(np.median([each.camera.fx for each in solutions]))
+    camera = Camera.from_fov(first.width, first.height, 2 * math.atan(first.width / 2 / focal))
+    rig = Rig((Sensor(camera, np.eye(3), float(np.median([each.psf_sigma_px for each in solutions]))),))
+    parts = [each.fit.observations for each in solutions]
+    seen = StarObservations.join([replace(part, epochs=part.epochs + k) for k, part in enumerate(parts)])
+    return calibrate_rig(seen, rig, catalog, np.array([each.velocity for each in solutions]))
+
+
+def _refine(
+    plate: Plate,
+    pixels: Floats,
+    sigmas: Floats,
+    psf_sigma: float,
+    catalog: StarCatalog,
+    velocity: Floats | None,
+) -> RigCalibration:
+    """Match every source, and refit. Each round can reach further into the corners."""
+    camera = plate.camera
+    guess = Camera.from_fov(camera.width, camera.height, 2 * math.atan(camera.width / 2 / camera.fx))
+    limit = min(3 * len(pixels), _MAX_STARS)
+    for _ in range(3):
+        stars, predicted = stars_in_frame(plate.camera, plate.sensor_from_inertial, catalog, velocity, limit)
+        radius = max(psf_sigma, math.sqrt(GATE) * plate.fit.rms_px, 1.0)
+        sources, partners = nearest_pairs(pixels, predicted, radius)
+        clear = isolated_stars(catalog, stars[partners], plate.camera, psf_sigma, _MAX_BLEND_PULL_PX)
+        sources, stars = sources[clear], stars[partners[clear]]
+        if 2 * len(sources) < plate.fit.inliers.sum():
+            break
+        plate = Plate(fit_plate(pixels[sources], sigmas[sources], stars, guess, catalog, velocity), sources)
+    return plate.fit

@@ -1,0 +1,230 @@
+"""From a burst of frames to one precise position for each identified star."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial.transform import Rotation
+
+from calibration.robust import GATE
+from calibration.stars.attitude import fit_attitudes
+from calibration.stars.blends import isolated_stars
+from calibration.stars.identify import Plate, identify, lone_rig, star_pixels, stars_in_frame
+from calibration.stars.observations import StarObservations
+from ccns_imaging.arrays import Floats, Ints, Pixels
+from ccns_imaging.centroid import Centroids, Flag, fit_stamps
+from ccns_imaging.detect import find_sources_fast
+from ccns_imaging.errors import ImagingError, MissingFrameError
+from ccns_imaging.frames.source import FrameSource
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Readout, Rig, Sensor
+from ccns_imaging.sky.catalog import StarCatalog
+
+MAX_BURST_FRAMES = 1000
+
+_STARS_PER_SENSOR = 700
+_MIN_STARS, _MIN_SNR = 6, 5.0
+_UNUSABLE = Flag.FAILED | Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS
+
+
+@dataclass(frozen=True, eq=False)
+class StarSurvey:
+    """The stars of one burst.
+
+    Attributes
+    ----------
+    observations : all at epoch 0, as a global shutter would have seen them at the burst's mean attitude.
+    time_s : the mean time tag of the frames.
+    rig : the rig as believed, with each solved sensor's measured PSF width.
+    unsolved : the sensors in which no stars were identified.
+    """
+
+    observations: StarObservations
+    time_s: float
+    rig: Rig
+    unsolved: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Track:
+    """One sensor's stars as offsets from a provisional camera, and its attitude in each frame."""
+
+    camera: Camera
+    attitudes: dict[int, Floats]
+    stars: Ints
+    offsets: Floats
+    sigmas_px: Floats
+    psf_sigma_px: float
+
+
+def observe_stars(
+    source: FrameSource, rig: Rig, catalog: StarCatalog, frames: Iterable[int], velocity: Floats | None = None
+) -> StarSurvey:
+    """Identify each sensor's stars with no prior attitude, and average each star over neighbouring frames.
+
+    The stars may move up to about a pixel from one of `frames` to the next. Averaging leaves out cosmic rays,
+    and keeps errors that repeat in every frame from counting as independent. A rolling shutter is corrected
+    from the motion across the burst, which takes at least two frames. Catalogue blends are left out.
+
+    Parameters
+    ----------
+    velocity : the observer's, barycentric, in m/s. It only helps to identify; the positions do not depend on it.
+    """
+    burst = sorted(set(frames))
+    if not 1 <= len(burst) <= MAX_BURST_FRAMES or burst[0] < 0 or burst[-1] >= source.frame_count:
+        raise ImagingError(f"frames: needs 1 to {MAX_BURST_FRAMES} of frames 0 to {source.frame_count - 1}")
+    found = {
+        index: _track(_frames_of(source, index, burst), sensor, rig.readout, catalog, velocity)
+        for index, sensor in enumerate(rig.sensors)
+    }
+    tracks, shared = _sharing_frames({index: track for index, track in found.items() if track}, burst)
+    sensors = list(rig.sensors)
+    none = np.zeros(0, np.int64)
+    parts = [StarObservations(none, none, none, np.zeros((0, 2)), np.zeros(0))]
+    for index, track in tracks.items():
+        sensors[index] = replace(sensors[index], psf_sigma_px=track.psf_sigma_px)
+        zeros = np.zeros_like(track.stars)
+        pixels = _mean_pixels(track, shared, rig.readout, catalog, velocity)
+        parts.append(StarObservations(zeros, zeros + index, track.stars, pixels, track.sigmas_px))
+    return StarSurvey(
+        StarObservations.join(parts),
+        source.first_tag_s + float(np.mean(shared)) * rig.readout.frame_period_s,
+        replace(rig, sensors=tuple(sensors)),
+        tuple(index for index in found if index not in tracks),
+    )
+
+
+def _frames_of(source: FrameSource, sensor: int, burst: list[int]) -> Iterator[tuple[int, Pixels]]:
+    for frame in burst:
+        with suppress(MissingFrameError):
+            yield frame, source.read_frame(sensor, frame)
+
+
+def _sharing_frames(tracks: dict[int, _Track], burst: list[int]) -> tuple[dict[int, _Track], list[int]]:
+    """Jitter cancels between sensors only over the same frames. Drop any sensor that would cost half of them."""
+    kept, shared = {}, set(burst)
+    for index in sorted(tracks, key=lambda index: -len(tracks[index].attitudes)):
+        remaining = shared & tracks[index].attitudes.keys()
+        if not kept or 2 * len(remaining) >= len(shared):
+            kept[index], shared = tracks[index], remaining
+    return dict(sorted(kept.items())), sorted(shared)
+
+
+def _track(
+    frames: Iterator[tuple[int, Pixels]],
+    sensor: Sensor,
+    readout: Readout,
+    catalog: StarCatalog,
+    velocity: Floats | None,
+) -> _Track | None:
+    first = next(frames, None)
+    plate = None if first is None else _acquire(first[1], sensor, readout, catalog, velocity)
+    if first is None or plate is None:
+        return None
+    camera, attitude = plate.camera, plate.sensor_from_inertial
+    stars, predicted = stars_in_frame(camera, attitude, catalog, velocity, _STARS_PER_SENSOR)
+    width = _psf_width(first[1], predicted[:100], sensor.psf_sigma_px, readout)
+    stars = stars[isolated_stars(catalog, stars, camera, width)]
+
+    rig, attitudes, offsets, variances = lone_rig(camera), {}, [], []
+    for frame, counts in chain([first], frames):
+        predicted = star_pixels(stars, camera, attitude, catalog, velocity)
+        fits = _measure(counts, predicted, width, readout)
+        good = _usable(fits, predicted, width)
+        sigmas = np.sqrt((fits.sigma_x**2 + fits.sigma_y**2) / 2)
+        zeros = np.zeros(good.sum(), np.int64)
+        seen = StarObservations(zeros, zeros, stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
+        solution = fit_attitudes(seen, rig, catalog, velocity)
+        if solution.star_counts[0] < max(_MIN_STARS, plate.fit.inliers.sum() // 10):
+            continue
+        attitude = attitudes[frame] = solution.body_from_inertial[0]
+        offset = fits.xy - star_pixels(stars, camera, attitude, catalog, velocity)
+        offsets.append(np.where(good[:, None], offset, np.nan))
+        variances.append(np.where(good, sigmas**2, np.nan))
+    if not attitudes:
+        return None
+    steady = np.isfinite(variances).mean(axis=0) > 0.5
+    means, errors = _robust_means(np.array(offsets)[:, steady], np.array(variances)[:, steady])
+    return _Track(camera, attitudes, stars[steady], means, errors, width)
+
+
+def _acquire(
+    counts: Pixels, sensor: Sensor, readout: Readout, catalog: StarCatalog, velocity: Floats | None
+) -> Plate | None:
+    # Only the brightest stars are wanted, and fitting the faint ones is most of the cost.
+    for threshold in (40.0, 6.0):
+        sources = find_sources_fast(
+            counts,
+            sensor.psf_sigma_px,
+            gain=readout.gain_e_per_adu,
+            saturation=readout.saturation_adu,
+            threshold=threshold,
+        )
+        points = (sources.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
+        if points.sum() >= 100:
+            break
+    return identify(sources.xy[points], sensor.camera, catalog, velocity)
+
+
+def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> Centroids:
+    """Fit a stamp about each prediction. A free width follows a PSF that changes over the field."""
+    half = min(max(3, math.ceil(3 * width + 1)), (min(counts.shape) - 1) // 2)
+    side = 2 * half + 1
+    last = np.array(counts.shape[::-1]) - side
+    corners = np.clip(np.rint(np.nan_to_num(predicted)) - half, 0, last).astype(np.int64)
+    stamps = sliding_window_view(counts, (side, side))[corners[:, 1], corners[:, 0]]
+    gain = readout.gain_e_per_adu
+    fits = fit_stamps(
+        (stamps - float(readout.bias_adu)) * gain,
+        width,
+        readout.read_noise_e**2 + gain**2 / 12,
+        start=np.clip(np.nan_to_num(predicted) - corners, 0, side - 1),
+        saturation=(readout.saturation_adu - readout.bias_adu) * gain,
+        fit_width=True,
+    )
+    return replace(fits, x=fits.x + corners[:, 0], y=fits.y + corners[:, 1])
+
+
+def _usable(fits: Centroids, predicted: Floats, width: float) -> np.ndarray:
+    near = np.linalg.norm(fits.xy - predicted, axis=1) < 1.5 + width
+    return ((fits.flags & _UNUSABLE) == 0) & near & (fits.snr > _MIN_SNR)
+
+
+def _psf_width(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> float:
+    """The median Gaussian sigma of bright stars. A second pass has stamps of the right size."""
+    for _ in range(2):
+        fits = _measure(counts, predicted, width, readout)
+        good = _usable(fits, predicted, width)
+        if good.sum() >= _MIN_STARS:
+            width = float(np.median(fits.width[good]))
+    return width
+
+
+def _robust_means(offsets: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Each star's mean over the frames (first axis) and its error, without frames far from its median."""
+    variance = np.nanmedian(variances, axis=0)
+    squares = ((offsets - np.nanmedian(offsets, axis=0)) ** 2).sum(axis=-1)
+    kept = squares <= np.maximum(GATE * variance, 10 * np.nanmedian(squares, axis=0))
+    counts = kept.sum(axis=0)
+    return np.where(kept[..., None], offsets, 0.0).sum(axis=0) / counts[:, None], np.sqrt(variance / counts)
+
+
+def _mean_pixels(
+    track: _Track, frames: list[int], readout: Readout, catalog: StarCatalog, velocity: Floats | None
+) -> Floats:
+    def pixels_at(attitude: Floats) -> Floats:
+        return star_pixels(track.stars, track.camera, attitude, catalog, velocity)
+
+    mean = Rotation.from_matrix([track.attitudes[frame] for frame in frames]).mean().as_matrix()
+    pixels = pixels_at(mean) + track.offsets
+    first, last = min(track.attitudes), max(track.attitudes)
+    if last > first:
+        # The mean of the jittering rate, which is what sheared the frames, is set by the two ends alone.
+        drift = pixels_at(track.attitudes[last]) - pixels_at(track.attitudes[first])
+        delays = (pixels[:, 1:] - (track.camera.height - 1) / 2) * readout.line_time_s
+        pixels -= drift * delays / ((last - first) * readout.frame_period_s)
+    return pixels

@@ -1,0 +1,140 @@
+import json
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from calibration import (
+    apply_calibration,
+    calibrate_rig,
+    correct_frames,
+    read_calibrated_rig,
+    read_opencv_camera,
+    write_opencv_camera,
+    write_rig_calibration,
+)
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Readout, write_rig
+
+CAMERA = Camera(1024, 1024, 1900.123456789, 1901.5, 510.25, 515.75, (-0.1, 0.02, 1e-4, -2e-4, 3e-3))
+ROS = """image_width: 640
+image_height: 480
+camera_name: left
+camera_matrix:
+  rows: 3
+  cols: 3
+  data: [500, 0, 320.5, 0, 501, 240.5, 0, 0, 1]
+distortion_model: plumb_bob
+distortion_coefficients:
+  rows: 1
+  cols: 4
+  data: [-0.2, 0.1, 0.001, 0.002]
+"""
+
+
+def star_fit(sky, counts):
+    believed = sky.rig(counts)
+    true = sky.flawed(believed, np.random.default_rng(0))
+    return calibrate_rig(sky.observe(true, Rotation.random(1, rng=0).as_matrix(), 40), believed, sky.catalog)
+
+
+@pytest.mark.parametrize("suffix", [".yml", ".xml", ".json", ".YAML"])
+def test_opencv_reads_our_camera_files_and_we_read_them_back(tmp_path, sky, suffix):
+    path = tmp_path / f"camera{suffix}"
+    write_opencv_camera(path, CAMERA)
+    storage = cv2.FileStorage(str(path), cv2.FILE_STORAGE_READ)
+    assert storage.getNode("camera_matrix").mat()[:, 2].tolist() == [510.25, 515.75, 1]
+    assert read_opencv_camera(path) == CAMERA
+    rig = apply_calibration(path, sky.rig())
+    assert all(sensor.camera == CAMERA for sensor in rig.sensors)
+    np.testing.assert_array_equal(rig.mountings, sky.rig().mountings)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_ros_file_as_windows_saves_it(tmp_path, encoding):
+    path = tmp_path / "left.yaml"
+    path.write_bytes(ROS.replace("\n", "\r\n").encode(encoding))
+    rig = read_calibrated_rig(path, Readout(bias_adu=7), 1.5)
+    assert rig.sensors[0].camera == Camera(640, 480, 500, 501, 320.5, 240.5, (-0.2, 0.1, 0.001, 0.002, 0))
+    assert (rig.readout.bias_adu, rig.sensors[0].psf_sigma_px) == (7, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("plumb_bob", "equidistant", "fisheye"),
+        ("500, 0,", "500, 2,", "skew"),
+        ("0.002]", "0.002, 0, 0.3, 0, 0]", "only k1"),
+        ("image_width: 640", "", "image_width: missing"),
+        ("320.5", "x", "camera_matrix: holds something"),
+        ("[500", "[-500", "fx"),
+        ("left", "[" * 100_000, "not a camera file"),
+        ("left", "a: " * 100_000, "not a camera file"),
+    ],
+    ids=range(8),
+)
+def test_a_camera_that_we_cannot_model_is_refused(tmp_path, old, new, cause):
+    path = tmp_path / "left.yaml"
+    path.write_text(ROS.replace(old, new))
+    with pytest.raises(ImagingError, match=f"left.yaml: .*{cause}"):
+        read_opencv_camera(path)
+
+
+def test_a_star_calibration_replaces_the_geometry_and_keeps_the_readout(tmp_path, sky):
+    fit, path = star_fit(sky, (1, 3)), tmp_path / "stars.json"
+    write_rig_calibration(path, fit)
+    believed = replace(sky.rig(), readout=Readout(gain_e_per_adu=2.0))
+    rig = apply_calibration(path, believed)
+    np.testing.assert_array_equal(rig.lenses, fit.rig.lenses)
+    np.testing.assert_array_equal(rig.mountings, fit.rig.mountings)
+    assert rig.readout == believed.readout
+    source = object()
+    assert correct_frames(path, source, believed) is source
+    with pytest.raises(ImagingError, match="the file has 4, and the rig 1"):
+        apply_calibration(path, sky.rig((1,)))
+
+    write_rig(path, believed)
+    assert apply_calibration(path, sky.rig()).readout == believed.readout
+
+
+def test_one_camera_goes_to_the_sensor_that_it_names(tmp_path, sky):
+    fit, path, believed = star_fit(sky, (1,)), tmp_path / "stars.json", sky.rig()
+    write_rig_calibration(path, fit, sensor=2)
+    rig = apply_calibration(path, believed)
+    assert [each.camera == fit.rig.sensors[0].camera for each in rig.sensors] == [False, False, True, False]
+    for options, cause in ({"sensor": 4}, "sensor: 4"), ({"mirrored": True}, "mirrored"):
+        write_rig_calibration(path, fit, **options)
+        with pytest.raises(ImagingError, match=cause):
+            apply_calibration(path, believed)
+
+
+def test_another_size_or_a_later_version_is_refused(tmp_path, sky):
+    (tmp_path / "left.yaml").write_text(ROS)
+    with pytest.raises(ImagingError, match="640x480 px, but sensor 0 has 1024x1024"):
+        apply_calibration(tmp_path / "left.yaml", sky.rig())
+    (tmp_path / "new.json").write_text(json.dumps({"format": "ccns-calibration", "version": 2}))
+    with pytest.raises(ImagingError, match="version: 2"):
+        apply_calibration(tmp_path / "new.json", sky.rig())
+
+
+@pytest.mark.parametrize("name", ["stars.json", "camera.yml", "camera.xml", "camera.json"])
+def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, sky, name):
+    path, rig = tmp_path / name, sky.rig((1,))
+    if name == "stars.json":
+        write_rig_calibration(path, star_fit(sky, (1,)))
+    else:
+        write_opencv_camera(path, CAMERA)
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(200):
+        start = rng.integers(min(len(whole), 1200))
+        patch = rng.choice([b"", b"null", b"[", b"}", b"-", b"1e999", b'"', b"\xff", b"<", b":", b"\n"])
+        path.write_bytes(whole[:start] + patch + whole[start + rng.choice([0, 1, 5, 40, 10**6]) :])
+        try:
+            assert np.isfinite(apply_calibration(path, rig).lenses).all()
+        except ImagingError as error:
+            assert str(error).startswith(str(path))
+            refused += 1
+    assert refused > 100
