@@ -1,3 +1,75 @@
+"""`ccns centroid`, and the studies of centroiding."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from ccns.cli.options import Json, Overwrite
+
 commands = typer.Typer()
+
+_NAMES = "fit, com, quadratic, gaussian, psf, windowed, or your own as module:function"
+
+
+@commands.command()
+def centroid(
+    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A FITS, PNG, TIFF or JPEG file.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The table of sources: .csv or .ecsv.")],
+    centroider: Annotated[str, typer.Option(metavar="NAME", help=f"One of {_NAMES}.")] = "fit",
+    overlay: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the sources here.")] = None,
+    threshold: Annotated[float, typer.Option(help="Signal-to-noise ratio of the faintest source.")] = 5.0,
+    psf_sigma_px: Annotated[float | None, typer.Option(help="Sigma of a Gaussian PSF, if known.")] = None,
+    gain_e_per_adu: Annotated[float | None, typer.Option(help="Gain, if known.")] = None,
+    saturation_adu: Annotated[
+        float | None, typer.Option(help="Level at which pixels clip, if known.")
+    ] = None,
+    hdu: Annotated[str | None, typer.Option(help="Number or name of a FITS extension.")] = None,
+    plane: Annotated[int | None, typer.Option(help="Plane of a cube or page of a TIFF, from 0.")] = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find and measure the sources in an image, learning its background, noise and PSF."""
+    from ccns.centroiding.measuring import describe, write_sources
+    from ccns.errors import InputError
+    from ccns.outputs import claim_file
+    from ccns_imaging.detect import find_sources
+    from ccns_imaging.images.reading import read_image
+
+    if overlay is not None and overlay.suffix.lower() != ".png":
+        raise InputError(f"{overlay}: --overlay: the name must end in .png")
+    results = [claim_file(path, overwrite) for path in (out, overlay) if path is not None]
+    if len({path.resolve() for path in (image, *results)}) <= len(results):
+        raise InputError(f"{image}: the image, --out and --overlay must be different files")
+    picture = read_image(image, hdu, plane)
+    for note in picture.notes:
+        print(f"ccns: {image}: {note}", file=sys.stderr)
+    sources = find_sources(
+        picture.pixels,
+        psf_sigma=psf_sigma_px,
+        gain=picture.gain if gain_e_per_adu is None else gain_e_per_adu,
+        saturation=picture.saturation if saturation_adu is None else saturation_adu,
+        threshold=threshold,
+        centroider=centroider,
+    )
+    write_sources(out, sources)
+    if overlay is not None:
+        from ccns.centroiding.overlay import overlay_figure
+        from ccns.report.page import png_bytes
+        from ccns_imaging.files import write_bytes
+
+        write_bytes(overlay, png_bytes(overlay_figure(picture.pixels, sources, image.name)))
+    facts = describe(sources)
+    if as_json:
+        print(json.dumps(facts))
+        return
+    flagged = "".join(f", {count:,} {name}" for name, count in facts["flagged"].items() if count)
+    print(f"{facts['sources']:,} sources in {out}: {facts['clean']:,} clean{flagged}")
+    print(f"Background {facts['background_adu']:.5g} ± {facts['noise_adu']:.3g} ADU")
+    if facts["psf_stars"]:
+        print(
+            f"PSF {facts['psf_fwhm_px']:.2f} px FWHM, gain {facts['gain_e_per_adu']:.3g} e-/ADU "
+            f"({facts['psf_stars']} stars used)"
+        )

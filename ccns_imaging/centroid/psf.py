@@ -37,6 +37,13 @@ class PsfModel:
         profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
         return 2 * float(np.interp(-profile[0] / 2, -profile, radii))
 
+    @property
+    def gaussian_sigma(self) -> float:
+        """Sigma of the one Gaussian that gathers as much noise: 1 / (4π sigma²) = ∫ PSF²."""
+        squares = np.square(self.ratios)
+        overlap = np.outer(self.shares, self.shares) / (squares[:, None] + squares)
+        return self.sigma / float(np.sqrt(2 * overlap.sum()))
+
     def reach(self, flux_over_level: Floats) -> Floats:
         """The radius, in pixels, beyond which a source adds less than some level to a pixel."""
         reach = np.zeros(np.shape(flux_over_level))

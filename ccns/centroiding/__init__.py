@@ -1,0 +1,1 @@
+"""Centroiding for users: measuring their images, scoring their centroids, and the bench."""

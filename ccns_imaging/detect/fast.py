@@ -1,0 +1,47 @@
+"""Detection and centroiding for a known camera, compiled from end to end."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_imaging.arrays import Bools
+from ccns_imaging.centroid.fit import checked_sigma
+from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.result import Centroids
+from ccns_imaging.detect.background import as_image, noise_floor, sample_background
+from ccns_imaging.detect.field import fit_field
+from ccns_imaging.detect.frame import filtered, matched_taps, prepare_frame
+from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
+from ccns_imaging.detect.settings import check_settings
+
+
+def find_sources_fast(
+    pixels: ArrayLike,
+    psf_sigma: float,
+    *,
+    gain: float = 1.0,
+    saturation: float = math.inf,
+    threshold: float = 5.0,
+    mask: Bools | None = None,
+) -> Centroids:
+    """Find and fit the point sources of an image whose Gaussian PSF and gain are known.
+
+    The arguments are those of `find_sources`. Unlike it, this does not look for bodies and streaks (pass
+    `bright_mask` as `mask`), nor for a faint source that has no peak of its own beside a bright one.
+
+    Returns
+    -------
+    The sources, brightest first, with fluxes in counts.
+    """
+    image = as_image(pixels)
+    check_settings(image, gain, saturation, threshold, mask)
+    psf = PsfModel(float(checked_sigma(psf_sigma)))
+    background = sample_background(
+        image if mask is None else np.where(mask, np.float32("nan"), image), noise_floor(image)
+    )
+    frame = prepare_frame(image, background, float(gain), saturation, mask, psf.sigma)
+    response = filtered(frame.signal, matched_taps(psf))
+    peaks = compiled_peaks(response, frame.sky_variance, float(threshold))
+    found = fit_field(frame, psf, first_guesses(frame, response, peaks, psf), sweeps=2).centroids
+    return background.in_counts(found, gain)[np.argsort(-found.flux)]

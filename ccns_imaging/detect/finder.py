@@ -1,0 +1,265 @@
+"""All sources of an image about which nothing need be known."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.spatial import cKDTree
+
+from ccns_imaging.arrays import Bools, Floats
+from ccns_imaging.centroid import kernels as k
+from ccns_imaging.centroid.fit import checked_sigma, draw_states
+from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.registry import Centroider, get_centroider
+from ccns_imaging.centroid.result import Centroids, Flag
+from ccns_imaging.detect.background import Background, as_image, measure_background, noise_floor
+from ccns_imaging.detect.field import Field, cut_stamps, fit_field, nearest_pixels
+from ccns_imaging.detect.frame import Frame, filtered, matched_taps, prepare_frame
+from ccns_imaging.detect.learning import Learnt, learn_from_stars
+from ccns_imaging.detect.masking import bright_mask
+from ccns_imaging.detect.peaks import first_guesses, photutils_peaks
+from ccns_imaging.detect.settings import check_settings, clipping_level
+
+_SHARPEST_LENS = 0.35  # Sigma in pixels: until the PSF is known, only what is sharper still is a hot pixel.
+_TYPICAL_SKY_NOISE = 6.0  # Electrons: sets the gain until the stars tell it.
+_BOX = 32
+
+
+@dataclass(frozen=True, eq=False)
+class ImageModel:
+    """What was assumed or learnt about an image.
+
+    Attributes
+    ----------
+    background, noise : typical level and RMS of the sky, in counts.
+    gain : electrons per count. An estimated one also absorbs other noise that grows with the signal.
+    saturation : counts at which pixels were taken as clipped.
+    psf_stars : how many stars the PSF and the gain were checked against; with none they are guesses.
+    extended : (height, width) True on bodies and streaks.
+    """
+
+    psf: PsfModel
+    background: float
+    noise: float
+    gain: float
+    saturation: float
+    psf_stars: int
+    extended: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Sources(Centroids):
+    """The centroids of an image, with flux and background in its counts, and the `model` behind them."""
+
+    model: ImageModel
+
+
+def find_sources(
+    pixels: ArrayLike,
+    *,
+    psf_sigma: float | None = None,
+    gain: float | None = None,
+    saturation: float | None = None,
+    threshold: float = 5.0,
+    mask: Bools | None = None,
+    centroider: str = "fit",
+) -> Sources:
+    """Find and measure every source, estimating from the image whatever is not given.
+
+    photutils maps the background and finds the peaks of a matched filter. All sources are then fitted
+    together, and the search is repeated on what is left, for those that a neighbour hid. Hot pixels
+    are never sources. A disc, body or streak is one source, flagged `EXTENDED`.
+
+    Parameters
+    ----------
+    pixels : (height, width) counts of any numeric type; NaN marks a blank pixel. They are not changed.
+    psf_sigma : of a Gaussian PSF, in pixels. By default a PSF with wings is fitted to the stars.
+    gain : electrons per count.
+    saturation : counts at which pixels clip.
+    threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source.
+    mask : True for pixels to ignore.
+    centroider : a name for `get_centroider`. It is given stamps with the neighbours taken away.
+
+    Returns
+    -------
+    The point sources, brightest first, and then the extended ones. An image of noise gives none.
+    """
+    image = as_image(pixels)
+    check_settings(image, gain, saturation, threshold, mask)
+    estimator = get_centroider(centroider)
+    scene = _Scene(image, mask, clipping_level(image, saturation))
+    scene.learn(None if psf_sigma is None else float(checked_sigma(psf_sigma)), gain)
+    frame, field = scene.fit(threshold)
+    found = _with_misfit_in_errors(field.centroids)
+    if estimator.name != "fit":
+        found = _relocated(found, estimator, frame, field, scene.learnt.psf)
+    found = scene.background.in_counts(found, scene.gain)
+    points, bodies = (
+        found[np.argsort(-found.flux, kind="stable")].columns(),
+        scene.extended_sources().columns(),
+    )
+    return Sources(
+        **{name: np.concatenate([points[name], bodies[name]]) for name in points}, model=scene.model()
+    )
+
+
+class _Scene:
+    """The estimates for one image, which each stage improves."""
+
+    def __init__(self, image: NDArray[Any], mask: Bools | None, saturation: float) -> None:
+        self.counts, self.saturation = image.astype(np.float32), saturation
+        self.least_noise = noise_floor(image)
+        self.blank = ~np.isfinite(self.counts) if mask is None else ~np.isfinite(self.counts) | mask
+        self.counts[self.blank] = np.nan
+        self.extended = np.zeros(image.shape, bool)
+        self.background = self._background(self.counts, _BOX)
+
+    def learn(self, psf_sigma: float | None, gain: float | None) -> None:
+        self.gain = gain or _TYPICAL_SKY_NOISE / self.background.noise
+        self.learnt = learn_from_stars(self._frame(_SHARPEST_LENS), psf_sigma, gain is not None)
+        self.extended = bright_mask(
+            self.counts, saturation=self.saturation, psf_sigma=self.learnt.psf.gaussian_sigma
+        )
+        if self.extended.any():
+            self.background = self._background(self.counts, _BOX)
+            self.gain = gain or _TYPICAL_SKY_NOISE / self.background.noise
+            self.learnt = learn_from_stars(self._frame(_SHARPEST_LENS), psf_sigma, gain is not None)
+        self.gain *= self.learnt.gain_factor
+        is_known = psf_sigma is not None or self.learnt.stars >= 3
+        psf = self.learnt.psf
+        self.sharpest = max(psf.sigma * math.exp(-2 * psf.spread), _SHARPEST_LENS) if is_known else 0.45
+
+    def fit(self, threshold: float) -> tuple[Frame, Field]:
+        psf = self.learnt.psf
+        frame = self._frame(self.sharpest)
+        field = fit_field(frame, psf, _search(frame, None, self.learnt, threshold), sweeps=3)
+        # Without the stars' light, the sky of a crowded field is lower and quieter than it first seemed.
+        self.background = self._background(
+            self.counts - field.light / np.float32(self.gain), max(_BOX, round(16 * psf.gaussian_sigma))
+        )
+        frame = self._frame(self.sharpest)
+        hidden = _search(frame, field.light, self.learnt, threshold)
+        frame = replace(frame, variance=_with_roughness(frame, field.light, self.learnt.roughness))
+        field = fit_field(frame, psf, np.concatenate([field.state, hidden]), sweeps=8)
+        real = _distinct(field.centroids, psf, first_hidden=len(field.state) - len(hidden))
+        return frame, fit_field(frame, psf, field.state[real], sweeps=8)
+
+    def extended_sources(self) -> Centroids:
+        """The middle of each masked area, which is known only to about its margin."""
+        _, labels, stats, centres = cv2.connectedComponentsWithStats(self.extended.view(np.uint8))
+        regions, area = labels[self.extended], stats[1:, cv2.CC_STAT_AREA]
+        level, counts = self.background.level_map()[self.extended], self.counts[self.extended]
+
+        def total(values: NDArray[Any]) -> Floats:
+            return np.bincount(regions, values, len(stats))[1:].astype(float)
+
+        first, size = stats[1:, :2], stats[1:, 2:4]
+        at_edge = ((first == 0) | (first + size == self.counts.shape[::-1])).any(axis=1)
+        flags = (
+            Flag.EXTENDED
+            + at_edge * Flag.EDGE.value
+            + (total(counts >= self.saturation) > 0) * Flag.SATURATED.value
+        )
+        errors = size / math.sqrt(12)
+        return Centroids(
+            x=centres[1:, 0],
+            y=centres[1:, 1],
+            flux=total(np.nan_to_num(counts - level)),
+            sigma_x=errors[:, 0],
+            sigma_y=errors[:, 1],
+            sigma_flux=np.sqrt(area) * self.background.noise,
+            background=total(level) / area,
+            width=np.sqrt(area / np.pi) / 2,
+            chi2=np.full(len(area), np.nan),
+            flags=flags,
+        )
+
+    def model(self) -> ImageModel:
+        level = float(np.median(self.background.level_mesh))
+        return ImageModel(
+            self.learnt.psf,
+            level,
+            self.background.noise,
+            self.gain,
+            self.saturation,
+            self.learnt.stars,
+            self.extended,
+        )
+
+    def _background(self, counts: k.Plane, box: int) -> Background:
+        clipped = self.counts >= self.saturation
+        return measure_background(counts, box, self.blank | self.extended | clipped, self.least_noise)
+
+    def _frame(self, sharpest: float) -> Frame:
+        return prepare_frame(
+            self.counts, self.background, self.gain, self.saturation, self.extended, sharpest
+        )
+
+
+def _search(frame: Frame, light: k.Plane | None, learnt: Learnt, threshold: float) -> Floats:
+    """First guesses of the sources in a frame, or of those that `light` does not explain."""
+    taps = matched_taps(learnt.psf)
+    if light is None:
+        response, doubt = filtered(frame.signal, taps), np.float32(0)
+    else:
+        usable = (frame.variance > 0) & (frame.variance < np.inf)
+        response = filtered(np.where(usable, frame.signal - light, np.float32(0)), taps)
+        # An error in the PSF model is not random from pixel to pixel, and must not pass for a companion.
+        misfit = (0.02 + 3 * learnt.roughness + learnt.psf.spread) * filtered(light, taps)
+        doubt = filtered(np.maximum(light, 0), taps**2) + (misfit / threshold * 3) ** 2
+    variance = frame.sky_variance * _noise_correlation(response, frame) ** 2 + doubt
+    guesses = first_guesses(frame, response, photutils_peaks(response, variance, threshold), learnt.psf)
+    return guesses[np.argsort(-guesses[:, k.FLUX], kind="stable")]
+
+
+def _noise_correlation(response: k.Plane, frame: Frame) -> float:
+    """How much more noise passes the filter than if it were white, as in resampled or compressed images.
+
+    It is judged from the low tail, which stars do not reach.
+    """
+    usable = frame.variance[::2, ::2] < np.inf
+    scores = (response[::2, ::2] / np.sqrt(frame.sky_variance[::2, ::2]))[usable]
+    if scores.size < 2000:
+        return 1.0
+    factor = float(np.ptp(np.percentile(scores, [2.275, 15.87])))
+    return factor if factor > 1.1 else 1.0
+
+
+def _with_roughness(frame: Frame, light: k.Plane, roughness: float) -> k.Plane:
+    return np.where(frame.variance > 0, frame.variance + (np.float32(roughness) * light) ** 2, frame.variance)
+
+
+def _distinct(found: Centroids, psf: PsfModel, first_hidden: int) -> Bools:
+    """Drop what faded away in the joint fit, and the fainter of two that ran together."""
+    is_hidden = np.arange(len(found)) >= first_hidden
+    explained = (found.flags & (Flag.BAD_PIXELS | Flag.SATURATED | Flag.EDGE)) != 0
+    keep = np.where(found.ok, found.snr > 2.5, explained & ~is_hidden)
+    pairs = cKDTree(found.xy).query_pairs(max(1.3 * psf.gaussian_sigma, 0.8), output_type="ndarray")
+    pairs = pairs[keep[pairs].all(axis=1)]
+    keep[np.where(found.flux[pairs[:, 0]] < found.flux[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
+    return keep
+
+
+def _with_misfit_in_errors(found: Centroids) -> Centroids:
+    factor = np.sqrt(np.where(found.flags & Flag.POOR_FIT, found.chi2, 1.0))
+    return replace(found, sigma_x=found.sigma_x * factor, sigma_y=found.sigma_y * factor)
+
+
+def _relocated(
+    found: Centroids, estimator: Centroider, frame: Frame, field: Field, psf: PsfModel
+) -> Centroids:
+    half = math.ceil(3 * psf.gaussian_sigma) + 1
+    centres = nearest_pixels(found.xy, frame.signal.shape)
+    own = field.state.copy()
+    own[:, k.X : k.Y + 1] += half - centres
+    stamps = cut_stamps(frame.signal - field.light, centres, half, np.nan) + draw_states(
+        own, psf, (2 * half + 1,) * 2
+    )
+    stamps[cut_stamps(frame.variance, centres, half, np.inf) == np.inf] = np.nan
+    other = estimator(stamps, psf.gaussian_sigma, frame.sky_variance[centres[:, 1], centres[:, 0]])
+    x, y = (other.xy + centres - half).T
+    flags = (found.flags & ~Flag.FAILED.value) | (other.flags & Flag.FAILED)
+    return replace(found, x=x, y=y, sigma_x=other.sigma_x, sigma_y=other.sigma_y, flags=flags)

@@ -1,0 +1,45 @@
+"""Checks on what callers tell the source finders, and the guess at what they leave out."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ccns_imaging.arrays import Bools
+from ccns_imaging.errors import ImagingError
+
+MIN_THRESHOLD = 2.0
+
+
+def check_settings(
+    image: NDArray[Any], gain: float | None, saturation: float | None, threshold: float, mask: Bools | None
+) -> None:
+    """Raise `ImagingError` on a value that no camera has."""
+    if gain is not None and not 1e-6 <= gain <= 1e9:
+        raise ImagingError(f"gain: must be between 1e-6 and 1e9 electrons per count, not {gain}")
+    if saturation is not None and not saturation > 0:
+        raise ImagingError(f"saturation: must be a positive number of counts, not {saturation}")
+    if not MIN_THRESHOLD <= threshold < math.inf:
+        raise ImagingError(f"threshold: must be at least {MIN_THRESHOLD:g} sigmas, not {threshold}")
+    if mask is not None and (np.shape(mask) != image.shape or np.asarray(mask).dtype != bool):
+        raise ImagingError(f"mask: expected booleans of the image's shape, {image.shape}")
+
+
+def clipping_level(image: NDArray[Any], stated: float | None) -> float:
+    """The level at which pixels clip, which is often below the largest number that the file can hold.
+
+    Three or more pixels at the very top, with few just below it, show a 12-bit converter or a full well.
+    """
+    limit = float(np.iinfo(image.dtype).max) if image.dtype.kind in "iu" else math.inf
+    limit = limit if stated is None else stated
+    values = image if image.dtype.kind in "iu" else image[np.isfinite(image)]
+    if not values.size:
+        return limit
+    top, bottom = float(values.max()), float(values.min())
+    if top >= limit or top - bottom < 100:
+        return limit
+    at_top = np.count_nonzero(values == top)
+    # A noise-free star centred between pixels has two or four equal ones, and is not clipped.
+    is_converter_limit = math.log2(abs(top) + 1).is_integer()
+    return top if at_top >= (1 if is_converter_limit else 5) else limit
