@@ -24,7 +24,7 @@ class Sensor(Section):
     exposure_s: float = setting(0.02, "Exposure; at most the frame period.", ge=1e-5, le=2)
     frame_rate_hz: float = setting(50.0, "Frames per second.", ge=0.5, le=1000)
     rig_file: FileName = setting(
-        "", "A rig or calibration file, whose cameras, mountings, PSF widths and readout are simulated."
+        "", "A rig, calibration or OpenCV camera file to simulate. A single camera fills the array."
     )
 
     @model_validator(mode="after")

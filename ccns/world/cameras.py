@@ -1,0 +1,210 @@
+"""From a scenario's settings to rigs and a renderer."""
+
+import math
+from dataclasses import fields, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccns.errors import InputError
+from ccns.scenario import Scenario
+from ccns.seeds import stream
+from ccns_imaging.detector.model import Detector
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Readout, Rig, Sensor, ring_mountings
+from ccns_imaging.link import NoiseFloor, Telescope, background_irradiance
+from ccns_imaging.optics.lens import Optics
+from ccns_imaging.optics.psf import Airy, Gaussian, Moffat, Psf, Sampled
+from ccns_imaging.render.instrument import Instrument, Motion
+from ccns_imaging.render.renderer import Renderer
+from ccns_imaging.render.scene import Scene
+from ccns_imaging.sky.bodies import Bodies
+from ccns_imaging.sky.catalog import ARCSEC, load_catalog
+from ccns_imaging.sky.model import MAGNITUDE_ZERO, Sky
+from ccns_imaging.sky.traffic import Traffic
+
+
+def nominal_rig(scenario: Scenario) -> Rig:
+    """What the receiver is told: the data sheet, less the distortion that it is not to know."""
+    rig, known = _designed_rig(scenario), 1 - scenario.rig_errors.unknown_distortion
+    cameras = [
+        replace(s.camera, distortion=tuple(known * k + 0.0 for k in s.camera.distortion)) for s in rig.sensors
+    ]
+    return replace(
+        rig, sensors=tuple(replace(s, camera=c) for s, c in zip(rig.sensors, cameras, strict=True))
+    )
+
+
+def true_rig(scenario: Scenario) -> Rig:
+    """The cameras as they were built: the data sheet, with a draw of [rig_errors] for each sensor."""
+    rig, errors = _designed_rig(scenario), scenario.rig_errors
+    if not (errors.mounting_arcsec or errors.focal_percent or errors.principal_point_px):
+        return rig
+    draws = stream(scenario.run.seed, "rig errors").normal(size=(len(rig.sensors), 6))
+    twists = Rotation.from_rotvec(draws[:, :3] * errors.mounting_arcsec * ARCSEC).as_matrix()
+    zooms, shifts = 1 + draws[:, 3] * errors.focal_percent / 100, draws[:, 4:] * errors.principal_point_px
+    sensors = []
+    for sensor, twist, zoom, (dx, dy) in zip(
+        rig.sensors, twists, zooms.tolist(), shifts.tolist(), strict=True
+    ):
+        c = sensor.camera
+        camera = replace(c, fx=c.fx * zoom, fy=c.fy * zoom, cx=c.cx + dx, cy=c.cy + dy)
+        sensors.append(Sensor(camera, twist @ sensor.sensor_from_body, sensor.psf_sigma_px))
+    return replace(rig, sensors=tuple(sensors))
+
+
+def telescope(scenario: Scenario) -> Telescope:
+    """What turns the beacons' light into electrons."""
+    sensor = scenario.sensor
+    return Telescope(
+        sensor.aperture_m,
+        sensor.transmittance,
+        sensor.fill_factor,
+        sensor.quantum_efficiency,
+        scenario.beacon.wavelength_nm * 1e-9,
+    )
+
+
+def noise_floor(scenario: Scenario) -> NoiseFloor:
+    """What an empty pixel of the first sensor holds, with the sky as the scenario sets it."""
+    rig = _designed_rig(scenario)
+    exposure_s = rig.readout.exposure_s
+    background_e = _background_irradiance(scenario, rig.sensors[0].camera) * telescope(scenario).responsivity
+    return NoiseFloor(
+        background_e * exposure_s, scenario.detector.dark_e_per_s * exposure_s, rig.readout.read_noise_e
+    )
+
+
+def build_renderer(
+    scenario: Scenario, scene: Scene, year: float, frame_count: int, noise_seed: int | None = None
+) -> Renderer:
+    """The true cameras, looking at a scene with the stars of a Julian year.
+
+    `noise_seed` replaces the scenario's seed for all that changes from frame to frame; the rig's errors
+    and the detector's pattern stay.
+    """
+    optics, motion, rig = scenario.optics, scenario.motion, true_rig(scenario)
+    instrument = Instrument(
+        rig,
+        telescope(scenario),
+        Optics(_psf(scenario), optics.corner_growth, optics.vignetting),
+        _detector(scenario),
+        Motion(motion.smear, motion.jitter_arcsec * ARCSEC, motion.jitter_hz),
+    )
+    return Renderer(
+        instrument,
+        scene,
+        _sky(scenario, rig.sensors[0].camera, year),
+        frame_count,
+        scenario.run.seed if noise_seed is None else noise_seed,
+        pattern_seed=scenario.run.seed,
+        clock_offset_s=scenario.clock.offset_s,
+        clock_drift=scenario.clock.drift_ppm * 1e-6,
+    )
+
+
+def _designed_rig(scenario: Scenario) -> Rig:
+    sensor, optics, array = scenario.sensor, scenario.optics, scenario.array
+    width_px = _psf(scenario).matched_sigma * (
+        1 / optics.psf_oversampling if optics.psf_file else optics.psf_sigma_px
+    )
+    readout = _readout(scenario)
+    if sensor.rig_file:
+        from calibration import read_calibrated_rig
+
+        rig = read_calibrated_rig(Path(sensor.rig_file), readout=readout, psf_sigma_px=width_px)
+        timing = {name: getattr(readout, name) for name in ("exposure_s", "frame_period_s", "line_time_s")}
+        readout = replace(rig.readout, **timing)
+        readout = replace(readout, saturation_adu=min(readout.saturation_adu, _saturation(scenario, readout)))
+        if len(rig.sensors) > 1:
+            return Rig(rig.sensors, readout)
+        camera, width_px = rig.sensors[0].camera, rig.sensors[0].psf_sigma_px
+    else:
+        camera = Camera.from_fov(sensor.width_px, sensor.height_px, math.radians(sensor.fov_deg))
+        camera = replace(camera, distortion=tuple(optics.distortion))
+    mountings = ring_mountings(array.ring_counts, np.radians(array.ring_tilts_deg).tolist())
+    return Rig(tuple(Sensor(camera, mounting, width_px) for mounting in mountings), readout)
+
+
+def _readout(scenario: Scenario) -> Readout:
+    detector = scenario.detector
+    readout = Readout(
+        exposure_s=scenario.sensor.exposure_s,
+        frame_period_s=1 / scenario.sensor.frame_rate_hz,
+        line_time_s=scenario.motion.line_time_us * 1e-6,
+        gain_e_per_adu=detector.gain_e_per_adu,
+        bias_adu=detector.bias_adu,
+        read_noise_e=detector.read_noise_e,
+    )
+    return replace(readout, saturation_adu=_saturation(scenario, readout))
+
+
+def _saturation(scenario: Scenario, readout: Readout) -> float:
+    """The converter's limit, or else the least that a full pixel reads through its noise."""
+    detector = _detector(scenario)
+    full_e = float(detector.signal_e(detector.full_well_e))
+    least_e = max(full_e - 5 * math.hypot(readout.read_noise_e, detector.column_pattern_e), full_e / 2)
+    return float(
+        min(2**detector.bits - 1, math.floor(readout.bias_adu + least_e / readout.gain_e_per_adu) or 1)
+    )
+
+
+def _detector(scenario: Scenario) -> Detector:
+    return Detector(**{field.name: getattr(scenario.detector, field.name) for field in fields(Detector)})
+
+
+def _psf(scenario: Scenario) -> Psf:
+    optics = scenario.optics
+    shape: Psf = Gaussian()
+    if optics.psf == "moffat":
+        shape = Moffat(optics.moffat_beta)
+    elif optics.psf == "airy":
+        shape = Airy(optics.defocus_waves)
+    elif optics.psf == "file":
+        path = Path(optics.psf_file)
+        shape = _read_psf(path, path.stat().st_mtime_ns if path.exists() else 0)
+    if optics.ellipticity:
+        return replace(
+            shape, ellipticity=optics.ellipticity, angle=math.radians(optics.ellipticity_angle_deg)
+        )
+    return shape
+
+
+@lru_cache(maxsize=4)
+def _read_psf(path: Path, _modified: int) -> Sampled:
+    from ccns_imaging.images.reading import read_image
+
+    pixels = read_image(path).pixels
+    try:
+        return Sampled.of(pixels)
+    except ImagingError as error:
+        raise InputError(f"{path}: optics.psf_file: {error}") from None
+
+
+def _background_irradiance(scenario: Scenario, camera: Camera) -> float:
+    """W/m² that reach one pixel."""
+    magnitude = scenario.sky.background_mag
+    if scenario.sky.background == "paper":
+        return background_irradiance(magnitude) / (camera.width * camera.height)
+    return _zero_magnitude_per_pixel(scenario, camera) * 10 ** (-0.4 * magnitude)
+
+
+def _zero_magnitude_per_pixel(scenario: Scenario, camera: Camera) -> float:
+    return MAGNITUDE_ZERO * scenario.sensor.bandwidth_nm / (camera.fx * camera.fy * ARCSEC**2)
+
+
+def _sky(scenario: Scenario, camera: Camera, year: float) -> Sky:
+    sky = scenario.sky
+    brightness = _background_irradiance(scenario, camera) / _zero_magnitude_per_pixel(scenario, camera)
+    angles = tuple(math.radians(angle) for angle in sky.baffle_angles_deg)
+    return Sky(
+        load_catalog(year),
+        scenario.sensor.bandwidth_nm,
+        -2.5 * math.log10(brightness),
+        sky.limiting_mag,
+        Bodies(sky.sun, sky.moon, sky.lit_earth, angles, tuple(sky.baffle_leaks)),
+        Traffic(sky.satellites, sky.satellite_mag, sky.glint_mag),
+    )

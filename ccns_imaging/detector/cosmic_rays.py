@@ -1,0 +1,59 @@
+"""Charged particles that cross the sensitive layer, which is taken to be one pixel thick."""
+
+import math
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.detector.counters import draw, uniform
+from ccns_imaging.jit import kernel
+from ccns_imaging.vector import Singles
+
+_LONGEST_PX = 30.0
+
+
+@kernel
+def hits(key: np.uint64, sensor: int, frame: int, size: Ints, mean_count: float, e_per_px: float) -> Floats:
+    """Rows (x, y, dx, dy, electrons): the middle, the extent and the charge of each track in a frame.
+
+    Hits are a Poisson process, from an isotropic flux, so the squared sine of incidence is uniform.
+    """
+    key = draw(draw(key, sensor), frame)
+    count, waited = 0, -math.log(uniform(key, -1))
+    while waited < mean_count:
+        count += 1
+        waited -= math.log(uniform(key, -1 - count))
+    tracks = np.empty((count, 5))
+    for i in range(count):
+        sine2, azimuth = uniform(key, 4 * i), 2 * math.pi * uniform(key, 4 * i + 1)
+        length = min(math.sqrt(sine2 / (1 - sine2)), _LONGEST_PX)
+        tracks[i, 0] = uniform(key, 4 * i + 2) * size[0] - 0.5
+        tracks[i, 1] = uniform(key, 4 * i + 3) * size[1] - 0.5
+        tracks[i, 2], tracks[i, 3] = length * math.cos(azimuth), length * math.sin(azimuth)
+        tracks[i, 4] = e_per_px * math.sqrt(1 + length * length)
+    return tracks
+
+
+@kernel
+def add_hits(
+    charge: Singles,
+    sensors: Ints,
+    corners: Ints,
+    frames: Ints,
+    sizes: Ints,
+    key: np.uint64,
+    mean_count: float,
+    e_per_px: float,
+) -> None:
+    """Add each track to the pixels (windows, frames, height, width) under it; no PSF blurs it."""
+    for n in range(len(sensors)):
+        for k in range(len(frames)):
+            tracks = hits(key, sensors[n], frames[k], sizes[sensors[n]], mean_count, e_per_px)
+            for i in range(len(tracks)):
+                steps = 1 + int(8 * (abs(tracks[i, 2]) + abs(tracks[i, 3])))
+                for step in range(steps):
+                    along = (step + 0.5) / steps - 0.5
+                    x = math.floor(tracks[i, 0] + along * tracks[i, 2] + 0.5) - corners[n, 0]
+                    y = math.floor(tracks[i, 1] + along * tracks[i, 3] + 0.5) - corners[n, 1]
+                    if 0 <= y < charge.shape[2] and 0 <= x < charge.shape[3]:
+                        charge[n, k, y, x] += tracks[i, 4] / steps

@@ -1,0 +1,67 @@
+"""Random numbers that are a pure function of where and when they are used.
+
+A draw is SplitMix64's output at a position of its stream, so any pixel's can be had alone, in any order.
+"""
+
+import math
+import zlib
+
+import numpy as np
+
+from ccns_imaging.vector import bits_of, float_of, inlined, polynomial
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_ROW_STRIDE = 16411  # a prime above the widest sensor
+
+_LOG_SERIES = tuple(-4 / (2 * k + 1) for k in range(5))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7))
+_ROOT_HALF_BITS = 0x3F3504F3
+
+
+def root_key(seed: int, purpose: str) -> np.uint64:
+    """The key of one named use of a seed."""
+    return np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)[0]
+
+
+@inlined
+def draw(key: np.uint64, position: int) -> np.uint64:
+    """64 random bits. They also serve as the key of a sub-stream."""
+    z = key + np.uint64(position) * _GOLDEN
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, position: int) -> float:
+    """A number between 0 and 1, and never either."""
+    return (float(draw(key, position) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
+def draw_row(high: np.ndarray, low: np.ndarray, key: np.uint64, x: int, y: int) -> None:
+    """Fill two int32 arrays with the halves of the draws of the pixels from (x, y) rightwards."""
+    first = y * _ROW_STRIDE + x
+    for i in range(len(high)):
+        bits = draw(key, first + i)
+        high[i], low[i] = np.int32(bits >> np.uint64(32)), np.int32(bits)
+
+
+@inlined
+def normal_pair(high: np.int32, low: np.int32) -> tuple[np.float32, np.float32]:
+    """Two independent standard normals from 64 bits, by Box and Muller, in branch-free float32.
+
+    39 bits give the radius, so the tails are right out to 7.4 sigma; 25 bits give the angle.
+    """
+    fine = polynomial(np.float32(np.int32(low & 0xFF)), (2.0**-40, 2.0**-39))
+    level = polynomial(np.float32(np.int32(high & 0x7FFFFFFF)), (fine, 2.0**-31))
+    exponent = np.int32(np.int32(bits_of(level) - _ROOT_HALF_BITS) >> 23)
+    mantissa = float_of(np.int32(bits_of(level) - (exponent << 23)))
+    ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+    fraction = ratio * polynomial(ratio * ratio, _LOG_SERIES)
+    radius = np.sqrt(polynomial(np.float32(exponent), (fraction, -2 * math.log(2))))
+    angle = polynomial(np.float32(np.int32(low >> 8)), (math.pi * 2.0**-25, math.pi * 2.0**-24))
+    square = angle * angle
+    signed = float_of(np.int32(bits_of(radius) ^ (high & -0x80000000)))
+    return radius * angle * polynomial(square, _SINE), signed * polynomial(square, _COSINE)

@@ -1,0 +1,91 @@
+"""What is fixed to each pixel: its response and its dark current. Drawn afresh from the key, never stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.detector.counters import draw, draw_row, normal_pair
+from ccns_imaging.detector.model import Detector
+from ccns_imaging.jit import kernel
+from ccns_imaging.vector import Singles, inner, polynomial
+
+
+class Pattern(NamedTuple):
+    """The statistics of the pattern, with charges per exposure."""
+
+    prnu: np.float32
+    dark_e: np.float32
+    dark_spread_e: np.float32
+    hot_fraction: np.float32
+    hot_e: np.float32
+    dead_fraction: np.float32
+    vignetting: np.float32
+
+
+def pattern_of(detector: Detector, exposure_s: float, vignetting: float) -> Pattern:
+    """The constants of `apply_pattern`."""
+    dark = detector.dark_e_per_s * exposure_s
+    values = (
+        detector.prnu,
+        dark,
+        dark * detector.dsnu,
+        detector.hot_pixel_fraction,
+        detector.hot_pixel_e_per_s * exposure_s,
+        detector.dead_pixel_fraction,
+        vignetting,
+    )
+    return Pattern(*np.array(values, np.float32))
+
+
+@kernel
+def apply_pattern(
+    light: Singles, sensors: Ints, corners: Ints, fields: Floats, pattern: Pattern, key: np.uint64
+) -> None:
+    """Turn light (windows, frames, height, width) into charge, in place: light × response + dark.
+
+    Response and dark current are normal about their means, cut off at zero. Vignetting multiplies
+    the response by 1 - vignetting × (r / corner radius)². A hot pixel's extra charge is uniform
+    between 0 and twice the mean. `fields` is `Instrument.fields`.
+    """
+    height, width = light.shape[2:]
+    bits, work = np.empty((2, width), np.int32), np.empty((3, width), np.float32)
+    for n in range(len(sensors)):
+        x, (cx, cy, per_corner) = corners[n, 0], fields[sensors[n]]
+        dimming = pattern.vignetting * per_corner
+        for i in range(width):
+            work[2, i] = dimming * (x + i - cx) ** 2
+        for row in range(height):
+            y = corners[n, 1] + row
+            centre = np.float32(1 - dimming * (y - cy) ** 2)
+            _row_pattern(bits, work, pattern, draw(key, sensors[n]), x, y, centre)
+            _expose(light, n, row, work)
+
+
+@inner
+def _row_pattern(
+    bits: np.ndarray, work: Singles, pattern: Pattern, key: np.uint64, x: int, y: int, centre: np.float32
+) -> None:
+    high, low, response, dark, dimming = bits[0], bits[1], work[0], work[1], work[2]
+    zero = np.float32(0)
+    draw_row(high, low, draw(key, 0), x, y)
+    for i in range(len(high)):
+        response[i], dark[i] = normal_pair(high[i], low[i])
+    draw_row(high, low, draw(key, 1), x, y)
+    for i in range(len(high)):
+        lot = np.float32(np.int32(high[i] & 0x7FFFFFFF)) * np.float32(2.0**-31)
+        strength = np.float32(np.int32(low[i] & 0x7FFFFFFF)) * np.float32(2.0**-30)
+        hot = pattern.hot_e * strength if lot - pattern.dead_fraction < pattern.hot_fraction else zero
+        alive = zero if lot < pattern.dead_fraction else np.float32(1)
+        gain = max(polynomial(response[i], (1.0, pattern.prnu)), zero)
+        response[i] = alive * gain * max(centre - dimming[i], zero)
+        dark[i] = alive * (max(polynomial(dark[i], (pattern.dark_e, pattern.dark_spread_e)), zero) + hot)
+
+
+@inner
+def _expose(light: Singles, window: int, row: int, work: Singles) -> None:
+    response, dark = work[0], work[1]
+    for frame in range(light.shape[1]):
+        pixels = light[window, frame, row]
+        for i in range(len(pixels)):
+            pixels[i] = polynomial(pixels[i], (dark[i], response[i]))

@@ -1,0 +1,16 @@
+"""What a lens does to light, beyond the geometry in a rig's `Camera`."""
+
+from dataclasses import dataclass
+
+from ccns_imaging.optics.psf import Gaussian, Psf
+
+
+@dataclass(frozen=True)
+class Optics:
+    """With r the distance from the principal point over that of the farthest corner, the PSF is
+    1 + `corner_growth` × r² times as wide as on the axis, and light is 1 - `vignetting` × r² as strong.
+    """
+
+    psf: Psf = Gaussian()  # noqa: RUF009
+    corner_growth: float = 0.0
+    vignetting: float = 0.0

@@ -1,0 +1,86 @@
+"""Everything about the true cameras."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.detector.model import Detector
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Rig
+from ccns_imaging.link import Telescope
+from ccns_imaging.optics.brush import Brush, make_brush
+from ccns_imaging.optics.lens import Optics
+from ccns_imaging.sky.catalog import ARCSEC
+from ccns_imaging.sky.model import Sky
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Whether sources smear along their paths, and the body's vibration: radians RMS per axis."""
+
+    smear: bool = False
+    jitter: float = 0.0
+    jitter_hz: float = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    """A rig, with what a data sheet leaves out."""
+
+    rig: Rig
+    telescope: Telescope = Telescope()
+    optics: Optics = Optics()
+    detector: Detector = Detector()
+    motion: Motion = Motion()
+
+    @cached_property
+    def fields(self) -> Floats:
+        """(sensors, 3) the principal point, and 1 / r² of the corner farthest from it."""
+        centres = self.rig.lenses[:, 2:4]
+        farthest = np.maximum(centres + 0.5, self.rig.sizes - 0.5 - centres)
+        return np.column_stack([centres, 1 / np.sum(farthest**2, axis=1)])
+
+    @cached_property
+    def widths(self) -> Floats:
+        """The PSF's width on each sensor's axis, in pixels."""
+        return np.array([sensor.psf_sigma_px for sensor in self.rig.sensors], float)
+
+    @cached_property
+    def pixel_angles(self) -> Floats:
+        """(sensors, 2) the least and the greatest angle that a step of one pixel spans."""
+        return np.array([_pixel_angles(sensor.camera) for sensor in self.rig.sensors])
+
+    @cached_property
+    def solid_angles(self) -> Floats:
+        """The solid angle of a pixel on each sensor's axis, which all its pixels are given."""
+        return 1 / (self.rig.lenses[:, 0] * self.rig.lenses[:, 1])
+
+    @cached_property
+    def brush(self) -> Brush:
+        """The PSF, for every width that occurs."""
+        widest = float(self.widths.max()) * (1 + self.optics.corner_growth)
+        side = math.sqrt(self.telescope.fill_factor) if self.detector.subpixel_fill else 1.0
+        return make_brush(self.optics.psf, float(self.widths.min()), widest, side)
+
+    def zero_magnitude_e(self, sky: Sky) -> float:
+        """Electrons in one exposure from magnitude 0 on the axis."""
+        return sky.zero_point * self.telescope.responsivity * self.rig.readout.exposure_s
+
+    def background_e(self, sky: Sky) -> Floats:
+        """Electrons in one exposure from the sky's background, in a pixel of each sensor."""
+        return self.zero_magnitude_e(sky) * 10 ** (-0.4 * sky.background_mag) * self.solid_angles / ARCSEC**2
+
+
+@lru_cache(maxsize=1024)
+def _pixel_angles(camera: Camera) -> tuple[float, float]:
+    grid = np.meshgrid(np.linspace(-1, camera.width, 9), np.linspace(-1, camera.height, 9))
+    pixels = np.stack(grid, axis=-1).reshape(-1, 1, 2) + np.array([[0, 0], [1, 0], [0, 1]])
+    directions = camera.unproject(pixels)
+    if np.isnan(directions).any():
+        raise ImagingError(f"distortion: {list(camera.distortion)} folds the image over inside the frame")
+    angles = np.linalg.svd(directions[:, 1:] - directions[:, :1], compute_uv=False)
+    return float(f"{angles.min():.3g}"), 1.1 * max(float(angles.max()), 1 / camera.fx, 1 / camera.fy)

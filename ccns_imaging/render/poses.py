@@ -1,0 +1,155 @@
+"""How the body moves while each frame is exposed: the scene's attitude, shaken by jitter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.jit import kernel
+from ccns_imaging.render.instrument import Motion
+from ccns_imaging.render.timeline import BODY_COLUMNS, Knots, interpolate, stencil_at
+from ccns_imaging.vector import inlined, inner
+
+Vector = tuple[float, float, float]
+Matrix = tuple[Vector, Vector, Vector]
+
+_TONES = 8
+_NODES_PER_CYCLE, _TURN_PER_NODE, _MOST_NODES = 16, 4e-4, 4097
+
+
+class Poses(NamedTuple):
+    """For each of k frames, `body_from_inertial` as straight lines between nodes across its exposure.
+
+    Attributes
+    ----------
+    nodes : (k, nodes, 18) the matrix, then its integral over time from the first node.
+    middles : (k, columns) `Knots.body` at the frame's middle.
+    turn_rates : (k,) the fastest turn, in rad/s.
+    """
+
+    times: Floats
+    half_span_s: float
+    nodes: Floats
+    middles: Floats
+    turn_rates: Floats
+
+
+def jitter_tones(motion: Motion, key: np.uint64) -> Floats:
+    """(3, tones, 3) amplitude, angular frequency and phase of the sine waves that shake each body axis."""
+    if not motion.jitter:
+        return np.zeros((3, 0, 3))
+    random, shape = np.random.default_rng(int(key)), (3, _TONES)
+    octaves = 2 * (np.arange(_TONES) + random.uniform(size=shape)) / _TONES - 1
+    amplitudes = np.full(shape, motion.jitter * math.sqrt(2 / _TONES))
+    return np.dstack(
+        [amplitudes, math.tau * motion.jitter_hz * 2**octaves, random.uniform(0, math.tau, shape)]
+    )
+
+
+def node_count(motion: Motion, turn_rate: float, span_s: float) -> int:
+    """Enough nodes to follow the turn to 0.002 arcsec, and the fastest jitter to about 1%."""
+    per_s = max(turn_rate / _TURN_PER_NODE, 2 * motion.jitter_hz * _NODES_PER_CYCLE if motion.jitter else 0)
+    return min(2 + int(per_s * span_s), _MOST_NODES)
+
+
+def frame_poses(knots: Knots, times: Floats, half_span_s: float, nodes: int, tones: Floats) -> Poses:
+    """The poses of the frames centred on these times."""
+    count = len(times)
+    poses = Poses(
+        times, half_span_s, np.zeros((count, nodes, 18)), np.empty((count, BODY_COLUMNS)), np.zeros(count)
+    )
+    _fill(knots, tones, poses)
+    return poses
+
+
+@kernel
+def _fill(knots: Knots, tones: Floats, poses: Poses) -> None:
+    nodes = poses.nodes
+    step = 2 * poses.half_span_s / (nodes.shape[1] - 1)
+    for k in range(len(poses.times)):
+        stencil = stencil_at(knots, poses.times[k])
+        for column in range(BODY_COLUMNS):
+            poses.middles[k, column] = interpolate(knots.body, stencil, column)
+        for node in range(nodes.shape[1]):
+            _attitude(knots, tones, poses.times[k] - poses.half_span_s + node * step, nodes[k, node])
+            change = 0.0
+            for i in range(9 if node else 0):
+                now, before = nodes[k, node, i], nodes[k, node - 1, i]
+                nodes[k, node, 9 + i] = nodes[k, node - 1, 9 + i] + 0.5 * step * (now + before)
+                change += (now - before) * (now - before)
+            poses.turn_rates[k] = max(poses.turn_rates[k], math.sqrt(change / 2) / step)
+
+
+@inlined
+def _shake(tones: Floats, axis: int, time: float) -> float:
+    angle = 0.0
+    for i in range(tones.shape[1]):
+        angle += tones[axis, i, 0] * math.sin(tones[axis, i, 1] * time + tones[axis, i, 2])
+    return angle
+
+
+@inner
+def _attitude(knots: Knots, tones: Floats, time: float, matrix: Floats) -> None:
+    stencil = stencil_at(knots, time)
+    # Cayley's form is an exact rotation, by very nearly this vector.
+    a, b, c = _shake(tones, 0, time) / 2, _shake(tones, 1, time) / 2, _shake(tones, 2, time) / 2
+    scale = 2 / (1 + a * a + b * b + c * c)
+    for column in range(3):
+        x, y = interpolate(knots.body, stencil, column), interpolate(knots.body, stencil, column + 3)
+        z = interpolate(knots.body, stencil, column + 6)
+        u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+        matrix[column] = x + scale * (u + b * w - c * v)
+        matrix[column + 3] = y + scale * (v + c * u - a * w)
+        matrix[column + 6] = z + scale * (w + a * v - b * u)
+
+
+@inlined
+def rows_of(values: Floats) -> Matrix:
+    """The first nine values as a matrix, which compiled code can keep in registers."""
+    return (
+        (values[0], values[1], values[2]),
+        (values[3], values[4], values[5]),
+        (values[6], values[7], values[8]),
+    )
+
+
+@inlined
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def rotate(matrix: Matrix, vector: Vector) -> Vector:
+    return dot(matrix[0], vector), dot(matrix[1], vector), dot(matrix[2], vector)
+
+
+@inlined
+def rotate_back(matrix: Matrix, vector: Vector) -> Vector:
+    a, b, c = matrix
+    return dot((a[0], b[0], c[0]), vector), dot((a[1], b[1], c[1]), vector), dot((a[2], b[2], c[2]), vector)
+
+
+@inner
+def mean_pose(poses: Poses, k: int, start: float, end: float, mean: Floats) -> None:
+    """Fill `mean[:9]` with the mean `body_from_inertial` between two times, counted from frame k's middle."""
+    nodes, last = poses.nodes[k], poses.nodes.shape[1] - 2
+    step = 2 * poses.half_span_s / (last + 1)
+    early, late = (start + poses.half_span_s) / step, (end + poses.half_span_s) / step
+    i, j = min(max(int(early), 0), last), min(max(int(late), 0), last)
+    s, t, scale = early - i, late - j, 1 / (end - start)
+    i_next, j_next = 0.5 * step * s * s, 0.5 * step * t * t
+    i_own, j_own = step * s - i_next, step * t - j_next
+    for n in range(9):
+        until_end = j_own * nodes[j, n] + j_next * nodes[j + 1, n]
+        until_start = i_own * nodes[i, n] + i_next * nodes[i + 1, n]
+        mean[n] = (nodes[j, 9 + n] - nodes[i, 9 + n] + (until_end - until_start)) * scale
+
+
+@kernel
+def mean_attitudes(poses: Poses, exposure_s: float) -> Floats:
+    """(k, 9) the mean `body_from_inertial` while the centre row of each frame is exposed."""
+    means = np.empty((len(poses.times), 9))
+    for k in range(len(means)):
+        mean_pose(poses, k, -exposure_s / 2, exposure_s / 2, means[k])
+    return means

@@ -1,0 +1,248 @@
+"""The renderer: a frame source that follows the signal from a scene to counts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints, Pixels
+from ccns_imaging.detector.blooming import bloom
+from ccns_imaging.detector.cosmic_rays import add_hits, hits
+from ccns_imaging.detector.counters import root_key
+from ccns_imaging.detector.pattern import apply_pattern, pattern_of
+from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.frames.source import WindowPixels, Windows
+from ccns_imaging.render.discs import draw_discs
+from ccns_imaging.render.instrument import Instrument
+from ccns_imaging.render.labels import Sources, describe
+from ccns_imaging.render.points import draw_points, make_imager
+from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, mean_attitudes, node_count
+from ccns_imaging.render.scene import Scene
+from ccns_imaging.render.timeline import DISCS, VELOCITY, Chunk, Timeline
+from ccns_imaging.sky.index import index_stars
+from ccns_imaging.sky.model import Sky
+from ccns_imaging.sky.traffic import Satellites
+from ccns_imaging.vector import LANES, Singles
+
+MAX_READ_PIXELS = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPattern:
+    """Each pixel's relative response, vignetting included, and its dark electrons in one exposure."""
+
+    response: Singles
+    dark_e: Singles
+
+
+class Renderer:
+    """Frames of a scene. Any window equals the same crop of the full frame, bit for bit, from any thread.
+
+    Parameters
+    ----------
+    seed : of the noise, the jitter, the cosmic rays and the passing satellites.
+    pattern_seed : of the detector's fixed pattern; by default the same.
+    clock_offset_s, clock_drift : the rig's clock reads offset + (1 + drift) × true time.
+    """
+
+    def __init__(
+        self,
+        instrument: Instrument,
+        scene: Scene,
+        sky: Sky,
+        frame_count: int = 1,
+        seed: int = 0,
+        *,
+        pattern_seed: int | None = None,
+        clock_offset_s: float = 0.0,
+        clock_drift: float = 0.0,
+    ) -> None:
+        self.instrument, self.rig, self.sky = instrument, instrument.rig, sky
+        readout, detector, tick = self.rig.readout, instrument.detector, 1 / (1 + clock_drift)
+        self.frame_count = frame_count
+        self.first_tag_s = clock_offset_s + readout.frame_period_s / 2
+
+        rolling_s = (int(self.rig.sizes[:, 1].max()) - 1) * readout.line_time_s
+        self._half_span_s = (readout.exposure_s + rolling_s) * tick / 2
+        satellites = Satellites(sky.traffic, root_key(seed, "traffic")) if sky.traffic.count else None
+        period_s = readout.frame_period_s * tick
+        self._timeline = Timeline(
+            scene, instrument, sky, satellites, frame_count, period_s, self._half_span_s
+        )
+        self._nodes = node_count(instrument.motion, self._timeline.turn_rate, 2 * self._half_span_s)
+        self._tones = jitter_tones(instrument.motion, root_key(seed, "jitter"))
+        self._imager = make_imager(instrument, sky, tick)
+        self._background_e = instrument.background_e(sky)
+
+        pattern_seed = seed if pattern_seed is None else pattern_seed
+        self._is_even = detector.is_uniform and not instrument.optics.vignetting
+        self._pattern = pattern_of(detector, readout.exposure_s, instrument.optics.vignetting)
+        self._pattern_key = root_key(pattern_seed, "pattern")
+        self._hits = (
+            root_key(seed, "hits"),
+            detector.cosmic_rays_per_s * readout.exposure_s,
+            float(detector.cosmic_ray_e),
+        )
+        columns = len(self.rig.sensors), int(self.rig.sizes[:, 0].max())
+        self._offsets = column_offsets(readout, detector, columns, root_key(pattern_seed, "columns"))
+        self._chain, self._noise_key = signal_chain(readout, detector), root_key(seed, "noise")
+
+    def read_frame(self, sensor: int, frame: int) -> Pixels:
+        """A full frame of counts (height, width)."""
+        return self.read_windows(self._whole(sensor, frame)).counts[0, 0]
+
+    def read_windows(self, windows: Windows) -> WindowPixels:
+        """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""
+        windows = self._checked(windows)
+        shape = len(windows.sensors), len(windows.frames), windows.height, windows.width
+        counts = np.empty(shape, np.uint16)
+        if counts.size:
+            places = windows.sensors, windows.corners, windows.frames
+            read_out(self._bloomed(windows), *places, self._chain, self._offsets, self._noise_key, counts)
+        return WindowPixels(counts, np.ones(shape[:2], bool))
+
+    def expected_electrons(self, sensor: int, frame: int) -> Singles:
+        """The mean charge (height, width) of a frame, before noise, blooming and the full well."""
+        return self._charge(self._whole(sensor, frame), self._timeline.chunk(frame))[0][0, 0]
+
+    def fixed_pattern(self, sensor: int) -> FixedPattern:
+        """The maps (height, width) of one sensor."""
+        whole = self._whole(sensor, 0)
+        maps = np.zeros((2, 1, 1, whole.height, whole.width), np.float32)
+        maps[0] = 1
+        unheated = self._pattern._replace(
+            dark_e=np.float32(0), dark_spread_e=np.float32(0), hot_e=np.float32(0)
+        )
+        for image, pattern in zip(maps, (unheated, self._pattern), strict=True):
+            apply_pattern(
+                image, whole.sensors, whole.corners, self.instrument.fields, pattern, self._pattern_key
+            )
+        return FixedPattern(maps[0, 0, 0], maps[1, 0, 0])
+
+    def sources(self, sensor: int, frame: int) -> Sources:
+        """The truth about every source on a frame. A beacon is listed only while it is lit."""
+        whole = self._whole(sensor, frame)
+        chunk = self._timeline.chunk(frame)
+        charge, drawn = self._charge(whole, chunk, label=True)
+        numbers = drawn[:, 0].astype(int)
+        stars, movers = numbers[numbers >= 0], ~numbers[numbers < 0]
+        key, mean_count, e_per_px = self._hits
+        tracks = (
+            hits(key, int(sensor), int(frame), self.rig.sizes[sensor], mean_count, e_per_px)
+            if mean_count
+            else np.zeros((0, 5))
+        )
+        kinds = [np.full(len(stars), "star"), np.where(chunk.is_beacon[movers], "beacon", "satellite")]
+        ids = [index_stars(self.sky.catalog).ids[stars], chunk.mover_ids[movers], 1 + np.arange(len(tracks))]
+        veil = chunk.veils_at(whole.sensors, self._timeline.times(whole.frames))[0, 0]
+        return describe(
+            np.concatenate([*kinds, np.full(len(tracks), "cosmic_ray")]),
+            np.concatenate(ids),
+            np.vstack([drawn[:, 1:], tracks[:, [4, 0, 1]]]),
+            self.instrument,
+            sensor,
+            charge[0, 0],
+            self._background_e[sensor] + veil,
+        )
+
+    def true_time(self, frame: int) -> float:
+        """Seconds after the epoch at the middle of the centre row's exposure."""
+        return float(self._timeline.times(np.array(frame)))
+
+    def sensor_from_inertial(self, sensor: int, frame: int) -> Floats:
+        """The mean attitude, jitter included, while the centre row is exposed."""
+        poses = self._poses(self._whole(sensor, frame).frames, self._timeline.chunk(frame))
+        left, _, right = np.linalg.svd(mean_attitudes(poses, self._imager.exposure_s).reshape(3, 3))
+        return self.rig.mountings[sensor] @ left @ right
+
+    def velocity(self, frame: int) -> Floats:
+        """The barycentric velocity that aberrates the stars, in m/s."""
+        return self._poses(self._whole(0, frame).frames, self._timeline.chunk(frame)).middles[
+            0, VELOCITY:DISCS
+        ]
+
+    def _poses(self, frames: Ints, chunk: Chunk) -> Poses:
+        return frame_poses(
+            chunk.knots, self._timeline.times(frames), self._half_span_s, self._nodes, self._tones
+        )
+
+    def _charge(self, windows: Windows, chunk: Chunk, label: bool = False) -> tuple[Singles, Floats]:
+        """The mean charge (windows, frames, height, width) in frames of one chunk, and what was drawn."""
+        instrument, sensors, corners = self.instrument, windows.sensors, windows.corners
+        poses, size = self._poses(windows.frames, chunk), (windows.width, windows.height)
+        canvas = np.empty(len(sensors) * len(windows.frames) * size[0] * size[1] + LANES, np.float32)
+        canvas[-LANES:] = 0
+        light = canvas[:-LANES].reshape(len(sensors), -1, windows.height, windows.width)
+
+        # Stray light and an even dark current lie in front of the discs; the background lies behind.
+        front = chunk.veils_at(sensors, poses.times) + self._is_even * self._pattern.dark_e
+        behind, has_disc = self._background_e[sensors, None], chunk.sees_disc[sensors].any()
+        front, behind = (level.astype(np.float32)[..., None, None] for level in (front, behind))
+        light[...] = behind if has_disc else behind + front
+        if has_disc:
+            attitudes = mean_attitudes(poses, self._imager.exposure_s)
+            e_per_radiance = instrument.zero_magnitude_e(self.sky) * instrument.solid_angles
+            draw_discs(light, sensors, corners, self._imager, attitudes, poses.middles, e_per_radiance)
+            light += front
+        drawn = draw_points(
+            canvas,
+            size,
+            sensors,
+            corners,
+            self._imager,
+            instrument.brush,
+            self.sky,
+            chunk.knots,
+            poses,
+            label,
+        )
+        if not self._is_even:
+            apply_pattern(light, sensors, corners, instrument.fields, self._pattern, self._pattern_key)
+        if instrument.detector.cosmic_rays_per_s:
+            add_hits(light, sensors, corners, windows.frames, self.rig.sizes, *self._hits)
+        return light, drawn
+
+    def _bloomed(self, windows: Windows) -> Singles:
+        """The mean charge that reaches the readout. Charge can bloom into a window from rows beyond it."""
+        detector, heights = self.instrument.detector, self._imager.heights[windows.sensors]
+        margin = detector.blooming_reach_px if detector.blooming and (heights > windows.height).any() else 0
+        if margin:
+            windows = replace(
+                windows, corners=windows.corners - [0, margin], height=windows.height + 2 * margin
+            )
+        parts = [
+            self._charge(replace(windows, frames=windows.frames[run]), chunk)[0]
+            for run, chunk in self._timeline.runs(windows.frames)
+        ]
+        charge = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if detector.blooming:
+            return bloom(charge, margin, windows.corners[:, 1].copy(), heights, detector)
+        return charge
+
+    def _whole(self, sensor: int, frame: int) -> Windows:
+        width, height = self.rig.sizes[sensor] if 0 <= sensor < len(self.rig.sensors) else (1, 1)
+        return self._checked(
+            Windows(np.array([sensor]), np.zeros((1, 2), int), width, height, np.array([frame]))
+        )
+
+    def _checked(self, windows: Windows) -> Windows:
+        sensors, corners, frames = (
+            np.require(values, np.int64, ["C", "W"])
+            for values in (windows.sensors, windows.corners, windows.frames)
+        )
+        width, height, corners = int(windows.width), int(windows.height), corners.reshape(len(sensors), 2)
+        for name, values, count in (
+            ("sensor", sensors, len(self.rig.sensors)),
+            ("frame", frames, self.frame_count),
+        ):
+            if (outside := values.view(np.uint64) >= count).any():
+                raise ImagingError(f"{name} {values[outside][0]}: outside 0 to {count - 1}")
+        off = (corners < 0) | (corners > self.rig.sizes[sensors] - (width, height))
+        if min(width, height) < 1:
+            raise ImagingError(f"window: {width}x{height} px holds no pixel")
+        if off.any():
+            x, y = corners[off.any(axis=1)][0]
+            raise ImagingError(f"window: {width}x{height} px at ({x}, {y}) is not wholly inside its sensor")
+        if (pixels := len(sensors) * len(frames) * width * height) > MAX_READ_PIXELS:
+            raise ImagingError(f"windows: {pixels} pixels in one read; the limit is {MAX_READ_PIXELS}")
+        return Windows(sensors, corners, width, height, frames)
