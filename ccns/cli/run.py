@@ -1,3 +1,130 @@
+"""`ccns run`, `ccns navigate` and `ccns init`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
 import typer
 
+from ccns.cli import options
+
 commands = typer.Typer()
+
+Centroider = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="fit, com, quadratic, gaussian, psf, windowed, or module:function."),
+]
+Calibration = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A calibration from `ccns calibrate`, for the receiver.")
+]
+
+
+@commands.command()
+def run(
+    out: options.OutFolder,
+    scenario: options.ScenarioName = None,
+    trajectory: Annotated[
+        Path | None, typer.Option(metavar="ORBIT_FILE", help="Fly an SP3 or OEM orbit from its first epoch.")
+    ] = None,
+    record: Annotated[
+        bool, typer.Option("--record", help="Keep every pixel read, for `ccns navigate`.")
+    ] = False,
+    centroider: Centroider = None,
+    calibration: Calibration = None,
+    seed: options.Seed = None,
+    duration: options.Duration = None,
+    workers: options.Workers = None,
+    settings: options.Settings = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate frames, find the orbit from their pixels, and score it against the truth."""
+    from ccns.progress import progress_bars
+    from ccns.scenario import changed
+
+    files = _files({"user.trajectory_file": trajectory, "receiver.calibration_file": calibration})
+    chosen = changed(options.chosen_scenario(scenario, seed, duration, settings), files)
+
+    from ccns import runs
+
+    with progress_bars() as progress:
+        result = runs.run(
+            chosen,
+            out,
+            record=record,
+            centroider=centroider,
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    _show(result.summary, out, as_json)
+
+
+@commands.command()
+def navigate(
+    data: Annotated[
+        Path, typer.Argument(metavar="FRAMES_DIR", help="A recording, an image set, or a measurement table.")
+    ],
+    out: options.OutFolder,
+    centroider: Centroider = None,
+    calibration: Calibration = None,
+    epoch: Annotated[
+        str | None, typer.Option(metavar="UTC", help="The date of time_s = 0, for a table that lacks it.")
+    ] = None,
+    workers: options.Workers = None,
+    settings: options.Settings = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find the orbit from stored frames or measurements, with no truth."""
+    from ccns import runs
+    from ccns.progress import progress_bars
+    from ccns.scenario import parse_setting
+
+    changes = dict(map(parse_setting, settings or [])) | _files({"receiver.calibration_file": calibration})
+    with progress_bars() as progress:
+        result = runs.navigate(
+            data,
+            out,
+            settings=changes,
+            centroider=centroider,
+            epoch_utc=epoch,
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    _show(result.summary, out, as_json)
+
+
+@commands.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The TOML file to write.")],
+    start: Annotated[
+        str, typer.Option("--from", metavar="SCENARIO", help="The scenario to copy.")
+    ] = "default",
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write a commented scenario to edit."""
+    from ccns.outputs import claim_file
+    from ccns.scenario import format_scenario, load_scenario
+    from ccns_imaging.files import write_text
+
+    write_text(claim_file(file, overwrite), format_scenario(load_scenario(start)))
+    print(f"Wrote {file}. Edit it, then: ccns run {file} --out DIR")
+
+
+def _files(paths: dict[str, Path | None]) -> dict[str, Any]:
+    return {setting: str(path) for setting, path in paths.items() if path is not None}
+
+
+def _show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
+    from ccns.report.run_report import headlines
+
+    for warning in summary["warnings"]:
+        typer.echo(f"ccns: {warning}", err=True)
+    if as_json:
+        print(json.dumps(summary))
+        return
+    for label, figure in headlines(summary).items():
+        print(f"{label:<22}{figure}")
+    print(f"{'Report':<22}{out / 'report.html'}")

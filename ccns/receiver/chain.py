@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -54,6 +55,7 @@ class PixelWork:
     messages: int
     showcase: Showcase
     chip_s: float
+    block_s: float
 
 
 def observe(
@@ -90,7 +92,13 @@ def observe(
         briefing.ephemeris_sigma_m,
     )
     work = PixelWork(
-        rows, refined.rig, refined.calibration, front.ephemerides.count, front.showcase, briefing.chip_s
+        rows,
+        refined.rig,
+        refined.calibration,
+        front.ephemerides.count,
+        front.showcase,
+        briefing.chip_s,
+        front.blocks.duration_s,
     )
     return observations, work
 
@@ -116,9 +124,15 @@ def solve(observations: Observations, settings: ReceiverSettings, progress: Prog
         else plan.ephemeris_sigma_m,
         estimate_clock=receiver.estimate_clock,
     )
-    attitudes = observations.attitudes if receiver.fix_method == "inertial" else None
     sightings = observations.sightings[observations.usable]
-    return navigate(observations.epoch, observations.epoch_times, sightings, attitudes, options, progress)
+    return navigate(
+        observations.epoch,
+        observations.epoch_times,
+        sightings,
+        observations.attitudes,
+        options,
+        partial(progress, "Fitting the orbit"),
+    )
 
 
 def _lines_of_sight(rig: Rig, rows: np.ndarray) -> tuple[Floats, Floats]:

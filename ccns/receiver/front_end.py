@@ -27,9 +27,9 @@ _BLOCKS_PER_EARTH_VELOCITY = 600
 
 @dataclass(frozen=True)
 class Showcase:
-    """Samples for the report: the first identified light, and the last full frame of the first search."""
+    """Samples for the report: the first identified light, and the full frames of the first search."""
 
-    frame: int
+    frames: range
     track: Track | None
 
 
@@ -57,7 +57,7 @@ class FrontEnd:
         self.block_count = source.frame_count // self.blocks.frames_each
         self.compass = Compass(source, briefing.rig, self.blocks, load_catalog(briefing.epoch.julian_year))
         self.ephemerides = Ephemerides(briefing)
-        self.showcase = Showcase(self._burst(0)[-1], None)
+        self.showcase = Showcase(self._burst(0), None)
         self._pilot = Pilot(briefing)
         self._searches, self._star_searches = _Backoff(), _Backoff()
         self._wants_stars = briefing.settings.receiver.fix_method == "inertial"
@@ -83,7 +83,7 @@ class FrontEnd:
             for reception in tracker.receptions[self.ephemerides.count :]:
                 self.ephemerides.add(reception, time_s)
             if seen and self.showcase.track is None:
-                self.showcase = Showcase(self.showcase.frame, seen[0])
+                self.showcase = Showcase(self.showcase.frames, seen[0])
             is_cue_block = block % _BLOCKS_PER_CUE == 0
             if is_cue_block or state is None:
                 self._update_pilot(time_s, seen)

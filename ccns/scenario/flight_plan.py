@@ -79,7 +79,8 @@ class Constellation(Section):
     orbit_file: FileName = setting("", "An SP3 or OEM file whose satellites replace the Walker pattern.")
     ephemeris_error_m: float = setting(10.0, "Error of the broadcast position, per axis.", ge=0, le=1e5)
     ephemeris_error_kind: Literal["fixed", "white"] = setting(
-        "fixed", "Fixed in each satellite's radial, along-track and cross-track axes, or new in each message (each epoch, without frames)."
+        "fixed",
+        "Fixed in each satellite's radial, along-track and cross-track axes, or new in each message (each epoch, without frames).",
     )
     almanac_error_km: float = setting(2.0, "Error of the receiver's almanac, per axis.", ge=0, le=50)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import Centroider
+from ccns_imaging.signal.demodulate import orthonormal, smooth_basis
 from ccns_imaging.track.beacon_fit import VX, VY, WIDTH, BeaconFit, X, Y
 from ccns_imaging.track.patch import Patch
 
@@ -32,7 +33,7 @@ def centroid_stack(
     ):
         return None
     samples = (rows, columns, frames[:, None, None])
-    starlight = fit.starlight[samples]
+    starlight = _starlight_everywhere(patch, fit)[samples]
     stamp = np.tensordot(weights, (patch.electrons[samples] - starlight) * patch.usable[samples], 1)
     # Where starlight was taken away, the dark frames' noise came with it.
     variance = (patch.variance + starlight.clip(0)) * np.where(fit.terms[rows, columns] > 0, 2.0, 1.0)
@@ -45,3 +46,13 @@ def centroid_stack(
     if not found.ok[0]:
         return None
     return found.xy[0] - half - shares @ leftover, np.diag([found.sigma_x[0], found.sigma_y[0]]) ** 2
+
+
+def _starlight_everywhere(patch: Patch, fit: BeaconFit) -> Floats:
+    """The fit follows starlight only where the beacon shines; a stamp's corners need it too."""
+    starlight, basis = fit.starlight.copy(), smooth_basis(len(fit.lit))
+    unfitted = (fit.terms > 0) & (np.ptp(starlight, axis=2) == 0)
+    for terms in np.unique(fit.terms[unfitted]):
+        pixels, unit = unfitted & (fit.terms == terms), orthonormal(basis[:terms], np.ones(len(fit.lit)))
+        starlight[pixels] = patch.electrons[pixels] @ unit.T @ unit
+    return starlight

@@ -1,0 +1,200 @@
+"""Frames to orbit: simulated and scored by `run`, or from stored data by `navigate`."""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from calibration import apply_calibration, correct_frames
+from ccns.errors import InputError
+from ccns.outputs import claim_folder
+from ccns.parallel import core_count
+from ccns.progress import Progress, silent
+from ccns.receiver.briefing import Briefing, read_briefing, write_briefing
+from ccns.receiver.chain import observe, solve
+from ccns.results.measurement_table import measurement_columns, read_measurements
+from ccns.results.outcome import Outcome, orbit_times
+from ccns.results.score import score
+from ccns.results.writing import write_results
+from ccns.scenario import Scenario, changed, format_scenario, load_scenario
+from ccns.scenario.receiver import ReceiverSettings
+from ccns.world import World
+from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider
+from ccns_imaging.frames.folder import FrameFolder, is_frame_folder
+from ccns_imaging.frames.recording import Recorder, Recording, is_recording
+from ccns_imaging.frames.source import FrameSource
+from ccns_nav import Solution, Trajectory
+
+_MOST_PROBLEMS_LISTED = 10
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `run` and `navigate` found.
+
+    Attributes
+    ----------
+    summary : the fields of `summary.json`.
+    measurements, fixes : the columns of `measurements.ecsv` and `fixes.ecsv`.
+    orbit : `orbit.states(times)` gives GCRF states; None if there was too little to fit.
+    """
+
+    summary: dict[str, Any]
+    measurements: Table
+    fixes: Table
+    orbit: Trajectory | None
+
+
+def run(
+    scenario: Scenario | str | Path = "default",
+    out: str | Path | None = None,
+    *,
+    record: bool = False,
+    centroider: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    """Simulate a scenario, navigate from its pixels alone, and score the result against the truth.
+
+    Parameters
+    ----------
+    out : the folder for the result files; None writes nothing.
+    record : keep every pixel read in `out/recording`, for `navigate`.
+    centroider : a built-in name or `module:function`, in place of the scenario's.
+    workers : threads for full frames; all cores by default. It changes no result.
+
+    Raises
+    ------
+    ValueError : for bad input. A run that finds no orbit is no error: its summary has warnings.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    if centroider in CENTROIDER_NAMES:
+        scenario = changed(scenario, {"receiver.centroider": centroider})
+    if record and out is None:
+        raise InputError("record: needs a folder to write to, in `out`")
+    centroider = _checked(centroider or scenario.receiver.centroider)
+    folder = None if out is None else claim_folder(Path(out), overwrite)
+
+    progress("Propagating orbits", 0.0)
+    world = World(scenario)
+    source, briefing = _calibrated(world.renderer, world.briefing)
+    progress("Propagating orbits", 1.0)
+    recorder = None
+    if folder is not None and record:
+        shutil.rmtree(folder / "recording", ignore_errors=True)
+        write_briefing(folder / "recording", briefing)
+        recorder = Recorder(source, folder / "recording")
+    observations, work = observe(recorder or source, briefing, centroider, workers or core_count(), progress)
+    if recorder is not None:
+        recorder.close()
+    solution = solve(observations, briefing.settings, progress)
+    scored = score(world, observations, work, solution, orbit_times(observations, solution))
+    outcome = Outcome(observations, work, solution, scored, _warnings(solution, []))
+    return _finish(outcome, folder, source, format_scenario(scenario), progress)
+
+
+def navigate(
+    data: str | Path,
+    out: str | Path | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    centroider: str | None = None,
+    epoch_utc: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    """Navigate from a recording, an image set or a measurement table, with no truth.
+
+    Parameters
+    ----------
+    settings : changes to the `receiver` and `filter` sections, such as ``{"filter.gravity_degree": 20}``.
+    epoch_utc : the date of `time_s` = 0, for a measurement table that does not state it.
+
+    The others are those of `run`.
+    """
+    path = Path(data)
+    if path.is_file():
+        chosen = changed(ReceiverSettings(), settings or {})
+        if centroider or chosen.receiver.calibration_file:
+            raise InputError(f"{path}: a table holds no pixels for a centroider or a calibration to work on")
+        observations = read_measurements(path, epoch_utc)
+        folder = None if out is None else claim_folder(Path(out), overwrite)
+        solution = solve(observations, chosen, progress)
+        return _finish(
+            Outcome(observations, None, solution, None, _warnings(solution, [])), folder, None, None, progress
+        )
+
+    if epoch_utc is not None:
+        raise InputError(f"{path}: --epoch: is for a measurement table; frames carry their own")
+    stored, briefing = _open_frames(path)
+    source, briefing = _calibrated(
+        stored, replace(briefing, settings=changed(briefing.settings, settings or {}))
+    )
+    centroider = _checked(centroider or briefing.settings.receiver.centroider)
+    folder = None if out is None else claim_folder(Path(out), overwrite)
+    observations, work = observe(source, briefing, centroider, workers or core_count(), progress)
+    solution = solve(observations, briefing.settings, progress)
+    outcome = Outcome(observations, work, solution, None, _warnings(solution, stored.problems))
+    return _finish(outcome, folder, source, None, progress)
+
+
+def _open_frames(folder: Path) -> tuple[Recording | FrameFolder, Briefing]:
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such file or folder")
+    for place in (folder, folder / "recording", folder.parent if folder.name == "frames" else folder):
+        if is_recording(place) or is_frame_folder(place):
+            briefing = read_briefing(place)
+            return (Recording if is_recording(place) else FrameFolder)(place, briefing.rig), briefing
+    raise InputError(
+        f"{folder}: holds neither a recording (from run --record) nor a time sequence of frames (from render)"
+    )
+
+
+def _checked(centroider: str) -> str:
+    """Refuse an unknown name before any long work."""
+    get_centroider(centroider)
+    return centroider
+
+
+def _calibrated(source: FrameSource, briefing: Briefing) -> tuple[FrameSource, Briefing]:
+    if not (name := briefing.settings.receiver.calibration_file):
+        return source, briefing
+    rig = apply_calibration(Path(name), briefing.rig)
+    return correct_frames(Path(name), source, briefing.rig), replace(briefing, rig=rig)
+
+
+def _warnings(solution: Solution, problems: list[str]) -> list[str]:
+    warnings = [f"No orbit: {solution.failure}"] if solution.orbit is None else []
+    warnings += [
+        f"Beacon {fault.beacon_id} was left out: {fault.reason}, its light {fault.size_m / 1e3:.3g} km from its broadcast place"
+        for fault in solution.faults
+    ]
+    warnings += problems[:_MOST_PROBLEMS_LISTED]
+    if len(problems) > _MOST_PROBLEMS_LISTED:
+        warnings.append(f"{len(problems) - _MOST_PROBLEMS_LISTED} more frames or files were skipped")
+    return warnings
+
+
+def _finish(
+    outcome: Outcome,
+    folder: Path | None,
+    source: FrameSource | None,
+    scenario_text: str | None,
+    progress: Progress,
+) -> Result:
+    if folder is not None:
+        progress("Writing results", 0.0)
+        write_results(folder, outcome, source, scenario_text)
+        progress("Writing results", 1.0)
+    orbit = outcome.solution.orbit
+    return Result(
+        outcome.summary(),
+        Table(measurement_columns(outcome.observations, outcome.work)),
+        Table(outcome.fix_columns()),
+        None if orbit is None else orbit.trajectory,
+    )
