@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     from ccns_nav.errors import NavError
     from ccns_nav.estimation.clock import Clock
     from ccns_nav.estimation.faults import Fault
-    from ccns_nav.estimation.fixes import Fixes, FixFlag, solve_fixes
     from ccns_nav.estimation.navigate import NavigationOptions, Solution, navigate, rough_orbit
     from ccns_nav.estimation.orbit import Orbit
     from ccns_nav.estimation.orbit_from_fixes import fit_orbit_to_fixes
-    from ccns_nav.estimation.resection import coarse_position
-    from ccns_nav.estimation.sightings import Attitudes, Sightings
     from ccns_nav.files.reading import read_constellation, read_trajectory
     from ccns_nav.files.writing import format_oem, format_tdm
     from ccns_nav.geometry import apparent, displaced, hidden_by_earth, rac_axes
     from ccns_nav.message import PAYLOAD_BITS, Ephemeris, decode_ephemeris, encode_ephemeris
+    from ccns_nav.positioning.fixes import Fixes, FixFlag, solve_fixes
+    from ccns_nav.positioning.resection import coarse_position
+    from ccns_nav.sightings import Attitudes, Sightings
 
 __all__ = [
     "EARTH_RADIUS",
@@ -86,12 +86,12 @@ _HOMES = {
     "errors": ["NavError"],
     "estimation.clock": ["Clock"],
     "estimation.faults": ["Fault"],
-    "estimation.fixes": ["FixFlag", "Fixes", "solve_fixes"],
+    "positioning.fixes": ["FixFlag", "Fixes", "solve_fixes"],
     "estimation.navigate": ["NavigationOptions", "Solution", "navigate", "rough_orbit"],
     "estimation.orbit": ["Orbit"],
     "estimation.orbit_from_fixes": ["fit_orbit_to_fixes"],
-    "estimation.resection": ["coarse_position"],
-    "estimation.sightings": ["Attitudes", "Sightings"],
+    "positioning.resection": ["coarse_position"],
+    "sightings": ["Attitudes", "Sightings"],
     "files.reading": ["read_constellation", "read_trajectory"],
     "files.writing": ["format_oem", "format_tdm"],
     "geometry": ["apparent", "displaced", "hidden_by_earth", "rac_axes"],

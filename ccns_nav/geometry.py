@@ -28,6 +28,11 @@ def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def quadratic(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """vᵀ M v for stacked matrices and vectors."""
+    return dot(vectors, apply(matrices, vectors))
+
+
 def rac_axes(states: ArrayLike) -> np.ndarray:
     """Radial, along-track and cross-track unit vectors as the rows of (..., 3, 3)."""
     states = np.asarray(states, float)
@@ -62,17 +67,23 @@ def apparent(user_states: ArrayLike, beacon_states: ArrayLike) -> Apparent:
     With light time τ, the direction is that of (r_b − v_b τ) − r_u + v_u τ: the first term is where the
     light left, and the last is aberration. The terms left out, of order (v/c)², are under 0.001 arcsec.
     """
-    user, beacon = np.asarray(user_states, float), np.asarray(beacon_states, float)
+    line, light_time = apparent_line(np.asarray(user_states, float), np.asarray(beacon_states, float))
+    return Apparent(unit(line), light_time, light_time * SPEED_OF_LIGHT)
+
+
+def apparent_line(user: np.ndarray, beacon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vector from the user to where the beacon seems to be, and the light time; see `apparent`."""
     relative = beacon - user
     separation, closing = relative[..., :3], relative[..., 3:]
     light_time = (length(separation) - dot(separation, beacon[..., 3:]) / SPEED_OF_LIGHT) / SPEED_OF_LIGHT
-    direction = unit(separation - closing * light_time[..., None])
-    return Apparent(direction, light_time, light_time * SPEED_OF_LIGHT)
+    return separation - closing * light_time[..., None], light_time
 
 
-def hidden_by_earth(user_positions: ArrayLike, beacon_positions: ArrayLike) -> np.ndarray:
-    """Whether the straight line between positions (..., 3) passes within the Earth's equatorial radius."""
+def hidden_by_earth(
+    user_positions: ArrayLike, beacon_positions: ArrayLike, margin_m: float = 0.0
+) -> np.ndarray:
+    """Whether the line between positions (..., 3) meets a sphere of the Earth's radius plus a margin."""
     user = np.asarray(user_positions, float)
     line = np.asarray(beacon_positions, float) - user
     nearest = np.clip(-dot(user, line) / dot(line, line), 0, 1)
-    return length(user + nearest[..., None] * line) < EARTH_RADIUS
+    return length(user + nearest[..., None] * line) < EARTH_RADIUS + margin_m

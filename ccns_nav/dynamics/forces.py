@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_nav.constants import DAY_S, EARTH_RADIUS
+from ccns_nav.constants import DAY_S, LOWEST_RADIUS_M
 from ccns_nav.dynamics.engine import engine, engine_epoch, note_data_limits
 from ccns_nav.dynamics.trajectory import Trajectory, node_times
 from ccns_nav.epoch import Epoch
@@ -15,7 +15,6 @@ from ccns_nav.errors import NavError
 MAX_GRAVITY_DEGREE = 120
 MAX_DURATION_S = 31 * DAY_S
 STEP_S = 30.0
-LOWEST_RADIUS_M = EARTH_RADIUS + 80e3
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,7 @@ class ForceModel:
         if not 0 <= self.gravity_degree <= MAX_GRAVITY_DEGREE:
             raise NavError(f"gravity_degree: {self.gravity_degree} is not from 0 to {MAX_GRAVITY_DEGREE}")
         if not (self.mass_kg > 0 and min(self.area_m2, self.drag_coefficient, self.reflectivity) >= 0):
-            raise NavError(
-                "mass_kg must be positive; area_m2, drag_coefficient and reflectivity not negative"
-            )
+            raise NavError("mass_kg must be positive, and the area and coefficients not negative")
 
 
 class Integrator:

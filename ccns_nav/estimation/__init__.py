@@ -1,1 +1,1 @@
-"""From sightings to fixes, a clock and an orbit."""
+"""From a whole arc of sightings to a clock and an orbit."""

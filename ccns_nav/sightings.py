@@ -36,6 +36,12 @@ class Sightings:
     def __len__(self) -> int:
         return len(self.time_s)
 
+    @property
+    def usable(self) -> np.ndarray:
+        """The rows with a time, a direction, a covariance and a beacon state. Estimators skip the others."""
+        total = self.time_s + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
+        return np.isfinite(total + self.direction.sum(axis=1)) & self.direction.any(axis=1)
+
     def __getitem__(self, rows: ArrayLike | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 

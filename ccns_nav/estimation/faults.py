@@ -1,0 +1,105 @@
+"""Beacons that mislead: a bad ephemeris, or a light that sends another satellite's ID."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ccns_nav.geometry import apply, dot, length, quadratic, rac_axes
+from ccns_nav.sightings import Sightings
+
+_LEAST_SIGHTINGS = 5
+_LEAST_SIZE_M = 50.0  # a smaller error is not told from the rig's, and is estimated rather than left out
+_LARGEST_HONEST_ERROR_M = 100e3
+_BIAS_CHI_SQUARE, _MEDIAN_CHI_SQUARE = (
+    35.0,
+    2.366,
+)  # of three degrees of freedom: one in ten million, and half
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A beacon that was left out."""
+
+    beacon_id: int
+    """The ID that the light sent."""
+    tracks: tuple[int, ...]
+    reason: Literal["bad ephemeris", "borrowed ID"]
+    size_m: float
+    """How far the light was from its broadcast position; along the line of sight this is poorly known."""
+
+
+def faulty_rows(sightings: Sightings, faults: list[Fault]) -> np.ndarray:
+    """Which sightings belong to the faults."""
+    rows = np.zeros(len(sightings), bool)
+    for fault in faults:
+        rows |= (sightings.beacon_id == fault.beacon_id) & np.isin(sightings.track, fault.tracks)
+    return rows
+
+
+def gross_faults(
+    sightings: Sightings, tested: np.ndarray, outlier: np.ndarray, seen: np.ndarray, lines: np.ndarray
+) -> list[Fault]:
+    """Name the tracks whose sightings are mostly outliers.
+
+    A track within 100 km of its broadcast position, or one that a fixed offset in the beacon's own axes
+    explains, has a bad ephemeris, and all that beacon's tracks go. Any other is some other satellite.
+
+    Parameters
+    ----------
+    seen, lines
+        For each sighting, its measured GCRF direction, and the predicted vector from user to beacon.
+    """
+    faults = []
+    for beacon in np.unique(sightings.beacon_id[outlier]):
+        own = np.flatnonzero(sightings.beacon_id == beacon)
+        tracks = np.unique(sightings.track[own]).tolist()
+        misses, displaced = {}, []
+        for track in tracks:
+            rows = own[(sightings.track[own] == track) & tested[own]]
+            if len(rows) >= _LEAST_SIGHTINGS and outlier[rows].mean() > 0.5:
+                rows = rows[outlier[rows]]
+                miss = float(np.median(length(seen[rows] * length(lines[rows])[:, None] - lines[rows])))
+                offset, left = _fixed_offset(sightings.beacon_state[rows], seen[rows], lines[rows])
+                if miss > _LARGEST_HONEST_ERROR_M and (left > 1e-3 * miss or offset > 2e6):
+                    misses[track] = miss
+                else:
+                    displaced.append(rows)
+        if misses:
+            faults.append(
+                Fault(int(beacon), tuple(misses), "borrowed ID", float(np.median([*misses.values()])))
+            )
+        if displaced:
+            rows = np.concatenate(displaced)
+            offset, _ = _fixed_offset(sightings.beacon_state[rows], seen[rows], lines[rows])
+            if offset > _LEAST_SIZE_M:
+                honest = tuple(track for track in tracks if track not in misses)
+                faults.append(Fault(int(beacon), honest, "bad ephemeris", offset))
+    return faults
+
+
+def worst_ephemeris(
+    sightings: Sightings, ids: np.ndarray, errors: np.ndarray, covariances: np.ndarray, prior_sigma_m: float
+) -> Fault | None:
+    """The beacon whose estimated error (n, 3) is least believable under the prior, if any is unbelievable.
+
+    With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size.
+    """
+    information = np.linalg.pinv(prior_sigma_m**2 * np.eye(3) - covariances, rtol=1e-3, hermitian=True)
+    statistic = quadratic(information, errors)
+    size = length(apply(information, errors)) * prior_sigma_m**2
+    spread = max(np.median(statistic) / _MEDIAN_CHI_SQUARE, 1)
+    worst = np.argmax(statistic)
+    if statistic[worst] < _BIAS_CHI_SQUARE * spread or size[worst] < _LEAST_SIZE_M:
+        return None
+    tracks = np.unique(sightings.track[sightings.beacon_id == ids[worst]]).tolist()
+    return Fault(int(ids[worst]), tuple(tracks), "bad ephemeris", float(size[worst]))
+
+
+def _fixed_offset(beacon_states: np.ndarray, seen: np.ndarray, lines: np.ndarray) -> tuple[float, float]:
+    """The size of the offset in a beacon's own axes that best puts it on the lines seen, and the RMS left."""
+    across = np.eye(3) - seen[:, :, None] * seen[:, None]
+    design, miss = (across @ rac_axes(beacon_states).mT).reshape(-1, 3), apply(across, lines).ravel()
+    offset = np.linalg.lstsq(design, miss, rcond=1e-2)[0]
+    left = miss - design @ offset
+    return float(length(offset)), float(np.sqrt(dot(left, left) / len(seen)))

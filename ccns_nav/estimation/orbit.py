@@ -1,0 +1,38 @@
+"""An estimated orbit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.dynamics.kepler import coast_transition
+from ccns_nav.dynamics.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """A trajectory with its uncertainty, and how well it fits."""
+
+    trajectory: Trajectory
+    node_times: np.ndarray
+    node_covariances: np.ndarray
+    residual_rms: float
+    """Of the measurements used, in their own sigmas: near 1 if all is well."""
+    used: int
+    """Sightings or fixes, as was fitted."""
+    rejected: int
+    drag_coefficient: float | None = None
+    """The estimate, for the assumed mass and area; None if drag was not estimated."""
+    drag_coefficient_sigma: float | None = None
+    process_noise: float = 0.0
+    """The white acceleration allowed for, in m²/s³ on each axis."""
+    ephemeris_errors: dict[int, np.ndarray] = field(default_factory=dict)
+    """By beacon ID: broadcast less true position, in its radial, along-track and cross-track axes."""
+
+    def covariances(self, times: ArrayLike) -> np.ndarray:
+        """GCRF covariances (..., 6, 6) of position and velocity at the times (...)."""
+        times = np.asarray(times, float)
+        nearest = np.searchsorted((self.node_times[1:] + self.node_times[:-1]) / 2, times)
+        start = self.node_times[nearest]
+        transition = coast_transition(self.trajectory.states(start), times - start)
+        return transition @ self.node_covariances[nearest] @ transition.mT

@@ -1,0 +1,138 @@
+"""Orbits through single-point fixes: a rough one, and the paper's Algorithm 2."""
+
+import numpy as np
+from scipy import sparse
+
+from ccns_nav.dynamics.forces import STEP_S, ForceModel, check_duration, propagate
+from ccns_nav.dynamics.kepler import coast_transition
+from ccns_nav.dynamics.trajectory import Trajectory, node_times, spline_through
+from ccns_nav.epoch import Epoch
+from ccns_nav.errors import NavError
+from ccns_nav.estimation.chain import ChainSolution, Normal, sparse_rows
+from ccns_nav.estimation.orbit import Orbit
+from ccns_nav.estimation.process import FORCE_PARAMETERS, Process, node_columns, position_weights
+from ccns_nav.geometry import apply, dot, length
+from ccns_nav.positioning.fixes import Fixes
+from ccns_nav.positioning.sketch import sketch_orbit
+
+_LEAST_FIXES = 3
+_MOST_ITERATIONS = 20
+_OUTLIER_CHI_SQUARE, _MEDIAN_CHI_SQUARE = (
+    30.7,
+    2.366,
+)  # of three degrees of freedom: one in a million, and half
+_FIRST_ARC_S = 3 * 3600.0
+
+
+def smooth_fixes(epoch: Epoch, fixes: Fixes, span: tuple[float, float]) -> Orbit:
+    """A rough orbit over the span that follows the fixes, under two-body gravity, J2 and process noise.
+
+    Raises
+    ------
+    NavError
+        If the fixes are too few or fit no orbit.
+    """
+    times, positions, whitener = _whitened(fixes)
+    sketch = sketch_orbit(times, positions)
+    if sketch is None:
+        raise NavError("no two fixes within 15 minutes of each other lie on an orbit about the Earth")
+    nodes = node_times(span[0], max(span[1], span[0] + STEP_S), STEP_S)
+    states, process = sketch.states(nodes), Process(epoch, nodes, None)
+    noise, shared = process.least_noise(states), np.zeros(FORCE_PARAMETERS)
+    width = states.size + len(shared)
+    interval, weights = position_weights(nodes, times)
+    columns = node_columns(interval, np.zeros(0, int))[:, None]
+    idle = Normal(sparse.diags_array(1.0 * (np.arange(width) >= states.size)).tocsr(), np.zeros(width), 0.0)
+
+    for _ in range(_MOST_ITERATIONS):
+        residual = apply(whitener, positions - spline_through(nodes, states)(times)[:, :3])
+        kept = _inliers(residual)
+        rows = sparse_rows(whitener[kept] @ weights[kept], columns[kept], width)
+        normal = Normal.of(rows, residual[kept].ravel()) + process.normal(states, shared) * (1 / noise) + idle
+        try:
+            solution = ChainSolution(normal, len(nodes))
+        except ValueError:
+            break
+        states = states + solution.node_step
+        if length(solution.node_step[:, :3]).max() < 5:
+            trajectory, covariances = Trajectory.through(epoch, nodes, states), solution.node_covariances()
+            return Orbit(trajectory, nodes, covariances, *_statistics(residual, kept), process_noise=noise)
+    raise NavError("the fixes fit no orbit")
+
+
+def fit_orbit_to_fixes(
+    epoch: Epoch,
+    fixes: Fixes,
+    forces: ForceModel,
+    *,
+    span: tuple[float, float] | None = None,
+    reject_outliers: bool = True,
+) -> Orbit:
+    """The paper's Algorithm 2: the one initial state whose trajectory best fits the fixes.
+
+    The covariance takes the fixes' errors to be independent and the forces to be exact, so it is too small
+    when ephemeris errors persist or the gravity degree is low.
+
+    Parameters
+    ----------
+    span
+        The first and last time to cover; by default those of the fixes, gaps included.
+
+    Raises
+    ------
+    NavError
+        If there are fewer than three fixes, or the iteration does not converge.
+    """
+    times, positions, whitener = _whitened(fixes)
+    start, end = span or (fixes.time_s.min(), fixes.time_s.max())
+    check_duration(end - start)
+    state = smooth_fixes(epoch, fixes, (start, end)).trajectory.states(start)
+    # A first guess is only good for a few orbits, so a long arc is approached in stages.
+    reach = _FIRST_ARC_S
+    for _ in range(3 * _MOST_ITERATIONS):
+        stop = min(np.sort(times)[_LEAST_FIXES - 1] + reach, end)
+        trajectory = propagate(epoch, state, stop - start, forces, start_s=start)
+        inside = times <= stop
+        residual = apply(whitener[inside], positions[inside] - trajectory.states(times[inside])[:, :3])
+        kept = _inliers(residual) if reject_outliers else np.ones(len(residual), bool)
+        design = (whitener[inside] @ transitions(trajectory, times[inside])[:, :3])[kept].reshape(-1, 6)
+        covariance = np.linalg.inv(design.T @ design)
+        step = covariance @ design.T @ residual[kept].ravel()
+        rms, used, rejected = _statistics(residual, kept)
+        shift = np.linalg.norm(design @ step) / max(rms, 1)
+        if stop == end and shift < 0.01:
+            nodes = node_times(start, trajectory.end_s, STEP_S)
+            carried = transitions(trajectory, nodes)
+            return Orbit(
+                trajectory, nodes, carried @ covariance @ carried.mT * max(rms, 1) ** 2, rms, used, rejected
+            )
+        state = state + step
+        reach *= 4 if shift < 10 else 1
+    raise NavError("the orbit fit did not converge")
+
+
+def transitions(trajectory: Trajectory, times: np.ndarray) -> np.ndarray:
+    """Eq. 15's state transition matrices (n, 6, 6) from the trajectory's start, with the gradient of J2."""
+    nodes = node_times(trajectory.start_s, trajectory.end_s, STEP_S)
+    chain = [np.eye(6)]
+    for step in coast_transition(trajectory.states(nodes[:-1]), nodes[1] - nodes[0]):
+        chain.append(step @ chain[-1])
+    return spline_through(nodes, np.array(chain))(times)
+
+
+def _whitened(fixes: Fixes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    found = fixes.found
+    if found.sum() < _LEAST_FIXES:
+        raise NavError(f"an orbit needs at least {_LEAST_FIXES} fixes, and there are {found.sum()}")
+    whitener = np.linalg.inv(np.linalg.cholesky(fixes.covariance[found]))
+    return fixes.time_s[found], fixes.position[found], whitener
+
+
+def _inliers(residual: np.ndarray) -> np.ndarray:
+    """Judged against the residuals' own spread where that is the wider, as it is before convergence."""
+    chi_square = dot(residual, residual)
+    return chi_square <= _OUTLIER_CHI_SQUARE * max(np.median(chi_square) / _MEDIAN_CHI_SQUARE, 1)
+
+
+def _statistics(residual: np.ndarray, kept: np.ndarray) -> tuple[float, int, int]:
+    return float(np.sqrt(np.mean(residual[kept] ** 2))), int(kept.sum()), int((~kept).sum())

@@ -1,0 +1,110 @@
+"""What ties each state of an orbit to the next: the forces, and white noise for all that they leave out."""
+
+import numpy as np
+
+from ccns_nav.constants import ASTRONOMICAL_UNIT, EARTH_GM, EARTH_RADIUS, EARTH_ROTATION_RATE
+from ccns_nav.dynamics.bodies import sun_position
+from ccns_nav.dynamics.engine import engine, engine_epoch
+from ccns_nav.dynamics.forces import ForceModel, Integrator
+from ccns_nav.dynamics.frames import gcrf_from
+from ccns_nav.dynamics.kepler import coast, coast_transition
+from ccns_nav.epoch import Epoch
+from ccns_nav.estimation.chain import Normal, sparse_rows
+from ccns_nav.geometry import apply, hidden_by_earth, length, unit
+
+FORCE_PARAMETERS = 2
+"""Drag and radiation pressure, each as an added fraction of its nominal value. They lead the shared unknowns."""
+
+_SUNLIGHT_PRESSURE = 4.56e-6  # N/m² at 1 au
+_TIDES_NOISE = 5e-12  # m²/s³: moves a low orbit by the 0.2 m in 2 h that the best force model here misses
+_SUN_MOON_NOISE = 3e-10
+_REFRESH_M = 10.0
+
+
+def omitted_noise(gravity_degree: int, radius_m: float, sun_moon: bool = True) -> float:
+    """The spectral density on each axis, in m²/s³, of the accelerations that a force model leaves out.
+
+    By Kaula's rule the coefficients of degree n are about 10⁻⁵/n², and they act for 1/2n of an orbit.
+    """
+    n = np.arange(max(gravity_degree, 2) + 1, 400)
+    pull = EARTH_GM / radius_m**2 * min(EARTH_RADIUS / radius_m, 1) ** n * 1e-5 / n * np.sqrt(2 * n + 1)
+    lasting = np.pi / n * np.sqrt(radius_m**3 / EARTH_GM)
+    return float(pull**2 @ lasting) / 3 + _TIDES_NOISE + (0 if sun_moon else _SUN_MOON_NOISE)
+
+
+class Process:
+    """The dynamics between evenly spaced nodes; with no force model, two-body gravity and J2."""
+
+    def __init__(self, epoch: Epoch, times: np.ndarray, forces: ForceModel | None) -> None:
+        self._epoch, self._times, self._forces = epoch, times, forces
+        self._step = h = times[1] - times[0]
+        self._whitener = np.kron(
+            np.linalg.inv(np.linalg.cholesky([[h**3 / 3, h**2 / 2], [h**2 / 2, h]])), np.eye(3)
+        )
+        self._evaluated_at = np.full((len(times), 6), np.inf)
+        self._perturbation = np.zeros((len(times) - 1, 6))
+        self._sensitivity = np.zeros((len(times) - 1, 6, FORCE_PARAMETERS))
+
+    def least_noise(self, states: np.ndarray) -> float:
+        """The process noise that the forces' own omissions call for."""
+        radius = float(np.percentile(length(states[:, :3]), 20))
+        if self._forces is None:
+            return omitted_noise(2, radius, sun_moon=False)
+        # Below degree 2 the noise cannot stand in for J2, but the search for its level starts here.
+        return omitted_noise(self._forces.gravity_degree, radius, self._forces.sun_moon)
+
+    def normal(self, states: np.ndarray, shared: np.ndarray) -> Normal:
+        """The equations that join the states, for a process noise of 1 m²/s³."""
+        if self._forces and length(states[:, :3] - self._evaluated_at[:, :3]).max() > _REFRESH_M:
+            self._evaluate(states, self._forces)
+        reached = coast(states[:-1], self._step) + self._perturbation
+        defect = reached + self._sensitivity @ shared[:FORCE_PARAMETERS] - states[1:]
+        following = np.broadcast_to(np.eye(6), (len(defect), 6, 6))
+        design = np.concatenate(
+            [-coast_transition(states[:-1], self._step), following, -self._sensitivity], axis=2
+        )
+        columns = node_columns(np.arange(len(defect)), states.size + np.arange(FORCE_PARAMETERS))
+        rows = sparse_rows(self._whitener @ design, columns[:, None], states.size + len(shared))
+        return Normal.of(rows, (defect @ self._whitener.T).ravel())
+
+    def _evaluate(self, states: np.ndarray, forces: ForceModel) -> None:
+        """What the full forces add to a coast. It barely depends on the state, so it is seldom redone."""
+        integrator = Integrator(self._epoch, forces)
+        flown = [integrator.fly(state, self._times[k : k + 2])[1] for k, state in enumerate(states[:-1])]
+        self._perturbation = np.array(flown) - coast(states[:-1], self._step)
+        self._evaluated_at = states.copy()
+
+        times, middle = self._times[:-1] + self._step / 2, coast(states[:-1], self._step / 2)
+        drag = _drag(self._epoch, times, middle, forces) if forces.drag else np.zeros((len(times), 3))
+        pushes = np.stack([drag, _radiation(self._epoch, times, middle[:, :3], forces)], axis=2)
+        self._sensitivity = np.concatenate([pushes * self._step**2 / 2, pushes * self._step], axis=1)
+
+
+def node_columns(interval: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """For each interval, the columns of the states at its two ends, then the given shared columns."""
+    others = np.broadcast_to(shared, (len(interval), shared.shape[-1]))
+    return np.hstack([6 * interval[:, None] + np.arange(12), others])
+
+
+def position_weights(nodes: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interval that holds each time, and the derivative (n, 3, 12) of the position by its end states."""
+    step = nodes[1] - nodes[0]
+    interval = np.clip((times - nodes[0]) // step, 0, len(nodes) - 2).astype(int)
+    s = (times - nodes[interval]) / step
+    hermite = [(1 + 2 * s) * (1 - s) ** 2, step * s * (1 - s) ** 2, s**2 * (3 - 2 * s), step * s**2 * (s - 1)]
+    return interval, np.kron(np.stack(hermite, axis=1)[:, None], np.eye(3))
+
+
+def _drag(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceModel) -> np.ndarray:
+    gcrf_from_itrf, origin = gcrf_from("ITRF", epoch, times), engine_epoch(epoch)
+    places = zip(times.tolist(), apply(gcrf_from_itrf.mT, states[:, :3]), strict=True)
+    density = np.array([engine().density_nrlmsise00(origin + time, place) for time, place in places])
+    wind = states[:, 3:] - np.cross(EARTH_ROTATION_RATE * gcrf_from_itrf[:, :, 2], states[:, :3])
+    ballistic = forces.drag_coefficient * forces.area_m2 / forces.mass_kg
+    return -0.5 * ballistic * (density * length(wind))[:, None] * wind
+
+
+def _radiation(epoch: Epoch, times: np.ndarray, positions: np.ndarray, forces: ForceModel) -> np.ndarray:
+    sun = sun_position(epoch, times)
+    pressure = _SUNLIGHT_PRESSURE * (ASTRONOMICAL_UNIT / length(sun)) ** 2 * ~hidden_by_earth(positions, sun)
+    return -forces.reflectivity * forces.area_m2 / forces.mass_kg * pressure[:, None] * unit(sun)

@@ -1,0 +1,102 @@
+"""Sightings against an orbit: how far each one misses, and the normal equations of those that are kept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ccns_nav.estimation.chain import Normal, sparse_rows
+from ccns_nav.estimation.process import FORCE_PARAMETERS, node_columns, position_weights
+from ccns_nav.geometry import apparent_line, apply, dot, length, rac_axes, unit
+from ccns_nav.positioning.views import Views, best_attitude, linearise
+
+CLOCK = slice(FORCE_PARAMETERS, FORCE_PARAMETERS + 2)
+EPHEMERIS = slice(CLOCK.stop, None)
+"""The shared unknowns after the forces': what remains of the clock's offset and drift, then three a beacon."""
+
+_PAIR_SIGMAS = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What an orbit says that some views should show."""
+
+    views: Views
+    beacon: np.ndarray
+    """Each slot's place in the list of beacons."""
+    lines: np.ndarray
+    closing: np.ndarray
+    """The beacons' velocities relative to the user."""
+    axes: np.ndarray
+    """The beacons' radial, along-track and cross-track axes."""
+
+    @classmethod
+    def of(cls, views: Views, beacon: np.ndarray, user: np.ndarray, shared: np.ndarray) -> "Prediction":
+        """From the user's states (epochs, 6) and the shared unknowns."""
+        lines, _ = apparent_line(user[:, None], views.beacon_state)
+        closing, axes = views.beacon_state[..., 3:] - user[:, None, 3:], rac_axes(views.beacon_state)
+        offset, drift = shared[CLOCK]
+        lines -= closing * (offset + drift * views.time_s)[:, None, None]
+        lines -= apply(axes.mT, shared[EPHEMERIS].reshape(-1, 3)[beacon])
+        return cls(views, beacon, lines, closing, axes)
+
+    def seen_directions(self, position_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The measured directions in GCRF, and the χ² of each against its prediction.
+
+        Where no attitude was measured, it is fitted to the sightings that agree with one another.
+        χ² is NaN where that leaves nothing to test against.
+        """
+        views, inertial = self.views, unit(self.lines)
+        extra = position_variance[:, None] / dot(self.lines, self.lines)
+        free = ~views.has_attitude
+        agreeing = _agreeing(views[free], inertial[free], extra[free])
+        attitude = views.attitude.copy()
+        attitude[free] = best_attitude(views.direction[free], inertial[free], agreeing)
+        extra[~free] += np.linalg.trace(np.linalg.inv(views.attitude_information[~free]))[:, None] / 3
+
+        miss = views.direction - inertial @ attitude.mT
+        whitened = apply(views.whitener(extra), miss)
+        chi_square = np.where(length(miss) < 1, dot(whitened, whitened), np.inf)
+        chi_square[np.flatnonzero(free)[agreeing.sum(axis=1) < 2]] = np.nan
+        return views.direction @ attitude, chi_square
+
+    def normal(self, kept: np.ndarray, nodes: np.ndarray, width: int) -> tuple[Normal, int]:
+        """The equations of the kept slots with each epoch's attitude eliminated, and their degrees of freedom."""
+        views = self.views.keeping(kept)
+        attitude, free = views.attitude.copy(), ~views.has_attitude
+        attitude[free] = best_attitude(views.direction[free], unit(self.lines[free]), views.used[free])
+        model = linearise(views, views.whitener(), self.lines, attitude)
+
+        epoch, slot = np.nonzero(views.used)
+        by_line, times = model.by_line[epoch, slot], views.time_s[epoch]
+        interval, weights = position_weights(nodes, views.time_s)
+        by_offset = -apply(by_line, self.closing[epoch, slot])[..., None]
+        parts = [by_line @ -weights[epoch], by_offset, by_offset * times[:, None, None]]
+        parts.append(by_line @ -self.axes[epoch, slot].mT)
+        clock = np.broadcast_to(np.arange(CLOCK.start, CLOCK.stop), (len(epoch), 2))
+        shared = np.hstack([clock, EPHEMERIS.start + 3 * self.beacon[epoch, slot, None] + np.arange(3)])
+        columns = node_columns(interval[epoch], 6 * len(nodes) + shared)
+        rows = sparse_rows(np.concatenate(parts, axis=2), columns[:, None], width)
+        residual = model.residual[epoch, slot].ravel()
+
+        # The attitude is linearised about its measurement, so that has no residual. The added identity, a
+        # prior of one radian, holds the roll about a lone beacon.
+        by_turn = model.by_turn.reshape(len(attitude), -1, 3)
+        root = np.linalg.cholesky(by_turn.mT @ by_turn + views.attitude_information + np.eye(3))
+        turning = model.by_turn[epoch, slot] @ np.linalg.inv(root).mT[epoch]
+        absorb = sparse_rows(turning, (3 * epoch[:, None] + np.arange(3))[:, None], 3 * len(attitude)).T
+        absorbed = Normal.of(sparse.csr_array(absorb @ rows), absorb @ residual)
+        freedom = len(residual) - np.minimum(2 * views.count[free], 3).sum()
+        return Normal.of(rows, residual) + absorbed * -1.0, int(freedom)
+
+
+def _agreeing(views: Views, inertial: np.ndarray, extra_variance: np.ndarray) -> np.ndarray:
+    """The slots whose angles to at least half of the others are as predicted."""
+    measured, predicted = (np.arccos(np.clip(u @ u.mT, -1, 1)) for u in (views.direction, inertial))
+    variance = np.linalg.trace(views.covariance) / 2 + extra_variance
+    pairs = views.used[:, None] & views.used[..., None] & ~np.eye(views.used.shape[1], dtype=bool)
+    square = (measured - predicted) ** 2 / (variance[:, None] + variance[..., None])
+    # The lower quartile, since one bad beacon in four spoils half of the pairs.
+    spread = max(np.quantile(square[pairs], 0.25) / 0.1015, 1) if pairs.any() else 1
+    votes = (pairs & (square < _PAIR_SIGMAS**2 * spread)).sum(axis=2)
+    return views.used & (votes > 0) & (2 * votes >= views.count[:, None] - 1)

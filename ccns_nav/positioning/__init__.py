@@ -1,0 +1,1 @@
+"""From the sightings of one epoch to a position."""

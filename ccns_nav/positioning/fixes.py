@@ -1,0 +1,167 @@
+"""Single-point fixes, one for each epoch."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.errors import NavError
+from ccns_nav.geometry import apparent_line, dot
+from ccns_nav.positioning.inner_products import cofactors, inner_product_variance, solve_inner_products
+from ccns_nav.positioning.sketch import sketch_orbit
+from ccns_nav.positioning.views import Views, by_epoch
+from ccns_nav.positioning.weighted import Adjustment, adjust_robustly
+from ccns_nav.sightings import Attitudes, Sightings
+
+FixMethod = Literal["inertial", "weighted", "paper"]
+Motion = Callable[[np.ndarray], np.ndarray]
+"""Rough user states (n, 6) at times (n,)."""
+
+LARGEST_DILUTION = 100.0
+"""A fix is singular if its error is this many times that of one line of sight at its beacon."""
+
+
+class FixFlag(enum.IntFlag):
+    """Why an epoch has no fix (the first four), or what to know about the one that it has."""
+
+    TOO_FEW_BEACONS = 1
+    AMBIGUOUS = 2
+    """Three beacons fit two places, or none, and the other fixes do not say which."""
+    SINGULAR = 4
+    INCONSISTENT = 8
+    """The sightings disagree, and leaving some out does not mend it."""
+    OUTLIER_REMOVED = 16
+    NO_ATTITUDE = 32
+    """The inertial method fell back on the weighted one."""
+    NO_VELOCITY = 64
+    """With no other fix to give a velocity, aberration is left in and the covariance widened."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fixes:
+    """One row for each epoch. Position, covariance and DOP are NaN in gaps."""
+
+    time_s: np.ndarray
+    position: np.ndarray
+    covariance: np.ndarray
+    axis_dop: np.ndarray
+    """Eq. 30's XDOP, YDOP and ZDOP (n, 3), in metres for a unit error of the inner products."""
+    beacons: np.ndarray
+    """How many were used."""
+    flags: np.ndarray
+    """`FixFlag` values as integers."""
+
+    @property
+    def found(self) -> np.ndarray:
+        """Which epochs have a fix."""
+        return np.isfinite(self.position[:, 0])
+
+    @property
+    def dop(self) -> np.ndarray:
+        """Eq. 29's PDOP, whatever the method; NaN with fewer than three beacons."""
+        return np.linalg.norm(self.axis_dop, axis=1)
+
+
+def solve_fixes(
+    epoch_times: ArrayLike,
+    sightings: Sightings,
+    attitudes: Attitudes | None = None,
+    *,
+    method: FixMethod = "inertial",
+    ephemeris_sigma_m: float = 10.0,
+    motion: Motion | None = None,
+) -> Fixes:
+    """Solve each epoch for the user's GCRF position, with no prior. Times are taken as system time.
+
+    Parameters
+    ----------
+    method
+        "paper" is Algorithm 1, whose covariance is too small. "weighted" also needs three beacons and no
+        attitude, and has a true covariance. "inertial" adds the attitudes, so that two beacons do.
+    ephemeris_sigma_m
+        The error of a broadcast position on each axis.
+    motion
+        Rough states, for aberration and to settle three-beacon ambiguity. By default a first round of
+        fixes supplies them.
+    """
+    if method not in get_args(FixMethod):
+        raise NavError(f"method: {method!r} is not one of {', '.join(get_args(FixMethod))}")
+    times = np.asarray(epoch_times, float)
+    sightings = sightings if sightings.known.all() else sightings[sightings.known]
+    attitudes = attitudes if method == "inertial" else None
+    if motion is None:
+        first = still_fixes(times, sightings, attitudes, ephemeris_sigma_m)
+        sketch = sketch_orbit(times, first.position)
+        motion = sketch.states if sketch else None
+    return _solve(times, sightings, attitudes, method, ephemeris_sigma_m, motion)
+
+
+def still_fixes(
+    times: np.ndarray, sightings: Sightings, attitudes: Attitudes | None, ephemeris_sigma_m: float
+) -> Fixes:
+    """Fixes from all the sightings that take the user to be at rest, and so are some 100 m off."""
+    return _solve(times, sightings, attitudes, "inertial", ephemeris_sigma_m, None)
+
+
+def _solve(
+    times: np.ndarray,
+    sightings: Sightings,
+    attitudes: Attitudes | None,
+    method: FixMethod,
+    ephemeris_sigma_m: float,
+    motion: Motion | None,
+) -> Fixes:
+    count = len(times)
+    blanks = [np.full((count, *shape), np.nan) for shape in ((3,), (3, 3), (3,))]
+    flags = np.full(count, int(FixFlag.TOO_FEW_BEACONS))
+    fixes = Fixes(times, blanks[0], blanks[1], blanks[2], np.zeros(count, int), flags)
+    for views in by_epoch(times, sightings, attitudes):
+        rough = motion(views.time_s) if motion else np.full((len(views.time_s), 6), np.nan)
+        solution = adjust_robustly(views, rough, ephemeris_sigma_m)
+        _record(fixes, views, solution, np.nan_to_num(rough[:, 3:]), method, ephemeris_sigma_m)
+    if motion is None:
+        fixes.flags[fixes.found] |= FixFlag.NO_VELOCITY
+    return fixes
+
+
+def _record(
+    fixes: Fixes,
+    views: Views,
+    solution: Adjustment,
+    velocity: np.ndarray,
+    method: FixMethod,
+    ephemeris_sigma_m: float,
+) -> None:
+    """Judge the solutions, redo them the paper's way if asked, and enter them in `fixes`."""
+    position, covariance, used = solution.position, solution.covariance, solution.used
+    lines, _ = apparent_line(np.hstack([position, velocity])[:, None], views.beacon_state)
+    beacons = position[:, None] + lines
+    singular = solution.dilution > LARGEST_DILUTION
+    cofactor = cofactors(beacons, used, position)
+    if method == "paper":
+        position = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)[
+            :, 0
+        ]
+        noise = views.covariance + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None, None] * np.eye(2)
+        variance = inner_product_variance(views.direction, views.tangents.mT @ noise @ views.tangents, used)
+        covariance = variance[:, None, None] * cofactor
+
+    causes = {
+        FixFlag.TOO_FEW_BEACONS: solution.freedom < 0,
+        FixFlag.AMBIGUOUS: np.isnan(solution.position[:, 0]) & (solution.freedom == 0),
+        FixFlag.INCONSISTENT: (solution.excess() > 1) & ~singular,
+        FixFlag.SINGULAR: singular | np.isnan(position[:, 0]),
+    }
+    flags = np.select(list(causes.values()), [int(flag) for flag in causes], 0)
+    found = flags == 0
+    mended = (used != views.used).any(axis=1) | (solution.has_attitude != views.has_attitude)
+    flags[found & mended] |= FixFlag.OUTLIER_REMOVED
+    flags[found & ~solution.has_attitude & (method == "inertial")] |= FixFlag.NO_ATTITUDE
+
+    fixes.flags[views.index], fixes.beacons[views.index] = flags, used.sum(axis=1)
+    rows = views.index[found]
+    fixes.position[rows], fixes.covariance[rows] = position[found], covariance[found]
+    fixes.axis_dop[rows] = np.sqrt(np.linalg.diagonal(cofactor[found]))

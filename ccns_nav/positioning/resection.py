@@ -1,0 +1,142 @@
+"""Positions in closed form, from which the least-squares solutions start."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccns_nav.constants import LOWEST_RADIUS_M
+from ccns_nav.geometry import apply, dot, hidden_by_earth, length, unit
+from ccns_nav.positioning.inner_products import cofactors, solve_inner_products
+
+_EXACT_RAD = 3e-3  # a root that fits three beacons this well is a solution, not a near miss
+_SAME_PLACE_M = 1e3
+_COARSE_MISFIT_RAD = 0.04  # an almanac 50 km off stays within this
+
+
+def intersect(inertial: np.ndarray, beacons: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The points (epochs, 3) nearest to the lines through the used beacons along their GCRF directions."""
+    kept = inertial * used[..., None]
+    normal = (used.sum(axis=1) + 1e-12)[:, None, None] * np.eye(3) - kept.mT @ kept
+    across = beacons * used[..., None] - kept * dot(kept, beacons)[..., None]
+    return np.linalg.solve(normal, across.sum(axis=1)[..., None])[..., 0]
+
+
+def resect(directions: np.ndarray, beacons: np.ndarray, used: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Positions (epochs, 3) from three or more body-frame directions each, with no attitude.
+
+    Three well-spread beacons give up to four positions. Those inside the Earth, or with a beacon behind it,
+    are dropped, and the other beacons choose among the rest. If there are no others, the position much the
+    nearest to `guess` (which may be NaN) is taken; failing that the result is NaN.
+    """
+    epochs = np.arange(len(used))
+    triple = epochs[:, None], _spread_triple(directions, used)
+    with np.errstate(all="ignore"):
+        positions, attitudes = _three_point(directions[triple], beacons[triple])
+        predicted = unit(beacons[:, None] - positions[:, :, None]) @ attitudes.mT
+        misfit = (length(predicted - directions[:, None]) * used[:, None]).max(axis=2)
+        hidden = hidden_by_earth(positions[:, :, None], beacons[triple][:, None], margin_m=-100e3).any(axis=2)
+    misfit[np.isnan(misfit) | hidden | (length(positions) < LOWEST_RADIUS_M)] = np.inf
+    best = positions[epochs, misfit.argmin(axis=1)]
+    best[np.isinf(misfit.min(axis=1))] = np.nan
+
+    exact = (misfit < _EXACT_RAD) & (used.sum(axis=1) == 3)[:, None]
+    ambiguous = (exact & (length(positions - best[:, None]) > _SAME_PLACE_M)).any(axis=1)
+    distance = np.where(exact, length(positions - guess[:, None]), np.inf)
+    nearest, runner_up = np.sort(distance, axis=1).T[:2]
+    settled = np.where((5 * nearest < runner_up)[:, None], positions[epochs, distance.argmin(axis=1)], np.nan)
+    return np.where(ambiguous[:, None], settled, best)
+
+
+def coarse_position(
+    directions_body: ArrayLike,
+    beacon_positions: ArrayLike,
+    body_from_inertial: ArrayLike | None = None,
+    guess: ArrayLike | None = None,
+) -> np.ndarray | None:
+    """A quick position from one epoch's directions (n, 3) and almanac positions (n, 3).
+
+    It takes two beacons with an attitude, and three without. One beacon that contradicts the rest is left
+    out. Returns None if the beacons are too few, or disagree, or allow two answers that `guess` cannot settle.
+    """
+    directions, beacons = np.asarray(directions_body, float), np.asarray(beacon_positions, float)
+    attitude = None if body_from_inertial is None else np.asarray(body_from_inertial, float)
+    start = np.full(3, np.nan) if guess is None else np.asarray(guess, float)
+    least = 3 if attitude is None else 2
+    if len(directions) < least:
+        return None
+    position, misfit = _coarse(directions, beacons, attitude, start)
+    if misfit > _COARSE_MISFIT_RAD and len(directions) > least + 1:
+        subsets = ~np.eye(len(directions), dtype=bool)
+        trials = [_coarse(directions[kept], beacons[kept], attitude, start) for kept in subsets]
+        position, misfit = min(trials, key=lambda trial: trial[1])
+    return position if misfit <= _COARSE_MISFIT_RAD else None
+
+
+def _coarse(
+    directions: np.ndarray, beacons: np.ndarray, attitude: np.ndarray | None, guess: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A position and its worst misfit in radians."""
+    used = np.ones((1, len(directions)), bool)
+    if attitude is not None:
+        inertial = directions @ attitude
+        position = intersect(inertial[None], beacons[None], used)[0]
+        return position, length(unit(beacons - position) - inertial).max()
+
+    def refine(start: np.ndarray) -> tuple[np.ndarray, float]:
+        cofactor = cofactors(beacons[None], used, start)
+        position = solve_inner_products(directions[None, None], beacons[None, None], used, start, cofactor)[
+            0, 0
+        ]
+        lines = unit(beacons - position)
+        misfit = np.abs(lines @ lines.T - directions @ directions.T).max()
+        return position, misfit if misfit >= 0 else np.inf
+
+    if len(directions) > 3 and np.isfinite(guess[0]) and (found := refine(guess[None]))[1] < _EXACT_RAD:
+        return found
+    return refine(resect(directions[None], beacons[None], used, guess[None]))
+
+
+def _spread_triple(directions: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Slots (epochs, 3) whose directions make a large triangle."""
+    epochs = np.arange(len(used))
+
+    def farthest(distance: np.ndarray) -> np.ndarray:
+        return np.where(used, distance, -np.inf).argmax(axis=1)
+
+    first = farthest(-dot(directions, (directions * used[..., None]).sum(axis=1, keepdims=True)))
+    chords = directions - directions[epochs, first][:, None]
+    second = farthest(length(chords))
+    third = farthest(length(np.cross(chords, chords[epochs, second][:, None])))
+    return np.stack([first, second, third], axis=1)
+
+
+def _three_point(directions: np.ndarray, beacons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Grunert's solution: positions (epochs, 4, 3) and attitudes, one for each root of his quartic.
+
+    The unknown is v, the third range over the first. A complex root is taken by its real part, since
+    noise can push a double root off the real axis; the caller judges each by how well it fits.
+    """
+    sides = beacons[:, [1, 0, 0]] - beacons[:, [2, 2, 1]]
+    a2, b2, c2 = dot(sides, sides).T[..., None]
+    ca, cb, cc = dot(directions[:, [1, 0, 0]], directions[:, [2, 2, 1]]).T[..., None]
+    a, c = a2 / b2, c2 / b2
+    p, q = a - c, a + c
+    lower_terms = [
+        4 * (p * (1 - p) * cb - (1 - q) * ca * cc + 2 * c * ca**2 * cb),
+        2 * (p**2 * (1 + 2 * cb**2) - 1 + 2 * (1 - c) * ca**2 - 4 * q * ca * cb * cc + 2 * (1 - a) * cc**2),
+        4 * (2 * a * cc**2 * cb - p * (1 + p) * cb - (1 - q) * ca * cc),
+        (1 + p) ** 2 - 4 * a * cc**2,
+    ]
+    companion = np.tile(np.eye(4, k=-1), (len(a), 1, 1))
+    companion[:, 0] = np.nan_to_num(-np.hstack(lower_terms) / ((p - 1) ** 2 - 4 * c * ca**2), False, 0, 0, 0)
+    v = np.linalg.eigvals(companion).real
+    u = ((p - 1) * v**2 - 2 * p * cb * v + 1 + p) / (2 * (cc - v * ca))
+    first = np.sqrt(b2 / (1 + v**2 - 2 * v * cb))
+    seen = np.stack([first, u * first, v * first], axis=-1)[..., None] * directions[:, None]
+    attitudes = _triangle_axes(seen).mT @ _triangle_axes(beacons)[:, None]
+    return beacons[:, None, 0] - apply(attitudes.mT, seen[:, :, 0]), attitudes
+
+
+def _triangle_axes(corners: np.ndarray) -> np.ndarray:
+    edge = unit(corners[..., 1, :] - corners[..., 0, :])
+    normal = unit(np.cross(edge, corners[..., 2, :] - corners[..., 0, :]))
+    return np.stack([edge, normal, np.cross(edge, normal)], axis=-2)

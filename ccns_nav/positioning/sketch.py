@@ -1,0 +1,64 @@
+"""A first orbit from positions alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccns_nav.constants import EARTH_GM
+from ccns_nav.dynamics.kepler import coast
+from ccns_nav.geometry import dot, length
+
+_WINDOW_S = 120.0
+_PAIRS_IN_WINDOW = 7
+_BASELINE_S = 30.0
+_LONGEST_BASELINE_S = 900.0
+_SHOTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """States a couple of minutes apart, good to a few m/s. It jumps from one to the next."""
+
+    time_s: np.ndarray
+    seeds: np.ndarray
+
+    def states(self, times: np.ndarray) -> np.ndarray:
+        """States (n, 6), each coasted from the nearest seed."""
+        nearest = np.searchsorted((self.time_s[1:] + self.time_s[:-1]) / 2, times)
+        return coast(self.seeds[nearest], times - self.time_s[nearest])
+
+
+def sketch_orbit(times: np.ndarray, positions: np.ndarray) -> Sketch | None:
+    """Join pairs of positions by coasting arcs, and take the median state of each window.
+
+    NaN positions are skipped. Returns None if no two lie within 15 minutes of each other on a bound orbit.
+    """
+    found = np.isfinite(positions[:, 0])
+    times, order = np.unique(times[found], return_index=True)
+    positions = positions[found][order]
+    if len(times) < 2:
+        return None
+    later = np.minimum(np.searchsorted(times, times + _BASELINE_S), len(times) - 1)
+    earlier = np.maximum(np.searchsorted(times, times - _BASELINE_S, "right") - 1, 0)
+    ahead, behind = (np.abs(times[other] - times) for other in (later, earlier))
+    ahead, behind = (span * (span <= _LONGEST_BASELINE_S) for span in (ahead, behind))
+    partner = np.where(ahead >= np.minimum(behind, _BASELINE_S), later, earlier)
+    paired = np.flatnonzero(np.maximum(ahead, behind) > 0)
+
+    seed_times, seeds = [], []
+    for window in np.split(paired, np.flatnonzero(np.diff(times[paired] // _WINDOW_S)) + 1):
+        first = window[:: len(window) // _PAIRS_IN_WINDOW + 1]
+        states = _join(positions[first], positions[partner[first]], times[partner[first]] - times[first])
+        bound = dot(states[:, 3:], states[:, 3:]) < 2 * EARTH_GM / length(states[:, :3])
+        if bound.any():
+            seed_times.append(times[first].mean())
+            seeds.append(np.median(coast(states[bound], seed_times[-1] - times[first[bound]]), axis=0))
+    return Sketch(np.array(seed_times), np.array(seeds)) if seeds else None
+
+
+def _join(start: np.ndarray, end: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The states at `start` that coast to `end`, found by shooting."""
+    states = np.hstack([start, (end - start) / spans[:, None]])
+    for _ in range(_SHOTS):
+        states[:, 3:] += (end - coast(states, spans)[:, :3]) / spans[:, None]
+    return states

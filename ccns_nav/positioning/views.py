@@ -1,0 +1,138 @@
+"""Sightings laid out by epoch, and the measurement model that fixes and orbits share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccns_nav.geometry import apply, length, unit
+from ccns_nav.sightings import Attitudes, Sightings
+
+_SLOTS_AT_ONCE = 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Views:
+    """Arrays (epochs, slots, ...). A slot that is not `used` holds a harmless copy of some other sighting."""
+
+    index: np.ndarray
+    """Of each epoch in the caller's list."""
+    time_s: np.ndarray
+    row: np.ndarray
+    """Of each slot in the caller's sightings."""
+    used: np.ndarray
+    direction: np.ndarray
+    tangents: np.ndarray
+    """Two unit vectors (..., 2, 3) across each direction."""
+    covariance: np.ndarray
+    """Of each direction along its tangents (..., 2, 2)."""
+    beacon_state: np.ndarray
+    attitude: np.ndarray
+    attitude_information: np.ndarray
+    """Inverse covariances (epochs, 3, 3); zero where there is no attitude."""
+
+    def __getitem__(self, epochs: np.ndarray) -> Self:
+        return type(self)(*(getattr(self, field.name)[epochs] for field in fields(self)))
+
+    @property
+    def count(self) -> np.ndarray:
+        return self.used.sum(axis=1)
+
+    @property
+    def has_attitude(self) -> np.ndarray:
+        return self.attitude_information[:, 0, 0] > 0
+
+    def keeping(self, used: np.ndarray, attitudes: np.ndarray | bool = True) -> Self:
+        """The same views with only some of the slots and attitudes."""
+        information = self.attitude_information * np.reshape(attitudes, (-1, 1, 1))
+        return replace(self, used=self.used & used, attitude_information=information)
+
+    def whitener(self, extra_variance: np.ndarray | float = 0.0) -> np.ndarray:
+        """Matrices (..., 2, 3) that turn a direction's error into two standard normal numbers."""
+        first = self.covariance[..., 0, 0] + extra_variance
+        slope = self.covariance[..., 0, 1] / first
+        second = self.covariance[..., 1, 1] + extra_variance - slope**2 * first
+        across, up = self.tangents[..., 0, :], self.tangents[..., 1, :]
+        rows = [
+            across / np.sqrt(first)[..., None],
+            (up - slope[..., None] * across) / np.sqrt(second)[..., None],
+        ]
+        return np.stack(rows, axis=-2)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Whitened residuals of some views, measured less predicted, with the predictions' derivatives."""
+
+    residual: np.ndarray
+    """(epochs, slots, 2); zero in unused slots, as are the derivatives."""
+    by_line: np.ndarray
+    """By the GCRF vector from user to beacon (epochs, slots, 2, 3)."""
+    by_turn: np.ndarray
+    """By a small rotation in body axes (epochs, slots, 2, 3)."""
+    attitude_residual: np.ndarray
+    """The rotation vector from the assumed attitude to the measured one (epochs, 3)."""
+
+
+def linearise(views: Views, whitener: np.ndarray, lines: np.ndarray, attitude: np.ndarray) -> Linearised:
+    """Compare the views with GCRF vectors from user to beacon, seen at the given attitudes."""
+    ranges = length(lines)[..., None]
+    inertial = lines / ranges
+    predicted = inertial @ attitude.mT
+    whitener = whitener * views.used[..., None, None]
+    residual = apply(whitener, views.direction - predicted)
+    turned = (whitener.reshape(len(lines), -1, 3) @ attitude).reshape(whitener.shape)
+    by_line = (turned + residual[..., None] * inertial[..., None, :]) / ranges[..., None]
+    offset = views.attitude @ attitude.mT
+    sines = (offset - offset.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
+    return Linearised(residual, by_line, np.cross(predicted[..., None, :], whitener), sines)
+
+
+def turn(attitude: np.ndarray, rotation_vectors: np.ndarray) -> np.ndarray:
+    """Attitudes after rotations in body axes."""
+    return Rotation.from_rotvec(rotation_vectors).as_matrix() @ attitude
+
+
+def best_attitude(body: np.ndarray, inertial: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The rotations that best carry the used inertial directions onto the body's (Wahba's problem)."""
+    left, _, right = np.linalg.svd((body * used[..., None]).mT @ inertial)
+    left[..., 2] *= np.sign(np.linalg.det(left @ right))[:, None]
+    return left @ right
+
+
+def by_epoch(times: np.ndarray, sightings: Sightings, attitudes: Attitudes | None) -> Iterator[Views]:
+    """Views of those of the times that have a usable sighting, a bounded number at once."""
+    rows = np.flatnonzero(sightings.usable)
+    rows = rows[np.argsort(sightings.time_s[rows], kind="stable")]
+    first, after = (np.searchsorted(sightings.time_s[rows], times, side) for side in ("left", "right"))
+    seen = np.flatnonzero(after > first)
+    if not len(seen):
+        return
+    counts = after - first
+    for index in np.array_split(seen, min(len(seen) * counts.max() // _SLOTS_AT_ONCE + 1, len(seen))):
+        slots = np.arange(max(counts[index].max(), 3))
+        used = slots < counts[index, None]
+        row = rows[first[index, None] + slots * used]
+        direction = unit(sightings.direction[row])
+        across = unit(np.cross(direction, np.eye(3)[np.abs(direction).argmin(axis=-1)]))
+        tangents = np.stack([across, np.cross(direction, across)], axis=-2)
+        covariance = tangents @ sightings.covariance[row] @ tangents.mT
+        used &= (covariance[..., 0, 0] > 0) & (np.linalg.det(covariance) > 0)
+        covariance[~used] = np.eye(2)
+        state, attitude = sightings.beacon_state[row], _attitudes_at(times[index], attitudes)
+        yield Views(index, times[index], row, used, direction, tangents, covariance, state, *attitude)
+
+
+def _attitudes_at(times: np.ndarray, attitudes: Attitudes | None) -> tuple[np.ndarray, np.ndarray]:
+    rotation, information = np.tile(np.eye(3), (len(times), 1, 1)), np.zeros((len(times), 3, 3))
+    if attitudes is not None and len(attitudes.time_s):
+        order = np.argsort(attitudes.time_s)
+        rows = order[np.minimum(np.searchsorted(attitudes.time_s, times, sorter=order), len(order) - 1)]
+        total = (attitudes.body_from_inertial[rows] + attitudes.covariance[rows]).sum(axis=(1, 2))
+        found = (attitudes.time_s[rows] == times) & np.isfinite(total)
+        found[found] = np.linalg.eigvalsh(attitudes.covariance[rows[found]])[:, 0] > 0
+        rotation[found] = attitudes.body_from_inertial[rows[found]]
+        information[found] = np.linalg.inv(attitudes.covariance[rows[found]])
+    return rotation, information
