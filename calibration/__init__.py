@@ -11,6 +11,8 @@ from calibration.stars.field import MountingErrors, mounting_errors
 from calibration.stars.identify import StarMatch, find_attitude
 from calibration.stars.model import PARAMETERS, Priors
 from calibration.stars.observations import StarObservations
+from calibration.stars.solve import NoSolutionError, Solution, calibrate_camera, solve_image
+from calibration.stars.survey import StarSurvey, observe_stars
 from calibration.writing import (
     write_chessboard_calibration,
     write_detector_calibration,
@@ -25,11 +27,15 @@ __all__ = [
     "DetectorCalibration",
     "Exposure",
     "MountingErrors",
+    "NoSolutionError",
     "Priors",
     "RigCalibration",
+    "Solution",
     "StarMatch",
     "StarObservations",
+    "StarSurvey",
     "apply_calibration",
+    "calibrate_camera",
     "calibrate_chessboard",
     "calibrate_detector",
     "calibrate_rig",
@@ -38,8 +44,10 @@ __all__ = [
     "fit_attitudes",
     "isolated_stars",
     "mounting_errors",
+    "observe_stars",
     "read_calibrated_rig",
     "read_opencv_camera",
+    "solve_image",
     "write_chessboard_calibration",
     "write_detector_calibration",
     "write_opencv_camera",

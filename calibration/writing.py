@@ -6,11 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 from calibration.chessboard import ChessboardCalibration
-from calibration.detector.fit import BadPixel, DetectorCalibration
+from calibration.detector.fit import DetectorCalibration
 from calibration.stars.bundle import RigCalibration
 from calibration.stars.model import PARAMETERS
 from ccns_imaging.files import write_bytes, write_document
@@ -82,12 +81,11 @@ def write_detector_calibration(path: Path, calibration: DetectorCalibration, *, 
         units.writeto(buffer)
         write_bytes(maps_path(path), buffer.getvalue())
         checksum = hashlib.sha256(buffer.getvalue()).hexdigest()
-    bad = calibration.maps.get("bad", np.zeros(0, np.uint8))
     content = {
         "width": calibration.shape[1],
         "height": calibration.shape[0],
         "values": {name: asdict(estimate) for name, estimate in calibration.values.items()},
-        "bad_pixels": {str(flag.name).lower(): int(np.count_nonzero(bad & flag)) for flag in BadPixel},
+        "bad_pixels": calibration.bad_pixels,
         "undetermined": calibration.undetermined,
         "map_noise": calibration.map_noise,
         "maps_sha256": checksum,

@@ -63,6 +63,21 @@ class DetectorCalibration:
     undetermined: dict[str, str] = field(default_factory=dict)
     transfer: TransferCurve | None = None
 
+    @property
+    def bad_pixels(self) -> dict[str, int]:
+        """The number of hot pixels if there is a dark map, and of dead ones if there is a flat."""
+        sought = (("hot", "dark", BadPixel.HOT), ("dead", "flat", BadPixel.DEAD))
+        return {
+            kind: int(np.count_nonzero(self.maps["bad"] & flag))
+            for kind, name, flag in sought
+            if name in self.maps
+        }
+
+    @property
+    def noisy_maps(self) -> list[str]:
+        """The maps in which the frames' noise outweighs the detector's pattern."""
+        return [name for name, noise in self.map_noise.items() if np.nanvar(self.maps[name]) < 2 * noise**2]
+
 
 def calibrate_detector(
     biases: Iterable[Exposure] = (), darks: Iterable[Exposure] = (), flats: Iterable[Exposure] = ()
@@ -124,7 +139,7 @@ class _Reduction:
         for frame in frames:
             level = float(np.nanmean(frame.counts))
             if waiting and (not lit or abs(level - waiting_level) <= _PAIR_TOLERANCE * abs(level)):
-                points = pair_points(waiting.counts, frame.counts, frame.saturation_adu)
+                points = pair_points(waiting.counts, frame.counts, frame.saturation_adu, lit=lit)
                 self._points.append(points)
                 self._flat_pairs += lit and len(points) > 0
                 waiting = None
@@ -135,6 +150,10 @@ class _Reduction:
     def _reduce_biases(self, frames: Iterator[Exposure]) -> None:
         result, stack = self.result, Stack()
         for frame in self._paired(frames, lit=False):
+            if np.nanmin(frame.counts) == 0 and np.mean(frame.counts == 0) > 0.05:
+                raise ImagingError(
+                    f"{frame.name}: is clipped at zero, which hides the bias and the noise; raise the camera's offset"
+                )
             stack.add(frame.counts)
         if not stack.count:
             result.undetermined["bias"] = result.undetermined["read_noise"] = "no bias frames"

@@ -31,11 +31,12 @@ class TransferCurve:
     intercept: float
 
 
-def pair_points(first: np.ndarray, second: np.ndarray, saturation: float) -> Floats:
+def pair_points(first: np.ndarray, second: np.ndarray, saturation: float, *, lit: bool) -> Floats:
     """Rows of (level, variance, its relative error) from two frames under the same light.
 
     The difference cancels every fixed pattern, and taking its variance in small blocks cancels drift of the
-    lamp. So the light need not be uniform: an uneven pair gives a whole curve by itself.
+    lamp. So the light need not be uniform: an uneven pair gives a whole curve by itself. An unlit pair
+    gives one point, since its levels differ by fixed offsets that carry no shot noise.
     """
     a, b = _blocks(first), _blocks(second)
     whole = (np.maximum(a, b) < saturation).all(axis=1) & np.isfinite(a + b).all(axis=1)
@@ -43,7 +44,7 @@ def pair_points(first: np.ndarray, second: np.ndarray, saturation: float) -> Flo
     if not len(a):
         return np.zeros((0, 3))
     levels, variances = (a + b).mean(axis=1, dtype=float) / 2, (a - b).var(axis=1, ddof=1, dtype=float) / 2
-    count = np.clip(len(levels) // _MIN_BLOCKS_PER_POINT, 1, _MAX_POINTS_PER_PAIR)
+    count = np.clip(len(levels) // _MIN_BLOCKS_PER_POINT, 1, _MAX_POINTS_PER_PAIR if lit else 1)
     # Blocks with a cosmic ray lie beyond where one in a million should.
     limit = gammaincinv(_FREEDOM / 2, 1 - 1e-6) / gammaincinv(_FREEDOM / 2, 0.5)
     points = []

@@ -21,8 +21,7 @@ from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Rig, Sensor
 from ccns_imaging.sky.catalog import StarCatalog, aberrate
 
-MIN_FOV_DEG, MAX_FOV_DEG = 3.0, 70.0
-
+_MIN_FOV_DEG, _MAX_FOV_DEG = 3.0, 70.0
 _PATTERN_SOURCES, _CHECKED_SOURCES = 60, 150
 _SEARCHES = ((0.003, 2000), (0.006, 3000), (0.012, 1000), (0.004, 25_000))
 """The tolerance on a pattern's edge ratios and the number of patterns to try: about 0.1 s if all fail."""
@@ -116,6 +115,15 @@ def identify(
     return None
 
 
+def check_fov(fov: float, name: str) -> None:
+    """Refuse a field, in radians, too narrow for the catalogue or too wide for the lens model."""
+    if not _MIN_FOV_DEG <= round(math.degrees(fov), 9) <= _MAX_FOV_DEG:
+        raise ImagingError(
+            f"{name}: {math.degrees(fov):.3g} degrees is outside {_MIN_FOV_DEG:g} to {_MAX_FOV_DEG:g}, "
+            "where stars can be identified"
+        )
+
+
 def mirror(pixels: Floats, camera: Camera) -> Floats:
     """Positions in the image with its columns reversed."""
     return pixels * [-1, 1] + [camera.width - 1, 0]
@@ -196,14 +204,10 @@ def _prove(
 def _proposals(pixels: Floats, camera: Camera, fov_error: float) -> Iterator[tetra3rs.SolveResult]:
     """Pattern matches, with ever more allowance for distortion."""
     fov_deg = math.degrees(2 * math.atan(camera.width / 2 / camera.fx))
-    span_deg = math.degrees(2 * math.atan(max(camera.width / camera.fx, camera.height / camera.fy) / 2))
-    if not MIN_FOV_DEG <= span_deg <= MAX_FOV_DEG:
-        raise ImagingError(
-            f"field of view: {span_deg:.3g}° is outside {MIN_FOV_DEG:g}° to {MAX_FOV_DEG:g}°, "
-            "where stars can be identified"
-        )
+    span = 2 * math.atan(max(camera.width / camera.fx, camera.height / camera.fy) / 2)
+    check_fov(span, "field of view")
     with _database_lock:
-        database = _database(round(span_deg))
+        database = _database(round(math.degrees(span)))
     directions = camera.unproject(pixels[:_PATTERN_SOURCES])
     ideal = camera.fx * directions[:, :2] / directions[:, 2:]
     for tolerance, budget in _SEARCHES:

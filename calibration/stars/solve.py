@@ -11,9 +11,8 @@ from calibration.robust import GATE
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.identify import (
-    MAX_FOV_DEG,
-    MIN_FOV_DEG,
     Plate,
+    check_fov,
     fit_plate,
     identify,
     mirror,
@@ -31,7 +30,7 @@ from ccns_imaging.geometry.rig import Rig, Sensor
 from ccns_imaging.images.wcs import wcs_header
 from ccns_imaging.sky.catalog import StarCatalog, aberrate, ra_dec_of
 
-FOV_TOLERANCE = 0.25
+_FOV_TOLERANCE = 0.25
 _MAX_STARS = 30_000
 _MAX_BLEND_PULL_PX = 0.1
 
@@ -145,16 +144,15 @@ def solve_image(
     ------
     NoSolutionError : if no match is proven. A false one is less likely than 1e-9 for each pattern match tried.
     """
-    if not MIN_FOV_DEG <= math.degrees(fov) <= MAX_FOV_DEG:
-        raise ImagingError(f"fov: {math.degrees(fov):g}° is outside {MIN_FOV_DEG:g}° to {MAX_FOV_DEG:g}°")
+    check_fov(fov, "fov")
     found = find_sources(image, gain=gain, saturation=saturation)
     points = found[(found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0]
     guess = Camera.from_fov(image.shape[1], image.shape[0], fov)
-    plate = identify(points.xy, guess, catalog, velocity, fov_error=FOV_TOLERANCE, may_be_mirrored=True)
+    plate = identify(points.xy, guess, catalog, velocity, fov_error=_FOV_TOLERANCE, may_be_mirrored=True)
     if plate is None:
         raise NoSolutionError(
             f"no solution: its {len(points)} point sources match no part of the sky "
-            f"at a width of {math.degrees(fov):g}° ± {FOV_TOLERANCE:.0%}"
+            f"at a width of {math.degrees(fov):g} degrees, give or take {_FOV_TOLERANCE:.0%}"
         )
     points = points[(points.flags & Flag.EDGE) == 0][:_MAX_STARS]
     pixels = mirror(points.xy, guess) if plate.mirrored else points.xy

@@ -80,6 +80,8 @@ def test_what_the_frames_cannot_give_is_refused_with_its_reason():
         calibrate_detector(flats=chip.frames(2, 5000))
     with pytest.raises(ImagingError, match="two different"):
         calibrate_detector(flats=list(chip.frames(1, 5000)) * 2)
+    with pytest.raises(ImagingError, match="clipped at zero"):
+        calibrate_detector([Exposure("bias", np.maximum(chip.rng.normal(2, 5, SHAPE), 0))])
     with pytest.raises(ImagingError, match="EXPTIME"):
         calibrate_detector(chip.frames(2), chip.frames(1))
     assert "saturated" in calibrate_detector(chip.frames(2), flats=chip.frames(2, 1e5)).undetermined["flat"]
