@@ -1,0 +1,1 @@
+"""Speed, memory and long accuracy runs. Each module runs as `python -m benchmarks.NAME`."""
