@@ -81,9 +81,9 @@ def navigate(
     try:
         orbit = _rough(epoch, *_corrected(clock, times, sightings, attitudes), sigma)
         clock = clock and estimate_clock(sightings, clock, orbit.trajectory.states)
-        _, *measured = _corrected(clock, times, sightings, attitudes)
+        _, seen, aimed = _corrected(clock, times, sightings, attitudes)
         fit = fit_orbit_to_sightings(
-            orbit, *measured, options.forces, sigma, clock, lambda: report(0.9 * (1 - 0.7 ** next(steps)))
+            orbit, seen, aimed, options.forces, sigma, clock, lambda: report(1 - 0.7 ** next(steps))
         )
         orbit, faults, clock = fit.orbit, fit.faults, fit.clock
     except NavError as error:

@@ -13,7 +13,7 @@ from ccns_nav.estimation.chain import Normal, sparse_rows
 from ccns_nav.geometry import apply, hidden_by_earth, length, unit
 
 FORCE_PARAMETERS = 2
-"""Drag and radiation pressure, each as an added fraction of its nominal value. They lead the shared unknowns."""
+"""The first shared unknowns: drag and radiation pressure, each as an added fraction of its nominal value."""
 
 _SUNLIGHT_PRESSURE = 4.56e-6  # N/m² at 1 au
 _TIDES_NOISE = 5e-12  # m²/s³: moves a low orbit by the 0.2 m in 2 h that the best force model here misses

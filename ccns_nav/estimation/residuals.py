@@ -12,7 +12,7 @@ from ccns_nav.positioning.views import Views, best_attitude, linearise
 
 CLOCK = slice(FORCE_PARAMETERS, FORCE_PARAMETERS + 2)
 EPHEMERIS = slice(CLOCK.stop, None)
-"""The shared unknowns after the forces': what remains of the clock's offset and drift, then three a beacon."""
+"""The other shared unknowns: what remains of the clock's offset and drift, then three for each beacon."""
 
 _PAIR_SIGMAS = 4.0
 
@@ -61,7 +61,7 @@ class Prediction:
         return views.direction @ attitude, chi_square
 
     def normal(self, kept: np.ndarray, nodes: np.ndarray, width: int) -> tuple[Normal, int]:
-        """The equations of the kept slots with each epoch's attitude eliminated, and their degrees of freedom."""
+        """The kept slots' equations with the attitudes eliminated, and their degrees of freedom."""
         views = self.views.keeping(kept)
         attitude, free = views.attitude.copy(), ~views.has_attitude
         attitude[free] = best_attitude(views.direction[free], unit(self.lines[free]), views.used[free])

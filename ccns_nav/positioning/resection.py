@@ -55,7 +55,7 @@ def coarse_position(
     """A quick position from one epoch's directions (n, 3) and almanac positions (n, 3).
 
     It takes two beacons with an attitude, and three without. One beacon that contradicts the rest is left
-    out. Returns None if the beacons are too few, or disagree, or allow two answers that `guess` cannot settle.
+    out. Returns None if the beacons are too few, disagree, or allow two answers that `guess` cannot settle.
     """
     directions, beacons = np.asarray(directions_body, float), np.asarray(beacon_positions, float)
     attitude = None if body_from_inertial is None else np.asarray(body_from_inertial, float)

@@ -53,7 +53,7 @@ class Adjustment:
 
 
 def adjust_robustly(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) -> Adjustment:
-    """Solve each epoch, dropping the sighting or attitude that best mends a failed χ² test, up to three times.
+    """Solve each epoch; while its χ² test fails, drop the sighting or attitude that best mends it.
 
     If most epochs misfit even so, as with a badly calibrated rig, the stated noise is taken to be too small:
     `covariance` and `chi_square` are rescaled to what the residuals show.
