@@ -171,7 +171,8 @@ def _calibrated(source: FrameSource, briefing: Briefing) -> tuple[FrameSource, B
 def _warnings(solution: Solution, problems: list[str]) -> list[str]:
     warnings = [f"No orbit: {solution.failure}"] if solution.orbit is None else []
     warnings += [
-        f"Beacon {fault.beacon_id} was left out: {fault.reason}, its light {fault.size_m / 1e3:.3g} km from its broadcast place"
+        f"Beacon {fault.beacon_id} was left out ({fault.reason}): "
+        f"its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
         for fault in solution.faults
     ]
     warnings += problems[:_MOST_PROBLEMS_LISTED]

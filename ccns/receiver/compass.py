@@ -121,7 +121,7 @@ class Compass:
         return Attitudes(*map(np.array, zip(*self._attitudes, strict=True))) if self._attitudes else None
 
     def refine(self, velocity_at: Callable[[Floats], Floats]) -> Refined:
-        """Solve again now that the velocity, and so the stars' aberration, is known; the rig too, if asked."""
+        """Solve again, and recalibrate if asked, now that the velocity that aberrates stars is known."""
         rows = np.concatenate(self._rows)
         blocks, epochs = np.unique(rows["block"], return_inverse=True)
         times, calibration = self._blocks.epochs(blocks), None

@@ -44,7 +44,7 @@ def run_report(outcome: Outcome, source: FrameSource | None, scenario_text: str 
         if outcome.work is not None and (track := outcome.work.showcase.track) is not None:
             curve = run_figures.light_curve(track.light, outcome.work.chip_s)
             page.figure(curve, f"The light of beacon {track.beacon_id}, and the chips read from it.")
-        caption = "Left: tracks about the array's axis, with IDs at their ends. Right: beacons measured at each epoch."
+        caption = "Tracks about the array's axis, and the number of beacons measured at each epoch."
         page.figure(run_figures.sky_tracks(observations), caption)
     _add_errors(page, outcome)
     page.heading("All figures")
@@ -57,7 +57,7 @@ def run_report(outcome: Outcome, source: FrameSource | None, scenario_text: str 
 
 
 def _add_frame(page: Page, work: PixelWork, source: FrameSource) -> None:
-    """The frames of the first search come just before the first two blocks measured, so the paths lead back."""
+    """The first search comes just before the first two blocks measured, so their paths lead back to it."""
     rows, burst = work.measurements, work.showcase.frames
     first, second = rows[rows["block"] == 1], rows[rows["block"] == 2]
     _, in_first, in_second = np.intersect1d(first["track"], second["track"], return_indices=True)
@@ -78,7 +78,7 @@ def _add_frame(page: Page, work: PixelWork, source: FrameSource) -> None:
             views.append((int(counts[y, x]), frame, counts, pixels))
     if views:
         _, frame, counts, pixels = max(views, key=lambda view: view[0])
-        caption = f"Frame {frame} of sensor {sensor}, whole and close up. Only its blinking tells a beacon from the stars."
+        caption = f"Frame {frame} of sensor {sensor}, whole and close up. Only the blink tells a beacon."
         page.figure(run_figures.marked_frame(counts, pixels, first["beacon_id"][shown]), caption)
 
 

@@ -54,7 +54,7 @@ class User(Section):
         perigee = self.semi_major_axis_km * (1 - self.eccentricity) - _EARTH_RADIUS_KM
         if perigee < 150:
             raise ValueError(
-                f"semi_major_axis_km and eccentricity put the perigee at {perigee:.0f} km; the least is 150 km"
+                f"semi_major_axis_km and eccentricity put the perigee at {perigee:.0f} km, below 150 km"
             )
         return self
 
@@ -80,7 +80,7 @@ class Constellation(Section):
     ephemeris_error_m: float = setting(10.0, "Error of the broadcast position, per axis.", ge=0, le=1e5)
     ephemeris_error_kind: Literal["fixed", "white"] = setting(
         "fixed",
-        "Fixed in each satellite's radial, along-track and cross-track axes, or new in each message (each epoch, without frames).",
+        "Fixed in each satellite's orbital axes, or new in each message (each epoch, without frames).",
     )
     almanac_error_km: float = setting(2.0, "Error of the receiver's almanac, per axis.", ge=0, le=50)
 

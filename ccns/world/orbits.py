@@ -26,7 +26,7 @@ def user_orbit(scenario: Scenario) -> Trajectory:
         trajectory = read_trajectory(Path(user.trajectory_file))
         if trajectory.end_s < duration:
             raise InputError(
-                f"{user.trajectory_file}: covers {trajectory.end_s:g} s, less than run.duration_s = {duration:g}"
+                f"{user.trajectory_file}: covers {trajectory.end_s:g} s, but run.duration_s = {duration:g}"
             )
         return trajectory
     angles = (user.inclination_deg, user.raan_deg, user.argument_of_perigee_deg, user.mean_anomaly_deg)

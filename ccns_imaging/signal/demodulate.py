@@ -78,12 +78,12 @@ def demodulate(
 
 
 @fast_kernel
-def chip_overlaps(phases: Floats, exposure: float) -> tuple[Ints, Floats]:
+def chip_overlaps(phases: Floats, phase: float, exposure: float) -> tuple[Ints, Floats]:
     """The chip in which each exposure starts, and the share of the exposure that falls in the next."""
     chip, spill = np.empty(len(phases), np.int64), np.empty(len(phases))
     for t in range(len(phases)):
-        chip[t] = math.floor(phases[t] - exposure / 2)
-        spill[t] = max(0.0, (phases[t] + exposure / 2 - (chip[t] + 1)) / exposure)
+        chip[t] = math.floor(phase + phases[t] - exposure / 2)
+        spill[t] = max(0.0, (phase + phases[t] + exposure / 2 - (chip[t] + 1)) / exposure)
     return chip, spill
 
 
@@ -129,7 +129,7 @@ def _demodulate(
     for t in range(frames):
         if not math.isnan(flux[t]):
             present[t], curve[t] = 1.0, flux[t]
-    count = present.sum()
+    count = _dot(present, present)
     unit = orthonormal(basis, present)
     best = (trials[0], 0, np.zeros(1), np.zeros(1), 0.0, 0.0)
     least_cost, removed = np.inf, 0
@@ -143,7 +143,7 @@ def _demodulate(
         removed, total = terms, _dot(curve, curve)
         guess = level if level > 0 else 2.2 * math.sqrt(max(total / count - variance, variance / 4))
         for phase in trials:
-            chip, spill = chip_overlaps(phases + phase, exposure)
+            chip, spill = chip_overlaps(phases, phase, exposure)
             gram, match = _normal_equations(curve, present, chip, spill, unit[:terms])
             chips, fitted = _decide(gram, match, guess)
             if level <= 0 < fitted:

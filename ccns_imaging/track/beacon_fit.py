@@ -21,6 +21,7 @@ X, Y, VX, VY, LEVEL, PHASE, WIDTH = range(7)
 _PARAMETERS = 7
 _PHASE_PRIOR_CHIPS = 0.1
 _WIDTH_PRIOR = 0.15
+_CHANCE_CHI2 = 1.3
 # The share of a pixel's starlight that the polynomial is not trusted to follow.
 _STARLIGHT_ERROR = 0.02
 # Mean starlight, in units of the pixel noise, above which a pixel gets 4, 6 and 8 terms.
@@ -60,7 +61,7 @@ class BeaconFit:
 
 
 def light_curve(patch: Patch, times: Floats, path: Floats, width: float) -> tuple[Floats, float]:
-    """PSF-weighted electrons in each frame along a path (3, 2), NaN if mostly unusable; and their noise gain.
+    """PSF-weighted electrons along a path (3, 2), NaN in an unusable frame; and their noise gain.
 
     A frame's variance is that gain times the pixel variance, plus the light's own.
     """
@@ -70,7 +71,7 @@ def light_curve(patch: Patch, times: Floats, path: Floats, width: float) -> tupl
 def fit_beacon(
     patch: Patch, exposures: Exposures, chips: Demodulation, path: Floats, speed_sigma: float, width: float
 ) -> BeaconFit | None:
-    """Refine a path (3, 2), whose velocity is known to `speed_sigma` px/s. None if the fit does not settle."""
+    """Refine a path (3, 2) whose velocity is known to `speed_sigma` px/s. None if it does not settle."""
     start = np.array([*path[0], *path[1], chips.level, chips.phase, width])
     prior_sigmas = np.array(
         [3.0, 3.0, speed_sigma, speed_sigma, 1e12, _PHASE_PRIOR_CHIPS, _WIDTH_PRIOR * width]
@@ -117,14 +118,15 @@ def _light_curve(
     rows, columns, frames = electrons.shape
     across = _profiles(times, path[0, 0], path[1, 0], path[2, 0], width, columns)
     down = _profiles(times, path[0, 1], path[1, 1], path[2, 1], width, rows)
-    flux, weight = np.zeros(frames), np.zeros(frames)
+    flux, weight, usual = np.zeros(frames), np.zeros(frames), 1e-12
     for y in range(rows):
         for x in range(columns):
             for t in range(frames):
                 share = across[0, x, t] * down[0, y, t] * usable[y, x, t]
                 flux[t] += share * electrons[y, x, t]
                 weight[t] += share * share
-    usual = max(weight.mean(), 1e-12)
+    for t in range(frames):
+        usual += weight[t] / frames
     for t in range(frames):
         flux[t] = flux[t] / weight[t] if weight[t] > 1e-3 * usual else np.nan
     return flux, 1.0 / usual
@@ -134,7 +136,7 @@ def _light_curve(
 def _lit_shares(timing: tuple, phase: float) -> tuple[Floats, Floats]:
     """The lit share of each exposure, and its slope in the chip phase."""
     _, phases, exposure, chips, first_chip = timing
-    chip, spill = chip_overlaps(phases + phase, exposure)
+    chip, spill = chip_overlaps(phases, phase, exposure)
     lit, slope = np.empty(len(chip)), np.empty(len(chip))
     for t in range(len(chip)):
         early = chips[min(max(chip[t] - first_chip, 0), len(chips) - 1)]
@@ -146,10 +148,13 @@ def _lit_shares(timing: tuple, phase: float) -> tuple[Floats, Floats]:
 
 @fast_kernel
 def _starlit_terms(electrons: Floats, variance: float, lit: Floats, basis: Floats) -> tuple[Ints, Floats]:
-    """How many polynomial terms each pixel needs, judged from the dark frames alone; and a first starlight."""
+    """How many polynomial terms each pixel needs, judged from the dark frames; and a first starlight."""
     rows, columns, frames = electrons.shape
-    dark = (lit == 0) * 1.0
-    unit, darks = orthonormal(basis[:3], dark), max(dark.sum(), 1.0)
+    dark, darks = np.zeros(frames), 1e-9
+    for t in range(frames):
+        if lit[t] == 0:
+            dark[t], darks = 1.0, darks + 1
+    unit = orthonormal(basis[:3], dark)
     terms, starlight = np.zeros((rows, columns), np.int64), np.zeros((rows, columns, frames))
     for y in range(rows):
         for x in range(columns):
@@ -200,14 +205,16 @@ def _accumulate(
     terms: Ints,
     starlight: Floats,
 ) -> tuple[Floats, float, float]:
-    """The normal equations, residual last, with starlight eliminated and `starlight` updated; χ²; the blend."""
+    """The normal equations with starlight eliminated, residual last; χ²; the blend. Updates `starlight`."""
     rows, columns, frames = electrons.shape
     times, level, fixed = timing[0], values[LEVEL], _PARAMETERS + 1
     lit, slope = _lit_shares(timing, values[PHASE])
     across = _profiles(times, values[X], values[VX], bend[0], values[WIDTH], columns)
     down = _profiles(times, values[Y], values[VY], bend[1], values[WIDTH], rows)
     design, weight, weighted = np.empty((fixed + MAX_TERMS, frames)), np.empty(frames), np.empty(frames)
-    design[fixed:] = basis
+    for k in range(MAX_TERMS):
+        for t in range(frames):
+            design[fixed + k, t] = basis[k, t]
     gram, normal = np.zeros((len(design), len(design))), np.zeros((fixed, fixed))
     misfit, information, under, own = 0.0, 1e-30, 0.0, 1e-30
     for y in range(rows):
@@ -274,7 +281,7 @@ def _fit(
     values, n = start.copy(), _PARAMETERS
     lit = _lit_shares(timing, start[PHASE])[0]
     terms, starlight = _starlit_terms(electrons, variance, lit, basis)
-    system = np.empty((n, 2 * n + 1))
+    system, covariance = np.empty((n, 2 * n + 1)), np.empty((n, n))
     for iteration in range(12):
         normal, chi2, blend = _accumulate(
             electrons, usable, variance, timing, values, bend, basis, terms, starlight
@@ -287,7 +294,9 @@ def _fit(
             system[i, n] += prior_weights[i] * (start[i] - values[i])
             system[i, n + 1 + i] = 1.0
         _eliminate(system, 0, n)
-        covariance = system[:, n + 1 :] * (chi2 if chi2 > 1.3 else 1.0)
+        for i in range(n):
+            for j in range(n):
+                covariance[i, j] = system[i, n + 1 + j] * (chi2 if chi2 > _CHANCE_CHI2 else 1.0)
         move = math.hypot(system[X, n], system[Y, n])
         damping = min(1.0, 0.7 * values[WIDTH] / (move + 2 * abs(system[WIDTH, n]) + 1e-12))
         for i in range(n):
@@ -297,4 +306,4 @@ def _fit(
         settled = move**2 < 0.25 * (covariance[X, X] + covariance[Y, Y]) and abs(system[PHASE, n]) < 0.02
         if iteration > 0 and settled:
             return values, covariance, chi2, blend, lit, starlight, terms
-    return values, np.zeros((n, n)), np.inf, 0.0, lit, starlight, terms
+    return values, covariance, np.inf, 0.0, lit, starlight, terms

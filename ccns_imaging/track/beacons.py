@@ -128,7 +128,7 @@ class BeaconTracker:
         return rows[np.lexsort((rows["beacon_id"], rows["block"]))]
 
     def _choose_sensors(self) -> list[Track]:
-        """Give each track the darkest sensor that holds it well, and keep that one unless another is better."""
+        """Give each track the darkest sensor that holds it well; its present one is preferred."""
         if not self.tracks:
             return []
         margins = self._rig.margins(np.array([track.motion.state[0] for track in self.tracks]))

@@ -32,7 +32,7 @@ _CURVE_BLOCKS = 8
 
 @dataclass(frozen=True)
 class Forecast:
-    """Where a light should be: `path` (3, 2) holds position, velocity and acceleration in a window's pixels."""
+    """Where a light should be: `path` (3, 2) is position, velocity and acceleration in its window."""
 
     path: Floats
     sigma: float

@@ -25,6 +25,7 @@ def locate(
     radius, speed : how far the position and the velocity may be from those expected.
     """
     flicker = _flicker(patch.electrons, patch.usable, patch.variance, side_weight(psf_sigma), chip_frames)
+    flicker /= 1 + flicker / max(_MOST_PER_SAMPLE, flicker.sum() / len(times) / 10)
     found = path.copy()
     # One step in speed moves the ends of the path by three quarters of a pixel.
     speed_step = 1.5 / (times[-1] - times[0])
@@ -55,8 +56,7 @@ def _flicker(electrons: Floats, usable: Floats, variance: float, side: float, la
                 steady = max(min(smooth[t - lag], smooth[t], smooth[t + lag]), 0.0)
                 score = bend * bend / (noise + 6.0 * steady + (0.15 * steady) ** 2)
                 flicker[y, x, t] = whole[t - lag] * whole[t] * whole[t + lag] * score
-    most = max(_MOST_PER_SAMPLE, flicker.sum() / frames / 10)
-    return flicker / (1 + flicker / most)
+    return flicker
 
 
 @fast_kernel
@@ -64,7 +64,7 @@ def _best_path(
     flicker: Floats, times: Floats, path: Floats, step: float, steps: int, speed_step: float, speed_steps: int
 ) -> Floats:
     rows, columns, frames = flicker.shape
-    best, most = path[:2].copy(), -1.0
+    best, most = np.zeros((2, 2)), -1.0
     totals = np.empty((2 * steps + 1, 2 * steps + 1))
     for a in range(-speed_steps, speed_steps + 1):
         for b in range(-speed_steps, speed_steps + 1):
@@ -80,9 +80,10 @@ def _best_path(
                             x = math.floor(left + i * step)
                             if 0 <= x < columns:
                                 totals[j, i] += flicker[y, x, t]
-            j, i = divmod(totals.argmax(), len(totals))
-            if totals[j, i] > most:
-                most = totals[j, i]
-                best[0, 0], best[0, 1] = path[0, 0] + (i - steps) * step, path[0, 1] + (j - steps) * step
-                best[1, 0], best[1, 1] = vx, vy
+            for j in range(len(totals)):
+                for i in range(len(totals)):
+                    if totals[j, i] > most:
+                        most = totals[j, i]
+                        best[0, 0], best[1, 0] = path[0, 0] + (i - steps) * step, vx
+                        best[0, 1], best[1, 1] = path[0, 1] + (j - steps) * step, vy
     return best

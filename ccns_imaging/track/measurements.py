@@ -36,7 +36,7 @@ MEASUREMENT = np.dtype(
         ("flags", np.int64),
     ]
 )
-"""Pixel and chip phase hold at the block's epoch, whatever the shutter; the phase is in the track's own count."""
+"""Pixel and chip phase hold at the block's epoch, whatever the shutter. Each track counts its own chips."""
 
 
 def directions_and_slopes(rig: Rig, sensors: Ints, pixels: Floats) -> tuple[Floats, Floats]:

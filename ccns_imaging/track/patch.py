@@ -86,8 +86,8 @@ def _clean(
 @fast_kernel
 def _sky_level(means: Floats, floor: float, samples: float) -> float:
     """The mean of the pixels that hold no source, found by clipping from above."""
-    sky = means.mean()
-    for _ in range(8):
+    sky = np.inf
+    for _ in range(9):
         limit = sky + 2.5 * math.sqrt((floor + max(sky, 0.0)) / samples)
         total, kept = 0.0, 0
         for value in means:
