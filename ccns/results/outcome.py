@@ -28,7 +28,7 @@ class Outcome:
     def summary(self) -> dict[str, Any]:
         """The headline figures; None for one that cannot be known."""
         observations, solution = self.observations, self.solution
-        fixed = np.flatnonzero(np.isfinite(solution.fixes.position[:, 0]))
+        fixed = np.flatnonzero(solution.fixes.found)
         summary: dict[str, Any] = {
             "name": observations.name,
             "epoch_utc": observations.epoch.iso(),
@@ -69,8 +69,7 @@ class Outcome:
         columns |= {f"{axis}_m": fixes.position[:, k] for k, axis in enumerate("xyz")}
         for i, j in zip(*np.triu_indices(3), strict=True):
             columns[f"cov_{'xyz'[i]}{'xyz'[j]}_m2"] = fixes.covariance[:, i, j]
-        pdop = np.linalg.norm(fixes.dop, axis=1)
-        return columns | {"pdop_m": pdop, "beacons": fixes.beacons, "flags": fixes.flags}
+        return columns | {"pdop_m": fixes.dop, "beacons": fixes.beacons, "flags": fixes.flags}
 
 
 def orbit_times(observations: Observations, solution: Solution) -> Floats:

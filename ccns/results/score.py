@@ -58,7 +58,7 @@ def score(
 ) -> Score:
     """Compare at the times that the receiver gives its results, so that its clock's error counts."""
     fixes = orbit = None
-    if np.isfinite(solution.fixes.position).any():
+    if solution.fixes.found.any():
         fixes = _errors(world, solution.fixes.time_s, solution.fixes.position, solution.fixes.covariance)
     if solution.orbit is not None:
         positions = solution.orbit.trajectory.states(orbit_times)[:, :3]

@@ -28,6 +28,8 @@ def user_orbit(scenario: Scenario) -> Trajectory:
             raise InputError(
                 f"{user.trajectory_file}: covers {trajectory.end_s:g} s, but run.duration_s = {duration:g}"
             )
+        if not trajectory.covers(0.0, duration):
+            raise InputError(f"{user.trajectory_file}: has a gap within run.duration_s = {duration:g}")
         return trajectory
     angles = (user.inclination_deg, user.raan_deg, user.argument_of_perigee_deg, user.mean_anomaly_deg)
     state = state_from_elements(user.semi_major_axis_km * 1e3, user.eccentricity, *map(math.radians, angles))
@@ -50,7 +52,7 @@ def beacon_orbits(scenario: Scenario, epoch: Epoch) -> Constellation:
     if not plan.orbit_file:
         shape = (plan.satellites, plan.planes, plan.phasing, plan.altitude_km * 1e3)
         return walker(epoch, scenario.run.duration_s, *shape, math.radians(plan.inclination_deg))
-    constellation = read_constellation(Path(plan.orbit_file), epoch)
+    constellation = read_constellation(Path(plan.orbit_file), epoch, scenario.run.duration_s)
     if len(constellation.ids) > MAX_SATELLITES:
         raise InputError(
             f"{plan.orbit_file}: holds {len(constellation.ids)} satellites; the limit is {MAX_SATELLITES}"
