@@ -6,7 +6,7 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
@@ -25,7 +25,7 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 @dataclass(frozen=True)
 class Failure:
-    """What takes the place of a result. `error` is None if the process died, or the error could not travel."""
+    """Takes the place of a result. `error` is None if the process died, or the error could not travel."""
 
     message: str
     error: BaseException | None = None
@@ -44,7 +44,7 @@ def parallel_map(
     *,
     ordered: bool = True,
     isolate: bool = False,
-) -> Iterator[tuple[Item, Result | Failure]]:
+) -> Generator[tuple[Item, Result | Failure], None, None]:
     """Yield each item with `function(item)`, holding only a few items for each worker at a time.
 
     An item that raises, or whose process dies twice, yields a `Failure`. Closing the iterator, as

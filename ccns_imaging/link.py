@@ -1,4 +1,4 @@
-"""The optical link, Eqs. 1-4 of the paper: from a beacon's watts to a sensor's electrons."""
+"""The optical link, Eqs. 1-13 of the paper: from a beacon's watts to a sensor's electrons and noise."""
 
 import math
 from dataclasses import dataclass
@@ -47,3 +47,33 @@ def irradiance(power_w: float, beam: float, off_axis: Floats | float, range_m: F
     """
     solid_angle = 4 * math.pi * np.sin(beam / 4) ** 2
     return np.where(off_axis <= beam / 2, power_w * np.cos(off_axis) / (solid_angle * range_m**2), 0.0)
+
+
+def background_irradiance(magnitude: float) -> float:
+    """W/m² from the whole deep-space background, as the paper prints it (Eq. 6): 2.9e-8 × 2.512^-M."""
+    return 2.9e-8 * 2.512**-magnitude
+
+
+@dataclass(frozen=True)
+class NoiseFloor:
+    """What one pixel holds in one exposure with no beacon on it, in electrons (Eqs. 7-10)."""
+
+    background_e: float
+    dark_e: float
+    read_noise_e: float
+
+    @property
+    def variance(self) -> float:
+        return self.background_e + self.dark_e + self.read_noise_e**2
+
+    def noise(self, signal_e: float) -> float:
+        """The RMS electrons of a pixel that also holds this signal (Eq. 11)."""
+        return math.sqrt(signal_e + self.variance)
+
+    def snr(self, signal_e: float) -> float:
+        """Signal over noise (Eq. 12); zero without a signal."""
+        return signal_e / self.noise(signal_e) if signal_e > 0 else 0.0
+
+    def signal_for(self, snr: float) -> float:
+        """The least signal that reaches an SNR (Eq. 13): the positive root of N² = SNR² (N + variance)."""
+        return snr * (snr + math.sqrt(snr**2 + 4 * self.variance)) / 2

@@ -1,3 +1,85 @@
+"""`ccns sweep`."""
+
+import sys
+from enum import StrEnum
+from typing import Annotated, Any
+
 import typer
 
+from ccns.cli import options
+
 commands = typer.Typer()
+
+_MAX_PRINTED = 40
+
+
+class Level(StrEnum):
+    frames = "frames"
+    measurements = "measurements"
+    link = "link"
+
+
+@commands.command()
+def sweep(
+    out: options.OutFolder,
+    scenario: options.ScenarioName = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SECTION.KEY=VALUES",
+            help="A,B,C or LOW:HIGH:COUNT or LOW:HIGH:COUNT:log. Repeat it for every combination.",
+        ),
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", min=1, help="Seeds for each combination.")] = 1,
+    level: Annotated[
+        Level,
+        typer.Option(help="Run from rendered frames, from ideal measurements, or the link budget alone."),
+    ] = Level.frames,
+    plot: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RESULT", help="Plot this column, not the main ones; repeatable."),
+    ] = None,
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+    duration: options.Duration = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Run settings against each other, to a table, plots and a report. The same command resumes."""
+    from ccns.progress import progress_bars
+    from ccns.ranges import split_settings
+    from ccns.sweep.plan import plan_sweep
+    from ccns.sweep.report import mean_table, shown_results, write_results
+    from ccns.sweep.running import run_sweep
+
+    chosen = options.chosen_scenario(scenario, seed, duration, settings)
+    plan = plan_sweep(chosen, split_settings("--vary", vary or []), seeds, level.value)
+    with progress_bars() as progress:
+        outcomes = run_sweep(plan, out, workers, scheduler, overwrite, progress)
+    shown = shown_results(outcomes, plot or [])
+    write_results(plan, outcomes, shown, out)
+
+    _print_table(*mean_table(plan, outcomes, shown))
+    failed = [outcome for outcome in outcomes if outcome.error]
+    kept = sum(outcome.resumed for outcome in outcomes)
+    print(f"Cases: {len(outcomes) - len(failed) - kept} run, {kept} kept, {len(failed)} failed.")
+    print(f"See {out / 'report.html'} and {out / 'sweep.csv'}.")
+    for outcome in failed[:_MAX_PRINTED]:
+        case = outcome.case
+        values = "".join(f"{name}={value}, " for name, value in case.settings.items())
+        print(f"ccns: case {case.number} ({values}seed {case.seed}) failed: {outcome.error}", file=sys.stderr)
+    if failed:
+        raise typer.Exit(1)
+
+
+def _print_table(header: list[str], rows: list[list[Any]]) -> None:
+    def cell(value: Any) -> str:
+        return f"{value:.5g}".replace("nan", "-") if isinstance(value, float) else str(value)
+
+    lines = [header, *([cell(value) for value in row] for row in rows[:_MAX_PRINTED])]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(text.rjust(width) for text, width in zip(line, widths, strict=True)))
+    if len(rows) > _MAX_PRINTED:
+        print(f"... and {len(rows) - _MAX_PRINTED} more")

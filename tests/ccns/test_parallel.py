@@ -68,7 +68,9 @@ except KeyboardInterrupt:
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with subprocess.Popen([sys.executable, "-c", prelude + script], start_new_session=True, **pipes) as parent:
+    with subprocess.Popen(
+        [sys.executable, "-c", prelude + script], start_new_session=True, **pipes
+    ) as parent:
         assert parent.stdout.readline() == parent.stdout.readline() == b"\n"
         send(parent.pid, number)
         # The workers hold the pipes open for as long as they live.

@@ -1,0 +1,5 @@
+"""Image sets: rendered frames with their truth, on demand or on disk."""
+
+from ccns.sets.image_set import ImageSet
+
+__all__ = ["ImageSet"]

@@ -1,0 +1,118 @@
+"""The manifest: all that decides a set's files, so that it regenerates them bit for bit."""
+
+import hashlib
+import logging
+from dataclasses import asdict, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ccns.errors import InputError
+from ccns.resuming import Layout
+from ccns.scenario import Scenario
+from ccns.scenario.reading import validated
+from ccns.sets.recipe import Recipe, checked_recipe
+from ccns_imaging.files import fields_of
+from ccns_imaging.frames.folder import INDEX_NAME, SUFFIXES
+
+IMAGE_FILES = [*(f"frames/s[0-9]*_f[0-9]*.{suffix}" for suffix in SUFFIXES), "truth/s[0-9]*_f[0-9]*.ecsv"]
+_SET_FILES = [
+    INDEX_NAME,
+    "truth/images.ecsv",
+    "truth/coco.json",
+    "truth/rig.json",
+    "rig.json",
+    "briefing.json",
+]
+LAYOUT = Layout("manifest.json", "ccns-image-set", 1, [*_SET_FILES, "preview.png", *IMAGE_FILES])
+_FIELDS = {"frames": int, "sensors": list, "draws": list, "storage": dict, "scenario": dict}
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How frames are stored."""
+
+    format: str = "fits"
+    compress: bool = False
+    wcs: bool = True
+
+    def __post_init__(self) -> None:
+        if self.format not in SUFFIXES:
+            raise InputError(f"format: {self.format!r} is not one of {', '.join(SUFFIXES)}")
+        if not (isinstance(self.compress, bool) and isinstance(self.wcs, bool)):
+            raise InputError("compress, wcs: must be true or false")
+
+    def frame_name(self, stem: str) -> str:
+        return f"frames/{stem}.{self.format}"
+
+
+def truth_name(stem: str) -> str:
+    return f"truth/{stem}.ecsv"
+
+
+def manifest_of(recipe: Recipe, storage: Storage) -> dict[str, Any]:
+    """The manifest's content. It has no date, host or worker count, since none of them changes a file."""
+    return {
+        "ccns": version("ccns"),
+        "frames": recipe.frames,
+        "sensors": recipe.sensors,
+        "pointing": recipe.pointing,
+        "draws": list(recipe.draws.items()),
+        "storage": asdict(storage),
+        "scenario": recipe.scenario.model_dump(mode="json"),
+        "input_sha256": _input_digests(recipe.scenario),
+    }
+
+
+def read_manifest(path: Path) -> tuple[Recipe, Storage]:
+    """The recipe and storage in a manifest, refused if a file that its scenario names has changed since."""
+    path = LAYOUT.locate(path)
+    with fields_of(path):
+        content = _read(path)
+        scenario = validated(Scenario, content["scenario"], str(path), path.parent)
+        draws = {str(name): text for name, text in content["draws"]}
+        recipe = checked_recipe(scenario, content["frames"], content["sensors"], content["pointing"], draws)
+        for name, digest in _input_digests(scenario).items():
+            if digest != content["input_sha256"][name]:
+                raise InputError(f"{name}: this file has changed since the set was made")
+        if content["ccns"] != version("ccns"):
+            logging.getLogger("ccns").warning("%s: made by ccns %s; pixels may differ", path, content["ccns"])
+        return recipe, Storage(**content["storage"])
+
+
+def read_stored_names(folder: Path) -> tuple[Recipe, Storage]:
+    """Enough of a manifest to name the set's files, even where the scenario's own files are absent."""
+    path = LAYOUT.locate(folder)
+    with fields_of(path):
+        content = _read(path)
+        frames, sensors = content["frames"], tuple(content["sensors"])
+        if not (
+            sensors and all(type(number) is int and 0 <= number < 2**31 for number in (frames, *sensors))
+        ):
+            raise InputError("frames, sensors: must be whole numbers")
+        return Recipe(Scenario(), frames, sensors, content["pointing"], {}), Storage(**content["storage"])
+
+
+def _read(path: Path) -> dict[str, Any]:
+    content = LAYOUT.read(path)
+    for name, kind in _FIELDS.items():
+        if not isinstance(content[name], kind):
+            raise InputError(f"{name}: expected {kind.__name__}, found {type(content[name]).__name__}")
+    return content
+
+
+def _input_digests(scenario: Scenario) -> dict[str, str]:
+    names = {
+        "user.trajectory_file": scenario.user.trajectory_file,
+        "constellation.orbit_file": scenario.constellation.orbit_file,
+        "sensor.rig_file": scenario.sensor.rig_file,
+        "optics.psf_file": scenario.optics.psf_file,
+    }
+    digests = {}
+    for setting, name in names.items():
+        if name:
+            if not Path(name).is_file():
+                raise InputError(f"{setting}: {name} is not a file")
+            with Path(name).open("rb") as file:
+                digests[setting] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digests

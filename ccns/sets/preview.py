@@ -1,0 +1,30 @@
+"""A picture of one frame, for the eye."""
+
+import math
+
+import cv2
+import numpy as np
+
+from ccns.sets.truth import Labels
+from ccns_imaging.arrays import Pixels
+
+_LONGEST_SIDE_PX = 1536
+_WHITE_SIGMAS = 100
+_MARK_BGR = (60, 200, 255)
+
+
+def preview_png(counts: Pixels, labels: Labels) -> bytes:
+    """The frame on an asinh scale, row 0 at the top, with a ring and the ID at each lit beacon."""
+    low, sky = np.percentile(counts[::3, ::3], [16, 50])
+    # Shrinking by the brightest pixel of each block keeps the faint stars.
+    step = math.ceil(max(counts.shape) / _LONGEST_SIDE_PX)
+    shown = cv2.dilate(counts, np.ones((step, step), np.uint8))[::step, ::step]
+    sigmas = (shown - sky) / max(sky - low, 1.0)
+    grey = np.clip(0.06 + np.arcsinh(sigmas / 4) / np.arcsinh(_WHITE_SIGMAS / 4), 0, 1)
+    picture = cv2.cvtColor((grey * 255).astype(np.uint8), cv2.COLOR_GRAY2BGR)
+    for row in np.flatnonzero(labels["kind"] == "beacon"):
+        x, y = round(labels["x"][row] / step), round(labels["y"][row] / step)
+        cv2.circle(picture, (x, y), 12, _MARK_BGR, 1, cv2.LINE_AA)
+        name = str(labels["id"][row])
+        cv2.putText(picture, name, (x + 16, y + 5), cv2.FONT_HERSHEY_SIMPLEX, 0.5, _MARK_BGR, 1, cv2.LINE_AA)
+    return cv2.imencode(".png", picture)[1].tobytes()

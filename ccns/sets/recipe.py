@@ -1,0 +1,172 @@
+"""Which images a set holds. Each follows from the recipe and its own index, and from no other image."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ccns.errors import InputError
+from ccns.ranges import Range, parse_values
+from ccns.scenario import Scenario, changed
+from ccns.scenario.flight_plan import MAX_DURATION_S
+from ccns.seeds import stream
+from ccns.world import World
+from ccns.world.cameras import build_renderer, nominal_rig
+from ccns_imaging.frames.folder import MAX_FRAMES, frame_stem
+from ccns_imaging.render.fixed_scene import FixedScene
+from ccns_imaging.render.renderer import Renderer
+from ccns_nav import Epoch
+from ccns_nav.constants import EARTH_RADIUS
+
+POINTINGS = ("sequence", "random")
+_SEEN_WITHOUT_ORBITS = (
+    "sensor.",
+    "array.",
+    "optics.",
+    "detector.",
+    "sky.",
+    "motion.",
+    "rig_errors.",
+    "run.seed",
+)
+_CORNERS_CHECKED = 256
+
+
+@dataclass(frozen=True)
+class Shot:
+    """One image: frame `moment` of the renderer, which the set calls `frame`."""
+
+    sensor: int
+    frame: int
+    scenario: Scenario
+    drawn: dict[str, Any]
+    epoch: Epoch
+    renderer: Renderer
+    moment: int
+
+    @property
+    def tag_s(self) -> float:
+        """Mid-exposure on the receiver's clock, after the epoch."""
+        return self.renderer.first_tag_s + self.moment * self.renderer.rig.readout.frame_period_s
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`frames` frames of each of `sensors`, numbered frame by frame. Make one with `checked_recipe`."""
+
+    scenario: Scenario
+    frames: int
+    sensors: tuple[int, ...]
+    pointing: str
+    draws: dict[str, str]
+
+    def __len__(self) -> int:
+        return self.frames * len(self.sensors)
+
+    def place(self, index: int) -> tuple[int, int]:
+        """The sensor and the frame of an image."""
+        frame, position = divmod(index, len(self.sensors))
+        return self.sensors[position], frame
+
+    def stem(self, index: int) -> str:
+        return frame_stem(*self.place(index))
+
+    def drawn(self, frame: int) -> dict[str, Any]:
+        """The drawn settings: new for each random pointing, and the same through a sequence."""
+        values = {}
+        for name, text in self.draws.items():
+            options = parse_values(self.scenario, name, text)
+            generator = stream(
+                self.scenario.run.seed, f"draw {name}", frame if self.pointing == "random" else 0
+            )
+            is_range = isinstance(options, Range)
+            values[name] = options.draw(generator) if is_range else options[generator.integers(len(options))]
+        return values
+
+    def world(self) -> World:
+        """The world of a sequence, whose arc is long enough for it."""
+        scenario = changed(self.scenario, self.drawn(0)) if self.draws else self.scenario
+        return _world(scenario.model_dump_json(), self.frames)
+
+    def shot(self, index: int) -> Shot:
+        sensor, frame = self.place(index)
+        drawn = self.drawn(frame)
+        if self.pointing == "sequence":
+            world = self.world()
+            return Shot(sensor, frame, world.scenario, drawn, world.epoch, world.renderer, frame)
+        scenario = changed(self.scenario, drawn) if drawn else self.scenario
+        epoch, generator = (
+            Epoch.parse(scenario.run.epoch_utc),
+            stream(self.scenario.run.seed, "pointing", frame),
+        )
+        scene, noise_seed = _random_scene(scenario, generator), int(generator.integers(2**63))
+        renderer = build_renderer(scenario, scene, epoch.julian_year, 1, noise_seed)
+        return Shot(sensor, frame, scenario, drawn, epoch, renderer, 0)
+
+
+def checked_recipe(
+    scenario: Scenario, frames: int, sensors: Sequence[int] | None, pointing: str, draws: Mapping[str, str]
+) -> Recipe:
+    """A recipe whose every image can be made. By default a sequence has all sensors, and others the first."""
+    if pointing not in POINTINGS:
+        raise InputError(f"pointing: {pointing!r} is not one of {', '.join(POINTINGS)}")
+    if not (isinstance(frames, Integral) and 1 <= frames <= MAX_FRAMES):
+        raise InputError(f"frames: {frames!r} is not a whole number from 1 to {MAX_FRAMES:,}")
+    draws = {name.lower(): text for name, text in draws.items()}
+    extremes = _extreme_scenarios(scenario, pointing, draws)
+    count = min(len(nominal_rig(extreme).sensors) for extreme in extremes)
+    if sensors is None:
+        sensors = range(count) if pointing == "sequence" else [0]
+    if not len(sensors) or not all(isinstance(s, Integral) and 0 <= s < count for s in sensors):
+        raise InputError(f"sensors: {list(sensors)} must be among the rig's sensors, 0 to {count - 1}")
+    if pointing == "sequence" and frames > MAX_DURATION_S * min(e.sensor.frame_rate_hz for e in extremes):
+        raise InputError(f"frames: {frames:,} last longer than the limit of {MAX_DURATION_S:,} s")
+    return Recipe(scenario, int(frames), tuple(sorted({int(s) for s in sensors})), pointing, draws)
+
+
+def _extreme_scenarios(scenario: Scenario, pointing: str, draws: Mapping[str, str]) -> list[Scenario]:
+    """The corners of the ranges, so that an impossible draw is refused before the first image."""
+    ends = []
+    for name, text in draws.items():
+        if not isinstance(text, str):
+            raise InputError(f'draws: {name}: needs text such as "0.4:1.2" or "1,2,4", not {text!r}')
+        options = parse_values(scenario, name, text)
+        if pointing == "random" and not name.startswith(_SEEN_WITHOUT_ORBITS):
+            raise InputError(f"{name}: cannot be drawn for random pointings, which have no orbits or beacons")
+        ends.append([options.at(0), options.at(1)] if isinstance(options, Range) else options)
+    if math.prod(map(len, ends)) <= _CORNERS_CHECKED:
+        corners = list(itertools.product(*ends))
+    else:
+        generator = stream(0, "corners")
+        corners = [tuple(end[generator.integers(len(end))] for end in ends) for _ in range(_CORNERS_CHECKED)]
+    return [changed(scenario, dict(zip(draws, corner, strict=True))) for corner in corners]
+
+
+@lru_cache(maxsize=2)
+def _world(scenario_json: str, frames: int) -> World:
+    """Kept for the life of a worker, which is sent the same recipe with every batch."""
+    scenario = Scenario.model_validate_json(scenario_json)
+    duration = max(scenario.run.duration_s, frames / scenario.sensor.frame_rate_hz)
+    return World(changed(scenario, {"run.duration_s": duration}))
+
+
+def _random_scene(scenario: Scenario, generator: np.random.Generator) -> FixedScene:
+    """A uniform attitude, with the slew's axis and each body that is switched on in a uniform direction."""
+    attitude = Rotation.from_quat(generator.normal(size=4)).as_matrix()
+    vectors = generator.normal(size=(4, 3))
+    axis, sun, moon, earth = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    sky, earth_radius = scenario.sky, math.asin(EARTH_RADIUS / (scenario.user.semi_major_axis_km * 1e3))
+    return FixedScene(
+        attitude,
+        body_rate=axis * math.radians(scenario.motion.slew_deg_per_s),
+        sun=sun if sky.sun or sky.moon or sky.lit_earth else None,
+        moon=moon if sky.moon else None,
+        earth=earth if sky.lit_earth else None,
+        earth_radius=earth_radius if sky.lit_earth else 0.0,
+    )

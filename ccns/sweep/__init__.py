@@ -1,0 +1,1 @@
+"""Settings against each other, over seeds: the plan, its cases, the table and the report."""
