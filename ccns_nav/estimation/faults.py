@@ -79,16 +79,22 @@ def gross_faults(
 
 
 def worst_ephemeris(
-    sightings: Sightings, ids: np.ndarray, errors: np.ndarray, covariances: np.ndarray, prior_sigma_m: float
+    sightings: Sightings,
+    ids: np.ndarray,
+    errors: np.ndarray,
+    covariances: np.ndarray,
+    prior_sigma_m: float,
+    stated_sigma_m: float,
 ) -> Fault | None:
     """The beacon whose estimated error (n, 3) is least believable under the prior, if any is unbelievable.
 
-    With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size.
+    With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is judged
+    against the other beacons', since one bad beacon may itself have widened the prior beyond what was stated.
     """
     information = np.linalg.pinv(prior_sigma_m**2 * np.eye(3) - covariances, rtol=1e-3, hermitian=True)
     statistic = quadratic(information, errors)
     size = length(apply(information, errors)) * prior_sigma_m**2
-    spread = max(np.median(statistic) / _MEDIAN_CHI_SQUARE, 1)
+    spread = max(np.median(statistic) / _MEDIAN_CHI_SQUARE, (stated_sigma_m / prior_sigma_m) ** 2)
     worst = np.argmax(statistic)
     if statistic[worst] < _BIAS_CHI_SQUARE * spread or size[worst] < _LEAST_SIZE_M:
         return None

@@ -76,22 +76,27 @@ def navigate(
     times, sigma = np.asarray(epoch_times, float), options.ephemeris_sigma_m
     attitudes = attitudes if options.fix_method == "inertial" else None
     clock = blind_clock(sightings) if options.estimate_clock else None
-    orbit, failure, faults = None, "", []
-    steps = itertools.count(1)
+    orbit, failure, steps = None, "", itertools.count(1)
+    faults: list[Fault] = []
     try:
         orbit = _rough(epoch, *_corrected(clock, times, sightings, attitudes), sigma)
-        clock = clock and estimate_clock(sightings, clock, orbit.trajectory.states)
-        _, seen, aimed = _corrected(clock, times, sightings, attitudes)
-        fit = fit_orbit_to_sightings(
-            orbit, seen, aimed, options.forces, sigma, clock, lambda: report(1 - 0.7 ** next(steps))
-        )
-        orbit, faults, clock = fit.orbit, fit.faults, fit.clock
+        for _ in range(2):
+            clock = clock and estimate_clock(sightings, clock, orbit.trajectory.states)
+            _, seen, aimed = _corrected(clock, times, sightings, attitudes)
+            fit = fit_orbit_to_sightings(
+                orbit, seen, aimed, options.forces, sigma, clock, lambda: report(1 - 0.7 ** next(steps))
+            )
+            orbit, faults, clock = fit.orbit, faults + fit.faults, fit.clock
+            if fit.faults:
+                sightings = sightings[~faulty_rows(sightings, fit.faults)]
+            # A misplaced beacon has the wrong light time too, so the clock is found again without it.
+            if not (fit.faults and clock):
+                break
     except NavError as error:
         orbit, failure = None, str(error)
 
-    trusted = sightings[~faulty_rows(sightings, faults)] if faults else sightings
     motion = orbit.trajectory.states if orbit else None
-    corrected = _corrected(clock, times, trusted, attitudes)
+    corrected = _corrected(clock, times, sightings, attitudes)
     fixes = solve_fixes(*corrected, method=options.fix_method, ephemeris_sigma_m=sigma, motion=motion)
     if orbit and options.orbit_method == "fixes":
         try:

@@ -21,6 +21,7 @@ class Orbit:
     used: int
     """Sightings or fixes, as was fitted."""
     rejected: int
+    """Outliers, not counting the sightings of faulty beacons."""
     drag_coefficient: float | None = None
     """The estimate, for the assumed mass and area; None if drag was not estimated."""
     drag_coefficient_sigma: float | None = None

@@ -140,7 +140,7 @@ class _Fit:
         blocks = self.shared_covariance[columns[:, :, None], columns[:, None]]
         sightings = self.sightings[self.allowed]
         fault = worst_ephemeris(
-            sightings, self.ids[active], self.shared[columns], blocks, self.ephemeris_sigma
+            sightings, self.ids[active], self.shared[columns], blocks, self.ephemeris_sigma, self.stated_sigma
         )
         return [fault] if fault else []
 
@@ -153,7 +153,7 @@ class _Fit:
             self.covariances,
             residual_rms=self.residual_rms,
             used=int(used.sum()),
-            rejected=int((self.outlier | ~self.allowed).sum()),
+            rejected=int(self.outlier.sum()),
             drag_coefficient=float(drag * (1 + self.shared[0])) if self.forces.drag else None,
             drag_coefficient_sigma=float(drag * self.shared_covariance[0, 0] ** 0.5)
             if self.forces.drag

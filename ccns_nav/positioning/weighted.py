@@ -72,9 +72,7 @@ def adjust_robustly(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) 
         suspects = views[failed].keeping(solution.used[failed], solution.has_attitude[failed])
         mended = _best_with_one_less(suspects, motion[failed], ephemeris_sigma_m)
         if attempt == 0:
-            typical = solution.excess(0.5)
-            typical[failed] = np.minimum(typical[failed], mended.excess(0.5))
-            factor = _variance_factor(typical[solution.freedom >= 2])
+            factor = _variance_factor(solution, failed, mended)
         better = np.isfinite(mended.chi_square) & (solution.excess()[failed] > factor)
         solution.take(failed[better], mended, better)
     solution.covariance[:] *= factor
@@ -82,9 +80,14 @@ def adjust_robustly(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) 
     return solution
 
 
-def _variance_factor(excess: np.ndarray) -> float:
-    median = float(np.median(excess))
-    return median if 2 < median < _LARGEST_VARIANCE_FACTOR else 1.0
+def _variance_factor(solution: Adjustment, failed: np.ndarray, mended: Adjustment) -> float:
+    """How much the typical χ² exceeds its due, unless one sighting in each epoch accounts for that."""
+    excess, testable = solution.excess(0.5), solution.freedom >= 2
+    whole = float(np.median(excess[testable]))
+    excess[failed] = np.minimum(excess[failed], mended.excess(0.5))
+    best = float(np.median(excess[testable]))
+    factor = whole if whole < 10 * best else best
+    return factor if 2 < factor < _LARGEST_VARIANCE_FACTOR else 1.0
 
 
 def _best_with_one_less(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) -> Adjustment:
