@@ -20,7 +20,9 @@ def centroid(
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The table of sources: .csv or .ecsv.")],
     centroider: Annotated[str, typer.Option(metavar="NAME", help=f"One of {_NAMES}.")] = "fit",
     overlay: Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the sources here.")] = None,
-    threshold: Annotated[float, typer.Option(help="Signal-to-noise ratio of the faintest source.")] = 5.0,
+    threshold: Annotated[
+        float | None, typer.Option(help="Least signal-to-noise ratio; 5 to 6 by default, by image size.")
+    ] = None,
     psf_sigma_px: Annotated[float | None, typer.Option(help="Sigma of a Gaussian PSF, if known.")] = None,
     gain_e_per_adu: Annotated[float | None, typer.Option(help="Gain, if known.")] = None,
     saturation_adu: Annotated[

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.centroid import kernels
+from ccns_imaging.centroid.starts import find_starts
 
 Estimator = Callable[[Floats, float, Floats], Floats]
 """Called with the stamps, the PSF's sigma in pixels, and each stamp's variance of an empty pixel."""
@@ -31,7 +31,7 @@ def _each_stamp(function: Callable[..., Any], stamps: Floats, **options: Any) ->
 
 
 def _peaks(stamps: Floats) -> Floats:
-    return kernels.find_starts(stamps.astype(np.float32), np.ones(stamps.shape, np.float32))
+    return find_starts(stamps.astype(np.float32), np.ones(stamps.shape, np.float32))
 
 
 def centre_of_mass(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:

@@ -9,6 +9,7 @@ from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
+from ccns_imaging.centroid.starts import find_starts
 from ccns_imaging.errors import ImagingError
 
 MAX_STAMP_SIDE = 512
@@ -66,7 +67,7 @@ def fit_stamps(
         data = data - known
     state = np.zeros((count, 5))
     state[:, k.WIDTH] = checked_sigma(psf_sigma)
-    state[:, k.X : k.Y + 1] = k.find_starts(data, variance) if start is None else start
+    state[:, k.X : k.Y + 1] = find_starts(data, variance) if start is None else start
     psf = PsfModel(1.0, spread=math.inf if fit_width else 0.0)
     report = refine_stamps(data, variance, state, psf, fit_background=background is None)
     if background is not None:
@@ -92,17 +93,17 @@ def centroid_bound(flux: ArrayLike, psf_sigma: float, pixel_variance: ArrayLike)
     return np.sqrt((fit.sigma_x**2).reshape(*fluxes.shape, each).mean(axis=-1))
 
 
-def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, int]) -> k.Plane:
+def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, ...]) -> k.Plane:
     """Noise-free stamps (n, *shape) of sources at `xy` (n, 2)."""
     state = np.zeros((len(xy), 5))
     state[:, k.FLUX], state[:, k.X : k.Y + 1], state[:, k.WIDTH] = flux, xy, psf.sigma
     return draw_states(state, psf, shape)
 
 
-def draw_states(state: Floats, psf: PsfModel, shape: tuple[int, int]) -> k.Plane:
+def draw_states(state: Floats, psf: PsfModel, shape: tuple[int, ...]) -> k.Plane:
     """Noise-free stamps of fitted sources, without their background."""
     stamps = np.zeros((len(state), *shape), np.float32)
-    k.add_light(stamps.reshape(-1, shape[1]), _stacked_boxes(stamps.shape), state, psf.components)
+    k.add_light(stamps.reshape(-1, shape[1]), _stacked_boxes(stamps.shape), state, psf.arrays)
     return stamps
 
 
@@ -117,7 +118,7 @@ def refine_stamps(
         _NO_LIGHT,
         _stacked_boxes(data.shape),
         state,
-        psf.components,
+        psf.arrays,
         float(psf.sigma),
         float(psf.spread),
         fit_background,

@@ -16,6 +16,8 @@ from ccns_imaging.jit import fast_kernel
 from ccns_imaging.optics.gaussian import pixel_fractions_and_slopes
 
 Plane = NDArray[np.float32]
+PsfArrays = tuple[Floats, Floats, float]
+"""A `PsfModel`: its Gaussians as rows of (ratio, share), its detail, and the step of that."""
 
 FLUX, X, Y, BACKGROUND, WIDTH = range(5)
 # Columns of a fit's report. The last three are parts of the source's own light.
@@ -31,10 +33,13 @@ _MAX_ITERATIONS = 30
 
 
 @fast_kernel
-def _draw(work: Floats, axes: Floats, w: int, h: int, x: float, y: float, width: float, psf: Floats) -> None:
+def _draw(
+    work: Floats, axes: Floats, w: int, h: int, x: float, y: float, width: float, psf: PsfArrays
+) -> None:
     """A source of unit flux, and its derivatives by x, y and log(width)."""
-    for k in range(len(psf)):
-        sigma, share = width * psf[k, 0], psf[k, 1]
+    gaussians, detail, step = psf
+    for k in range(len(gaussians)):
+        sigma, share = width * gaussians[k, 0], gaussians[k, 1]
         pixel_fractions_and_slopes(axes[0, :w], axes[1], axes[2], x, sigma)
         pixel_fractions_and_slopes(axes[3, :h], axes[4], axes[5], y, sigma)
         for j in range(h):
@@ -48,6 +53,39 @@ def _draw(work: Floats, axes: Floats, w: int, h: int, x: float, y: float, width:
                     by_y, by_width = by_y + work[_BY_Y, p], by_width + work[_BY_WIDTH, p]
                 work[_SHAPE, p], work[_BY_X, p] = shape, by_x
                 work[_BY_Y, p], work[_BY_WIDTH, p] = by_y, by_width
+    if detail.size:
+        _add_detail(work, w, h, x, y, detail, step)
+
+
+@fast_kernel
+def _add_detail(work: Floats, w: int, h: int, x: float, y: float, detail: Floats, step: float) -> None:
+    middle, last = (len(detail) - 1) / 2, len(detail) - 2
+    for j in range(h):
+        down = (j - y) / step + middle
+        if not 1.0 <= down < last:
+            continue
+        rows, row_slopes = _spline_weights(down - int(down))
+        for i in range(w):
+            across = (i - x) / step + middle
+            if not 1.0 <= across < last:
+                continue
+            columns, column_slopes = _spline_weights(across - int(across))
+            for a in range(4):
+                value = slope = 0.0
+                for b in range(4):
+                    knot = detail[int(down) - 1 + a, int(across) - 1 + b]
+                    value, slope = value + knot * columns[b], slope + knot * column_slopes[b]
+                work[_SHAPE, j * w + i] += rows[a] * value
+                work[_BY_X, j * w + i] -= rows[a] * slope / step
+                work[_BY_Y, j * w + i] -= row_slopes[a] * value / step
+
+
+@fast_kernel
+def _spline_weights(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The cubic B-spline's weights on four knots, at `t` past the second, and their slopes."""
+    s = 1.0 - t
+    weights = (s * s * s / 6, t * t * (t / 2 - 1) + 2 / 3, s * s * (s / 2 - 1) + 2 / 3, t * t * t / 6)
+    return weights, (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2)
 
 
 @fast_kernel
@@ -146,7 +184,7 @@ def _scratch(boxes: Ints) -> tuple[Floats, Floats]:
 
 
 @fast_kernel
-def add_light(light: Plane, boxes: Ints, state: Floats, psf: Floats) -> None:
+def add_light(light: Plane, boxes: Ints, state: Floats, psf: PsfArrays) -> None:
     """Add each source's model, inside its box, to an image."""
     work, axes = _scratch(boxes)
     for n in range(len(boxes)):
@@ -162,7 +200,7 @@ def fit_boxes(
     light: Plane,
     boxes: Ints,
     state: Floats,
-    psf: Floats,
+    psf: PsfArrays,
     usual_width: float,
     width_spread: float,
     fit_background: bool,
@@ -248,49 +286,3 @@ def fit_boxes(
                 square += work[_SHAPE, q] ** 2
             report[n, FROM_NEIGHBOURS] = overlap / (state[n, FLUX] * square)
     return report
-
-
-@fast_kernel
-def vertex(before: float, at: float, after: float) -> float:
-    """How far the top of the parabola through three values lies from the middle one; at most half a step."""
-    bend = 2.0 * at - before - after
-    return min(max(0.5 * (after - before) / bend, -0.5), 0.5) if bend > 0.0 else 0.0
-
-
-@fast_kernel
-def find_starts(stamps: Plane, variance: Plane) -> Floats:
-    """The (x, y) of each stamp's saturated patch, or else of its peak after smoothing by (1, 2, 1)."""
-    count, h, w = stamps.shape
-    starts = np.empty((count, 2))
-    rows, smooth = np.zeros((h + 2, w + 2)), np.zeros((h + 2, w + 2))
-    for n in range(count):
-        clipped = clipped_x = clipped_y = total = 0.0
-        for j in range(h):
-            for i in range(w):
-                value, noise = stamps[n, j, i], variance[n, j, i]
-                if noise < 0.0:
-                    clipped, clipped_x, clipped_y = clipped + 1.0, clipped_x + i, clipped_y + j
-                smooth[j + 1, i + 1] = value if noise < math.inf and abs(value) < math.inf else 0.0
-                total += smooth[j + 1, i + 1]
-        if clipped:
-            starts[n, 0], starts[n, 1] = clipped_x / clipped, clipped_y / clipped
-            continue
-        # The border stays at the mean, so that a pedestal does not push the peak inwards.
-        mean = total / (w * h)
-        for j in range(h):
-            smooth[j + 1, 0] = smooth[j + 1, w + 1] = mean
-            for i in range(w):
-                rows[j + 1, i + 1] = (
-                    smooth[j + 1, i] + 2.0 * smooth[j + 1, i + 1] + smooth[j + 1, i + 2] - 4.0 * mean
-                )
-        best, x, y = -math.inf, 1, 1
-        for j in range(h):
-            smooth[j + 1, 0] = smooth[j + 1, w + 1] = 0.0
-            for i in range(w):
-                peak = rows[j, i + 1] + 2.0 * rows[j + 1, i + 1] + rows[j + 2, i + 1]
-                smooth[j + 1, i + 1] = peak
-                if peak > best:
-                    best, x, y = peak, i + 1, j + 1
-        starts[n, 0] = x - 1 + vertex(smooth[y, x - 1], best, smooth[y, x + 1])
-        starts[n, 1] = y - 1 + vertex(smooth[y - 1, x], best, smooth[y + 1, x])
-    return starts

@@ -1,13 +1,14 @@
 """The point-spread function that a fit assumes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ccns_imaging.arrays import Floats
+from ccns_imaging.centroid.kernels import PsfArrays
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PsfModel:
     """Concentric round Gaussians, before integration over pixels. Three follow a Moffat profile closely.
 
@@ -17,21 +18,30 @@ class PsfModel:
     ratios : each component's sigma over the core's.
     shares : each component's part of the flux; they sum to 1.
     spread : scatter of log(sigma) from source to source. At 0 the width is held, at infinity it is free.
+    detail : what the Gaussians miss, such as rings or smear, already integrated over pixels: coefficients
+        of a bicubic B-spline on a square grid centred on the source. It does not follow the width.
+    detail_step : that grid's spacing, in pixels.
     """
 
     sigma: float
     ratios: tuple[float, ...] = (1.0,)
     shares: tuple[float, ...] = (1.0,)
     spread: float = 0.0
+    detail: Floats = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    detail_step: float = 1.0
 
     @property
-    def components(self) -> Floats:
-        """Ratios and shares (k, 2), for compiled code."""
-        return np.array(list(zip(self.ratios, self.shares, strict=True)), float)
+    def arrays(self) -> PsfArrays:
+        """The form that compiled code takes."""
+        return (
+            np.array(list(zip(self.ratios, self.shares, strict=True)), float),
+            self.detail,
+            self.detail_step,
+        )
 
     @property
     def fwhm(self) -> float:
-        """Full width at half maximum, in pixels."""
+        """Full width at half maximum of the Gaussians, in pixels."""
         sigmas = self.sigma * np.array(self.ratios)
         radii = np.linspace(0, 1.2 * sigmas.max(), 2000)
         profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
@@ -51,4 +61,13 @@ class PsfModel:
             variance = (self.sigma * ratio) ** 2 + 1 / 12
             peak = np.maximum(flux_over_level * share / (2 * np.pi * variance), 1.0)
             reach = np.maximum(reach, np.sqrt(2 * variance * np.log(peak)))
+        if self.detail.size:
+            radii = (
+                np.hypot(*(np.indices(self.detail.shape) - (len(self.detail) - 1) / 2)).ravel()
+                * self.detail_step
+            )
+            inward = np.argsort(-radii)
+            envelope = np.maximum.accumulate(np.abs(self.detail.ravel()[inward]))
+            outermost = np.searchsorted(envelope, 1 / np.maximum(flux_over_level, 1e-9))
+            reach = np.maximum(reach, np.append(radii[inward], 0)[outermost])
         return reach

@@ -13,7 +13,7 @@ from ccns_imaging.detect.background import as_image, noise_floor, sample_backgro
 from ccns_imaging.detect.field import fit_field
 from ccns_imaging.detect.frame import filtered, matched_taps, prepare_frame
 from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
-from ccns_imaging.detect.settings import check_settings
+from ccns_imaging.detect.settings import check_settings, safe_threshold
 
 
 def find_sources_fast(
@@ -22,7 +22,7 @@ def find_sources_fast(
     *,
     gain: float = 1.0,
     saturation: float = math.inf,
-    threshold: float = 5.0,
+    threshold: float | None = None,
     mask: Bools | None = None,
 ) -> Centroids:
     """Find and fit the point sources of an image whose Gaussian PSF and gain are known.
@@ -42,6 +42,6 @@ def find_sources_fast(
     )
     frame = prepare_frame(image, background, float(gain), saturation, mask, psf.sigma)
     response = filtered(frame.signal, matched_taps(psf))
-    peaks = compiled_peaks(response, frame.sky_variance, float(threshold))
+    peaks = compiled_peaks(response, frame.sky_variance, float(threshold or safe_threshold(image)))
     found = fit_field(frame, psf, first_guesses(frame, response, peaks, psf), sweeps=2).centroids
     return background.in_counts(found, gain)[np.argsort(-found.flux)]

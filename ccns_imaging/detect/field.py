@@ -34,7 +34,7 @@ def fit_field(frame: Frame, psf: PsfModel, guesses: Floats, sweeps: int) -> Fiel
     state = guesses.copy()
     state[:, k.X : k.Y + 1] -= boxes[:, :2]
     light = np.zeros_like(frame.signal)
-    k.add_light(light, boxes, state, psf.components)
+    k.add_light(light, boxes, state, psf.arrays)
     report = np.zeros((len(state), k.REPORT_COLUMNS))
     active = np.arange(len(state))
     for sweep in range(sweeps):
@@ -46,7 +46,7 @@ def fit_field(frame: Frame, psf: PsfModel, guesses: Floats, sweeps: int) -> Fiel
             light,
             boxes[active],
             after,
-            psf.components,
+            psf.arrays,
             psf.sigma,
             psf.spread,
             False,

@@ -7,6 +7,7 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Bools, Floats
@@ -21,11 +22,12 @@ from ccns_imaging.detect.frame import Frame, filtered, matched_taps, prepare_fra
 from ccns_imaging.detect.learning import Learnt, learn_from_stars
 from ccns_imaging.detect.masking import bright_mask
 from ccns_imaging.detect.peaks import first_guesses, photutils_peaks
-from ccns_imaging.detect.settings import check_settings, clipping_level
+from ccns_imaging.detect.settings import check_settings, clipping_level, safe_threshold
 
 _SHARPEST_LENS = 0.35  # Sigma in pixels: until the PSF is known, only what is sharper still is a hot pixel.
 _TYPICAL_SKY_NOISE = 6.0  # Electrons: sets the gain until the stars tell it.
 _BOX = 32
+_HALO_CONTRAST, _HALO_SPOTS = 50.0, 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ def find_sources(
     psf_sigma: float | None = None,
     gain: float | None = None,
     saturation: float | None = None,
-    threshold: float = 5.0,
+    threshold: float | None = None,
     mask: Bools | None = None,
     centroider: str = "fit",
 ) -> Sources:
@@ -79,7 +81,8 @@ def find_sources(
     psf_sigma : of a Gaussian PSF, in pixels. By default a PSF with wings is fitted to the stars.
     gain : electrons per count.
     saturation : counts at which pixels clip.
-    threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source.
+    threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source. By default
+        it is set so that about one image in 200 has a false source.
     mask : True for pixels to ignore.
     centroider : a name for `get_centroider`. It is given stamps with the neighbours taken away.
 
@@ -92,7 +95,7 @@ def find_sources(
     estimator = get_centroider(centroider)
     scene = _Scene(image, mask, clipping_level(image, saturation))
     scene.learn(None if psf_sigma is None else float(checked_sigma(psf_sigma)), gain)
-    frame, field = scene.fit(threshold)
+    frame, field = scene.fit(threshold or safe_threshold(image))
     found = _with_misfit_in_errors(field.centroids)
     if estimator.name != "fit":
         found = _relocated(found, estimator, frame, field, scene.learnt.psf)
@@ -127,10 +130,14 @@ class _Scene:
             self.background = self._background(self.counts, _BOX)
             self.gain = gain or _TYPICAL_SKY_NOISE / self.background.noise
             self.learnt = learn_from_stars(self._frame(_SHARPEST_LENS), psf_sigma, gain is not None)
-        self.gain *= self.learnt.gain_factor
+        self.gain *= self.learnt.noise.gain
         is_known = psf_sigma is not None or self.learnt.stars >= 3
         psf = self.learnt.psf
-        self.sharpest = max(psf.sigma * math.exp(-2 * psf.spread), _SHARPEST_LENS) if is_known else 0.45
+        self.sharpest = (
+            max(psf.sigma * math.exp(-2 * (psf.spread + self.learnt.noise.roughness)), _SHARPEST_LENS)
+            if is_known
+            else 0.45
+        )
 
     def fit(self, threshold: float) -> tuple[Frame, Field]:
         psf = self.learnt.psf
@@ -142,9 +149,10 @@ class _Scene:
         )
         frame = self._frame(self.sharpest)
         hidden = _search(frame, field.light, self.learnt, threshold)
-        frame = replace(frame, variance=_with_roughness(frame, field.light, self.learnt.roughness))
+        frame = replace(frame, variance=_with_roughness(frame, field.light, self.learnt.noise.roughness))
         field = fit_field(frame, psf, np.concatenate([field.state, hidden]), sweeps=8)
         real = _distinct(field.centroids, psf, first_hidden=len(field.state) - len(hidden))
+        real &= _stands_out(frame, field.centroids, psf, threshold)
         return frame, fit_field(frame, psf, field.state[real], sweeps=8)
 
     def extended_sources(self) -> Centroids:
@@ -208,7 +216,7 @@ def _search(frame: Frame, light: k.Plane | None, learnt: Learnt, threshold: floa
         usable = (frame.variance > 0) & (frame.variance < np.inf)
         response = filtered(np.where(usable, frame.signal - light, np.float32(0)), taps)
         # An error in the PSF model is not random from pixel to pixel, and must not pass for a companion.
-        misfit = (0.02 + 3 * learnt.roughness + learnt.psf.spread) * filtered(light, taps)
+        misfit = (0.02 + 3 * learnt.noise.roughness + learnt.psf.spread) * filtered(light, taps)
         doubt = filtered(np.maximum(light, 0), taps**2) + (misfit / threshold * 3) ** 2
     variance = frame.sky_variance * _noise_correlation(response, frame) ** 2 + doubt
     guesses = first_guesses(frame, response, photutils_peaks(response, variance, threshold), learnt.psf)
@@ -241,6 +249,27 @@ def _distinct(found: Centroids, psf: PsfModel, first_hidden: int) -> Bools:
     pairs = pairs[keep[pairs].all(axis=1)]
     keep[np.where(found.flux[pairs[:, 0]] < found.flux[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
     return keep
+
+
+def _stands_out(frame: Frame, found: Centroids, psf: PsfModel, threshold: float) -> Bools:
+    """False for noise on the halo or a ring of a far brighter star: there, that whole circle is as bright."""
+    stands_out = np.ones(len(found), bool)
+    spot = math.hypot(psf.gaussian_sigma, 12**-0.5)
+    faintest = threshold * frame.noise * spot * math.sqrt(4 * math.pi)
+    bright = np.flatnonzero(found.flux > _HALO_CONTRAST * faintest)
+    if not len(bright):
+        return stands_out
+    distance, nearest = cKDTree(found.xy[bright]).query(found.xy)
+    host = bright[nearest]
+    near = np.flatnonzero((distance < _HALO_SPOTS * spot) & (found.flux[host] > _HALO_CONTRAST * found.flux))
+    places = found.x + 1j * found.y
+    turns = np.exp(2j * np.pi * np.arange(16) / 16)
+    circles = places[host[near], None] + (places[near] - places[host[near]])[:, None] * turns
+    response = filtered(frame.signal, matched_taps(psf))
+    values = ndimage.map_coordinates(response, [circles.imag, circles.real], order=1, mode="nearest")
+    halo = np.median(values[:, 1:], axis=1)
+    stands_out[near] = (halo < frame.noise) | (values[:, 0] - halo > 0.8 * threshold * frame.noise)
+    return stands_out
 
 
 def _with_misfit_in_errors(found: Centroids) -> Centroids:

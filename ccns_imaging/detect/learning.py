@@ -1,160 +1,57 @@
 """The PSF and the noise of bright sources, learnt from an image's own stars."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq, least_squares
-from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.fit import draw_states, refine_stamps
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.detect.field import cut_stamps, nearest_pixels
-from ccns_imaging.detect.frame import Frame, filtered, matched_taps
-from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
+from ccns_imaging.detect.detail import with_detail
+from ccns_imaging.detect.frame import Frame
+from ccns_imaging.detect.sample import FEWEST_STARS, MAD_TO_SIGMA, Sample, SourceNoise, choose_sample
 
-UNKNOWN_PSF = PsfModel(1.0)
-
-_SAMPLE_SIZE = 240
-_FEWEST_STARS = 8
-_WIDEST_SIGMA = 12.0
-_MAD_TO_SIGMA = 1.4826
+_UNKNOWN_SIGMA = 1.0
+_GAIN_RANGE, _GAIN_PULL = math.log(50), 0.4
+_MAX_ROUGHNESS = 0.3
+_MAX_FITTED_PIXELS = 30_000
+_NUDGE = 0.01  # Wide, since the stars' own fits stop a little short of their minima.
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """What the stars tell.
-
-    Attributes
-    ----------
-    gain_factor : true electrons for each of the frame's.
-    roughness : the part of a pixel's light by which the PSF model is typically wrong.
-    stars : how many stars told it.
-    """
+    """What the stars tell, and how many of them there were."""
 
     psf: PsfModel
-    gain_factor: float = 1.0
-    roughness: float = 0.0
-    stars: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """Stamps of lone stars, brightest first, with their neighbours blanked, and their last fitted states."""
-
-    data: k.Plane
-    variance: k.Plane
-    state: Floats
-
-    def __getitem__(self, which: np.ndarray | slice) -> "_Sample":
-        return _Sample(self.data[which], self.variance[which], self.state[which])
-
-    def fit(self, psf: PsfModel, noise: Learnt, fit_background: bool = True) -> tuple[Floats, Floats]:
-        """States and reports under this PSF and noise; the states are in the frame's unit."""
-        gain, state = np.float32(noise.gain_factor), self.state.copy()
-        state[:, k.WIDTH] = psf.sigma
-        state[:, k.BACKGROUND] *= gain
-        variance = gain**2 * (self.variance + (np.float32(noise.roughness) * self.data) ** 2)
-        report = refine_stamps(gain * self.data, variance, state, psf, fit_background)
-        state[:, [k.FLUX, k.BACKGROUND]] /= gain
-        return state, report
-
-    def model(self, state: Floats, psf: PsfModel) -> Floats:
-        return (
-            draw_states(state, psf, (self.data.shape[1], self.data.shape[2]))
-            + state[:, k.BACKGROUND, None, None]
-        )
-
-    def cores(self, half: int) -> "_Sample":
-        cut = max(self.data.shape[1] // 2 - half, 0)
-        inner = np.s_[:, cut : -cut or None, cut : -cut or None]
-        state = self.state.copy()
-        state[:, k.X : k.Y + 1] -= cut
-        return _Sample(self.data[inner].copy(), self.variance[inner].copy(), state)
+    noise: SourceNoise
+    stars: int
 
 
 def learn_from_stars(frame: Frame, psf_sigma: float | None, gain_is_known: bool) -> Learnt:
-    """Estimate what is not given. With no star to learn from, that stays at `UNKNOWN_PSF` and the frame's unit."""
-    learnt = Learnt(UNKNOWN_PSF if psf_sigma is None else PsfModel(psf_sigma))
-    sample = None
-    for _ in range(4 if psf_sigma is None else 1):
-        guess = learnt.psf
-        found = _choose_sample(frame, guess)
+    """Estimate what is not given. With no star, the PSF's sigma stays at a pixel and the gain at the frame's."""
+    psf, sample = PsfModel(psf_sigma or _UNKNOWN_SIGMA), None
+    for _ in range(4):
+        found, guess = choose_sample(frame, psf), psf.sigma
         if found is None:
             break
-        sample, learnt = found, replace(learnt, stars=len(found.state))
-        if psf_sigma is None:
-            learnt = replace(learnt, psf=PsfModel(float(np.median(sample.state[:, k.WIDTH]))))
-        if abs(math.log(learnt.psf.sigma / guess.sigma)) < 0.15:
+        sample, psf = found, PsfModel(psf_sigma or float(np.median(found.state[:, k.WIDTH])))
+        if abs(math.log(psf.sigma / guess)) < 0.15:
             break
+    noise = SourceNoise()
     if sample is None:
-        return learnt
-    for _ in range(2):
-        if psf_sigma is None:
-            learnt = replace(learnt, psf=_learn_psf(sample, learnt))
-        sample = replace(sample, state=sample.fit(learnt.psf, learnt)[0])
-        if learnt.stars >= _FEWEST_STARS:
-            learnt = _learn_noise(sample, learnt, gain_is_known, frame.noise)
-    return learnt
-
-
-def _choose_sample(frame: Frame, psf: PsfModel) -> _Sample | None:
-    response = filtered(frame.signal, matched_taps(psf))
-    stars = first_guesses(frame, response, compiled_peaks(response, frame.sky_variance, 5.0), psf)
-    stars = stars[np.argsort(-stars[:, k.FLUX])]
-    if not len(stars):
-        return None
-    xy, spot = stars[:, k.X : k.Y + 1], math.hypot(psf.sigma, 12**-0.5)
-    centres = nearest_pixels(xy, response.shape)
-    tree = cKDTree(xy)
-    snr = response[centres[:, 1], centres[:, 0]] / frame.noise
-    unclipped = frame.variance[centres[:, 1], centres[:, 0]] > 0
-    lone = tree.query(xy, 2)[0][:, 1] > 5 * spot
-    choices = [unclipped & lone & (snr > 15), unclipped & lone & (snr > 8), unclipped & lone, unclipped]
-    chosen = np.flatnonzero(
-        next(
-            (c for c in choices if c.sum() >= 2 * _FEWEST_STARS),
-            choices[2] if choices[2].any() else unclipped,
-        )
-    )
-    if not len(chosen):
-        return None
-    if len(chosen) > _SAMPLE_SIZE:  # Bright stars show the wings, and fainter ones the gain.
-        chosen = chosen[
-            np.unique(
-                (np.linspace(0, 1, _SAMPLE_SIZE) ** 3 * (len(chosen) - _SAMPLE_SIZE)).astype(int)
-                + np.arange(_SAMPLE_SIZE)
-            )
-        ]
-    half = math.ceil(4.5 * psf.sigma) + 2
-    data = cut_stamps(frame.signal, centres[chosen], half, 0.0)
-    variance = cut_stamps(frame.variance, centres[chosen], half, np.inf)
-    variance[variance < 0] = np.inf
-    rows, columns = np.indices(data.shape[1:]) - half
-    reach = psf.reach(stars[:, k.FLUX] / frame.noise) + 0.5
-    for n, (star, near) in enumerate(zip(chosen, tree.query_ball_point(xy[chosen], 2.0 * half), strict=True)):
-        for other in set(near) - {star}:
-            dx, dy = xy[other] - centres[star]
-            variance[n, np.hypot(columns - dx, rows - dy) < min(reach[other], 0.6 * math.hypot(dx, dy))] = (
-                np.inf
-            )
-    state = stars[chosen]
-    state[:, k.X : k.Y + 1] += half - centres[chosen]
-    return _point_like(_Sample(data, variance, state), psf)
-
-
-def _point_like(sample: _Sample, psf: PsfModel) -> _Sample | None:
-    """Drop what is not of the common width: hits, galaxies and blends."""
-    state, report = sample.fit(replace(psf, spread=1.0), Learnt(psf, roughness=0.02))
-    widths = state[:, k.WIDTH]
-    good = (report[:, k.CONVERGED] > 0) & (widths > 0.25) & (widths < _WIDEST_SIGMA)
-    if not good.any():
-        return None
-    offsets = np.abs(np.log(widths / np.median(widths[good])))
-    good &= offsets <= max(3 * _MAD_TO_SIGMA * np.median(offsets[good]), 0.05)
-    return replace(sample, state=state)[good]
+        return Learnt(psf, noise, 0)
+    if psf_sigma is None:
+        brightest = sample[: max(2 * FEWEST_STARS, _MAX_FITTED_PIXELS // sample.data[0].size)]
+        psf = _learn_gaussians(brightest, psf.sigma, noise)
+        psf = with_detail(brightest, psf, noise)
+        psf = replace(psf, spread=_width_spread(brightest, psf, noise))
+    if len(sample) >= FEWEST_STARS:
+        sample = replace(sample, state=sample.fit(psf, noise)[0])
+        noise = _learn_noise(sample, psf, gain_is_known)
+    return Learnt(psf, noise, len(sample))
 
 
 def _mixture(parameters: Floats) -> PsfModel:
@@ -162,82 +59,78 @@ def _mixture(parameters: Floats) -> PsfModel:
     if len(parameters) == 1:
         return PsfModel(math.exp(parameters[0]))
     log_sigma, step, next_step, wings, outer = map(float, parameters)
-    return PsfModel(
-        math.exp(log_sigma), (1.0, step, step * next_step), (1 - wings, wings * (1 - outer), wings * outer)
-    )
+    shares = (1 - wings, wings * (1 - outer), wings * outer)
+    return PsfModel(math.exp(log_sigma), (1.0, step, step * next_step), shares)
 
 
-def _learn_psf(sample: _Sample, learnt: Learnt) -> PsfModel:
+def _learn_gaussians(sample: Sample, sigma: float, noise: SourceNoise) -> PsfModel:
     """One Gaussian, or three if they fit clearly better. Each trial PSF refits every star."""
-    sample = sample[: max(_FEWEST_STARS, min(120, 40_000 // sample.data[0].size))]
-    light = np.maximum(sample.data, 0)
-    errors = np.sqrt(
-        sample.variance + light / learnt.gain_factor + (max(learnt.roughness, 0.005) * light) ** 2
-    )
+    errors = sample.errors(noise)
 
     def residuals(parameters: Floats) -> Floats:
         psf = _mixture(parameters)
-        return ((sample.data - sample.model(sample.fit(psf, learnt)[0], psf)) / errors).ravel()
+        return ((sample.data - sample.model(sample.fit(psf, noise)[0], psf)) / errors).ravel()
+
+    def jacobian(at: Floats) -> Floats:
+        here = residuals(at)
+        return np.column_stack([(residuals(at + step) - here) / _NUDGE for step in _NUDGE * np.eye(len(at))])
 
     def best(start: list[float], low: list[float], high: list[float]) -> tuple[Floats, float]:
-        # Wide steps, since the stars' own fits stop a little short of their minima.
-        def jacobian(at: Floats) -> Floats:
-            here = residuals(at)
-            return np.column_stack([(residuals(at + step) - here) / 0.01 for step in 0.01 * np.eye(len(at))])
-
-        found = least_squares(
-            residuals, start, jacobian, (low, high), loss="cauchy", f_scale=3.0, ftol=1e-3, max_nfev=20
-        )
+        options = {"loss": "cauchy", "f_scale": 3.0, "ftol": 1e-3, "max_nfev": 20}
+        found = least_squares(residuals, start, jacobian, (low, high), **options)
         return found.x, found.cost
 
-    middle = math.log(learnt.psf.gaussian_sigma)
-    plain, plain_cost = best([middle], [middle - 0.4], [middle + 0.4])
+    plain, plain_cost = best([math.log(sigma)], [math.log(sigma) - 0.4], [math.log(sigma) + 0.4])
     core = float(plain[0])
     winged, winged_cost = best(
         [core - 0.2, 1.7, 1.9, 0.4, 0.3], [core - 0.8, 1.3, 1.3, 0, 0], [core + 0.1, 3, 3, 0.85, 0.8]
     )
-    psf = _mixture(winged if winged_cost < 0.98 * plain_cost - 10 else plain)
-    return replace(psf, spread=_width_spread(sample, psf, learnt))
+    return _mixture(winged if winged_cost < 0.98 * plain_cost - 10 else plain)
 
 
-def _width_spread(sample: _Sample, psf: PsfModel, learnt: Learnt) -> float:
+def _width_spread(sample: Sample, psf: PsfModel, noise: SourceNoise) -> float:
     """The scatter of log(width) from star to star that noise does not explain."""
-    if len(sample.state) < _FEWEST_STARS:
+    if len(sample) < FEWEST_STARS:
         return 0.0
-    state, report = sample.fit(replace(psf, spread=1.0), learnt)
-    scatter = _MAD_TO_SIGMA * np.median(np.abs(np.log(state[:, k.WIDTH] / psf.sigma)))
-    excess = scatter**2 - 2 * np.median(report[:, k.VAR_X]) / psf.gaussian_sigma**2
+    state, report = sample.fit(replace(psf, spread=1.0), noise)
+    widths = np.log(state[:, k.WIDTH])
+    scatter = MAD_TO_SIGMA * np.median(np.abs(widths - np.median(widths)))
+    excess = scatter**2 - 1.5 * np.median(report[:, k.VAR_X]) / psf.gaussian_sigma**2
     return min(math.sqrt(excess), 0.3) if excess > 0.02**2 else 0.0
 
 
-def _learn_noise(sample: _Sample, learnt: Learnt, gain_is_known: bool, sky_noise: float) -> Learnt:
-    """Make the median chi-square of the stars' cores right: the fainter by the gain, the brightest by roughness."""
-    cores = sample.cores(max(1, round(1.6 * learnt.psf.gaussian_sigma)))
+def _learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoise:
+    """Make the chi-square of the stars' cores right: the brightest by the roughness, the others by the gain."""
+    cores = sample.cores(max(1, round(1.6 * psf.gaussian_sigma)))
+    brightest, fainter = cores[: max(FEWEST_STARS, len(cores) // 4)], cores[len(cores) // 4 :]
 
-    def excess(stars: _Sample, noise: Learnt) -> float:
-        report = stars.fit(learnt.psf, noise, fit_background=False)[1]
+    def excess(stars: Sample, noise: SourceNoise) -> float:
+        report = stars.fit(psf, noise, fit_background=False)[1]
         freedom = np.maximum(report[:, k.FREEDOM], 1)
-        ratios = report[:, k.CHI2] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
-        return float(np.median(np.nan_to_num(ratios, nan=1.0))) - 1
+        over_median = report[:, k.CHI2] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
+        return float(np.median(np.nan_to_num(over_median, nan=1.0))) - 1
 
-    if not gain_is_known:
-        fainter = cores[len(cores.state) // 4 :]
+    def gain_at(roughness: float) -> float:
+        if gain_is_known:
+            return 1.0
 
-        def by_gain(log_gain: float) -> float:
-            return excess(fainter, replace(learnt, gain_factor=math.exp(log_gain), roughness=0.0))
+        def pulled(log_gain: float) -> float:
+            """A weak pull towards the frame's own gain decides when the stars cannot."""
+            pull = (_GAIN_PULL / math.sqrt(len(fainter)) + 2 * roughness) * log_gain
+            return excess(fainter, SourceNoise(math.exp(log_gain), roughness)) + pull
 
-        low, high = math.log(0.1 / sky_noise), math.log(300 / sky_noise)
-        log_gain = (
-            low if by_gain(low) > 0 else high if by_gain(high) < 0 else brentq(by_gain, low, high, xtol=0.01)
-        )
-        learnt = replace(learnt, gain_factor=math.exp(log_gain))
-    brightest = cores[: max(_FEWEST_STARS, len(cores.state) // 4)]
+        return math.exp(_root(pulled, -_GAIN_RANGE, _GAIN_RANGE, 0.01))
 
-    def by_roughness(roughness: float) -> float:
-        return excess(brightest, replace(learnt, roughness=roughness))
+    def shortfall(roughness: float) -> float:
+        return -excess(brightest, SourceNoise(gain_at(roughness), roughness))
 
-    if by_roughness(0.0) < 2.5 / math.sqrt(len(brightest.state)):
-        return replace(learnt, roughness=0.0)
-    return replace(
-        learnt, roughness=0.3 if by_roughness(0.3) > 0 else brentq(by_roughness, 0, 0.3, xtol=5e-4)
-    )
+    is_smooth = shortfall(0.0) > -2 / math.sqrt(len(brightest))
+    roughness = 0.0 if is_smooth else _root(shortfall, 0.0, _MAX_ROUGHNESS, 1e-3)
+    return SourceNoise(gain_at(roughness), roughness)
+
+
+def _root(rising: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
+    """Where a rising function crosses zero, or else the nearer end of the range."""
+    if rising(low) > 0:
+        return low
+    return high if rising(high) < 0 else float(brentq(rising, low, high, xtol=tolerance))

@@ -1,13 +1,14 @@
 """Masks for what is bright and is not a point: saturated discs, lit bodies and streaks."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 
-from ccns_imaging.arrays import Bools, Floats
+from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.kernels import Plane
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.background import as_image, noise_floor, sample_background
@@ -16,6 +17,7 @@ from ccns_imaging.detect.settings import clipping_level
 
 _BLOCK = 8
 _BODY_SIGMAS, _STREAK_SIGMAS = 20.0, 4.0
+_SHORTEST_STREAK = 20
 _MAX_STREAK_CANDIDATES, _MAX_LINES = 40, 4
 
 
@@ -95,63 +97,109 @@ def _bodies(counts: Plane, discs: Bools, noise: float, scale: float) -> Bools:
 
 
 def _streaks(signal: Plane, variance: Plane, psf_sigma: float, scale: float) -> Bools:
-    response = filtered(signal, matched_taps(PsfModel(min(psf_sigma, 0.7 * scale))))
+    response = filtered(signal, matched_taps(PsfModel(max(0.7 * psf_sigma, 0.7))))
     lit = response * np.abs(response) > _STREAK_SIGMAS**2 * variance
-    _, labels, stats, _ = cv2.connectedComponentsWithStats(lit.view(np.uint8), connectivity=8)
-    lengths = np.hypot(stats[1:, cv2.CC_STAT_WIDTH], stats[1:, cv2.CC_STAT_HEIGHT])
     mask = np.zeros(signal.shape, bool)
-    for index in np.argsort(-lengths)[:_MAX_STREAK_CANDIDATES]:
-        if lengths[index] < 20 * scale:
-            break
-        left, top, width, height, _ = stats[index + 1]
-        box = np.s_[top : top + height, left : left + width]
-        part = labels[box] == index + 1
+    for points in _long_patches(lit, _SHORTEST_STREAK * scale):
+        noise = math.sqrt(variance[tuple(points[0])])
         for _ in range(_MAX_LINES):
-            line = _take_line(part, signal[box], math.sqrt(variance[top, left]), scale)
-            if line is None:
+            line = _longest_line(points, scale)
+            if line is None or not _is_streak(line, signal, noise, scale):
                 break
-            mask[box] |= line
-            part &= ~line
+            mask[tuple(points[line.members].T)] = True
+            mask[_faint_ends(line, response, variance, scale)] = True
+            points = points[~line.members]
     return mask
 
 
-def _take_line(part: Bools, signal: Plane, noise: float, scale: float) -> Bools | None:
-    """The pixels of `part` on its longest straight ridge, unless that is short, or beaded like a row of stars."""
+def _long_patches(lit: Bools, length: float) -> list[Ints]:
+    """The (row, column) of each pixel in the longest connected patches."""
+    _, labels = cv2.connectedComponents(lit.view(np.uint8), connectivity=8)
+    places = np.flatnonzero(lit)
+    owners = labels.ravel()[places]
+    large = np.bincount(owners)[owners] >= length
+    if not large.any():
+        return []
+    order = np.argsort(owners[large], kind="stable")
+    points = np.column_stack(np.divmod(places[large][order], lit.shape[1]))
+    firsts = np.flatnonzero(np.diff(owners[large][order], prepend=0))
+    ends = np.append(firsts[1:], len(points))
+    spans = np.hypot(*(np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)).T)
+    longest = np.argsort(-spans)[:_MAX_STREAK_CANDIDATES]
+    return [points[firsts[i] : ends[i]] for i in longest if spans[i] >= length]
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """A straight run of lit pixels: one end and the unit step, as (row, column), and which pixels it takes."""
+
+    start: Floats
+    direction: Floats
+    length: float
+    members: Bools
+
+    def sample(self, image: Plane, along: Floats, across: Floats) -> Floats:
+        """The image (along, across) in the line's own axes; NaN outside."""
+        normal = self.direction[::-1] * (1, -1)
+        at = self.start + along[:, None, None] * self.direction + across[:, None] * normal
+        return ndimage.map_coordinates(image, np.moveaxis(at, -1, 0), float, order=1, cval=np.nan)
+
+
+def _longest_line(points: Ints, scale: float) -> _Line | None:
     from skimage.transform import hough_line
 
-    points = np.argwhere(part)[:, ::-1].astype(float)
-    if len(points) < 20 * scale:
+    if len(points) < _SHORTEST_STREAK * scale:
         return None
+    local = points - points.min(axis=0)
+    part = np.zeros(local.max(axis=0) + 1, bool)
+    part[tuple(local.T)] = True
     angles = np.linspace(-np.pi / 2, np.pi / 2, min(2 * max(part.shape), 720), endpoint=False)
     votes, angles, distances = hough_line(part, angles)
     votes = votes[:-2] + votes[1:-1] + votes[2:]
     distance, angle = np.unravel_index(votes.argmax(), votes.shape)
-    normal = np.array([math.cos(angles[angle]), math.sin(angles[angle])])
-    across = points @ normal - distances[distance + 1]
-    for _ in range(2):
-        near = points[np.abs(across) <= 4 * scale]
-        normal = np.linalg.eigh(np.cov(near.T))[1][:, 0]
-        across = (points - near.mean(axis=0)) @ normal
-    on_line = np.abs(across) <= 4 * scale
-    columns, rows = points[on_line].astype(int).T
-    # Summed straight across the pixel grid, a streak's light is even from step to step at any angle.
-    steps = columns if abs(normal[1]) > abs(normal[0]) else rows
-    profile = np.bincount(steps - steps.min(), signal[rows, columns])
-    length = len(profile) / np.abs(normal).max()
-    if (
-        length < 20 * scale
-        or len(points) > 12 * scale * length * _MAX_LINES
-        or _is_beaded(profile, noise, scale)
-    ):
+    across = local @ [math.sin(angles[angle]), math.cos(angles[angle])] - distances[distance + 1]
+    places = points @ np.array([1, 1j])
+    for reach in (3.5, 3):
+        near = places[np.abs(across) <= reach * scale]
+        if len(near) < _SHORTEST_STREAK * scale:
+            return None
+        middle = near.mean()
+        axis = np.exp(0.5j * np.angle(((near - middle) ** 2).sum()))  # The principal one.
+        across = ((places - middle) / axis).imag
+    along = ((near - middle) / axis).real
+    start, length = middle + along.min() * axis, np.ptp(along)
+    if length < _SHORTEST_STREAK * scale:
         return None
-    line = np.zeros_like(part)
-    line[rows, columns] = True
-    return line
+    return _Line(
+        np.array([start.real, start.imag]),
+        np.array([axis.real, axis.imag]),
+        length,
+        np.abs(across) <= 4 * scale,
+    )
 
 
-def _is_beaded(profile: NDArray[Any] | Floats, noise: float, scale: float) -> bool:
-    lag = round(scale)
-    change = np.maximum(np.abs(profile[lag:] - profile[:-lag]) - 2.5 * noise, 0)
-    relative = change / np.maximum(profile[lag:] + profile[:-lag], noise)
+def _is_streak(line: _Line, signal: Plane, noise: float, scale: float) -> bool:
+    """A streak is a ridge that is even along its length, where a row of stars is beaded."""
+    along = np.arange(2 * scale, line.length - 2 * scale, scale)
+    across = np.arange(-round(2 * scale), round(2 * scale) + 1.0)
+    profile = np.nansum(line.sample(signal, along, across), axis=1)
+    flanks = np.nan_to_num(line.sample(signal, along, scale * np.array([-7.0, 7.0])))
     low, middle = np.percentile(profile, [15, 50])
-    return bool(np.percentile(relative, 60) > 0.04 or low < 0.35 * middle)
+    scatter = noise * math.sqrt(len(across))
+    change = np.percentile(np.abs(np.diff(profile)), 60)
+    is_ridge = np.median(flanks, axis=0).max() < 0.3 * middle / len(across)
+    return bool(is_ridge and change < 0.1 * middle + 1.3 * scatter and low > max(0.35 * middle, scatter))
+
+
+def _faint_ends(line: _Line, response: Plane, variance: Plane, scale: float) -> tuple[Ints, Ints]:
+    """The line's pixels, followed on past both ends for as long as they stay brighter than noise."""
+    window, reach = round(12 * scale), max(response.shape)
+    along = np.arange(-reach, line.length + reach)
+    scores = (line.sample(response, along, np.zeros(1)) / np.sqrt(line.sample(variance, along, np.zeros(1))))[
+        :, 0
+    ]
+    level = ndimage.median_filter(np.nan_to_num(scores), window)
+    runs, _ = ndimage.label((level > 1.5) | ((along >= 0) & (along <= line.length)))
+    at = line.start + along[(runs == runs[reach]) & np.isfinite(scores), None] * line.direction
+    rows, columns = np.rint(at).astype(np.int64).T
+    return rows, columns

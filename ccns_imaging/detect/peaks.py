@@ -8,12 +8,15 @@ from numba import uint64
 
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.kernels import Plane, vertex
+from ccns_imaging.centroid.kernels import Plane
 from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.starts import vertex
 from ccns_imaging.detect.frame import Frame
 from ccns_imaging.jit import fast_kernel
 
 _PLATEAU_REACH = 8
+_WARM_MARGIN = 4.0  # In chi-square.
+_WARM_LIMIT = 20.0  # In sigmas of one pixel.
 
 
 def photutils_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
@@ -59,13 +62,15 @@ def compiled_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
 
 def first_guesses(frame: Frame, response: Plane, peaks: Ints, psf: PsfModel) -> Floats:
     """A state of the compiled fit for each distinct peak of the matched filter's `response`."""
-    state = _refine_peaks(response, frame.variance, peaks, psf.gaussian_sigma**2 + 1 / 12)
+    state = _refine_peaks(response, frame.signal, frame.variance, peaks, psf.gaussian_sigma**2 + 1 / 12)
     state[:, k.WIDTH] = psf.sigma
     return state
 
 
 @fast_kernel
-def _refine_peaks(response: Plane, variance: Plane, peaks: Ints, spot_variance: float) -> Floats:
+def _refine_peaks(
+    response: Plane, signal: Plane, variance: Plane, peaks: Ints, spot_variance: float
+) -> Floats:
     height, width = response.shape
     state = np.zeros((len(peaks), 5))
     taken = np.zeros((height + 2, width + 2), np.uint8)
@@ -84,6 +89,8 @@ def _refine_peaks(response: Plane, variance: Plane, peaks: Ints, spot_variance: 
                 if clipped:
                     x, y = sum_x / clipped, sum_y / clipped
                     i, j = int(x + 0.5), int(y + 0.5)
+        elif top**2 + _WARM_MARGIN * variance[j, i] < signal[j, i] ** 2 < _WARM_LIMIT**2 * variance[j, i]:
+            continue  # Too faint to be marked as hot, yet one pixel explains it better than the PSF does.
         else:
             x += vertex(response[j, i - 1], top, response[j, i + 1]) if 0 < i < width - 1 else 0.0
             y += vertex(response[j - 1, i], top, response[j + 1, i]) if 0 < j < height - 1 else 0.0

@@ -1,6 +1,7 @@
 """Checks on what callers tell the source finders, and the guess at what they leave out."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,30 @@ from ccns_imaging.arrays import Bools
 from ccns_imaging.errors import ImagingError
 
 MIN_THRESHOLD = 2.0
+FALSE_SOURCES_PER_IMAGE = 0.005
 
 
 def check_settings(
-    image: NDArray[Any], gain: float | None, saturation: float | None, threshold: float, mask: Bools | None
+    image: NDArray[Any],
+    gain: float | None,
+    saturation: float | None,
+    threshold: float | None,
+    mask: Bools | None,
 ) -> None:
     """Raise `ImagingError` on a value that no camera has."""
     if gain is not None and not 1e-6 <= gain <= 1e9:
         raise ImagingError(f"gain: must be between 1e-6 and 1e9 electrons per count, not {gain}")
     if saturation is not None and not saturation > 0:
         raise ImagingError(f"saturation: must be a positive number of counts, not {saturation}")
-    if not MIN_THRESHOLD <= threshold < math.inf:
+    if threshold is not None and not MIN_THRESHOLD <= threshold < math.inf:
         raise ImagingError(f"threshold: must be at least {MIN_THRESHOLD:g} sigmas, not {threshold}")
     if mask is not None and (np.shape(mask) != image.shape or np.asarray(mask).dtype != bool):
         raise ImagingError(f"mask: expected booleans of the image's shape, {image.shape}")
+
+
+def safe_threshold(image: NDArray[Any]) -> float:
+    """The threshold at which Gaussian noise gives `FALSE_SOURCES_PER_IMAGE`: 5.7 sigmas for a megapixel."""
+    return max(5.0, -NormalDist().inv_cdf(FALSE_SOURCES_PER_IMAGE / image.size))
 
 
 def clipping_level(image: NDArray[Any], stated: float | None) -> float:
