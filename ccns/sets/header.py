@@ -11,12 +11,12 @@ from ccns_imaging.images.writing import header_text
 _MJD_ZERO = date(1858, 11, 17)
 
 
-def frame_header(shot: Shot, with_wcs: bool) -> fits.Header:
+def frame_cards(shot: Shot, with_wcs: bool) -> list[fits.Card]:
     """Times as the receiver's clock reads them, the signal chain, and the true pointing if `with_wcs`."""
     renderer, readout = shot.renderer, shot.renderer.rig.readout
     middle = shot.epoch + shot.tag_s
     start_text, middle_text = (middle - readout.exposure_s / 2).iso(), middle.iso()
-    cards = [
+    entries = [
         ("CREATOR", "ccns", "a simulated frame"),
         ("OBJECT", header_text(shot.scenario.run.name)),
         ("SENSOR", shot.sensor, "index in the rig"),
@@ -34,12 +34,12 @@ def frame_header(shot: Shot, with_wcs: bool) -> fits.Header:
         ("BIASLVL", readout.bias_adu, "[ADU] counts of an empty pixel"),
         ("SATURATE", readout.saturation_adu, "[ADU]"),
     ]
+    cards = [fits.Card(*entry) for entry in entries]
     if with_wcs:
         attitude = renderer.sensor_from_inertial(shot.sensor, shot.moment)
-        cards += wcs_header(
-            renderer.rig.sensors[shot.sensor].camera, attitude, renderer.velocity(shot.moment)
-        ).cards
-    return fits.Header(cards)
+        camera = renderer.rig.sensors[shot.sensor].camera
+        cards += wcs_header(camera, attitude, renderer.velocity(shot.moment)).cards
+    return cards
 
 
 def _modified_julian_date(iso: str) -> float:

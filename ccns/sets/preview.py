@@ -5,15 +5,24 @@ import math
 import cv2
 import numpy as np
 
-from ccns.sets.truth import Labels
+from ccns.sets.recipe import Recipe
+from ccns.sets.truth import Labels, labels_of
 from ccns_imaging.arrays import Pixels
 
+_SEARCHED = 8
 _LONGEST_SIDE_PX = 1536
 _WHITE_SIGMAS = 100
 _MARK_BGR = (60, 200, 255)
 
 
-def preview_png(counts: Pixels, labels: Labels) -> bytes:
+def preview_png(recipe: Recipe) -> bytes:
+    """The first image, or an early one of a sequence that shows a beacon."""
+    early = map(recipe.shot, range(min(len(recipe), _SEARCHED if recipe.pointing == "sequence" else 0)))
+    shot = next((shot for shot in early if "beacon" in labels_of(shot)["kind"]), None) or recipe.shot(0)
+    return _picture(shot.renderer.read_frame(shot.sensor, shot.moment), labels_of(shot))
+
+
+def _picture(counts: Pixels, labels: Labels) -> bytes:
     """The frame on an asinh scale, row 0 at the top, with a ring and the ID at each lit beacon."""
     low, sky = np.percentile(counts[::3, ::3], [16, 50])
     # Shrinking by the brightest pixel of each block keeps the faint stars.

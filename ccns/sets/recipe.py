@@ -85,8 +85,10 @@ class Recipe:
             generator = stream(
                 self.scenario.run.seed, f"draw {name}", frame if self.pointing == "random" else 0
             )
-            is_range = isinstance(options, Range)
-            values[name] = options.draw(generator) if is_range else options[generator.integers(len(options))]
+            if isinstance(options, Range):
+                values[name] = options.draw(generator)
+            else:
+                values[name] = options[generator.integers(len(options))]
         return values
 
     def world(self) -> World:

@@ -12,7 +12,7 @@ from ccns.parallel import Failure, parallel_map
 from ccns.progress import Progress
 from ccns.receiver.briefing import write_briefing
 from ccns.sets import truth
-from ccns.sets.header import frame_header
+from ccns.sets.header import frame_cards
 from ccns.sets.index import Entry, image_row, listing
 from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, manifest_of, truth_name
 from ccns.sets.preview import preview_png
@@ -65,8 +65,7 @@ def write_set(
     LAYOUT.claim(job.folder, manifest, overwrite)
 
     first = recipe.shot(0)
-    counts = first.renderer.read_frame(first.sensor, first.moment)
-    write_bytes(job.folder / "preview.png", preview_png(counts, truth.labels_of(first)))
+    write_bytes(job.folder / "preview.png", preview_png(recipe))
     if briefing:
         write_briefing(job.folder, briefing)
     if briefing or not recipe.draws:
@@ -131,8 +130,8 @@ def _write_image(job: SetJob, index: int) -> Entry:
 
 
 def _frame_bytes(shot: Shot, storage: Storage, path: Path) -> bytes:
-    header = frame_header(shot, storage.wcs) if storage.format == "fits" else None
-    return encode_image(path, shot.renderer.read_frame(shot.sensor, shot.moment), header, storage.compress)
+    cards = frame_cards(shot, storage.wcs) if storage.format == "fits" else []
+    return encode_image(path, shot.renderer.read_frame(shot.sensor, shot.moment), cards, storage.compress)
 
 
 def _is_readable(path: Path, shape: tuple[int, int]) -> bool:

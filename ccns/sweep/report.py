@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ccns.errors import InputError
 from ccns.report.page import Page, new_figure, png_bytes
@@ -146,7 +147,9 @@ def _plot(sweep: Sweep, name: str, values: Floats) -> Figure:
         axes.set_xticks(x, [_literal(str(step)) for step in steps])
     for side, scale in ((axes.xaxis, axes.get_xscale()), (axes.yaxis, axes.get_yscale())):
         if scale == "log":
+            side.set_major_locator(LogLocator(subs=(1, 2, 5)))
             side.set_major_formatter("{x:g}")
+            side.set_minor_formatter("")
     axes.grid(alpha=0.3, which="both")
     if len(sweep.axes) > 1:
         title = f"first {lines} of {values.shape[1]}" if lines < values.shape[1] else None

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import cv2
@@ -13,35 +14,34 @@ from ccns_imaging.errors import ImagingError
 from ccns_imaging.files import write_bytes
 
 _FITS_SUFFIXES = (".fits", ".fit", ".fz")
+_BZERO, _FITS_BLOCK, _TILE_ROWS = 32768, 2880, 64
 _TIFF_UNCOMPRESSED, _TIFF_DEFLATE = 1, 8
 
 
-def write_image(
-    path: Path, counts: Pixels, header: fits.Header | None = None, compress: bool = False
-) -> None:
+def write_image(path: Path, counts: Pixels, cards: Sequence[fits.Card] = (), compress: bool = False) -> None:
     """Write a frame without loss, in the format that the suffix names; it appears whole or not at all.
 
     Parameters
     ----------
-    header : cards for a FITS file. PNG and TIFF files hold pixels only.
+    cards : for a FITS header, bar those that describe the array. PNG and TIFF files hold pixels only.
     compress : Rice tile compression for FITS, deflate for TIFF. PNG is always compressed.
 
     Raises
     ------
     ImagingError : for another suffix, or an array that is not 2-D uint16.
     """
-    write_bytes(path, encode_image(path, counts, header, compress))
+    write_bytes(path, encode_image(path, counts, cards, compress))
 
 
 def encode_image(
-    path: Path, counts: Pixels, header: fits.Header | None = None, compress: bool = False
+    path: Path, counts: Pixels, cards: Sequence[fits.Card] = (), compress: bool = False
 ) -> bytes:
     """The bytes that `write_image` would store."""
     if counts.ndim != 2 or counts.dtype != np.uint16:
         raise ImagingError(f"{path}: needs a 2-D array of uint16, not {counts.ndim}-D {counts.dtype}")
     suffix = path.suffix.lower()
     if suffix in _FITS_SUFFIXES:
-        return _fits_bytes(counts, header, compress)
+        return (_tiled_fits if compress else _plain_fits)(counts, cards)
     if suffix in (".tif", ".tiff"):
         method = _TIFF_DEFLATE if compress else _TIFF_UNCOMPRESSED
         return cv2.imencode(suffix, counts, [cv2.IMWRITE_TIFF_COMPRESSION, method])[1].tobytes()
@@ -61,11 +61,21 @@ def header_text(text: str) -> str:
     return re.sub(r"['&]| $|:(?= *[-+.\d])(?= )", lambda match: f"\\x{ord(match[0]):02x}", printable)
 
 
-def _fits_bytes(counts: Pixels, header: fits.Header | None, compress: bool) -> bytes:
-    if compress:
-        units = [fits.PrimaryHDU(), fits.CompImageHDU(counts, header, tile_shape=(64, counts.shape[1]))]
-    else:
-        units = [fits.PrimaryHDU(counts, header)]
-    buffer = io.BytesIO()
-    fits.HDUList(units).writeto(buffer, output_verify="exception")
+def _plain_fits(counts: Pixels, cards: Sequence[fits.Card]) -> bytes:
+    """Astropy formats the cards; its HDU class would take as long to copy them as a frame to render."""
+    height, width = counts.shape
+    layout = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": width, "NAXIS2": height}
+    layout |= {"BSCALE": 1, "BZERO": _BZERO}
+    text = "".join(card.image for card in (*(fits.Card(*item) for item in layout.items()), *cards)) + "END"
+    header = (text + " " * (-len(text) % _FITS_BLOCK)).encode("ascii")
+    pixels = (counts ^ np.uint16(_BZERO)).astype(">u2", order="C")
+    return b"".join([header, pixels.data, bytes(-pixels.nbytes % _FITS_BLOCK)])
+
+
+def _tiled_fits(counts: Pixels, cards: Sequence[fits.Card]) -> bytes:
+    image, buffer = (
+        fits.CompImageHDU(counts, fits.Header(cards), tile_shape=(_TILE_ROWS, counts.shape[1])),
+        io.BytesIO(),
+    )
+    fits.HDUList([fits.PrimaryHDU(), image]).writeto(buffer, output_verify="exception")
     return buffer.getvalue()

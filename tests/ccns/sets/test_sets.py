@@ -16,9 +16,11 @@ from astropy.table import Table
 from astropy.time import Time
 from astropy.wcs import WCS
 from PIL import Image
+from scipy.spatial.transform import Rotation
 
 from ccns.cli import main
 from ccns.errors import InputError
+from ccns.link import link_budget
 from ccns.receiver.briefing import read_briefing
 from ccns.scenario import load_scenario
 from ccns.sets import ImageSet, recipe, writing
@@ -97,8 +99,6 @@ def test_the_wcs_puts_catalogue_stars_on_their_labels_and_agrees_with_the_index(
 
 def aimed_at_sirius(monkeypatch, scenario, x, y):
     """A set of one frame in which the brightest star is at (x, y)."""
-    from scipy.spatial.transform import Rotation
-
     width, height = scenario.sensor.width_px, scenario.sensor.height_px
     ray = [x - (width - 1) / 2, y - (height - 1) / 2, width / 2 / np.tan(np.radians(15))]
     attitude = Rotation.align_vectors([ray], [load_catalog(2022.14).directions[0]])[0].as_matrix()
@@ -176,6 +176,20 @@ def test_random_pointings_have_fresh_noise_and_one_fixed_pattern():
     assert len(labels) == 0 and hot.sum() > 10 and (second[hot] > 140).all()
     quiet = (first < 130) & (second < 130)
     assert abs(np.corrcoef(first[quiet], second[quiet])[0, 1]) < 0.08
+
+
+def test_beacons_are_labelled_with_the_electrons_of_the_link_budget():
+    scenario = small(sensor__height_px=80, sky__limiting_mag=-30, sky__background_mag=99)
+    budget, brightest = link_budget(scenario), {}
+    for image, labels in ImageSet(scenario, 8):
+        for beacon in labels[~labels["edge"]]:
+            x, y = round(beacon["x"]), round(beacon["y"])
+            found = (beacon["electrons"], (image[y - 2 : y + 3, x - 2 : x + 3] - 100.0).sum())
+            brightest[beacon["id"]] = max(found, brightest.get(beacon["id"], found))
+    assert len(brightest) >= 4
+    for electrons, counted in brightest.values():
+        assert budget["edge_electrons"] < electrons < budget["overhead_electrons"]
+        assert counted == pytest.approx(electrons, abs=4 * np.sqrt(electrons + 25 * 36))
 
 
 def test_a_blank_frame_has_an_empty_table(tmp_path):
@@ -293,14 +307,14 @@ def test_a_killed_render_keeps_its_work(tmp_path):
 
 
 def test_an_image_that_fails_costs_no_other(tmp_path, monkeypatch):
-    header = writing.frame_header
+    header = writing.frame_cards
 
     def failing(shot, with_wcs):
         if shot.frame == 9:
             raise ImagingError("no WCS")
         return header(shot, with_wcs)
 
-    monkeypatch.setattr(writing, "frame_header", failing)
+    monkeypatch.setattr(writing, "frame_cards", failing)
     written = ImageSet(small(), 12, pointing="random").write(tmp_path)
     assert (written.rendered, written.failures) == (11, ["s00_f000009: ImagingError: no WCS"])
     assert len(Table.read(tmp_path / "truth/images.ecsv")) == 11

@@ -16,7 +16,7 @@ def test_every_count_is_read_back_by_another_library(tmp_path, suffix, compress)
     counts = np.random.default_rng(0).integers(0, 65536, (70, 81), np.uint16)
     counts[0, :4] = 0, 32767, 32768, 65535
     original, path = counts.copy(), tmp_path / f"frame.{suffix}"
-    write_image(path, counts, fits.Header({"GAIN": 2.0}), compress)
+    write_image(path, counts, [fits.Card("GAIN", 2.0)], compress)
     if suffix == "fits":
         with fits.open(path) as units:
             units.verify("exception")
