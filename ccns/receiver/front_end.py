@@ -124,6 +124,9 @@ class FrontEnd:
             found = list(
                 pool.map(lambda k: find_blinkers(self._source, rig, k, burst), range(len(rig.sensors)))
             )
+        for sensor, blinkers in enumerate(found):
+            if blinkers.column_offsets.any():
+                tracker.column_offsets[sensor] = blinkers.column_offsets
         sensors = np.repeat(np.arange(len(found)), [len(blinkers.pixels) for blinkers in found])
         directions = rig.unproject(sensors, np.concatenate([blinkers.pixels for blinkers in found]))
         strongest = np.argsort(-np.concatenate([blinkers.strengths for blinkers in found]), kind="stable")

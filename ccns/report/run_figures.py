@@ -48,7 +48,7 @@ def light_curve(light: Light, chip_s: float) -> Figure:
     seconds = (phase - phase[0]) * chip_s
     shading = {"transform": axes.get_xaxis_transform(), "color": _MARK, "alpha": 0.25, "lw": 0}
     axes.fill_between(seconds, 0, 1, light.decoder.is_header(phase), label="sync and ID word", **shading)
-    axes.plot(seconds, fitted, lw=0.9, label="decoded chips")
+    axes.plot(seconds, fitted, lw=0.9, label="decoded chips + starlight")
     axes.plot(seconds, measured, ".", ms=3, color="black", label="frames")
     axes.set(xlabel="Time since lock, s", ylabel="Electrons", xlim=(0, seconds[-1]))
     figure.legend(loc="outside upper right", ncols=3, frameon=False)

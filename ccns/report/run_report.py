@@ -14,8 +14,8 @@ from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.frames.source import FrameSource
 
 _HEADLINES = (
-    ("orbit_rms_m", "Orbit error, 3D RMS", "{:.2f} m"),
-    ("fix_rms_m", "Fix error, 3D RMS", "{:.1f} m"),
+    ("orbit_rms_m", "Orbit error, RMS", "{:.2f} m"),
+    ("fix_rms_m", "Fix error, RMS", "{:.1f} m"),
     ("first_fix_s", "First fix", "{:.0f} s"),
     ("fix_availability", "Fix availability", "{:.1%}"),
     ("beacons_seen", "Beacons seen", "{}"),

@@ -297,6 +297,8 @@ def _fit(
         for i in range(n):
             for j in range(n):
                 covariance[i, j] = system[i, n + 1 + j] * (chi2 if chi2 > _CHANCE_CHI2 else 1.0)
+        # Where chip edges meet frame edges the χ² has a corner, about which full steps would swing.
+        system[PHASE, n] *= 0.5 ** max(iteration - 1, 0)
         move = math.hypot(system[X, n], system[Y, n])
         damping = min(1.0, 0.7 * values[WIDTH] / (move + 2 * abs(system[WIDTH, n]) + 1e-12))
         for i in range(n):

@@ -61,6 +61,7 @@ class BeaconTracker:
     ----------
     tracks : those now followed.
     receptions : every message so far.
+    column_offsets : each sensor's fixed pattern in electrons, to be set once it is known.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class BeaconTracker:
     ) -> None:
         self.tracks: list[Track] = []
         self.receptions: list[Reception] = []
+        self.column_offsets = [np.zeros(width) for width in rig.sizes[:, 0]]
         self._source, self._rig, self._blocks, self._chip_s = source, rig, blocks, chip_s
         self._centroider = centroider
         self._pixel = 1 / float(rig.lenses[:, 0].mean())
@@ -171,7 +173,8 @@ class BeaconTracker:
         paths[:, 0] -= windows.corners
         fits = {}
         for k, track in enumerate(tracks):
-            patch = make_patch(pixels.counts[k], pixels.present[k], readout)
+            offsets = self.column_offsets[track.sensor][windows.corners[k, 0] :][: windows.width]
+            patch = make_patch(pixels.counts[k], pixels.present[k], readout, offsets)
             blind = not patch.usable.any()
             self._glare[track.sensor] = 1e9 if blind else patch.variance - read_variance(readout)
             fit = (

@@ -1,7 +1,7 @@
 """One blinking light, measured and decoded block after block."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -80,9 +80,9 @@ class Light:
             return None
         self._learn(fit)
         if len(self.curve) < _CURVE_BLOCKS:
-            self.curve.append(
-                np.column_stack([exposures.phases + fit.values[PHASE], flux, fit.lit * self.level])
-            )
+            stars = light_curve(replace(patch, electrons=fit.starlight), exposures.times, path, width)[0]
+            phases = exposures.phases + fit.values[PHASE]
+            self.curve.append(np.column_stack([phases, flux, fit.lit * fit.values[LEVEL] + stars]))
         return fit, self.decoder.feed(chips.first_chip, chips.log_odds)
 
     def _fit(

@@ -31,9 +31,10 @@ def read_variance(readout: Readout) -> float:
     return readout.read_noise_e**2 + readout.gain_e_per_adu**2 / 12
 
 
-def make_patch(counts: Pixels, present: Bools, readout: Readout) -> Patch:
-    """Clean a window's counts (frames, rows, columns)."""
-    gain, bias = readout.gain_e_per_adu, readout.bias_adu
+def make_patch(counts: Pixels, present: Bools, readout: Readout, column_offsets: Floats) -> Patch:
+    """Clean a window's counts (frames, rows, columns), given its columns' fixed pattern in electrons."""
+    gain = readout.gain_e_per_adu
+    bias = readout.bias_adu + column_offsets / gain
     return Patch(*_clean(counts, present, gain, bias, readout.saturation_adu, read_variance(readout)))
 
 
@@ -49,7 +50,7 @@ def is_hit(value: float, neighbour: float, variance: float) -> bool:
 
 @fast_kernel
 def _clean(
-    counts: Pixels, present: Bools, gain: float, bias: float, saturation: float, floor: float
+    counts: Pixels, present: Bools, gain: float, bias: Floats, saturation: float, floor: float
 ) -> tuple[Floats, Floats, float]:
     frames, rows, columns = counts.shape
     electrons, usable = np.empty((rows, columns, frames)), np.empty((rows, columns, frames))
@@ -59,7 +60,7 @@ def _clean(
             total, used = 0.0, 0.0
             for t in range(frames):
                 good = 1.0 if present[t] and counts[t, y, x] < saturation else 0.0
-                value = (counts[t, y, x] - bias) * gain * good
+                value = (counts[t, y, x] - bias[x]) * gain * good
                 electrons[y, x, t], usable[y, x, t] = value, good
                 total += value
                 used += good
@@ -76,8 +77,10 @@ def _clean(
                 electrons[y, x, t] = (electrons[y, x, t] - sky) * usable[y, x, t]
             for t in range(frames):
                 if electrons[y, x, t] ** 2 > 30.0 * variance:
-                    before, after = abs(t - 1), frames - 1 - abs(frames - 2 - t)
-                    neighbour = max(electrons[y, x, before], electrons[y, x, after])
+                    # At a block's end a chip's other frame is out of sight, so look further in.
+                    reach, neighbour = 1 if 0 < t < frames - 1 else frames // 4, 0.0
+                    for other in range(max(t - reach, 0), min(t + reach + 1, frames)):
+                        neighbour = max(neighbour, electrons[y, x, other] if other != t else 0.0)
                     if is_hit(electrons[y, x, t], neighbour, variance):
                         electrons[y, x, t], usable[y, x, t] = 0.0, 0.0
     return electrons, usable, variance

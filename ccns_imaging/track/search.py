@@ -1,14 +1,15 @@
 """The cold start: blinking lights among thousands of stars, from a short burst of full frames."""
 
-import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from photutils.centroids import centroid_com
 from photutils.detection import find_peaks
-from photutils.utils import NoDetectionsWarning
+from scipy.ndimage import median_filter
 
 from ccns_imaging.arrays import Floats, Pixels
+from ccns_imaging.detect import bright_mask
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
@@ -25,56 +26,55 @@ _STAR_WOBBLE = 0.03
 
 @dataclass(frozen=True)
 class Blinkers:
-    """Pixels (n, 2) where light came and went, strongest first."""
+    """What a burst shows.
+
+    Attributes
+    ----------
+    pixels, strengths : (n, 2) and (n,), where light came and went, strongest first.
+    column_offsets : (width,) electrons of fixed pattern. Even one pulls a faint beacon sideways.
+    """
 
     pixels: Floats
     strengths: Floats
+    column_offsets: Floats
 
 
 def find_blinkers(source: FrameSource, rig: Rig, sensor: int, frames: range) -> Blinkers:
     """Search one sensor. Lost frames are skipped; with too few left, nothing is found."""
     burst, numbers = [], []
     for frame in frames:
-        try:
+        with suppress(MissingFrameError):
             burst.append(source.read_frame(sensor, frame))
-        except MissingFrameError:
-            continue
-        numbers.append(frame)
-    nothing = Blinkers(np.empty((0, 2)), np.empty(0))
+            numbers.append(frame)
     if len(burst) < _LEAST_FRAMES:
-        return nothing
-    blink = blink_map(np.stack(burst), np.array(numbers, float), rig, sensor)
-    threshold = len(burst) + _THRESHOLD_OVER_FRAMES
-    if blink.max() <= threshold:
-        return nothing
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoDetectionsWarning)
-        peaks = find_peaks(blink, threshold, box_size=5, n_peaks=_MOST_PER_SENSOR, centroid_func=centroid_com)
-    if peaks is None:
-        return nothing
-    peaks.sort("peak_value", reverse=True)
-    pixels = np.column_stack([peaks["x_centroid"], peaks["y_centroid"]]).astype(float)
-    return Blinkers(pixels, np.array(peaks["peak_value"], float))
-
-
-def blink_map(burst: Pixels, numbers: Floats, rig: Rig, sensor: int) -> np.ndarray:
-    """χ² of each pixel's PSF-filtered light about a straight line in time.
-
-    Stars, hot pixels and glare follow such a line; a beacon does not. Single-frame hits and
-    saturated pixels are left out.
-    """
-    readout = rig.readout
-    ramp = numbers - numbers.mean()
-    ramp = (ramp / np.linalg.norm(ramp)).astype(np.float32)
-    return _blink_map(
-        burst,
-        ramp,
-        np.float32(side_weight(rig.sensors[sensor].psf_sigma_px)),
-        np.float32(readout.gain_e_per_adu),
-        np.float32(readout.bias_adu),
-        np.float32(readout.saturation_adu),
-        np.float32(read_variance(readout)),
+        return Blinkers(np.empty((0, 2)), np.empty(0), np.zeros(rig.sizes[sensor, 0]))
+    counts, readout, psf_sigma = np.stack(burst), rig.readout, rig.sensors[sensor].psf_sigma_px
+    ramp = np.array(numbers) - np.mean(numbers)
+    chain = (readout.gain_e_per_adu, readout.bias_adu, readout.saturation_adu, read_variance(readout))
+    blink, level = _blink_map(
+        counts,
+        (ramp / np.linalg.norm(ramp)).astype(np.float32),
+        *map(np.float32, (side_weight(psf_sigma), *chain)),
     )
+    threshold, peaks = len(burst) + _THRESHOLD_OVER_FRAMES, np.empty((0, 3))
+    if blink.max() > threshold:
+        blink[bright_mask(counts.min(axis=0), saturation=readout.saturation_adu, psf_sigma=psf_sigma)] = 0
+    if blink.max() > threshold:
+        table = find_peaks(blink, threshold, box_size=5, n_peaks=_MOST_PER_SENSOR, centroid_func=centroid_com)
+        table.sort("peak_value", reverse=True)
+        peaks = np.column_stack([table["x_centroid"], table["y_centroid"], table["peak_value"]]).astype(float)
+    return Blinkers(peaks[:, :2], peaks[:, 2], _column_offsets(level))
+
+
+def _column_offsets(level: np.ndarray) -> Floats:
+    """Each column's median above its neighbours', shrunk to zero as far as noise would explain it."""
+    columns = np.ascontiguousarray(level[:: max(len(level) // 512, 1)].T)
+    medians = np.median(columns, axis=1).astype(float)
+    offsets = medians - median_filter(medians, 31, mode="mirror")
+    steps = np.abs(np.diff(columns[::8]))
+    # The median of n Gaussian values has the variance πσ²/2n; the median step between two is 0.954σ.
+    noise = np.pi / 2 * (np.median(steps) / 0.954) ** 2 / columns.shape[1]
+    return offsets * max(0.0, 1 - 2 * noise / max(offsets.var(), 1e-12))
 
 
 def side_weight(psf_sigma: float) -> float:
@@ -85,7 +85,12 @@ def side_weight(psf_sigma: float) -> float:
 @fast_kernel
 def _blink_map(
     burst: Pixels, ramp: np.ndarray, side: float, gain: float, bias: float, saturation: float, floor: float
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """χ² of each pixel's PSF-filtered light about a straight line in time, and its mean electrons.
+
+    Stars, hot pixels and glare follow such a line; a beacon does not. Single-frame hits and
+    saturated pixels are left out.
+    """
     frames, rows, columns = burst.shape
     level = np.empty((rows, columns), np.float32)
     scatter = np.zeros((rows, columns), np.float32)
@@ -122,7 +127,7 @@ def _blink_map(
             for x in range(columns):
                 scatter[y - 1, x] = sums[2, x] - sums[0, x] ** 2 / np.float32(frames) - sums[1, x] ** 2
     _divide_by_variance(scatter, level, side, floor, (saturation - bias) * gain)
-    return scatter
+    return scatter, level
 
 
 @fast_kernel
