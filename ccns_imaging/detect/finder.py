@@ -21,6 +21,7 @@ from ccns_imaging.detect.field import Field, cut_stamps, fit_field, nearest_pixe
 from ccns_imaging.detect.frame import Frame, filtered, matched_taps, prepare_frame
 from ccns_imaging.detect.learning import Learnt, learn_from_stars
 from ccns_imaging.detect.masking import bright_mask
+from ccns_imaging.detect.mosaic import balance_mosaic
 from ccns_imaging.detect.peaks import first_guesses, photutils_peaks
 from ccns_imaging.detect.settings import check_settings, clipping_level, safe_threshold
 
@@ -117,6 +118,7 @@ class _Scene:
         self.least_noise = noise_floor(image)
         self.blank = ~np.isfinite(self.counts) if mask is None else ~np.isfinite(self.counts) | mask
         self.counts[self.blank] = np.nan
+        balance_mosaic(self.counts, saturation, self.least_noise)
         self.extended = np.zeros(image.shape, bool)
         self.background = self._background(self.counts, _BOX)
 
@@ -243,8 +245,8 @@ def _with_roughness(frame: Frame, light: k.Plane, roughness: float) -> k.Plane:
 def _distinct(found: Centroids, psf: PsfModel, first_hidden: int) -> Bools:
     """Drop what faded away in the joint fit, and the fainter of two that ran together."""
     is_hidden = np.arange(len(found)) >= first_hidden
-    explained = (found.flags & (Flag.BAD_PIXELS | Flag.SATURATED | Flag.EDGE)) != 0
-    keep = np.where(found.ok, found.snr > 2.5, explained & ~is_hidden)
+    has_own_peak = ~is_hidden & ((found.flags & Flag.BLENDED) == 0)
+    keep = has_own_peak | (found.snr > 2.5)
     pairs = cKDTree(found.xy).query_pairs(max(1.3 * psf.gaussian_sigma, 0.8), output_type="ndarray")
     pairs = pairs[keep[pairs].all(axis=1)]
     keep[np.where(found.flux[pairs[:, 0]] < found.flux[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
