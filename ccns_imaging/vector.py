@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
 from ccns_imaging.jit import Function
@@ -19,23 +19,22 @@ LANES = 8
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
-_BARE = {
-    "_nrt": False,
-    "fastmath": False,
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
+_UNCOUNTED = {"_nrt": False, "fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def entry(function: Function) -> Function:
+    """Compile like `kernel`, but count no references: arrays pass for free, and it cannot allocate."""
+    return cast(Function, numba.jit(function, cache=True, nogil=True, **_UNCOUNTED))  # type: ignore[call-overload]
 
 
 def inner(function: Function) -> Function:
-    """Compile a helper that only kernels call. It counts no references, so it cannot allocate."""
-    return cast(Function, numba.jit(function, forceinline=False, **_BARE))  # type: ignore[call-overload]
+    """Compile a helper of such a function. Python cannot call it."""
+    return cast(Function, numba.jit(function, forceinline=False, no_cpython_wrapper=True, **_UNCOUNTED))  # type: ignore[call-overload]
 
 
 def inlined(function: Function) -> Function:
     """`inner`, and merged into its caller, as the body of a vector loop must be."""
-    return cast(Function, numba.jit(function, forceinline=True, **_BARE))  # type: ignore[call-overload]
+    return cast(Function, numba.jit(function, forceinline=True, no_cpython_wrapper=True, **_UNCOUNTED))  # type: ignore[call-overload]
 
 
 def _emitted(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,44 +82,69 @@ def float_of(_: Any, bits: Any) -> Any:
     return types.float32(types.int32), lambda _, builder, __, values: builder.bitcast(values[0], _FLOAT)
 
 
-def lane_adder(taps: int) -> Callable[..., Any]:
-    """Make `add(target, at, count, source, start, steps, weights)` for flat float32 arrays.
+class _Lanes(types.Type):
+    """LANES float32 values in one register. Spots are too narrow for the compiler's own vector loops."""
 
-    For lane < min(count, LANES) it adds to `target[at + lane]` the sum over the taps of
-    `weights[tap] * source[start + (tap % 4) * steps[0] + (tap // 4) * steps[1] + lane]`.
-    It touches all LANES elements unchecked, so both arrays need that many spare at their end.
-    Spots are too narrow for the compiler's own vector loops ever to start.
-    """
 
-    def add(
-        _: Any, target: Any, at: Any, count: Any, source: Any, start: Any, steps: Any, weights: Any
-    ) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            def lanes(argument: int, index: Any) -> Any:
-                data = context.make_array(signature.args[argument])(context, builder, values[argument]).data
-                return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+_lanes = _Lanes("ccns_lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
-            across, down = cgutils.unpack_tuple(builder, values[5])
-            factors = cgutils.unpack_tuple(builder, values[6])
-            sums = [ir.Constant(_VECTOR, None)] * min(taps, 4)
-            for tap in range(taps):
-                offset = builder.add(
-                    builder.mul(across, across.type(tap % 4)), builder.mul(down, down.type(tap // 4))
-                )
-                row = builder.load(lanes(3, builder.add(values[4], offset)), align=4)
-                sums[tap % 4] = _fma(builder, _spread(builder, factors[tap]), row, sums[tap % 4])
-            total = sums.pop()
-            for part in sums:
-                total = builder.fadd(total, part)
-            numbers = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
-            wanted = builder.icmp_signed("<", numbers, _spread(builder, builder.trunc(values[2], _INT)))
-            place = lanes(0, values[1])
-            old = builder.load(place, align=4)
-            builder.store(builder.select(wanted, builder.fadd(old, total), old), place, align=4)
 
-        index, pair = types.int64, types.UniTuple(types.int64, 2)
-        return types.void(
-            target, index, index, source, index, pair, types.UniTuple(types.float32, taps)
-        ), emit
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
-    return intrinsic(add)
+
+@_emitted
+def lanes_at(_: Any, array: Any, start: Any) -> Any:
+    """`array[start : start + LANES]` of a flat float32 array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=4)
+
+    return _lanes(array, types.int64), emit
+
+
+@_emitted
+def weighted_sum(_: Any, weights: Any, terms: Any) -> Any:
+    """The sum of a tuple of lanes, each times its float32 weight."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        factors = [_spread(builder, weight) for weight in cgutils.unpack_tuple(builder, values[0])]
+        vectors = cgutils.unpack_tuple(builder, values[1])
+        total = builder.fmul(factors[0], vectors[0])
+        for factor, vector in zip(factors[1:], vectors[1:], strict=True):
+            total = _fma(builder, factor, vector, total)
+        return total
+
+    return _lanes(types.UniTuple(types.float32, len(terms)), terms), emit
+
+
+@_emitted
+def add_lanes(_: Any, array: Any, start: Any, first: Any, end: Any, addend: Any) -> Any:
+    """Add lanes `first` to `end - 1` to `array[start + lane]`. All LANES elements must exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+        low, high = (_spread(builder, builder.trunc(value, _INT)) for value in values[2:4])
+        wanted = builder.and_(
+            builder.icmp_signed(">=", numbers, low), builder.icmp_signed("<", numbers, high)
+        )
+        place = _address(context, builder, array, *values[:2])
+        old = builder.load(place, align=4)
+        builder.store(builder.select(wanted, builder.fadd(old, values[4]), old), place, align=4)
+
+    return types.void(array, types.int64, types.int64, types.int64, _lanes), emit
+
+
+@_emitted
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching an element of a flat float32 array into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, types.int64), emit

@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 
-from ccns_imaging.vector import bits_of, float_of, inlined, polynomial
+from ccns_imaging.vector import Singles, bits_of, float_of, inlined, inner, polynomial
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROW_STRIDE = 16411  # a prime above the widest sensor
@@ -25,12 +25,16 @@ def root_key(seed: int, purpose: str) -> np.uint64:
 
 
 @inlined
-def draw(key: np.uint64, position: int) -> np.uint64:
-    """64 random bits. They also serve as the key of a sub-stream."""
-    z = key + np.uint64(position) * _GOLDEN
+def _mix(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def draw(key: np.uint64, position: int) -> np.uint64:
+    """64 random bits. They also serve as the key of a sub-stream."""
+    return _mix(key + np.uint64(position) * _GOLDEN)
 
 
 @inlined
@@ -42,26 +46,31 @@ def uniform(key: np.uint64, position: int) -> float:
 @inlined
 def draw_row(high: np.ndarray, low: np.ndarray, key: np.uint64, x: int, y: int) -> None:
     """Fill two int32 arrays with the halves of the draws of the pixels from (x, y) rightwards."""
-    first = y * _ROW_STRIDE + x
+    state = key + np.uint64(y * _ROW_STRIDE + x) * _GOLDEN
     for i in range(len(high)):
-        bits = draw(key, first + i)
+        bits = _mix(state)
         high[i], low[i] = np.int32(bits >> np.uint64(32)), np.int32(bits)
+        state += _GOLDEN
 
 
-@inlined
-def normal_pair(high: np.int32, low: np.int32) -> tuple[np.float32, np.float32]:
-    """Two independent standard normals from 64 bits, by Box and Muller, in branch-free float32.
+@inner
+def fill_normals(high: np.ndarray, low: np.ndarray, first: Singles, second: Singles) -> None:
+    """Two independent standard normals from each 64 bits, by Box and Muller, in branch-free float32.
 
     39 bits give the radius, so the tails are right out to 7.4 sigma; 25 bits give the angle.
+    Three short loops run twice as fast as one, whose long chain of operations stalls the processor.
     """
-    fine = polynomial(np.float32(np.int32(low & 0xFF)), (2.0**-40, 2.0**-39))
-    level = polynomial(np.float32(np.int32(high & 0x7FFFFFFF)), (fine, 2.0**-31))
-    exponent = np.int32(np.int32(bits_of(level) - _ROOT_HALF_BITS) >> 23)
-    mantissa = float_of(np.int32(bits_of(level) - (exponent << 23)))
-    ratio = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
-    fraction = ratio * polynomial(ratio * ratio, _LOG_SERIES)
-    radius = np.sqrt(polynomial(np.float32(exponent), (fraction, -2 * math.log(2))))
-    angle = polynomial(np.float32(np.int32(low >> 8)), (math.pi * 2.0**-25, math.pi * 2.0**-24))
-    square = angle * angle
-    signed = float_of(np.int32(bits_of(radius) ^ (high & -0x80000000)))
-    return radius * angle * polynomial(square, _SINE), signed * polynomial(square, _COSINE)
+    for i in range(len(first)):
+        fine = polynomial(np.float32(np.int32(low[i] & 0xFF)), (2.0**-40, 2.0**-39))
+        level = polynomial(np.float32(np.int32(high[i] & 0x7FFFFFFF)), (fine, 2.0**-31))
+        exponent = np.int32(np.int32(bits_of(level) - _ROOT_HALF_BITS) >> 23)
+        mantissa = float_of(np.int32(bits_of(level) - (exponent << 23)))
+        first[i], second[i] = (mantissa - np.float32(1)) / (mantissa + np.float32(1)), np.float32(exponent)
+    for i in range(len(first)):
+        fraction = first[i] * polynomial(first[i] * first[i], _LOG_SERIES)
+        first[i] = np.sqrt(polynomial(second[i], (fraction, -2 * math.log(2))))
+    for i in range(len(first)):
+        angle = polynomial(np.float32(np.int32(low[i] >> 8)), (math.pi * 2.0**-25, math.pi * 2.0**-24))
+        radius, square = first[i], angle * angle
+        signed = float_of(np.int32(bits_of(radius) ^ (high[i] & -0x80000000)))
+        first[i], second[i] = radius * angle * polynomial(square, _SINE), signed * polynomial(square, _COSINE)

@@ -40,6 +40,6 @@ class Detector:
         return self.full_well_e + 10 * math.sqrt(self.full_well_e) + 100
 
     def signal_e(self, charge_e: ArrayLike) -> Floats:
-        """What the amplifier makes of a charge q: q (1 - nonlinearity × q / full well), up to the full well."""
+        """The signal of a charge q, clipped at the full well: q (1 - nonlinearity × q / full well)."""
         held = np.minimum(charge_e, self.full_well_e)
         return held * (1 - self.nonlinearity * held / self.full_well_e)

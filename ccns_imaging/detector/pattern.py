@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.detector.counters import draw, draw_row, normal_pair
+from ccns_imaging.detector.counters import draw, draw_row, fill_normals
 from ccns_imaging.detector.model import Detector
 from ccns_imaging.jit import kernel
 from ccns_imaging.vector import Singles, inner, polynomial
@@ -18,7 +18,7 @@ class Pattern(NamedTuple):
     dark_e: np.float32
     dark_spread_e: np.float32
     hot_fraction: np.float32
-    hot_e: np.float32
+    hot_slope_e: np.float32
     dead_fraction: np.float32
     vignetting: np.float32
 
@@ -31,7 +31,7 @@ def pattern_of(detector: Detector, exposure_s: float, vignetting: float) -> Patt
         dark,
         dark * detector.dsnu,
         detector.hot_pixel_fraction,
-        detector.hot_pixel_e_per_s * exposure_s,
+        2 * detector.hot_pixel_e_per_s * exposure_s / max(detector.hot_pixel_fraction, 1e-12),
         detector.dead_pixel_fraction,
         vignetting,
     )
@@ -68,14 +68,14 @@ def _row_pattern(
 ) -> None:
     high, low, response, dark, dimming = bits[0], bits[1], work[0], work[1], work[2]
     zero = np.float32(0)
-    draw_row(high, low, draw(key, 0), x, y)
+    draw_row(high, low, key, x, y)
+    fill_normals(high, low, response, dark)
     for i in range(len(high)):
-        response[i], dark[i] = normal_pair(high[i], low[i])
-    draw_row(high, low, draw(key, 1), x, y)
-    for i in range(len(high)):
-        lot = np.float32(np.int32(high[i] & 0x7FFFFFFF)) * np.float32(2.0**-31)
-        strength = np.float32(np.int32(low[i] & 0x7FFFFFFF)) * np.float32(2.0**-30)
-        hot = pattern.hot_e * strength if lot - pattern.dead_fraction < pattern.hot_fraction else zero
+        # Stirred again, the same bits are as good as new for choosing the rare bad pixels.
+        stirred = np.int32(np.int32(high[i] ^ np.int32(low[i] * 0x2C1B3C6D)) * 0x297A2D39)
+        lot = np.float32(np.int32((stirred >> 1) & 0x7FFFFFFF)) * np.float32(2.0**-31)
+        rank = lot - pattern.dead_fraction
+        hot = rank * pattern.hot_slope_e if rank < pattern.hot_fraction else zero
         alive = zero if lot < pattern.dead_fraction else np.float32(1)
         gain = max(polynomial(response[i], (1.0, pattern.prnu)), zero)
         response[i] = alive * gain * max(centre - dimming[i], zero)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Ints, Pixels
-from ccns_imaging.detector.counters import draw, draw_row, normal_pair
+from ccns_imaging.detector.counters import draw, draw_row, fill_normals
 from ccns_imaging.detector.model import Detector
-from ccns_imaging.detector.shot_noise import UNSETTLED, exact_count, quick_count
+from ccns_imaging.detector.shot_noise import fill_counts
 from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.jit import kernel
 from ccns_imaging.vector import Singles, inner, polynomial
@@ -67,9 +67,9 @@ def read_out(
     """
     height, width = charge.shape[2:]
     size = _BLOCK_PX + width
-    bits, work = np.empty((2, size), np.int32), np.empty((4, size), np.float32)
+    bits, work = np.empty((2, size), np.int32), np.empty((5, size), np.float32)
     means, results = charge.reshape(charge.size), counts.reshape(counts.size)
-    done = gathered = 0
+    done = gathered = np.int64(0)
     for n in range(len(sensors)):
         x = corners[n, 0]
         for frame in frames:
@@ -102,21 +102,10 @@ def _gather_row(
 
 @inner
 def _read_block(means: Singles, bits: np.ndarray, work: Singles, chain: SignalChain, counts: Pixels) -> None:
-    high, low = bits[0], bits[1]
     offsets, shot, read, electrons = work[0], work[1], work[2], work[3]
-    for i in range(len(means)):
-        shot[i], read[i] = normal_pair(high[i], low[i])
-    for i in range(len(means)):
-        electrons[i] = quick_count(min(max(means[i], np.float32(0)), chain.flooded_e), shot[i])
-    _settle(means, shot, electrons)
+    fill_normals(bits[0], bits[1], shot[: len(means)], read)
+    fill_counts(means, chain.flooded_e, shot, electrons, work[4])
     for i in range(len(means)):
         floor = polynomial(read[i], (offsets[i], chain.noise))
         level = polynomial(min(electrons[i], chain.full_well_e), (floor, chain.linear, chain.quadratic))
         counts[i] = np.int32(min(max(level, np.float32(0)), chain.full_scale))
-
-
-@inner
-def _settle(means: Singles, shot: Singles, electrons: Singles) -> None:
-    for i in range(len(means)):
-        if electrons[i] == UNSETTLED:
-            electrons[i] = exact_count(np.float64(max(means[i], np.float32(0))), np.float64(shot[i]))

@@ -8,19 +8,41 @@ import math
 
 import numpy as np
 
-from ccns_imaging.vector import inlined, inner, polynomial
+from ccns_imaging.vector import Singles, bits_of, inlined, inner, polynomial
 
-UNSETTLED = np.float32(-1)
-
+_UNSETTLED = np.float32(-1)
 _LEAST_SERIES_MEAN = np.float32(1)
 _SURE_SERIES_MEAN = np.float32(600)  # from here on the series errs by less than float32 rounds
+_RUN = 64
+
+
+@inner
+def fill_counts(means: Singles, most: np.float32, deviates: Singles, counts: Singles, spare: Singles) -> None:
+    """Fill `counts` from `means`, each taken as between 0 and `most`. `spare` is scratch space."""
+    for i in range(len(means)):
+        counts[i] = np.sqrt(_clipped(means[i], most))
+        spare[i] = np.float32(1) / counts[i]
+    for i in range(len(means)):
+        counts[i] = _series_count(_clipped(means[i], most), counts[i], spare[i], deviates[i])
+    for start in range(0, len(means), _RUN):
+        run, signs = counts[start : min(start + _RUN, len(means))], np.int32(0)
+        for i in range(len(run)):
+            signs = np.int32(signs | bits_of(run[i]))
+        for i in range(start, start + len(run) if signs < 0 else start):
+            if counts[i] == _UNSETTLED:
+                counts[i] = _summed_count(np.float64(_clipped(means[i], most)), np.float64(deviates[i]))
 
 
 @inlined
-def quick_count(mean: np.float32, w: np.float32) -> np.float32:
-    """The count, or `UNSETTLED` if `exact_count` must give it."""
-    square, root = w * w, np.sqrt(mean)
-    step = np.float32(1) / root
+def _clipped(mean: np.float32, most: np.float32) -> np.float32:
+    mean = mean if mean > np.float32(0) else np.float32(0)
+    return mean if mean < most else most
+
+
+@inlined
+def _series_count(mean: np.float32, root: np.float32, step: np.float32, w: np.float32) -> np.float32:
+    """The series in `step` = 1 / `root` = 1 / √mean, or `_UNSETTLED`."""
+    square = w * w
     terms = (
         polynomial(square, (1 / 3, 1 / 6)),
         w * polynomial(square, (-1 / 36, -1 / 72)),
@@ -32,20 +54,29 @@ def quick_count(mean: np.float32, w: np.float32) -> np.float32:
     bound = polynomial(square, (0.02, 0.0, 0.0, 0.004)) * ((step * step) * (step * step))
     low, high = np.floor(rest - bound), np.floor(rest + bound)
     settled = ((low == high) & (mean >= _LEAST_SERIES_MEAN)) | (mean >= _SURE_SERIES_MEAN)
-    count = max(whole + low, np.float32(0)) if settled else UNSETTLED
+    count = max(whole + low, np.float32(0)) if settled else _UNSETTLED
     # In the dark most pixels stay empty: 1 - Φ(w) > (1 - w/3)³ / 2 for w > 0, and P(count > 0) < mean.
     gap = min(polynomial(w, (1.0, -1 / 3)), np.float32(1))
     return np.float32(0) if mean + mean < gap * gap * gap else count
 
 
 @inner
-def exact_count(mean: float, w: float) -> float:
+def _summed_count(mean: float, w: float) -> float:
     """The least count whose cumulative probability reaches Φ(w), for a mean below 700."""
-    term = math.exp(-mean)
-    missing = 0.5 * math.erfc(-w * math.sqrt(0.5)) - term
-    count = 0.0
-    while missing > 0.0 and (count < mean or term > 1e-17):
-        count += 1.0
+    term, tail, count = math.exp(-mean), 0.5 * math.erfc(abs(w) * math.sqrt(0.5)), 0.0
+    if w < 4:
+        missing = (tail if w < 0 else 1 - tail) - term
+        while missing > 0:
+            count += 1
+            term *= mean / count
+            missing -= term
+        return count
+    # Near 1 a sum from below has too few digits left, so the far tail is summed from above.
+    while count < mean or term > 1e-24:
+        count += 1
         term *= mean / count
-        missing -= term
+    while count > 0 and tail > term:
+        tail -= term
+        term *= count / mean
+        count -= 1
     return count

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 
 import numpy as np
 
@@ -27,8 +28,12 @@ class Camera:
 
     def __post_init__(self) -> None:
         for name in ("width", "height"):
+            if isinstance(getattr(self, name), bool) or not isinstance(getattr(self, name), Integral):
+                raise ImagingError(f"{name}: {getattr(self, name)!r} is not a whole number")
             if not 1 <= getattr(self, name) <= MAX_SIDE_PX:
                 raise ImagingError(f"{name}: {getattr(self, name)} is outside 1 to {MAX_SIDE_PX} px")
+        for name in ("fx", "fy", "cx", "cy"):
+            object.__setattr__(self, name, float(getattr(self, name)))
         for name in ("fx", "fy"):
             if not 0 < getattr(self, name) < math.inf:
                 raise ImagingError(f"{name}: {getattr(self, name)} is not a positive focal length")

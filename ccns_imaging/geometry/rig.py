@@ -54,6 +54,7 @@ class Sensor:
         matrix = self.sensor_from_body
         if not (
             matrix.shape == (3, 3)
+            and np.abs(matrix).max() < 2
             and np.allclose(matrix @ matrix.T, np.eye(3), atol=1e-8)
             and np.linalg.det(matrix) > 0
         ):
@@ -115,11 +116,16 @@ class Rig:
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Rig":
         """The inverse of `to_dict`."""
-        sensors = tuple(
-            Sensor(Camera(**item["camera"]), np.array(item["sensor_from_body"], float), item["psf_sigma_px"])
-            for item in content["sensors"]
-        )
-        return cls(sensors, Readout(**content["readout"]))
+        try:
+            sensors = tuple(
+                Sensor(
+                    Camera(**item["camera"]), np.array(item["sensor_from_body"], float), item["psf_sigma_px"]
+                )
+                for item in content["sensors"]
+            )
+            return cls(sensors, Readout(**content["readout"]))
+        except OverflowError:
+            raise ImagingError("holds a number too large for floating point") from None
 
 
 def write_rig(path: Path, rig: Rig) -> None:

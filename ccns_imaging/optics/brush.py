@@ -6,7 +6,7 @@ sub-pixel phase of a fine grid and at widths 2.5% apart, and interpolated from t
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -15,14 +15,23 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.optics.gaussian import pixel_fractions
 from ccns_imaging.optics.psf import Gaussian, Psf
-from ccns_imaging.vector import LANES, Singles, bits_of, inlined, inner, lane_adder
+from ccns_imaging.vector import (
+    LANES,
+    Singles,
+    add_lanes,
+    bits_of,
+    inlined,
+    inner,
+    lanes_at,
+    prefetch,
+    weighted_sum,
+)
 
 MAX_TABLE_BYTES = 2**29
 
-_FAINTEST_E, _FAINTEST_OF_PEAK = 0.05, 5e-4
+_FAINTEST_E, _FAINTEST_OF_PEAK = 0.1, 8e-4  # a pixel is left unpainted only if it would get less than both
 _OCTAVES = 48
 _WIDTH_STEP = 0.025
-_add_row, _add_bicubic = lane_adder(1), lane_adder(16)
 
 
 class Brush(NamedTuple):
@@ -31,7 +40,9 @@ class Brush(NamedTuple):
     Attributes
     ----------
     reaches : for a spot of up to 2^i electrons, how many widths out its light is drawn.
-    table : flat (widths, phases + 3, phases + 3, 2 radius + 1, 2 radius + 1); unused if `phases` is 0.
+    table : flat (widths, rows, runs of LANES columns, y phases + 3, x phases + 3, LANES), so that the
+        values interpolated together lie together. Unused if `phases` is 0.
+    radius : the row and the column of the table in which the spot's centre lies.
     """
 
     reaches: Floats
@@ -44,7 +55,7 @@ class Brush(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """Pixels [left, right) × [top, bottom) of a sensor; (x, y) is at `origin + y × stride + x` of a canvas."""
+    """Pixels [left, right) × [top, bottom); (x, y) is at `origin + y × stride + x` of a canvas."""
 
     origin: int
     stride: int
@@ -57,52 +68,70 @@ class Patch(NamedTuple):
 @lru_cache(maxsize=4)
 def make_brush(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> Brush:
     """Prepare a PSF for a range of widths, on pixels whose central square of this side collects light."""
-    reaches = _reaches(psf)
     if psf == Gaussian() and sensitive_side == 1:
-        return Brush(reaches, np.zeros(LANES, np.float32), 0, 0, 0, least_width, 0.0)
+        floors = _floors(math.erf(0.5 / least_width / math.sqrt(2)) ** 2)
+        reaches = np.minimum(np.sqrt(-2 * np.log(floors)), psf.extent) + 0.5 / least_width
+        return Brush(reaches, np.zeros(0, np.float32), 0, 0, 0, least_width, 0.0)
     count = 1 + math.ceil((most_width / least_width - 1) / _WIDTH_STEP)
-    scales = np.linspace(least_width, most_width, count) / psf.matched_sigma
+    widths = np.linspace(least_width, most_width, count)
+    scales = widths / psf.matched_sigma
     phases = min(math.ceil(1 / (psf.detail * scales[0])), 64)
-    radius = math.ceil(psf.extent * scales[-1]) + 2
-    size = 4 * count * ((phases + 3) * (2 * radius + 1)) ** 2
-    if size > MAX_TABLE_BYTES:
+    # One run of columns is centred on the spot, since it alone holds most faint ones.
+    runs = 1 + 2 * math.ceil((psf.extent * scales[-1] + 2 - LANES / 2) / LANES)
+    shape = count, runs * LANES, runs, phases + 3, phases + 3, LANES
+    if (size := 4 * math.prod(shape)) > MAX_TABLE_BYTES:
         raise ImagingError(
             f"psf: its table for widths of {least_width:.3g} to {most_width:.3g} px would take "
             f"{size >> 20} MiB; the limit is {MAX_TABLE_BYTES >> 20} MiB"
         )
-    levels = [_integrated(psf, scale, phases, radius, sensitive_side).ravel() for scale in scales]
-    table = np.concatenate([*levels, np.zeros(LANES, np.float32)])
+    table, reaches, radius = _aligned(math.prod(shape)), np.zeros(_OCTAVES), runs * LANES // 2 - 1
+    middle = (radius + 3) * phases
+    places = middle + phases * (np.arange(runs * LANES) - radius) - np.arange(-1, phases + 2)[:, None]
+    for level, width, scale in zip(table.reshape(shape), widths, scales, strict=True):
+        fine = _integrated(psf, scale * phases, middle, sensitive_side * phases) * phases**2
+        level[...] = fine[
+            places.T[:, None, :, None, None], places.reshape(-1, runs, LANES).swapaxes(0, 1)[:, None]
+        ]
+        profile = np.maximum(fine.max(axis=0), fine.max(axis=1)) / fine.max()
+        offsets = (np.abs(np.arange(len(fine)) - middle) + 1) / phases
+        farthest = np.where(profile > _floors(fine.max())[:, None], offsets, 0).max(axis=1)
+        reaches = np.maximum(reaches, farthest / width)
+    reaches = np.minimum(reaches, (psf.extent * scales[-1] + 0.5) / most_width)
     step = (most_width - least_width) / (count - 1) if count > 1 else 1.0
     return Brush(reaches, table, phases, radius, count, least_width, step)
 
 
-@lru_cache(maxsize=16)
-def _reaches(psf: Psf) -> Floats:
-    offsets, density = psf.sampled()
-    profile = np.maximum(density.max(axis=0), density.max(axis=1)) / density.max()
-    floors = np.minimum(_FAINTEST_OF_PEAK, _FAINTEST_E / 2.0 ** np.arange(_OCTAVES))
-    farthest = np.where(profile > floors[:, None], np.abs(offsets), 0).max(axis=1)
-    return np.minimum(farthest + offsets[1] - offsets[0], psf.extent) / psf.matched_sigma
+def _floors(peak_fraction: float) -> Floats:
+    """For each octave of electrons, the least part of the peak that is worth painting."""
+    return np.minimum(_FAINTEST_OF_PEAK, _FAINTEST_E / (peak_fraction * 2.0 ** np.arange(_OCTAVES)))
 
 
-def _integrated(psf: Psf, scale: float, phases: int, radius: int, side: float) -> Singles:
-    half = (radius + 2) * phases
-    size = fft.next_fast_len(2 * half + 1, real=True)
-    offsets = (np.arange(size) - half) / (phases * scale)
+def _aligned(size: int) -> Singles:
+    spare = np.zeros(size + LANES, np.float32)
+    return spare[-spare.ctypes.data // 4 % LANES :][:size]
+
+
+def _integrated(psf: Psf, scale: float, middle: int, side: float) -> Floats:
+    """The PSF averaged over a square, on a grid centred on sample `middle`. Lengths are in samples."""
+    size = fft.next_fast_len(2 * middle + 1, real=True)
+    offsets = (np.arange(size) - middle) / scale
     spectrum = fft.rfft2(psf.density(offsets[None, :], offsets[:, None]) / scale**2)
-    spectrum *= np.outer(
-        np.sinc(fft.fftfreq(size) * phases * side), np.sinc(fft.rfftfreq(size) * phases * side)
-    )
-    fine = fft.irfft2(spectrum, (size, size)).astype(np.float32)
-    places = half + phases * np.arange(-radius, radius + 1) - np.arange(-1, phases + 2)[:, None]
-    return fine[places[:, None, :, None], places[None, :, None, :]]
+    spectrum *= np.outer(np.sinc(fft.fftfreq(size) * side), np.sinc(fft.rfftfreq(size) * side))
+    return fft.irfft2(spectrum, (size, size))
 
 
 @inlined
 def reach_of(brush: Brush, electrons: float, width: float) -> float:
     """How far from a spot's centre, in x or y, the centre of a pixel that it lights can be."""
     octave = (bits_of(np.float32(electrons)) >> 23) - 126
-    return brush.reaches[min(max(octave, 0), _OCTAVES - 1)] * width + 0.5
+    return brush.reaches[min(max(octave, 0), _OCTAVES - 1)] * width
+
+
+@inlined
+def touches(patch: Patch, x: float, y: float, reach: float) -> bool:
+    """Whether a spot lights any pixel of a patch; false for NaN."""
+    across = (patch.left - reach <= x) & (x <= patch.right - 1 + reach)
+    return across & (patch.top - reach <= y) & (y <= patch.bottom - 1 + reach)
 
 
 @inlined
@@ -112,7 +141,7 @@ def cubic_weights(t: float) -> tuple[float, float, float, float]:
     return outer * (2 - t), middle * (t - 1), -middle * t, outer * (t + 1)
 
 
-@inner
+@inlined
 def paint(
     canvas: Singles,
     patch: Patch,
@@ -124,63 +153,84 @@ def paint(
 ) -> None:
     """Add a spot (x, y, electrons) to a patch. What a pixel gets does not depend on the patch.
 
-    Both scratch arrays hold at least 2 × reach + 1 + LANES values.
+    The canvas has LANES values to spare at each end, and the scratch arrays hold 2 × reach + 1 + LANES.
     """
     x, y, electrons = spot
-    if not (
-        patch.left - reach <= x <= patch.right - 1 + reach
-        and patch.top - reach <= y <= patch.bottom - 1 + reach
-    ):
+    if not touches(patch, x, y, reach):
         return
     left, right = math.ceil(x - reach), math.floor(x + reach) + 1
     top, bottom = math.ceil(y - reach), math.floor(y + reach) + 1
-    lit = Patch(
-        patch.origin,
-        patch.stride,
-        max(left, patch.left),
-        min(right, patch.right),
-        max(top, patch.top),
-        min(bottom, patch.bottom),
-    )
+    columns = max(left, patch.left), min(right, patch.right)
+    rows = max(top, patch.top), min(bottom, patch.bottom)
+    for row in range(rows[0], rows[1]):
+        prefetch(canvas, patch.origin + row * patch.stride + columns[0])
+        prefetch(canvas, patch.origin + row * patch.stride + columns[1] - 1)
     if brush.phases:
-        place = min(max((width - brush.least_width) / brush.width_step, 0.0), brush.widths - 1.0)
-        for level in range(math.floor(place), math.ceil(place) + 1):
-            _paint_table(canvas, lit, brush, level, x, y, electrons * (1 - abs(place - level)))
+        _paint_table(canvas, Patch(patch.origin, patch.stride, *columns, *rows), brush, spot, width)
         return
     fractions, across = scratch
     pixel_fractions(fractions[: right - left], x - left, width)
     for i in range(right - left):
         across[i] = fractions[i]
     pixel_fractions(fractions[: bottom - top], y - top, width)
-    for column in range(lit.left, lit.right, LANES):
-        for row in range(lit.top, lit.bottom):
-            at, weight = lit.origin + row * lit.stride + column, np.float32(electrons * fractions[row - top])
-            _add_row(canvas, at, lit.right - column, across, column - left, (0, 0), (weight,))
+    for column in range(columns[0], columns[1], LANES):
+        run = lanes_at(across, column - left)
+        for row in range(rows[0], rows[1]):
+            light = weighted_sum((np.float32(electrons * fractions[np.uint64(row - top)]),), (run,))
+            add_lanes(canvas, patch.origin + row * patch.stride + column, 0, columns[1] - column, light)
 
 
 @inlined
-def _scaled(weights: tuple[float, ...], factor: float) -> tuple[np.float32, ...]:
-    a, b, c, d = weights
-    return np.float32(a * factor), np.float32(b * factor), np.float32(c * factor), np.float32(d * factor)
+def _phase(position: float, phases: int) -> tuple[int, int, tuple[np.float32, ...]]:
+    """A position's pixel, the first of the four phases around it, and their weights."""
+    pixel = math.floor(position)
+    fine = (position - pixel) * phases
+    phase = min(int(fine), phases - 1)
+    a, b, c, d = cubic_weights(fine - phase)
+    return pixel, phase, (np.float32(a), np.float32(b), np.float32(c), np.float32(d))
 
 
 @inlined
+def _cubic(table: Singles, at: int, weights: tuple[np.float32, ...]) -> Any:
+    first, second = lanes_at(table, at), lanes_at(table, at + LANES)
+    return weighted_sum(
+        weights, (first, second, lanes_at(table, at + 2 * LANES), lanes_at(table, at + 3 * LANES))
+    )
+
+
+@inlined
+def _bicubic(
+    table: Singles, at: int, step: int, across: tuple[np.float32, ...], down: tuple[np.float32, ...]
+) -> Any:
+    first, second = _cubic(table, at, across), _cubic(table, at + step, across)
+    return weighted_sum(
+        down, (first, second, _cubic(table, at + 2 * step, across), _cubic(table, at + 3 * step, across))
+    )
+
+
+@inner
 def _paint_table(
-    canvas: Singles, lit: Patch, brush: Brush, level: int, x: float, y: float, electrons: float
+    canvas: Singles, lit: Patch, brush: Brush, spot: tuple[float, float, float], width: float
 ) -> None:
-    whole_x, whole_y = math.floor(x), math.floor(y)
-    fine_x, fine_y = (x - whole_x) * brush.phases, (y - whole_y) * brush.phases
-    phase_x, phase_y = min(int(fine_x), brush.phases - 1), min(int(fine_y), brush.phases - 1)
-    across, (a, b, c, d) = cubic_weights(fine_x - phase_x), cubic_weights(fine_y - phase_y)
-    upper = _scaled(across, a * electrons) + _scaled(across, b * electrons)
-    weights = upper + _scaled(across, c * electrons) + _scaled(across, d * electrons)
-    side, phases = 2 * brush.radius + 1, brush.phases + 3
-    steps = side * side, side * side * phases
-    start = (level * phases + phase_y) * steps[1] + phase_x * steps[0]
-    start += (brush.radius - whole_y) * side + brush.radius - whole_x
-    for row in range(lit.top, lit.bottom):
-        for column in range(lit.left, lit.right, LANES):
-            at = lit.origin + row * lit.stride + column
-            _add_bicubic(
-                canvas, at, lit.right - column, brush.table, start + row * side + column, steps, weights
+    pixel_x, phase_x, across = _phase(spot[0], brush.phases)
+    pixel_y, phase_y, down = _phase(spot[1], brush.phases)
+    place = min(max((width - brush.least_width) / brush.width_step, 0.0), brush.widths - 1.0)
+    level, side = int(place), 2 * brush.radius + 2
+    shares = np.float32(spot[2] * (level + 1 - place)), np.float32(spot[2] * (place - level))
+    phase_step = (brush.phases + 3) * LANES
+    run_step = (brush.phases + 3) * phase_step
+    row_step = side // LANES * run_step
+    to_wider = side * row_step if level + 1 < brush.widths else 0
+    start = (level * side + brush.radius - pixel_y) * row_step + phase_y * phase_step + phase_x * LANES
+    first_column = pixel_x - brush.radius
+    for run in range((lit.left - first_column) // LANES, (lit.right - 1 - first_column) // LANES + 1):
+        column = first_column + run * LANES
+        for row in range(lit.top, lit.bottom):
+            at = start + row * row_step + run * run_step
+            narrower = _bicubic(brush.table, at, phase_step, across, down)
+            light = weighted_sum(
+                shares, (narrower, _bicubic(brush.table, at + to_wider, phase_step, across, down))
+            )
+            add_lanes(
+                canvas, lit.origin + row * lit.stride + column, lit.left - column, lit.right - column, light
             )

@@ -1,6 +1,6 @@
 """What a lens does to light, beyond the geometry in a rig's `Camera`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ccns_imaging.optics.psf import Gaussian, Psf
 
@@ -11,6 +11,6 @@ class Optics:
     1 + `corner_growth` × r² times as wide as on the axis, and light is 1 - `vignetting` × r² as strong.
     """
 
-    psf: Psf = Gaussian()  # noqa: RUF009
+    psf: Psf = field(default_factory=Gaussian)
     corner_growth: float = 0.0
     vignetting: float = 0.0

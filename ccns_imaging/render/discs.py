@@ -4,23 +4,22 @@ import math
 
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.geometry.camera import unproject_point
-from ccns_imaging.jit import kernel
-from ccns_imaging.render.points import Imager
-from ccns_imaging.render.poses import Vector, dot, rotate, rows_of
+from ccns_imaging.render.imager import Imager
+from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import DISCS
-from ccns_imaging.vector import Singles, inner
+from ccns_imaging.render.vectors import Vector, dot, matrix_at, rotate, vector_at
+from ccns_imaging.vector import Singles, entry, inner
 
 _TILE_PX = 16
 
 
-@kernel
+@entry
 def draw_discs(
     light: Singles,
     sensors: Ints,
     corners: Ints,
     imager: Imager,
-    attitudes: Floats,
-    middles: Floats,
+    poses: Poses,
     e_per_radiance: Floats,
 ) -> None:
     """Lay each disc over the background (windows, frames, height, width), with an edge one pixel soft.
@@ -29,24 +28,21 @@ def draw_discs(
     `e_per_radiance` gives each sensor's electrons per pixel for a radiance of `Bodies.discs`.
     """
     for n in range(len(sensors)):
-        sensor = sensors[n]
-        mounting, lens = rows_of(imager.mountings[sensor]), imager.lenses[sensor]
+        sensor, corner = sensors[n], (corners[n, 0], corners[n, 1])
+        mounting, lens = matrix_at(imager.mountings, sensor), imager.lenses[sensor]
         for k in range(light.shape[1]):
-            attitude = rows_of(attitudes[k])
-            sun = rotate(mounting, rotate(attitude, _direction(middles, k, 0)))
-            for body in range(3):
-                radius, radiance = middles[k, DISCS + 5 * body + 3], middles[k, DISCS + 5 * body + 4]
+            sun = 0.0, 0.0, 0.0
+            for column in range(DISCS, poses.middles.shape[1], 5):
+                centre = rotate(
+                    mounting, rotate(matrix_at(poses.means, k), vector_at(poses.middles, k, column))
+                )
+                radius, radiance = poses.middles[k, column + 3], poses.middles[k, column + 4]
+                sun = centre if column == DISCS else sun
                 if radius > 0:
-                    disc = rotate(mounting, rotate(attitude, _direction(middles, k, body))), radius
-                    shine = radiance * e_per_radiance[sensor], body > 0, sun
-                    corner = corners[n, 0], corners[n, 1]
-                    _draw_disc(light[n, k], corner, lens, imager.pixel_angles[sensor, 1], disc, shine)
-
-
-@inner
-def _direction(middles: Floats, k: int, body: int) -> Vector:
-    column = DISCS + 5 * body
-    return middles[k, column], middles[k, column + 1], middles[k, column + 2]
+                    shine = radiance * e_per_radiance[sensor], column > DISCS, sun
+                    _draw_disc(
+                        light[n, k], corner, lens, imager.pixel_angles[sensor, 1], (centre, radius), shine
+                    )
 
 
 @inner

@@ -1,7 +1,7 @@
 """Everything about the true cameras."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -32,9 +32,9 @@ class Instrument:
     """A rig, with what a data sheet leaves out."""
 
     rig: Rig
-    telescope: Telescope = Telescope()
-    optics: Optics = Optics()
-    detector: Detector = Detector()
+    telescope: Telescope = field(default_factory=Telescope)
+    optics: Optics = field(default_factory=Optics)
+    detector: Detector = field(default_factory=Detector)
     motion: Motion = Motion()
 
     @cached_property

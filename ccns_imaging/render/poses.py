@@ -6,13 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import kernel
 from ccns_imaging.render.instrument import Motion
 from ccns_imaging.render.timeline import BODY_COLUMNS, Knots, interpolate, stencil_at
-from ccns_imaging.vector import inlined, inner
-
-Vector = tuple[float, float, float]
-Matrix = tuple[Vector, Vector, Vector]
+from ccns_imaging.vector import entry, inlined, inner
 
 _TONES = 8
 _NODES_PER_CYCLE, _TURN_PER_NODE, _MOST_NODES = 16, 4e-4, 4097
@@ -24,6 +20,7 @@ class Poses(NamedTuple):
     Attributes
     ----------
     nodes : (k, nodes, 18) the matrix, then its integral over time from the first node.
+    means : (k, 9) the mean matrix while the centre row is exposed.
     middles : (k, columns) `Knots.body` at the frame's middle.
     turn_rates : (k,) the fastest turn, in rad/s.
     """
@@ -31,6 +28,7 @@ class Poses(NamedTuple):
     times: Floats
     half_span_s: float
     nodes: Floats
+    means: Floats
     middles: Floats
     turn_rates: Floats
 
@@ -53,18 +51,25 @@ def node_count(motion: Motion, turn_rate: float, span_s: float) -> int:
     return min(2 + int(per_s * span_s), _MOST_NODES)
 
 
-def frame_poses(knots: Knots, times: Floats, half_span_s: float, nodes: int, tones: Floats) -> Poses:
+def frame_poses(
+    knots: Knots, times: Floats, exposure_s: float, half_span_s: float, nodes: int, tones: Floats
+) -> Poses:
     """The poses of the frames centred on these times."""
-    count = len(times)
+    k = len(times)
     poses = Poses(
-        times, half_span_s, np.zeros((count, nodes, 18)), np.empty((count, BODY_COLUMNS)), np.zeros(count)
+        times,
+        half_span_s,
+        np.zeros((k, nodes, 18)),
+        np.empty((k, 9)),
+        np.empty((k, BODY_COLUMNS)),
+        np.zeros(k),
     )
-    _fill(knots, tones, poses)
+    _fill(knots, tones, exposure_s, poses)
     return poses
 
 
-@kernel
-def _fill(knots: Knots, tones: Floats, poses: Poses) -> None:
+@entry
+def _fill(knots: Knots, tones: Floats, exposure_s: float, poses: Poses) -> None:
     nodes = poses.nodes
     step = 2 * poses.half_span_s / (nodes.shape[1] - 1)
     for k in range(len(poses.times)):
@@ -79,13 +84,14 @@ def _fill(knots: Knots, tones: Floats, poses: Poses) -> None:
                 nodes[k, node, 9 + i] = nodes[k, node - 1, 9 + i] + 0.5 * step * (now + before)
                 change += (now - before) * (now - before)
             poses.turn_rates[k] = max(poses.turn_rates[k], math.sqrt(change / 2) / step)
+        mean_pose(poses, k, -exposure_s / 2, exposure_s / 2, poses.means[k])
 
 
 @inlined
-def _shake(tones: Floats, axis: int, time: float) -> float:
+def _shake(tones: Floats, time: float) -> float:
     angle = 0.0
-    for i in range(tones.shape[1]):
-        angle += tones[axis, i, 0] * math.sin(tones[axis, i, 1] * time + tones[axis, i, 2])
+    for i in range(len(tones)):
+        angle += tones[i, 0] * math.sin(tones[i, 1] * time + tones[i, 2])
     return angle
 
 
@@ -93,7 +99,7 @@ def _shake(tones: Floats, axis: int, time: float) -> float:
 def _attitude(knots: Knots, tones: Floats, time: float, matrix: Floats) -> None:
     stencil = stencil_at(knots, time)
     # Cayley's form is an exact rotation, by very nearly this vector.
-    a, b, c = _shake(tones, 0, time) / 2, _shake(tones, 1, time) / 2, _shake(tones, 2, time) / 2
+    a, b, c = _shake(tones[0], time) / 2, _shake(tones[1], time) / 2, _shake(tones[2], time) / 2
     scale = 2 / (1 + a * a + b * b + c * c)
     for column in range(3):
         x, y = interpolate(knots.body, stencil, column), interpolate(knots.body, stencil, column + 3)
@@ -105,32 +111,6 @@ def _attitude(knots: Knots, tones: Floats, time: float, matrix: Floats) -> None:
 
 
 @inlined
-def rows_of(values: Floats) -> Matrix:
-    """The first nine values as a matrix, which compiled code can keep in registers."""
-    return (
-        (values[0], values[1], values[2]),
-        (values[3], values[4], values[5]),
-        (values[6], values[7], values[8]),
-    )
-
-
-@inlined
-def dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inlined
-def rotate(matrix: Matrix, vector: Vector) -> Vector:
-    return dot(matrix[0], vector), dot(matrix[1], vector), dot(matrix[2], vector)
-
-
-@inlined
-def rotate_back(matrix: Matrix, vector: Vector) -> Vector:
-    a, b, c = matrix
-    return dot((a[0], b[0], c[0]), vector), dot((a[1], b[1], c[1]), vector), dot((a[2], b[2], c[2]), vector)
-
-
-@inner
 def mean_pose(poses: Poses, k: int, start: float, end: float, mean: Floats) -> None:
     """Fill `mean[:9]` with the mean `body_from_inertial` between two times, counted from frame k's middle."""
     nodes, last = poses.nodes[k], poses.nodes.shape[1] - 2
@@ -144,12 +124,3 @@ def mean_pose(poses: Poses, k: int, start: float, end: float, mean: Floats) -> N
         until_end = j_own * nodes[j, n] + j_next * nodes[j + 1, n]
         until_start = i_own * nodes[i, n] + i_next * nodes[i + 1, n]
         mean[n] = (nodes[j, 9 + n] - nodes[i, 9 + n] + (until_end - until_start)) * scale
-
-
-@kernel
-def mean_attitudes(poses: Poses, exposure_s: float) -> Floats:
-    """(k, 9) the mean `body_from_inertial` while the centre row of each frame is exposed."""
-    means = np.empty((len(poses.times), 9))
-    for k in range(len(means)):
-        mean_pose(poses, k, -exposure_s / 2, exposure_s / 2, means[k])
-    return means

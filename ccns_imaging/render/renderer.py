@@ -1,5 +1,6 @@
 """The renderer: a frame source that follows the signal from a scene to counts."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +14,11 @@ from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.frames.source import WindowPixels, Windows
 from ccns_imaging.render.discs import draw_discs
+from ccns_imaging.render.imager import make_imager
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.labels import Sources, describe
-from ccns_imaging.render.points import draw_points, make_imager
-from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, mean_attitudes, node_count
+from ccns_imaging.render.points import draw_points
+from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, node_count
 from ccns_imaging.render.scene import Scene
 from ccns_imaging.render.timeline import DISCS, VELOCITY, Chunk, Timeline
 from ccns_imaging.sky.index import index_stars
@@ -71,7 +73,7 @@ class Renderer:
         )
         self._nodes = node_count(instrument.motion, self._timeline.turn_rate, 2 * self._half_span_s)
         self._tones = jitter_tones(instrument.motion, root_key(seed, "jitter"))
-        self._imager = make_imager(instrument, sky, tick)
+        self._imager, self._stars = make_imager(instrument, sky, tick), index_stars(sky.catalog)
         self._background_e = instrument.background_e(sky)
 
         pattern_seed = seed if pattern_seed is None else pattern_seed
@@ -94,12 +96,11 @@ class Renderer:
     def read_windows(self, windows: Windows) -> WindowPixels:
         """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""
         windows = self._checked(windows)
-        shape = len(windows.sensors), len(windows.frames), windows.height, windows.width
-        counts = np.empty(shape, np.uint16)
+        counts = np.empty(_shape(windows), np.uint16)
         if counts.size:
             places = windows.sensors, windows.corners, windows.frames
             read_out(self._bloomed(windows), *places, self._chain, self._offsets, self._noise_key, counts)
-        return WindowPixels(counts, np.ones(shape[:2], bool))
+        return WindowPixels(counts, np.ones(counts.shape[:2], bool))
 
     def expected_electrons(self, sensor: int, frame: int) -> Singles:
         """The mean charge (height, width) of a frame, before noise, blooming and the full well."""
@@ -111,7 +112,7 @@ class Renderer:
         maps = np.zeros((2, 1, 1, whole.height, whole.width), np.float32)
         maps[0] = 1
         unheated = self._pattern._replace(
-            dark_e=np.float32(0), dark_spread_e=np.float32(0), hot_e=np.float32(0)
+            dark_e=np.float32(0), dark_spread_e=np.float32(0), hot_slope_e=np.float32(0)
         )
         for image, pattern in zip(maps, (unheated, self._pattern), strict=True):
             apply_pattern(
@@ -133,7 +134,7 @@ class Renderer:
             else np.zeros((0, 5))
         )
         kinds = [np.full(len(stars), "star"), np.where(chunk.is_beacon[movers], "beacon", "satellite")]
-        ids = [index_stars(self.sky.catalog).ids[stars], chunk.mover_ids[movers], 1 + np.arange(len(tracks))]
+        ids = [self._stars.ids[stars], chunk.mover_ids[movers], 1 + np.arange(len(tracks))]
         veil = chunk.veils_at(whole.sensors, self._timeline.times(whole.frames))[0, 0]
         return describe(
             np.concatenate([*kinds, np.full(len(tracks), "cosmic_ray")]),
@@ -152,7 +153,7 @@ class Renderer:
     def sensor_from_inertial(self, sensor: int, frame: int) -> Floats:
         """The mean attitude, jitter included, while the centre row is exposed."""
         poses = self._poses(self._whole(sensor, frame).frames, self._timeline.chunk(frame))
-        left, _, right = np.linalg.svd(mean_attitudes(poses, self._imager.exposure_s).reshape(3, 3))
+        left, _, right = np.linalg.svd(poses.means.reshape(3, 3))
         return self.rig.mountings[sensor] @ left @ right
 
     def velocity(self, frame: int) -> Floats:
@@ -162,17 +163,16 @@ class Renderer:
         ]
 
     def _poses(self, frames: Ints, chunk: Chunk) -> Poses:
-        return frame_poses(
-            chunk.knots, self._timeline.times(frames), self._half_span_s, self._nodes, self._tones
-        )
+        times, exposure_s = self._timeline.times(frames), self._imager.exposure_s
+        return frame_poses(chunk.knots, times, exposure_s, self._half_span_s, self._nodes, self._tones)
 
     def _charge(self, windows: Windows, chunk: Chunk, label: bool = False) -> tuple[Singles, Floats]:
         """The mean charge (windows, frames, height, width) in frames of one chunk, and what was drawn."""
         instrument, sensors, corners = self.instrument, windows.sensors, windows.corners
-        poses, size = self._poses(windows.frames, chunk), (windows.width, windows.height)
-        canvas = np.empty(len(sensors) * len(windows.frames) * size[0] * size[1] + LANES, np.float32)
-        canvas[-LANES:] = 0
-        light = canvas[:-LANES].reshape(len(sensors), -1, windows.height, windows.width)
+        poses, shape = self._poses(windows.frames, chunk), _shape(windows)
+        canvas = np.empty(math.prod(shape) + 2 * LANES, np.float32)
+        canvas[:LANES] = canvas[-LANES:] = 0
+        light = canvas[LANES:-LANES].reshape(shape)
 
         # Stray light and an even dark current lie in front of the discs; the background lies behind.
         front = chunk.veils_at(sensors, poses.times) + self._is_even * self._pattern.dark_e
@@ -180,21 +180,11 @@ class Renderer:
         front, behind = (level.astype(np.float32)[..., None, None] for level in (front, behind))
         light[...] = behind if has_disc else behind + front
         if has_disc:
-            attitudes = mean_attitudes(poses, self._imager.exposure_s)
             e_per_radiance = instrument.zero_magnitude_e(self.sky) * instrument.solid_angles
-            draw_discs(light, sensors, corners, self._imager, attitudes, poses.middles, e_per_radiance)
+            draw_discs(light, sensors, corners, self._imager, poses, e_per_radiance)
             light += front
         drawn = draw_points(
-            canvas,
-            size,
-            sensors,
-            corners,
-            self._imager,
-            instrument.brush,
-            self.sky,
-            chunk.knots,
-            poses,
-            label,
+            canvas, windows, self._imager, instrument.brush, self._stars, chunk.knots, poses, label
         )
         if not self._is_even:
             apply_pattern(light, sensors, corners, instrument.fields, self._pattern, self._pattern_key)
@@ -243,6 +233,10 @@ class Renderer:
         if off.any():
             x, y = corners[off.any(axis=1)][0]
             raise ImagingError(f"window: {width}x{height} px at ({x}, {y}) is not wholly inside its sensor")
-        if (pixels := len(sensors) * len(frames) * width * height) > MAX_READ_PIXELS:
+        if (pixels := math.prod(_shape(windows))) > MAX_READ_PIXELS:
             raise ImagingError(f"windows: {pixels} pixels in one read; the limit is {MAX_READ_PIXELS}")
         return Windows(sensors, corners, width, height, frames)
+
+
+def _shape(windows: Windows) -> tuple[int, int, int, int]:
+    return len(windows.sensors), len(windows.frames), int(windows.height), int(windows.width)

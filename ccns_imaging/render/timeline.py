@@ -17,8 +17,8 @@ from ccns_imaging.sky.model import Sky
 from ccns_imaging.sky.traffic import Satellites
 from ccns_imaging.vector import inlined
 
-VELOCITY, DISCS, BODY_COLUMNS = 9, 12, 27
-"""Columns of `Knots.body`: the attitude, the velocity, then `Bodies.discs`."""
+VELOCITY, DISCS, EARTH, BODY_COLUMNS = 9, 12, 22, 27
+"""Columns of `Knots.body`: the attitude, the velocity, then `Bodies.discs`, which ends with the Earth."""
 RATE, PHASE, MOVER_COLUMNS = 3, 4, 5
 """Columns of a mover in `Knots.movers`: the direction, electrons per second while lit, the chip phase."""
 

@@ -1,6 +1,6 @@
 """What shines in the sky besides the beacons, and how brightly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ccns_imaging.sky.bodies import Bodies
 from ccns_imaging.sky.catalog import StarCatalog
@@ -18,8 +18,8 @@ class Sky:
     bandwidth_nm: float = 88.0
     background_mag: float = 23.0
     limiting_mag: float = 99.0
-    bodies: Bodies = Bodies()  # noqa: RUF009
-    traffic: Traffic = Traffic()  # noqa: RUF009
+    bodies: Bodies = field(default_factory=Bodies)
+    traffic: Traffic = field(default_factory=Traffic)
 
     @property
     def zero_point(self) -> float:

@@ -1,0 +1,85 @@
+"""An instrument and a sky, in the form that compiled code takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.render.instrument import Instrument
+from ccns_imaging.sky.model import Sky
+from ccns_imaging.vector import inlined
+
+_SMEAR_STEP = 0.15  # in PSF widths: a trail of such steps is within 0.1% of the true peak
+_MOST_STEPS = 100_000
+
+
+class Imager(NamedTuple):
+    """Arrays run over sensors, as in `Instrument`. Times are true seconds; a flux of 1 is magnitude 0."""
+
+    lenses: Floats
+    mountings: Floats
+    fields: Floats
+    widths: Floats
+    pixel_angles: Floats
+    heights: Ints
+    corner_growth: float
+    exposure_s: float
+    line_time_s: float
+    smear: bool
+    zero_magnitude_e: float
+    faintest_flux: float
+    longest_reach: float
+
+
+def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Imager:
+    """`seconds_per_tick` is the true length of one second on the rig's clock."""
+    rig, growth = instrument.rig, float(instrument.optics.corner_growth)
+    return Imager(
+        lenses=rig.lenses,
+        mountings=np.ascontiguousarray(rig.mountings, float).reshape(-1, 9),
+        fields=instrument.fields,
+        widths=instrument.widths,
+        pixel_angles=instrument.pixel_angles,
+        heights=rig.sizes[:, 1].copy(),
+        corner_growth=growth,
+        exposure_s=rig.readout.exposure_s * seconds_per_tick,
+        line_time_s=rig.readout.line_time_s * seconds_per_tick,
+        smear=bool(instrument.motion.smear),
+        zero_magnitude_e=instrument.zero_magnitude_e(sky) * seconds_per_tick,
+        faintest_flux=10 ** (-0.4 * sky.limiting_mag) * (1 - 1e-12),
+        longest_reach=float(instrument.brush.reaches[-1] * instrument.widths.max() * (1 + growth)),
+    )
+
+
+@inlined
+def row_delay(imager: Imager, sensor: int, y: float) -> float:
+    """How much later than the centre row a row is exposed."""
+    middle = (imager.heights[sensor] - 1) / 2
+    return min(max(y - middle, -middle), middle) * imager.line_time_s
+
+
+@inlined
+def width_at(imager: Imager, sensor: int, x: float, y: float) -> float:
+    """The PSF's width at a pixel."""
+    dx, dy = x - imager.fields[sensor, 0], y - imager.fields[sensor, 1]
+    radius2 = min((dx * dx + dy * dy) * imager.fields[sensor, 2], 1.0)
+    return imager.widths[sensor] * (1 + imager.corner_growth * radius2)
+
+
+@inlined
+def widest(imager: Imager, sensor: int) -> float:
+    """The PSF's width in the corners."""
+    return imager.widths[sensor] * (1 + imager.corner_growth)
+
+
+@inlined
+def smear_steps(imager: Imager, sensor: int, angle: float) -> int:
+    """Into how many spots a path of this angle is cut."""
+    step = _SMEAR_STEP * imager.widths[sensor] * imager.pixel_angles[sensor, 0]
+    return 1 + int(min(angle / step, _MOST_STEPS)) if imager.smear else 1
+
+
+@inlined
+def sweep_px(imager: Imager, sensor: int, angle: float) -> float:
+    """A safe bound on how far a source strays while it turns by this angle either way."""
+    return 3 * angle / imager.pixel_angles[sensor, 0]

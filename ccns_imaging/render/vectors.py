@@ -1,0 +1,43 @@
+"""Vectors and matrices as tuples, which compiled code keeps in registers."""
+
+import math
+
+from ccns_imaging.arrays import Floats
+from ccns_imaging.vector import inlined
+
+Vector = tuple[float, float, float]
+Matrix = tuple[Vector, Vector, Vector]
+
+
+@inlined
+def vector_at(table: Floats, row: int, column: int) -> Vector:
+    """Three values of a table's row, from a column on."""
+    return table[row, column], table[row, column + 1], table[row, column + 2]
+
+
+@inlined
+def matrix_at(table: Floats, row: int) -> Matrix:
+    """The first nine values of a table's row."""
+    return vector_at(table, row, 0), vector_at(table, row, 3), vector_at(table, row, 6)
+
+
+@inlined
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def distance(a: Vector, b: Vector) -> float:
+    gap = a[0] - b[0], a[1] - b[1], a[2] - b[2]
+    return math.sqrt(dot(gap, gap))
+
+
+@inlined
+def rotate(matrix: Matrix, vector: Vector) -> Vector:
+    return dot(matrix[0], vector), dot(matrix[1], vector), dot(matrix[2], vector)
+
+
+@inlined
+def rotate_back(matrix: Matrix, vector: Vector) -> Vector:
+    a, b, c = matrix
+    return rotate(((a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2])), vector)

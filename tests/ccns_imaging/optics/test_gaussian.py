@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+from ccns_imaging.optics.gaussian import pixel_fractions, pixel_fractions_and_slopes
+
+
+def reference(centre, sigma):
+    return np.diff(ndtr((np.arange(16) - 0.5 - centre) / sigma))
+
+
+@pytest.mark.parametrize(("centre", "sigma"), [(7.3, 0.6), (0.0, 0.15), (-2.5, 4.0), (14.9, 1.1), (1e9, 1.0)])
+def test_fractions_and_slopes_match_the_error_function(centre, sigma):
+    alone, fractions, by_centre, by_sigma = np.empty((4, 15))
+    pixel_fractions(alone, centre, sigma)
+    pixel_fractions_and_slopes(fractions, by_centre, by_sigma, centre, sigma)
+    assert alone == pytest.approx(reference(centre, sigma), abs=1e-11)
+    assert (fractions == alone).all()
+    h = 1e-6
+    assert by_centre == pytest.approx(
+        (reference(centre + h, sigma) - reference(centre - h, sigma)) / (2 * h), abs=1e-7
+    )
+    assert by_sigma == pytest.approx(
+        (reference(centre, sigma + h) - reference(centre, sigma - h)) / (2 * h), abs=1e-7
+    )
+
+
+def test_nan_gives_no_light():
+    fractions = np.ones(5)
+    pixel_fractions(fractions, np.nan, 0.6)
+    assert not fractions.any()
