@@ -35,11 +35,8 @@ class Briefing:
     settings: ReceiverSettings
 
     def __post_init__(self) -> None:
-        period = self.rig.readout.frame_period_s
-        if not 2 * period * (1 - 1e-9) <= self.chip_s <= 1:
-            raise InputError(
-                f"beacon.chip_s: a chip of {self.chip_s} s must last two frames of {period} s or more"
-            )
+        if not 0 < self.chip_s <= 1:
+            raise InputError(f"chip_s: {self.chip_s} is outside 0 to 1 s")
         for name in ("almanac_sigma_m", "ephemeris_sigma_m"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name}: {getattr(self, name)} is not a possible accuracy")

@@ -10,6 +10,7 @@ from calibration import RigCalibration
 from ccns.progress import Progress
 from ccns.receiver.briefing import Briefing
 from ccns.receiver.front_end import FrontEnd, Showcase
+from ccns.receiver.options import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
 from ccns_imaging.arrays import Floats
 from ccns_imaging.frames.source import FrameSource
@@ -18,8 +19,6 @@ from ccns_imaging.track.measurements import UNUSABLE, directions_and_slopes
 from ccns_nav import (
     Attitudes,
     Epoch,
-    ForceModel,
-    NavigationOptions,
     Sightings,
     Solution,
     earth_velocity,
@@ -105,25 +104,7 @@ def observe(
 
 def solve(observations: Observations, settings: ReceiverSettings, progress: Progress) -> Solution:
     """Fixes, clock and orbit."""
-    receiver, plan = settings.receiver, settings.filter
-    forces = ForceModel(
-        gravity_degree=plan.gravity_degree,
-        drag=plan.drag,
-        sun_moon=plan.sun_moon,
-        radiation_pressure=False,
-        mass_kg=plan.mass_kg,
-        area_m2=plan.area_m2,
-        drag_coefficient=plan.drag_coefficient,
-    )
-    options = NavigationOptions(
-        fix_method=receiver.fix_method,
-        orbit_method=plan.method,
-        forces=forces,
-        ephemeris_sigma_m=observations.ephemeris_sigma_m
-        if plan.ephemeris_sigma_m < 0
-        else plan.ephemeris_sigma_m,
-        estimate_clock=receiver.estimate_clock,
-    )
+    options = navigation_options(settings, observations.ephemeris_sigma_m)
     sightings = observations.sightings[observations.usable]
     return navigate(
         observations.epoch,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccns.errors import InputError
 from ccns.progress import Progress
 from ccns.receiver.briefing import Briefing
 from ccns.receiver.compass import Compass
@@ -51,6 +52,11 @@ class FrontEnd:
     """Turns pixels into measurements, messages and star sightings. It is given no truth."""
 
     def __init__(self, source: FrameSource, briefing: Briefing, centroider: str, workers: int) -> None:
+        period = briefing.rig.readout.frame_period_s
+        if briefing.chip_s < 2 * period * (1 - 1e-9):
+            raise InputError(
+                f"beacon.chip_s: a chip of {briefing.chip_s:g} s must last two frames of {period:g} s"
+            )
         self._source, self._briefing, self._workers = source, briefing, workers
         self._centroider = None if centroider == "fit" else get_centroider(centroider)
         self.blocks = Blocks(source.first_tag_s, briefing.rig.readout.frame_period_s)

@@ -1,11 +1,10 @@
 """The scenario: every setting of a simulation, by section."""
 
-from typing import Literal, Self
-
-from pydantic import model_validator
+from typing import Literal
 
 from ccns.scenario.cameras import Array, Detector, Motion, Optics, RigErrors, Sensor, Sky
 from ccns.scenario.flight_plan import Beacon, Clock, Constellation, Faults, Run, Truth, User
+from ccns.scenario.measurement import Measurement
 from ccns.scenario.receiver import Filter, Receiver
 from ccns.scenario.section import Section
 
@@ -30,3 +29,4 @@ class Scenario(Section):
     faults: Faults = Faults()
     receiver: Receiver = Receiver()
     filter: Filter = Filter()
+    measurement: Measurement = Measurement()

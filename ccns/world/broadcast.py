@@ -48,10 +48,10 @@ class Broadcast:
     def _announced_states(self, message: int) -> Floats:
         """(m, 6) at the middle of a message."""
         middle = (message + 0.5) * MESSAGE_CHIPS * self._scenario.beacon.chip_s - self._epoch.system_seconds
-        return displaced(self._constellation.states(middle), self._errors(message))
+        return displaced(self._constellation.states(middle), self.errors(message))
 
-    def _errors(self, message: int) -> Floats:
-        """(m, 3) radial, along-track and cross-track."""
+    def errors(self, message: int) -> Floats:
+        """Radial, along-track and cross-track errors (m, 3) of the positions in one message."""
         plan, faults, seed = self._scenario.constellation, self._scenario.faults, self._scenario.run.seed
         draw = message % 2**32 if plan.ephemeris_error_kind == "white" else 0
         errors = stream(seed, "ephemeris", draw).normal(0, plan.ephemeris_error_m, (len(self.ids), 3))
