@@ -87,8 +87,8 @@ class RigCalibration:
 
     @property
     def undetermined(self) -> tuple[tuple[str, ...], ...]:
-        """For each sensor, the parameters whose uncertainty the stars could not halve: priors hold them."""
-        held = self.sigmas >= 0.5 * self.prior_sigmas
+        """For each sensor, the parameters left with over half the uncertainty of their prior, or the default."""
+        held = self.sigmas >= 0.5 * np.minimum(self.prior_sigmas, Priors().sigmas(self.rig))
         if self.calibrated.sum() < 2:
             held[:, :3] = True
         return tuple(tuple(np.array(PARAMETERS)[row].tolist()) for row in held)

@@ -1,13 +1,9 @@
-"""Lost in space: from bare centroids to identified stars. tetra3rs proposes, and the whole frame must agree."""
+"""Lost in space: a pattern of stars proposes an attitude, and the whole frame must agree."""
 
 import math
-import threading
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
-import tetra3rs
 from scipy.spatial import cKDTree
 from scipy.special import bdtrc
 
@@ -15,22 +11,37 @@ from calibration.stars.attitude import fit_attitudes
 from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.model import Priors
 from calibration.stars.observations import StarObservations
+from calibration.stars.patterns import Guess, guesses
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Rig, Sensor
 from ccns_imaging.sky.catalog import StarCatalog, aberrate
 
-_MIN_FOV_DEG, _MAX_FOV_DEG = 3.0, 70.0
-_PATTERN_SOURCES, _CHECKED_SOURCES = 60, 150
-_SEARCHES = ((0.003, 2000), (0.006, 3000), (0.012, 1000), (0.004, 25_000))
-"""The tolerance on a pattern's edge ratios and the number of patterns to try: about 0.1 s if all fail."""
+_CHECKED_SOURCES = 150
 _MATCH_RADII = (0.012, 0.006, 0.003)
 """As fractions of the frame's width: the lens model improves at each step."""
 _FREE_MATCHES = 6
 """A wrong attitude can claim this many: four from its pattern, and more by bending the lens."""
 _FALSE_ALARM = 1e-9
-_database_lock = threading.Lock()
+_LEAST_SHARE = 0.15
+"""Of the sources must match. Stars cluster, so a few matches in one spot are weaker proof than they seem."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """How little is known of a camera. `fov_error` and `pattern_sizes` are fractions of its field."""
+
+    fov_error: float
+    pattern_sizes: tuple[float, ...]
+    may_be_mirrored: bool
+    priors: Priors
+
+
+KNOWN_CAMERA = Doubt(0.03, (1.0,), False, Priors(mounting_rad=0.0))
+# Small patterns suffer less from distortion. A stranger's pixels need not be square, and a crop or a tilted
+# detector puts the principal point anywhere.
+UNKNOWN_CAMERA = Doubt(0.25, (1.0, 0.7, 1.3), True, Priors(mounting_rad=0.0, focal=0.1, aspect=0.02, principal_point=0.25, tangential=0.01))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +81,7 @@ class Plate:
 def find_attitude(
     pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats | None = None
 ) -> StarMatch | None:
-    """The attitude of a roughly known camera from centroids (n, 2), brightest first; None if there is no proof.
+    """The attitude of a roughly known camera from centroids (n, 2), brightest first; None without proof.
 
     The focal length may be 3% off and the distortion several pixels. Proof is a set of matches that chance
     would give less than once in 10⁹ trials. `velocity` is the observer's, barycentric, in m/s.
@@ -87,41 +98,22 @@ def find_attitude(
 
 
 def identify(
-    pixels: Floats,
-    camera: Camera,
-    catalog: StarCatalog,
-    velocity: Floats | None,
-    *,
-    fov_error: float = 0.03,
-    may_be_mirrored: bool = False,
+    pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats | None, doubt: Doubt = KNOWN_CAMERA
 ) -> Plate | None:
-    """`find_attitude` with the lens refitted. A mirrored plate describes the image with its columns reversed."""
+    """`find_attitude` with the lens refitted. A mirrored plate is for the image with its columns reversed."""
     pixels = np.asarray(pixels, float)
     if pixels.size and (pixels.ndim != 2 or pixels.shape[1] != 2):
         raise ImagingError(f"pixels: has shape {pixels.shape}, where (n, 2) is needed")
     rows = np.flatnonzero(np.isfinite(camera.unproject(pixels.reshape(-1, 2))[:, 0]))[:_CHECKED_SOURCES]
     if len(rows) <= _FREE_MATCHES:
         return None
-    for proposal in _proposals(pixels[rows], camera, fov_error):
-        if proposal.parity_flip and not may_be_mirrored:
+    for guess in guesses(pixels[rows], camera, doubt.fov_error, doubt.pattern_sizes):
+        if guess.mirrored and not doubt.may_be_mirrored:
             continue
-        upright = mirror(pixels[rows], camera) if proposal.parity_flip else pixels[rows]
-        zoom = camera.width / 2 / math.tan(math.radians(proposal.fov_deg) / 2) / camera.fx
-        guess = replace(camera, fx=camera.fx * zoom, fy=camera.fy * zoom)
-        attitude = np.array(proposal.rotation_matrix_icrs_to_camera, float)
-        plate = _prove(upright, guess, attitude, catalog, velocity)
-        if plate is not None:
-            return Plate(plate.fit, rows[plate.sources], proposal.parity_flip)
+        upright = mirror(pixels[rows], camera) if guess.mirrored else pixels[rows]
+        if plate := _prove(upright, guess, catalog, velocity, doubt.priors):
+            return Plate(plate.fit, rows[plate.sources], guess.mirrored)
     return None
-
-
-def check_fov(fov: float, name: str) -> None:
-    """Refuse a field, in radians, too narrow for the catalogue or too wide for the lens model."""
-    if not _MIN_FOV_DEG <= round(math.degrees(fov), 9) <= _MAX_FOV_DEG:
-        raise ImagingError(
-            f"{name}: {math.degrees(fov):.3g} degrees is outside {_MIN_FOV_DEG:g} to {_MAX_FOV_DEG:g}, "
-            "where stars can be identified"
-        )
 
 
 def mirror(pixels: Floats, camera: Camera) -> Floats:
@@ -162,32 +154,19 @@ def nearest_pairs(measured: Floats, predicted: Floats, radius: float) -> tuple[I
     return rows, partners[rows]
 
 
-def fit_plate(
-    pixels: Floats,
-    sigmas_px: Floats,
-    stars: Ints,
-    camera: Camera,
-    catalog: StarCatalog,
-    velocity: Floats | None,
-) -> RigCalibration:
-    """Fit one camera, under the default priors, and one attitude."""
-    zeros = np.zeros(len(stars), np.int64)
-    observations = StarObservations(zeros, zeros, stars, pixels, sigmas_px)
-    return calibrate_rig(observations, lone_rig(camera), catalog, velocity, priors=Priors(mounting_rad=0.0))
-
-
 def _prove(
-    pixels: Floats, guess: Camera, attitude: Floats, catalog: StarCatalog, velocity: Floats | None
+    pixels: Floats, guess: Guess, catalog: StarCatalog, velocity: Floats | None, priors: Priors
 ) -> Plate | None:
     """Match and refit in ever smaller circles, then ask whether chance could have done as well."""
-    camera, side = guess, max(guess.width, guess.height)
+    camera, attitude = guess.camera, guess.sensor_from_inertial
+    rig, side = lone_rig(camera), max(camera.width, camera.height)
     for fraction in _MATCH_RADII:
         stars, predicted = stars_in_frame(camera, attitude, catalog, velocity, max(len(pixels), 40))
         sources, partners = nearest_pairs(pixels, predicted, fraction * side)
         if len(sources) <= _FREE_MATCHES:
             return None
-        sigmas = np.full(len(sources), 1e-4 * side)
-        plate = Plate(fit_plate(pixels[sources], sigmas, stars[partners], guess, catalog, velocity), sources)
+        seen = StarObservations.of_frame(stars[partners], pixels[sources], np.full(len(sources), 1e-4 * side))
+        plate = Plate(calibrate_rig(seen, rig, catalog, velocity, priors=priors), sources)
         if not plate.fit.attitudes.valid[0]:
             return None
         camera, attitude = plate.camera, plate.sensor_from_inertial
@@ -195,43 +174,8 @@ def _prove(
     misses = np.sort(np.linalg.norm(plate.fit.residuals_px[plate.fit.inliers], axis=1))[_FREE_MATCHES:]
     # The chance that k or more of the other sources lie within the k-th miss of some star, for the best k.
     hit = np.minimum(
-        len(stars) * math.pi * np.maximum(misses, 2e-4 * side) ** 2 / (guess.width * guess.height), 1
+        len(stars) * math.pi * np.maximum(misses, 2e-4 * side) ** 2 / (camera.width * camera.height), 1
     )
     chance = bdtrc(np.arange(len(misses)), len(pixels) - _FREE_MATCHES, hit).min(initial=1.0)
-    return plate if chance * len(pixels) < _FALSE_ALARM else None
-
-
-def _proposals(pixels: Floats, camera: Camera, fov_error: float) -> Iterator[tetra3rs.SolveResult]:
-    """Pattern matches, with ever more allowance for distortion."""
-    fov_deg = math.degrees(2 * math.atan(camera.width / 2 / camera.fx))
-    span = 2 * math.atan(max(camera.width / camera.fx, camera.height / camera.fy) / 2)
-    check_fov(span, "field of view")
-    with _database_lock:
-        database = _database(round(math.degrees(span)))
-    directions = camera.unproject(pixels[:_PATTERN_SOURCES])
-    ideal = camera.fx * directions[:, :2] / directions[:, 2:]
-    for tolerance, budget in _SEARCHES:
-        result = database.solve_from_centroids(
-            np.column_stack([ideal, np.arange(len(ideal), 0, -1)]),
-            fov_estimate_deg=fov_deg,
-            fov_max_error_deg=fov_deg * fov_error,
-            image_shape=(camera.height, camera.width),
-            match_max_error=tolerance,
-            match_threshold=1e-3,
-            # A budget of work, not of time, gives the same answer on every machine.
-            solve_timeout_ms=None,
-            max_patterns_checked=budget,
-        )
-        if isinstance(result, tetra3rs.SolveResult):
-            yield result
-
-
-@lru_cache(maxsize=2)
-def _database(fov_deg: int) -> tetra3rs.SolverDatabase:
-    """Patterns of four stars, from the bundled catalogue. They build so fast that no file need keep them."""
-    return tetra3rs.SolverDatabase.generate_from_gaia(
-        max_fov_deg=fov_deg,
-        pattern_max_error=_SEARCHES[0][0],
-        lattice_field_oversampling=50 if fov_deg > 8 else 20,
-        verification_stars_per_fov=100,
-    )
+    is_broad = plate.fit.inliers.sum() >= _LEAST_SHARE * len(pixels)
+    return plate if is_broad and chance * len(pixels) < _FALSE_ALARM else None

@@ -53,6 +53,12 @@ class StarObservations:
         return StarObservations(**{name: column[rows] for name, column in self._columns().items()})
 
     @classmethod
+    def of_frame(cls, stars: Ints, pixels: Floats, sigmas_px: Floats, sensor: int = 0) -> "StarObservations":
+        """The stars of one sensor, at epoch 0."""
+        zeros = np.zeros(len(stars), np.int64)
+        return cls(zeros, zeros + sensor, stars, pixels, sigmas_px)
+
+    @classmethod
     def join(cls, parts: Sequence["StarObservations"]) -> "StarObservations":
         """One after another. Epochs keep their numbers."""
         columns = [part._columns() for part in parts]

@@ -11,16 +11,17 @@ from calibration.robust import GATE
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.identify import (
+    UNKNOWN_CAMERA,
     Plate,
-    check_fov,
-    fit_plate,
     identify,
+    lone_rig,
     mirror,
     nearest_pairs,
     stars_in_frame,
 )
 from calibration.stars.model import pixel_jacobians
 from calibration.stars.observations import StarObservations
+from calibration.stars.patterns import check_fov
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import Flag
 from ccns_imaging.detect import find_sources
@@ -30,9 +31,7 @@ from ccns_imaging.geometry.rig import Rig, Sensor
 from ccns_imaging.images.wcs import wcs_header
 from ccns_imaging.sky.catalog import StarCatalog, aberrate, ra_dec_of
 
-_FOV_TOLERANCE = 0.25
 _MAX_STARS = 30_000
-_MAX_BLEND_PULL_PX = 0.1
 
 
 class NoSolutionError(ImagingError):
@@ -148,16 +147,16 @@ def solve_image(
     found = find_sources(image, gain=gain, saturation=saturation)
     points = found[(found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0]
     guess = Camera.from_fov(image.shape[1], image.shape[0], fov)
-    plate = identify(points.xy, guess, catalog, velocity, fov_error=_FOV_TOLERANCE, may_be_mirrored=True)
+    plate = identify(points.xy, guess, catalog, velocity, UNKNOWN_CAMERA)
     if plate is None:
         raise NoSolutionError(
             f"no solution: its {len(points)} point sources match no part of the sky "
-            f"at a width of {math.degrees(fov):g} degrees, give or take {_FOV_TOLERANCE:.0%}"
+            f"at a width of {math.degrees(fov):g} degrees, give or take {UNKNOWN_CAMERA.fov_error:.0%}"
         )
     points = points[(points.flags & Flag.EDGE) == 0][:_MAX_STARS]
     pixels = mirror(points.xy, guess) if plate.mirrored else points.xy
     sigmas = np.sqrt((points.sigma_x**2 + points.sigma_y**2) / 2)
-    width = float(found.model.psf.sigma)
+    width = float(found.model.psf.gaussian_sigma)
     fit = _refine(plate, pixels, sigmas, width, catalog, velocity)
     return Solution(fit, plate.mirrored, width, len(points), np.zeros(3) if velocity is None else velocity)
 
@@ -171,13 +170,18 @@ def calibrate_camera(solutions: Sequence[Solution], catalog: StarCatalog) -> Rig
     """
     if len({(each.camera.width, each.camera.height, each.mirrored) for each in solutions}) != 1:
         raise ImagingError("images: they must be of one size, and all mirrored or none")
-    first = solutions[0].camera
     focal = float(np.median([each.camera.fx for each in solutions]))
-    camera = Camera.from_fov(first.width, first.height, 2 * math.atan(first.width / 2 / focal))
+    camera = _pinhole(solutions[0].camera, focal)
     rig = Rig((Sensor(camera, np.eye(3), float(np.median([each.psf_sigma_px for each in solutions]))),))
     parts = [each.fit.observations for each in solutions]
     seen = StarObservations.join([replace(part, epochs=part.epochs + k) for k, part in enumerate(parts)])
-    return calibrate_rig(seen, rig, catalog, np.array([each.velocity for each in solutions]))
+    velocities = np.array([each.velocity for each in solutions])
+    return calibrate_rig(seen, rig, catalog, velocities, priors=UNKNOWN_CAMERA.priors)
+
+
+def _pinhole(like: Camera, focal: float) -> Camera:
+    """The centre of the priors: a fitted lens there would count its stars twice."""
+    return Camera.from_fov(like.width, like.height, 2 * math.atan(like.width / 2 / focal))
 
 
 def _refine(
@@ -189,16 +193,18 @@ def _refine(
     velocity: Floats | None,
 ) -> RigCalibration:
     """Match every source, and refit. Each round can reach further into the corners."""
-    camera = plate.camera
-    guess = Camera.from_fov(camera.width, camera.height, 2 * math.atan(camera.width / 2 / camera.fx))
+    rig = lone_rig(_pinhole(plate.camera, plate.camera.fx))
     limit = min(3 * len(pixels), _MAX_STARS)
     for _ in range(3):
         stars, predicted = stars_in_frame(plate.camera, plate.sensor_from_inertial, catalog, velocity, limit)
         radius = max(psf_sigma, math.sqrt(GATE) * plate.fit.rms_px, 1.0)
         sources, partners = nearest_pairs(pixels, predicted, radius)
-        clear = isolated_stars(catalog, stars[partners], plate.camera, psf_sigma, _MAX_BLEND_PULL_PX)
+        # Sources that can be told apart were fitted together, so only a companion within the core counts,
+        # and only if its pull stands out of the other stars' scatter.
+        clear = isolated_stars(catalog, stars[partners], plate.camera, psf_sigma / 2, plate.fit.rms_px)
         sources, stars = sources[clear], stars[partners[clear]]
         if 2 * len(sources) < plate.fit.inliers.sum():
             break
-        plate = Plate(fit_plate(pixels[sources], sigmas[sources], stars, guess, catalog, velocity), sources)
+        seen = StarObservations.of_frame(stars, pixels[sources], sigmas[sources])
+        plate = Plate(calibrate_rig(seen, rig, catalog, velocity, priors=UNKNOWN_CAMERA.priors), sources)
     return plate.fit

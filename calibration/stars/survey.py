@@ -83,13 +83,11 @@ def observe_stars(
     }
     tracks, shared = _sharing_frames({index: track for index, track in found.items() if track}, burst)
     sensors = list(rig.sensors)
-    none = np.zeros(0, np.int64)
-    parts = [StarObservations(none, none, none, np.zeros((0, 2)), np.zeros(0))]
+    parts = [StarObservations.of_frame(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0))]
     for index, track in tracks.items():
         sensors[index] = replace(sensors[index], psf_sigma_px=track.psf_sigma_px)
-        zeros = np.zeros_like(track.stars)
         pixels = _mean_pixels(track, shared, rig.readout, catalog, velocity)
-        parts.append(StarObservations(zeros, zeros + index, track.stars, pixels, track.sigmas_px))
+        parts.append(StarObservations.of_frame(track.stars, pixels, track.sigmas_px, index))
     return StarSurvey(
         StarObservations.join(parts),
         source.first_tag_s + float(np.mean(shared)) * rig.readout.frame_period_s,
@@ -136,8 +134,7 @@ def _track(
         fits = _measure(counts, predicted, width, readout)
         good = _usable(fits, predicted, width)
         sigmas = np.sqrt((fits.sigma_x**2 + fits.sigma_y**2) / 2)
-        zeros = np.zeros(good.sum(), np.int64)
-        seen = StarObservations(zeros, zeros, stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
+        seen = StarObservations.of_frame(stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
         solution = fit_attitudes(seen, rig, catalog, velocity)
         if solution.star_counts[0] < max(_MIN_STARS, plate.fit.inliers.sum() // 10):
             continue
