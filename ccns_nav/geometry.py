@@ -33,6 +33,12 @@ def quadratic(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return dot(vectors, apply(matrices, vectors))
 
 
+def tangents(directions: np.ndarray) -> np.ndarray:
+    """Two unit vectors (..., 2, 3) at right angles to each unit vector and to each other."""
+    across = unit(np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=-1)]))
+    return np.stack([across, np.cross(directions, across)], axis=-2)
+
+
 def rac_axes(states: ArrayLike) -> np.ndarray:
     """Radial, along-track and cross-track unit vectors as the rows of (..., 3, 3)."""
     states = np.asarray(states, float)

@@ -88,8 +88,8 @@ def worst_ephemeris(
 ) -> Fault | None:
     """The beacon whose estimated error (n, 3) is least believable under the prior, if any is unbelievable.
 
-    With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is judged
-    against the other beacons', since one bad beacon may itself have widened the prior beyond what was stated.
+    With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is
+    judged against the other beacons', since one bad beacon may have widened the prior beyond what was stated.
     """
     information = np.linalg.pinv(prior_sigma_m**2 * np.eye(3) - covariances, rtol=1e-3, hermitian=True)
     statistic = quadratic(information, errors)

@@ -129,7 +129,9 @@ class _Fit:
             raise NavError("the sightings do not determine an orbit") from None
         self.states, self.shared = self.states + solution.node_step, self.shared + solution.shared_step
         self.covariances, self.shared_covariance = solution.node_covariances(), solution.shared_covariance
-        return float((length(solution.node_step[:, :3]) / np.sqrt(self._position_variance())).max())
+        nodes = length(solution.node_step[:, :3]) / np.sqrt(self._position_variance())
+        shared = np.abs(solution.shared_step) / np.sqrt(np.diag(self.shared_covariance))
+        return float(max(nodes.max(), shared.max()))
 
     def find_faults(self) -> list[Fault]:
         """Gross faults among the allowed sightings; failing those, the one worst ephemeris."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccns_nav.dynamics.frames import FRAMES
 from ccns_nav.epoch import TIME_SCALES, Epoch
-from ccns_nav.errors import NavError
+from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.records import Records
 
 _FRAME_ALIASES = {"J2000": "EME2000", "ICRF": "GCRF", "GCRS": "GCRF"}
@@ -19,7 +19,7 @@ def parse_oem(text: str) -> list[Records]:
     Raises
     ------
     NavError
-        If the message is malformed or cut short, or its centre, frame or time system is not supported.
+        If the message is malformed, or its centre, frame or time system is not supported.
     """
     import ccsds_ndm
 
@@ -31,11 +31,11 @@ def parse_oem(text: str) -> list[Records]:
 
 
 def _tidied(text: str) -> str:
-    """Without the indents, tabs and keyword case that the strict parser refuses. Line numbers are kept."""
+    """Without the indents, tabs and letter case that the strict parser refuses. Line numbers are kept."""
     if text.lstrip().startswith("<"):
         return text.lstrip()
     lines = [" ".join(line.split()) for line in text.split("\n")]
-    keyword = re.compile(r"^[a-z_]+(?= |=|$)", re.IGNORECASE | re.MULTILINE)
+    keyword = re.compile(r"^[a-z_]+(?= |=|$)|(?<=\d)[tz](?=\d|\s)", re.IGNORECASE | re.MULTILINE)
     return keyword.sub(lambda found: found[0].upper(), "\n".join(lines) + "\n")
 
 
@@ -57,5 +57,11 @@ def _records(metadata: Any, data: Any) -> Records:
         raise NavError(f"{metadata.object_name}: a segment has no states, or one that is not a number")
     limits = ((metadata.useable_start_time, -np.inf), (metadata.useable_stop_time, np.inf))
     first, last = (Epoch.parse(text, scale) - epochs[0] if text else default for text, default in limits)
+    last_step = epochs[-1] - epochs[-2:][0]
+    if Epoch.parse(metadata.stop_time, scale) - epochs[-1] > 1.5 * last_step + 1:
+        notify_once(
+            f"{metadata.object_name}: the OEM's STOP_TIME is {metadata.stop_time}, but its states end at "
+            f"{epochs[-1].iso(scale)}; the file may be cut short."
+        )
     times = np.array([epoch - epochs[0] for epoch in epochs])
     return Records(metadata.object_name.strip(), frame, epochs[0], times, states * 1e3, (first, last))

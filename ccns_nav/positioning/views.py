@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns_nav.geometry import apply, length, unit
+from ccns_nav.geometry import apply, length, tangents, unit
 from ccns_nav.sightings import Attitudes, Sightings
 
 _SLOTS_AT_ONCE = 60_000
@@ -116,13 +116,12 @@ def by_epoch(times: np.ndarray, sightings: Sightings, attitudes: Attitudes | Non
         used = slots < counts[index, None]
         row = rows[first[index, None] + slots * used]
         direction = unit(sightings.direction[row])
-        across = unit(np.cross(direction, np.eye(3)[np.abs(direction).argmin(axis=-1)]))
-        tangents = np.stack([across, np.cross(direction, across)], axis=-2)
-        covariance = tangents @ sightings.covariance[row] @ tangents.mT
+        across = tangents(direction)
+        covariance = across @ sightings.covariance[row] @ across.mT
         used &= (covariance[..., 0, 0] > 0) & (np.linalg.det(covariance) > 0)
         covariance[~used] = np.eye(2)
         state, attitude = sightings.beacon_state[row], _attitudes_at(times[index], attitudes)
-        yield Views(index, times[index], row, used, direction, tangents, covariance, state, *attitude)
+        yield Views(index, times[index], row, used, direction, across, covariance, state, *attitude)
 
 
 def _attitudes_at(times: np.ndarray, attitudes: Attitudes | None) -> tuple[np.ndarray, np.ndarray]:

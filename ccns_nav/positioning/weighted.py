@@ -123,16 +123,16 @@ def _adjust(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) -> Adjus
         if not len(epochs):
             break
         lines, _ = apparent_line(np.hstack([position[epochs], velocity])[:, None], views.beacon_state)
-        whitener = views.whitener(ephemeris_sigma_m**2 / dot(lines, lines) + aberration)
-        step, covariance, chi_square = _gauss_newton(views, whitener, lines, attitude)
+        extra = ephemeris_sigma_m**2 / dot(lines, lines) + aberration
+        step, covariance, chi_square = _gauss_newton(views, views.whitener(extra), lines, attitude)
         position[epochs] += step[:, :3]
         size = length(step[:, :3])
         facing = ((dot(lines @ attitude.mT, views.direction) > 0) | ~views.used).all(axis=1)
         done = (size < _CONVERGED_M) & facing & (length(position[epochs]) > LOWEST_RADIUS_M)
         solution.covariance[epochs], solution.chi_square[epochs[done]] = covariance, chi_square[done]
-        weights = dot(whitener, whitener).sum(axis=2) / dot(lines, lines) * views.used
-        variance = np.abs(np.linalg.trace(covariance))
-        solution.dilution[epochs] = np.sqrt(variance * weights.sum(axis=1) / (2 * views.count))
+        line_variance = (np.linalg.trace(views.covariance) / 2 + extra) * dot(lines, lines)
+        typical = np.mean(line_variance, axis=1, where=views.used)
+        solution.dilution[epochs] = np.sqrt(np.abs(np.linalg.trace(covariance)) / typical)
         # What is hopeless stops too, with a χ² good enough to rank it.
         hopeless = chi_square > 1e3 * _LARGEST_VARIANCE_FACTOR
         solution.chi_square[epochs[hopeless]] = chi_square[hopeless]

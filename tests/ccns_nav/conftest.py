@@ -77,7 +77,7 @@ def simulate(
     truth=None,
     satellites=54,
 ):
-    """`noise_arcsec` is that at 4500 km, and grows with range. Faults are (ID, offset) and (ID, claimed ID)."""
+    """`noise_arcsec` holds at 4500 km and grows with range. Faults are (ID, offset) and (ID, claimed ID)."""
     rng = np.random.default_rng(seed)
     truth = truth or true_orbit(duration_s)
     beacons = true_constellation(truth.epoch, duration_s, satellites)

@@ -1,0 +1,247 @@
+import logging
+import re
+
+import ccsds_ndm
+import numpy as np
+import pytest
+from astropy import coordinates, units
+from astropy.time import Time
+from astropy.utils import iers
+
+import ccns_nav as nav
+from ccns_nav.dynamics.engine import engine, engine_epoch
+from ccns_nav.errors import notify_once
+
+EPOCH = nav.Epoch.parse("2016-12-29T23:50:00.000001")
+TIMES = np.arange(0, 1201.0, 60)
+BETWEEN = np.arange(0, 1200.0, 7)
+FORCES = nav.ForceModel(20, drag=False)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return nav.propagate(EPOCH, nav.state_from_elements(6878e3, 0.001, 0.9, 1.0, 0.0, 0.8), 1800, FORCES)
+
+
+def in_frame(trajectory, times, frame):
+    """By brahe, which the reader does not use for this."""
+    states = trajectory.states(times)
+    if frame == "EME2000":
+        return np.array([engine().state_gcrf_to_eme2000(state) for state in states])
+    if frame == "GCRF":
+        return states
+    convert = engine().state_gcrf_to_tod if frame == "TOD" else engine().state_gcrf_to_itrf
+    return np.array(
+        [convert(engine_epoch(trajectory.epoch + t), x) for t, x in zip(times, states, strict=True)]
+    )
+
+
+def segment(trajectory, times=TIMES, frame="GCRF", scale="UTC", name="SAT", extra=""):
+    labels = [(trajectory.epoch + time).iso(scale) for time in times]
+    states = in_frame(trajectory, times, frame) / 1e3
+    rows = "".join(f"{t} {' '.join(f'{v:.10f}' for v in x)}\n" for t, x in zip(labels, states, strict=True))
+    return (
+        f"META_START\nOBJECT_NAME = {name}\nOBJECT_ID = 1\nCENTER_NAME = EARTH\nREF_FRAME = {frame}\n"
+        f"TIME_SYSTEM = {scale}\nSTART_TIME = {labels[0]}\n{extra}STOP_TIME = {labels[-1]}\nMETA_STOP\n{rows}"
+    )
+
+
+def oem(*segments):
+    return "CCSDS_OEM_VERS = 2.0\nCREATION_DATE = 2020-01-01T00:00:00\nORIGINATOR = TEST\n" + "".join(
+        segments
+    )
+
+
+def sp3(trajectory, scale="GPS", velocity_unit=0.1, missing=()):
+    lines = [f"#dV2016 12 29 23 50  0.00000000{len(TIMES):8} ORBIT IGS14 FIT TEST", f"%c L  cc {scale} ccc"]
+    for k, (time, state) in enumerate(zip(TIMES, in_frame(trajectory, TIMES, "ITRF"), strict=True)):
+        lines.append("*  " + re.sub("[-T:]", " ", (trajectory.epoch + time).iso(scale)))
+        lines.append("PL01" + "".join(f"{v / 1e3 * (k not in missing):14.7f}" for v in state[:3]))
+        if velocity_unit:
+            lines.append("VL01" + "".join(f"{v / velocity_unit:14.7f}" for v in state[3:]))
+    return "\n".join([*lines, "EOF", ""])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", reader=nav.read_trajectory, *arguments):
+        (tmp_path / "orbit").write_bytes(text.encode(encoding))
+        return reader(tmp_path / "orbit", *arguments)
+
+    return read
+
+
+def assert_same(found, truth, times=BETWEEN, metres=0.03):
+    assert found.epoch == truth.epoch
+    error = np.abs(found.states(times) - truth.states(times))
+    assert error[:, :3].max() < metres
+    assert error[:, 3:].max() < metres / 10
+
+
+@pytest.mark.parametrize("scale", ["UTC", "TAI", "TT", "GPS"])
+@pytest.mark.parametrize("frame", ["GCRF", "EME2000", "TOD", "ITRF2014"])
+def test_one_orbit_in_every_frame_and_time_scale(read, truth, frame, scale):
+    assert_same(read(oem(segment(truth, frame=frame, scale=scale))), truth)
+
+
+def test_xml_and_untidy_kvn(read, truth):
+    text = oem(segment(truth))
+    assert_same(read(ccsds_ndm.from_str(text).to_str("xml"), "utf-16"), truth)
+    assert_same(read("\n" + text.lower().replace("\n", " \r\n\t").replace(" = ", "\t=")), truth)
+    assert_same(read(text.replace("CREATION", "COMMENT Orléans\nCREATION"), "cp1252"), truth)
+
+
+@pytest.mark.parametrize("scale", ["GPS", "UTC", "TAI"])
+@pytest.mark.parametrize("velocity_unit", [0.1, 1.0, None])
+def test_sp3_with_touching_fields_and_any_velocity_unit(read, truth, scale, velocity_unit):
+    text = sp3(truth, scale, velocity_unit, missing=[9])
+    assert velocity_unit != 0.1 or re.search(r"\d-\d", text)
+    assert_same(read(text), truth)
+
+
+def test_a_velocity_jump_between_segments_is_kept(read, truth):
+    after = nav.propagate(EPOCH, truth.states(600.0) + np.array([0, 0, 0, 5, 0, 0]), 600, FORCES, start_s=600)
+    found = read(oem(segment(truth, TIMES[:11]), segment(after, TIMES[10:], "EME2000")))
+    assert_same(found, truth, np.linspace(540, 599.999))
+    assert_same(found, after, np.linspace(600, 660))
+
+
+def test_only_the_useable_span_is_used(read, truth):
+    limits = "USEABLE_START_TIME = {}\nUSEABLE_STOP_TIME = {}\n".format(*EPOCH.isos([90, 1000]))
+    found = read(oem(segment(truth, extra=limits)))
+    assert (found.epoch - EPOCH, found.end_s) == (90, pytest.approx(910))
+    assert np.allclose(found.states(0.0), truth.states(90.0), rtol=0, atol=0.01)
+
+
+def test_a_gap_is_not_bridged(read, truth):
+    found = read(oem(segment(truth, np.r_[0:301:60, 1500:1801:60].astype(float))))
+    assert found.covers(0, 300)
+    assert not found.covers(0, 1800)
+    with pytest.raises(nav.NavError, match="has a gap there"):
+        found.states(900.0)
+
+
+def test_a_constellation_keeps_the_satellites_that_cover_the_arc(read, truth, caplog):
+    notify_once.cache_clear()
+    text = oem(segment(truth, name="A"), segment(truth, TIMES[:5], name="B"), segment(truth, name="C"))
+    with caplog.at_level(logging.WARNING):
+        constellation = read(text, "utf-8", nav.read_constellation, EPOCH + 10, 1190)
+    assert constellation.names == ["A", "C"]
+    assert caplog.messages[0].endswith(": B")
+    assert np.allclose(constellation.states([-10.0, 1220.0])[:, 1], truth.states([0, 1230]), rtol=0, atol=0.2)
+    with pytest.raises(nav.NavError, match="records run from 2016-12-29T23:50"):
+        read(text, "utf-8", nav.read_constellation, EPOCH + 1e5)
+    with pytest.raises(nav.NavError, match=r"3 satellites \(A, B, C\)"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("EARTH", "MARS", "CENTER_NAME: the orbit is about MARS"),
+        ("GCRF", "TEME", "REF_FRAME: TEME"),
+        ("= UTC", "= TDB", "TIME_SYSTEM: TDB"),
+        ("META_STOP", "", "not a valid OEM"),
+        ("T23:52", "T23:49", "earlier than the one before"),
+        ("T23:52:00", "T23:52:30", "from where the one before leads"),
+    ],
+)
+def test_what_is_wrong_with_an_oem_is_named(read, truth, old, new, cause):
+    with pytest.raises(nav.NavError, match=f"orbit: .*{cause}"):
+        read(oem(segment(truth)).replace(old, new))
+
+
+def test_a_file_cut_short_is_noticed(read, truth, caplog):
+    with pytest.raises(nav.NavError, match="cut short: it has 5 of 21"):
+        read("\n".join(sp3(truth).split("\n")[:17]))
+    assert read("\n".join(oem(segment(truth)).split("\n")[:-5])).end_s == 960
+    assert "may be cut short" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["sp3", "kvn", "xml"])
+def test_a_mangled_file_is_refused_or_gives_an_orbit(read, truth, kind):
+    text = sp3(truth) if kind == "sp3" else ccsds_ndm.from_str(oem(segment(truth))).to_str(kind)
+    rng, refused = np.random.default_rng(0), 0
+    pieces = ["", "\n", " ", "-", "9", "0", "nan", "e99", "é", "*", "=", "<", "99999999"]
+    for _ in range(150):
+        start = rng.integers(len(text))
+        try:
+            found = read(text[:start] + rng.choice(pieces) + text[start + rng.choice([0, 1, 1, 30, 9999]) :])
+        except nav.NavError:
+            refused += 1
+        else:
+            assert 6.7e6 < np.linalg.norm(found.states(found.start_s)[:3]) < 7.1e6
+    assert 30 < refused < 150
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("OEMExample1.txt", "MARS BARYCENTER"),
+        ("OEMExample2.txt", "TIME_SYSTEM: MRT"),
+        ("OEMExample3.xml", "MARS BARYCENTER"),
+        ("OEMExampleWithHeaderComment.txt", "MARS BARYCENTER"),
+        ("TDMExample8.txt", "TDM message"),
+        ("TDMExample8.xml", "TDM message"),
+    ],
+)
+def test_real_files_that_are_no_earth_orbit(reference, name, cause):
+    with pytest.raises(nav.NavError, match=cause):
+        nav.read_trajectory(reference / "ccsds" / name)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "start", "scale", "span_s", "frame", "first_km"),
+    [
+        ("SW_*", "2018-10-02", "GPS", 86390, "ITRS", [-5121.2441167, 1309.4747195, 4294.2916022]),
+        ("grgja*", "2008-08-30T21:00", "TAI", 324300, "ITRS", [4568.999996, -1248.011684, -6092.098073]),
+        ("ISS*", "2024-02-16T12:00", "UTC", 1296000, "J2000", [-4986.025943, -3800.911824, 2615.050785]),
+        ("oemLower*", "2015-08-27", "UTC", 300, "J2000", [-1600.194957, -6345.331919, 1422.104331]),
+        ("test_cov*", "2019-09-09", "UTC", 60, "TETE", [3156.654997, -5911.757308, -1096.379111]),
+        (
+            "*5.txt",
+            "2017-04-11T22:31:43.121856",
+            "UTC",
+            86400,
+            "GCRS",
+            [2906.275218, 4076.358069, 4561.363661],
+        ),
+        (
+            "*5ITRF*",
+            "2017-04-11T22:31:43.121856",
+            "UTC",
+            86400,
+            "ITRS",
+            [-2757.301632, -4173.479601, 4566.018498],
+        ),
+    ],
+)
+def test_real_orbits_agree_with_astropy(reference, pattern, start, scale, span_s, frame, first_km):
+    found = nav.read_trajectory(next(reference.glob(f"*/{pattern}")))
+    assert (found.epoch, found.end_s) == (nav.Epoch.parse(start, scale), span_s)
+    assert found.covers(0, span_s)
+    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
+        when, place = Time(found.epoch.iso()), coordinates.CartesianRepresentation(first_km * units.km)
+        stated = coordinates.PrecessedGeocentric if frame == "J2000" else getattr(coordinates, frame)
+        expected = stated(place, obstime=when).transform_to(coordinates.GCRS(obstime=when)).cartesian.xyz
+    assert np.linalg.norm(found.states(0.0)[:3] - expected.to_value("m")) < 0.1
+    before, now, after = found.states([29.9, 30.0, 30.1])
+    assert np.allclose((after - before)[:3] / 0.2, now[3:], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("pattern", ["SW_*", "grgja*", "ISS*"])
+def test_real_orbits_obey_our_forces_between_their_records(reference, pattern):
+    found = nav.read_trajectory(next((reference / "orbits").glob(pattern)))
+    flown = nav.propagate(found.epoch, found.states(0.0), 1200, nav.ForceModel())
+    assert np.abs(flown.states(BETWEEN) - found.states(BETWEEN))[:, :3].max() < (
+        15 if "ISS" in pattern else 0.5
+    )
+
+
+def test_the_real_gnss_constellation(reference):
+    epoch = nav.Epoch.parse("2018-12-30T12:00:00")
+    constellation = nav.read_constellation(next((reference / "orbits").glob("COD*")), epoch, 7200)
+    assert len(constellation.ids) >= 90
+    assert constellation.names[:2] == ["G01", "G02"]
+    now, later = constellation.states([1000.0, 1030.0])
+    assert np.abs(nav.coast(now, 30.0) - later)[:, :3].max() < 0.02
