@@ -48,7 +48,8 @@ def test_coasting_turns_the_node_at_the_rate_of_j2():
 
     motion = np.sqrt(EARTH_GM / 6878140**3)
     rate = -1.5 * motion * EARTH_J2 * (nav.EARTH_RADIUS / 6878140) ** 2 * np.cos(np.radians(30))
-    assert node(nav.coast(STATE, 86400.0)) - node(STATE) == pytest.approx(rate * 86400, rel=0.01)
+    # The formula is for mean elements, and leaves out swings of 1% of a day's drift.
+    assert node(nav.coast(STATE, 86400.0)) - node(STATE) == pytest.approx(rate * 86400, rel=0.02)
     assert np.allclose(nav.coast(nav.coast(STATE, 100.0), -100.0), STATE, rtol=0, atol=1e-3)
     assert np.isnan(nav.coast(STATE, np.nan)).all()
 

@@ -147,10 +147,13 @@ def test_a_borrowed_id_costs_only_the_impostors_tracks(fly, fix_method):
 
 
 def test_ephemerides_worse_than_stated_widen_the_covariance(fly):
-    flight = fly(1800, step_s=4, ephemeris_m=30)
-    solution = flight.navigate(ephemeris_sigma_m=0, forces=LIGHT)
-    assert solution.faults == []
-    assert flight.orbit_errors(solution.orbit)[1] < 9
+    nees = []
+    for seed in range(4):
+        flight = fly(1800, step_s=4, ephemeris_m=30, seed=seed)
+        solution = flight.navigate(ephemeris_sigma_m=0, forces=LIGHT)
+        assert solution.faults == []
+        nees.append(flight.orbit_errors(solution.orbit)[1])
+    assert np.mean(nees) < 7
 
 
 @pytest.mark.parametrize(("rows", "cause"), [(0, "no beacon was seen"), (30, "at least 3 fixes")])
