@@ -32,3 +32,7 @@ bench: $(READY)
 
 accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy
+
+docs: $(READY)
+	$(BIN)/python -c 'from pathlib import Path; from ccns.scenario.writing import reference_page; \
+		page = Path("docs/scenario.md"); page.write_text(reference_page(page.read_text()))'

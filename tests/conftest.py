@@ -11,3 +11,16 @@ def reference():
     if not folder:
         pytest.skip("set CCNS_REFERENCE_DATA to the folder of reference files")
     return Path(folder)
+
+
+@pytest.fixture
+def ccns_command(capsys):
+    """Run the command line in this process; gives its exit status, output and error output."""
+    from ccns.cli import main
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return call

@@ -1,15 +1,25 @@
 """What every section of a scenario has in common."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 
 class Section(BaseModel):
     """Settings that are validated once and never change."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, content: Any) -> Any:
+        if not isinstance(content, dict):
+            return content
+        choices = {key for key, field in cls.model_fields.items() if get_origin(field.annotation) is Literal}
+        return {
+            k: v.strip().lower() if k in choices and isinstance(v, str) else v for k, v in content.items()
+        }
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:

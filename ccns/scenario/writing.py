@@ -7,8 +7,10 @@ import tomli_w
 from pydantic.fields import FieldInfo
 
 from ccns.scenario.model import Scenario
+from ccns.scenario.reading import load_scenario
 from ccns.scenario.section import Section
 
+REFERENCE_MARK = "<!-- `make docs` writes the rest from the settings themselves. -->"
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
@@ -26,9 +28,10 @@ def format_scenario(scenario: Scenario) -> str:
     return "\n".join(lines) + "\n"
 
 
-def reference_tables(default: Scenario, flight: Scenario) -> str:
-    """Markdown: a table for each section, with the values of the two built-in scenarios."""
-    lines = []
+def reference_page(page: str) -> str:
+    """A Markdown page, with all below its mark replaced by a table for each section."""
+    default, flight = load_scenario("default"), load_scenario("flight")
+    lines = [page.partition(REFERENCE_MARK)[0] + REFERENCE_MARK, ""]
     for title, section in _sections(default):
         lines += [f"### [{title}]", "", _summary(section), ""]
         lines += ["| Setting | Default | In `flight` | Allowed | Meaning |", "|---|---|---|---|---|"]

@@ -32,11 +32,13 @@ class Decoder:
     Attributes
     ----------
     beacon_id : None until the headers prove it.
+    evidence_bits : log2 of the odds of the likeliest ID and offset, up to then.
     contradicted : whether later headers have disproved it, as when a track slips to another light.
     """
 
     def __init__(self) -> None:
         self.beacon_id: int | None = None
+        self.evidence_bits = 0.0
         self.contradicted = False
         self._soft = np.zeros(2 * code.MESSAGE_CHIPS)
         self._settled = 0
@@ -74,6 +76,7 @@ class Decoder:
         _weigh_headers(self._evidence, _header_signs(), start, trust)
         scores = self._evidence.ravel()
         best = int(scores.argmax())
+        self.evidence_bits = float(scores[best])
         if scores[best] >= EVIDENCE_BITS and np.count_nonzero(scores > scores[best] - _LEAD_BITS) == 1:
             self._offset, self.beacon_id = divmod(best, code.ID_COUNT)
             self._next_half_end = -self._offset % code.HALF_CHIPS or code.HALF_CHIPS
@@ -127,12 +130,16 @@ def _branch_signs() -> Floats:
 def _weigh_headers(evidence: np.ndarray, signs: np.ndarray, start: int, trust: Floats) -> None:
     """Add, for each offset and ID, log2 of the odds of these chips against random ones."""
     length = len(signs)
+    means, swings = np.empty(len(trust), np.float32), np.empty(len(trust), np.float32)
+    for k in range(len(trust)):
+        lit, dark = math.log2(1 + trust[k]), math.log2(1 - trust[k])
+        means[k], swings[k] = (lit + dark) / 2, (lit - dark) / 2
     for offset in range(length):
+        first = (start + offset) % length
         for k in range(len(trust)):
-            place = (start + k + offset) % length
+            place = first + k if first + k < length else (first + k) % length
             if signs[place, 0] != 0:
-                lit, dark = math.log2(1 + trust[k]), math.log2(1 - trust[k])
-                mean, swing = np.float32((lit + dark) / 2), np.float32((lit - dark) / 2)
+                mean, swing = means[k], swings[k]
                 for i in range(evidence.shape[1]):
                     evidence[offset, i] += mean + swing * signs[place, i]
 

@@ -1,0 +1,11 @@
+"""Every speed comparison, in one table. Exits 1 if a target is missed. `--quick` skips the long scaling runs."""
+
+import sys
+
+from benchmarks import centroid, chain, render, sets
+from benchmarks.harness import format_rows
+
+if __name__ == "__main__":
+    rows = [*render.rows(), *centroid.rows(), *sets.rows(), *chain.rows(scaling="--quick" not in sys.argv)]
+    print(format_rows(rows))
+    sys.exit(not all(row.met for row in rows))

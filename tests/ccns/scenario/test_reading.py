@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+from ccns import format_scenario, load_scenario
+from ccns.errors import InputError
+from ccns.scenario import parse_setting
+from ccns_nav import NavError
+
+
+def load_text(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "case.toml").write_bytes(text.encode(encoding))
+    return load_scenario(tmp_path / "case.toml")
+
+
+@pytest.mark.parametrize("name", ["default", "flight"])
+def test_a_written_scenario_loads_unchanged(tmp_path, name):
+    scenario = load_scenario(name, {"run.name": 'a "b"\n[c] \\ é <i>', "beacon.power_w": 0.1 + 0.2})
+    assert load_text(tmp_path, format_scenario(scenario)) == scenario
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[beacon]\npowr_w = 3", "case.toml: beacon.powr_w: no such setting; did you mean beacon.power_w?"),
+        ("[run]\npower_w = 3", "did you mean beacon.power_w?"),
+        ("[becon]\npower_w = 3", "becon: no such section; did you mean beacon?"),
+        ("[beacon]\npower_w = -3", "beacon.power_w: should be greater than or equal to 0, not -3"),
+        ("[beacon]\npower_w = nan", "beacon.power_w: should be a finite number"),
+        ("[beacon]\npower_w = 1,5", "line 2"),
+        ("[user]\nattitude = 'nadir'", "should be 'zenith' or 'inertial'"),
+        ("[user]\neccentricity = 0.5", "perigee"),
+        ("[constellation]\nplanes = 5", "satellites = 54 cannot fill planes = 5"),
+        ("[constellation]\nsatellites = 600", "less than or equal to 255"),
+        ("[run]\nduration_s = 1e9", "run.duration_s"),
+        ("[run]\nepoch_utc = 'soon'", "run.epoch_utc"),
+        ("[receiver]\ncentroider = 'os:system'", "receiver.centroider"),
+        ("version = 2", "this release reads version 1"),
+        ("beacon = 3", "is a section"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, message):
+    with pytest.raises(InputError) as error:
+        load_text(tmp_path, text)
+    assert message in str(error.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_files_as_people_save_them(tmp_path, encoding):
+    text = "\r\n[Run]\r\nNAME = 'é'\r\nepoch_utc = 2023-01-02T03:04:05Z\r\n\r\n[User]\r\nAttitude = 'Inertial'\r\n"
+    scenario = load_text(tmp_path, text, encoding)
+    assert (scenario.run.name, scenario.user.attitude) == ("é", "inertial")
+    assert scenario.run.epoch_utc.startswith("2023-01-02T03:04:05")
+
+
+def test_a_file_name_is_relative_to_its_scenario(tmp_path):
+    scenario = load_text(tmp_path, "[user]\ntrajectory_file = 'orbit.sp3'")
+    assert scenario.user.trajectory_file == str(tmp_path.resolve() / "orbit.sp3")
+
+
+def test_settings_from_the_command_line():
+    texts = ["run.name=2024", "truth.drag=False", "user.attitude=inertial", "array.ring_counts = [1, 4, 4]"]
+    scenario = load_scenario("default", dict(map(parse_setting, texts)))
+    assert (scenario.run.name, scenario.truth.drag, scenario.user.attitude) == ("2024", False, "inertial")
+    assert scenario.array.ring_counts == [1, 4, 4]
+    with pytest.raises(InputError, match=r"did you mean run\.seed"):
+        load_scenario("default", {"seed": 3})
+
+
+def test_damaged_files_load_or_are_refused_by_name(tmp_path):
+    lines = [
+        line for line in format_scenario(load_scenario("flight")).splitlines() if not line.startswith("#")
+    ]
+    original, rng, refused = "\n".join(lines).encode(), np.random.default_rng(0), 0
+    for _ in range(200):
+        damaged = bytearray(original)
+        damaged[rng.integers(len(damaged))] = rng.choice(list(b'0-9e."[]=\n\xff'))
+        (tmp_path / "case.toml").write_bytes(damaged)
+        try:
+            load_scenario(tmp_path / "case.toml")
+        except (InputError, NavError) as error:
+            assert "case.toml" in str(error)
+            refused += 1
+    assert 100 < refused < 200

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+
+from ccns_imaging.errors import ImagingError, MissingFrameError
+from ccns_imaging.frames.recording import UNREAD, Recorder, Recording
+from ccns_imaging.frames.source import WindowPixels, Windows
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.geometry.rig import Rig, Sensor
+
+RIG = Rig((Sensor(Camera.from_fov(40, 30, 0.5), np.eye(3)),) * 2)
+
+
+class Ramp:
+    frame_count, first_tag_s = 4000, 0.51
+
+    def read_frame(self, sensor, frame):
+        return (np.arange(1200).reshape(30, 40) + 7 * frame + 3 * sensor).astype(np.uint16)
+
+    def read_windows(self, w):
+        counts = [
+            [self.read_frame(s, f)[y : y + w.height, x : x + w.width] for f in w.frames]
+            for s, (x, y) in zip(w.sensors, w.corners, strict=True)
+        ]
+        return WindowPixels(np.array(counts), np.ones((len(w.sensors), len(w.frames)), bool))
+
+
+def windows(first, x=5, step=1):
+    return Windows(np.array([0, 1]), np.array([[x, 8], [20, 3]]), 7, 5, np.arange(first, first + 10, step))
+
+
+@pytest.fixture
+def recorder(tmp_path):
+    recorder = Recorder(Ramp(), tmp_path)
+    recorder.read_frame(1, 4)
+    for first in range(0, 4000, 200):
+        recorder.read_windows(windows(first))
+    return recorder
+
+
+def test_what_was_read_comes_back(tmp_path, recorder):
+    recorder.close()
+    recording = Recording(tmp_path, RIG)
+    assert (recording.frame_count, recording.first_tag_s) == (4000, 0.51)
+    assert np.array_equal(recording.read_frame(1, 4), Ramp().read_frame(1, 4))
+    for request in (windows(3800), windows(0), windows(1601, step=3)):
+        replay = recording.read_windows(request)
+        assert np.array_equal(replay.counts[:, :3], Ramp().read_windows(request).counts[:, :3])
+    assert replay.present.tolist() == [[True, True, True, False]] * 2
+    with pytest.raises(MissingFrameError):
+        recording.read_frame(0, 4)
+    assert not recording.problems
+
+
+def test_a_shifted_window_gets_the_pixels_that_exist(tmp_path, recorder):
+    recorder.close()
+    counts = Recording(tmp_path, RIG).read_windows(windows(200, x=7)).counts
+    assert np.array_equal(counts[0, ..., :5], Ramp().read_windows(windows(200, x=7)).counts[0, ..., :5])
+    assert (counts[0, ..., 5:] == UNREAD).all()
+
+
+def test_a_killed_recorder_leaves_a_shorter_recording(tmp_path, recorder):
+    recording = Recording(tmp_path, RIG)
+    assert 3000 < recording.frame_count < 4000
+    assert recording.read_windows(windows(3000)).present.all()
+
+
+def test_damaged_files_are_reported_and_skipped(tmp_path, recorder):
+    recorder.close()
+    path, rng = min(tmp_path.glob("windows-*")), np.random.default_rng(0)
+    original, reported = path.read_bytes(), 0
+    for trial in range(80):
+        damaged = bytearray(original[: rng.integers(len(original))] if trial % 4 == 0 else original)
+        damaged[rng.integers(len(damaged))] ^= 0x55
+        path.write_bytes(damaged)
+        recording = Recording(tmp_path, RIG)
+        replay = recording.read_windows(windows(200))
+        if recording.problems:
+            assert path.name in recording.problems[0]
+            assert not replay.present.any()
+            reported += 1
+        else:
+            assert np.array_equal(replay.counts, Ramp().read_windows(windows(200)).counts)
+        assert recording.read_windows(windows(3800)).present.all()
+    assert reported > 50
+
+
+def test_a_later_version_is_refused(tmp_path):
+    (tmp_path / "recording.json").write_text(json.dumps({"format": "ccns-recording", "version": 2}))
+    with pytest.raises(ImagingError, match=r"recording\.json: version"):
+        Recording(tmp_path, RIG)
