@@ -1,4 +1,4 @@
-"""Every speed comparison, in one table. Exits 1 if a target is missed. `--quick` skips the long scaling runs."""
+"""Every speed comparison in one table; exits 1 on a miss. `--quick` skips the long scaling runs."""
 
 import sys
 

@@ -90,9 +90,8 @@ def main(lights: int = 84_000) -> int:
     for kind in KINDS:
         peaks = np.array([peak for own, peak, _ in results if own == kind])
         reached = ", ".join(str(int((peaks >= bits).sum())) for bits in steps)
-        print(
-            f"| {kind} | {len(peaks):,} | {len(peaks) * SECONDS:,} | {named[kind]} | {peaks.max():.1f} | {reached} |"
-        )
+        counts = f"{len(peaks):,} | {len(peaks) * SECONDS:,} | {named[kind]}"
+        print(f"| {kind} | {counts} | {peaks.max():.1f} | {reached} |")
     return int(bool(named))
 
 

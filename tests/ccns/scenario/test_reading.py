@@ -46,7 +46,8 @@ def test_a_mistake_is_named(tmp_path, text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_files_as_people_save_them(tmp_path, encoding):
-    text = "\r\n[Run]\r\nNAME = 'é'\r\nepoch_utc = 2023-01-02T03:04:05Z\r\n\r\n[User]\r\nAttitude = 'Inertial'\r\n"
+    text = "\r\n[Run]\r\nNAME = 'é'\r\nepoch_utc = 2023-01-02T03:04:05Z\r\n"
+    text += "\r\n[User]\r\nAttitude = 'Inertial'\r\n"
     scenario = load_text(tmp_path, text, encoding)
     assert (scenario.run.name, scenario.user.attitude) == ("é", "inertial")
     assert scenario.run.epoch_utc.startswith("2023-01-02T03:04:05")
