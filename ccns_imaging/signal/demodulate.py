@@ -15,6 +15,7 @@ from ccns_imaging.jit import fast_kernel
 
 MAX_TERMS = 8
 _PHASE_TRIALS = 8
+_RELAXED_SWEEPS = 30
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _demodulate(
     unit = orthonormal(basis, present)
     best = (trials[0], 0, np.zeros(1), np.zeros(1), 0.0, 0.0)
     least_cost, removed = np.inf, 0
-    for terms in (3, 6, MAX_TERMS):
+    for terms in (1, 3, 6, MAX_TERMS):
         if count < 2 * terms + 4:
             break
         for k in range(removed, terms):
@@ -145,20 +146,24 @@ def _demodulate(
         for phase in trials:
             chip, spill = chip_overlaps(phases, phase, exposure)
             gram, match = _normal_equations(curve, present, chip, spill, unit[:terms])
-            chips, fitted = _decide(gram, match, guess)
-            if level <= 0 < fitted:
-                chips, fitted = _decide(gram, match, fitted)
-            explained = fitted * _dot(match, chips)
-            cost = (total - explained) / variance + 4.0 * terms
-            if cost < least_cost:
-                least_cost = cost
-                noise = max(variance, (total - explained) / (count - terms))
-                log_odds = np.empty(len(chips))
-                for j in range(len(chips)):
-                    others = _dot(gram[j], chips) + gram[j, j] * (0.5 - chips[j])
-                    log_odds[j] = fitted * (match[j] - fitted * others) / noise
-                best = (phase, chip[0], chips, log_odds, fitted, math.sqrt(explained / noise))
-        if least_cost < 1.4 * count + 4.0 * terms:
+            # A long run of equal chips looks like starlight to a supple polynomial, so the best
+            # answer of a stiffer one gets a second hearing.
+            for afresh in range(0 if phase == best[0] and best[4] > 0 else 1, 2):
+                chips = np.full(len(match), 0.5) if afresh else best[2].copy()
+                fitted = _decide(gram, match, guess if afresh else best[4], chips, afresh * _RELAXED_SWEEPS)
+                if level <= 0 < fitted:
+                    fitted = _decide(gram, match, fitted, chips, afresh * _RELAXED_SWEEPS)
+                explained = fitted * _dot(match, chips)
+                cost = (total - explained) / variance + 4.0 * terms
+                if cost < least_cost:
+                    least_cost = cost
+                    noise = max(variance, (total - explained) / (count - terms))
+                    log_odds = np.empty(len(chips))
+                    for j in range(len(chips)):
+                        others = _dot(gram[j], chips) + gram[j, j] * (0.5 - chips[j])
+                        log_odds[j] = fitted * (match[j] - fitted * others) / noise
+                    best = (phase, chip[0], chips, log_odds, fitted, math.sqrt(explained / noise))
+        if terms > 1 and least_cost < 1.4 * count + 4.0 * terms:
             break
     return best
 
@@ -190,17 +195,19 @@ def _normal_equations(
 
 
 @fast_kernel
-def _decide(gram: Floats, match: Floats, level: float) -> tuple[Floats, float]:
-    """Chips and their level. Letting chips range over 0-1 makes the problem convex; then they are rounded."""
-    chips = np.full(len(match), 0.5)
-    for sweep in range(40):
+def _decide(gram: Floats, match: Floats, level: float, chips: Floats, relaxed_sweeps: int) -> float:
+    """Improve `chips` in place, and return their level.
+
+    Letting chips range over 0-1 makes the problem convex; the last sweeps round them.
+    """
+    for sweep in range(relaxed_sweeps + 3):
         for j in range(len(chips)):
             if gram[j, j] > 1e-6:
                 wanted = chips[j] + (match[j] / level - _dot(gram[j], chips)) / gram[j, j]
                 chips[j] = min(max(wanted, 0.0), 1.0)
-            if sweep >= 37:
+            if sweep >= relaxed_sweeps:
                 chips[j] = 1.0 if chips[j] > 0.5 else 0.0
     energy = 0.0
     for j in range(len(chips)):
         energy += chips[j] * _dot(gram[j], chips)
-    return chips, max(_dot(match, chips), 0.0) / energy if energy > 1e-6 else 0.0
+    return max(_dot(match, chips), 0.0) / energy if energy > 1e-6 else 0.0
