@@ -59,7 +59,7 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
 
 
 def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSource:
-    """The frames with a detector calibration's bias, dark and flat maps taken out; any other file changes none."""
+    """The frames with a detector calibration's maps taken out; any other file leaves them as they are."""
     path = Path(path)
     document = _read(path)
     with fields_of(path):

@@ -34,7 +34,7 @@ class Chessboard:
         return np.array([(x, y, 0) for y in range(self.rows) for x in range(self.columns)], np.float32)
 
     def find(self, image: np.ndarray, window_px: int = 11) -> Floats | None:
-        """The corners (n, 2) in a grey image, refined within `window_px` on either side; None if not all show."""
+        """The corners (n, 2) in a grey image, refined within ±`window_px`; None if not all show."""
         grey = np.nan_to_num(np.asarray(image, np.float32), posinf=0.0, neginf=0.0)
         if min(grey.shape) < 2 * window_px + 16:
             return None
@@ -84,7 +84,7 @@ def calibrate_chessboard(
 
     Raises
     ------
-    ImagingError : for under three views, or boards so nearly parallel that focal length and distance trade off.
+    ImagingError : for under three views, or boards so nearly parallel that the focal length is open.
     """
     if not MIN_VIEWS <= len(views) <= MAX_VIEWS:
         raise ImagingError(
@@ -109,7 +109,7 @@ def calibrate_chessboard(
         raise ImagingError(
             "images: the boards are all but parallel, which leaves the focal length open; tilt them"
         )
-    camera = camera_from(width, height, matrix, distortion)
+    camera = camera_from(width, height, np.asarray(matrix, float), np.asarray(distortion, float))
     poses = zip(turns, shifts, strict=True)
     projections = [cv2.projectPoints(board.points, *pose, matrix, distortion) for pose in poses]
     residuals = corners - np.reshape([pixels for pixels, _ in projections], corners.shape)

@@ -152,7 +152,8 @@ class _Reduction:
         for frame in self._paired(frames, lit=False):
             if np.nanmin(frame.counts) == 0 and np.mean(frame.counts == 0) > 0.05:
                 raise ImagingError(
-                    f"{frame.name}: is clipped at zero, which hides the bias and the noise; raise the camera's offset"
+                    f"{frame.name}: is clipped at zero, which hides the bias and the noise; "
+                    "raise the camera's offset"
                 )
             stack.add(frame.counts)
         if not stack.count:

@@ -26,7 +26,9 @@ class Stack:
         self.levels: list[float] = []
         self._weight = 0.0
         self._unit_variances: list[float] = []
-        self._sum = self._peak = self._peak_weight = np.zeros(0)
+        self._sum: Floats = np.zeros(0)
+        self._peak: np.ndarray = np.zeros(0)
+        self._peak_weight: Floats = np.zeros(0)
 
     def add(self, frame: np.ndarray, weight: float = 1.0) -> None:
         if self.count:

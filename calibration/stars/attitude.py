@@ -20,7 +20,7 @@ class Attitudes:
     Attributes
     ----------
     body_from_inertial : (m, 3, 3)
-    covariance : (m, 3, 3) of the error as a rotation vector in body axes, in rad², with the rig taken as exact.
+    covariance : (m, 3, 3) of the error's rotation vector, in body axes and rad², taking the rig as exact.
     star_counts : (m,) stars used.
     inliers : (n,) which observations were used.
     """
@@ -103,7 +103,7 @@ def _fit_batch(batch: Batch, rig: Rig, variances_px: Floats, result: Attitudes) 
 
 @dataclass(frozen=True)
 class _Fit:
-    """One solution for each group; `surprises` is, for each star, the chi-square that dropping it would save."""
+    """One solution for each group; `surprises` is the chi-square that dropping each star would save."""
 
     attitudes: Floats
     covariance: Floats

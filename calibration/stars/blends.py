@@ -4,27 +4,35 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Bools, Ints
+from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.sky.catalog import StarCatalog
 
 _NEIGHBOURS = 12
+HARMLESS_PULL_PX = 0.003
 
 
-def isolated_stars(
-    catalog: StarCatalog, stars: Ints, camera: Camera, psf_sigma_px: float, tolerance_px: float = 0.003
-) -> Bools:
-    """Whether the catalogue neighbours of each star move its centroid by less than the tolerance.
+def isolated_stars(catalog: StarCatalog, stars: Ints, camera: Camera, psf_sigma_px: float) -> Bools:
+    """Whether the catalogue neighbours of each star move its centroid by less than 0.003 px."""
+    return blend_pulls(catalog, stars, camera, weighted_reach(psf_sigma_px)) < HARMLESS_PULL_PX
 
-    A neighbour q times as bright at d pixels pulls by about q d exp(-d² / 4s²). The width s is 1.35 times
-    that of the pixel-integrated PSF, since a photon-weighted fit leans on the wings.
+
+def weighted_reach(psf_sigma_px: float) -> float:
+    """The sigma for `blend_pulls` that covers a photon-weighted fit, which leans on a bright star's wings."""
+    return 1.35 * math.sqrt(psf_sigma_px**2 + 1 / 12)
+
+
+def blend_pulls(catalog: StarCatalog, stars: Ints, camera: Camera, sigma_px: float) -> Floats:
+    """How many pixels its neighbours move each star in a least-squares fit of a Gaussian.
+
+    One that is q times as bright, at an offset d, pulls by q d exp(-d² / 4σ²).
     """
-    width = 1.35 * math.sqrt(psf_sigma_px**2 + 1 / 12)
+    own = catalog.directions[stars]
     chords, neighbours = catalog.tree.query(
-        catalog.directions[stars], _NEIGHBOURS + 1, distance_upper_bound=9 * width / camera.fx
+        own, _NEIGHBOURS + 1, distance_upper_bound=9 * sigma_px / camera.fx
     )
-    absent = np.isinf(chords) | (neighbours == np.asarray(stars)[:, None])
-    distances = np.where(absent, 0.0, chords) * camera.fx
-    excess = catalog.magnitudes[stars, None] - catalog.magnitudes[np.where(absent, 0, neighbours)]
-    pulls = 10 ** (0.4 * excess) * distances * np.exp(-(distances**2) / (4 * width**2))
-    return np.asarray(pulls.sum(axis=1) < tolerance_px)
+    neighbours = np.where(np.isinf(chords), np.asarray(stars)[:, None], neighbours)
+    offsets = (catalog.directions[neighbours] - own[:, None]) * camera.fx
+    ratios = 10 ** (0.4 * (catalog.magnitudes[stars, None] - catalog.magnitudes[neighbours]))
+    weights = ratios * np.exp(-(offsets**2).sum(axis=2) / (4 * sigma_px**2))
+    return np.linalg.norm((weights[..., None] * offsets).sum(axis=1), axis=1)

@@ -82,12 +82,12 @@ class RigCalibration:
 
     @property
     def direction_sigma(self) -> Floats:
-        """(S,) radians per axis: the error to expect in the direction of a pixel, as an RMS over the frame."""
+        """(S,) radians per axis: the error to expect in a pixel's direction, as an RMS over the frame."""
         return self._field.direction_sigma
 
     @property
     def undetermined(self) -> tuple[tuple[str, ...], ...]:
-        """For each sensor, the parameters left with over half the uncertainty of their prior, or the default."""
+        """For each sensor, the parameters whose error is over half of their prior's or the default's."""
         held = self.sigmas >= 0.5 * np.minimum(self.prior_sigmas, Priors().sigmas(self.rig))
         if self.calibrated.sum() < 2:
             held[:, :3] = True
@@ -131,7 +131,7 @@ def calibrate_rig(
         weights = inliers / (variances + excess[observations.sensors])
 
         normal, gradient = _reduced_equations(arc, fitted, attitudes, residuals, weights)
-        posterior = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size))
+        posterior: np.ndarray = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size))
         slope = gradient * scale - state
         step = posterior @ slope
         used = np.bincount(observations.sensors[inliers], minlength=count)

@@ -83,7 +83,7 @@ class FieldUncertainty:
 
 
 def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldUncertainty:
-    """Carry a covariance of `PARAMETERS` to the pixels, less the common rotation of the `calibrated` sensors."""
+    """Carry a covariance of `PARAMETERS` to the pixels, less the `calibrated` sensors' common turn."""
     count, size = len(rig.sensors), len(PARAMETERS)
     grams = np.array([_direction_gram(sensor.camera) for sensor in rig.sensors])
     in_body = rig.mountings.transpose(0, 2, 1) @ grams[:, :3] * calibrated[:, None, None]
@@ -103,7 +103,7 @@ def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldU
 
 
 def _direction_gram(camera: Camera) -> Floats:
-    """G (12, 12) such that a change δ of the parameters turns the pixels by δᵀ G δ rad², averaged over the frame."""
+    """G (12, 12): a change δ of the parameters turns the pixels by a mean square of δᵀ G δ rad²."""
     directions = camera.unproject(_grid(camera))
     directions = directions[np.isfinite(directions[:, 0])]
     jacobians = pixel_jacobians(camera, directions)

@@ -41,7 +41,12 @@ class Doubt:
 KNOWN_CAMERA = Doubt(0.03, (1.0,), False, Priors(mounting_rad=0.0))
 # Small patterns suffer less from distortion. A stranger's pixels need not be square, and a crop or a tilted
 # detector puts the principal point anywhere.
-UNKNOWN_CAMERA = Doubt(0.25, (1.0, 0.7, 1.3), True, Priors(mounting_rad=0.0, focal=0.1, aspect=0.02, principal_point=0.25, tangential=0.01))
+UNKNOWN_CAMERA = Doubt(
+    0.25,
+    (1.0, 0.7, 1.3),
+    True,
+    Priors(mounting_rad=0.0, focal=0.1, aspect=0.02, principal_point=0.25, tangential=0.01),
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.jit import kernel
 
 PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
-"""A rotation vector from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""
+"""A turn from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""
 LENS_PARAMETERS = PARAMETERS[3:]
 
 
 @dataclass(frozen=True)
 class Priors:
-    """One sigma of what is believed beforehand. Loose values cost nothing where the stars decide; zero fixes one.
+    """One sigma of what is believed beforehand. Zero fixes a parameter.
 
     `focal` and `aspect` are fractions of their values, and `principal_point` is a fraction of the width.
     """
@@ -55,7 +55,7 @@ def lens_values(camera: Camera) -> Floats:
 
 
 def adjusted(rig: Rig, changes: Floats) -> Rig:
-    """The rig with `changes` (sensors, 12) added to its parameters. An unchanged sensor stays the same object."""
+    """The rig with `changes` (sensors, 12) added to its parameters."""
     sensors = list(rig.sensors)
     turns = Rotation.from_rotvec(changes[:, :3]).as_matrix()
     for index in np.flatnonzero(changes.any(axis=1)):

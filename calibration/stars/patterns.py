@@ -22,7 +22,7 @@ _database_lock = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """A camera with its focal length rescaled, and its attitude. If `mirrored`, both are for reversed columns."""
+    """A rescaled camera and its attitude. If `mirrored`, both are for reversed columns."""
 
     camera: Camera
     sensor_from_inertial: Floats

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from calibration.robust import GATE
-from calibration.stars.blends import isolated_stars
+from calibration.stars.blends import blend_pulls
 from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.identify import (
     UNKNOWN_CAMERA,
@@ -141,7 +141,7 @@ def solve_image(
 
     Raises
     ------
-    NoSolutionError : if no match is proven. A false one is less likely than 1e-9 for each pattern match tried.
+    NoSolutionError : if no match is proven, as for `find_attitude`.
     """
     check_fov(fov, "fov")
     found = find_sources(image, gain=gain, saturation=saturation)
@@ -199,9 +199,8 @@ def _refine(
         stars, predicted = stars_in_frame(plate.camera, plate.sensor_from_inertial, catalog, velocity, limit)
         radius = max(psf_sigma, math.sqrt(GATE) * plate.fit.rms_px, 1.0)
         sources, partners = nearest_pairs(pixels, predicted, radius)
-        # Sources that can be told apart were fitted together, so only a companion within the core counts,
-        # and only if its pull stands out of the other stars' scatter.
-        clear = isolated_stars(catalog, stars[partners], plate.camera, psf_sigma / 2, plate.fit.rms_px)
+        # A blend does no harm while its pull is lost in the scatter of the other stars.
+        clear = blend_pulls(catalog, stars[partners], plate.camera, psf_sigma) < plate.fit.rms_px
         sources, stars = sources[clear], stars[partners[clear]]
         if 2 * len(sources) < plate.fit.inliers.sum():
             break

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from calibration.robust import GATE
 from calibration.stars.attitude import fit_attitudes
-from calibration.stars.blends import isolated_stars
+from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls, weighted_reach
 from calibration.stars.identify import Plate, identify, lone_rig, star_pixels, stars_in_frame
 from calibration.stars.observations import StarObservations
 from ccns_imaging.arrays import Floats, Ints, Pixels
@@ -26,7 +26,8 @@ from ccns_imaging.sky.catalog import StarCatalog
 
 MAX_BURST_FRAMES = 1000
 
-_STARS_PER_SENSOR = 700
+_STARS_PER_SENSOR, _WANTED_STARS = 700, 200
+_WORST_PULL_PX = 0.05
 _MIN_STARS, _MIN_SNR = 6, 5.0
 _UNUSABLE = Flag.FAILED | Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS
 
@@ -68,11 +69,12 @@ def observe_stars(
 
     The stars may move up to about a pixel from one of `frames` to the next. Averaging leaves out cosmic rays,
     and keeps errors that repeat in every frame from counting as independent. A rolling shutter is corrected
-    from the motion across the burst, which takes at least two frames. Catalogue blends are left out.
+    from the motion across the burst, which takes at least two frames. Catalogue blends are left out,
+    but for slight ones in a crowded field, whose errors are widened to match.
 
     Parameters
     ----------
-    velocity : the observer's, barycentric, in m/s. It only helps to identify; the positions do not depend on it.
+    velocity : the observer's, barycentric, in m/s. It helps to identify, and moves no position.
     """
     burst = sorted(set(frames))
     if not 1 <= len(burst) <= MAX_BURST_FRAMES or burst[0] < 0 or burst[-1] >= source.frame_count:
@@ -103,8 +105,9 @@ def _frames_of(source: FrameSource, sensor: int, burst: list[int]) -> Iterator[t
 
 
 def _sharing_frames(tracks: dict[int, _Track], burst: list[int]) -> tuple[dict[int, _Track], list[int]]:
-    """Jitter cancels between sensors only over the same frames. Drop any sensor that would cost half of them."""
-    kept, shared = {}, set(burst)
+    """Jitter cancels between sensors only over the same frames. Drop a sensor that lacks half of them."""
+    kept: dict[int, _Track] = {}
+    shared = set(burst)
     for index in sorted(tracks, key=lambda index: -len(tracks[index].attitudes)):
         remaining = shared & tracks[index].attitudes.keys()
         if not kept or 2 * len(remaining) >= len(shared):
@@ -126,7 +129,7 @@ def _track(
     camera, attitude = plate.camera, plate.sensor_from_inertial
     stars, predicted = stars_in_frame(camera, attitude, catalog, velocity, _STARS_PER_SENSOR)
     width = _psf_width(first[1], predicted[:100], sensor.psf_sigma_px, readout)
-    stars = stars[isolated_stars(catalog, stars, camera, width)]
+    stars, pulls = _least_blended(stars, camera, width, catalog)
 
     rig, attitudes, offsets, variances = lone_rig(camera), {}, [], []
     for frame, counts in chain([first], frames):
@@ -136,7 +139,7 @@ def _track(
         sigmas = np.sqrt((fits.sigma_x**2 + fits.sigma_y**2) / 2)
         seen = StarObservations.of_frame(stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
         solution = fit_attitudes(seen, rig, catalog, velocity)
-        if solution.star_counts[0] < max(_MIN_STARS, plate.fit.inliers.sum() // 10):
+        if solution.star_counts[0] < max(_MIN_STARS, min(plate.fit.inliers.sum(), len(stars)) // 10):
             continue
         attitude = attitudes[frame] = solution.body_from_inertial[0]
         offset = fits.xy - star_pixels(stars, camera, attitude, catalog, velocity)
@@ -146,7 +149,7 @@ def _track(
         return None
     steady = np.isfinite(variances).mean(axis=0) > 0.5
     means, errors = _robust_means(np.array(offsets)[:, steady], np.array(variances)[:, steady])
-    return _Track(camera, attitudes, stars[steady], means, errors, width)
+    return _Track(camera, attitudes, stars[steady], means, np.hypot(errors, pulls[steady]), width)
 
 
 def _acquire(
@@ -165,6 +168,13 @@ def _acquire(
         if points.sum() >= 100:
             break
     return identify(sources.xy[points], sensor.camera, catalog, velocity)
+
+
+def _least_blended(stars: Ints, camera: Camera, width: float, catalog: StarCatalog) -> tuple[Ints, Floats]:
+    """The isolated stars, made up in a crowded field by slight blends, and the pull on each."""
+    pulls = blend_pulls(catalog, stars, camera, weighted_reach(width))
+    limit = np.clip(np.sort(pulls)[:_WANTED_STARS].max(initial=0.0), HARMLESS_PULL_PX, _WORST_PULL_PX)
+    return stars[pulls <= limit], pulls[pulls <= limit]
 
 
 def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> Centroids:

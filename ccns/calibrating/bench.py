@@ -1,4 +1,4 @@
-"""Calibrations made on the ground: a lens from chessboards, and a detector from bias, dark and flat frames."""
+"""Ground calibrations: a lens from chessboards, and a detector from bias, dark and flat frames."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -124,7 +124,7 @@ def calibrate_from_exposures(
         f"Not determined: {name.replace('_', ' ')}: {why}." for name, why in result.undetermined.items()
     ]
     outcome.notes = [
-        f"the {name} map holds more noise than pattern, so correcting frames with it adds noise: take more frames"
+        f"the {name} map holds more noise than pattern, so using it adds noise: take more frames"
         for name in result.noisy_maps
     ]
     write_detector_calibration(targets.file, result, sensor=sensor)

@@ -10,6 +10,7 @@ from pathlib import Path
 from astropy.io import fits
 
 from calibration import Exposure
+from calibration.writing import FORMAT
 from ccns.errors import InputError
 from ccns_imaging.images.reading import read_image
 from ccns_nav import Epoch, NavError
@@ -24,9 +25,7 @@ def image_files(places: Iterable[Path]) -> list[Path]:
     files: list[Path] = []
     for place in places:
         if place.is_dir():
-            found = [
-                path for path in place.iterdir() if path.suffix.lower() in _SUFFIXES and path.name[0] != "."
-            ]
+            found = [path for path in place.iterdir() if _is_users_image(path)]
         else:
             found = [place] if place.exists() else [Path(name) for name in glob.glob(str(place))]  # noqa: PTH207
         if not found:
@@ -37,6 +36,20 @@ def image_files(places: Iterable[Path]) -> list[Path]:
     if len(files) > MAX_IMAGES:
         raise InputError(f"images: {len(files):,} are given; the limit is {MAX_IMAGES:,}")
     return files
+
+
+def _is_users_image(path: Path) -> bool:
+    """Hidden files are left out, and so are the plot and maps of an earlier calibration."""
+    is_maps = path.name.endswith(".maps.fits")
+    is_plot = path.suffix == ".png" and _is_calibration(path.with_suffix(".json"))
+    return path.suffix.lower() in _SUFFIXES and not (path.name.startswith(".") or is_maps or is_plot)
+
+
+def _is_calibration(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return FORMAT.encode() in file.read(100)
 
 
 def card(header: fits.Header, *keys: str) -> object:
@@ -69,7 +82,7 @@ def read_exposure(path: Path, exposure_s: float | None) -> Exposure:
 
 
 def frame_kind(path: Path) -> str:
-    """Whether a frame is a bias, dark or flat, by its IMAGETYP card, else its name, else its folder's name."""
+    """Whether a frame is a bias, dark or flat, by its IMAGETYP card, its name or its folder's name."""
     stated = card(read_image(path).header, "IMAGETYP", "OBSTYPE", "FRAMETYP")
     for text in (str(stated), path.name, path.resolve().parent.name):
         kinds = [kind for kind, words in _KINDS.items() if re.search(words, text, re.IGNORECASE)]

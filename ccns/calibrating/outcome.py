@@ -33,9 +33,13 @@ class Targets:
     def plot(self) -> Path:
         return self.file.with_suffix(".png")
 
-    def claim(self, overwrite: bool) -> "Targets":
+    def claim(self, overwrite: bool, images: Sequence[Path] = ()) -> "Targets":
         """Check every name before any long work."""
         require_suffix(self.file, "--out", ".json")
+        if self.plot.resolve() in {path.resolve() for path in images}:
+            raise InputError(
+                f"{self.plot}: --out: the plot would replace one of the images; choose another name"
+            )
         if self.opencv:
             check_opencv_name(self.opencv)
             if self.opencv.resolve() == self.file.resolve():

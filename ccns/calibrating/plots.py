@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from calibration import ChessboardCalibration, DetectorCalibration, RigCalibration
 from calibration.detector.transfer import TransferCurve
@@ -20,15 +20,14 @@ _MAP_TITLES = {"bias": "Bias, ADU", "dark": "Dark current, ADU/s", "flat": "Flat
 
 
 def star_figure(fit: RigCalibration) -> Figure:
-    """The best stars' residuals over the frame, all against their errors, and for a rig each sensor's quality."""
+    """Residuals over the frame and against their errors, and for a rig each sensor's quality."""
     seen, is_rig = fit.observations, len(fit.rig.sensors) > 1
     figure = new_figure(13.5 if is_rig else 10.5, 4.4)
     axes = figure.subplots(1, 2 + is_rig)
     used = np.flatnonzero(fit.inliers)
     best = used[np.argsort(seen.sigmas_px[used])][:_MOST_ARROWS]
-    _arrows(axes[0], fit.rig.sensors[0].camera, seen.pixels[best], fit.residuals_px[best])
-    which = f"the {len(best)} best of " if len(best) < len(used) else ""
-    axes[0].set_title(f"Residuals of {which}{len(used):,} stars", loc="left")
+    title = f"{'The best ' * (len(best) < len(used))}{len(best)} stars"
+    _arrows(axes[0], fit.rig.sensors[0].camera, seen.pixels[best], fit.residuals_px[best], title)
 
     to_arcsec = 1 / fit.rig.lenses[seen.sensors, 0] / ARCSEC
     errors = np.hypot(seen.sigmas_px, fit.excess_px[seen.sensors]) * to_arcsec
@@ -39,11 +38,15 @@ def star_figure(fit: RigCalibration) -> Figure:
         axes[1].scatter(
             *dots, s=14 if len(seen) < 500 else 3, color=colour, label=f"{label} ({rows.sum():,})"
         )
-    span = np.array([errors.min() / 1.2, errors.max() * 1.2])
+    span = np.array([errors.min() / 1.6, errors.max() * 1.6])
     axes[1].plot(span, math.sqrt(2) * span, "k", lw=1, label="expected RMS")
     axes[1].set(
         xscale="log", yscale="log", xlabel="Standard error per axis, arcsec", ylabel="Residual, arcsec"
     )
+    for axis in axes[1].xaxis, axes[1].yaxis:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     axes[1].set_title("Residual against its error", loc="left")
     axes[1].legend(loc="lower right")
     if is_rig:
@@ -55,8 +58,7 @@ def chessboard_figure(fit: ChessboardCalibration) -> Figure:
     """Every corner's residual over the frame, and the RMS of each view."""
     figure = new_figure(10.5, 4.4)
     frame, views = figure.subplots(1, 2, width_ratios=[3, 2])
-    _arrows(frame, fit.camera, fit.corners.reshape(-1, 2), fit.residuals_px.reshape(-1, 2))
-    frame.set_title("Residuals of the corners", loc="left")
+    _arrows(frame, fit.camera, fit.corners.reshape(-1, 2), fit.residuals_px.reshape(-1, 2), "Corners")
     views.barh(range(len(fit.views)), fit.view_rms_px, color=_BLUE)
     if len(fit.views) <= 30:
         views.set_yticks(range(len(fit.views)), [name[-24:] for name in fit.views], parse_math=False)
@@ -89,17 +91,17 @@ def detector_figure(result: DetectorCalibration) -> Figure:
     return figure
 
 
-def _arrows(axes: Axes, camera: Camera, pixels: Floats, residuals: Floats) -> None:
-    typical = float(f"{max(2 * np.median(np.linalg.norm(residuals, axis=1)), 1e-6):.1g}")
-    scale = typical / (0.04 * camera.width)
-    arrows = axes.quiver(
-        *pixels.T, *residuals.T, angles="xy", scale_units="xy", scale=scale, color=_BLUE, width=0.003
+def _arrows(axes: Axes, camera: Camera, pixels: Floats, residuals: Floats, title: str) -> None:
+    typical = max(np.median(np.linalg.norm(residuals, axis=1)), 1e-6)
+    zoom = float(f"{0.02 * camera.width / typical:.1g}")
+    axes.quiver(
+        *pixels.T, *residuals.T, angles="xy", scale_units="xy", scale=1 / zoom, color=_BLUE, width=0.003
     )
-    axes.quiverkey(arrows, 0.84, -0.13, typical, f"{typical:g} px", labelpos="E")
     axes.set(
         xlim=(-0.5, camera.width - 0.5), ylim=(camera.height - 0.5, -0.5), xlabel="x, px", ylabel="y, px"
     )
     axes.set_aspect("equal")
+    axes.set_title(f"{title}: residuals × {zoom:,.0f}", loc="left")
 
 
 def _sensor_bars(axes: Axes, fit: RigCalibration) -> None:

@@ -67,7 +67,8 @@ def solve(path: Path, viewing: Viewing, wcs: Path | None, plot: Path | None) -> 
         f"Roll        {found['roll_deg']:.4f} deg: the direction to the first row, from north through east",
         f"Width       {found['fov_deg']:.4f} deg",
         f"Mirrored    {'yes' if solution.mirrored else 'no'}, with the first row shown at the top",
-        f"Stars       {found['matched']:,} of {found['sources']:,} sources, RMS {found['rms_arcsec']:.2f} arcsec",
+        f"Stars       {found['matched']:,} of {found['sources']:,} sources, "
+        f"RMS {found['rms_arcsec']:.2f} arcsec",
     ]
     if wcs:
         header = solution.wcs()
@@ -190,7 +191,7 @@ def _solve_file(path: Path, viewing: Viewing, outcome: Outcome) -> tuple[Solutio
         raise InputError(f"{path}: DATE-OBS: --trajectory needs the time of each image")
     if when is None:
         outcome.notes.append(
-            f"with no DATE-OBS or --date, stars stay at their places of {CATALOG_YEAR:.0f} and aberration is ignored"
+            f"no DATE-OBS or --date: aberration, and proper motion since {CATALOG_YEAR:.0f}, are ignored"
         )
     velocity = np.zeros(3) if when is None else viewing.velocity(when)
     try:

@@ -94,16 +94,19 @@ def stars(
     from ccns.progress import progress_bars
     from ccns_imaging.frames.folder import INDEX_NAME, is_frame_folder
 
-    targets, viewing = Targets(out, opencv).claim(overwrite), sky.Viewing(fov, date, trajectory)
+    targets, viewing = Targets(out, opencv), sky.Viewing(fov, date, trajectory)
     if len(inputs) == 1 and (inputs[0] / INDEX_NAME).is_file():
         for name, value in {"--fov": fov, "--date": date, "--sensor": sensor, "--opencv": opencv}.items():
             if value is not None:
                 raise InputError(f"{name}: is for one camera's images, but {inputs[0]} is a rig's sequence")
-        outcome = sky.calibrate_from_set(inputs[0], frames or _BURST_FRAMES, viewing, targets)
+        outcome = sky.calibrate_from_set(
+            inputs[0], frames or _BURST_FRAMES, viewing, targets.claim(overwrite)
+        )
     elif frames is not None:
         raise InputError("--frames: is for a time sequence from `ccns render`")
     else:
         files = image_files(place / "frames" if is_frame_folder(place) else place for place in inputs)
+        targets.claim(overwrite, files)
         with progress_bars() as progress:
             outcome = sky.calibrate_from_images(files, viewing, targets, sensor, progress)
     outcome.show(as_json)
@@ -132,10 +135,11 @@ def chessboard(
     from ccns.calibrating.outcome import Targets
     from ccns.progress import progress_bars
 
-    targets, board = Targets(out, opencv).claim(overwrite), bench.parse_board(corners)
+    files, board = image_files(images), bench.parse_board(corners)
+    targets = Targets(out, opencv).claim(overwrite, files)
     with progress_bars() as progress:
         outcome = bench.calibrate_from_boards(
-            image_files(images),
+            files,
             board,
             targets,
             progress,
@@ -172,14 +176,14 @@ def detector(
 
     if not (images or bias or dark or flat):
         raise InputError("no frames: give files or folders, or use --bias, --dark and --flat")
-    targets = Targets(out).claim(overwrite)
-    claim_file(maps_path(out), overwrite)
     files = {
         kind: image_files(places or []) for kind, places in {"bias": bias, "dark": dark, "flat": flat}.items()
     }
     for path in image_files(images or []):
         if not any(path in paths for paths in files.values()):
             files[frame_kind(path)].append(path)
+    targets = Targets(out).claim(overwrite, [path for paths in files.values() for path in paths])
+    claim_file(maps_path(out), overwrite)
     with progress_bars() as progress:
         outcome = bench.calibrate_from_exposures(files, exposure, targets, sensor, progress)
     outcome.show(as_json)

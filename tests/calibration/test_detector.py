@@ -123,7 +123,7 @@ def test_real_frames(reference):
         ]
 
     biases, flats = frames("Bias*"), frames("Flat*")
-    with pytest.raises(ImagingError, match="is 695x519 px, but Bias-0001.fit is 1391x1039"):
+    with pytest.raises(ImagingError, match=r"is 695x519 px, but Bias-0001\.fit is 1391x1039"):
         calibrate_detector(biases, flats=flats)
     difference = biases[0].counts.astype(float) - biases[1].counts
     values = calibrate_detector(biases).values

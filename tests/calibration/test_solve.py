@@ -1,0 +1,114 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from scipy.spatial.transform import Rotation
+
+from calibration import NoSolutionError, calibrate_camera, solve_image
+from calibration.stars.identify import UNKNOWN_CAMERA, identify
+from calibration.stars.solve import Solution
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.images.reading import read_image
+from ccns_imaging.sky.catalog import ARCSEC, direction_of, load_catalog, ra_dec_of
+
+CAMERA = replace(Camera.from_fov(480, 360, np.radians(30)), cx=245.0, distortion=(-0.2, 0, 0, 0, 0))
+ATTITUDE = Rotation.random(rng=7).as_matrix()
+CENTRE = CAMERA.unproject(np.array([239.5, 179.5])) @ ATTITUDE
+
+
+def miss(summary, direction):
+    return np.linalg.norm(direction_of(*np.radians([summary["ra_deg"], summary["dec_deg"]])) - direction)
+
+
+def draw(sky, sigma):
+    stars, pixels = sky.view(CAMERA, ATTITUDE)
+    x, y = (
+        np.exp(-0.5 * ((np.arange(n) - pixels[:, k, None]) / sigma) ** 2) for k, n in enumerate((480, 360))
+    )
+    peaks = 3e5 * 10 ** (-0.4 * sky.catalog.magnitudes[stars]) / sigma**2
+    return np.random.default_rng(0).poisson(100 + (y.T * peaks) @ x), stars, pixels
+
+
+@pytest.mark.parametrize(("sigma", "mirrored"), [(1.0, False), (1.0, True), (2.5, False)])
+def test_a_distorted_image_is_solved_and_a_mirrored_one_reported(sky, sigma, mirrored):
+    image, stars, pixels = draw(sky, sigma)
+    if mirrored:
+        image, pixels = image[:, ::-1], pixels * [-1, 1] + [479, 0]
+    solution = solve_image(image, np.radians(30), sky.catalog)
+    found = solution.summary()
+    assert found["mirrored"] is mirrored
+    assert miss(found, CENTRE) < min(4 * found["sigma_arcsec"], 10) * ARCSEC
+    assert found["matched"] > (100 if sigma > 2 else 500)
+    assert found["psf_sigma_px"] == pytest.approx(sigma, rel=0.1)
+
+    wcs = WCS(solution.wcs())
+    placed = wcs.all_world2pix(np.degrees(ra_dec_of(sky.catalog.directions[stars])).T, 0)
+    assert np.abs(placed - pixels).max() < 0.3
+    centre, above, left, right = wcs.pixel_to_world([239.5, 239.5, -0.5, 479.5], [179.5, 178.5, 179.5, 179.5])
+    assert found["roll_deg"] == pytest.approx(centre.position_angle(above).deg, abs=1e-3)
+    assert found["fov_deg"] == pytest.approx(left.separation(right).deg, abs=1e-4)
+
+
+def test_the_error_of_the_centre_matches_monte_carlo(sky):
+    rng, pixels, scores = np.random.default_rng(0), sky.view(CAMERA, ATTITUDE)[1][:40], []
+    guess = Camera.from_fov(480, 360, np.radians(30))
+    for _ in range(50):
+        plate = identify(rng.normal(pixels, 0.15), guess, sky.catalog, None, UNKNOWN_CAMERA)
+        found = Solution(plate.fit, False, 1.0, 40, np.zeros(3)).summary()
+        scores.append(miss(found, CENTRE) / ARCSEC / found["sigma_arcsec"])
+    assert np.sqrt(np.mean(np.square(scores)) / 2) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("fov_deg", "stated_deg"), [(5, 5.5), (50, 42)])
+def test_narrow_and_wide_fields_from_a_rough_width(fov_deg, stated_deg):
+    catalog, camera = load_catalog(2022.1), Camera.from_fov(1200, 900, np.radians(fov_deg))
+    pixels = camera.project(catalog.directions @ ATTITUDE.T)
+    guess = Camera.from_fov(1200, 900, np.radians(stated_deg))
+    plate = identify(pixels[camera.contains(pixels)], guess, catalog, None, UNKNOWN_CAMERA)
+    assert plate.camera.fx == pytest.approx(camera.fx, rel=1e-4)
+
+
+def test_noise_has_no_solution_and_an_impossible_width_is_refused(sky):
+    noise = np.random.default_rng(0).normal(100, 5, (100, 120))
+    with pytest.raises(NoSolutionError, match="0 point sources"):
+        solve_image(noise, 0.5, sky.catalog)
+    for fov in (0.0, np.nan, 2.0):
+        with pytest.raises(ImagingError, match="fov"):
+            solve_image(noise, fov, sky.catalog)
+
+
+def test_real_frames_of_one_camera(reference):
+    # Pointing, star count and RMS from SEP's centroids and tetra3rs with no distortion model.
+    listed = {
+        "Alt40_Azi-135": (230.6676, 11.0352, 28, 6.6),
+        "Alt40_Azi45": (355.2048, 58.1517, 72, 7.6),
+        "Alt60_Azi-135": (240.4643, 28.9399, 30, 6.8),
+    }
+    catalog, solutions = load_catalog(2019.57), []
+    for name, (ra, dec, count, rms) in listed.items():
+        image = read_image(next(reference.glob(f"stars/tetra3/*{name}_*")))
+        solutions.append(solve_image(image.pixels, np.radians(11), catalog, saturation=image.saturation))
+        found = solutions[-1].summary()
+        assert miss(found, direction_of(*np.radians([ra, dec]))) < 15 * ARCSEC
+        assert found["matched"] >= count
+        assert np.sqrt(np.mean(solutions[-1].misses[:count] ** 2)) < rms * ARCSEC
+    fit = calibrate_camera(solutions, catalog)
+    # The lens is sold as 35 mm, and the binned pixels are 6.9 µm.
+    assert fit.rig.sensors[0].camera.fx == pytest.approx(35 / 6.9e-3, rel=0.02)
+    assert "k3" in fit.undetermined[0]
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_the_real_defocused_and_distorted_frame(reference):
+    path = reference / "stars/openstartracker_xmas/image1.png"
+    image = read_image(path)
+    found = solve_image(
+        image.pixels, np.radians(27), load_catalog(2016.0), saturation=image.saturation
+    ).summary()
+    centre = WCS(fits.getheader(path.with_suffix(".wcs"))).all_pix2world(695.5, 519.5, 0)
+    assert miss(found, direction_of(*np.radians(centre))) < np.radians(0.05)
+    assert found["matched"] >= 25
+    assert found["rms_arcsec"] < 70
