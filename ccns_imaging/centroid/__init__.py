@@ -1,6 +1,7 @@
 """Positions of point sources in small stamps, and how well they can be known."""
 
-from ccns_imaging.centroid.fit import centroid_bound, fit_stamps
+from ccns_imaging.centroid.bound import centroid_bound
+from ccns_imaging.centroid.fit import fit_stamps
 from ccns_imaging.centroid.registry import CENTROIDER_NAMES, Centroider, get_centroider
 from ccns_imaging.centroid.result import Centroids, Flag
 

@@ -1,4 +1,4 @@
-"""The Poisson-weighted PSF fit, and the bound that it attains."""
+"""The Poisson-weighted PSF fit of stamps."""
 
 import math
 
@@ -73,24 +73,6 @@ def fit_stamps(
     if background is not None:
         state[:, k.BACKGROUND] = known.mean(axis=(1, 2))
     return as_centroids(state, report, (height, width))
-
-
-def centroid_bound(flux: ArrayLike, psf_sigma: float, pixel_variance: ArrayLike) -> Floats:
-    """The Cramér-Rao bound on one coordinate, in pixels, as the RMS over pixel phase.
-
-    The information is Σ (∂m/∂a)(∂m/∂b) / (m + `pixel_variance`) over pixels, for a Gaussian source of
-    `flux` electrons, unknown like its position, on a known background. `pixel_variance` is that of an
-    empty pixel, in electrons². Arrays broadcast. Without flux the bound is infinite.
-    """
-    fluxes, variances = np.broadcast_arrays(np.asarray(flux, float), np.asarray(pixel_variance, float))
-    half = math.ceil(4.5 * float(checked_sigma(psf_sigma))) + 1
-    steps = np.arange(6 if psf_sigma < 0.5 else 2)
-    quadrant = half + (steps + 0.5) / (2 * len(steps))  # The other three mirror it.
-    phases = np.stack(np.meshgrid(quadrant, quadrant), axis=-1).reshape(-1, 2)
-    xy, each = np.tile(phases, (fluxes.size, 1)), len(phases)
-    stamps = draw_stamps(PsfModel(psf_sigma), xy, fluxes.repeat(each), (2 * half + 1,) * 2)
-    fit = fit_stamps(stamps, psf_sigma, variances.repeat(each), background=0.0, start=xy)
-    return np.sqrt((fit.sigma_x**2).reshape(*fluxes.shape, each).mean(axis=-1))
 
 
 def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, ...]) -> k.Plane:

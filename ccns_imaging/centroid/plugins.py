@@ -36,7 +36,7 @@ def load_estimator(name: str) -> Estimator:
             answer: Any = function(stamp.copy(), **{key: extras[key] for key in parameters & extras.keys()})
         except Exception as error:
             raise ImagingError(
-                f"centroider {name!r}: raised {type(error).__name__}: {error}; return NaN where there is no answer"
+                f"centroider {name!r}: raised {type(error).__name__}: {error}; return NaN for no answer"
             ) from error
         try:
             return np.array((np.nan, np.nan) if answer is None else answer, float).reshape(2)

@@ -16,7 +16,7 @@ from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.errors import ImagingError
 
-_TRIALS = 150
+_TRIALS = 200
 _GRID = 3.0
 """Factor between the fluxes, and between the variances, at which an estimator's scatter is simulated."""
 
@@ -26,17 +26,24 @@ def _fit(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     return np.where(fit.ok[:, None], fit.xy, np.nan)
 
 
+def _unweighted_fit(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
+    """Counted in tiny units, the source's photon noise drops out of the weights."""
+    return _fit(stamps * 1e5, psf_sigma, pixel_variance * 1e10)
+
+
 @dataclass(frozen=True, eq=False)
 class Centroider:
     """A way to locate one source near the middle of each stamp.
 
     Flux, chi-square and flags always come from the PSF fit. Another estimator's error bars are the
     fit's, times the ratio of the two on simulated stamps of the same size, PSF, flux and noise. They
-    therefore include its pixel-phase bias. The simulation is seeded, and kept for later calls.
+    therefore include its pixel-phase bias. The simulation is seeded, and kept for later calls. A slow
+    estimator has a quick `stand_in` for it, which minimises the same sum of squares.
     """
 
     name: str
     estimator: Estimator
+    stand_in: Estimator | None = None
     _ratios: dict[tuple[tuple[int, ...], float, int, int], float] = field(default_factory=dict, repr=False)
 
     def __call__(self, stamps: ArrayLike, psf_sigma: float, pixel_variance: ArrayLike) -> Centroids:
@@ -85,7 +92,8 @@ class Centroider:
         xy = (np.array(shape[::-1]) - 1) / 2 + random.uniform(-0.5, 0.5, (_TRIALS, 2))
         means = draw_stamps(PsfModel(psf_sigma), xy, flux, (shape[0], shape[1]))
         stamps = random.normal(means, np.sqrt(means + variance))
-        errors = self.locate(stamps, psf_sigma, np.full(_TRIALS, variance)) - xy
+        simulated = replace(self, estimator=self.stand_in or self.estimator)
+        errors = simulated.locate(stamps, psf_sigma, np.full(_TRIALS, variance)) - xy
         found = np.isfinite(errors[:, 0])
         if not found.any():
             return math.inf
@@ -94,15 +102,15 @@ class Centroider:
 
 
 _BUILT_IN = {
-    name: Centroider(name, estimator)
-    for name, estimator in {
-        "fit": _fit,
-        "com": estimators.centre_of_mass,
-        "quadratic": estimators.quadratic,
-        "gaussian": estimators.gaussian,
-        "psf": estimators.psf_photometry,
-        "windowed": estimators.windowed,
-    }.items()
+    centroider.name: centroider
+    for centroider in (
+        Centroider("fit", _fit),
+        Centroider("com", estimators.centre_of_mass),
+        Centroider("quadratic", estimators.quadratic),
+        Centroider("gaussian", estimators.gaussian, stand_in=_unweighted_fit),
+        Centroider("psf", estimators.psf_photometry, stand_in=_unweighted_fit),
+        Centroider("windowed", estimators.windowed),
+    )
 }
 CENTROIDER_NAMES = tuple(_BUILT_IN)
 

@@ -31,7 +31,7 @@ class Learnt:
 
 
 def learn_from_stars(frame: Frame, psf_sigma: float | None, gain_is_known: bool) -> Learnt:
-    """Estimate what is not given. With no star, the PSF's sigma stays at a pixel and the gain at the frame's."""
+    """Estimate what is not given. With no star, sigma stays at a pixel and the gain at the frame's."""
     psf, sample = PsfModel(psf_sigma or _UNKNOWN_SIGMA), None
     for _ in range(4):
         found, guess = choose_sample(frame, psf), psf.sigma
@@ -55,7 +55,7 @@ def learn_from_stars(frame: Frame, psf_sigma: float | None, gain_is_known: bool)
 
 
 def _mixture(parameters: Floats) -> PsfModel:
-    """From log(sigma) alone; or with two steps in width, the wings' share, and the outer wing's part of it."""
+    """From log(sigma) alone; or with two steps in width, the wings' share and the outer one's part."""
     if len(parameters) == 1:
         return PsfModel(math.exp(parameters[0]))
     log_sigma, step, next_step, wings, outer = map(float, parameters)
@@ -100,7 +100,7 @@ def _width_spread(sample: Sample, psf: PsfModel, noise: SourceNoise) -> float:
 
 
 def _learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoise:
-    """Make the chi-square of the stars' cores right: the brightest by the roughness, the others by the gain."""
+    """Make the chi-square of the stars' cores right: the brightest by roughness, the others by gain."""
     cores = sample.cores(max(1, round(1.6 * psf.gaussian_sigma)))
     brightest, fainter = cores[: max(FEWEST_STARS, len(cores) // 4)], cores[len(cores) // 4 :]
 

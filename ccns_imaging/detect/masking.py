@@ -131,7 +131,7 @@ def _long_patches(lit: Bools, length: float) -> list[Ints]:
 
 @dataclass(frozen=True, eq=False)
 class _Line:
-    """A straight run of lit pixels: one end and the unit step, as (row, column), and which pixels it takes."""
+    """A straight run of lit pixels: one end and the unit step, as (row, column), and its members."""
 
     start: Floats
     direction: Floats

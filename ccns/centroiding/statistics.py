@@ -1,0 +1,59 @@
+"""The statistics of centroid errors, and the pairing of found sources with true ones."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ccns_imaging.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class ErrorSummary:
+    """Errors per axis. Each is NaN where there is nothing to judge by.
+
+    Attributes
+    ----------
+    bias_x_px, bias_y_px : the mean error.
+    rms_px : about the truth, so with the bias in it.
+    phase_bias_px : amplitude of the error's sine in the pixel phase, which is the S-curve's main term.
+    honesty : RMS of the errors over their own error bars: 1 if these are right, above 1 if too small.
+    """
+
+    bias_x_px: float = math.nan
+    bias_y_px: float = math.nan
+    rms_px: float = math.nan
+    phase_bias_px: float = math.nan
+    honesty: float = math.nan
+
+
+def summarise(errors: Floats, truth: Floats, sigmas: Floats) -> ErrorSummary:
+    """All arrays are (n, 2), in pixels. Error bars that are NaN, zero or infinite are passed over."""
+    if not len(errors):
+        return ErrorSummary()
+    bias = errors.mean(axis=0)
+    wave = np.sin(2 * np.pi * truth)
+    stated = np.isfinite(sigmas) & (sigmas > 0)
+    return ErrorSummary(
+        bias_x_px=float(bias[0]),
+        bias_y_px=float(bias[1]),
+        rms_px=rms(errors),
+        phase_bias_px=float(np.sum((errors - bias) * wave) / max(np.sum(wave**2), 1e-12)),
+        honesty=rms(errors[stated] / sigmas[stated]),
+    )
+
+
+def rms(values: Floats) -> float:
+    """The root mean square; NaN of nothing."""
+    return float(np.sqrt(np.mean(np.square(values)))) if values.size else math.nan
+
+
+def pair_up(found: Floats, truth: Floats, radius: float) -> tuple[Ints, Ints]:
+    """Rows of `found` and of `truth`, both (n, 2), that are each other's nearest, within `radius`."""
+    if not (len(found) and len(truth)):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    distances, nearest_true = cKDTree(truth).query(found)
+    nearest_found = cKDTree(found).query(truth[nearest_true])[1]
+    rows = np.flatnonzero((distances <= radius) & (nearest_found == np.arange(len(found))))
+    return rows, nearest_true[rows]
