@@ -190,9 +190,11 @@ def _serve(pickled_function: bytes, pipe: Connection) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     threading.Thread(target=_die_with_parent, daemon=True).start()
     function = pickle.loads(pickled_function)
-    with suppress(EOFError, ConnectionError):
+    with suppress(EOFError, ConnectionError, SystemExit):
         while True:
             pipe.send(_attempt(function, pipe.recv()))
+    sys.stdout.flush()
+    os._exit(0)  # Unloading the compiled kernels would keep the parent waiting for a second.
 
 
 def _die_with_parent() -> None:

@@ -246,6 +246,11 @@ def test_a_sequence_opens_for_a_receiver_without_its_truth(sequence, tmp_path):
     assert (source.frame_count, source.sensors) == (6, [0, 3])
 
 
+def test_a_sequence_too_slow_for_the_light_signal_still_renders(tmp_path):
+    assert render(tmp_path, "--duration=1", "--sensors=0", *FLAGS[:3], "--set=sensor.frame_rate_hz=4") == 0
+    np.testing.assert_allclose(np.diff(Table.read(tmp_path / "truth/images.ecsv")["time_s"]), [0.25] * 3)
+
+
 def test_tile_compressed_frames_without_a_wcs(pointings, tmp_path):
     assert render(tmp_path, "--frames=2", *RANDOM, "--compress", "--no-wcs", "--no-coco") == 0
     with fits.open(tmp_path / "frames/s00_f000001.fits") as units:
@@ -292,7 +297,7 @@ def test_a_full_disk_leaves_only_whole_files_and_the_set_resumes(pointings, tmp_
 
 
 def test_a_killed_render_keeps_its_work(tmp_path):
-    arguments = ["--frames=100", "--workers=1", *FLAGS, "--pointing=random"]
+    arguments = ["--frames=40", "--workers=1", *FLAGS, "--pointing=random"]
     command = [sys.executable, "-m", "ccns", "render", "--out", tmp_path / "killed", *arguments]
     with subprocess.Popen(command) as process:
         while not (tmp_path / "killed/frames/s00_f000003.fits").exists():

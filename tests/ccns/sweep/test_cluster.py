@@ -14,8 +14,8 @@ from ccns import parallel
 from ccns.errors import InputError
 from ccns.scenario import load_scenario
 from ccns.sets import ImageSet
-from ccns.sweep.plan import plan_sweep
-from ccns.sweep.running import run_sweep
+from ccns.sweep.plan import plan_sweep, run_case
+from ccns.sweep.running import Outcome, run_sweep
 
 distributed = pytest.importorskip("distributed")
 
@@ -67,7 +67,8 @@ def test_a_sweep_that_loses_a_worker_gives_the_local_result(cluster, tmp_path):
         workers["a"].kill()
         outcomes = running.result(timeout=300)
     assert len(client.nthreads()) == 1
-    assert outcomes == run_sweep(sweep, tmp_path / "local", workers=1)
+    local = [Outcome(case, run_case(scenario, sweep.level, case)) for case in sweep.cases()]
+    assert outcomes == local
     assert len({outcome.results["fix_rms_m"] for outcome in outcomes}) == 8
 
 

@@ -6,8 +6,12 @@ import pandas as pd
 import pytest
 
 from ccns.cli import main
+from ccns.errors import InputError
 from ccns.link import link_budget
 from ccns.scenario import load_scenario
+from ccns.sweep import report
+from ccns.sweep.plan import plan_sweep
+from ccns.sweep.running import Outcome
 
 GRID = ["--level=link", "--vary=beacon.power_w=0,50,100", "--vary=constellation.planes=4,6"]
 GRID += ["--vary=constellation.satellites=48,54", "--set=run.name=<script>$"]
@@ -46,10 +50,24 @@ def test_a_killed_sweep_resumes_and_a_failed_case_costs_no_other(tmp_path, capsy
     assert "<script>" not in page and "cannot fill planes" in page and "data:image/png" in page
     assert (tmp_path / "plots/snr.png").exists() and not list(tmp_path.rglob("*.partial"))
 
-    assert sweep(tmp_path, *arguments, "--plot=srn") == 2
-    assert "--plot srn: not among the results" in capsys.readouterr().err
     assert sweep(tmp_path, *arguments, "--set=sensor.aperture_m=0.1") == 2
     assert "sensor.aperture_m is 0.2 there and 0.1 here" in capsys.readouterr().err
+
+
+def test_means_skip_missing_results_and_a_users_text_stays_text(tmp_path):
+    plan = plan_sweep(load_scenario(), {"run.name": "=1+1,$\\oops{$"}, 2, "frames")
+    results = [{"fix_rms_m": value, "other": 1} for value in (10.0, 20.0, None, 7.0)]
+    outcomes = [Outcome(*pair) for pair in zip(plan.cases(), results, strict=True)]
+    shown = report.shown_results(outcomes, [])
+    assert report.mean_table(plan, outcomes, shown) == (
+        ["run.name", "fix_rms_m"],
+        [["=1+1", 15], ["$\\oops{$", 7]],
+    )
+    report.write_results(plan, outcomes, shown, tmp_path)
+    assert pd.read_csv(tmp_path / "sweep.csv")["run.name"][0] == "'=1+1"
+    assert [path.name for path in tmp_path.glob("plots/*")] == ["fix_rms_m.png"]
+    with pytest.raises(InputError, match="which are fix_rms_m, other"):
+        report.shown_results(outcomes, ["fix_rms"])
 
 
 @pytest.mark.parametrize(
