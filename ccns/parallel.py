@@ -1,5 +1,6 @@
 """One streaming map over local cores or a Dask cluster, in which a failed item costs no other."""
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -215,6 +216,8 @@ class _Cluster:
             self._client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: no Dask scheduler answers at {address!r}: {error}") from None
+        if not self._client.nthreads():
+            logging.getLogger("ccns").warning("the Dask cluster at %s has no workers yet; waiting", address)
         self._function = function
         self._finishing = distributed.as_completed(loop=self._client.loop)
         self._tickets: dict[Any, int] = {}
