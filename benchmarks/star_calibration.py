@@ -1,4 +1,4 @@
-"""Accuracy and cost of the star calibration: `flight` from 12 frames, a whole arc's stars, and lost in space."""
+"""Accuracy and cost of the star calibration: `flight` from 12 frames, a whole arc, and lost in space."""
 
 import time
 import tracemalloc
@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration import StarObservations, calibrate_rig, find_attitude, mounting_errors, observe_stars
+from calibration import StarObservations, calibrate_rig, find_attitude, mounting_errors
 from calibration.stars.identify import UNKNOWN_CAMERA, identify, mirror, stars_in_frame
+from calibration.stars.survey import observe_stars
 from ccns.scenario import load_scenario
 from ccns.world.cameras import build_renderer, nominal_rig, true_rig
 from ccns_imaging.geometry.camera import Camera
@@ -88,9 +89,8 @@ def lost_in_space(fov_deg: float, trials: int = 40) -> None:
 def false_alarms(trials: int = 200) -> None:
     catalog, rng, camera = load_catalog(YEAR), np.random.default_rng(0), Camera.from_fov(1024, 1024, 0.52)
     fields = (rng.uniform(0, 1023, (rng.integers(8, 200), 2)) for _ in range(trials))
-    print(
-        f"random points: {sum(find_attitude(each, camera, catalog) is not None for each in fields)} of {trials} solved"
-    )
+    solved = sum(find_attitude(pixels, camera, catalog) is not None for pixels in fields)
+    print(f"random points: {solved} of {trials} solved")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ _PAIR_TOLERANCE = 0.02
 _WORST_GAIN_ERROR = 0.1
 _HOT_SIGMAS, _DEAD_RESPONSE = 6.0, 0.5
 _MIN_FLAT_SNR = 10.0
+_SMOOTHING_PX = 15
 _MIN_SIDE_PX = 2 * BLOCK
 
 
@@ -217,7 +218,7 @@ class _Reduction:
 
     def _keep_flat(self, stack: Stack) -> None:
         flat = np.nan_to_num(stack.mean())
-        smooth = ndimage.uniform_filter(ndimage.median_filter(flat, 3), 15)
+        smooth = ndimage.uniform_filter(ndimage.median_filter(flat, 3), _SMOOTHING_PX)
         low, high = np.percentile(smooth, [2, 98])
         if low < high / 4:
             self.result.undetermined["flat"] = "the light is far from uniform: it varies more than fourfold"
@@ -226,7 +227,8 @@ class _Reduction:
         relative = flat / np.maximum(smooth, low / 10)
         self._mark(relative < _DEAD_RESPONSE, BadPixel.DEAD)
         if stack.count > 1:
-            variance = clipped_moments(relative)[1] ** 2
+            # Each pixel is part of the local mean that it is divided by.
+            variance = clipped_moments(relative)[1] ** 2 / (1 - 1 / _SMOOTHING_PX**2)
             prnu = math.sqrt(max(variance - stack.noise**2, 0.0))
             spread = variance * math.sqrt(2 / flat.size)
             self.result.values["prnu"] = Estimate(prnu, math.sqrt(prnu**2 + spread) - prnu)

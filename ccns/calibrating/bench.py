@@ -7,14 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration import (
-    Chessboard,
-    Exposure,
-    calibrate_chessboard,
-    calibrate_detector,
-    write_chessboard_calibration,
-    write_detector_calibration,
-)
+from calibration import Chessboard, Exposure, calibrate_chessboard, calibrate_detector
+from calibration.writing import write_chessboard_calibration, write_detector_calibration
 from ccns.calibrating.inputs import read_exposure
 from ccns.calibrating.outcome import Outcome, Targets, with_error
 from ccns.calibrating.plots import chessboard_figure, detector_figure

@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from calibration import ChessboardCalibration, DetectorCalibration, RigCalibration
+from calibration.chessboard import ChessboardCalibration
+from calibration.detector.fit import DetectorCalibration
 from calibration.detector.transfer import TransferCurve
+from calibration.stars.bundle import RigCalibration
 from ccns.report.page import new_figure
 from ccns_imaging.arrays import Floats
 from ccns_imaging.geometry.camera import Camera

@@ -8,18 +8,12 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from calibration import (
-    PARAMETERS,
-    NoSolutionError,
-    RigCalibration,
-    Solution,
-    calibrate_camera,
-    calibrate_rig,
-    observe_stars,
-    solve_image,
-    write_rig_calibration,
-)
+from calibration import PARAMETERS, NoSolutionError, calibrate_camera, calibrate_rig, solve_image
+from calibration.stars.bundle import RigCalibration
 from calibration.stars.patterns import check_fov
+from calibration.stars.solve import Solution
+from calibration.stars.survey import observe_stars
+from calibration.writing import write_rig_calibration
 from ccns.calibrating.inputs import image_date
 from ccns.calibrating.outcome import Outcome, Targets, lens_figures, with_error
 from ccns.calibrating.plots import star_figure

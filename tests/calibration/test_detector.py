@@ -4,13 +4,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from calibration import (
-    Exposure,
-    apply_calibration,
-    calibrate_detector,
-    correct_frames,
-    write_detector_calibration,
-)
+from calibration import Exposure, apply_calibration, calibrate_detector
+from calibration.applying import correct_frames
+from calibration.writing import write_detector_calibration
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.frames.source import WindowPixels, Windows
 from ccns_imaging.geometry.camera import Camera

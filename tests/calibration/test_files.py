@@ -9,12 +9,12 @@ from scipy.spatial.transform import Rotation
 from calibration import (
     apply_calibration,
     calibrate_rig,
-    correct_frames,
     read_calibrated_rig,
     read_opencv_camera,
     write_opencv_camera,
-    write_rig_calibration,
 )
+from calibration.applying import correct_frames
+from calibration.writing import write_rig_calibration
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Readout, write_rig

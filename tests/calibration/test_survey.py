@@ -5,7 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
-from calibration import calibrate_rig, isolated_stars, mounting_errors, observe_stars
+from calibration import calibrate_rig, mounting_errors
+from calibration.stars.blends import isolated_stars
+from calibration.stars.survey import observe_stars
 from ccns_imaging.errors import ImagingError, MissingFrameError
 from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.sky.catalog import ARCSEC, StarCatalog
