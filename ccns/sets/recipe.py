@@ -23,6 +23,7 @@ from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.renderer import Renderer
 from ccns_nav import Epoch
 from ccns_nav.constants import EARTH_RADIUS
+from ccns_nav.dynamics.bodies import earth_velocity
 
 POINTINGS = ("sequence", "random")
 _SEEN_WITHOUT_ORBITS = (
@@ -107,7 +108,7 @@ class Recipe:
             Epoch.parse(scenario.run.epoch_utc),
             stream(self.scenario.run.seed, "pointing", frame),
         )
-        scene, noise_seed = _random_scene(scenario, generator), int(generator.integers(2**63))
+        scene, noise_seed = _random_scene(scenario, epoch, generator), int(generator.integers(2**63))
         renderer = build_renderer(scenario, scene, epoch.julian_year, 1, noise_seed)
         return Shot(sensor, frame, scenario, drawn, epoch, renderer, 0)
 
@@ -158,7 +159,7 @@ def _world(scenario_json: str, frames: int) -> World:
     return World(changed(scenario, {"run.duration_s": duration}))
 
 
-def _random_scene(scenario: Scenario, generator: np.random.Generator) -> FixedScene:
+def _random_scene(scenario: Scenario, epoch: Epoch, generator: np.random.Generator) -> FixedScene:
     """A uniform attitude, with the slew's axis and each body that is switched on in a uniform direction."""
     attitude = Rotation.from_quat(generator.normal(size=4)).as_matrix()
     vectors = generator.normal(size=(4, 3))
@@ -167,6 +168,7 @@ def _random_scene(scenario: Scenario, generator: np.random.Generator) -> FixedSc
     return FixedScene(
         attitude,
         body_rate=axis * math.radians(scenario.motion.slew_deg_per_s),
+        velocity=earth_velocity(epoch, 0.0),
         sun=sun if sky.sun or sky.moon or sky.lit_earth else None,
         moon=moon if sky.moon else None,
         earth=earth if sky.lit_earth else None,

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.coordinates import get_body_barycentric_posvel
 from astropy.io import fits
 from astropy.table import Table
 from astropy.time import Time
@@ -190,6 +191,12 @@ def test_beacons_are_labelled_with_the_electrons_of_the_link_budget():
     for electrons, counted in brightest.values():
         assert budget["edge_electrons"] < electrons < budget["overhead_electrons"]
         assert counted == pytest.approx(electrons, abs=4 * np.sqrt(electrons + 25 * 36))
+
+
+def test_random_pointings_have_the_annual_aberration_of_their_date():
+    shot = recipe.checked_recipe(small(), 1, None, "random", {}).shot(0)
+    expected = get_body_barycentric_posvel("earth", Time("2022-02-21", scale="tdb"))[1].xyz.to_value("m/s")
+    np.testing.assert_allclose(shot.renderer.velocity(0), expected, atol=1)
 
 
 def test_a_blank_frame_has_an_empty_table(tmp_path):
