@@ -193,7 +193,10 @@ def _rows(lines: list[str], heading: _Heading) -> tuple[list[int], list[list[str
     start = 0
     try:
         for row in reader:
-            line, number, start = body[start], heading.line + 2 + start, reader.line_num
+            line, number = body[start], heading.line + 2 + start
+            if reader.line_num > start + 1 and "".join(body[start : reader.line_num]).count('"') % 2:
+                raise InputError(f"line {number}: a quotation mark is never closed")
+            start = reader.line_num
             is_comment = line.startswith("#") and (len(row) < heading.width or line.startswith("# "))
             if is_comment or not "".join(row).strip() or line == lines[heading.line]:
                 continue

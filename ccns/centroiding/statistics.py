@@ -50,10 +50,16 @@ def rms(values: Floats) -> float:
 
 
 def pair_up(found: Floats, truth: Floats, radius: float) -> tuple[Ints, Ints]:
-    """Rows of `found` and of `truth`, both (n, 2), that are each other's nearest, within `radius`."""
-    if not (len(found) and len(truth)):
-        return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    distances, nearest_true = cKDTree(truth).query(found)
-    nearest_found = cKDTree(found).query(truth[nearest_true])[1]
-    rows = np.flatnonzero((distances <= radius) & (nearest_found == np.arange(len(found))))
-    return rows, nearest_true[rows]
+    """Rows of `found` and of `truth`, both (n, 2), that are each other's nearest, within `radius`.
+
+    What is left over is paired again, so that both centroids of a close double count.
+    """
+    partner = np.full(len(found), -1)
+    for _ in range(3):
+        rows, free = np.flatnonzero(partner < 0), np.setdiff1d(np.arange(len(truth)), partner)
+        if not (len(rows) and len(free)):
+            break
+        distances, nearest = cKDTree(truth[free]).query(found[rows])
+        mutual = cKDTree(found[rows]).query(truth[free[nearest]])[1] == np.arange(len(rows))
+        partner[rows] = np.where(mutual & (distances <= radius), free[nearest], -1)
+    return np.flatnonzero(partner >= 0), partner[partner >= 0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ccns.centroiding.detection import THRESHOLDS
 from ccns.centroiding.study import Rows, Study
@@ -37,7 +37,7 @@ HEADLINE = {
     "Bias in x, px": "bias_x_px",
     "Errors / error bars": "honesty",
     "Outlier rate": "outlier_rate",
-    "µs a source": "wall_us_per_source",
+    "µs a source": "cpu_us_per_source",
 }
 
 
@@ -139,7 +139,7 @@ def _sweep_figure(study: Study, sweep: str) -> Figure:
             "bias in x, px" if sweep == "neighbour_fwhm" else "pixel-phase bias, px"
         ),
         "outlier_rate": "outlier rate",
-        "wall_us_per_source": "time a source, µs",
+        "cpu_us_per_source": "CPU time a source, µs",
     }
     grid = figure.subplots(2, 3, sharex=True).ravel()
     rows = _where(study.accuracy, sweep=sweep)
@@ -155,6 +155,7 @@ def _sweep_figure(study: Study, sweep: str) -> Figure:
         axes.axhline(1, color="k", ls="--", lw=1)
     for axes in (grid[0], grid[1], grid[5]):
         _plain_log(axes, "y")
+    grid[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     low, high = grid[1].get_ylim()
     grid[1].set_yticks([tick for tick in (1, 1.5, 2, 3, 5, 10, 20, 50, 100) if low <= tick <= high])
     grid[2].set_ylim(0, max(2.0, grid[2].get_ylim()[1]))

@@ -67,7 +67,7 @@ def run_sweep(
 
 def s_curve(centroider: Centroider, case: Case, floor: NoiseFloor) -> list[dict[str, Any]]:
     """The error in x of a noise-free source as it crosses a pixel, a quarter of a pixel off its row."""
-    phases = np.linspace(-0.5, 0.5, 21)
+    phases = np.linspace(-0.48, 0.48, 25)
     xy = case.side // 2 + np.column_stack([phases, np.full_like(phases, 0.25)])
     found = centroider.locate(case.means(xy), case.psf_sigma_px, np.full(len(xy), floor.variance))
     return [
@@ -88,9 +88,9 @@ def _try_case(
     far = np.abs(errors).max(axis=1) > max(OUTLIER_BOUNDS * bound, 0.5)
 
     timed = stamps[: max(trials // _TIMED_SHARE, 5)]
-    start = time.perf_counter()
+    start = time.process_time()
     centroider.locate(timed, case.psf_sigma_px, np.full(len(timed), floor.variance))
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     return {
         "trials": trials,
         "bound_px": bound,
@@ -98,5 +98,5 @@ def _try_case(
         **asdict(summary),
         "outlier_rate": float(np.mean(far | ~found.ok)),
         "poor_fit_rate": float(np.mean((found.flags & Flag.POOR_FIT) != 0)),
-        "wall_us_per_source": 1e6 * seconds / len(timed),
+        "cpu_us_per_source": 1e6 * seconds / len(timed),
     }

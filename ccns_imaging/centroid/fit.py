@@ -59,6 +59,14 @@ def fit_stamps(
     variance[:] = np.maximum(
         per_pixel(read_variance, data.shape, "read_variance") + np.maximum(known, 0), _MIN_VARIANCE
     )
+    shapes = {
+        "psf_sigma": (psf_sigma, (count,)),
+        "start": (start, (count, 2)),
+        "usable": (usable, data.shape),
+    }
+    for name, (value, shape) in shapes.items():
+        if np.shape(value) not in ((), shape):
+            raise ImagingError(f"{name}: expected the shape {shape}, not {np.shape(value)}")
     if saturation < math.inf:
         variance[data >= saturation] = k.SATURATED_VARIANCE
     if usable is not None:

@@ -17,8 +17,8 @@ from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.errors import ImagingError
 
 _TRIALS = 200
-_GRID = 3.0
-"""Factor between the fluxes, and between the variances, at which an estimator's scatter is simulated."""
+_FLUX_STEP, _VARIANCE_STEP = 3.0, 1.2
+"""Factors between the fluxes, and between the variances, at which an estimator's scatter is simulated."""
 
 
 def _fit(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
@@ -76,14 +76,14 @@ class Centroider:
         return np.where(inside[:, None], xy, np.nan)
 
     def _error_ratio(self, shape: tuple[int, ...], psf_sigma: float, flux: float, variance: float) -> float:
-        """Interpolated in flux over variance, which is nearly all that the ratio depends on."""
-        level = round(math.log(min(variance, 1e30), _GRID))
-        low, part = divmod(math.log(flux / min(variance, 1e30), _GRID), 1)
+        """Interpolated in flux over variance, on which the ratio mostly depends."""
+        level = round(math.log(min(variance, 1e30), _VARIANCE_STEP))
+        low, part = divmod(math.log(flux / min(variance, 1e30), _FLUX_STEP), 1)
         ratios = []
         for step in (int(low), int(low) + 1):
-            key = (shape, round(psf_sigma, 2), level, step)
+            key, nearby = (shape, round(psf_sigma, 2), level, step), _VARIANCE_STEP**level
             if key not in self._ratios:
-                self._ratios[key] = self._simulate(shape, key[1], _GRID ** (level + step), _GRID**level)
+                self._ratios[key] = self._simulate(shape, key[1], nearby * _FLUX_STEP**step, nearby)
             ratios.append(self._ratios[key])
         return ratios[0] ** (1 - part) * ratios[1] ** part
 

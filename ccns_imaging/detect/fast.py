@@ -1,7 +1,5 @@
 """Detection and centroiding for a known camera, compiled from end to end."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +11,7 @@ from ccns_imaging.detect.background import as_image, noise_floor, sample_backgro
 from ccns_imaging.detect.field import fit_field
 from ccns_imaging.detect.frame import filtered, matched_taps, prepare_frame
 from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
-from ccns_imaging.detect.settings import check_settings, safe_threshold
+from ccns_imaging.detect.settings import check_settings, clipping_level, safe_threshold
 
 
 def find_sources_fast(
@@ -21,7 +19,7 @@ def find_sources_fast(
     psf_sigma: float,
     *,
     gain: float = 1.0,
-    saturation: float = math.inf,
+    saturation: float | None = None,
     threshold: float | None = None,
     mask: Bools | None = None,
 ) -> Centroids:
@@ -40,7 +38,7 @@ def find_sources_fast(
     background = sample_background(
         image if mask is None else np.where(mask, np.float32("nan"), image), noise_floor(image)
     )
-    frame = prepare_frame(image, background, float(gain), saturation, mask, psf.sigma)
+    frame = prepare_frame(image, background, float(gain), clipping_level(image, saturation), mask, psf.sigma)
     response = filtered(frame.signal, matched_taps(psf))
     peaks = compiled_peaks(response, frame.sky_variance, float(threshold or safe_threshold(image)))
     found = fit_field(frame, psf, first_guesses(frame, response, peaks, psf), sweeps=2).centroids

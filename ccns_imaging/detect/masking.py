@@ -18,6 +18,7 @@ from ccns_imaging.detect.settings import clipping_level
 _BLOCK = 8
 _BODY_SIGMAS, _STREAK_SIGMAS = 20.0, 4.0
 _SHORTEST_STREAK = 20
+_HOUGH_SIDE = 100  # Longer patches are shrunk to this, which bounds the time and memory of the search.
 _MAX_STREAK_CANDIDATES, _MAX_LINES = 40, 4
 
 
@@ -150,16 +151,17 @@ def _longest_line(points: Ints, scale: float) -> _Line | None:
 
     if len(points) < _SHORTEST_STREAK * scale:
         return None
-    local = points - points.min(axis=0)
+    coarse = int(np.ptp(points, axis=0).max()) // _HOUGH_SIDE + 1
+    local = (points - points.min(axis=0)) // coarse
     part = np.zeros(local.max(axis=0) + 1, bool)
     part[tuple(local.T)] = True
-    angles = np.linspace(-np.pi / 2, np.pi / 2, min(2 * max(part.shape), 720), endpoint=False)
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 2 * max(part.shape), endpoint=False)
     votes, angles, distances = hough_line(part, angles)
     votes = votes[:-2] + votes[1:-1] + votes[2:]
     distance, angle = np.unravel_index(votes.argmax(), votes.shape)
-    across = local @ [math.sin(angles[angle]), math.cos(angles[angle])] - distances[distance + 1]
+    across = coarse * (local @ [math.sin(angles[angle]), math.cos(angles[angle])] - distances[distance + 1])
     places = points @ np.array([1, 1j])
-    for reach in (3.5, 3):
+    for reach in (2.5 + coarse, 3, 3):
         near = places[np.abs(across) <= reach * scale]
         if len(near) < _SHORTEST_STREAK * scale:
             return None

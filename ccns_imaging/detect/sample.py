@@ -122,11 +122,20 @@ def _best_stars(snr: Floats, unclipped: Bools, lone: Bools) -> Ints:
     return chosen[np.arange(_SAMPLE_SIZE) + skipped.astype(int)]
 
 
+def _spills(sample: Sample) -> Bools:
+    """Whether there is light beside the peak along both axes, as there is not beside a warm pixel."""
+    data, middle = sample.data, sample.data.shape[1] // 2
+    beside = [middle - 1, middle + 1]
+    least = np.minimum(data[:, middle, beside].sum(axis=1), data[:, beside, middle].sum(axis=1))
+    return least > 2 * np.sqrt(2 * sample.variance.min(axis=(1, 2)))
+
+
 def _point_like(sample: Sample, psf: PsfModel) -> Sample | None:
-    """Drop what is not of the common width: hits, galaxies and blends."""
+    """Drop what is not of the common width: warm pixels, hits, galaxies and blends."""
     state, report = sample.fit(replace(psf, spread=1.0), SourceNoise(roughness=0.05))
     widths = state[:, k.WIDTH]
     good = (report[:, k.CONVERGED] > 0) & (widths > _NARROWEST_SIGMA) & (widths < _WIDEST_SIGMA)
+    good &= _spills(sample)
     if not good.any():
         return None
     offsets = np.abs(np.log(widths / np.median(widths[good])))

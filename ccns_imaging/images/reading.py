@@ -256,6 +256,8 @@ def _grey(pixels: NDArray[Any], notes: tuple[str, ...] = ()) -> Image:
     """The mean of the colours, without alpha. A pixel clipped in any colour counts as clipped."""
     if pixels.dtype.kind not in "iuf":
         raise ImagingError(f"pixels of type {pixels.dtype} are not brightnesses")
+    if pixels.ndim not in (2, 3):
+        raise ImagingError("damaged: its pixels do not fill a picture")
     full_scale = _full_scale(pixels.dtype)
     if pixels.ndim == 3:
         colours = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., :1]

@@ -1,0 +1,185 @@
+"""The PSF fit against photutils, and the tuned source finder against SEP. `--accuracy` gives the errors."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import galsim
+import numpy as np
+import sep
+from astropy.table import Table
+from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
+from scipy.optimize import brentq
+
+from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
+from benchmarks.harness import Row, best_time, best_times, format_rows
+from ccns import ImageSet
+from ccns.centroiding.statistics import pair_up, rms, summarise
+from ccns.centroiding.trials import Case, expose
+from ccns_imaging import centroid_bound, find_sources, find_sources_fast, fit_stamps
+from ccns_imaging.arrays import Floats, Pixels
+from ccns_imaging.link import NoiseFloor
+
+SIGMA = 0.6
+FLOOR = NoiseFloor(background_e=7.0, dark_e=0.0, read_noise_e=6.0)
+STARS = 10_000
+
+
+def rows() -> list[Row]:
+    """Every comparison. It takes about a minute and a half, most of it the compiler's."""
+    image, labels = min(ImageSet(sensors=range(0, 21, 2)), key=lambda pair: abs(len(pair[1]) - STARS))
+    return [_against_photutils(), _against_sep(image, labels), *_vectorised(image)]
+
+
+def _stamps(flux: float, count: int) -> tuple[Floats, Floats]:
+    """True positions, and 7 x 7 stamps without their background."""
+    random = np.random.default_rng(round(flux))
+    truth = 3 + random.uniform(-0.5, 0.5, (count, 2))
+    return truth, expose(Case(SIGMA, flux).means(truth), FLOOR, random)
+
+
+def _against_photutils(flux: float = 400.0, count: int = 400) -> Row:
+    """One call each on the same stamps. photutils is also given errors, start positions and fluxes."""
+    truth, stamps = _stamps(flux, count)
+    image, corners = stamps.reshape(-1, 7), np.arange(count)[:, None] * np.array([0, 7])
+    errors = np.sqrt(FLOOR.variance + image.clip(0))
+    guesses = Table({"x": corners[:, 0] + 3.0, "y": corners[:, 1] + 3.0, "flux": stamps.sum(axis=(1, 2))})
+    photometry = PSFPhotometry(CircularGaussianSigmaPRF(sigma=SIGMA), (7, 7))
+    ours = partial(fit_stamps, stamps, SIGMA, FLOOR.variance, background=0.0)
+    theirs = partial(photometry, image, error=errors, init_params=guesses)
+    our_time, their_time = best_time(ours, 30), best_time(theirs, 2)
+    table, bound = photometry.results, centroid_bound(flux, SIGMA, FLOOR.variance)
+    our_xy, their_xy = ours().xy, np.column_stack([table["x_fit"], table["y_fit"]]) - corners
+    if rms(our_xy - their_xy) > 0.4 * bound:
+        raise AssertionError("the fit and photutils disagree")
+    agreement = (
+        f"{rms(our_xy - their_xy):.3f} px apart; {rms(our_xy - truth) / bound:.2f} and "
+        f"{rms(their_xy - truth) / bound:.2f} times the bound"
+    )
+    work = f"Centroid fit, a source of {flux:.0f} e-"
+    return Row(
+        work,
+        "photutils PSFPhotometry",
+        our_time / count,
+        their_time / count,
+        their_time / our_time,
+        500,
+        agreement,
+    )
+
+
+def _sep_centroids(image: Pixels, threshold: float) -> Floats:
+    """With the PSF as its filter, and its quickest deblending and aperture sampling that keep the result."""
+    data = image.astype(np.float32)
+    background = sep.Background(data)
+    background.subfrom(data)
+    kernel = Case(SIGMA).means(np.array([[3.0, 3.0]]))[0, 2:5, 2:5]
+    found = sep.extract(
+        data,
+        threshold,
+        err=background.globalrms,
+        minarea=1,
+        filter_kernel=kernel,
+        clean=False,
+        deblend_nthresh=8,
+    )
+    return np.column_stack(sep.winpos(data, found["x"], found["y"], 0.8, subpix=1)[:2])
+
+
+def _against_sep(image: Pixels, labels: Table) -> Row:
+    """SEP's threshold is lowered until it finds as many true stars as we do."""
+    truth, lone = np.column_stack([labels["x"], labels["y"]]), ~np.asarray(labels["blended"])
+    ours = partial(find_sources_fast, image, SIGMA, saturation=65535)
+    our_xy = ours().xy
+
+    def found_stars(xy: Floats) -> int:
+        return len(pair_up(xy, truth, 1.0)[0])
+
+    def describe(xy: Floats) -> str:
+        found, true = pair_up(xy, truth, 1.0)
+        error = rms((xy[found] - truth[true])[lone[true]])
+        return f"{len(found) / len(truth):.1%} found, {len(xy) - len(found)} false, {error:.3f} px"
+
+    threshold = brentq(
+        lambda t: found_stars(_sep_centroids(image, t)) - found_stars(our_xy), 1.5, 4, xtol=0.005
+    )
+    theirs = partial(_sep_centroids, image, threshold)
+    their_xy = theirs()
+    if len(pair_up(our_xy, their_xy, 0.5)[0]) < 0.9 * len(our_xy):
+        raise AssertionError("the finder and SEP disagree")
+    our_time, their_time = best_times(ours, theirs, repeats=9)
+    work = f"Detect and centroid a frame of {len(truth):,} stars"
+    agreement = f"ours {describe(our_xy)}; theirs {describe(their_xy)}"
+    return Row(work, "SEP extract + winpos", our_time, their_time, their_time / our_time, 2, agreement)
+
+
+def _vectorised(image: Pixels) -> list[Row]:
+    """Two fresh processes compile from nothing, one with the compiler's loop vectoriser switched off."""
+    results = []
+    for switch in "10":
+        with tempfile.TemporaryDirectory() as cache:
+            np.save(Path(cache) / "image.npy", image)
+            command = [sys.executable, "-m", "benchmarks.centroid", "--cold", cache]
+            settings = {**os.environ, "NUMBA_CACHE_DIR": cache, "NUMBA_LOOP_VECTORIZE": switch}
+            printed = subprocess.check_output(command, env=settings, cwd=Path(__file__).parents[1])
+            results.append([float(value) for value in printed.split()])
+    (cold, frame, fit, count), (_, scalar_frame, scalar_fit, scalar_count) = results
+    peer = "the same, not vectorised"
+    agreement = f"{count:.0f} and {scalar_count:.0f} sources; compiled in {cold:.0f} s"
+    return [
+        Row("Centroid fit, a source", peer, fit, scalar_fit, scalar_fit / fit),
+        Row("Detect and centroid a frame", peer, frame, scalar_frame, scalar_frame / frame, None, agreement),
+    ]
+
+
+def _cold_start(folder: Path) -> None:
+    find = partial(find_sources_fast, np.load(folder / "image.npy"), SIGMA, saturation=65535)
+    start = time.process_time()
+    fit = partial(fit_stamps, _stamps(400.0, 2000)[1], SIGMA, FLOOR.variance, background=0.0)
+    count, _ = len(find()), fit()
+    print(time.process_time() - start, best_time(find, 15), best_time(fit, 15) / 2000, count)
+
+
+def accuracy() -> None:
+    """Print the fit's errors on 100,000 stamps a flux, and the finder's on GalSim frames of 4096 stars."""
+    print("| Flux, e- | Bound, px | RMS / bound | Pixel-phase bias, px | Errors / error bars |")
+    print("|---" * 5 + "|")
+    for flux in (225, 400, 1000, 10_000, 100_000):
+        truth, stamps = _stamps(flux, 100_000)
+        fit, bound = (
+            fit_stamps(stamps, SIGMA, FLOOR.variance, background=0.0),
+            centroid_bound(flux, SIGMA, FLOOR.variance),
+        )
+        errors = summarise(fit.xy - truth, truth, np.column_stack([fit.sigma_x, fit.sigma_y]))
+        phase_bias, ratio = abs(errors.phase_bias_px), errors.rms_px / bound
+        print(f"| {flux:,} | {bound:.4f} | {ratio:.3f} | {phase_bias:.4f} | {errors.honesty:.3f} |")
+    shapes = {
+        "Gaussian, FWHM 1.0 px": galsim.Gaussian(fwhm=1.0),
+        "Gaussian, FWHM 1.4 px": galsim.Gaussian(sigma=SIGMA),
+        "Gaussian, FWHM 3 px": galsim.Gaussian(fwhm=3.0),
+        "Moffat, β 2.5, FWHM 1.5 px": galsim.Moffat(2.5, fwhm=1.5),
+        "Moffat, β 3.5, FWHM 2.5 px": galsim.Moffat(3.5, fwhm=2.5),
+        "Gaussian, axes 0.6 : 1": galsim.Gaussian(sigma=0.8).shear(q=0.6, beta=30 * galsim.degrees),
+        "Airy, λ/D 1.5 px": galsim.Airy(lam_over_diam=1.5),
+    }
+    print(f"\n| PSF | {' | '.join(f'{flux:,.0f} e-' for flux in FLUXES)} | Errors / error bars | Sources |")
+    print("|---" * (len(FLUXES) + 3) + "|")
+    for name, psf in shapes.items():
+        field = draw_field(psf, across=64)
+        found = find_sources(field.counts)
+        ratios, pulls = excess_over_bound(field, found)
+        cells = " | ".join(f"{rms(ratios[field.flux == flux]):.2f}" for flux in FLUXES)
+        print(f"| {name} | {cells} | {rms(pulls):.2f} | {len(found)} |", flush=True)
+
+
+if __name__ == "__main__":
+    if "--cold" in sys.argv:
+        _cold_start(Path(sys.argv[-1]))
+    elif "--accuracy" in sys.argv:
+        accuracy()
+    else:
+        print(format_rows(rows()))

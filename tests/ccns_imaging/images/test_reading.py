@@ -1,0 +1,188 @@
+import gzip
+import struct
+import zlib
+
+import cv2
+import numpy as np
+import pytest
+import tifffile
+from astropy.io import fits
+from PIL import Image
+
+from ccns_imaging.errors import ImagingError
+from ccns_imaging.images.reading import read_image
+
+COUNTS = np.random.default_rng(0).integers(0, 65536, (12, 20)).astype(np.uint16)
+COUNTS[0, :4] = 0, 32767, 32768, 65535
+CUBE = np.stack([COUNTS // 2, COUNTS, COUNTS // 3])
+
+
+def in_extension(path, unit):
+    fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(), unit]).writeto(path)
+
+
+def gzipped(path):
+    fits.writeto(path, COUNTS)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+WRITERS = {
+    "unsigned.FITS": lambda path: fits.writeto(path, COUNTS),
+    "float.fit": lambda path: fits.writeto(path, COUNTS.astype(">f4")),
+    "uint32.fits": lambda path: fits.writeto(path, COUNTS.astype(np.uint32)),
+    "degenerate.fits": lambda path: fits.writeto(path, COUNTS[None, None]),
+    "extension.fits": lambda path: in_extension(path, fits.ImageHDU(COUNTS)),
+    "tiles.fz": lambda path: in_extension(path, fits.CompImageHDU(COUNTS)),
+    "gzipped.dat": gzipped,
+    "grey.png": lambda path: cv2.imwrite(str(path), COUNTS),
+    "alpha.png": lambda path: cv2.imwrite(str(path), np.dstack([COUNTS] * 3 + [COUNTS // 7])),
+    "lzw.tif": lambda path: cv2.imwrite(str(path), COUNTS),
+    "big-endian.tif": lambda path: tifffile.imwrite(path, COUNTS, byteorder=">"),
+    "double.tif": lambda path: tifffile.imwrite(path, COUNTS.astype(float), bigtiff=True, compression="zlib"),
+    "planar.tif": lambda path: tifffile.imwrite(
+        path, np.stack([COUNTS] * 3), photometric="rgb", planarconfig=2
+    ),
+    "inverted.tif": lambda path: tifffile.imwrite(path, ~COUNTS, photometric="miniswhite"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_form_gives_the_same_pixels(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    image = read_image(tmp_path / name)
+    np.testing.assert_array_equal(image.pixels, COUNTS)
+    assert image.pixels.dtype.isnative
+    assert not image.notes
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_damage_gives_a_message_that_names_the_file(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path)
+    whole, random = path.read_bytes(), np.random.default_rng(1)
+    for length in (0, 3, 30, len(whole.rstrip(b"\0")) - 150):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ImagingError, match=name):
+            read_image(path)
+    for _ in range(10):
+        damaged = np.frombuffer(whole, np.uint8).copy()
+        damaged[random.integers(min(len(whole), 600), size=3)] = random.integers(256, size=3)
+        path.write_bytes(damaged.tobytes())
+        try:
+            assert read_image(path).pixels.ndim == 2
+        except ImagingError as error:
+            assert name in str(error)
+
+
+def test_scaled_integers_and_blanks(tmp_path):
+    unit = fits.PrimaryHDU(np.array([[-99, 0, 7], [1, 2, 32767]], np.int16))
+    unit.header.update(BSCALE=0.25, BZERO=10.0, BLANK=-99)
+    unit.writeto(tmp_path / "a.fits")
+    image = read_image(tmp_path / "a.fits")
+    np.testing.assert_array_equal(image.pixels, [[np.nan, 10, 11.75], [10.25, 10.5, 8201.75]])
+    assert image.saturation == 8201.75
+
+
+def test_compressed_floats_keep_their_nan(tmp_path):
+    values = np.where(COUNTS > 60_000, np.nan, COUNTS).astype(np.float32)
+    in_extension(tmp_path / "a.fz", fits.CompImageHDU(values))
+    np.testing.assert_array_equal(read_image(tmp_path / "a.fz").pixels, fits.getdata(tmp_path / "a.fz", 2))
+
+
+def test_non_standard_cards_and_missing_padding_do_no_harm(tmp_path):
+    path = tmp_path / "a.fits"
+    fits.writeto(path, COUNTS, fits.Header({"GAIN": 11, "SATURATE": 22, "OBJECT": "x"}))
+    content = (
+        path.read_bytes().replace(b"  11", b"1,5x").replace(b"  22", b"NaN ").replace(b"OBJECT", b"ob\xe9ect")
+    )
+    path.write_bytes(content[: 2880 + COUNTS.nbytes])
+    image = read_image(path)
+    np.testing.assert_array_equal(image.pixels, COUNTS)
+    assert (image.gain, image.saturation) == (None, 65535)
+
+
+@pytest.mark.parametrize(
+    ("cards", "gain"),
+    [
+        ([("EGAIN", 0.5), ("GAIN", 120)], 0.5),
+        ([("GAIN", 120)], None),
+        ([("GAIN", 2.0, "[e-/ADU]")], 2.0),
+        ([("GAIN", 2.0, "electrons per DN"), ("BUNIT", "MJy/sr")], None),
+    ],
+)
+def test_only_an_unambiguous_gain_is_taken(tmp_path, cards, gain):
+    fits.writeto(tmp_path / "a.fits", COUNTS, fits.Header(cards))
+    assert read_image(tmp_path / "a.fits").gain == gain
+
+
+def test_planes_and_extensions_can_be_chosen(tmp_path):
+    fits.HDUList([fits.PrimaryHDU(CUBE), fits.CompImageHDU(CUBE[::-1], name="SCI")]).writeto(
+        tmp_path / "a.fits"
+    )
+    tifffile.imwrite(tmp_path / "a.tif", CUBE, photometric="minisblack")
+    for name in ("a.fits", "a.tif"):
+        assert "3 planes" in read_image(tmp_path / name).notes[-1]
+        np.testing.assert_array_equal(read_image(tmp_path / name, plane=2).pixels, CUBE[2])
+        with pytest.raises(ImagingError, match="plane: 3"):
+            read_image(tmp_path / name, plane=3)
+        with pytest.raises(ImagingError, match="hdu"):
+            read_image(tmp_path / name, hdu=5)
+    for hdu in (1, "1", "sci"):
+        np.testing.assert_array_equal(read_image(tmp_path / "a.fits", hdu, 2).pixels, CUBE[0])
+
+
+def test_colour_is_the_mean_and_a_cut_jpeg_is_refused(tmp_path):
+    picture = np.full((64, 96, 3), (30, 60, 120), np.uint8)
+    picture[:16] = 255, 0, 0
+    for name in ("a.jpg", "a.png"):
+        Image.fromarray(picture).save(tmp_path / name, quality=100, subsampling=0)
+        assert read_image(tmp_path / name).pixels[32:] == pytest.approx(70, abs=1)
+    assert read_image(tmp_path / "a.png").pixels[0, 0] == 255
+    (tmp_path / "a.jpg").write_bytes((tmp_path / "a.jpg").read_bytes()[:-60])
+    with pytest.raises(ImagingError, match="truncated"):
+        read_image(tmp_path / "a.jpg")
+
+
+def test_a_huge_size_is_refused_from_the_header_alone(tmp_path):
+    header = fits.PrimaryHDU(COUNTS).header
+    header.update(NAXIS1=10**5, NAXIS2=10**5)
+    (tmp_path / "a.fits").write_text(header.tostring())
+    cv2.imwrite(str(tmp_path / "a.png"), COUNTS)
+    content = (tmp_path / "a.png").read_bytes()
+    chunk = b"IHDR" + struct.pack(">II", 10**5, 10**5) + content[24:29]
+    (tmp_path / "a.png").write_bytes(
+        content[:12] + chunk + struct.pack(">I", zlib.crc32(chunk)) + content[33:]
+    )
+    tifffile.imwrite(tmp_path / "a.tif", COUNTS)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength"):
+            file.pages[0].tags[tag].overwrite(10**5)
+    for name in ("a.fits", "a.png", "a.tif"):
+        with pytest.raises(ImagingError, match="100000 x 100000"):
+            read_image(tmp_path / name)
+
+
+def test_what_is_not_an_image_says_so(tmp_path):
+    (tmp_path / "a.fits").write_text("x,y\n1,2\n")
+    fits.writeto(tmp_path / "spectrum.fits", np.arange(9.0))
+    causes = {
+        "a.fits": "not a FITS",
+        "spectrum.fits": "holds no image",
+        "b.png": "No such file",
+        "": "directory",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(ImagingError, match=cause):
+            read_image(tmp_path / name)
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+def test_real_files_read_as_other_libraries_read_them(reference):
+    astronomical = [path for path in reference.glob("fits/**/*") if path.is_file()]
+    photographs = [path for kind in ("tiff", "png", "jpg") for path in reference.glob(f"**/*.{kind}")]
+    assert (len(astronomical), len(photographs)) == (9, 17)
+    for path in astronomical:
+        np.testing.assert_array_equal(read_image(path).pixels, fits.getdata(path, memmap=False))
+    for path in photographs:
+        theirs = np.atleast_3d(cv2.imread(str(path), cv2.IMREAD_UNCHANGED)).mean(axis=2)
+        np.testing.assert_allclose(read_image(path).pixels, theirs, atol=1 if path.suffix == ".jpg" else 1e-4)
