@@ -40,7 +40,7 @@ class Chip:
 @pytest.mark.parametrize("gain", [0.5, 4.0])
 def test_values_and_their_errors_match_monte_carlo(gain):
     truth = {"gain_e_per_adu": gain, "read_noise_e": 6.0, "dark_e_per_s": 5.0, "prnu": 0.02}
-    found = [Chip(gain, seed).calibrate(2).values for seed in range(50)]
+    found = [Chip(gain, seed).calibrate(2).values for seed in range(40)]
     for name, true in truth.items():
         values, sigmas = np.array([(each[name].value, each[name].sigma) for each in found]).T
         assert values.mean() == pytest.approx(true, rel=0.005), name

@@ -10,10 +10,24 @@ from calibration import apply_calibration, mounting_errors, read_calibrated_rig,
 from ccns.cli import main
 from ccns.scenario import load_scenario
 from ccns.world.cameras import true_rig
+from ccns.world.orbits import user_orbit
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import read_rig
 
 SMALL = ["--set", "sensor.width_px=400", "--set", "sensor.height_px=320", "--set", "sky.limiting_mag=7"]
+OEM_HEADER = """CCSDS_OEM_VERS = 2.0
+CREATION_DATE = 2022-02-21T00:00:00
+ORIGINATOR = TEST
+META_START
+OBJECT_NAME = USER
+OBJECT_ID = 1
+CENTER_NAME = EARTH
+REF_FRAME = GCRF
+TIME_SYSTEM = UTC
+START_TIME = 2022-02-21T00:00:00
+STOP_TIME = 2022-02-21T00:00:55
+META_STOP
+"""
 
 
 @pytest.fixture
@@ -44,6 +58,16 @@ def test_a_rendered_sequence_gives_its_true_rig(ccns, tmp_path):
         mounting_errors(apply_calibration("rig.json", believed), true).summary()["direction_rms_arcsec"] < 3
     )
     assert cv2.imread("rig.png") is not None
+
+    states = user_orbit(load_scenario("default", {"run.duration_s": 60})).states(np.arange(0.0, 60, 5)) / 1000
+    rows = [f"2022-02-21T00:00:{5 * k:02d} " + " ".join(map(str, state)) for k, state in enumerate(states)]
+    (tmp_path / "orbit.oem").write_text(OEM_HEADER + "\n".join(rows) + "\n")
+    ccns("calibrate", "stars", "set", "--out", "better.json", "--trajectory", "orbit.oem")
+    with_orbit, without = (
+        mounting_errors(read_calibrated_rig(name), true) for name in ("better.json", "rig.json")
+    )
+    # Over 40 degrees the orbit's aberration differs by about an arcsecond.
+    assert with_orbit.direction_rms.max() < min(0.8, without.direction_rms.max())
     assert "exists already" in ccns("calibrate", "stars", "set", "--out", "rig.json", status=2)
     assert "--fov" in ccns("calibrate", "stars", "set", "--out", "b.json", "--fov", 30, status=2)
 
