@@ -16,6 +16,8 @@ from ccns_imaging.jit import Function
 Singles = NDArray[np.float32]
 
 LANES = 8
+ZERO = cast(int, np.int64(0))
+"""To start a counter: a literal 0 makes numba compile each function that it is passed to once more."""
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)

@@ -87,6 +87,12 @@ def build_renderer(
     and the detector's pattern stay.
     """
     optics, motion, rig = scenario.optics, scenario.motion, true_rig(scenario)
+    rows = int(rig.sizes[:, 1].max())
+    if rows * rig.readout.line_time_s > rig.readout.frame_period_s * (1 + 1e-9):
+        raise InputError(
+            f"motion.line_time_us: {rows} rows of {motion.line_time_us:g} µs take longer than the "
+            f"{rig.readout.frame_period_s:g} s between frames"
+        )
     instrument = Instrument(
         rig,
         telescope(scenario),

@@ -10,9 +10,9 @@ from ccns_imaging.detector.model import Detector
 from ccns_imaging.detector.shot_noise import fill_counts
 from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.jit import kernel
-from ccns_imaging.vector import Singles, inner, polynomial
+from ccns_imaging.vector import ZERO, Singles, inner, polynomial
 
-_BLOCK_PX = 1024  # the scratch arrays of a block stay in the first-level cache
+_BLOCK_PX = 512  # the scratch arrays of a block stay in the first-level cache
 
 
 class SignalChain(NamedTuple):
@@ -66,10 +66,10 @@ def read_out(
     Rows are gathered into blocks, so that narrow windows also fill the vector loops.
     """
     height, width = charge.shape[2:]
-    size = _BLOCK_PX + width
-    bits, work = np.empty((2, size), np.int32), np.empty((5, size), np.float32)
+    size = (_BLOCK_PX + width) // 16 * 16 + 16
+    bits, work = np.empty((2, size), np.int32), np.empty((7, size), np.float32)
     means, results = charge.reshape(charge.size), counts.reshape(counts.size)
-    done = gathered = np.int64(0)
+    done = gathered = ZERO
     for n in range(len(sensors)):
         x = corners[n, 0]
         for frame in frames:
@@ -104,7 +104,7 @@ def _gather_row(
 def _read_block(means: Singles, bits: np.ndarray, work: Singles, chain: SignalChain, counts: Pixels) -> None:
     offsets, shot, read, electrons = work[0], work[1], work[2], work[3]
     fill_normals(bits[0], bits[1], shot[: len(means)], read)
-    fill_counts(means, chain.flooded_e, shot, electrons, work[4])
+    fill_counts(means, chain.flooded_e, shot, electrons, work[4:])
     for i in range(len(means)):
         floor = polynomial(read[i], (offsets[i], chain.noise))
         level = polynomial(min(electrons[i], chain.full_well_e), (floor, chain.linear, chain.quadratic))

@@ -18,30 +18,30 @@ _RUN = 64
 
 @inner
 def fill_counts(means: Singles, most: np.float32, deviates: Singles, counts: Singles, spare: Singles) -> None:
-    """Fill `counts` from `means`, each taken as between 0 and `most`. `spare` is scratch space."""
+    """Fill `counts` from `means`, each taken as between 0 and `most`. `spare` is 3 rows of scratch space."""
+    clipped, steps, doubts = spare[0], spare[1], spare[2]
     for i in range(len(means)):
-        counts[i] = np.sqrt(_clipped(means[i], most))
-        spare[i] = np.float32(1) / counts[i]
+        mean = means[i] if means[i] > np.float32(0) else np.float32(0)
+        clipped[i] = mean = mean if mean < most else most
+        counts[i] = np.sqrt(mean)
+        steps[i] = step = np.float32(1) / counts[i]
+        doubt = (step * step) * (step * step) if mean < _SURE_SERIES_MEAN else np.float32(0)
+        doubts[i] = doubt if mean >= _LEAST_SERIES_MEAN else np.float32(np.nan)
     for i in range(len(means)):
-        counts[i] = _series_count(_clipped(means[i], most), counts[i], spare[i], deviates[i])
+        counts[i] = _series_count(clipped[i], counts[i], steps[i], doubts[i], deviates[i])
     for start in range(0, len(means), _RUN):
         run, signs = counts[start : min(start + _RUN, len(means))], np.int32(0)
         for i in range(len(run)):
             signs = np.int32(signs | bits_of(run[i]))
-        for i in range(start, start + len(run) if signs < 0 else start):
-            if counts[i] == _UNSETTLED:
-                counts[i] = _summed_count(np.float64(_clipped(means[i], most)), np.float64(deviates[i]))
+        if signs < 0:
+            _settle(clipped[start:], deviates[start:], run)
 
 
 @inlined
-def _clipped(mean: np.float32, most: np.float32) -> np.float32:
-    mean = mean if mean > np.float32(0) else np.float32(0)
-    return mean if mean < most else most
-
-
-@inlined
-def _series_count(mean: np.float32, root: np.float32, step: np.float32, w: np.float32) -> np.float32:
-    """The series in `step` = 1 / `root` = 1 / √mean, or `_UNSETTLED`."""
+def _series_count(
+    mean: np.float32, root: np.float32, step: np.float32, doubt: np.float32, w: np.float32
+) -> np.float32:
+    """The series in `step` = 1 / `root` = 1 / √mean, whose error goes as `doubt`. Negative if unsettled."""
     square = w * w
     terms = (
         polynomial(square, (1 / 3, 1 / 6)),
@@ -51,13 +51,20 @@ def _series_count(mean: np.float32, root: np.float32, step: np.float32, w: np.fl
     )
     whole = np.floor(mean)
     rest = polynomial(root, (mean - whole + polynomial(step, terms), w))
-    bound = polynomial(square, (0.02, 0.0, 0.0, 0.004)) * ((step * step) * (step * step))
-    low, high = np.floor(rest - bound), np.floor(rest + bound)
-    settled = ((low == high) & (mean >= _LEAST_SERIES_MEAN)) | (mean >= _SURE_SERIES_MEAN)
-    count = max(whole + low, np.float32(0)) if settled else _UNSETTLED
+    bound = polynomial(square * square * square, (0.02, 0.004)) * doubt
+    highest = np.floor(rest + bound)
+    return whole + highest if rest - bound >= highest else _UNSETTLED
+
+
+@inlined
+def _settle(means: Singles, deviates: Singles, counts: Singles) -> None:
     # In the dark most pixels stay empty: 1 - Φ(w) > (1 - w/3)³ / 2 for w > 0, and P(count > 0) < mean.
-    gap = min(polynomial(w, (1.0, -1 / 3)), np.float32(1))
-    return np.float32(0) if mean + mean < gap * gap * gap else count
+    for i in range(len(counts)):
+        gap = min(polynomial(deviates[i], (1.0, -1 / 3)), np.float32(1))
+        counts[i] = np.float32(0) if means[i] + means[i] < gap * gap * gap else counts[i]
+    for i in range(len(counts)):
+        if counts[i] < 0:
+            counts[i] = _summed_count(np.float64(means[i]), np.float64(deviates[i]))
 
 
 @inner

@@ -31,7 +31,7 @@ MAX_TABLE_BYTES = 2**29
 
 _FAINTEST_E, _FAINTEST_OF_PEAK = 0.1, 8e-4  # a pixel is left unpainted only if it would get less than both
 _OCTAVES = 48
-_WIDTH_STEP = 0.025
+_WIDTH_STEP, _NARROWEST_PX = 0.025, 0.1
 
 
 class Brush(NamedTuple):
@@ -72,6 +72,8 @@ def make_brush(psf: Psf, least_width: float, most_width: float, sensitive_side: 
         floors = _floors(math.erf(0.5 / least_width / math.sqrt(2)) ** 2)
         reaches = np.minimum(np.sqrt(-2 * np.log(floors)), psf.extent) + 0.5 / least_width
         return Brush(reaches, np.zeros(0, np.float32), 0, 0, 0, least_width, 0.0)
+    if least_width < _NARROWEST_PX:
+        raise ImagingError(f"psf: its width of {least_width:.3g} px is below the limit of {_NARROWEST_PX} px")
     count = 1 + math.ceil((most_width / least_width - 1) / _WIDTH_STEP)
     widths = np.linspace(least_width, most_width, count)
     scales = widths / psf.matched_sigma

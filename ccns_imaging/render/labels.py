@@ -95,5 +95,7 @@ def _light_of_others(places: Floats, electrons: Floats, sigmas: Floats) -> Float
     tree = cKDTree(places, balanced_tree=False, compact_nodes=False)
     a, b = tree.query_pairs(_BLEND_REACH * sigmas.max(), output_type="ndarray").T
     overlaps = np.exp(-np.sum((places[a] - places[b]) ** 2, axis=1) / (2 * (sigmas[a] ** 2 + sigmas[b] ** 2)))
-    count = len(places)
-    return np.bincount(a, overlaps * electrons[b], count) + np.bincount(b, overlaps * electrons[a], count)
+    light = np.zeros(len(places))
+    np.add.at(light, a, overlaps * electrons[b])
+    np.add.at(light, b, overlaps * electrons[a])
+    return light

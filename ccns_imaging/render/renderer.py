@@ -13,11 +13,11 @@ from ccns_imaging.detector.pattern import apply_pattern, pattern_of
 from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.frames.source import WindowPixels, Windows
-from ccns_imaging.render.discs import draw_discs
-from ccns_imaging.render.imager import make_imager
+from ccns_imaging.render.drawing.discs import draw_discs
+from ccns_imaging.render.drawing.imager import make_imager
+from ccns_imaging.render.drawing.points import draw_points
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.labels import Sources, describe
-from ccns_imaging.render.points import draw_points
 from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, node_count
 from ccns_imaging.render.scene import Scene
 from ccns_imaging.render.timeline import DISCS, VELOCITY, Chunk, Timeline
@@ -158,9 +158,8 @@ class Renderer:
 
     def velocity(self, frame: int) -> Floats:
         """The barycentric velocity that aberrates the stars, in m/s."""
-        return self._poses(self._whole(0, frame).frames, self._timeline.chunk(frame)).middles[
-            0, VELOCITY:DISCS
-        ]
+        poses = self._poses(self._whole(0, frame).frames, self._timeline.chunk(frame))
+        return poses.middles[0, VELOCITY:DISCS]
 
     def _poses(self, frames: Ints, chunk: Chunk) -> Poses:
         times, exposure_s = self._timeline.times(frames), self._imager.exposure_s
@@ -175,9 +174,10 @@ class Renderer:
         light = canvas[LANES:-LANES].reshape(shape)
 
         # Stray light and an even dark current lie in front of the discs; the background lies behind.
-        front = chunk.veils_at(sensors, poses.times) + self._is_even * self._pattern.dark_e
-        behind, has_disc = self._background_e[sensors, None], chunk.sees_disc[sensors].any()
-        front, behind = (level.astype(np.float32)[..., None, None] for level in (front, behind))
+        even_e = chunk.veils_at(sensors, poses.times) + self._is_even * self._pattern.dark_e
+        front = even_e.astype(np.float32)[..., None, None]
+        behind = self._background_e.astype(np.float32)[sensors, None, None, None]
+        has_disc = chunk.sees_disc[sensors].any()
         light[...] = behind if has_disc else behind + front
         if has_disc:
             e_per_radiance = instrument.zero_magnitude_e(self.sky) * instrument.solid_angles
@@ -198,7 +198,7 @@ class Renderer:
         margin = detector.blooming_reach_px if detector.blooming and (heights > windows.height).any() else 0
         if margin:
             windows = replace(
-                windows, corners=windows.corners - [0, margin], height=windows.height + 2 * margin
+                windows, corners=windows.corners - np.array([0, margin]), height=windows.height + 2 * margin
             )
         parts = [
             self._charge(replace(windows, frames=windows.frames[run]), chunk)[0]

@@ -141,7 +141,7 @@ class Timeline:
         field = instrument.pixel_angles[:, 1] / np.sqrt(instrument.fields[:, 2])
         field += 2 * _LARGEST_TURN + 10 * instrument.motion.jitter
         radii = discs[:, None, :, 3]
-        sees_disc = ((radii > 0) & (apart < radii + field[:, None])).any(axis=(0, 2))
+        sees_disc = np.asarray(np.any((radii > 0) & (apart < radii + field[:, None]), axis=(0, 2)))
         return Chunk(
             knots, ids[shining], shining < beacons, stray / instrument.rig.sizes.prod(axis=1), sees_disc
         )

@@ -7,12 +7,13 @@ from scipy.spatial.transform import Rotation
 
 from ccns.errors import InputError
 from ccns.scenario import load_scenario
+from ccns.world import World
 from ccns.world.cameras import build_renderer, noise_floor, nominal_rig, true_rig
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Readout, Rig, Sensor, write_rig
 from ccns_imaging.render.fixed_scene import FixedScene
-from ccns_imaging.sky.catalog import ARCSEC
+from ccns_imaging.sky.catalog import ARCSEC, aberrate
 
 SCENE = FixedScene(np.eye(3), body_rate=(0, 1.1e-3, 0), sun=(1, 0, 0), moon=(0, 0.1, 0.995))
 
@@ -123,3 +124,31 @@ def test_a_psf_file_sets_the_width_that_the_receiver_is_told(tmp_path):
 def test_settings_that_contradict_each_other_are_named(settings, cause):
     with pytest.raises(InputError, match=cause):
         load_scenario("default", settings)
+
+
+def test_rows_must_be_read_within_a_frame():
+    with pytest.raises(InputError, match=r"motion\.line_time_us: 1024 rows"):
+        renderer_of(settings={"motion.line_time_us": 20})
+
+
+def test_stars_and_beacons_are_drawn_within_a_milliarcsecond_of_an_orbits_scene():
+    world = World(load_scenario("default", {"run.duration_s": 70, "clock.drift_ppm": 50}))
+    renderer, catalog, beacons = world.renderer, world.renderer.sky.catalog, 0
+    for sensor, frame in zip(range(21), range(3190, 3211), strict=True):
+        state, labels = (
+            world.scene.state(np.array([renderer.true_time(frame)])),
+            renderer.sources(sensor, frame),
+        )
+        pixels = np.column_stack([labels.x, labels.y])
+        drawn = renderer.rig.unproject(np.full(len(labels), sensor), pixels) @ state.body_from_inertial[0]
+        star = np.flatnonzero(labels.kind == "star")[0]
+        truth = aberrate(catalog.directions[catalog.ids == labels.id[star]][0], state.velocity[0])
+        assert np.linalg.norm(drawn[star] - truth) < 1e-3 * ARCSEC
+        for row in np.flatnonzero(labels.kind == "beacon"):
+            index = list(world.scene.beacon_ids).index(labels.id[row])
+            first, last = np.floor(state.beacon_chip_phase[0, index] + np.array([-0.251, 0.251])).astype(int)
+            if world.scene.chips(index, first, last - first + 1).all():
+                beacons += 1
+                assert np.linalg.norm(drawn[row] - state.beacon_directions[0, index]) < 1e-3 * ARCSEC
+                assert 170 < labels.electrons[row] < 600
+    assert beacons

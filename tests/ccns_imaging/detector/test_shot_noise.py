@@ -17,8 +17,8 @@ def test_each_count_is_the_poisson_quantile_of_its_deviate_out_to_7_sigma(least,
     random = np.random.default_rng(0)
     means = np.exp(random.uniform(np.log(least), np.log(most), 150_000)).astype(np.float32)
     deviates = random.uniform(-7.5, 7.5, len(means)).astype(np.float32)
-    counts, spare = np.empty((2, len(means)), np.float32)
-    poisson(means, deviates, counts, spare)
+    counts = np.empty_like(means)
+    poisson(means, deviates, counts, np.empty((3, len(means)), np.float32))
     counts = counts.astype(float)
 
     def deviate_at(count):  # where the count steps up to this value

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky.bodies import Bodies
@@ -110,3 +111,19 @@ def test_satellites_cross_on_great_circles_and_glint(render):
         assert 0.019 < math.degrees(math.acos(directions[0] @ directions[-1])) / 19.9 < 2.01
         contrasts.append(np.ptp(np.log10(electrons / directions[:, 2])) * 2.5)
     assert max(contrasts) == pytest.approx(3.0, abs=1e-3)
+
+
+def test_the_earths_shading_matches_a_ray_tracer_and_a_window_of_it_is_a_crop(render):
+    scene = FixedScene(np.eye(3), sun=towards(22), earth=towards(-45), earth_radius=0.9)
+    camera, sky = Camera.from_fov(512, 64, 0.3), {"bodies": Bodies(lit_earth=True, **TIGHT)}
+    renderer = render(camera=camera, scene=scene, sky=sky | {"bandwidth_nm": 1e-4})
+    rays = camera.unproject(np.dstack(np.meshgrid(np.arange(440.0), np.arange(64.0))))
+    centre = np.array(towards(-45)) / math.sin(0.9)  # in Earth radii
+    along = rays @ centre
+    normals = rays * (along - np.sqrt(along**2 - centre @ centre + 1))[..., None] - centre
+    sunlight = np.maximum(normals @ towards(22), 0)
+    image = renderer.expected_electrons(0, 0)[:, :440]
+    assert sunlight.min() == 0 < sunlight.max()
+    assert np.abs(image / image.max() - sunlight / sunlight.max()).max() < 2e-3
+    window = renderer.read_windows(Windows(np.array([0]), np.array([[301, 7]]), 200, 21, np.array([0])))
+    assert (window.counts[0, 0] == renderer.read_frame(0, 0)[7:28, 301:501]).all()

@@ -8,15 +8,25 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import project_point, unproject_point
 from ccns_imaging.optics.brush import Brush, Patch, reach_of, touches
-from ccns_imaging.render.easel import Easel, Shot, close_tally, draw_spot, mean_place
-from ccns_imaging.render.imager import Imager, row_delay, smear_steps, sweep_px, widest
-from ccns_imaging.render.movers import PLACE_COLUMNS, STRAY, draw_mover, place_movers
+from ccns_imaging.render.drawing.easel import Easel, Shot, close_tally, draw_spot, mean_place
+from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, sweep_px, widest
+from ccns_imaging.render.drawing.movers import PLACE_COLUMNS, STRAY, draw_mover, place_movers
+from ccns_imaging.render.drawing.vectors import (
+    compose,
+    distance,
+    dot,
+    matrix_at,
+    norm,
+    rotate,
+    rotate_back,
+    unit,
+    vector_at,
+)
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import EARTH, VELOCITY, Knots
-from ccns_imaging.render.vectors import distance, dot, matrix_at, rotate, rotate_back, vector_at
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT, aberrate_point
 from ccns_imaging.sky.index import StarIndex, find_stars
-from ccns_imaging.vector import LANES, Singles, entry, inner
+from ccns_imaging.vector import LANES, ZERO, Singles, entry, inner
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are sought again
 
@@ -37,23 +47,19 @@ def draw_points(
     that lights it; the source is an index into the stars or, as ~index, into the movers.
     """
     movers, length = len(knots.unlit), int(2 * imager.longest_reach) + 2 + LANES
-    easel = Easel(
-        canvas, brush, (np.empty(length), np.zeros(length, np.float32)), np.empty((1, 9)), np.zeros(3)
-    )
+    scratch = np.empty(length), np.zeros(length, np.float32)
+    easel = Easel(canvas, brush, scratch, np.empty((1, 9)), np.zeros(3))
     labels = np.empty((label * (len(stars.ids) + movers), 4))
-    scratch = np.empty(len(stars.ids), np.int32), np.empty((len(poses.times), movers, PLACE_COLUMNS))
-    boxes = np.column_stack([windows.sensors, windows.corners])
-    return labels[
-        : _draw(easel, boxes, windows.width, windows.height, imager, stars, knots, poses, *scratch, labels)
-    ]
+    near, places = np.empty(len(stars.ids), np.int32), np.empty((len(poses.times), movers, PLACE_COLUMNS))
+    boxes, size = np.column_stack([windows.sensors, windows.corners]), (windows.width, windows.height)
+    return labels[: _draw(easel, boxes, size, imager, stars, knots, poses, near, places, labels)]
 
 
 @entry
 def _draw(
     easel: Easel,
     boxes: np.ndarray,
-    width: int,
-    height: int,
+    size: tuple[int, int],
     imager: Imager,
     stars: StarIndex,
     knots: Knots,
@@ -62,7 +68,8 @@ def _draw(
     places: Floats,
     labels: Floats,
 ) -> int:
-    frames, labelled = len(poses.times), 0
+    """`boxes` holds each window's sensor and corner; `near` and `places` are scratch space."""
+    (width, height), frames, labelled = size, len(poses.times), ZERO
     for k in range(frames):
         place_movers(knots, poses.times[k], poses.half_span_s, places[k])
     for n in range(len(boxes)):
@@ -73,36 +80,28 @@ def _draw(
         centre = unproject_point(imager.lenses[sensor], left + half_width, middle_y)
         mounting, pixel = matrix_at(imager.mountings, sensor), imager.pixel_angles[sensor, 1]
         farthest = pixel * math.hypot(half_width + imager.longest_reach, half_height + imager.longest_reach)
-        sought, slack, count = centre, -1.0, np.int64(0)
+        sought, slack, count = centre, -1.0, ZERO
         for k in range(frames):
-            body = matrix_at(poses.means, k)
-            pose = (
-                rotate_back(body, mounting[0]),
-                rotate_back(body, mounting[1]),
-                rotate_back(body, mounting[2]),
-            )
+            pose = compose(mounting, matrix_at(poses.means, k))
             origin = LANES + ((n * frames + k) * height - top) * width - left
             shot = Shot(Patch(origin, width, left, left + width, top, top + height), sensor, k, pose)
-            x, y, z = rotate_back(pose, centre)
-            norm, velocity = math.sqrt(x * x + y * y + z * z), vector_at(poses.middles, k, VELOCITY)
-            axis = x / norm, y / norm, z / norm
-            sweep = (
-                2 * poses.turn_rates[k] * poses.half_span_s
-                + math.sqrt(dot(velocity, velocity)) / SPEED_OF_LIGHT
-            )
+            axis, velocity = unit(rotate_back(pose, centre)), vector_at(poses.middles, k, VELOCITY)
+            # How far a star can be, during the frame, from where the catalogue and the mean pose put it.
+            sweep = 2 * poses.turn_rates[k] * poses.half_span_s + norm(velocity) / SPEED_OF_LIGHT
             if distance(axis, sought) + sweep > slack:
-                sought, slack, count = axis, sweep + _SLACK_PX * pixel, np.int64(0)
+                sought, slack, count = axis, sweep + _SLACK_PX * pixel, ZERO
                 for tier in range(len(stars.brightest)):
-                    reach = reach_of(
-                        easel.brush, stars.brightest[tier] * imager.zero_magnitude_e, widest(imager, sensor)
-                    )
+                    flux = stars.brightest[tier]
+                    if flux < imager.faintest_flux:
+                        continue
+                    reach = reach_of(easel.brush, flux * imager.zero_magnitude_e, widest(imager, sensor))
                     radius = pixel * math.hypot(half_width + reach, half_height + reach) + slack
                     count = find_stars(stars, tier, axis, radius, near, count)
             labelled = _draw_stars(easel, shot, imager, poses, stars.stars, near[:count], labels)
             here = places[k]
             for mover in range(len(here)):
                 limit = farthest + sweep + 2 * here[mover, STRAY]
-                if dot(axis, vector_at(here, mover, 0)) > 1 - 1e-7 - limit * limit / 2:
+                if dot(axis, vector_at(here, mover, 0)) > 1 - 1e-7 - limit * limit / 2:  # a safe cos(limit)
                     draw_mover(easel, shot, imager, poses, knots, here, mover)
                     labelled = close_tally(easel.tally, ~mover, labels, labelled)
     return labelled
@@ -118,15 +117,17 @@ def _draw_stars(
     steps = smear_steps(imager, sensor, poses.turn_rates[k] * imager.exposure_s)
     step_s, is_still = imager.exposure_s / steps, steps == 1 and imager.line_time_s == 0
     sweep = sweep_px(imager, sensor, poses.turn_rates[k] * poses.half_span_s)
-    labelled = np.int64(0)
+    labelled = ZERO
     for star in near:
+        if stars[star, 3] < imager.faintest_flux:
+            continue
         direction = aberrate_point(stars[star], poses.middles[k, VELOCITY:])
         u, v, cosine = rotate(sensor_from_inertial, direction)
         x, y = project_point(imager.lenses[sensor], u, v, cosine)
         electrons = stars[star, 3] * imager.zero_magnitude_e
         if not touches(patch, x, y, reach_of(easel.brush, electrons, widest(imager, sensor)) + sweep):
             continue
-        if stars[star, 3] < imager.faintest_flux or dot(direction, earth) > limb:
+        if dot(direction, earth) > limb:
             continue
         opens = row_delay(imager, sensor, y) - imager.exposure_s / 2
         for step in range(steps):
@@ -135,5 +136,5 @@ def _draw_stars(
                     easel, shot, imager, poses, direction, opens + step * step_s, step_s
                 )
             draw_spot(easel, patch, imager, sensor, (x, y, electrons * cosine / steps), electrons)
-        labelled = close_tally(easel.tally, np.int64(star), labels, labelled)
+        labelled = close_tally(easel.tally, ZERO + star, labels, labelled)
     return labelled

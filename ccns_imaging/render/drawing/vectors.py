@@ -27,9 +27,19 @@ def dot(a: Vector, b: Vector) -> float:
 
 
 @inlined
+def norm(a: Vector) -> float:
+    return math.sqrt(dot(a, a))
+
+
+@inlined
+def unit(a: Vector) -> Vector:
+    length = norm(a)
+    return a[0] / length, a[1] / length, a[2] / length
+
+
+@inlined
 def distance(a: Vector, b: Vector) -> float:
-    gap = a[0] - b[0], a[1] - b[1], a[2] - b[2]
-    return math.sqrt(dot(gap, gap))
+    return norm((a[0] - b[0], a[1] - b[1], a[2] - b[2]))
 
 
 @inlined
@@ -41,3 +51,8 @@ def rotate(matrix: Matrix, vector: Vector) -> Vector:
 def rotate_back(matrix: Matrix, vector: Vector) -> Vector:
     a, b, c = matrix
     return rotate(((a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2])), vector)
+
+
+@inlined
+def compose(second: Matrix, first: Matrix) -> Matrix:
+    return rotate_back(first, second[0]), rotate_back(first, second[1]), rotate_back(first, second[2])

@@ -1,0 +1,1 @@
+"""Compiled code that lays light on windows."""
