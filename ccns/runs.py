@@ -8,7 +8,8 @@ from typing import Any
 
 from astropy.table import Table
 
-from calibration import apply_calibration, correct_frames
+from calibration import apply_calibration
+from calibration.applying import correct_frames
 from ccns.errors import InputError
 from ccns.outputs import claim_folder
 from ccns.parallel import core_count

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from calibration import RigCalibration
+from calibration.stars.bundle import RigCalibration
 from ccns.progress import Progress
 from ccns.receiver.briefing import Briefing
 from ccns.receiver.front_end import FrontEnd, Showcase

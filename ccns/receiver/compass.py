@@ -6,15 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration import (
-    RigCalibration,
-    StarObservations,
-    calibrate_rig,
-    find_attitude,
-    fit_attitudes,
-    isolated_stars,
-    observe_stars,
-)
+from calibration import StarObservations, calibrate_rig, find_attitude, fit_attitudes
+from calibration.stars.blends import isolated_stars
+from calibration.stars.bundle import RigCalibration
+from calibration.stars.survey import observe_stars
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.detect import find_sources_fast
 from ccns_imaging.errors import MissingFrameError

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from ccns.receiver.briefing import Briefing
 from ccns_imaging.arrays import Floats
 from ccns_imaging.track.beacons import BeaconTracker
+from ccns_imaging.track.blocks import BODY_RATE
 from ccns_imaging.track.stars import Pointing
 from ccns_nav import EARTH_RADIUS, coarse_position, coast, hidden_by_earth
 from ccns_nav.geometry import length, unit
@@ -90,5 +91,4 @@ def fastest_beacon_rate(briefing: Briefing) -> float:
     """The most rad/s at which a beacon may cross the sky of any user in low orbit."""
     states = briefing.almanac.states(0.0)
     ranges = np.maximum(length(states[:, :3]) - EARTH_RADIUS - 600e3, 1000e3)
-    orbital_rate = 1.2e-3
-    return float(max(((length(states[:, 3:]) + 7700.0) / ranges).max(), 1.5 * orbital_rate))
+    return float(max(((length(states[:, 3:]) + 7700.0) / ranges).max(), 1.5 * BODY_RATE))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration import write_rig_calibration
+from calibration.writing import write_rig_calibration
 from ccns.report.run_report import run_report
 from ccns.results.measurement_table import attitude_rows, write_measurements
 from ccns.results.outcome import Outcome, orbit_times

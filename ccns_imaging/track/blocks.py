@@ -9,6 +9,9 @@ from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.rig import Rig
 
+BODY_RATE = 1.2e-3
+"""Rad/s: the fastest turn that is expected, that of a zenith-pointing body in the lowest orbit."""
+
 _LEAST_FRAMES = 24
 
 

@@ -14,13 +14,14 @@ from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.jit import fast_kernel
+from ccns_imaging.track.blocks import BODY_RATE
 from ccns_imaging.track.patch import is_hit, read_variance
 
-_LEAST_FRAMES = 6
+_LEAST_FRAMES = 8
 _MOST_PER_SENSOR = 24
 # Noise passes this about once in ten million pixels, with the twelve frames of a usual burst.
 _THRESHOLD_OVER_FRAMES = 40.0
-# The share of a star's peak by which its drift and jitter may depart from a straight line in time.
+# The share of a star's peak by which its drift and jitter may depart from the trend.
 _STAR_WOBBLE = 0.03
 
 
@@ -41,22 +42,24 @@ class Blinkers:
 
 def find_blinkers(source: FrameSource, rig: Rig, sensor: int, frames: range) -> Blinkers:
     """Search one sensor. Lost frames are skipped; with too few left, nothing is found."""
-    burst, numbers = [], []
+    width, height = rig.sizes[sensor]
+    counts, numbers = np.empty((len(frames), height, width), np.uint16), list[int]()
     for frame in frames:
         with suppress(MissingFrameError):
-            burst.append(source.read_frame(sensor, frame))
+            counts[len(numbers)] = source.read_frame(sensor, frame)
             numbers.append(frame)
-    if len(burst) < _LEAST_FRAMES:
-        return Blinkers(np.empty((0, 2)), np.empty(0), np.zeros(rig.sizes[sensor, 0]))
-    counts, readout, psf_sigma = np.stack(burst), rig.readout, rig.sensors[sensor].psf_sigma_px
-    ramp = np.array(numbers) - np.mean(numbers)
+    if len(numbers) < _LEAST_FRAMES:
+        return Blinkers(np.empty((0, 2)), np.empty(0), np.zeros(width))
+    counts, readout, psf_sigma = counts[: len(numbers)], rig.readout, rig.sensors[sensor].psf_sigma_px
+    # The further a star drifts during the burst, the more terms it takes to follow its light.
+    drift = BODY_RATE * rig.lenses[sensor, 0] * (numbers[-1] - numbers[0]) * readout.frame_period_s
+    terms = min(2 + int(drift / psf_sigma / 1.3), len(numbers) - 4, 5)
+    trends = np.linalg.qr(np.vander(np.array(numbers) - np.mean(numbers), terms))[0].T
     chain = (readout.gain_e_per_adu, readout.bias_adu, readout.saturation_adu, read_variance(readout))
     blink, level = _blink_map(
-        counts,
-        (ramp / np.linalg.norm(ramp)).astype(np.float32),
-        *map(np.float32, (side_weight(psf_sigma), *chain)),
+        counts, np.ascontiguousarray(trends, np.float32), *map(np.float32, (side_weight(psf_sigma), *chain))
     )
-    threshold, peaks = len(burst) + _THRESHOLD_OVER_FRAMES, np.empty((0, 3))
+    threshold, peaks = len(numbers) + _THRESHOLD_OVER_FRAMES, np.empty((0, 3))
     if blink.max() > threshold:
         blink[bright_mask(counts.min(axis=0), saturation=readout.saturation_adu, psf_sigma=psf_sigma)] = 0
     if blink.max() > threshold:
@@ -84,11 +87,11 @@ def side_weight(psf_sigma: float) -> float:
 
 @fast_kernel
 def _blink_map(
-    burst: Pixels, ramp: np.ndarray, side: float, gain: float, bias: float, saturation: float, floor: float
+    burst: Pixels, trends: np.ndarray, side: float, gain: float, bias: float, saturation: float, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """χ² of each pixel's PSF-filtered light about a straight line in time, and its mean electrons.
+    """χ² of each pixel's PSF-filtered light about a smooth trend in time, and its mean electrons.
 
-    Stars, hot pixels and glare follow such a line; a beacon does not. Single-frame hits and
+    Stars, hot pixels and glare follow such a trend; a beacon does not. Single-frame hits and
     saturated pixels are left out.
     """
     frames, rows, columns = burst.shape
@@ -97,7 +100,7 @@ def _blink_map(
     # Three rows of every frame at a time stay in the cache.
     ring = np.zeros((3, frames, columns), np.float32)
     line, base = np.empty(columns, np.float32), np.empty(columns, np.float32)
-    sums = np.empty((3, columns), np.float32)
+    sums = np.empty((len(trends), columns), np.float32)
     for y in range(rows):
         for x in range(columns):
             base[x] = burst[0, y, x]
@@ -120,12 +123,15 @@ def _blink_map(
             above, middle, below = ring[(y - 2) % 3], ring[(y - 1) % 3], ring[y % 3]
             for t in range(frames):
                 for x in range(columns):
-                    value = middle[t, x] + side * (above[t, x] + below[t, x])
-                    sums[0, x] += value
-                    sums[1, x] += value * ramp[t]
-                    sums[2, x] += value * value
-            for x in range(columns):
-                scatter[y - 1, x] = sums[2, x] - sums[0, x] ** 2 / np.float32(frames) - sums[1, x] ** 2
+                    line[x] = middle[t, x] + side * (above[t, x] + below[t, x])
+                    scatter[y - 1, x] += line[x] * line[x]
+                for k in range(len(trends)):
+                    trend = trends[k, t]
+                    for x in range(columns):
+                        sums[k, x] += line[x] * trend
+            for k in range(len(trends)):
+                for x in range(columns):
+                    scatter[y - 1, x] -= sums[k, x] * sums[k, x]
     _divide_by_variance(scatter, level, side, floor, (saturation - bias) * gain)
     return scatter, level
 

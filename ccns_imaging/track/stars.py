@@ -10,13 +10,13 @@ from ccns_imaging.centroid import fit_stamps
 from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.sky.catalog import StarCatalog, aberrate
-from ccns_imaging.track.blocks import Blocks, row_delays, windows_around
+from ccns_imaging.track.blocks import BODY_RATE, Blocks, row_delays, windows_around
 from ccns_imaging.track.patch import read_variance
 
 _STARS_WANTED = 40
 _FRAMES_READ = 10
 _BLOCKS_PER_CHOICE = 10
-_SEARCH_PX = 5
+_CALIBRATION_SLACK_PX = 3
 # What averaging over frames leaves: faint neighbours, uneven pixels, a PSF that is not quite Gaussian.
 _SYSTEMATIC_PX = 0.002
 
@@ -64,6 +64,7 @@ class StarTracker:
         self._psf_sigmas = np.array([sensor.psf_sigma_px for sensor in rig.sensors])
         stride = blocks.frames_each // _FRAMES_READ
         self._offsets = np.arange(stride // 2, blocks.frames_each, stride)
+        self._slack = _CALIBRATION_SLACK_PX + round(BODY_RATE * blocks.duration_s * rig.lenses[:, 0].max())
         self._brightest = 3.0
         self._stars = self._sensors = np.empty(0, np.int64)
         self._next_choice = 0
@@ -90,7 +91,7 @@ class StarTracker:
         wide = self._vague[self._sensors] | searching
         parts = [
             self._measure_group(block, np.flatnonzero(group), pixels[group], speeds[group], slack)
-            for group, slack in ((inside & ~wide, 0), (inside & wide, _SEARCH_PX))
+            for group, slack in ((inside & ~wide, 0), (inside & wide, self._slack))
             if group.any()
         ]
         return np.concatenate(parts) if parts else np.empty(0, STAR_MEASUREMENT)

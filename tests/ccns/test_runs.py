@@ -11,6 +11,7 @@ from astropy.table import Table
 
 import ccns
 from ccns.errors import InputError
+from ccns.world import World
 from ccns_nav import read_trajectory
 
 NAME = '<script>alert("x")</script>\n=1+1'
@@ -169,3 +170,32 @@ def test_nothing_is_overwritten_unasked(tmp_path, ccns_command):
         assert status == 2
         assert "--overwrite" in err
     assert ccns.load_scenario(tmp_path / "mine.toml") == ccns.load_scenario("flight")
+
+
+def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
+    one_wide_camera = {
+        "array.ring_counts": [1],
+        "array.ring_tilts_deg": [0.0],
+        "sensor.fov_deg": 120,
+        "sensor.width_px": 160,
+        "sensor.height_px": 160,
+        "sky.limiting_mag": 3,
+        "sky.background_mag": 31,
+        "beacon.power_w": 2000,
+        "constellation.satellites": 180,
+        "receiver.fix_method": "weighted",
+    }
+    scenario = ccns.load_scenario("default", one_wide_camera)
+    ccns.ImageSet(scenario, frames=1400).write(tmp_path / "set", workers=1)
+    shutil.rmtree(tmp_path / "set" / "truth")
+    (tmp_path / "set" / "manifest.json").unlink()
+    frames = sorted((tmp_path / "set" / "frames").iterdir())
+    frames[300].unlink()
+    frames[700].write_bytes(frames[700].read_bytes()[:9000])
+    result = ccns.navigate(tmp_path / "set")
+    assert [frames[k].name in w for k, w in zip((300, 700), result.summary["warnings"], strict=True)] == [
+        True
+    ] * 2
+    assert result.summary["first_fix_s"] < 27
+    truth = World(scenario).trajectory.states(np.array([14.0]))
+    assert np.linalg.norm((result.orbit.states(np.array([14.0])) - truth)[0, :3]) < 500
