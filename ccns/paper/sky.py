@@ -12,8 +12,9 @@ from ccns.world.orbits import beacon_orbits, user_orbit
 from ccns.world.scene import OrbitScene
 from ccns_imaging.jit import fast_kernel
 from ccns_imaging.sky.catalog import ARCSEC
-from ccns_nav import Sightings, Trajectory, apparent, coast, displaced
-from ccns_nav.geometry import apply, tangents
+from ccns_nav import Sightings, Trajectory, apparent
+from ccns_nav.dynamics.kepler import coast
+from ccns_nav.geometry import apply, displaced, tangents
 
 MAX_EPOCHS = 1_000_000
 _EPOCHS_AT_ONCE = 2000

@@ -9,7 +9,8 @@ from ccns.scenario.reading import validated
 from ccns.scenario.receiver import ReceiverSettings
 from ccns_imaging.files import fields_of, read_document, write_document
 from ccns_imaging.geometry.rig import Rig, read_rig, write_rig
-from ccns_nav import Almanac, Epoch
+from ccns_nav import Epoch
+from ccns_nav.dynamics.almanac import Almanac
 
 FORMAT, VERSION = "ccns-briefing", 1
 

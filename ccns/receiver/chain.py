@@ -16,15 +16,8 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.track.measurements import UNUSABLE, directions_and_slopes
-from ccns_nav import (
-    Attitudes,
-    Epoch,
-    Sightings,
-    Solution,
-    earth_velocity,
-    navigate,
-    rough_orbit,
-)
+from ccns_nav import Attitudes, Epoch, Sightings, Solution, earth_velocity, navigate
+from ccns_nav.estimation.navigate import rough_orbit
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from ccns.receiver.briefing import Briefing
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.signal.code import MESSAGE_CHIPS
 from ccns_imaging.track.beacons import Reception
-from ccns_nav import coast, decode_ephemeris
+from ccns_nav.dynamics.kepler import coast
+from ccns_nav.message import decode_ephemeris
 
 # The agreed motion model stays within a few decimetres of a real orbit for this long.
 _LONGEST_AGE_S = 150.0

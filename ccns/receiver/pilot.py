@@ -11,8 +11,10 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.track.beacons import BeaconTracker
 from ccns_imaging.track.blocks import BODY_RATE
 from ccns_imaging.track.stars import Pointing
-from ccns_nav import EARTH_RADIUS, coarse_position, coast, hidden_by_earth
-from ccns_nav.geometry import length, unit
+from ccns_nav.constants import EARTH_RADIUS
+from ccns_nav.dynamics.kepler import coast
+from ccns_nav.geometry import hidden_by_earth, length, unit
+from ccns_nav.positioning.resection import coarse_position
 
 _MOST_MISFIT = 1.5e-3  # rad; a light further than this from its place is not what it claims
 _BASELINE_FIXES = 12

@@ -11,7 +11,8 @@ from ccns.scenario.flight_plan import MAX_DURATION_S
 from ccns.tables import TextTable, read_table, write_table
 from ccns_imaging.arrays import Floats
 from ccns_imaging.sky.catalog import ARCSEC, direction_of
-from ccns_nav import EARTH_RADIUS, Attitudes, Epoch, NavError, Sightings
+from ccns_nav import Attitudes, Epoch, NavError, Sightings
+from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.geometry import length, unit
 
 FORMAT, VERSION = "ccns-measurements", 1

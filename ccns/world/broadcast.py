@@ -9,7 +9,8 @@ from ccns.scenario import Scenario
 from ccns.seeds import stream
 from ccns_imaging.arrays import Bits, Floats
 from ccns_imaging.signal.code import MESSAGE_CHIPS, encode_message
-from ccns_nav import Constellation, Epoch, displaced
+from ccns_nav import Constellation, Epoch
+from ccns_nav.geometry import displaced
 from ccns_nav.message import encode_ephemeris
 
 

@@ -9,18 +9,10 @@ from ccns.world.broadcast import Broadcast
 from ccns_imaging.arrays import Bits, Floats, Ints
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render.scene import SceneState
-from ccns_nav import (
-    EARTH_RADIUS,
-    Constellation,
-    Trajectory,
-    apparent,
-    earth_velocity,
-    hidden_by_earth,
-    moon_position,
-    rac_axes,
-    sun_position,
-)
-from ccns_nav.geometry import unit
+from ccns_nav import Constellation, Trajectory, apparent, earth_velocity, rac_axes
+from ccns_nav.constants import EARTH_RADIUS
+from ccns_nav.dynamics.bodies import moon_position, sun_position
+from ccns_nav.geometry import hidden_by_earth, unit
 
 
 class OrbitScene:

@@ -11,7 +11,8 @@ from ccns.world.cameras import build_renderer, nominal_rig
 from ccns.world.orbits import beacon_orbits, user_orbit
 from ccns.world.scene import OrbitScene
 from ccns_imaging.render.renderer import Renderer
-from ccns_nav import Almanac, Constellation, Epoch, Trajectory
+from ccns_nav import Constellation, Epoch, Trajectory
+from ccns_nav.dynamics.almanac import Almanac
 
 
 class World:

@@ -8,6 +8,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import ccns_nav as nav
+from ccns_nav.constants import SPEED_OF_LIGHT
+from ccns_nav.geometry import displaced
 
 ARCSEC = np.radians(1 / 3600)
 EPOCH = nav.Epoch.parse("2022-02-21T00:00:00")
@@ -59,8 +61,8 @@ def light_path(user, trajectory, times):
     light_time = np.zeros(len(times))
     for _ in range(3):
         line = trajectory.states(times - light_time)[:, :3] - user[:, :3]
-        light_time = np.linalg.norm(line, axis=1) / nav.SPEED_OF_LIGHT
-    seen = line / np.linalg.norm(line, axis=1, keepdims=True) + user[:, 3:] / nav.SPEED_OF_LIGHT
+        light_time = np.linalg.norm(line, axis=1) / SPEED_OF_LIGHT
+    seen = line / np.linalg.norm(line, axis=1, keepdims=True) + user[:, 3:] / SPEED_OF_LIGHT
     return seen / np.linalg.norm(seen, axis=1, keepdims=True), light_time
 
 
@@ -95,10 +97,10 @@ def simulate(
         body = np.einsum("nij,nj->ni", body_from_inertial, inertial)
         seen = np.flatnonzero(body[:, 2] > np.cos(np.radians(half_cone_deg)))
         claimed = impostor[1] if impostor and number == impostor[0] else number
-        sigma = noise_arcsec * ARCSEC * (light_time[seen] * nav.SPEED_OF_LIGHT / 4500e3) ** 1.25
+        sigma = noise_arcsec * ARCSEC * (light_time[seen] * SPEED_OF_LIGHT / 4500e3) ** 1.25
         across = np.eye(3) - body[seen, :, None] * body[seen, None]
         noisy = body[seen] + np.einsum("nij,nj->ni", across, rng.normal(size=(len(seen), 3))) * sigma[:, None]
-        broadcast = nav.displaced(beacons.trajectories[claimed - 1].states(tags[seen]), errors[claimed - 1])
+        broadcast = displaced(beacons.trajectories[claimed - 1].states(tags[seen]), errors[claimed - 1])
         columns.append(
             (
                 tags[seen],

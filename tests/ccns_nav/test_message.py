@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from ccns_nav import PAYLOAD_BITS, NavError, decode_ephemeris, encode_ephemeris
+from ccns_nav import NavError
+from ccns_nav.message import PAYLOAD_BITS, decode_ephemeris, encode_ephemeris
 
 
 def test_the_bits_are_as_specified():

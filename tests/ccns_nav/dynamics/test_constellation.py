@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import ccns_nav as nav
+from ccns_nav.constants import EARTH_RADIUS
+from ccns_nav.dynamics.almanac import Almanac
+from ccns_nav.dynamics.kepler import coast
 
 EPOCH = nav.Epoch.parse("2022-02-21T00:00:00")
 
@@ -18,7 +21,7 @@ def test_the_walker_pattern(constellation):
     node, latitude, tilt = np.radians(120 * plane), np.radians(90 * slot + 45 * plane), np.radians(55)
     along, up = np.cos(latitude), np.sin(latitude) * np.cos(tilt)
     x, y = along * np.cos(node) - up * np.sin(node), along * np.sin(node) + up * np.cos(node)
-    expected = (nav.EARTH_RADIUS + 5000e3) * np.stack([x, y, np.sin(latitude) * np.sin(tilt)], axis=1)
+    expected = (EARTH_RADIUS + 5000e3) * np.stack([x, y, np.sin(latitude) * np.sin(tilt)], axis=1)
     assert constellation.ids.tolist() == list(range(1, 13))
     assert np.abs(constellation.states([0.0])[0, :, :3] - expected).max() < 3
     assert constellation.states([-60.0, 3060.0]).shape == (2, 12, 6)
@@ -26,7 +29,7 @@ def test_the_walker_pattern(constellation):
 
 def test_a_broadcast_state_coasts_well_enough(constellation):
     now, later = constellation.states([1000.0, 1030.0])
-    assert np.abs(nav.coast(now, 30.0) - later)[:, :3].max() < 0.02
+    assert np.abs(coast(now, 30.0) - later)[:, :3].max() < 0.02
 
 
 def test_planes_must_be_full():
@@ -35,8 +38,8 @@ def test_planes_must_be_full():
 
 
 def test_the_almanac_keeps_its_error_over_the_arc(constellation):
-    made = nav.Almanac.from_constellation(constellation, 3000, 2000, np.random.default_rng(0))
-    almanac = nav.Almanac.from_dict(json.loads(json.dumps(made.to_dict())))
+    made = Almanac.from_constellation(constellation, 3000, 2000, np.random.default_rng(0))
+    almanac = Almanac.from_dict(json.loads(json.dumps(made.to_dict())))
     errors = [(almanac.states(t) - constellation.states(t))[:, :3] for t in (0.0, 299.0, 301.0, 3000.0)]
     assert all(1400 < error.std() < 2600 for error in errors)
 
@@ -46,6 +49,6 @@ def test_the_almanac_keeps_its_error_over_the_arc(constellation):
     [{"version": 2}, {"ids": [1]}, {"step_s": 0}, {"states": "none"}, {"states": [[[None] * 6] * 12]}],
 )
 def test_a_damaged_almanac_is_refused(constellation, change):
-    content = nav.Almanac.from_constellation(constellation, 10, 0, np.random.default_rng(0)).to_dict()
+    content = Almanac.from_constellation(constellation, 10, 0, np.random.default_rng(0)).to_dict()
     with pytest.raises(nav.NavError, match="almanac"):
-        nav.Almanac.from_dict(content | change)
+        Almanac.from_dict(content | change)

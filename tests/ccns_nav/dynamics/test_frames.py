@@ -5,6 +5,7 @@ from astropy.time import Time
 from astropy.utils import iers
 
 import ccns_nav as nav
+from ccns_nav.dynamics.bodies import moon_position, sun_position
 from ccns_nav.dynamics.engine import engine, engine_epoch
 from ccns_nav.dynamics.frames import to_gcrf
 
@@ -39,7 +40,7 @@ def test_earth_fixed_velocities_and_the_frame_bias_agree_with_brahe():
 def test_sun_moon_and_earth_agree_with_astropy():
     epoch, when = nav.Epoch.parse("2022-02-21"), Time("2022-02-21T00:16:40")
     earth, velocity = coordinates.get_body_barycentric_posvel("earth", when)
-    for body, ours in (("sun", nav.sun_position), ("moon", nav.moon_position)):
+    for body, ours in (("sun", sun_position), ("moon", moon_position)):
         expected = (coordinates.get_body_barycentric(body, when) - earth).xyz.to_value("m")
         assert np.linalg.norm(ours(epoch, [1000.0])[0] - expected) < 1000
     assert np.allclose(nav.earth_velocity(epoch, 1000.0), velocity.xyz.to_value("m/s"), rtol=0, atol=0.01)

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 import ccns_nav as nav
 from ccns_nav import FixFlag
 from ccns_nav.geometry import apparent_line, tangents, unit
+from ccns_nav.positioning.resection import coarse_position
 
 
 def solve(flight, method, sightings=None, attitudes=None, sigma=0.0):
@@ -112,8 +113,8 @@ def test_an_ambiguous_epoch_needs_a_neighbour():
     user = np.array([0, 0, 2e7])
     beacons = np.array([[6e6, 0, 3e7], [-3e6, 5e6, 3.1e7], [-3e6, -5e6, 3e7]])
     directions = unit(beacons - user)
-    assert nav.coarse_position(directions, beacons) is None
-    assert np.allclose(nav.coarse_position(directions, beacons, guess=user + 5e4), user, rtol=0, atol=1)
+    assert coarse_position(directions, beacons) is None
+    assert np.allclose(coarse_position(directions, beacons, guess=user + 5e4), user, rtol=0, atol=1)
     states = np.hstack([beacons, np.zeros((3, 3))])
     covariance, zeros = np.tile(1e-11 * np.eye(3), (3, 1, 1)), np.zeros(3)
     sightings = nav.Sightings(
@@ -188,6 +189,6 @@ def test_a_coarse_position_survives_an_almanac_and_one_wrong_id(flight, with_att
         beacons[0] = np.roll(beacons[0], int(len(seen) > 5))
         attitude = flight.attitudes.body_from_inertial[k] if with_attitude else None
         errors.append(
-            nav.coarse_position(seen.direction, beacons, attitude) - flight.truth.states(flight.times[k])[:3]
+            coarse_position(seen.direction, beacons, attitude) - flight.truth.states(flight.times[k])[:3]
         )
     assert np.abs(errors).max() < 30e3
