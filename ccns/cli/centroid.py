@@ -52,6 +52,8 @@ def centroid(
     from ccns_imaging.detect import find_sources
     from ccns_imaging.images.reading import read_image
 
+    if out.suffix.lower() not in (".csv", ".ecsv"):
+        raise InputError(f"{out}: --out: the name must end in .csv or .ecsv")
     if overlay is not None and overlay.suffix.lower() != ".png":
         raise InputError(f"{overlay}: --overlay: the name must end in .png")
     results = [claim_file(path, overwrite) for path in (out, overlay) if path is not None]

@@ -65,8 +65,8 @@ def fit_stamps(
         "usable": (usable, data.shape),
     }
     for name, (value, shape) in shapes.items():
-        if np.shape(value) not in ((), shape):
-            raise ImagingError(f"{name}: expected the shape {shape}, not {np.shape(value)}")
+        if (given := np.asarray(value).shape) not in ((), shape):
+            raise ImagingError(f"{name}: expected the shape {shape}, not {given}")
     if saturation < math.inf:
         variance[data >= saturation] = k.SATURATED_VARIANCE
     if usable is not None:
@@ -161,7 +161,7 @@ def checked_sigma(psf_sigma: ArrayLike) -> Floats:
     sigma = np.asarray(psf_sigma, float)
     if not ((sigma >= k.MIN_WIDTH) & (sigma <= k.MAX_WIDTH)).all():
         raise ImagingError(
-            f"psf_sigma: must be between {k.MIN_WIDTH} and {k.MAX_WIDTH:g} pixels, not {psf_sigma}"
+            f"psf_sigma: must be between {k.MIN_WIDTH} and {k.MAX_WIDTH:g} pixels, not {sigma}"
         )
     return sigma
 

@@ -18,6 +18,9 @@ MIN_SIDE = 5
 _CLIP = 3.0
 _CLIPPED_STD = 0.985  # Of a unit normal, clipped at three of its own sigmas.
 _ROUNDING_NOISE = 12**-0.5
+_SINGLE_PRECISION = 2e-7
+_TINIEST, _LARGEST = 1e-30, 1e20
+_NOISE_FREE_FLOOR = 1e-4  # Of the brightest pixel.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,15 @@ class Background:
 
 
 def as_image(pixels: ArrayLike) -> NDArray[Any]:
-    """Refuse what is not a picture; masked pixels become NaN."""
+    """Refuse what is not a picture. Masked pixels, and stand-ins for a blank such as 1e30, become NaN."""
     image = np.asarray(pixels)
     if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < MIN_SIDE:
         raise ImagingError(
             f"image: expected a 2-D array of numbers, at least {MIN_SIDE} pixels each way, "
             f"not {image.dtype} of shape {image.shape}"
         )
+    if image.dtype.kind == "f" and (blank := np.abs(image) > np.float32(_LARGEST)).any():
+        image = np.where(blank, np.nan, image)
     return np.where(pixels.mask, np.nan, image) if isinstance(pixels, np.ma.MaskedArray) else image
 
 
@@ -67,7 +72,7 @@ def measure_background(counts: Plane, box: int, mask: Bools, least_noise: float)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             meshes = Background2D(
-                counts[crop],
+                counts[crop].astype(float),
                 sides,
                 mask=mask[crop],
                 exclude_percentile=75,
@@ -86,7 +91,12 @@ def sample_background(pixels: NDArray[Any], least_noise: float) -> Background:
     sparse = pixels[step // 2 :: step, step // 2 :: step]
     crop, (tall, wide) = _tiling(sparse.shape, 64 // step)
     rows, columns = sparse[crop].shape[0] // tall, sparse[crop].shape[1] // wide
-    boxes = sparse[crop].astype(np.float32).reshape(rows, tall, columns, wide).swapaxes(1, 2)
+    boxes = (
+        sparse[crop]
+        .astype(float if pixels.dtype.kind == "f" else np.float32)
+        .reshape(rows, tall, columns, wide)
+        .swapaxes(1, 2)
+    )
     boxes = np.sort(boxes.reshape(rows, columns, -1), axis=-1)
     finite = np.isfinite(boxes)
     count = finite.sum(axis=-1, keepdims=True)
@@ -101,25 +111,31 @@ def sample_background(pixels: NDArray[Any], least_noise: float) -> Background:
         shift = offsets.sum(axis=-1, keepdims=True) / used
         level = level + shift
         noise = np.sqrt(np.maximum((offsets**2).sum(axis=-1, keepdims=True) / used - shift**2, 0))
-    level, noise = level[..., 0].astype(float), noise[..., 0].astype(float)
-    empty = count[..., 0] == 0
+    meshes, empty = np.array([level[..., 0], noise[..., 0]], float), count[..., 0] == 0
     if not empty.all():
-        level[empty], noise[empty] = np.median(level[~empty]), np.median(noise[~empty])
-    return _smoothed(level, noise, pixels.shape, least_noise)
+        meshes[:, empty] = np.median(meshes[:, ~empty], axis=1, keepdims=True)
+    return _smoothed(meshes[0], meshes[1], pixels.shape, least_noise)
 
 
 def noise_floor(image: NDArray[Any]) -> float:
-    """The least noise to assume, so that a noise-free image has a threshold: that of its rounding."""
+    """The least noise to assume, so that even a noise-free image has a threshold."""
     if image.dtype.kind in "iu":
-        return _ROUNDING_NOISE
+        return max(_ROUNDING_NOISE, _SINGLE_PRECISION * float(image.min()) if image.itemsize > 2 else 0)
     values = image[np.isfinite(image)]
     if not values.any():
         return 1.0
     peak = float(np.abs(values).max())
-    if all((np.abs(3 * v - np.rint(3 * v)) < 1e-3).all() for v in (values[:1000], values)) and peak >= 10:
-        return _ROUNDING_NOISE  # Whole counts, or their mean over three colours.
-    typical = float(np.abs(values[:: len(values) // 1000 + 1]).max())
-    return 1e-6 * (typical if np.ptp(np.percentile(values[::7], [25, 75])) > 1e-6 * typical else 100 * peak)
+    if 10 <= peak < 2**24 and _are_counts(values[:1000]) and _are_counts(values):
+        return _ROUNDING_NOISE
+    low, high = np.percentile(values[::7], [25, 75])
+    resolution = _SINGLE_PRECISION * max(abs(float(low)), abs(float(high)))
+    is_noisy = high - low > max(resolution, 1e-12 * peak)
+    return max(resolution, 0 if is_noisy else _NOISE_FREE_FLOOR * float(np.ptp(values)), _TINIEST)
+
+
+def _are_counts(values: NDArray[Any]) -> bool:
+    """Whole numbers, or their means over three colours."""
+    return bool((np.abs(3 * values - np.rint(3 * values)) < 1e-3).all())
 
 
 def _tiling(shape: tuple[int, ...], box: int) -> tuple[tuple[slice, ...], tuple[int, ...]]:

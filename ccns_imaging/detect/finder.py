@@ -7,8 +7,6 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
-from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Bools, Floats
 from ccns_imaging.centroid import kernels as k
@@ -19,16 +17,17 @@ from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.detect.background import Background, as_image, measure_background, noise_floor
 from ccns_imaging.detect.field import Field, cut_stamps, fit_field, nearest_pixels
 from ccns_imaging.detect.frame import Frame, filtered, matched_taps, prepare_frame
-from ccns_imaging.detect.learning import Learnt, learn_from_stars
-from ccns_imaging.detect.masking import bright_mask
+from ccns_imaging.detect.learning import learn_from_stars
+from ccns_imaging.detect.masking import bright_mask, padding_mask
 from ccns_imaging.detect.mosaic import balance_mosaic
-from ccns_imaging.detect.peaks import first_guesses, photutils_peaks
+from ccns_imaging.detect.search import distinct, noise_correlation, search, standing_out
 from ccns_imaging.detect.settings import check_settings, clipping_level, safe_threshold
 
 _SHARPEST_LENS = 0.35  # Sigma in pixels: until the PSF is known, only what is sharper still is a hot pixel.
+_SHARP_LENS = 0.45  # The same, if there turn out to be too few stars to know it from.
 _TYPICAL_SKY_NOISE = 6.0  # Electrons: sets the gain until the stars tell it.
+_CLEARLY_CORRELATED = 1.3  # Less can come from the halos of bright stars.
 _BOX = 32
-_HALO_CONTRAST, _HALO_SPOTS = 50.0, 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ def find_sources(
 
     photutils maps the background and finds the peaks of a matched filter. All sources are then fitted
     together, and the search is repeated on what is left, for those that a neighbour hid. Hot pixels
-    are never sources. A disc, body or streak is one source, flagged `EXTENDED`.
+    are left out. A disc, body or streak is one source, flagged `EXTENDED`.
 
     Parameters
     ----------
@@ -83,7 +82,7 @@ def find_sources(
     gain : electrons per count.
     saturation : counts at which pixels clip.
     threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source. By default
-        it is set so that about one image in 200 has a false source.
+        it is set so that about one image of Gaussian noise in 200 has a false source.
     mask : True for pixels to ignore.
     centroider : a name for `get_centroider`. It is given stamps with the neighbours taken away.
 
@@ -97,26 +96,25 @@ def find_sources(
     scene = _Scene(image, mask, clipping_level(image, saturation))
     scene.learn(None if psf_sigma is None else float(checked_sigma(psf_sigma)), gain)
     frame, field = scene.fit(threshold or safe_threshold(image))
-    found = _with_misfit_in_errors(field.centroids)
+    found = _with_honest_errors(frame, field, scene.learnt.psf)
     if estimator.name != "fit":
         found = _relocated(found, estimator, frame, field, scene.learnt.psf)
     found = scene.background.in_counts(found, scene.gain)
-    points, bodies = (
-        found[np.argsort(-found.flux, kind="stable")].columns(),
-        scene.extended_sources().columns(),
-    )
-    return Sources(
-        **{name: np.concatenate([points[name], bodies[name]]) for name in points}, model=scene.model()
-    )
+    points = found[np.argsort(-found.flux, kind="stable")].columns()
+    bodies = scene.extended_sources().columns()
+    columns = {name: np.concatenate([points[name], bodies[name]]) for name in points}
+    return Sources(**columns, model=scene.model())
 
 
 class _Scene:
     """The estimates for one image, which each stage improves."""
 
     def __init__(self, image: NDArray[Any], mask: Bools | None, saturation: float) -> None:
-        self.counts, self.saturation = image.astype(np.float32), saturation
+        self.counts, self.saturation = image.astype(np.float32, order="C"), saturation
         self.least_noise = noise_floor(image)
-        self.blank = ~np.isfinite(self.counts) if mask is None else ~np.isfinite(self.counts) | mask
+        self.blank = ~np.isfinite(self.counts) | padding_mask(self.counts)
+        if mask is not None:
+            self.blank |= mask
         self.counts[self.blank] = np.nan
         balance_mosaic(self.counts, saturation, self.least_noise)
         self.extended = np.zeros(image.shape, bool)
@@ -133,28 +131,25 @@ class _Scene:
             self.gain = gain or _TYPICAL_SKY_NOISE / self.background.noise
             self.learnt = learn_from_stars(self._frame(_SHARPEST_LENS), psf_sigma, gain is not None)
         self.gain *= self.learnt.noise.gain
-        is_known = psf_sigma is not None or self.learnt.stars >= 3
-        psf = self.learnt.psf
-        self.sharpest = (
-            max(psf.sigma * math.exp(-2 * (psf.spread + self.learnt.noise.roughness)), _SHARPEST_LENS)
-            if is_known
-            else 0.45
-        )
+        psf, noise = self.learnt.psf, self.learnt.noise
+        self.sharpest = max(psf.sigma * math.exp(-2 * (psf.spread + noise.roughness)), _SHARPEST_LENS)
+        if psf_sigma is None and self.learnt.stars < 3:
+            self.sharpest = _SHARP_LENS
 
     def fit(self, threshold: float) -> tuple[Frame, Field]:
         psf = self.learnt.psf
         frame = self._frame(self.sharpest)
-        field = fit_field(frame, psf, _search(frame, None, self.learnt, threshold), sweeps=3)
+        field = fit_field(frame, psf, search(frame, None, self.learnt, threshold), sweeps=3)
         # Without the stars' light, the sky of a crowded field is lower and quieter than it first seemed.
         self.background = self._background(
             self.counts - field.light / np.float32(self.gain), max(_BOX, round(16 * psf.gaussian_sigma))
         )
         frame = self._frame(self.sharpest)
-        hidden = _search(frame, field.light, self.learnt, threshold)
+        hidden = search(frame, field.light, self.learnt, threshold)
         frame = replace(frame, variance=_with_roughness(frame, field.light, self.learnt.noise.roughness))
         field = fit_field(frame, psf, np.concatenate([field.state, hidden]), sweeps=8)
-        real = _distinct(field.centroids, psf, first_hidden=len(field.state) - len(hidden))
-        real &= _stands_out(frame, field.centroids, psf, threshold)
+        real = distinct(field.centroids, psf, first_hidden=len(field.state) - len(hidden))
+        real &= standing_out(frame, field.centroids, psf, threshold)
         return frame, fit_field(frame, psf, field.state[real], sweeps=8)
 
     def extended_sources(self) -> Centroids:
@@ -173,10 +168,10 @@ class _Scene:
             + at_edge * Flag.EDGE.value
             + (total(counts >= self.saturation) > 0) * Flag.SATURATED.value
         )
-        errors = size / math.sqrt(12)
+        errors, middles = size.astype(float) / math.sqrt(12), centres[1:].astype(float)
         return Centroids(
-            x=centres[1:, 0],
-            y=centres[1:, 1],
+            x=middles[:, 0],
+            y=middles[:, 1],
             flux=total(np.nan_to_num(counts - level)),
             sigma_x=errors[:, 0],
             sigma_y=errors[:, 1],
@@ -209,73 +204,16 @@ class _Scene:
         )
 
 
-def _search(frame: Frame, light: k.Plane | None, learnt: Learnt, threshold: float) -> Floats:
-    """First guesses of the sources in a frame, or of those that `light` does not explain."""
-    taps = matched_taps(learnt.psf)
-    if light is None:
-        response, doubt = filtered(frame.signal, taps), np.float32(0)
-    else:
-        usable = (frame.variance > 0) & (frame.variance < np.inf)
-        response = filtered(np.where(usable, frame.signal - light, np.float32(0)), taps)
-        # An error in the PSF model is not random from pixel to pixel, and must not pass for a companion.
-        misfit = (0.02 + 3 * learnt.noise.roughness + learnt.psf.spread) * filtered(light, taps)
-        doubt = filtered(np.maximum(light, 0), taps**2) + (misfit / threshold * 3) ** 2
-    variance = frame.sky_variance * _noise_correlation(response, frame) ** 2 + doubt
-    guesses = first_guesses(frame, response, photutils_peaks(response, variance, threshold), learnt.psf)
-    return guesses[np.argsort(-guesses[:, k.FLUX], kind="stable")]
-
-
-def _noise_correlation(response: k.Plane, frame: Frame) -> float:
-    """How much more noise passes the filter than if it were white, as in resampled or compressed images.
-
-    It is judged from the low tail, which stars do not reach.
-    """
-    usable = frame.variance[::2, ::2] < np.inf
-    scores = (response[::2, ::2] / np.sqrt(frame.sky_variance[::2, ::2]))[usable]
-    if scores.size < 2000:
-        return 1.0
-    factor = float(np.ptp(np.percentile(scores, [2.275, 15.87])))
-    return factor if factor > 1.1 else 1.0
-
-
 def _with_roughness(frame: Frame, light: k.Plane, roughness: float) -> k.Plane:
     return np.where(frame.variance > 0, frame.variance + (np.float32(roughness) * light) ** 2, frame.variance)
 
 
-def _distinct(found: Centroids, psf: PsfModel, first_hidden: int) -> Bools:
-    """Drop what faded away in the joint fit, and the fainter of two that ran together."""
-    is_hidden = np.arange(len(found)) >= first_hidden
-    has_own_peak = ~is_hidden & ((found.flags & Flag.BLENDED) == 0)
-    keep = has_own_peak | (found.snr > 2.5)
-    pairs = cKDTree(found.xy).query_pairs(max(1.3 * psf.gaussian_sigma, 0.8), output_type="ndarray")
-    pairs = pairs[keep[pairs].all(axis=1)]
-    keep[np.where(found.flux[pairs[:, 0]] < found.flux[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
-    return keep
-
-
-def _stands_out(frame: Frame, found: Centroids, psf: PsfModel, threshold: float) -> Bools:
-    """False for noise on the halo or a ring of a far brighter star: there, that whole circle is as bright."""
-    stands_out = np.ones(len(found), bool)
-    spot = math.hypot(psf.gaussian_sigma, 12**-0.5)
-    faintest = threshold * frame.noise * spot * math.sqrt(4 * math.pi)
-    bright = np.flatnonzero(found.flux > _HALO_CONTRAST * faintest)
-    if not len(bright):
-        return stands_out
-    distance, nearest = cKDTree(found.xy[bright]).query(found.xy)
-    host = bright[nearest]
-    near = np.flatnonzero((distance < _HALO_SPOTS * spot) & (found.flux[host] > _HALO_CONTRAST * found.flux))
-    places = found.x + 1j * found.y
-    turns = np.exp(2j * np.pi * np.arange(16) / 16)
-    circles = places[host[near], None] + (places[near] - places[host[near]])[:, None] * turns
-    response = filtered(frame.signal, matched_taps(psf))
-    values = ndimage.map_coordinates(response, [circles.imag, circles.real], order=1, mode="nearest")
-    halo = np.median(values[:, 1:], axis=1)
-    stands_out[near] = (halo < frame.noise) | (values[:, 0] - halo > 0.8 * threshold * frame.noise)
-    return stands_out
-
-
-def _with_misfit_in_errors(found: Centroids) -> Centroids:
-    factor = np.sqrt(np.where(found.flags & Flag.POOR_FIT, found.chi2, 1.0))
+def _with_honest_errors(frame: Frame, field: Field, psf: PsfModel) -> Centroids:
+    """Widen the error bars of poor fits, and all of them if the noise is correlated."""
+    found = field.centroids
+    correlation = noise_correlation(filtered(frame.signal - field.light, matched_taps(psf)), frame)
+    correlation = correlation if correlation > _CLEARLY_CORRELATED else 1.0
+    factor = correlation * np.sqrt(np.where(found.flags & Flag.POOR_FIT, found.chi2, 1.0))
     return replace(found, sigma_x=found.sigma_x * factor, sigma_y=found.sigma_y * factor)
 
 
@@ -286,9 +224,8 @@ def _relocated(
     centres = nearest_pixels(found.xy, frame.signal.shape)
     own = field.state.copy()
     own[:, k.X : k.Y + 1] += half - centres
-    stamps = cut_stamps(frame.signal - field.light, centres, half, np.nan) + draw_states(
-        own, psf, (2 * half + 1,) * 2
-    )
+    stamps = cut_stamps(frame.signal - field.light, centres, half, np.nan)
+    stamps += draw_states(own, psf, stamps.shape[1:])
     stamps[cut_stamps(frame.variance, centres, half, np.inf) == np.inf] = np.nan
     other = estimator(stamps, psf.gaussian_sigma, frame.sky_variance[centres[:, 1], centres[:, 0]])
     x, y = (other.xy + centres - half).T

@@ -112,7 +112,7 @@ def _mend_outliers(signal: Plane, variance: Plane, sky: Plane, spill: float) -> 
                     signal[y, x], variance[y, x] = 0.0, math.inf
             elif pair < _SHARPER_THAN_PSF * expected:
                 noise = (2.0 + spill**2) * sky[y, x] + (1.0 + spill) * expected
-                if (expected - pair) ** 2 > 9.0 * noise:
+                if (expected - pair) ** 2 > _HOT_SIGMAS**2 * noise:
                     signal[y, x], variance[y, x] = 0.5 * pair, -math.inf
     # Hot pixels were marked apart until now, so that the next one along a track is still tested.
     flat = variance.ravel()

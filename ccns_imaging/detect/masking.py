@@ -18,6 +18,7 @@ from ccns_imaging.detect.settings import clipping_level
 _BLOCK = 8
 _BODY_SIGMAS, _STREAK_SIGMAS = 20.0, 4.0
 _SHORTEST_STREAK = 20
+_LEAST_PADDED_SKY = 20  # Counts.
 _HOUGH_SIDE = 100  # Longer patches are shrunk to this, which bounds the time and memory of the search.
 _MAX_STREAK_CANDIDATES, _MAX_LINES = 40, 4
 
@@ -42,12 +43,24 @@ def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma
     if image.dtype.kind == "f":
         counts = np.where(np.isfinite(counts), counts, level)
     mask = _discs(counts, clipping_level(image, saturation), scale)
-    quietest = max(float(np.percentile(background.noise_mesh, 75)), background.noise)
-    mask |= _bodies(counts, mask, quietest, scale)
-    signal = counts - level
+    noise = float(np.percentile(background.noise_mesh, 75))
+    mask |= _bodies(counts, mask, float(np.percentile(background.level_mesh, 5)), noise, scale)
+    signal = (counts - level) / np.float32(noise)
     signal[mask] = 0.0
-    mask |= _streaks(signal, background.variance_map(1.0), psf_sigma, scale)
+    mask |= _streaks(signal, background.variance_map(1 / noise), psf_sigma, scale)
     return _grown(mask, round(3 * scale)) if mask.any() else mask
+
+
+def padding_mask(counts: Plane) -> Bools:
+    """True on areas of exact zeros in an image whose sky is well above zero, as around a mosaic."""
+    zeros = counts == 0
+    if (
+        not zeros.any()
+        or zeros.mean() > 0.75
+        or not np.median(np.nan_to_num(counts[~zeros])) > _LEAST_PADDED_SKY
+    ):
+        return np.zeros_like(zeros)
+    return cv2.morphologyEx(zeros.view(np.uint8), cv2.MORPH_OPEN, _square(3)) > 0
 
 
 def _square(side: int) -> NDArray[np.uint8]:
@@ -74,13 +87,12 @@ def _discs(counts: Plane, saturation: float, scale: float) -> Bools:
     return _regions_with(cores, clipped) if cores.any() else cores
 
 
-def _bodies(counts: Plane, discs: Bools, noise: float, scale: float) -> Bools:
+def _bodies(counts: Plane, discs: Bools, sky: float, noise: float, scale: float) -> Bools:
     """Areas where even the darkest pixel of each block is bright, and that end in a step."""
     from skimage.measure import label, regionprops
 
     mask = np.zeros(counts.shape, bool)
     floors = cv2.erode(counts, _square(_BLOCK))[_BLOCK // 2 :: _BLOCK, _BLOCK // 2 :: _BLOCK].copy()
-    sky = float(np.percentile(floors, 5))
     bright = floors > sky + _BODY_SIGMAS * noise
     if bright.sum() < 6 * scale**2:
         return mask
@@ -91,10 +103,26 @@ def _bodies(counts: Plane, discs: Bools, noise: float, scale: float) -> Bools:
         blocks = labels[region.slice] == region.label
         edge = blocks & rim[region.slice]
         height = np.median(floors[region.slice][blocks]) - sky
-        if region.area >= 6 * scale**2 and edge.any() and np.median(step[region.slice][edge]) > 0.5 * height:
+        ends_in_step = edge.any() and np.median(step[region.slice][edge]) > 0.5 * height
+        if (
+            region.area >= 6 * scale**2
+            and ends_in_step
+            and not _is_sky(labels == region.label, counts, noise)
+        ):
             rows, columns = (region.coords * _BLOCK + _BLOCK // 2).T
             mask[rows, columns] = True
     return _regions_with(mask, (counts > sky + _BODY_SIGMAS * noise) | discs) if mask.any() else mask
+
+
+def _is_sky(blocks: Bools, counts: Plane, noise: float) -> bool:
+    """A large bright area with more stars than the rest is the sky, inside a dark border or field stop."""
+    if blocks.mean() < 0.25:
+        return False
+    points = cv2.morphologyEx(counts, cv2.MORPH_TOPHAT, _square(_BLOCK + 1)) > 0.5 * _BODY_SIGMAS * noise
+    middles = np.s_[_BLOCK // 2 :: _BLOCK, _BLOCK // 2 :: _BLOCK]
+    starry = cv2.dilate(points.view(np.uint8), _square(_BLOCK))[middles]
+    inside, outside = ~_grown(~blocks, 2), ~_grown(blocks, 2)
+    return bool(starry[inside].sum() * max(outside.sum(), 1) > starry[outside].sum() * inside.sum())
 
 
 def _streaks(signal: Plane, variance: Plane, psf_sigma: float, scale: float) -> Bools:
@@ -117,7 +145,7 @@ def _long_patches(lit: Bools, length: float) -> list[Ints]:
     """The (row, column) of each pixel in the longest connected patches."""
     _, labels = cv2.connectedComponents(lit.view(np.uint8), connectivity=8)
     places = np.flatnonzero(lit)
-    owners = labels.ravel()[places]
+    owners = labels.ravel()[places].astype(np.int64)
     large = np.bincount(owners)[owners] >= length
     if not large.any():
         return []

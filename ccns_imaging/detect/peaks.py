@@ -15,7 +15,7 @@ from ccns_imaging.detect.frame import Frame
 from ccns_imaging.jit import fast_kernel
 
 _PLATEAU_REACH = 8
-_WARM_MARGIN = 4.0  # In chi-square.
+_WARM_MARGIN = 6.0  # In chi-square.
 _WARM_LIMIT = 20.0  # In sigmas of one pixel.
 
 

@@ -122,7 +122,8 @@ def _read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
             ) from None
         primary = units[0].header
     pixels, full_scale = _physical_values(stored, header)
-    saturation = _number(header, "SATURATE") or _number(primary, "SATURATE") or full_scale
+    levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), full_scale)
+    saturation = next((level for level in levels if level and level > 0), None)
     gain = (_gain(header) or _gain(primary)) if _is_in_counts(header) else None
     return Image(pixels, header, saturation, gain, unit_notes + plane_notes)
 

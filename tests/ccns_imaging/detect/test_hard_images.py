@@ -49,7 +49,7 @@ def test_the_pixel_type_changes_nothing(sky, noisy, stars, find):
             assert find(pixels).xy == pytest.approx(expected.xy, abs=1e-4)
 
 
-@pytest.mark.parametrize("scale", [1e-17, 1e-3, 1e12])
+@pytest.mark.parametrize("scale", [1e-22, 1e-3, 1e12])
 def test_the_unit_changes_nothing(sky, noisy, stars, nearest, scale):
     image = noisy(sky(stars, 2000, SHAPE))
     plain, scaled = find_sources(image), find_sources(image * scale)
@@ -173,6 +173,22 @@ def test_a_chain_of_overlapping_stars_needs_no_more_memory_than_scattered_ones(
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
     assert np.abs(nearest(found, chain).xy - chain).max() < 0.06
+
+
+@pytest.mark.parametrize("fault", ["dead pixels", "zero padding", "1e30 for blank", "overscan"])
+def test_a_dark_or_blank_part_does_not_make_the_sky_a_bright_body(sky, noisy, star_grid, nearest, fault):
+    shape = (256, 320)
+    truth = star_grid(shape, 20)
+    truth = truth[truth[:, 0] > 100]
+    image = noisy(sky(truth, 2000, shape)) + 500
+    if fault == "dead pixels":
+        image[::20, ::10] = 0
+    else:
+        image[:, :70] = {"zero padding": 0, "1e30 for blank": 1e30, "overscan": image[:, :70] - 400}[fault]
+    found = find_sources(image)
+    assert np.abs(nearest(found, truth).xy - truth).max() < 0.15
+    assert np.sum(found.x > 100) == len(truth)
+    assert found.clean.sum() == len(truth)
 
 
 @both

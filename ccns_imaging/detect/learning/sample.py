@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Bools, Floats, Ints
@@ -106,7 +107,7 @@ def choose_sample(frame: Frame, psf: PsfModel) -> Sample | None:
     return _point_like(Sample(cut_stamps(frame.signal, centres[chosen], half, 0.0), variance, state), psf)
 
 
-def _best_stars(snr: Floats, unclipped: Bools, lone: Bools) -> Ints:
+def _best_stars(snr: NDArray[np.floating], unclipped: Bools, lone: Bools) -> Ints:
     """Lone, strong stars if there are enough; and whatever stands out, so that its rings do not count."""
     usable = unclipped & (lone | (snr > 50))
     for least_snr in (15, 8, 0):

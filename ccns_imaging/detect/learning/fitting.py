@@ -10,9 +10,9 @@ from scipy.optimize import brentq, least_squares
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.detect.detail import with_detail
 from ccns_imaging.detect.frame import Frame
-from ccns_imaging.detect.sample import FEWEST_STARS, MAD_TO_SIGMA, Sample, SourceNoise, choose_sample
+from ccns_imaging.detect.learning.detail import with_detail
+from ccns_imaging.detect.learning.sample import FEWEST_STARS, MAD_TO_SIGMA, Sample, SourceNoise, choose_sample
 
 _UNKNOWN_SIGMA = 1.0
 _GAIN_RANGE, _GAIN_PULL = math.log(50), 0.4

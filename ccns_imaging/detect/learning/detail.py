@@ -11,7 +11,7 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.fit import draw_stamps
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.detect.sample import FEWEST_STARS, Sample, SourceNoise
+from ccns_imaging.detect.learning.sample import FEWEST_STARS, Sample, SourceNoise
 
 _MAX_KNOTS_EACH_WAY = 13
 _OUTLIER_SIGMAS = 3.0
