@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid import fit_stamps
@@ -42,11 +42,12 @@ class Pointing:
 
     def at(self, time_s: float) -> Floats:
         """`body_from_inertial` at another time, if the rate holds."""
-        return Rotation.from_rotvec(self.rate * (self.time_s - time_s)).as_matrix() @ self.body_from_inertial
+        return cv2.Rodrigues(self.rate * (self.time_s - time_s))[0] @ self.body_from_inertial
 
     def moved_to(self, time_s: float, body_from_inertial: Floats) -> "Pointing":
         """A newer attitude, with the rate that leads to it."""
-        turn = Rotation.from_matrix(self.body_from_inertial @ body_from_inertial.T).as_rotvec()
+        # SciPy's Rotation would do, but costs a millisecond each block.
+        turn = cv2.Rodrigues(self.body_from_inertial @ body_from_inertial.T)[0].ravel().astype(float)
         return Pointing(time_s, body_from_inertial, turn / (time_s - self.time_s))
 
 

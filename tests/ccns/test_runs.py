@@ -186,7 +186,7 @@ def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
         "receiver.fix_method": "weighted",
     }
     scenario = ccns.load_scenario("default", one_wide_camera)
-    ccns.ImageSet(scenario, frames=1400).write(tmp_path / "set", workers=1)
+    ccns.ImageSet(scenario, frames=1400).write(tmp_path / "set", wcs=False, coco=False)
     shutil.rmtree(tmp_path / "set" / "truth")
     (tmp_path / "set" / "manifest.json").unlink()
     frames = sorted((tmp_path / "set" / "frames").iterdir())
