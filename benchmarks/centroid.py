@@ -118,15 +118,19 @@ def _against_sep(image: Pixels, labels: Table) -> Row:
 
 
 def _vectorised(image: Pixels) -> list[Row]:
-    """Two fresh processes compile from nothing, one with the compiler's loop vectoriser switched off."""
-    results = []
-    for switch in "10":
-        with tempfile.TemporaryDirectory() as cache:
-            np.save(Path(cache) / "image.npy", image)
-            command = [sys.executable, "-m", "benchmarks.centroid", "--cold", cache]
-            settings = {**os.environ, "NUMBA_CACHE_DIR": cache, "NUMBA_LOOP_VECTORIZE": switch}
+    """Fresh processes compile from nothing, with and without the compiler's loop vectoriser."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder) / "image.npy", image)
+
+        def measure(switch: str) -> list[float]:
+            command = [sys.executable, "-m", "benchmarks.centroid", "--cold", folder]
+            settings = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/{switch}", "NUMBA_LOOP_VECTORIZE": switch}
             printed = subprocess.check_output(command, env=settings, cwd=Path(__file__).parents[1])
-            results.append([float(value) for value in printed.split()])
+            return [float(value) for value in printed.split()]
+
+        # The first run of each compiles. Further ones take turns, so that both meet the same load.
+        runs = np.array([[measure(switch) for switch in "10"] for _ in range(3)])
+    results = np.column_stack([runs[0, :, 0], runs[:, :, 1:].min(axis=0)])
     (cold, frame, fit, count), (_, scalar_frame, scalar_fit, scalar_count) = results
     peer = "the same, not vectorised"
     agreement = f"{count:.0f} and {scalar_count:.0f} sources; compiled in {cold:.0f} s"
@@ -166,14 +170,20 @@ def accuracy() -> None:
         "Gaussian, axes 0.6 : 1": galsim.Gaussian(sigma=0.8).shear(q=0.6, beta=30 * galsim.degrees),
         "Airy, λ/D 1.5 px": galsim.Airy(lam_over_diam=1.5),
     }
-    print(f"\n| PSF | {' | '.join(f'{flux:,.0f} e-' for flux in FLUXES)} | Errors / error bars | Sources |")
-    print("|---" * (len(FLUXES) + 3) + "|")
+    print(
+        f"\n| PSF | {' | '.join(f'{flux:,.0f} e-' for flux in FLUXES)} | Errors / error bars | Missed | False |"
+    )
+    print("|---" * (len(FLUXES) + 4) + "|")
     for name, psf in shapes.items():
         field = draw_field(psf, across=64)
         found = find_sources(field.counts)
         ratios, pulls = excess_over_bound(field, found)
-        cells = " | ".join(f"{rms(ratios[field.flux == flux]):.2f}" for flux in FLUXES)
-        print(f"| {name} | {cells} | {rms(pulls):.2f} | {len(found)} |", flush=True)
+        seen = np.abs(ratios * field.bound).max(axis=1) < 1.5
+        cells = " | ".join(f"{rms(ratios[seen & (field.flux == flux)]):.2f}" for flux in FLUXES)
+        print(
+            f"| {name} | {cells} | {rms(pulls[seen]):.2f} | {sum(~seen)} | {len(found) - sum(seen)} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

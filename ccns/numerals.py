@@ -76,7 +76,8 @@ def to_ints(cells: Sequence[str], mark: str | None) -> Ints:
     bad = ~((np.abs(values) <= 2**53) & (values == np.rint(values)))
     if bad.any():
         row = int(bad.argmax())
-        raise CellError(row, f"{cells[row][:40]!r} is not a whole number, or has lost digits")
+        cause = "has lost digits" if abs(values[row]) > 2**53 else "is not a whole number"
+        raise CellError(row, f"{cells[row][:40]!r} {cause}")
     return values.astype(np.int64)
 
 

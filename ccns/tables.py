@@ -206,7 +206,7 @@ def _rows(lines: list[str], heading: _Heading) -> tuple[list[int], list[list[str
                     if heading.delimiter == "," and len(row) > heading.width
                     else ""
                 )
-                raise InputError(f"line {number}: {len(row)} cells under {heading.width} column names{hint}")
+                raise InputError(f"line {number}: expected {heading.width} cells, found {len(row)}{hint}")
             numbers.append(number)
             rows.append(row)
     except csv.Error as error:

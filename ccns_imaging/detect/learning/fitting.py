@@ -1,11 +1,10 @@
 """The PSF and the noise of bright sources, learnt from an image's own stars."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq, least_squares
+from scipy.optimize import least_squares, minimize_scalar
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import kernels as k
@@ -15,8 +14,10 @@ from ccns_imaging.detect.learning.detail import with_detail
 from ccns_imaging.detect.learning.sample import FEWEST_STARS, MAD_TO_SIGMA, Sample, SourceNoise, choose_sample
 
 _UNKNOWN_SIGMA = 1.0
-_GAIN_RANGE, _GAIN_PULL = math.log(50), 0.4
-_MAX_ROUGHNESS = 0.3
+_LOG_GAIN_RANGE, _LOG_GAIN_PRIOR = math.log(50), 1.0
+_ROUGHNESSES, _ROUGHNESS_COST = (0.0, 0.004, 0.008, 0.015, 0.03, 0.05, 0.08, 0.13, 0.2, 0.3), 5.0
+_FLUX_GROUPS = 6
+_LOG_MEDIAN_VARIANCE = 0.55  # Of chi-square with six degrees of freedom, times the number of stars.
 _MAX_FITTED_PIXELS = 30_000
 _NUDGE = 0.01  # Wide, since the stars' own fits stop a little short of their minima.
 
@@ -100,37 +101,25 @@ def _width_spread(sample: Sample, psf: PsfModel, noise: SourceNoise) -> float:
 
 
 def _learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoise:
-    """Make the chi-square of the stars' cores right: the brightest by roughness, the others by gain."""
+    """The gain and roughness under which the median chi-square of the stars' cores is right at every flux."""
     cores = sample.cores(max(1, round(1.6 * psf.gaussian_sigma)))
-    brightest, fainter = cores[: max(FEWEST_STARS, len(cores) // 4)], cores[len(cores) // 4 :]
+    groups = np.array_split(np.arange(len(cores)), min(_FLUX_GROUPS, len(cores) // 4))
 
-    def excess(stars: Sample, noise: SourceNoise) -> float:
-        report = stars.fit(psf, noise, fit_background=False)[1]
+    def cost(log_gain: float, roughness: float) -> float:
+        report = cores.fit(psf, SourceNoise(math.exp(log_gain), roughness), fit_background=False)[1]
         freedom = np.maximum(report[:, k.FREEDOM], 1)
-        over_median = report[:, k.CHI2] / (freedom * (1 - 2 / (9 * freedom)) ** 3)
-        return float(np.median(np.nan_to_num(over_median, nan=1.0))) - 1
+        expected = freedom * (1 - 2 / (9 * freedom)) ** 3
+        excess = np.log(np.maximum(np.nan_to_num(report[:, k.CHI2] / expected, nan=1.0), 1e-9))
+        misfit = sum(len(group) * np.median(excess[group]) ** 2 for group in groups) / _LOG_MEDIAN_VARIANCE
+        # Where the stars cannot decide, the frame's own gain and a smooth PSF are preferred.
+        return float(misfit) + (log_gain / _LOG_GAIN_PRIOR) ** 2 + _ROUGHNESS_COST * (roughness > 0)
 
-    def gain_at(roughness: float) -> float:
+    def best_at(roughness: float) -> tuple[float, float, float]:
         if gain_is_known:
-            return 1.0
+            return cost(0.0, roughness), 0.0, roughness
+        span = (-_LOG_GAIN_RANGE, _LOG_GAIN_RANGE)
+        found = minimize_scalar(cost, bounds=span, args=(roughness,), options={"xatol": 0.02})
+        return found.fun, found.x, roughness
 
-        def pulled(log_gain: float) -> float:
-            """A weak pull towards the frame's own gain decides when the stars cannot."""
-            pull = (_GAIN_PULL / math.sqrt(len(fainter)) + 2 * roughness) * log_gain
-            return excess(fainter, SourceNoise(math.exp(log_gain), roughness)) + pull
-
-        return math.exp(_root(pulled, -_GAIN_RANGE, _GAIN_RANGE, 0.01))
-
-    def shortfall(roughness: float) -> float:
-        return -excess(brightest, SourceNoise(gain_at(roughness), roughness))
-
-    is_smooth = shortfall(0.0) > -2 / math.sqrt(len(brightest))
-    roughness = 0.0 if is_smooth else _root(shortfall, 0.0, _MAX_ROUGHNESS, 1e-3)
-    return SourceNoise(gain_at(roughness), roughness)
-
-
-def _root(rising: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
-    """Where a rising function crosses zero, or else the nearer end of the range."""
-    if rising(low) > 0:
-        return low
-    return high if rising(high) < 0 else float(brentq(rising, low, high, xtol=tolerance))
+    _, log_gain, roughness = min(map(best_at, _ROUGHNESSES))
+    return SourceNoise(math.exp(log_gain), roughness)
