@@ -46,9 +46,9 @@ def _axis_errors(study: Study, axis: int) -> Figure:
         errors.plot(minutes, trial.fix_rms[:, axis], linewidth=0.6, label="RMS")
         errors.plot(minutes, 3 * np.sqrt(trial.nominal.covariance[:, axis, axis]), label="3 sigma")
         errors.set(title=label, ylabel=f"{'XYZ'[axis]} error, m", ylim=(0, None))
-        errors.legend(ncols=2, loc="upper right")
         dop.plot(minutes, trial.nominal.axis_dop[:, axis] / 1e3, color="C2")
         dop.set(xlabel="Time, min", ylabel=f"{'XYZ'[axis]}DOP, km", ylim=(0, None))
+    figure.legend(*columns[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 

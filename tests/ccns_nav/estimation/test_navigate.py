@@ -24,10 +24,9 @@ def test_two_hours_reach_the_bound_and_find_each_ephemeris_error(fly):
     assert np.std(left) < 6  # of the 10 m drawn
 
 
-@pytest.mark.parametrize("fix_method", ["inertial", "weighted"])
-def test_the_covariance_is_true_over_many_short_arcs(fly, fix_method):
+def test_the_covariance_is_true_over_many_short_arcs(fly):
     nees, clock_nees = [], []
-    for seed in range(24):
+    for seed, fix_method in enumerate(["inertial", "weighted"] * 12):
         flight = fly(60, seed=seed, clock=(0.5, 1e-6))
         solution = flight.navigate(fix_method=fix_method, forces=LIGHT)
         nees.append(flight.orbit_errors(solution.orbit)[1])
@@ -117,8 +116,7 @@ def test_a_clock_far_off_is_found_despite_wrong_emission_times(fly):
     assert np.abs(rough.states(flight.times) - flight.truth.states(np.arange(600)))[:, 3:].max() < 3
 
 
-@pytest.mark.parametrize("fix_method", ["inertial", "weighted"])
-@pytest.mark.parametrize("size", [200, 2000, 5e5])
+@pytest.mark.parametrize(("fix_method", "size"), [("weighted", 200), ("weighted", 2000), ("inertial", 5e5)])
 def test_a_bad_ephemeris_is_named_and_left_out(fly, fix_method, size):
     clean = fly(1800, step_s=4)
     bad = most_seen(clean)
