@@ -1,7 +1,7 @@
 """Painting one spot of light onto pixels.
 
-A round Gaussian on whole pixels is integrated exactly. Any other PSF is integrated once, at every
-sub-pixel phase of a fine grid and at widths 2.5% apart, and interpolated from that table.
+The PSF is integrated over pixels once, at every sub-pixel phase of a fine grid and at widths 2.5% apart,
+and interpolated from that table. A round Gaussian of one width needs only a row, for x and y alike.
 """
 
 import math
@@ -41,7 +41,8 @@ class Brush(NamedTuple):
     ----------
     reaches : for a spot of up to 2^i electrons, how many widths out its light is drawn.
     table : flat (widths, rows, runs of LANES columns, y phases + 3, x phases + 3, LANES), so that the
-        values interpolated together lie together. Unused if `phases` is 0.
+        values interpolated together lie together. If `widths` is 0 the PSF is separable, and it is
+        (phases + 3, 2 radius + LANES).
     radius : the row and the column of the table in which the spot's centre lies.
     """
 
@@ -68,10 +69,8 @@ class Patch(NamedTuple):
 @lru_cache(maxsize=4)
 def make_brush(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> Brush:
     """Prepare a PSF for a range of widths, on pixels whose central square of this side collects light."""
-    if psf == Gaussian() and sensitive_side == 1:
-        floors = _floors(math.erf(0.5 / least_width / math.sqrt(2)) ** 2)
-        reaches = np.minimum(np.sqrt(-2 * np.log(floors)), psf.extent) + 0.5 / least_width
-        return Brush(reaches, np.zeros(0, np.float32), 0, 0, 0, least_width, 0.0)
+    if psf == Gaussian() and sensitive_side == 1 and least_width == most_width:
+        return _separable_brush(least_width)
     if least_width < _NARROWEST_PX:
         raise ImagingError(f"psf: its width of {least_width:.3g} px is below the limit of {_NARROWEST_PX} px")
     count = 1 + math.ceil((most_width / least_width - 1) / _WIDTH_STEP)
@@ -101,6 +100,17 @@ def make_brush(psf: Psf, least_width: float, most_width: float, sensitive_side: 
     reaches = np.minimum(reaches, (psf.extent * scales[-1] + 0.5) / most_width)
     step = (most_width - least_width) / (count - 1) if count > 1 else 1.0
     return Brush(reaches, table, phases, radius, count, least_width, step)
+
+
+def _separable_brush(width: float) -> Brush:
+    floors = _floors(math.erf(0.5 / width / math.sqrt(2)) ** 2)
+    reaches = np.minimum(np.sqrt(-2 * np.log(floors)), Gaussian().extent) + 0.5 / width
+    phases = min(math.ceil(40 / width), 4096)  # interpolation then errs by less than float32 rounds
+    radius = math.ceil(reaches[-1] * width) + 1
+    table = np.empty((phases + 3, 2 * radius + LANES))
+    for phase, row in enumerate(table):
+        pixel_fractions(row, radius + (phase - 1) / phases, width)
+    return Brush(reaches, table.astype(np.float32).ravel(), phases, radius, 0, width, 0.0)
 
 
 def _floors(peak_fraction: float) -> Floats:
@@ -145,19 +155,13 @@ def cubic_weights(t: float) -> tuple[float, float, float, float]:
 
 @inlined
 def paint(
-    canvas: Singles,
-    patch: Patch,
-    brush: Brush,
-    scratch: tuple[Floats, Singles],
-    spot: tuple[float, float, float],
-    width: float,
-    reach: float,
+    canvas: Singles, patch: Patch, brush: Brush, spot: tuple[float, float, float], width: float, reach: float
 ) -> None:
     """Add a spot (x, y, electrons) to a patch. What a pixel gets does not depend on the patch.
 
-    The canvas has LANES values to spare at each end, and the scratch arrays hold 2 × reach + 1 + LANES.
+    The canvas has LANES values to spare at each end.
     """
-    x, y, electrons = spot
+    x, y, _ = spot
     if not touches(patch, x, y, reach):
         return
     left, right = math.ceil(x - reach), math.floor(x + reach) + 1
@@ -167,19 +171,11 @@ def paint(
     for row in range(rows[0], rows[1]):
         prefetch(canvas, patch.origin + row * patch.stride + columns[0])
         prefetch(canvas, patch.origin + row * patch.stride + columns[1] - 1)
-    if brush.phases:
-        _paint_table(canvas, Patch(patch.origin, patch.stride, *columns, *rows), brush, spot, width)
-        return
-    fractions, across = scratch
-    pixel_fractions(fractions[: right - left], x - left, width)
-    for i in range(right - left):
-        across[i] = fractions[i]
-    pixel_fractions(fractions[: bottom - top], y - top, width)
-    for column in range(columns[0], columns[1], LANES):
-        run = lanes_at(across, column - left)
-        for row in range(rows[0], rows[1]):
-            light = weighted_sum((np.float32(electrons * fractions[np.uint64(row - top)]),), (run,))
-            add_lanes(canvas, patch.origin + row * patch.stride + column, 0, columns[1] - column, light)
+    lit = Patch(patch.origin, patch.stride, *columns, *rows)
+    if brush.widths:
+        _paint_table(canvas, lit, brush, spot, width)
+    else:
+        _paint_separable(canvas, lit, brush, spot)
 
 
 @inlined
@@ -193,21 +189,33 @@ def _phase(position: float, phases: int) -> tuple[int, int, tuple[np.float32, ..
 
 
 @inlined
-def _cubic(table: Singles, at: int, weights: tuple[np.float32, ...]) -> Any:
-    first, second = lanes_at(table, at), lanes_at(table, at + LANES)
-    return weighted_sum(
-        weights, (first, second, lanes_at(table, at + 2 * LANES), lanes_at(table, at + 3 * LANES))
-    )
+def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) -> Any:
+    early = lanes_at(table, at), lanes_at(table, at + step)
+    return weighted_sum(weights, (*early, lanes_at(table, at + 2 * step), lanes_at(table, at + 3 * step)))
+
+
+@inlined
+def _paint_separable(canvas: Singles, lit: Patch, brush: Brush, spot: tuple[float, float, float]) -> None:
+    pixel_x, phase_x, across = _phase(spot[0], brush.phases)
+    pixel_y, phase_y, (a, b, c, d) = _phase(spot[1], brush.phases)
+    table, step, electrons = brush.table, 2 * brush.radius + LANES, np.float32(spot[2])
+    start_x, start_y = phase_x * step + brush.radius - pixel_x, phase_y * step + brush.radius - pixel_y
+    for column in range(lit.left, lit.right, LANES):
+        run = _cubic(table, start_x + column, step, across)
+        for row in range(lit.top, lit.bottom):
+            i, n = np.uint64(start_y + row), np.uint64(step)
+            down = (a * table[i] + b * table[i + n]) + (c * table[i + n + n] + d * table[i + n + n + n])
+            light = weighted_sum((electrons * down,), (run,))
+            add_lanes(canvas, lit.origin + row * lit.stride + column, 0, lit.right - column, light)
 
 
 @inlined
 def _bicubic(
     table: Singles, at: int, step: int, across: tuple[np.float32, ...], down: tuple[np.float32, ...]
 ) -> Any:
-    first, second = _cubic(table, at, across), _cubic(table, at + step, across)
-    return weighted_sum(
-        down, (first, second, _cubic(table, at + 2 * step, across), _cubic(table, at + 3 * step, across))
-    )
+    early = _cubic(table, at, LANES, across), _cubic(table, at + step, LANES, across)
+    late = _cubic(table, at + 2 * step, LANES, across), _cubic(table, at + 3 * step, LANES, across)
+    return weighted_sum(down, early + late)
 
 
 @inner

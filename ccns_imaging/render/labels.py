@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.jit import kernel
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.vector import Singles
 
@@ -57,7 +57,8 @@ def describe(
     """Label spots (electrons, x, y), given the frame's mean charge and its background light per pixel."""
     camera, readout, optics = instrument.rig.sensors[sensor].camera, instrument.rig.readout, instrument.optics
     places, field = spots[:, 1:], instrument.fields[sensor]
-    radii2 = np.minimum(np.sum((places - field[:2]) ** 2, axis=1) * field[2], 1)
+    x, y = places.T.copy()
+    radii2 = np.minimum(((x - field[0]) ** 2 + (y - field[1]) ** 2) * field[2], 1)
     passed = 1 - optics.vignetting * radii2
     electrons = spots[:, 0] * np.where(kinds == "cosmic_ray", 1, passed)
     sigmas = np.sqrt((instrument.widths[sensor] * (1 + optics.corner_growth * radii2)) ** 2 + 1 / 12)
@@ -65,22 +66,20 @@ def describe(
         glow_e * passed + instrument.detector.dark_e_per_s * readout.exposure_s + readout.read_noise_e**2
     )
     noise = np.sqrt(electrons + 4 * math.pi * sigmas**2 * variance)
-    blended = _light_of_others(places, electrons, sigmas) > _BLEND_FRACTION * electrons
+    blended = _light_of_others(x, y, electrons, sigmas, np.argsort(y)) > _BLEND_FRACTION * electrons
 
     kept = np.flatnonzero(camera.contains(places) & (electrons > 0))
     kept = kept[np.argsort(-electrons[kept], kind="stable")]
-    around = np.rint(places[kept]).astype(int)[:, :, None] + np.arange(-1, 2)
-    columns, rows = np.clip(around[:, 0], 0, camera.width - 1), np.clip(around[:, 1], 0, camera.height - 1)
-    peaks = charge[rows[:, :, None], columns[:, None, :]].max(axis=(1, 2))
+    peaks = _peaks(charge, x[kept], y[kept])
     top_e = (
         min(readout.saturation_adu, 2**instrument.detector.bits - 1) - readout.bias_adu
     ) * readout.gain_e_per_adu
-    margins = np.minimum(places + 0.5, instrument.rig.sizes[sensor] - 0.5 - places).min(axis=1)
+    margins = np.minimum(np.minimum(x, camera.width - 1 - x), np.minimum(y, camera.height - 1 - y)) + 0.5
     return Sources(
         kind=kinds[kept],
         id=ids[kept],
-        x=places[kept, 0],
-        y=places[kept, 1],
+        x=x[kept],
+        y=y[kept],
         electrons=electrons[kept],
         snr=electrons[kept] / noise[kept],
         blended=blended[kept],
@@ -89,13 +88,31 @@ def describe(
     )
 
 
-def _light_of_others(places: Floats, electrons: Floats, sigmas: Floats) -> Floats:
-    if not len(places):
-        return np.zeros(0)
-    tree = cKDTree(places, balanced_tree=False, compact_nodes=False)
-    a, b = tree.query_pairs(_BLEND_REACH * sigmas.max(), output_type="ndarray").T
-    overlaps = np.exp(-np.sum((places[a] - places[b]) ** 2, axis=1) / (2 * (sigmas[a] ** 2 + sigmas[b] ** 2)))
-    light = np.zeros(len(places))
-    np.add.at(light, a, overlaps * electrons[b])
-    np.add.at(light, b, overlaps * electrons[a])
+@kernel
+def _light_of_others(x: Floats, y: Floats, electrons: Floats, sigmas: Floats, by_row: Ints) -> Floats:
+    """Going down the rows, each spot meets only those just below it."""
+    columns, rows, light = x[by_row], y[by_row], np.zeros(len(x))
+    reach = _BLEND_REACH * sigmas.max() if len(x) else 0.0
+    for i, a in enumerate(by_row):
+        for j in range(i + 1, len(x)):
+            if not rows[j] - rows[i] <= reach:
+                break
+            distance2 = (columns[j] - columns[i]) ** 2 + (rows[j] - rows[i]) ** 2
+            if distance2 <= reach**2:
+                b = by_row[j]
+                overlap = math.exp(-distance2 / (2 * (sigmas[a] ** 2 + sigmas[b] ** 2)))
+                light[a] += overlap * electrons[b]
+                light[b] += overlap * electrons[a]
     return light
+
+
+@kernel
+def _peaks(charge: Singles, x: Floats, y: Floats) -> Singles:
+    """The most charge in the 3x3 pixels about each place."""
+    peaks = np.zeros(len(x), np.float32)
+    for i in range(len(x)):
+        column, row = round(x[i]), round(y[i])
+        for r in range(max(row - 1, 0), min(row + 2, charge.shape[0])):
+            for c in range(max(column - 1, 0), min(column + 2, charge.shape[1])):
+                peaks[i] = max(peaks[i], charge[r, c])
+    return peaks

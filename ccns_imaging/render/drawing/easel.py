@@ -18,13 +18,14 @@ class Easel(NamedTuple):
     Attributes
     ----------
     pose : (1, 9) scratch space.
+    batch : (n, 7) scratch space for stars: direction, x, y, cosine of incidence, index.
     tally : the sum of electrons × (1, x, y) over the spots of the source in hand.
     """
 
     canvas: Singles
     brush: Brush
-    scratch: tuple[Floats, Singles]
     pose: Floats
+    batch: Floats
     tally: Floats
 
 
@@ -56,15 +57,7 @@ def draw_spot(easel: Easel, patch: Patch, imager: Imager, sensor: int, spot: Vec
     x, y, electrons = spot
     if not math.isnan(x):
         width = width_at(imager, sensor, x, y)
-        paint(
-            easel.canvas,
-            patch,
-            easel.brush,
-            easel.scratch,
-            spot,
-            width,
-            reach_of(easel.brush, whole_e, width),
-        )
+        paint(easel.canvas, patch, easel.brush, spot, width, reach_of(easel.brush, whole_e, width))
         easel.tally[0] += electrons
         easel.tally[1] += electrons * x
         easel.tally[2] += electrons * y

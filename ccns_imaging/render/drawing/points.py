@@ -46,9 +46,7 @@ def draw_points(
     With `label`, for one window in one frame, returns a row (source, electrons, x, y) for each source
     that lights it; the source is an index into the stars or, as ~index, into the movers.
     """
-    movers, length = len(knots.unlit), int(2 * imager.longest_reach) + 2 + LANES
-    scratch = np.empty(length), np.zeros(length, np.float32)
-    easel = Easel(canvas, brush, scratch, np.empty((1, 9)), np.zeros(3))
+    movers, easel = len(knots.unlit), Easel(canvas, brush, np.empty((1, 9)), np.empty((64, 7)), np.zeros(3))
     labels = np.empty((label * (len(stars.ids) + movers), 4))
     near, places = np.empty(len(stars.ids), np.int32), np.empty((len(poses.times), movers, PLACE_COLUMNS))
     boxes, size = np.column_stack([windows.sensors, windows.corners]), (windows.width, windows.height)
@@ -118,23 +116,30 @@ def _draw_stars(
     step_s, is_still = imager.exposure_s / steps, steps == 1 and imager.line_time_s == 0
     sweep = sweep_px(imager, sensor, poses.turn_rates[k] * poses.half_span_s)
     labelled = ZERO
-    for star in near:
-        if stars[star, 3] < imager.faintest_flux:
-            continue
-        direction = aberrate_point(stars[star], poses.middles[k, VELOCITY:])
-        u, v, cosine = rotate(sensor_from_inertial, direction)
-        x, y = project_point(imager.lenses[sensor], u, v, cosine)
-        electrons = stars[star, 3] * imager.zero_magnitude_e
-        if not touches(patch, x, y, reach_of(easel.brush, electrons, widest(imager, sensor)) + sweep):
-            continue
-        if dot(direction, earth) > limb:
-            continue
-        opens = row_delay(imager, sensor, y) - imager.exposure_s / 2
-        for step in range(steps):
-            if not is_still:
-                x, y, cosine = mean_place(
-                    easel, shot, imager, poses, direction, opens + step * step_s, step_s
-                )
-            draw_spot(easel, patch, imager, sensor, (x, y, electrons * cosine / steps), electrons)
-        labelled = close_tally(easel.tally, ZERO + star, labels, labelled)
+    # Places are found in batches: in a loop of their own, the divisions of several stars overlap.
+    for first in range(0, len(near), len(easel.batch)):
+        count = 0
+        for star in near[first : first + len(easel.batch)]:
+            if stars[star, 3] < imager.faintest_flux:
+                continue
+            direction = aberrate_point(stars[star], poses.middles[k, VELOCITY:])
+            u, v, cosine = rotate(sensor_from_inertial, direction)
+            x, y = project_point(imager.lenses[sensor], u, v, cosine)
+            reach = reach_of(easel.brush, stars[star, 3] * imager.zero_magnitude_e, widest(imager, sensor))
+            row = easel.batch[count]
+            row[0], row[1], row[2] = direction
+            row[3], row[4], row[5], row[6] = x, y, cosine, star
+            count += touches(patch, x, y, reach + sweep) & (dot(direction, earth) <= limb)
+        for i in range(count):
+            direction, (x, y, cosine) = vector_at(easel.batch, i, 0), vector_at(easel.batch, i, 3)
+            source = int(easel.batch[i, 6])
+            electrons = stars[source, 3] * imager.zero_magnitude_e
+            opens = row_delay(imager, sensor, y) - imager.exposure_s / 2
+            for step in range(steps):
+                if not is_still:
+                    x, y, cosine = mean_place(
+                        easel, shot, imager, poses, direction, opens + step * step_s, step_s
+                    )
+                draw_spot(easel, patch, imager, sensor, (x, y, electrons * cosine / steps), electrons)
+            labelled = close_tally(easel.tally, source, labels, labelled)
     return labelled
