@@ -14,7 +14,7 @@ from calibration.opencv_files import read_opencv_camera
 from calibration.stars.identify import lone_rig
 from calibration.writing import FORMAT, VERSION, maps_path
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.files import MAX_DOCUMENT_BYTES, fields_of, read_document
+from ccns_imaging.files import fields_of, read_bytes, read_document
 from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import RIG_FORMAT, RIG_VERSION, Readout, Rig, Sensor
@@ -88,12 +88,7 @@ def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_si
 
 def _read(path: Path) -> dict[str, Any]:
     """Any of the files as a document with a `method`."""
-    try:
-        if path.stat().st_size > MAX_DOCUMENT_BYTES:
-            raise ImagingError(f"{path}: larger than the limit of {MAX_DOCUMENT_BYTES >> 20} MiB")
-        raw = path.read_bytes()
-    except OSError as error:
-        raise ImagingError(f"{path}: {error.strerror}") from None
+    raw = read_bytes(path)
     text = raw.decode(json.detect_encoding(raw), errors="replace")
     if not (text.lstrip().startswith("{") and '"format"' in text):
         return {"method": "opencv", "camera": read_opencv_camera(path)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.files import fields_of, write_text
+from ccns_imaging.files import fields_of, read_bytes, write_text
 from ccns_imaging.geometry.camera import Camera
 
 MAX_BYTES = 16 * 2**20
@@ -108,12 +108,7 @@ def _numbers(node: cv2.FileNode, name: str) -> list[float]:
 
 
 def _open(path: Path) -> cv2.FileStorage:
-    try:
-        if path.stat().st_size > MAX_BYTES:
-            raise ImagingError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB for a camera file")
-        raw = path.read_bytes()
-    except OSError as error:
-        raise ImagingError(f"{path}: {error.strerror}") from None
+    raw = read_bytes(path, MAX_BYTES)
     lines = raw.decode(json.detect_encoding(raw), errors="replace").strip().splitlines()
     text = "\n".join(lines) + "\n"
     if "\0" in text or _too_deep(text):

@@ -45,14 +45,21 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any])
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
-def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """Read what `write_document` wrote, refusing another format or a later version."""
+def read_bytes(path: Path, limit: int = MAX_DOCUMENT_BYTES) -> bytes:
+    """A whole file, refused before it is read if it is larger than `limit`."""
     try:
-        if path.stat().st_size > MAX_DOCUMENT_BYTES:
-            raise ImagingError(f"{path}: larger than the limit of {MAX_DOCUMENT_BYTES >> 20} MiB")
-        document = json.loads(path.read_bytes())
+        if path.stat().st_size > limit:
+            raise ImagingError(f"{path}: larger than the limit of {limit >> 20} MiB")
+        return path.read_bytes()
     except OSError as error:
         raise ImagingError(f"{path}: {error.strerror}") from None
+
+
+def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Read what `write_document` wrote, refusing another format or a later version."""
+    content = read_bytes(path)
+    try:
+        document = json.loads(content)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ImagingError(f"{path}: not valid JSON: {error}") from None
     found = document.get("format") if isinstance(document, dict) else None

@@ -40,7 +40,9 @@ def minimum_beam(orbit_radius_m: float, covered_radius_m: float) -> float:
     return 2 * math.asin(min(covered_radius_m / orbit_radius_m, 1.0))
 
 
-def irradiance(power_w: float, beam: float, off_axis: Floats | float, range_m: Floats | float) -> Floats:
+def irradiance(
+    power_w: float, beam: Floats | float, off_axis: Floats | float, range_m: Floats | float
+) -> Floats:
     """W/m² at a receiver `off_axis` radians from the centre of a beam of full width `beam` (Eq. 1).
 
     P cos θ / (4π sin²(φ/4) ρ²) inside the beam, and zero outside.

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
-
-from ccns_imaging.jit import Function
 
 Singles = NDArray[np.float32]
 
@@ -21,22 +18,6 @@ ZERO = cast(int, np.int64(0))
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
-_UNCOUNTED = {"_nrt": False, "fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def entry(function: Function) -> Function:
-    """Compile like `kernel`, but count no references: arrays pass for free, and it cannot allocate."""
-    return cast(Function, numba.jit(function, cache=True, nogil=True, **_UNCOUNTED))  # type: ignore[call-overload]
-
-
-def inner(function: Function) -> Function:
-    """Compile a helper of such a function. Python cannot call it."""
-    return cast(Function, numba.jit(function, forceinline=False, no_cpython_wrapper=True, **_UNCOUNTED))  # type: ignore[call-overload]
-
-
-def inlined(function: Function) -> Function:
-    """`inner`, and merged into its caller, as the body of a vector loop must be."""
-    return cast(Function, numba.jit(function, forceinline=True, no_cpython_wrapper=True, **_UNCOUNTED))  # type: ignore[call-overload]
 
 
 def _emitted(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -29,7 +29,7 @@ from ccns_imaging.errors import ImagingError
 from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Rig, Sensor
 from ccns_imaging.images.wcs import wcs_header
-from ccns_imaging.sky.catalog import StarCatalog, aberrate, ra_dec_of
+from ccns_imaging.sky.catalog import StarCatalog, aberrate, position_angle, ra_dec_of
 
 _MAX_STARS = 30_000
 
@@ -79,8 +79,6 @@ class Solution:
         seen = camera.unproject(np.array([(x, y), (x, y - 1), (-0.5, y), (camera.width - 0.5, y)]))
         centre, above, left, right = aberrate(seen @ self.sensor_from_inertial, -self.velocity)
         ra, dec = (float(angle) for angle in ra_dec_of(centre))
-        east = np.array([-math.sin(ra), math.cos(ra), 0.0])
-        roll = math.atan2(above @ east, above @ np.cross(centre, east))
         fov = (
             math.acos(left @ right)
             if np.isfinite(left @ right)
@@ -89,7 +87,7 @@ class Solution:
         return {
             "ra_deg": math.degrees(ra),
             "dec_deg": math.degrees(dec),
-            "roll_deg": math.degrees(roll) % 360,
+            "roll_deg": math.degrees(position_angle(centre, above)),
             "fov_deg": math.degrees(fov),
             "matched": int(self.fit.inliers.sum()),
             "rms_arcsec": math.degrees(math.sqrt(np.mean(self.misses**2))) * 3600,

@@ -188,7 +188,7 @@ def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) 
     fits = fit_stamps(
         (stamps - float(readout.bias_adu)) * gain,
         width,
-        readout.read_noise_e**2 + gain**2 / 12,
+        readout.variance_e2,
         start=np.clip(np.nan_to_num(predicted) - corners, 0, side - 1),
         saturation=(readout.saturation_adu - readout.bias_adu) * gain,
         fit_width=True,

@@ -1,10 +1,13 @@
 """The pictures in a run's report."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ccns.receiver.chain import Observations
 from ccns.report.page import new_figure
@@ -46,7 +49,12 @@ def light_curve(light: Light, chip_s: float) -> Figure:
     axes = figure.subplots()
     phase, measured, fitted = np.concatenate(light.curve[:6]).T
     seconds = (phase - phase[0]) * chip_s
-    shading = {"transform": axes.get_xaxis_transform(), "color": _MARK, "alpha": 0.25, "lw": 0}
+    shading: dict[str, Any] = {
+        "transform": axes.get_xaxis_transform(),
+        "color": _MARK,
+        "alpha": 0.25,
+        "lw": 0,
+    }
     axes.fill_between(seconds, 0, 1, light.decoder.is_header(phase), label="sync and ID word", **shading)
     axes.plot(seconds, fitted, lw=0.9, label="decoded chips + starlight")
     axes.plot(seconds, measured, ".", ms=3, color="black", label="frames")
@@ -71,12 +79,13 @@ def sky_tracks(observations: Observations) -> Figure:
         if len(tracks) <= 30:
             polar.annotate(str(beacon), (azimuth[own[-1]], zenith[own[-1]]), color=colour, weight="bold")
     polar.set_ylim(0, max(80, zenith.max()))
+    polar.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6]))
     polar.yaxis.set_major_formatter("{x:.0f}°")
     times = observations.epoch_times
     measured = np.bincount(np.searchsorted(times, seen.time_s[observations.usable]), minlength=len(times))
     count.step(times / 60, measured, where="mid", lw=0.8)
     count.set(xlabel="Time, min", ylabel="Beacons measured", ylim=(0, measured.max() + 1))
-    count.yaxis.get_major_locator().set_params(integer=True)
+    count.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 

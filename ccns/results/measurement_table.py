@@ -209,7 +209,7 @@ class _Reader:
 
     def _attitudes(self, epochs: Floats, first_rows: np.ndarray) -> Attitudes | None:
         quaternions, sigmas = self.stack(_QUATERNION), self.column("attitude_sigma_arcsec", np.nan) * ARCSEC
-        absent = np.isnan(quaternions).all(axis=1)
+        absent = np.asarray(np.isnan(quaternions).all(axis=1))
         self.require(
             absent | (np.abs(length(quaternions) - 1) < 1e-3), _QUATERNION[0], "not a unit quaternion"
         )

@@ -16,7 +16,7 @@ import numpy as np
 from ccns.sets.recipe import Recipe, Shot
 from ccns.sets.truth import coco_categories, ecsv_header
 from ccns_imaging.files import atomic
-from ccns_imaging.sky.catalog import aberrate, ra_dec_of
+from ccns_imaging.sky.catalog import aberrate, position_angle, ra_dec_of
 
 _TYPES = {"file": "string", "sensor": "int64", "frame": "int64", "time_s": "float64"}
 _TYPES |= dict.fromkeys(("ra_deg", "dec_deg", "roll_deg"), "float64")
@@ -42,8 +42,7 @@ def image_row(shot: Shot, file: str) -> dict[str, Any]:
     attitude = renderer.sensor_from_inertial(shot.sensor, shot.moment)
     axis, above = aberrate(seen @ attitude, -renderer.velocity(shot.moment))
     ra, dec = map(float, ra_dec_of(axis))
-    east = np.array([-math.sin(ra), math.cos(ra), 0.0])
-    roll = math.atan2(above @ east, above @ np.cross(axis, east)) % (2 * math.pi)
+    roll = position_angle(axis, above)
     values = [file, shot.sensor, shot.frame, round(float(renderer.true_time(shot.moment)), 9)]
     values += [round(math.degrees(angle), 8) for angle in (ra, dec, roll)]
     return dict(zip(_TYPES, values, strict=True)) | shot.drawn

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from astropy.io.fits import Card
+
 from ccns.errors import InputError
 from ccns.parallel import Failure, parallel_map
 from ccns.progress import Progress
@@ -17,11 +19,12 @@ from ccns.sets.index import Entry, image_row, listing
 from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, manifest_of, truth_name
 from ccns.sets.preview import preview_png
 from ccns.sets.recipe import Recipe, Shot
+from ccns_imaging.arrays import Pixels
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.files import write_bytes
 from ccns_imaging.frames.folder import SequenceIndex, read_counts
 from ccns_imaging.geometry.rig import write_rig
-from ccns_imaging.images.writing import encode_image
+from ccns_imaging.images.writing import encode_image, write_image
 
 COCO_IMAGES = 200
 """The largest set that gets `coco.json` unasked: at 10,000 sources an image it is then half a gigabyte."""
@@ -110,10 +113,10 @@ def _write_batch(job: SetJob, batch: range) -> list[Entry | Failure]:
         raise FileNotFoundError(
             f"{job.folder}: a worker cannot see this folder; a cluster needs a shared disk"
         )
-    return [entry for _, entry in parallel_map(partial(_write_image, job), batch, workers=1)]
+    return [entry for _, entry in parallel_map(partial(_make_image, job), batch, workers=1)]
 
 
-def _write_image(job: SetJob, index: int) -> Entry:
+def _make_image(job: SetJob, index: int) -> Entry:
     shot, stem = job.recipe.shot(index), job.recipe.stem(index)
     camera, name = shot.renderer.rig.sensors[shot.sensor].camera, job.storage.frame_name(stem)
     frame_path, truth_path = job.folder / name, job.folder / truth_name(stem)
@@ -121,17 +124,17 @@ def _write_image(job: SetJob, index: int) -> Entry:
     labels = truth.labels_of(shot) if job.coco or not kept else {}
     if not kept:
         # The truth goes first, so that a frame is never without it.
-        frame = _frame_bytes(shot, job.storage, frame_path)
+        counts, cards = _counts_and_cards(shot, job.storage)
         write_bytes(truth_path, truth.ecsv_text(labels))
-        write_bytes(frame_path, frame)
+        write_image(frame_path, counts, cards, job.storage.compress)
     coco_image = {"id": index + 1, "file_name": name, "width": camera.width, "height": camera.height}
     annotations = truth.coco_annotations(labels, shot, index + 1) if job.coco else b""
     return Entry(image_row(shot, name), coco_image, annotations, kept)
 
 
-def _frame_bytes(shot: Shot, storage: Storage, path: Path) -> bytes:
+def _counts_and_cards(shot: Shot, storage: Storage) -> tuple[Pixels, list[Card]]:
     cards = frame_cards(shot, storage.wcs) if storage.format == "fits" else []
-    return encode_image(path, shot.renderer.read_frame(shot.sensor, shot.moment), cards, storage.compress)
+    return shot.renderer.read_frame(shot.sensor, shot.moment), cards
 
 
 def _is_readable(path: Path, shape: tuple[int, int]) -> bool:
@@ -151,7 +154,8 @@ def estimated_bytes(job: SetJob) -> int:
     for index in samples:
         shot, path = job.recipe.shot(index), Path(job.storage.frame_name("sample"))
         labels = truth.labels_of(shot)
-        total += len(_frame_bytes(shot, job.storage, path)) + len(truth.ecsv_text(labels)) + 2 * _BLOCK_BYTES
+        frame = encode_image(path, *_counts_and_cards(shot, job.storage), job.storage.compress)
+        total += len(frame) + len(truth.ecsv_text(labels)) + 2 * _BLOCK_BYTES
         total += len(truth.coco_annotations(labels, shot, 1)) if job.coco else 0
     return math.ceil(total / len(samples) * len(job.recipe))
 

@@ -15,7 +15,6 @@ from ccns.ranges import Range, parse_values
 from ccns.scenario import Scenario, changed
 
 MAX_CASES = 100_000
-_WALL_CLOCK = ("elapsed_s", "times_real_time", "wall_")
 
 Results = dict[str, float | None]
 
@@ -100,12 +99,12 @@ def _check_values(sweep: Sweep) -> None:
 
 
 def run_case(scenario: Scenario, level: str, case: Case) -> Results:
-    """The numbers in the case's summary, less those that depend on the machine. None where there is none."""
+    """The numbers in the case's summary; None where there is none."""
     summary = _summary(changed(scenario, {**case.settings, "run.seed": case.seed}), level)
     return {
         name: _number(value)
         for name, value in summary.items()
-        if (value is None or isinstance(value, Real | np.bool_)) and not name.startswith(_WALL_CLOCK)
+        if value is None or isinstance(value, Real | np.bool_)
     }
 
 

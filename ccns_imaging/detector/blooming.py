@@ -4,8 +4,8 @@ import numpy as np
 
 from ccns_imaging.arrays import Ints
 from ccns_imaging.detector.model import Detector
-from ccns_imaging.jit import kernel
-from ccns_imaging.vector import Singles, inner
+from ccns_imaging.jit import inner, kernel
+from ccns_imaging.vector import Singles
 
 
 def bloom(charge: Singles, margin: int, tops: Ints, heights: Ints, detector: Detector) -> Singles:

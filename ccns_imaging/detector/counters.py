@@ -8,7 +8,8 @@ import zlib
 
 import numpy as np
 
-from ccns_imaging.vector import Singles, bits_of, float_of, inlined, inner, polynomial
+from ccns_imaging.jit import inlined, inner
+from ccns_imaging.vector import Singles, bits_of, float_of, polynomial
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROW_STRIDE = 16411  # a prime above the widest sensor

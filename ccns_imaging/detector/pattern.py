@@ -7,8 +7,8 @@ import numpy as np
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.detector.counters import draw, draw_row, fill_normals
 from ccns_imaging.detector.model import Detector
-from ccns_imaging.jit import kernel
-from ccns_imaging.vector import Singles, inner, polynomial
+from ccns_imaging.jit import inner, kernel
+from ccns_imaging.vector import Singles, polynomial
 
 
 class Pattern(NamedTuple):

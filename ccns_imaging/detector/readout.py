@@ -9,8 +9,8 @@ from ccns_imaging.detector.counters import draw, draw_row, fill_normals
 from ccns_imaging.detector.model import Detector
 from ccns_imaging.detector.shot_noise import fill_counts
 from ccns_imaging.geometry.rig import Readout
-from ccns_imaging.jit import kernel
-from ccns_imaging.vector import ZERO, Singles, inner, polynomial
+from ccns_imaging.jit import inner, kernel
+from ccns_imaging.vector import ZERO, Singles, polynomial
 
 _BLOCK_PX = 512  # the scratch arrays of a block stay in the first-level cache
 

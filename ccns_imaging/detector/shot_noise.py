@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from ccns_imaging.vector import Singles, bits_of, inlined, inner, polynomial
+from ccns_imaging.jit import inlined, inner
+from ccns_imaging.vector import Singles, bits_of, polynomial
 
 _UNSETTLED = np.float32(-1)
 _LEAST_SERIES_MEAN = np.float32(1)

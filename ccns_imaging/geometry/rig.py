@@ -41,6 +41,11 @@ class Readout:
             if not math.isfinite(value) or value < 0 or (value == 0 and not may_be_zero):
                 raise ImagingError(f"{name}: {value} is not a possible value")
 
+    @property
+    def variance_e2(self) -> float:
+        """Of a pixel that holds no charge: read noise and quantisation."""
+        return self.read_noise_e**2 + self.gain_e_per_adu**2 / 12
+
 
 @dataclass(frozen=True, eq=False)
 class Sensor:

@@ -8,7 +8,7 @@ from astropy.io import fits
 from ccns_imaging.arrays import Floats
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.sky.catalog import aberrate, ra_dec_of
+from ccns_imaging.sky.catalog import aberrate, east_and_north, ra_dec_of
 
 _TOLERANCE_PX = 1e-4
 _MAX_SIP_ORDER = 9
@@ -51,8 +51,7 @@ def wcs_header(
     offsets, sky = pixels[valid] - pixels[0], sky[valid]
 
     ra, dec = (float(angle) for angle in ra_dec_of(sky[0]))
-    east = np.array([-math.sin(ra), math.cos(ra), 0.0])
-    plane = sky @ np.stack([east, np.cross(sky[0], east)], axis=1) / (sky @ sky[0])[:, None]
+    plane = sky @ east_and_north(sky[0]).T / (sky @ sky[0])[:, None]
     forward = _fit(offsets, plane, _TOLERANCE_PX / camera.fx)
     linear = np.stack([forward.pop((1, 0)), forward.pop((0, 1))], axis=1)
     to_pixels = np.linalg.inv(linear)

@@ -13,19 +13,10 @@ from scipy import fft
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.errors import ImagingError
+from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.gaussian import pixel_fractions
 from ccns_imaging.optics.psf import Gaussian, Psf
-from ccns_imaging.vector import (
-    LANES,
-    Singles,
-    add_lanes,
-    bits_of,
-    inlined,
-    inner,
-    lanes_at,
-    prefetch,
-    weighted_sum,
-)
+from ccns_imaging.vector import LANES, Singles, add_lanes, bits_of, lanes_at, prefetch, weighted_sum
 
 MAX_TABLE_BYTES = 2**29
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats
+from ccns_imaging.jit import entry, inlined, inner
 from ccns_imaging.render.instrument import Motion
 from ccns_imaging.render.timeline import BODY_COLUMNS, Knots, interpolate, stencil_at
-from ccns_imaging.vector import entry, inlined, inner
 
 _TONES = 8
 _NODES_PER_CYCLE, _TURN_PER_NODE, _MOST_NODES = 16, 4e-4, 4097

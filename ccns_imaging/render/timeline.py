@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Bits, Bools, Floats, Ints
+from ccns_imaging.jit import inlined
 from ccns_imaging.optics.brush import cubic_weights
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.scene import Scene, SceneState
 from ccns_imaging.sky.model import Sky
 from ccns_imaging.sky.traffic import Satellites
-from ccns_imaging.vector import inlined
 
 VELOCITY, DISCS, EARTH, BODY_COLUMNS = 9, 12, 22, 27
 """Columns of `Knots.body`: the attitude, the velocity, then `Bodies.discs`, which ends with the Earth."""
@@ -116,10 +116,8 @@ class Timeline:
             return self._chunks[number]
 
     def _sample(self, number: int) -> Chunk:
-        frames = np.minimum(np.array([number, number + 1]) * self._frames_per_chunk, self._frame_count) - [
-            0,
-            1,
-        ]
+        after = min((number + 1) * self._frames_per_chunk, self._frame_count)
+        frames = np.array([number * self._frames_per_chunk, after - 1])
         start, end = self.times(frames) + np.array([-1, 1]) * (self._half_span_s + 1e-6)
         first = math.floor(start / self._step_s) - 1
         times = np.arange(first, math.floor(end / self._step_s) + 3) * self._step_s

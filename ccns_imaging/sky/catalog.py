@@ -51,8 +51,7 @@ def load_catalog(year: float) -> StarCatalog:
     stars = stars[np.argsort(stars["mag"], kind="stable")]
     ra, dec = np.radians(stars["ra"]), np.radians(stars["dec"])
     directions = direction_of(ra, dec)
-    east = np.stack([-np.sin(ra), np.cos(ra), np.zeros_like(ra)], axis=-1)
-    north = np.cross(directions, east)
+    east, north = east_and_north(directions).transpose(1, 0, 2)
     motion = east * np.nan_to_num(stars["pm_ra"])[:, None] + north * np.nan_to_num(stars["pm_dec"])[:, None]
     directions += motion * (year - CATALOG_YEAR) * ARCSEC / 1000
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -68,6 +67,18 @@ def ra_dec_of(directions: Floats) -> tuple[Floats, Floats]:
     """Right ascension (0 to 2π) and declination of vectors (..., 3), in radians."""
     x, y, z = np.moveaxis(directions, -1, 0)
     return np.arctan2(y, x) % (2 * math.pi), np.arctan2(z, np.hypot(x, y))
+
+
+def east_and_north(direction: Floats) -> Floats:
+    """Unit vectors (..., 2, 3) along rising right ascension and declination at unit vectors (..., 3)."""
+    ra = np.arctan2(direction[..., 1], direction[..., 0])
+    east = np.stack([-np.sin(ra), np.cos(ra), np.zeros_like(ra)], axis=-1)
+    return np.stack([east, np.cross(direction, east)], axis=-2)
+
+
+def position_angle(centre: Floats, other: Floats) -> float:
+    """The bearing of one unit vector from another, from north through east: 0 to 2π."""
+    return math.atan2(*east_and_north(centre) @ other) % math.tau
 
 
 def aberrate(directions: Floats, velocity: Floats) -> Floats:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.jit import inner
 from ccns_imaging.sky.catalog import StarCatalog, ra_dec_of
-from ccns_imaging.vector import inner
 
 _TIER_LIMITS = (3.0, 6.5)  # bright stars light pixels farther away, so they are sought apart
 _BANDS, _SECTORS = 256, 512
@@ -36,9 +36,8 @@ def index_stars(catalog: StarCatalog) -> StarIndex:
     ra, dec = ra_dec_of(catalog.directions)
     tiers = np.searchsorted(_TIER_LIMITS, catalog.magnitudes)
     bands = np.minimum((dec / math.pi + 0.5) * _BANDS, _BANDS - 1).astype(int)
-    cells = (tiers * _BANDS + bands) * _SECTORS + np.minimum(ra / math.tau * _SECTORS, _SECTORS - 1).astype(
-        int
-    )
+    sectors = np.minimum(ra / math.tau * _SECTORS, _SECTORS - 1).astype(int)
+    cells = (tiers * _BANDS + bands) * _SECTORS + sectors
     order = np.argsort(cells * len(cells) + np.arange(len(cells)))
     fluxes = 10.0 ** (-0.4 * catalog.magnitudes)
     tier_count = len(_TIER_LIMITS) + 1

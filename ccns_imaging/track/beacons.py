@@ -16,7 +16,7 @@ from ccns_imaging.track.blocks import Blocks, row_delays, windows_around
 from ccns_imaging.track.light import Forecast, Light
 from ccns_imaging.track.measurements import MEASUREMENT, Quality, directions_and_slopes
 from ccns_imaging.track.motion import Motion
-from ccns_imaging.track.patch import Patch, make_patch, read_variance
+from ccns_imaging.track.patch import Patch, make_patch
 from ccns_imaging.track.stack import centroid_stack
 
 _LEAST_MARGIN_PX = 2.0
@@ -134,7 +134,7 @@ class BeaconTracker:
         if not self.tracks:
             return []
         margins = self._rig.margins(np.array([track.motion.state[0] for track in self.tracks]))
-        noise = read_variance(self._rig.readout) + self._glare
+        noise = self._rig.readout.variance_e2 + self._glare
         costs = noise * (1 + 2 * _COMFORTABLE_MARGIN_PX / np.maximum(margins, _LEAST_MARGIN_PX))
         costs[margins < _LEAST_MARGIN_PX] = np.inf
         in_view = []
@@ -176,7 +176,7 @@ class BeaconTracker:
             offsets = self.column_offsets[track.sensor][windows.corners[k, 0] :][: windows.width]
             patch = make_patch(pixels.counts[k], pixels.present[k], readout, offsets)
             blind = not patch.usable.any()
-            self._glare[track.sensor] = 1e9 if blind else patch.variance - read_variance(readout)
+            self._glare[track.sensor] = 1e9 if blind else patch.variance - readout.variance_e2
             fit = (
                 None if blind else self._measure(block, track, patch, paths[k], delays[k], windows.corners[k])
             )

@@ -26,26 +26,21 @@ class Patch:
     variance: float
 
 
-def read_variance(readout: Readout) -> float:
-    """A dark pixel's variance in e-², quantisation included."""
-    return readout.read_noise_e**2 + readout.gain_e_per_adu**2 / 12
-
-
 def make_patch(counts: Pixels, present: Bools, readout: Readout, column_offsets: Floats) -> Patch:
     """Clean a window's counts (frames, rows, columns), given its columns' fixed pattern in electrons."""
     gain = readout.gain_e_per_adu
     bias = readout.bias_adu + column_offsets / gain
-    return Patch(*_clean(counts, present, gain, bias, readout.saturation_adu, read_variance(readout)))
+    return Patch(*_clean(counts, present, gain, bias, readout.saturation_adu, readout.variance_e2))
 
 
 @fast_kernel
-def is_hit(value: float, neighbour: float, variance: float) -> bool:
+def is_hit(value: float, neighbour: float, variance: float | np.float32) -> bool:
     """Whether a sample stands alone above the brighter of its neighbours in time; both are above the sky.
 
     A chip lasts two frames or more, so a beacon's sample has a neighbour at least half as bright.
     """
     excess = value - neighbour - 1.5 * max(neighbour, 0.0)
-    return excess > 0 and excess * excess > 30.0 * variance
+    return bool(excess > 0 and excess * excess > 30.0 * variance)
 
 
 @fast_kernel

@@ -15,7 +15,7 @@ from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.jit import fast_kernel
 from ccns_imaging.track.blocks import BODY_RATE
-from ccns_imaging.track.patch import is_hit, read_variance
+from ccns_imaging.track.patch import is_hit
 
 _LEAST_FRAMES = 8
 _MOST_PER_SENSOR = 24
@@ -55,10 +55,9 @@ def find_blinkers(source: FrameSource, rig: Rig, sensor: int, frames: range) -> 
     drift = BODY_RATE * rig.lenses[sensor, 0] * (numbers[-1] - numbers[0]) * readout.frame_period_s
     terms = min(2 + int(drift / psf_sigma / 1.3), len(numbers) - 4, 5)
     trends = np.linalg.qr(np.vander(np.array(numbers) - np.mean(numbers), terms))[0].T
-    chain = (readout.gain_e_per_adu, readout.bias_adu, readout.saturation_adu, read_variance(readout))
-    blink, level = _blink_map(
-        counts, np.ascontiguousarray(trends, np.float32), *map(np.float32, (side_weight(psf_sigma), *chain))
-    )
+    chain = (readout.gain_e_per_adu, readout.bias_adu, readout.saturation_adu, readout.variance_e2)
+    singles = np.array([side_weight(psf_sigma), *chain], np.float32)
+    blink, level = _blink_map(counts, np.ascontiguousarray(trends, np.float32), *singles)
     threshold, peaks = len(numbers) + _THRESHOLD_OVER_FRAMES, np.empty((0, 3))
     if blink.max() > threshold:
         blink[bright_mask(counts.min(axis=0), saturation=readout.saturation_adu, psf_sigma=psf_sigma)] = 0

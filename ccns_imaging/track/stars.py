@@ -11,7 +11,6 @@ from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.sky.catalog import StarCatalog, aberrate
 from ccns_imaging.track.blocks import BODY_RATE, Blocks, row_delays, windows_around
-from ccns_imaging.track.patch import read_variance
 
 _STARS_WANTED = 40
 _FRAMES_READ = 10
@@ -120,7 +119,7 @@ class StarTracker:
         ) * readout.gain_e_per_adu
         full = (readout.saturation_adu - readout.bias_adu) * readout.gain_e_per_adu
         sigmas = np.repeat(self._psf_sigmas[sensors], frames)
-        fits = fit_stamps(stamps, sigmas, read_variance(readout), saturation=full, fit_width=True)
+        fits = fit_stamps(stamps, sigmas, readout.variance_e2, saturation=full, fit_width=True)
 
         times = self._blocks.times[self._offsets] + row_delays(self._rig, sensors, pixels[:, 1])[:, None]
         found = fits.xy.reshape(-1, frames, 2) + windows.corners[:, None] - times[..., None] * speeds[:, None]

@@ -11,10 +11,8 @@ from ccns_nav.sightings import Sightings
 _LEAST_SIGHTINGS = 5
 _LEAST_SIZE_M = 50.0  # a smaller error is not told from the rig's, and is estimated rather than left out
 _LARGEST_HONEST_ERROR_M = 100e3
-_BIAS_CHI_SQUARE, _MEDIAN_CHI_SQUARE = (
-    35.0,
-    2.366,
-)  # of three degrees of freedom: one in ten million, and half
+# Of three degrees of freedom: one in ten million, and half.
+_BIAS_CHI_SQUARE, _MEDIAN_CHI_SQUARE = 35.0, 2.366
 
 
 @dataclass(frozen=True)

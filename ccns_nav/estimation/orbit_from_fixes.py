@@ -17,10 +17,8 @@ from ccns_nav.positioning.sketch import sketch_orbit
 
 _LEAST_FIXES = 3
 _MOST_ITERATIONS = 20
-_OUTLIER_CHI_SQUARE, _MEDIAN_CHI_SQUARE = (
-    30.7,
-    2.366,
-)  # of three degrees of freedom: one in a million, and half
+# Of three degrees of freedom: one in a million, and half.
+_OUTLIER_CHI_SQUARE, _MEDIAN_CHI_SQUARE = 30.7, 2.366
 _FIRST_ARC_S = 3 * 3600.0
 
 

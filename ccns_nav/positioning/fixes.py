@@ -142,9 +142,8 @@ def _record(
     singular = solution.dilution > LARGEST_DILUTION
     cofactor = cofactors(beacons, used, position)
     if method == "paper":
-        position = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)[
-            :, 0
-        ]
+        runs = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)
+        position = runs[:, 0]
         noise = views.covariance + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None, None] * np.eye(2)
         variance = inner_product_variance(views.direction, views.tangents.mT @ noise @ views.tangents, used)
         covariance = variance[:, None, None] * cofactor

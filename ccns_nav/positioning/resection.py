@@ -54,8 +54,8 @@ def coarse_position(
 ) -> np.ndarray | None:
     """A quick position from one epoch's directions (n, 3) and almanac positions (n, 3).
 
-    It takes two beacons with an attitude, and three without. One beacon that contradicts the rest is left
-    out. Returns None if the beacons are too few, disagree, or allow two answers that `guess` cannot settle.
+    It takes two beacons with an attitude, and three without. Returns None if the beacons are too few,
+    disagree, or allow two answers that `guess` cannot settle.
     """
     directions, beacons = np.asarray(directions_body, float), np.asarray(beacon_positions, float)
     attitude = None if body_from_inertial is None else np.asarray(body_from_inertial, float)
@@ -64,10 +64,6 @@ def coarse_position(
     if len(directions) < least:
         return None
     position, misfit = _coarse(directions, beacons, attitude, start)
-    if misfit > _COARSE_MISFIT_RAD and len(directions) > least + 1:
-        subsets = ~np.eye(len(directions), dtype=bool)
-        trials = [_coarse(directions[kept], beacons[kept], attitude, start) for kept in subsets]
-        position, misfit = min(trials, key=lambda trial: trial[1])
     return position if misfit <= _COARSE_MISFIT_RAD else None
 
 
@@ -83,9 +79,8 @@ def _coarse(
 
     def refine(start: np.ndarray) -> tuple[np.ndarray, float]:
         cofactor = cofactors(beacons[None], used, start)
-        position = solve_inner_products(directions[None, None], beacons[None, None], used, start, cofactor)[
-            0, 0
-        ]
+        solved = solve_inner_products(directions[None, None], beacons[None, None], used, start, cofactor)
+        position = solved[0, 0]
         lines = unit(beacons - position)
         misfit = np.abs(lines @ lines.T - directions @ directions.T).max()
         return position, misfit if misfit >= 0 else np.inf

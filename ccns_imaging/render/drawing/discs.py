@@ -4,11 +4,12 @@ import math
 
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.geometry.camera import unproject_point
+from ccns_imaging.jit import entry, inner
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, norm, rotate, vector_at
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import DISCS
-from ccns_imaging.vector import Singles, entry, inner
+from ccns_imaging.vector import Singles
 
 _TILE_PX = 16
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.geometry.camera import project_point
+from ccns_imaging.jit import inlined
 from ccns_imaging.optics.brush import Brush, Patch, paint, reach_of
 from ccns_imaging.render.drawing.imager import Imager, width_at
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
 from ccns_imaging.render.poses import Poses, mean_pose
-from ccns_imaging.vector import Singles, inlined
+from ccns_imaging.vector import Singles
 
 
 class Easel(NamedTuple):

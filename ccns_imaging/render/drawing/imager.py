@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.jit import inlined
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.sky.model import Sky
-from ccns_imaging.vector import inlined
 
 _SMEAR_STEP = 0.15  # in PSF widths: a trail of such steps is within 0.1% of the true peak
 _MOST_STEPS = 100_000

@@ -4,13 +4,13 @@ import math
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.geometry.camera import project_point
+from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.brush import Patch, reach_of, touches
 from ccns_imaging.render.drawing.easel import Easel, Shot, draw_spot, mean_place
 from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, sweep_px, widest
 from ccns_imaging.render.drawing.vectors import Vector, distance, rotate, vector_at
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import MOVER_COLUMNS, PHASE, RATE, Knots, interpolate, stencil_at
-from ccns_imaging.vector import inlined, inner
 
 STRAY, LIT_RATE, PLACE_COLUMNS = 3, 4, 5
 """Columns of a place: the direction, how far it strays during the frame, and electrons per second."""

@@ -7,6 +7,7 @@ import numpy as np
 from ccns_imaging.arrays import Floats
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import project_point, unproject_point
+from ccns_imaging.jit import entry, inner
 from ccns_imaging.optics.brush import Brush, Patch, reach_of, touches
 from ccns_imaging.render.drawing.easel import Easel, Shot, close_tally, draw_spot, mean_place
 from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, sweep_px, widest
@@ -26,7 +27,7 @@ from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import EARTH, VELOCITY, Knots
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT, aberrate_point
 from ccns_imaging.sky.index import StarIndex, find_stars
-from ccns_imaging.vector import LANES, ZERO, Singles, entry, inner
+from ccns_imaging.vector import LANES, ZERO, Singles
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are sought again
 

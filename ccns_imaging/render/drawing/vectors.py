@@ -3,7 +3,7 @@
 import math
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.vector import inlined
+from ccns_imaging.jit import inlined
 
 Vector = tuple[float, float, float]
 Matrix = tuple[Vector, Vector, Vector]
