@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_nav.constants import DAY_S
+from ccns_nav.dates import in_iso_order
 from ccns_nav.errors import NavError
 
 _MICRO = 1_000_000
@@ -40,12 +41,14 @@ class Epoch:
     def parse(cls, text: str, scale: str = "UTC") -> "Epoch":
         """Read an ISO 8601 date and time, by month or by day of the year, in one of `TIME_SCALES`.
 
+        A date with its year last is taken too, if it can mean only one day.
+
         Raises
         ------
         NavError
             If the text is no such time, as with a 60th second where there was no leap second.
         """
-        found = _ISO.fullmatch(text.strip())
+        found = _ISO.fullmatch(in_iso_order(text.strip()[:200]))
         if not found:
             raise NavError(f"{text[:60]!r} is not a time such as 2022-02-21T00:00:00")
         field = {key: int(value or 0) for key, value in found.groupdict().items() if key != "sign"}

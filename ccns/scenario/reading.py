@@ -44,6 +44,8 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML: {error}") from None
+    if not content:
+        raise InputError(f"{source}: holds no settings; `ccns init` writes a scenario to start from")
     return changed(validated(Scenario, content, str(source), path.parent), settings or {})
 
 

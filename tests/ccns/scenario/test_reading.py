@@ -35,6 +35,7 @@ def test_a_written_scenario_loads_unchanged(tmp_path, name):
         ("[run]\nepoch_utc = 'soon'", "run.epoch_utc"),
         ("[receiver]\ncentroider = 'os:system'", "receiver.centroider"),
         ("version = 2", "this release reads version 1"),
+        ("", "holds no settings"),
         ("beacon = 3", "is a section"),
     ],
 )
