@@ -170,9 +170,8 @@ def accuracy() -> None:
         "Gaussian, axes 0.6 : 1": galsim.Gaussian(sigma=0.8).shear(q=0.6, beta=30 * galsim.degrees),
         "Airy, λ/D 1.5 px": galsim.Airy(lam_over_diam=1.5),
     }
-    print(
-        f"\n| PSF | {' | '.join(f'{flux:,.0f} e-' for flux in FLUXES)} | Errors / error bars | Missed | False |"
-    )
+    fluxes = " | ".join(f"{flux:,.0f} e-" for flux in FLUXES)
+    print(f"\n| PSF | {fluxes} | Errors / error bars | Missed | False |")
     print("|---" * (len(FLUXES) + 4) + "|")
     for name, psf in shapes.items():
         field = draw_field(psf, across=64)

@@ -24,6 +24,7 @@ _HALO_SPOTS, _NEARBY_SPOTS = 25.0, 5.0  # The radii of that halo and of the smal
 def search(frame: Frame, light: k.Plane | None, learnt: Learnt, threshold: float) -> Floats:
     """First guesses of the sources in a frame, or of those that `light` does not explain."""
     taps = matched_taps(learnt.psf)
+    doubt: Any
     if light is None:
         response, doubt = filtered(frame.signal, taps), np.float32(0)
     else:
