@@ -1,7 +1,7 @@
 """A rough position and attitude in real time, good enough to point windows at rising beacons."""
 
 from collections import deque
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -16,7 +16,8 @@ from ccns_nav.dynamics.kepler import coast
 from ccns_nav.geometry import hidden_by_earth, length, unit
 from ccns_nav.positioning.resection import coarse_position
 
-_MOST_MISFIT = 1.5e-3  # rad; a light further than this from its place is not what it claims
+# In radians. Past the first, one light may not be what it claims; past the second, the fix is refused.
+_GOOD_MISFIT, _MOST_MISFIT = 2e-4, 1.5e-3
 _BASELINE_FIXES = 12
 _LONGEST_COAST_S = 120.0
 _POSITION_SIGMA_M, _VELOCITY_SIGMA = 1000.0, 40.0
@@ -41,19 +42,16 @@ class Pilot:
         """Take body directions to beacons at known positions, and the stars' attitude if there is one."""
         expected, count = self.state(time_s), len(directions)
         guess = None if expected is None else expected[:3]
-        least = 2 if stars is not None else 3
-        spare = combinations(range(count), count - 1) if count > least + 1 else []
-        for chosen in map(list, [range(count), *spare] if count >= least else []):
-            attitude = None if stars is None else stars.at(time_s)
-            position = coarse_position(directions[chosen], positions[chosen], attitude, guess)
-            if position is None:
-                continue
-            lines = unit(positions[chosen] - position)
-            if attitude is None:
-                attitude = Rotation.align_vectors(directions[chosen], lines)[0].as_matrix()
-            if length(lines @ attitude.T - directions[chosen]).max() < _MOST_MISFIT:
-                self._accept(time_s, position, attitude, expected)
-                return
+        attitude = None if stars is None else stars.at(time_s)
+        fits = [_rough_fix(directions, positions, attitude, guess)]
+        if fits[0].misfit > _GOOD_MISFIT and count > (4 if stars is None else 3):
+            fits += [
+                _rough_fix(directions[kept], positions[kept], attitude, guess)
+                for kept in ~np.eye(count, dtype=bool)
+            ]
+        best = min(fits, key=lambda fit: fit.misfit)
+        if best.misfit < _MOST_MISFIT:
+            self._accept(time_s, best.position, best.attitude, expected)
 
     def cue(self, tracker: BeaconTracker, time_s: float, stars: Pointing | None) -> None:
         """Point the tracker at every beacon that the almanac puts in view."""
@@ -87,6 +85,24 @@ class Pilot:
             self._pointing = Pointing(time_s, attitude, np.zeros(3))
         else:
             self._pointing = self._pointing.moved_to(time_s, attitude)
+
+
+class _RoughFix(NamedTuple):
+    misfit: float
+    position: Floats
+    attitude: Floats
+
+
+def _rough_fix(
+    directions: Floats, beacons: Floats, attitude: Floats | None, guess: Floats | None
+) -> _RoughFix:
+    position = coarse_position(directions, beacons, attitude, guess)
+    if position is None:
+        return _RoughFix(np.inf, np.full(3, np.nan), np.eye(3))
+    lines = unit(beacons - position)
+    if attitude is None:
+        attitude = Rotation.align_vectors(directions, lines)[0].as_matrix()
+    return _RoughFix(float(length(lines @ attitude.T - directions).max()), position, attitude)
 
 
 def fastest_beacon_rate(briefing: Briefing) -> float:

@@ -62,7 +62,7 @@ def test_spellings_of_one_instant(text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("01/02/2022", "not a time such as"),
+        ("01/02/2022", "day or its month first"),
         ("2022-02-30", "day"),
         ("2022-366", "no day 366"),
         ("2022-02-21T24:00", "hour"),
