@@ -4,8 +4,10 @@ import re
 
 from ccns_nav.errors import NavError
 
-_MONTHS = ("january", "february", "march", "april", "may", "june")
-_MONTHS += ("july", "august", "september", "october", "november", "december")
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
 _YEAR_LAST = re.compile(
     r"(\d\d?|[a-z]{3,9})([-/. ])\s*(\d\d?|[a-z]{3,9})[-/., ]\s*(\d{4}),?(?!\d)(.*)", re.I | re.A
 )

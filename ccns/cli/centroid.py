@@ -18,6 +18,7 @@ from ccns.cli.options import (
     Workers,
     chosen_scenario,
 )
+from ccns.cli.printing import print_table
 
 commands = typer.Typer()
 study = typer.Typer(help="Test centroiding accuracy.", no_args_is_help=True)
@@ -175,12 +176,4 @@ def _print_json(content: dict[str, Any]) -> None:
 
 
 def _print_table(columns: dict[str, str], rows: list[dict[str, Any]]) -> None:
-    def cell(value: Any) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return "-" if value != value else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-    lines = [list(columns), *([cell(row[key]) for key in columns.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(text.rjust(width) for text, width in zip(line, widths, strict=True)))
+    print_table(list(columns), ([row[key] for key in columns.values()] for row in rows), digits=3)

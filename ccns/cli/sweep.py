@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ccns.cli import options
+from ccns.cli.printing import print_table
 
 commands = typer.Typer()
 
@@ -74,12 +75,6 @@ def sweep(
 
 
 def _print_table(header: list[str], rows: list[list[Any]]) -> None:
-    def cell(value: Any) -> str:
-        return f"{value:.5g}".replace("nan", "-") if isinstance(value, float) else str(value)
-
-    lines = [header, *([cell(value) for value in row] for row in rows[:_MAX_PRINTED])]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(text.rjust(width) for text, width in zip(line, widths, strict=True)))
+    print_table(header, rows[:_MAX_PRINTED], digits=5)
     if len(rows) > _MAX_PRINTED:
         print(f"... and {len(rows) - _MAX_PRINTED} more")
