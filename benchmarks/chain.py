@@ -16,12 +16,13 @@ _MEMORY_LIMIT_GB = 1.5
 @dataclass(frozen=True)
 class Cost:
     seconds: float
+    cpu_s: float
     gigabytes: float
     output: str
 
 
 def command(*arguments: str) -> Cost:
-    """Wall time and peak memory of one `ccns` process."""
+    """Wall time, CPU time and peak memory of one `ccns` process."""
     start = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, "-m", "ccns", *arguments], stdout=subprocess.PIPE, text=True
@@ -31,7 +32,9 @@ def command(*arguments: str) -> Cost:
     if status:
         raise RuntimeError(f"ccns {' '.join(arguments)} failed")
     unit = 1 if sys.platform == "darwin" else 1024
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9, output)
+    return Cost(
+        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e9, output
+    )
 
 
 def run(duration_s: int, *settings: str) -> Cost:
@@ -49,48 +52,34 @@ def _outcome(cost: Cost) -> str:
 
 def _growth(work: str, cost: Cost, base: Cost, peer: str, factor: float) -> Row:
     note = f"memory {cost.gigabytes / base.gigabytes:.1f}×, {_outcome(cost)}"
-    return Row(
-        work, peer, cost.seconds, base.seconds, cost.seconds / base.seconds, factor, note, at_most=True
-    )
+    return Row(work, peer, cost.cpu_s, base.cpu_s, cost.cpu_s / base.cpu_s, factor, note, at_most=True)
 
 
-def rows(scaling: bool = True) -> list[Row]:
+def rows() -> list[Row]:
+    """Wall times, which need two idle cores."""
     run(40)  # compile first
     helped = min(command("--help").seconds for _ in range(5))
-    two_hours = run(7200)
-    memory = f"GB, of {_MEMORY_LIMIT_GB} allowed"
-    found = [
+    cost = run(7200)
+    share = cost.gigabytes / _MEMORY_LIMIT_GB
+    return [
         Row("`ccns --help`", "half a second", helped, 0.5, 0.5 / helped, 1),
-        Row(
-            "2 h, frames to orbit",
-            "real time",
-            two_hours.seconds,
-            7200,
-            7200 / two_hours.seconds,
-            30,
-            _outcome(two_hours),
-        ),
-        Row(
-            "Its peak memory",
-            memory,
-            two_hours.seconds,
-            7200,
-            two_hours.gigabytes / _MEMORY_LIMIT_GB,
-            1,
-            at_most=True,
-        ),
+        Row("2 h, frames to orbit", "real time", cost.seconds, 7200, 7200 / cost.seconds, 30, _outcome(cost)),
+        Row("Its peak memory", f"{_MEMORY_LIMIT_GB} GB", cost.seconds, 7200, share, 1, at_most=True),
     ]
-    if scaling:
-        base = run(600)
-        large = run(600, "sensor.width_px=4096", "sensor.height_px=4096")
-        crowded = run(600, "constellation.satellites=250", "constellation.planes=10")
-        found += [
-            _growth("20 h arc", run(72_000), two_hours, "2 h", 10),
-            _growth("10 min, 4096² sensors", large, base, "1024²", 16),
-            _growth("10 min, 250 beacons", crowded, base, "54 beacons", 250 / 54),
-        ]
-    return found
+
+
+def scaling_rows() -> list[Row]:
+    """CPU times of larger jobs against smaller ones. They take half an hour."""
+    run(40)
+    base = run(300)
+    large = run(300, "sensor.width_px=4096", "sensor.height_px=4096")
+    crowded = run(300, "constellation.satellites=250", "constellation.planes=10")
+    return [
+        _growth("5 min, 4096×4096 sensors", large, base, "1024×1024", 16),
+        _growth("5 min, 250 beacons", crowded, base, "54 beacons", 250 / 54),
+        _growth("20 h arc", run(72_000), run(7200), "2 h", 10),
+    ]
 
 
 if __name__ == "__main__":
-    print(format_rows(rows(scaling="--quick" not in sys.argv)))
+    print(format_rows(scaling_rows() if "--scaling" in sys.argv else rows()))

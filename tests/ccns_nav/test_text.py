@@ -18,7 +18,7 @@ def test_every_unicode_encoding_and_line_end(tmp_path, encoding, mark):
     [
         ("a\nb = é".encode("cp1252"), "line 2: not valid UTF-8"),
         (b"abcd\0\1", "not a text file"),
-        (gzip.compress(b"a"), "compressed"),
+        (gzip.compress(b"a", mtime=0), "compressed"),
         (b"a" * 101, "larger than the limit"),
     ],
 )
