@@ -21,6 +21,7 @@ from calibration.stars.identify import (
 )
 from calibration.stars.model import pixel_jacobians
 from calibration.stars.observations import StarObservations
+from calibration.stars.outlines import DEFOCUSED_SIGMA_PX, outline_centres
 from calibration.stars.patterns import check_fov
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import Flag
@@ -152,10 +153,14 @@ def solve_image(
             f"at a width of {math.degrees(fov):g} degrees, give or take {UNKNOWN_CAMERA.fov_error:.0%}"
         )
     points = points[(points.flags & Flag.EDGE) == 0][:_MAX_STARS]
-    pixels = mirror(points.xy, guess) if plate.mirrored else points.xy
     sigmas = np.sqrt((points.sigma_x**2 + points.sigma_y**2) / 2)
     width = float(found.model.psf.gaussian_sigma)
-    fit = _refine(plate, pixels, sigmas, width, catalog, velocity)
+    places = [points.xy]
+    if width >= DEFOCUSED_SIGMA_PX:
+        places.append(outline_centres(image, points.xy, width))
+    upright = [mirror(xy, guess) if plate.mirrored else xy for xy in places]
+    trials = [_refine(plate, xy, sigmas, width, catalog, velocity) for xy in upright]
+    fit = min(trials, key=lambda each: each.rms_px / np.sqrt(each.inliers.sum()))
     return Solution(fit, plate.mirrored, width, len(points), np.zeros(3) if velocity is None else velocity)
 
 

@@ -282,7 +282,7 @@ def _fit(
     lit = _lit_shares(timing, start[PHASE])[0]
     terms, starlight = _starlit_terms(electrons, variance, lit, basis)
     system, covariance = np.empty((n, 2 * n + 1)), np.empty((n, n))
-    for iteration in range(12):
+    for iteration in range(20):
         normal, chi2, blend = _accumulate(
             electrons, usable, variance, timing, values, bend, basis, terms, starlight
         )
@@ -299,6 +299,10 @@ def _fit(
                 covariance[i, j] = system[i, n + 1 + j] * (chi2 if chi2 > _CHANCE_CHI2 else 1.0)
         # Where chip edges meet frame edges the χ² has a corner, about which full steps would swing.
         system[PHASE, n] *= 0.5 ** max(iteration - 1, 0)
+        # The other steps were worked out for the old level, which saturation can leave far too low.
+        brighter = max(system[LEVEL, n] / values[LEVEL], 0.0)
+        for i in range(n):
+            system[i, n] /= 1.0 if i == LEVEL or brighter < 0.3 else 1 + brighter
         move = math.hypot(system[X, n], system[Y, n])
         damping = min(1.0, 0.7 * values[WIDTH] / (move + 2 * abs(system[WIDTH, n]) + 1e-12))
         for i in range(n):
