@@ -87,8 +87,8 @@ def _against_galsim(renderer: Renderer, sensor: int) -> list[Row]:
     times["auto"] = time.process_time() - start
     add_noise = galsim.CCDNoise(random, read_noise=readout.read_noise_e)
     frame = partial(renderer.read_frame, sensor, 0)
-    noise_s, shoot_s = best_times(lambda: images["auto"].copy().addNoise(add_noise), shoot, repeats=2)
-    ours = best_time(frame, 30)
+    jobs = (lambda: images["auto"].copy().addNoise(add_noise), 2), (shoot, 1), (frame, 30)
+    noise_s, shoot_s, ours = np.min([[best_time(*job) for job in jobs] for _ in range(5)], axis=0)
 
     worst = np.abs(images["auto"].array - expected)[inside].max() / expected[inside].max()
     scatters = (

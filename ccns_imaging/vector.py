@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 Singles = NDArray[np.float32]
 
-LANES = 8
+LANES, RUN = 8, 64
 ZERO = cast(int, np.int64(0))
 """To start a counter: a literal 0 makes numba compile each function that it is passed to once more."""
 
@@ -89,6 +89,12 @@ def lanes_at(_: Any, array: Any, start: Any) -> Any:
 
 
 @_emitted
+def lane(_: Any, lanes: Any, index: Any) -> Any:
+    """One of the lanes, as a float32."""
+    return types.float32(_lanes, types.int64), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@_emitted
 def weighted_sum(_: Any, weights: Any, terms: Any) -> Any:
     """The sum of a tuple of lanes, each times its float32 weight."""
 
@@ -118,6 +124,25 @@ def add_lanes(_: Any, array: Any, start: Any, first: Any, end: Any, addend: Any)
         builder.store(builder.select(wanted, builder.fadd(old, values[4]), old), place, align=4)
 
     return types.void(array, types.int64, types.int64, types.int64, _lanes), emit
+
+
+@_emitted
+def negative_span(_: Any, array: Any, start: Any) -> Any:
+    """The bounds of the shortest slice with every negative of `array[start : start + RUN]`, unchecked.
+
+    If there is none, the end comes before the beginning.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        run, mask = ir.VectorType(_FLOAT, RUN), ir.IntType(RUN)
+        place = builder.bitcast(_address(context, builder, array, *values), run.as_pointer())
+        negative = builder.fcmp_ordered("<", builder.load(place, align=4), ir.Constant(run, None))
+        bits = builder.bitcast(negative, mask)
+        before, after = builder.cttz(bits, cgutils.false_bit), builder.ctlz(bits, cgutils.false_bit)
+        bounds = builder.add(values[1], before), builder.add(values[1], builder.sub(mask(RUN), after))
+        return context.make_tuple(builder, signature.return_type, bounds)
+
+    return types.UniTuple(types.int64, 2)(array, types.int64), emit
 
 
 @_emitted

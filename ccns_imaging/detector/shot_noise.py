@@ -9,12 +9,11 @@ import math
 import numpy as np
 
 from ccns_imaging.jit import inlined, inner
-from ccns_imaging.vector import Singles, bits_of, polynomial
+from ccns_imaging.vector import RUN, Singles, negative_span, polynomial
 
 _UNSETTLED = np.float32(-1)
 _LEAST_SERIES_MEAN = np.float32(1)
 _SURE_SERIES_MEAN = np.float32(600)  # from here on the series errs by less than float32 rounds
-_RUN = 64
 
 
 @inner
@@ -30,12 +29,10 @@ def fill_counts(means: Singles, most: np.float32, deviates: Singles, counts: Sin
         doubts[i] = doubt if mean >= _LEAST_SERIES_MEAN else np.float32(np.nan)
     for i in range(len(means)):
         counts[i] = _series_count(clipped[i], counts[i], steps[i], doubts[i], deviates[i])
-    for start in range(0, len(means), _RUN):
-        run, signs = counts[start : min(start + _RUN, len(means))], np.int32(0)
-        for i in range(len(run)):
-            signs = np.int32(signs | bits_of(run[i]))
-        if signs < 0:
-            _settle(clipped[start:], deviates[start:], run)
+    for start in range(0, len(means), RUN):
+        first, end = negative_span(counts, start) if start + RUN <= len(means) else (start, len(means))
+        if first < end:
+            _settle(clipped[first:], deviates[first:], counts[first:end])
 
 
 @inlined

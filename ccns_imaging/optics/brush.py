@@ -16,7 +16,7 @@ from ccns_imaging.errors import ImagingError
 from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.gaussian import pixel_fractions
 from ccns_imaging.optics.psf import Gaussian, Psf
-from ccns_imaging.vector import LANES, Singles, add_lanes, bits_of, lanes_at, prefetch, weighted_sum
+from ccns_imaging.vector import LANES, Singles, add_lanes, bits_of, lane, lanes_at, prefetch, weighted_sum
 
 MAX_TABLE_BYTES = 2**29
 
@@ -138,6 +138,15 @@ def touches(patch: Patch, x: float, y: float, reach: float) -> bool:
 
 
 @inlined
+def fetch_core(canvas: Singles, patch: Patch, x: float, y: float) -> None:
+    """Start fetching the pixels at the middle of a spot that is soon to be painted."""
+    middle = patch.origin + int(y) * patch.stride + int(x)
+    for row in range(-2, 4):
+        prefetch(canvas, middle + row * patch.stride - 2)
+        prefetch(canvas, middle + row * patch.stride + LANES - 3)
+
+
+@inlined
 def cubic_weights(t: float) -> tuple[float, float, float, float]:
     """Lagrange's weights of the samples at -1, 0, 1 and 2 for a point t between 0 and 1."""
     outer, middle = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
@@ -159,9 +168,6 @@ def paint(
     top, bottom = math.ceil(y - reach), math.floor(y + reach) + 1
     columns = max(left, patch.left), min(right, patch.right)
     rows = max(top, patch.top), min(bottom, patch.bottom)
-    for row in range(rows[0], rows[1]):
-        prefetch(canvas, patch.origin + row * patch.stride + columns[0])
-        prefetch(canvas, patch.origin + row * patch.stride + columns[1] - 1)
     lit = Patch(patch.origin, patch.stride, *columns, *rows)
     if brush.widths:
         _paint_table(canvas, lit, brush, spot, width)
@@ -188,16 +194,18 @@ def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) 
 @inlined
 def _paint_separable(canvas: Singles, lit: Patch, brush: Brush, spot: tuple[float, float, float]) -> None:
     pixel_x, phase_x, across = _phase(spot[0], brush.phases)
-    pixel_y, phase_y, (a, b, c, d) = _phase(spot[1], brush.phases)
+    pixel_y, phase_y, down = _phase(spot[1], brush.phases)
     table, step, electrons = brush.table, 2 * brush.radius + LANES, np.float32(spot[2])
     start_x, start_y = phase_x * step + brush.radius - pixel_x, phase_y * step + brush.radius - pixel_y
-    for column in range(lit.left, lit.right, LANES):
-        run = _cubic(table, start_x + column, step, across)
-        for row in range(lit.top, lit.bottom):
-            i, n = np.uint64(start_y + row), np.uint64(step)
-            down = (a * table[i] + b * table[i + n]) + (c * table[i + n + n] + d * table[i + n + n + n])
-            light = weighted_sum((electrons * down,), (run,))
-            add_lanes(canvas, lit.origin + row * lit.stride + column, 0, lit.right - column, light)
+    for top in range(lit.top, lit.bottom, LANES):
+        shares = weighted_sum((electrons,), (_cubic(table, start_y + top, step, down),))
+        for column in range(lit.left, lit.right, LANES):
+            run = _cubic(table, start_x + column, step, across)
+            # Rows past the last add nothing to it: a fixed count is quicker than a mispredicted one.
+            for i in range(LANES):
+                start = lit.origin + min(top + i, lit.bottom - 1) * lit.stride + column
+                end = lit.right - column if top + i < lit.bottom else 0
+                add_lanes(canvas, start, 0, end, weighted_sum((lane(shares, i),), (run,)))
 
 
 @inlined
@@ -213,6 +221,9 @@ def _bicubic(
 def _paint_table(
     canvas: Singles, lit: Patch, brush: Brush, spot: tuple[float, float, float], width: float
 ) -> None:
+    for row in range(lit.top, lit.bottom):
+        prefetch(canvas, lit.origin + row * lit.stride + lit.left)
+        prefetch(canvas, lit.origin + row * lit.stride + lit.right - 1)
     pixel_x, phase_x, across = _phase(spot[0], brush.phases)
     pixel_y, phase_y, down = _phase(spot[1], brush.phases)
     place = min(max((width - brush.least_width) / brush.width_step, 0.0), brush.widths - 1.0)

@@ -91,15 +91,11 @@ class Renderer:
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
         """A full frame of counts (height, width)."""
-        return self.read_windows(self._whole(sensor, frame)).counts[0, 0]
+        return self._counts(self._whole(sensor, frame))[0, 0]
 
     def read_windows(self, windows: Windows) -> WindowPixels:
         """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""
-        windows = self._checked(windows)
-        counts = np.empty(_shape(windows), np.uint16)
-        if counts.size:
-            places = windows.sensors, windows.corners, windows.frames
-            read_out(self._bloomed(windows), *places, self._chain, self._offsets, self._noise_key, counts)
+        counts = self._counts(self._checked(windows))
         return WindowPixels(counts, np.ones(counts.shape[:2], bool))
 
     def expected_electrons(self, sensor: int, frame: int) -> Singles:
@@ -160,6 +156,13 @@ class Renderer:
         """The barycentric velocity that aberrates the stars, in m/s."""
         poses = self._poses(self._whole(0, frame).frames, self._timeline.chunk(frame))
         return poses.middles[0, VELOCITY:DISCS]
+
+    def _counts(self, windows: Windows) -> Pixels:
+        counts = np.empty(_shape(windows), np.uint16)
+        if counts.size:
+            places = windows.sensors, windows.corners, windows.frames
+            read_out(self._bloomed(windows), *places, self._chain, self._offsets, self._noise_key, counts)
+        return counts
 
     def _poses(self, frames: Ints, chunk: Chunk) -> Poses:
         times, exposure_s = self._timeline.times(frames), self._imager.exposure_s

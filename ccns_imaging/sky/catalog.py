@@ -91,9 +91,9 @@ def aberrate(directions: Floats, velocity: Floats) -> Floats:
 @kernel
 def aberrate_point(direction: Floats, velocity: Floats) -> tuple[float, float, float]:
     """`aberrate` for one star, callable from compiled code. Omits terms in (v/c)², 1 mas."""
-    x = direction[0] + velocity[0] / SPEED_OF_LIGHT
-    y = direction[1] + velocity[1] / SPEED_OF_LIGHT
-    z = direction[2] + velocity[2] / SPEED_OF_LIGHT
+    x = direction[0] + velocity[0] * (1 / SPEED_OF_LIGHT)
+    y = direction[1] + velocity[1] * (1 / SPEED_OF_LIGHT)
+    z = direction[2] + velocity[2] * (1 / SPEED_OF_LIGHT)
     scale = 1.0 / math.sqrt(x * x + y * y + z * z)
     return x * scale, y * scale, z * scale
 

@@ -8,7 +8,7 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import project_point, unproject_point
 from ccns_imaging.jit import entry, inner
-from ccns_imaging.optics.brush import Brush, Patch, reach_of, touches
+from ccns_imaging.optics.brush import Brush, Patch, fetch_core, reach_of, touches
 from ccns_imaging.render.drawing.easel import Easel, Shot, close_tally, draw_spot, mean_place
 from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, sweep_px, widest
 from ccns_imaging.render.drawing.movers import PLACE_COLUMNS, STRAY, draw_mover, place_movers
@@ -30,6 +30,7 @@ from ccns_imaging.sky.index import StarIndex, find_stars
 from ccns_imaging.vector import LANES, ZERO, Singles
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are sought again
+_FETCH_AHEAD = 3  # stars
 
 
 def draw_points(
@@ -133,6 +134,8 @@ def _draw_stars(
             count += touches(patch, x, y, reach + sweep) & (dot(direction, earth) <= limb)
         for i in range(count):
             direction, (x, y, cosine) = vector_at(easel.batch, i, 0), vector_at(easel.batch, i, 3)
+            coming = easel.batch[min(i + _FETCH_AHEAD, count - 1)]
+            fetch_core(easel.canvas, patch, coming[3], coming[4])
             source = int(easel.batch[i, 6])
             electrons = stars[source, 3] * imager.zero_magnitude_e
             opens = row_delay(imager, sensor, y) - imager.exposure_s / 2
