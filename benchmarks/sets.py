@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.harness import Row, format_rows
 
-SENSORS, FRAMES = 21, 100
+SENSORS, FRAMES, REPEATS = 21, 100, 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,10 @@ def render(frames: int, workers: int) -> Rendering:
 
 def rows() -> list[Row]:
     render(1, 1)  # Compiles the kernels, if they are not cached yet.
-    small, two, one = render(FRAMES // 10, 2), render(FRAMES, 2), render(FRAMES, 1)
+    small = render(FRAMES // 10, 2)
+    # They take turns, so that both meet the same load and the same state of the disk's cache.
+    turns = [(render(FRAMES, 2), render(FRAMES, 1)) for _ in range(REPEATS)]
+    two, one = (min(runs, key=lambda run: run.wall_s) for runs in zip(*turns, strict=True))
     if one.digest != two.digest:
         raise AssertionError("one worker and two wrote different files")
     images = SENSORS * FRAMES

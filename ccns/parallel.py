@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 _ATTEMPTS = 2  # A process may die through no fault of its item, so the item gets another.
 _LEAD = 4  # How many results for each worker may wait for an earlier one.
+_LEAD_WHEN_JOINING_IN = 8  # This process works on while the others start.
 _CONNECT_TIMEOUT_S = 10
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -45,6 +46,7 @@ def parallel_map(
     *,
     ordered: bool = True,
     isolate: bool = False,
+    join_in: bool = False,
 ) -> Generator[tuple[Item, Result | Failure], None, None]:
     """Yield each item with `function(item)`, holding only a few items for each worker at a time.
 
@@ -58,14 +60,18 @@ def parallel_map(
     scheduler : the address of a running Dask scheduler, used instead of local processes.
     ordered : keep the items' order. Otherwise results come as they finish.
     isolate : use a separate process even for one worker, so that a crash is survived.
+    join_in : this process is one of the workers, which saves starting one. For short items only, since
+        stopping waits for the one in hand.
     """
     workers = workers or core_count()
     if scheduler is None and workers == 1 and not isolate:
         yield from ((item, _attempt(function, item)) for item in items)
         return
-    pool: _Pool = _Processes(function, workers) if scheduler is None else _Cluster(function, scheduler)
+    pool: _Pool = (
+        _Processes(function, workers, join_in) if scheduler is None else _Cluster(function, scheduler)
+    )
     with closing(pool):
-        yield from _stream(pool, enumerate(items), ordered)
+        yield from _stream(pool, enumerate(items), ordered, _LEAD_WHEN_JOINING_IN if join_in else _LEAD)
 
 
 class _Died(Failure):
@@ -83,13 +89,15 @@ class _Pool(Protocol):
     def close(self) -> None: ...
 
 
-def _stream(pool: _Pool, numbered: Iterator[tuple[int, Any]], ordered: bool) -> Iterator[tuple[Any, Any]]:
+def _stream(
+    pool: _Pool, numbered: Iterator[tuple[int, Any]], ordered: bool, lead: int
+) -> Iterator[tuple[Any, Any]]:
     held: dict[int, Any] = {}  # Items not yet yielded, oldest first.
     attempts: dict[int, int] = {}  # Those that are running.
     finished: dict[int, Any] = {}
     while True:
         capacity = pool.capacity
-        while len(attempts) < capacity and len(held) < _LEAD * capacity and (entry := next(numbered, None)):
+        while len(attempts) < capacity and len(held) < lead * capacity and (entry := next(numbered, None)):
             ticket, item = entry
             held[ticket], attempts[ticket] = item, 1
             pool.submit(ticket, item)
@@ -124,14 +132,20 @@ def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
 class _Processes:
     """Each worker has its own pipe and one item at a time, so a death is blamed on that item alone."""
 
-    def __init__(self, function: Callable[[Any], Any], capacity: int) -> None:
+    def __init__(self, function: Callable[[Any], Any], capacity: int, join_in: bool) -> None:
         self.capacity = capacity
         self._function = function
         self._processes: dict[Connection, multiprocessing.process.BaseProcess] = {}
         self._tickets: dict[Connection, int] = {}
+        self._threads: dict[Connection, threading.Thread] = {}
+        if join_in:
+            ours, theirs = multiprocessing.Pipe()
+            self._threads[ours] = threading.Thread(target=_answer, args=(function, theirs), daemon=True)
+            self._threads[ours].start()
 
     def submit(self, ticket: int, item: Any) -> None:
-        pipe = next((idle for idle in self._processes if idle not in self._tickets), None) or self._start()
+        pipes = (*self._threads, *self._processes)
+        pipe = next((idle for idle in pipes if idle not in self._tickets), None) or self._start()
         self._tickets[pipe] = ticket
         with suppress(ConnectionError):  # `collect` finds that the worker is dead.
             pipe.send(item)
@@ -143,6 +157,8 @@ class _Processes:
         try:
             return ticket, pipe.recv()
         except (EOFError, OSError):
+            if pipe in self._threads:
+                raise RuntimeError("the worker in this process stopped") from None
             process = self._processes.pop(pipe)
             pipe.close()
             process.join()
@@ -157,6 +173,9 @@ class _Processes:
             process.join(timeout=2)
             process.kill()
             process.join()
+        for pipe, thread in self._threads.items():
+            pipe.close()
+            thread.join()
 
     def _start(self) -> Connection:
         context = multiprocessing.get_context("spawn")
@@ -190,12 +209,15 @@ def _serve(pickled_function: bytes, pipe: Connection) -> None:
     # Leaving by an exception lets a half-written file be removed.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    function = pickle.loads(pickled_function)
-    with suppress(EOFError, ConnectionError, SystemExit):
-        while True:
-            pipe.send(_attempt(function, pipe.recv()))
+    _answer(pickle.loads(pickled_function), pipe)
     sys.stdout.flush()
     os._exit(0)  # Unloading the compiled kernels would keep the parent waiting for a second.
+
+
+def _answer(function: Callable[[Any], Any], pipe: Connection) -> None:
+    with pipe, suppress(EOFError, ConnectionError, SystemExit):
+        while True:
+            pipe.send(_attempt(function, pipe.recv()))
 
 
 def _die_with_parent() -> None:

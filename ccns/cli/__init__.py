@@ -1,5 +1,7 @@
 """The `ccns` command. Each command imports its work when it runs, so that help comes at once."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -18,6 +20,7 @@ for module in (run, render, centroid, calibrate, link, paper, sweep):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command. Bad input exits 2, and a failure of the system 1, each with a plain message."""
+    atexit.register(gc.freeze)  # A last collection of the libraries' objects would take half a second.
     try:
         app(arguments, prog_name="ccns")
     except ValueError as error:

@@ -86,7 +86,7 @@ def write_set(
 def _write_images(job: SetJob, workers: int | None, scheduler: str | None, progress: Progress) -> Written:
     written, count = Written(), len(job.recipe)
     batches = (range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH))
-    results = parallel_map(partial(_write_batch, job), batches, workers, scheduler)
+    results = parallel_map(partial(_write_batch, job), batches, workers, scheduler, join_in=True)
     with listing(job.folder, job.recipe, job.coco) as add, closing(results):
         for batch, entries in results:
             for index, entry in zip(

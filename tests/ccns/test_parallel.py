@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -44,6 +45,15 @@ def test_a_slow_item_holds_back_an_endless_stream_and_closing_ends_the_workers()
     assert next(taken) <= 9
     results.close()
     assert not multiprocessing.active_children()
+
+
+def test_joining_in_takes_the_place_of_one_process_and_leaves_no_thread():
+    threads = threading.active_count()
+    results = list(parallel_map(eval, ["__import__('os').getpid()"] * 20 + ["1 / 0"], 2, join_in=True))
+    assert isinstance(results.pop()[1].error, ZeroDivisionError)
+    processes = {result for _, result in results}
+    assert len(processes) == 2 and os.getpid() in processes
+    assert threading.active_count() == threads
 
 
 def test_unordered_results_come_as_they_finish():
