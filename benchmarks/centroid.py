@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
 from benchmarks.harness import Row, best_time, best_times, format_rows
+from benchmarks.machine import against_the_machine
 from ccns import ImageSet
 from ccns.centroiding.statistics import pair_up, rms, summarise
 from ccns.centroiding.trials import Case, expose
@@ -32,7 +33,13 @@ STARS = 10_000
 def rows() -> list[Row]:
     """Every comparison. It takes about a minute and a half, most of it the compiler's."""
     image, labels = min(ImageSet(sensors=range(0, 21, 2)), key=lambda pair: abs(len(pair[1]) - STARS))
-    return [_against_photutils(), _against_sep(image, labels), *_vectorised(image)]
+    find = partial(find_sources_fast, image, SIGMA, saturation=65535)
+    return [
+        _against_photutils(),
+        _against_sep(image, labels),
+        *against_the_machine({"Detect and centroid a frame": find}),
+        *_vectorised(image),
+    ]
 
 
 def _stamps(flux: float, count: int) -> tuple[Floats, Floats]:

@@ -13,14 +13,13 @@ import galsim
 import numpy as np
 
 from benchmarks.harness import Row, best_time, best_times, format_rows
+from benchmarks.machine import against_the_machine
 from ccns.scenario import load_scenario
 from ccns.world import World
-from ccns_imaging.detector.counters import draw_row
 from ccns_imaging.detector.model import Detector
 from ccns_imaging.detector.pattern import apply_pattern, pattern_of
 from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
 from ccns_imaging.frames.source import Windows
-from ccns_imaging.jit import kernel
 from ccns_imaging.render.labels import Sources
 from ccns_imaging.render.renderer import Renderer
 
@@ -38,7 +37,7 @@ def rows() -> list[Row]:
         _tracking("default", 250),
         _tracking("flight", 100),
         _large_sensor(default, sensor),
-        *_against_the_machine(default, sensor),
+        *_stages(default, sensor),
         _vectorised(sensor),
     ]
 
@@ -162,13 +161,7 @@ def _large_sensor(default: Renderer, sensor: int) -> Row:
     )
 
 
-@kernel
-def _fill_with_bits(bits: np.ndarray, height: int) -> None:
-    for y in range(height):
-        draw_row(bits[0], bits[1], np.uint64(1), 0, y)
-
-
-def _against_the_machine(renderer: Renderer, sensor: int) -> list[Row]:
+def _stages(renderer: Renderer, sensor: int) -> list[Row]:
     charge, readout, key = (
         renderer.expected_electrons(sensor, 0)[None, None],
         renderer.rig.readout,
@@ -185,12 +178,7 @@ def _against_the_machine(renderer: Renderer, sensor: int) -> list[Row]:
         ),
         "A fixed pattern": partial(apply_pattern, charge.copy(), one, corner, fields, pattern, key),
     }
-    limit, *times = best_times(
-        partial(_fill_with_bits, np.empty((2, 1024), np.int32), 1024), *jobs.values(), repeats=30
-    )
-    return [
-        Row(work, "64 random bits a pixel", t, limit, t / limit) for work, t in zip(jobs, times, strict=True)
-    ]
+    return against_the_machine(jobs)
 
 
 def _vectorised(sensor: int) -> Row:
