@@ -1,40 +1,13 @@
 """The whole command, as a user runs it: speed, memory, start-up, and how they grow with the job."""
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import dataclass
 
+from benchmarks.command import Cost, command
 from benchmarks.harness import Row, format_rows
 
 _MEMORY_LIMIT_GB = 1.5
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    cpu_s: float
-    gigabytes: float
-    output: str
-
-
-def command(*arguments: str) -> Cost:
-    """Wall time, CPU time and peak memory of one `ccns` process."""
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [sys.executable, "-m", "ccns", *arguments], stdout=subprocess.PIPE, text=True
-    ) as process:
-        output = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"ccns {' '.join(arguments)} failed")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return Cost(
-        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e9, output
-    )
 
 
 def run(duration_s: int, *settings: str) -> Cost:
@@ -69,7 +42,7 @@ def rows() -> list[Row]:
 
 
 def scaling_rows() -> list[Row]:
-    """CPU times of larger jobs against smaller ones. They take half an hour."""
+    """CPU times of larger jobs against smaller ones. They take a quarter of an hour."""
     run(40)
     base = run(300)
     large = run(300, "sensor.width_px=4096", "sensor.height_px=4096")
