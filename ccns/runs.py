@@ -27,6 +27,7 @@ from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider
 from ccns_imaging.frames.folder import FrameFolder, is_frame_folder
 from ccns_imaging.frames.recording import Recorder, Recording, is_recording
 from ccns_imaging.frames.source import FrameSource
+from ccns_imaging.signal.code import MESSAGE_CHIPS
 from ccns_nav import Solution, Trajectory
 
 _MOST_PROBLEMS_LISTED = 10
@@ -94,7 +95,8 @@ def run(
         recorder.close()
     solution = solve(observations, briefing.settings, progress)
     scored = score(world, observations, work, solution, orbit_times(observations, solution))
-    outcome = Outcome(observations, work, solution, scored, _warnings(solution, []))
+    problems = _too_short(solution, observations.duration_s, briefing)
+    outcome = Outcome(observations, work, solution, scored, _warnings(solution, problems))
     return _finish(outcome, folder, source, format_scenario(scenario), progress)
 
 
@@ -140,7 +142,8 @@ def navigate(
     folder = None if out is None else claim_folder(Path(out), overwrite)
     observations, work = observe(source, briefing, centroider, workers or core_count(), progress)
     solution = solve(observations, briefing.settings, progress)
-    outcome = Outcome(observations, work, solution, None, _warnings(solution, stored.problems))
+    problems = _too_short(solution, observations.duration_s, briefing) + stored.problems
+    outcome = Outcome(observations, work, solution, None, _warnings(solution, problems))
     return _finish(outcome, folder, source, None, progress)
 
 
@@ -167,6 +170,15 @@ def _calibrated(source: FrameSource, briefing: Briefing) -> tuple[FrameSource, B
         return source, briefing
     rig = apply_calibration(Path(name), briefing.rig)
     return correct_frames(Path(name), source, briefing.rig), replace(briefing, rig=rig)
+
+
+def _too_short(solution: Solution, duration_s: float, briefing: Briefing) -> list[str]:
+    message_s = MESSAGE_CHIPS * briefing.chip_s
+    if solution.orbit is not None or duration_s > 1.25 * message_s:
+        return []
+    return [
+        f"The frames last only {duration_s:g} s, and a beacon's first message takes up to {message_s:g} s"
+    ]
 
 
 def _warnings(solution: Solution, problems: list[str]) -> list[str]:

@@ -139,6 +139,7 @@ def test_dark_beacons_give_a_result_that_says_so(tmp_path, ccns_command):
     )
     assert status == 0
     assert "No orbit" in err
+    assert "last only 8 s, and a beacon's first message takes up to 24 s" in err
     assert (json.loads(out)["fix_availability"], json.loads(out)["first_fix_s"]) == (0, None)
     assert not (tmp_path / "orbit.oem").exists()
     assert "No orbit" in (tmp_path / "report.html").read_text()
