@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sep
+import tetra3rs
 from astropy.io import fits
 from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
@@ -80,6 +82,18 @@ def test_noise_has_no_solution_and_an_impossible_width_is_refused(sky):
             solve_image(noise, fov, sky.catalog)
 
 
+def solved_by_sep_and_tetra3(pixels, database):
+    data = pixels.astype(np.float32)
+    background = sep.Background(data)
+    background.subfrom(data)
+    found = np.sort(sep.extract(data, 3, err=background.globalrms, minarea=3), order="flux")[::-1]
+    x, y, _ = sep.winpos(data, found["x"], found["y"], 1.0)
+    centroids = np.column_stack([x - 511.5, y - 383.5, found["flux"]])
+    return database.solve_from_centroids(
+        centroids, fov_estimate_deg=11.4, fov_max_error_deg=1, image_shape=data.shape, solve_timeout_ms=None
+    )
+
+
 def test_real_frames_of_one_camera(reference):
     # Pointing, star count and RMS from SEP's centroids and tetra3rs with no distortion model.
     listed = {
@@ -88,6 +102,7 @@ def test_real_frames_of_one_camera(reference):
         "Alt60_Azi-135": (240.4643, 28.9399, 30, 6.8),
     }
     catalog, solutions = load_catalog(2019.57), []
+    database = tetra3rs.SolverDatabase.generate_from_gaia(max_fov_deg=12)
     for name, (ra, dec, count, rms) in listed.items():
         image = read_image(next(reference.glob(f"stars/tetra3/*{name}_*")))
         solutions.append(solve_image(image.pixels, np.radians(11), catalog, saturation=image.saturation))
@@ -95,6 +110,11 @@ def test_real_frames_of_one_camera(reference):
         assert miss(found, direction_of(*np.radians([ra, dec]))) < 15 * ARCSEC
         assert found["matched"] >= count
         assert np.sqrt(np.mean(solutions[-1].misses[:count] ** 2)) < rms * ARCSEC
+        # The list does not name its stars, so the peers run again, and we are scored on their stars.
+        peer, own = solved_by_sep_and_tetra3(image.pixels, database), solutions[-1].fit
+        same = np.isin(catalog.ids[own.observations.stars[own.inliers]], peer.matched_catalog_ids)
+        assert same.sum() >= max(count, 0.9 * peer.num_matches)
+        assert np.sqrt(np.mean(solutions[-1].misses[same] ** 2)) < min(rms, peer.rmse_arcsec) * ARCSEC
     fit = calibrate_camera(solutions, catalog)
     # The lens is sold as 35 mm, and the binned pixels are 6.9 µm.
     assert fit.rig.sensors[0].camera.fx == pytest.approx(35 / 6.9e-3, rel=0.02)
