@@ -88,7 +88,7 @@ def centroid(
     if facts["psf_stars"]:
         print(
             f"PSF {facts['psf_fwhm_px']:.2f} px FWHM, gain {facts['gain_e_per_adu']:.3g} e-/ADU "
-            f"({facts['psf_stars']} stars used)"
+            f"(stars used: {facts['psf_stars']})"
         )
 
 
