@@ -47,7 +47,7 @@ class BeaconFit:
     chi2 : reduced, over the samples that decide the position. The covariance is scaled by it
         when it is too large to be chance.
     blend : starlight under the spot, as a share of the beacon's own light.
-    lit : (frames,) the lit share of each exposure.
+    lit, lit_times : (frames,) the lit share of each exposure, and the time of that share's middle.
     starlight, terms : (rows, columns, frames) electrons, and (rows, columns) their polynomial's size.
     """
 
@@ -56,6 +56,7 @@ class BeaconFit:
     chi2: float
     blend: float
     lit: Floats
+    lit_times: Floats
     starlight: Floats
     terms: Ints
 
@@ -133,17 +134,23 @@ def _light_curve(
 
 
 @fast_kernel
-def _lit_shares(timing: tuple, phase: float) -> tuple[Floats, Floats]:
-    """The lit share of each exposure, and its slope in the chip phase."""
-    _, phases, exposure, chips, first_chip = timing
+def _lit_shares(timing: tuple, phase: float) -> tuple[Floats, Floats, Floats]:
+    """The lit share of each exposure, its slope in the chip phase, and the time of its middle.
+
+    A partly lit frame shows the spot where it was at that time. Mid-exposure would cost metres of orbit.
+    """
+    times, phases, exposure, chips, first_chip = timing
+    exposure_s = exposure * (times[1] - times[0]) / (phases[1] - phases[0])
     chip, spill = chip_overlaps(phases, phase, exposure)
-    lit, slope = np.empty(len(chip)), np.empty(len(chip))
+    lit, slope, lit_times = np.empty(len(chip)), np.empty(len(chip)), np.empty(len(chip))
     for t in range(len(chip)):
         early = chips[min(max(chip[t] - first_chip, 0), len(chips) - 1)]
         late = chips[min(max(chip[t] - first_chip + 1, 0), len(chips) - 1)]
         lit[t] = early + spill[t] * (late - early)
         slope[t] = (late - early) / exposure if spill[t] > 0 else 0.0
-    return lit, slope
+        moment = (late - early) * spill[t] * (1 - spill[t]) / 2
+        lit_times[t] = times[t] + (exposure_s * moment / lit[t] if lit[t] > 0 else 0.0)
+    return lit, slope, lit_times
 
 
 @fast_kernel
@@ -207,8 +214,8 @@ def _accumulate(
 ) -> tuple[Floats, float, float]:
     """The normal equations with starlight eliminated, residual last; χ²; the blend. Updates `starlight`."""
     rows, columns, frames = electrons.shape
-    times, level, fixed = timing[0], values[LEVEL], _PARAMETERS + 1
-    lit, slope = _lit_shares(timing, values[PHASE])
+    level, fixed = values[LEVEL], _PARAMETERS + 1
+    lit, slope, times = _lit_shares(timing, values[PHASE])
     across = _profiles(times, values[X], values[VX], bend[0], values[WIDTH], columns)
     down = _profiles(times, values[Y], values[VY], bend[1], values[WIDTH], rows)
     design, weight, weighted = np.empty((fixed + MAX_TERMS, frames)), np.empty(frames), np.empty(frames)
@@ -277,9 +284,9 @@ def _fit(
     prior_weights: Floats,
     bend: Floats,
     basis: Floats,
-) -> tuple[Floats, Floats, float, float, Floats, Floats, Ints]:
+) -> tuple[Floats, Floats, float, float, Floats, Floats, Floats, Ints]:
     values, n = start.copy(), _PARAMETERS
-    lit = _lit_shares(timing, start[PHASE])[0]
+    lit, _, lit_times = _lit_shares(timing, start[PHASE])
     terms, starlight = _starlit_terms(electrons, variance, lit, basis)
     system, covariance = np.empty((n, 2 * n + 1)), np.empty((n, n))
     for iteration in range(20):
@@ -311,5 +318,5 @@ def _fit(
             break
         settled = move**2 < 0.25 * (covariance[X, X] + covariance[Y, Y]) and abs(system[PHASE, n]) < 0.02
         if iteration > 0 and settled:
-            return values, covariance, chi2, blend, lit, starlight, terms
-    return values, covariance, np.inf, 0.0, lit, starlight, terms
+            return values, covariance, chi2, blend, lit, lit_times, starlight, terms
+    return values, covariance, np.inf, 0.0, lit, lit_times, starlight, terms

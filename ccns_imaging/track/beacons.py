@@ -210,7 +210,7 @@ class BeaconTracker:
             ]
         centroid: tuple[Floats, Floats] | None = fit.values[X : Y + 1], fit.covariance[X : Y + 1, X : Y + 1]
         if self._centroider is not None:
-            centroid = centroid_stack(self._centroider, patch, times, fit, psf_sigma)
+            centroid = centroid_stack(self._centroider, patch, fit, psf_sigma)
         if centroid is not None:
             brightness = (fit.values[LEVEL], fit.lit.sum())
             phase = (fit.values[PHASE], math.sqrt(fit.covariance[PHASE, PHASE]))

@@ -12,7 +12,7 @@ _HALF_SIDE = 3
 
 
 def centroid_stack(
-    centroider: Centroider, patch: Patch, times: Floats, fit: BeaconFit, psf_sigma: float
+    centroider: Centroider, patch: Patch, fit: BeaconFit, psf_sigma: float
 ) -> tuple[Floats, Floats] | None:
     """Position (2,) at the block's epoch and covariance (2, 2); None if the centroider fails.
 
@@ -21,7 +21,7 @@ def centroid_stack(
     """
     frames = np.flatnonzero(fit.lit > 0)
     weights = fit.lit[frames]
-    travel = np.outer(times[frames], fit.values[[VX, VY]])
+    travel = np.outer(fit.lit_times[frames], fit.values[[VX, VY]])
     centres = np.rint(fit.values[[X, Y]] + travel).astype(int)
     half = max(_HALF_SIDE, round(4 * fit.values[WIDTH]))
     offsets = np.arange(-half, half + 1)

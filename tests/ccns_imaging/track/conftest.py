@@ -71,8 +71,11 @@ class PlainCamera:
         opened, closed = (
             np.interp(self.phase(times + s), np.arange(2401), self._lit_so_far) for s in (-0.01, 0.01)
         )
+        instants = times[:, None] + np.linspace(-0.0099, 0.0099, 100)
+        shining = np.diff(self._lit_so_far)[self.phase(instants).astype(int) % 2400] + 1e-9
         mean = 6.6 + spot(
-            self.position(times), self.electrons * (closed - opened) / (0.02 * self.chips_per_s)
+            self.position(np.average(instants, 1, shining)),
+            self.electrons * (closed - opened) / (0.02 * self.chips_per_s),
         )
         for x, y, electrons in self.stars:
             centres = np.array([x, y]) + np.outer(tags, [-2.0, 0.3])
