@@ -41,7 +41,7 @@ CASES = {
     "exact": Case("default", 5, _EXACT, {"orbit_rms_m": 1.0}),
     "swarm": Case("default", 5, _SWARM | _EXACT, {"orbit_rms_m": 1.2}),
     "flight": Case("flight", 5, {}, {"orbit_rms_m": 5, "mounting_rms_arcsec": 0.3, "clock_error_ms": 0.2}),
-    "flight-true-rig": Case("flight", 2, _TRUE_RIG),
+    "flight-true-rig": Case("flight", 5, _TRUE_RIG),
     "bad-ephemeris": Case("default", 1, {"faults.bad_ephemeris_id": 41}),
     "no-stars": Case("default", 3, _NO_STARS, {"fix_rms_m": 110, "orbit_rms_m": 9}),
 }
