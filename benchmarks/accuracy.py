@@ -24,6 +24,7 @@ _TRUE_RIG = {
     for key in ("mounting_arcsec", "focal_percent", "principal_point_px", "unknown_distortion")
 }
 _EVERY_RUN = {"false_ids": 0, "first_fix_s": 30}
+_RATIO_SEEDS = 20  # Five would leave a ratio of two orbit errors uncertain by a quarter.
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,11 @@ class Case:
 
 
 CASES = {
-    "default": Case("default", 5, {}, {"fix_rms_m": 48, "orbit_rms_m": 3.5}),
+    "default": Case("default", _RATIO_SEEDS, {}, {"fix_rms_m": 48, "orbit_rms_m": 3.5}),
     "exact": Case("default", 5, _EXACT, {"orbit_rms_m": 1.0}),
     "swarm": Case("default", 5, _SWARM | _EXACT, {"orbit_rms_m": 1.2}),
     "flight": Case("flight", 5, {}, {"orbit_rms_m": 5, "mounting_rms_arcsec": 0.3, "clock_error_ms": 0.2}),
-    "flight-true-rig": Case("flight", 5, _TRUE_RIG),
+    "flight-true-rig": Case("flight", _RATIO_SEEDS, _TRUE_RIG),
     "bad-ephemeris": Case("default", 1, {"faults.bad_ephemeris_id": 41}),
     "no-stars": Case("default", 3, _NO_STARS, {"fix_rms_m": 110, "orbit_rms_m": 9}),
 }
