@@ -1,7 +1,7 @@
 """What the front end measures: directions to beacons, and attitudes from stars."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -30,8 +30,13 @@ class Sightings:
     emission_s: np.ndarray
     """When the light received at `time_s` left the beacon, in system time; NaN if not decoded."""
     emission_sigma_s: np.ndarray
+    slow_sigma: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The part of a direction's error that lasts for minutes, such as its sensor's calibration error, in
+    radians on each axis. `covariance` includes it. By default there is none."""
 
     def __post_init__(self) -> None:
+        if not np.size(self.slow_sigma):
+            object.__setattr__(self, "slow_sigma", np.zeros(np.size(self.time_s)))
         _conform(self, {"direction": (3,), "covariance": (3, 3), "beacon_state": (6,)})
 
     def __len__(self) -> int:
@@ -40,11 +45,11 @@ class Sightings:
     @property
     def usable(self) -> np.ndarray:
         """The rows with a time, a direction, a covariance and a beacon state. Estimators skip the others."""
-        total = self.time_s + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
+        total = self.time_s + self.slow_sigma + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
         return np.isfinite(total + self.direction.sum(axis=1)) & self.direction.any(axis=1)
 
     def __getitem__(self, rows: ArrayLike | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +72,19 @@ class Attitudes:
 def join(tables: Sequence[Sightings]) -> Sightings:
     """The rows of several tables as one."""
     return Sightings(
-        *(np.concatenate([getattr(t, field.name) for t in tables]) for field in fields(Sightings))
+        *(np.concatenate([getattr(t, column.name) for t in tables]) for column in fields(Sightings))
     )
 
 
 def _conform(table: Sightings | Attitudes, row_shapes: dict[str, tuple[int, ...]]) -> None:
     """Make every column an array of its type, and check that they agree in length."""
     types = {"beacon_id": int, "track": int, "known": bool}
-    for field in fields(table):
-        column: np.ndarray = np.asarray(getattr(table, field.name), types.get(field.name, float))
-        shape = (np.size(table.time_s), *row_shapes.get(field.name, ()))
-        if column.shape != shape and (column.size or shape[0]):
-            raise NavError(f"{field.name}: expected shape {shape}, found {column.shape}")
-        object.__setattr__(table, field.name, column.reshape(shape))
+    count, columns = np.size(table.time_s), vars(table)
+    for name, values in columns.items():
+        column: np.ndarray = np.asarray(values, types.get(name, float))
+        shape = (count, *row_shapes.get(name, ()))
+        if column.shape != shape:
+            if column.size or count:
+                raise NavError(f"{name}: expected shape {shape}, found {column.shape}")
+            column = column.reshape(shape)
+        columns[name] = column

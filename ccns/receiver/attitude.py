@@ -22,6 +22,7 @@ _GUIDES_PER_FIELD = 150
 _WELL_KNOWN_PX = 0.002  # a catalogue's error is the same in every block, so it never averages away
 # A gyro's drift over one block, up to which it keeps the guide stars in their windows, or stands in for them.
 _GYRO_PREDICTS_PX, _GYRO_STANDS_IN_PX = 1.0, 0.1
+_MOST_CALIBRATION_BLOCKS = 300  # so that a fit in flight takes well under a block's time
 _HITS_TO_LOCK = 2
 _MISSES_TO_LOSE = 2
 _FIRST_REST_BLOCKS, _LONGEST_REST_BLOCKS = 1, 240  # between attempts to identify stars
@@ -105,6 +106,15 @@ class AttitudeEstimator:
         )
         return BlockAttitude(self._path, covariance, prediction if path and was_adrift else None, is_followed)
 
+    def recalibrate(self, block: int, velocity_at: VelocityAt) -> None:
+        """Improve the rig with the guide stars of some of the blocks so far."""
+        rows = np.frombuffer(self._rows, STAR_MEASUREMENT)
+        rows = rows[rows["block"] % (block // _MOST_CALIBRATION_BLOCKS + 1) == 0]
+        blocks, epochs = np.unique(rows["block"], return_inverse=True)
+        self.calibration.improve([_observations(rows, epochs + 1)], self._blocks.epochs(blocks), velocity_at)
+        if self._tracker is not None:
+            self._tracker.uncalibrated = self.calibration.uncalibrated
+
     def review(self, velocity_at: VelocityAt) -> tuple[Attitudes | None, RigCalibration | None]:
         """Solve every block again, and the rig if it was surveyed, now that the velocities are known."""
         rows = np.frombuffer(bytes(self._rows), STAR_MEASUREMENT)
@@ -162,7 +172,11 @@ class AttitudeEstimator:
         return stars.path.anchored(0.0, fit.body_from_inertial[0]), fit.covariance[0] + variance * np.eye(3)
 
     def _fit(self, rows: np.ndarray, epochs: Ints, velocities: Floats) -> AttitudeFit:
-        return fit_attitudes(_observations(rows, epochs), self.calibration.rig, self._catalog, velocities)
+        """A star on a poorly calibrated sensor counts for less."""
+        rig, rows = self.calibration.rig, rows.copy()
+        rig_errors_px = self.calibration.direction_sigmas * rig.lenses[:, 0]
+        rows["sigma"] = np.hypot(rows["sigma"], rig_errors_px[rows["sensor"]])
+        return fit_attitudes(_observations(rows, epochs), rig, self._catalog, velocities)
 
     def _acquire(self, block: int, velocity: Floats) -> AttitudePath | None:
         """Identify the stars of one full frame with no prior, and follow them to the block's end."""

@@ -109,6 +109,7 @@ class FrontEnd:
             known=announced.known,
             emission_s=announced.emission_s,
             emission_sigma_s=rows["chip_phase_sigma"] * self._chip_s,
+            slow_sigma=direction_sigmas[rows["sensor"]],
         )
 
 

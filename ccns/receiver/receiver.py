@@ -107,9 +107,8 @@ class Receiver:
             raise InputError(f"frame_count: {self._source.frame_count} frames hold no further whole second")
         front_end, block = self._front_end, self._block
         tag_s = float(front_end.blocks.epochs(block))
-        calibration = front_end.attitude.calibration
-        if calibration.awaits_velocity and self._velocity.is_known:
-            calibration.solve_survey(self._velocity.with_hindsight)
+        if self._velocity.is_known and front_end.attitude.calibration.falls_due(block):
+            front_end.attitude.recalibrate(block, self._velocity.with_hindsight)
 
         attitude, sightings = front_end.measure(block, self._velocity.latest(tag_s))
         stars, body_rate = None, np.full(3, np.nan)

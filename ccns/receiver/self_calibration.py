@@ -17,22 +17,23 @@ VelocityAt = Callable[[Floats], Floats]
 _UNCALIBRATED_SIGMA = 10 * ARCSEC
 # Until its own velocity is known, a receiver takes the stars' aberration by it for errors of its mountings.
 _UNKNOWN_ABERRATION_SIGMA = 3 * ARCSEC
+_SHORTEST_WAIT_BLOCKS = 60
+_BLIND_WAIT_GROWTH = 0.25  # a sensor that was dazzled in the survey should not wait long once it sees stars
 
 
 class SelfCalibration:
-    """A survey of stars in one burst of full frames, solved again as more becomes known.
+    """A survey of stars in one burst of full frames, solved again with the guide stars that follow it.
 
     Attributes
     ----------
     rig : the best belief so far.
     direction_sigmas : (sensors,) the error that this leaves in a direction, in radians on each axis.
-    awaits_velocity : whether `rig` was fitted without the receiver's own velocity.
     """
 
     def __init__(self, rig: Rig, catalog: StarCatalog) -> None:
         self.rig = self._prior = rig
         self.direction_sigmas = np.zeros(len(rig.sensors))
-        self.awaits_velocity = False
+        self._next_block = 0.0
         self._catalog = catalog
         self._survey: StarObservations | None = None
         self._survey_time_s = 0.0
@@ -47,15 +48,21 @@ class SelfCalibration:
         survey = observe_stars(source, self.rig, self._catalog, frames, velocity)
         if len(survey.unsolved) < len(self.rig.sensors):
             self._prior, self._survey, self._survey_time_s = survey.rig, survey.observations, survey.time_s
-            self.solve_survey(lambda times: velocity[None])
+            self.improve([], np.empty(0), lambda times: velocity[None])
             self.direction_sigmas = np.hypot(self.direction_sigmas, _UNKNOWN_ABERRATION_SIGMA)
-            self.awaits_velocity = True
 
-    def solve_survey(self, velocity_at: VelocityAt) -> None:
-        """Fit the rig to the survey alone, which is quick enough to do in flight."""
-        if (calibration := self.solve_with([], np.empty(0), velocity_at)) is not None:
+    def improve(self, stars: list[StarObservations], times: Floats, velocity_at: VelocityAt) -> None:
+        """Take the rig that `solve_with` gives as the belief."""
+        if (calibration := self.solve_with(stars, times, velocity_at)) is not None:
             self.rig, self.direction_sigmas = calibration.rig, calibration.direction_sigma
-            self.awaits_velocity = False
+
+    def falls_due(self, block: int) -> bool:
+        """Whether to improve the rig in this block. Each wait is longer, since more stars add ever less."""
+        if self._survey is None or block < self._next_block:
+            return False
+        growth = _BLIND_WAIT_GROWTH if self.uncalibrated.any() else 1
+        self._next_block = block + max(_SHORTEST_WAIT_BLOCKS, growth * block)
+        return True
 
     def solve_with(
         self, stars: list[StarObservations], times: Floats, velocity_at: VelocityAt

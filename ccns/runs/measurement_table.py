@@ -29,7 +29,7 @@ _QUATERNION = [f"attitude_q{part}" for part in "xyzw"]
 _UNITS = {
     **dict.fromkeys(["time_s", "emission_s", "emission_sigma_s"], "s"),
     **dict.fromkeys(["x", "y", "sigma_x", "sigma_y"], "pix"),
-    **dict.fromkeys(["sigma_arcsec", "attitude_sigma_arcsec"], "arcsec"),
+    **dict.fromkeys(["sigma_arcsec", "slow_sigma_arcsec", "attitude_sigma_arcsec"], "arcsec"),
     **dict.fromkeys(_SKY, "deg"),
     **dict(zip(_STATE, ["m"] * 3 + ["m/s"] * 3, strict=True)),
     "electrons": "electron",
@@ -56,6 +56,8 @@ def measurement_columns(observations: Observations, work: PixelWork | None) -> d
         columns |= {name: rows[name] for name in ("electrons", "lit_frames", "flags")}
     columns |= {"usable": observations.usable, **dict(zip(_LINE, seen.direction.T, strict=True))}
     columns["sigma_arcsec"] = np.sqrt(np.trace(seen.covariance, axis1=1, axis2=2) / 2) / ARCSEC
+    if seen.slow_sigma.any():
+        columns["slow_sigma_arcsec"] = seen.slow_sigma / ARCSEC
     columns |= {**dict(zip(_STATE, seen.beacon_state.T, strict=True)), "ephemeris_known": seen.known}
     columns |= {"emission_s": seen.emission_s, "emission_sigma_s": seen.emission_sigma_s}
     if (attitudes := observations.attitudes) is not None and len(attitudes.time_s):
@@ -100,6 +102,7 @@ def read_measurements(path: Path, epoch_utc: str | None = None) -> tuple[Observa
         *_SKY,
         *_QUATERNION,
         "time_s",
+        "slow_sigma_arcsec",
         "attitude_sigma_arcsec",
         "emission_s",
         "emission_sigma_s",
@@ -138,6 +141,9 @@ def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None
     states, sigmas = reader.stack(_STATE), table["sigma_arcsec"] * ARCSEC
     usable = reader.column("usable", True)
     reader.require(~usable | (sigmas > 0) & (sigmas < 0.1), "sigma_arcsec", "must be a small positive angle")
+    slow_sigmas = np.nan_to_num(reader.column("slow_sigma_arcsec", 0.0)) * ARCSEC
+    is_part = (slow_sigmas >= 0) & (slow_sigmas <= sigmas * (1 + 1e-6))
+    reader.require(~usable | is_part, "slow_sigma_arcsec", "must lie between 0 and sigma_arcsec")
     in_orbit = (length(states[:, :3]) > EARTH_RADIUS) & (length(states[:, :3]) < 1e9)
     reader.require(~usable | in_orbit, _STATE[0], "the beacon's position, in metres, is not in orbit")
     in_motion = (length(states[:, 3:]) > 100) & (length(states[:, 3:]) < 2e4)
@@ -159,6 +165,7 @@ def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None
         known=reader.column("ephemeris_known", True),
         emission_s=emissions,
         emission_sigma_s=emission_sigmas,
+        slow_sigma=slow_sigmas,
     )
     sigma = reader.stated("ephemeris_sigma_m", _USUAL_EPHEMERIS_SIGMA_M, _LARGEST_LEVEL)
     duration_s = max(reader.stated("duration_s", 0.0, MAX_DURATION_S), float(times.max()))

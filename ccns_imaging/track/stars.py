@@ -81,9 +81,9 @@ class StarTracker:
         candidates: Ints,
         uncalibrated: Bools,
     ) -> None:
-        self.rig = rig
+        self.rig, self.uncalibrated = rig, uncalibrated
         self._source, self._blocks, self._catalog = source, blocks, catalog
-        self._candidates, self._uncalibrated = candidates, uncalibrated
+        self._candidates = candidates
         self._focal_px = float(rig.lenses[:, 0].mean())
         self._stars = self._sensors = np.empty(0, np.int64)
         self._next_choice = 0
@@ -156,7 +156,7 @@ class StarTracker:
         """The stars in some frames and the path through them; None unless every frame read shows them."""
         if len(guides.stars) < LEAST_STARS:
             return None
-        slacks = np.maximum(self._uncalibrated[guides.sensors] * _SLACK_PX, slack)
+        slacks = np.maximum(self.uncalibrated[guides.sensors] * _SLACK_PX, slack)
         reading = read_stars(self._source, self.rig, guides, frames, prediction, slacks)
         knots = self._blocks.tags(frames) - prediction.epoch_s
         fit = fit_path(prediction, knots, reading.samples, guides.directions)

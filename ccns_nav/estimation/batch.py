@@ -83,7 +83,7 @@ class BatchEstimator:
         self._clock_information = np.linalg.inv(clock.covariance if clock else _EXACT_CLOCK)
 
         self.arc = Arc(nodes, trajectory.states(nodes), burn_parameters(preliminary.burns))
-        self._slow = SlowErrors(options, self.arc, sightings.time_s, self._beacon)
+        self._slow = SlowErrors(options, self.arc, sightings, self._beacon)
         self._covariances = preliminary.covariances(nodes)
         self.shared = np.zeros(ephemeris_columns(np.array(len(self._ids)))[0])
         self.noise = self.least_noise = 0.0

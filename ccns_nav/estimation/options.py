@@ -75,9 +75,11 @@ def drift_time_s(options: NavigationOptions) -> float:
     return options.ephemeris_drift_time_s or math.inf
 
 
-def slow_sigma_m(options: NavigationOptions, range_m: np.ndarray | float) -> np.ndarray:
-    """Ephemeris drift and mounting drift together, as an error of the beacon's position."""
-    return np.hypot(options.ephemeris_drift_m, options.mounting_drift_rad * range_m)
+def slow_sigma_m(
+    options: NavigationOptions, range_m: np.ndarray | float, own_sigma: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Ephemeris drift, mounting drift and a sighting's own slow error, as an error of the beacon's position."""
+    return np.hypot(options.ephemeris_drift_m, np.hypot(options.mounting_drift_rad, own_sigma) * range_m)
 
 
 def snapshot_sigma_m(options: NavigationOptions) -> float:

@@ -17,6 +17,7 @@ from ccns_nav.estimation.options import (
     NavigationOptions,
     drift_time_s,
 )
+from ccns_nav.sightings import Sightings
 
 _PASS_S = 1200.0  # over a longer time, a beacon's drift counts as part of its constant error
 
@@ -26,35 +27,36 @@ class SlowErrors:
 
     Parameters
     ----------
-    times, beacon
-        For each sighting, its time and its beacon's place in the list of beacons.
+    beacon
+        For each sighting, its beacon's place in the list of beacons.
     """
 
-    def __init__(self, options: NavigationOptions, arc: Arc, times: np.ndarray, beacon: np.ndarray) -> None:
+    def __init__(self, options: NavigationOptions, arc: Arc, sightings: Sightings, beacon: np.ndarray) -> None:
         span_s = arc.nodes[-1] - arc.nodes[0]
         block_s = min(BLOCK_NODES * arc.step_s, span_s)
 
-        def variance(sigma: float, lasting_s: float) -> float:
-            return sigma**2 * min(lasting_s, span_s) / block_s
+        def variance(sigma: np.ndarray | float, lasting_s: float) -> np.ndarray:
+            return np.square(sigma) * min(lasting_s, span_s) / block_s
 
         self.attitude_sigma = np.sqrt(variance(options.attitude_drift_rad, 2 * ATTITUDE_DRIFT_TIME_S))
-        self._angle_variance = variance(options.mounting_drift_rad, 2 * MOUNTING_DRIFT_TIME_S)
+        angle_sigmas = np.hypot(options.mounting_drift_rad, np.nan_to_num(sightings.slow_sigma))
+        self._angle_variances = variance(angle_sigmas, 2 * MOUNTING_DRIFT_TIME_S)
         self._position_variance = variance(options.ephemeris_drift_m, min(2 * drift_time_s(options), _PASS_S))
         self._position_variance += variance(options.ephemeris_step_m, MESSAGE_S)
 
         # Sorted by block, with the attitude first in each. Beacons with no errors share one unknown.
         owners = beacon.max() + 2
-        attitude = arc.interval(np.nan_to_num(times)) // BLOCK_NODES * owners
-        own = attitude + 1 + beacon * bool(self._angle_variance or self._position_variance)
+        attitude = arc.interval(np.nan_to_num(sightings.time_s)) // BLOCK_NODES * owners
+        own = attitude + 1 + beacon * bool(angle_sigmas.any() or self._position_variance)
         keys, index = np.unique([attitude, own], return_inverse=True)
         self.size = 3 * len(keys)
         self.columns = (3 * index.reshape(2, -1).T[..., None] + np.arange(3)).reshape(-1, 6) - self.size
         """For each sighting, those of the attitude and of its beacon, counted back from the end."""
         self._block_starts = 3 * np.flatnonzero(keys % owners == 0)
 
-    def beacon_sigma(self, range_m: np.ndarray) -> np.ndarray:
-        """In metres, on each axis of the beacon's position."""
-        return np.sqrt(self._position_variance + self._angle_variance * range_m**2)
+    def beacon_sigma(self, rows: np.ndarray, range_m: np.ndarray) -> np.ndarray:
+        """For some of the sightings, in metres on each axis of the beacon's position."""
+        return np.sqrt(self._position_variance + self._angle_variances[rows] * range_m**2)
 
     def eliminate(self, normal: NormalEquations) -> NormalEquations:
         """The equations of the other unknowns alone."""

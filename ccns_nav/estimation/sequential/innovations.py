@@ -144,7 +144,7 @@ class _Model:
         self.lines, self.light_time_s = apparent_line(mean[ORBIT], self._beacons)
         self._ranges = length(self.lines)
         self._constant = self._slow = kalman.columns(beacon_ids)
-        self._slow_sigma = slow_sigma_m(options, self._ranges)
+        self._slow_sigma = slow_sigma_m(options, self._ranges, sightings.slow_sigma)
         errors = mean[self._constant]
         if kalman.has_slow_errors:
             self._slow = kalman.columns(beacon_ids, slow=True)

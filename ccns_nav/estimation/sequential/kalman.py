@@ -1,7 +1,7 @@
 """The filter's state and covariance, and how they move from one epoch to the next.
 
 The orbit holds at the instant when the receiver's clock read `time_s`. After the fixed states come blocks of
-three for the beacons: a constant ephemeris error in metres and, if the options call for one, a slow error of
+three for the beacons: a constant ephemeris error in metres and, if the options or sightings call for one, a slow error of
 unit variance. Both are in the beacon's radial, along-track and cross-track axes.
 """
 
@@ -86,6 +86,7 @@ class KalmanState:
         self.constant_blocks: dict[int, int] = {}
         """By beacon ID, the index of the first state of its constant error."""
         self._slow_blocks: dict[int, int] = {}
+        self._slow_sigmas: dict[int, float] = {}
         self._last_seen: dict[int, float] = {}
         self._perturbations = Perturbations(epoch, options.forces)
         self._force_step: _ForceStep | None = None
@@ -102,14 +103,16 @@ class KalmanState:
         blocks = self._slow_blocks if slow else self.constant_blocks
         return np.array([blocks[beacon] for beacon in beacon_ids], int)[:, None] + _AXES
 
-    def admit(self, beacon_ids: list[int]) -> None:
-        """Give states to those of the beacons that have none."""
-        for beacon in beacon_ids:
+    def admit(self, beacon_ids: list[int], own_sigmas: np.ndarray) -> None:
+        """Give states to those of the beacons that have none. `own_sigmas` are `Sightings.slow_sigma`."""
+        self.has_slow_errors |= bool(own_sigmas.any())
+        sigmas = slow_sigma_m(self.options, TYPICAL_RANGE_M, own_sigmas).tolist()
+        for beacon, sigma in zip(beacon_ids, sigmas, strict=True):
             self._last_seen[beacon] = self.time_s
             if beacon not in self.constant_blocks:
                 self.constant_blocks[beacon] = self._append(self.ephemeris_variance)
-            if self.has_slow_errors and beacon not in self._slow_blocks:
-                self._slow_blocks[beacon] = self._append(1.0)
+            if self.has_slow_errors:
+                self._rescale_slow_error(beacon, sigma)
 
     def predict(self, time_s: float) -> None:
         """Move on to a later reading of the receiver's clock.
@@ -173,11 +176,19 @@ class KalmanState:
         rows[:, fixed] = (corner + corner.T) / 2
         self.covariance[fixed], self.covariance[:, fixed] = rows, rows.T
         if self.has_slow_errors:
-            self._decay_slow_errors(math.exp(-step * self._slow_decay_rate))
+            self._decay_slow_errors(list(self._slow_blocks), math.exp(-step * self._slow_decay_rate))
         self.time_s = time_s
 
-    def _decay_slow_errors(self, decay: float) -> None:
-        slow = self.columns(list(self._slow_blocks), slow=True).ravel()
+    def _rescale_slow_error(self, beacon: int, sigma: float) -> None:
+        """On another sensor, or after a new calibration, the smaller error is taken as a part of the larger."""
+        if beacon not in self._slow_blocks:
+            self._slow_blocks[beacon] = self._append(1.0)
+        elif (before := self._slow_sigmas[beacon]) != sigma:
+            self._decay_slow_errors([beacon], min(before, sigma) / max(before, sigma))
+        self._slow_sigmas[beacon] = sigma
+
+    def _decay_slow_errors(self, beacon_ids: list[int], decay: float) -> None:
+        slow = self.columns(beacon_ids, slow=True).ravel()
         self.mean[slow] *= decay
         _decay(self.covariance, self.jumps.sensitivity, slow, decay)
 

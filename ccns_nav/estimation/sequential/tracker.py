@@ -115,7 +115,7 @@ class OrbitTracker:
 
     def _measure(self, sightings: Sightings, attitude: Attitudes | None, interval_s: float) -> Innovations:
         kalman, beacon_ids = self.kalman, sightings.beacon_id.tolist()
-        kalman.admit(beacon_ids)
+        kalman.admit(beacon_ids, sightings.slow_sigma)
         factor = self._noise.factor
         found = screen(kalman, sightings, attitude, interval_s, factor)
         if found.disagree and attitude is not None and len(sightings) >= _LEAST_WITHOUT_ATTITUDE:

@@ -18,7 +18,7 @@ def test_the_normal_equations_are_the_slope_and_curvature_of_chi_square(fly, wit
     states = flight.truth.states(nodes)
     burns = np.array([[31.0, 12.0, 0.5, 1.0, -0.3]])
     options = nav.NavigationOptions(mounting_drift_rad=1e-6)
-    slow = SlowErrors(options, Arc(nodes, states, burns), flight.sightings.time_s, beacon)
+    slow = SlowErrors(options, Arc(nodes, states, burns), flight.sightings, beacon)
 
     def normal(arc, shared):
         predicted = PredictedViews.of(views, beacon[views.row], arc.at(views.time_s), shared)
