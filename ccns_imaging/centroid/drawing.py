@@ -2,7 +2,8 @@
 
 A box is (left, top, width, height) in an image. A source's state is a row of `FLUX, X, Y, BACKGROUND,
 WIDTH`, with its position counted from the box's first pixel. Its site is a row that says what the PSF is
-like at its place in the field: see `PsfModel.sites`.
+like at its place in the field: see `PsfModel.sites`. A flattened box has each of its rows padded with zeros
+to whole eights.
 """
 
 import math
@@ -13,8 +14,22 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.jit import fast_entry, fast_inner
-from ccns_imaging.optics.gaussian import pixel_fractions_and_slopes
+from ccns_imaging.doubles import (
+    EIGHT,
+    Doubles,
+    aligned_zeros,
+    counting,
+    eight,
+    load,
+    load_part,
+    maximum,
+    store,
+    store_part,
+    total,
+    where,
+)
+from ccns_imaging.jit import fast_entry, fast_inner, inlined
+from ccns_imaging.optics.gaussian import fill_profile
 
 Plane = NDArray[np.float32]
 PsfArrays = tuple[Floats, Floats, float]
@@ -24,10 +39,13 @@ FLUX, X, Y, BACKGROUND, WIDTH = range(5)
 TRAIL_X, TRAIL_Y, BEND_X, BEND_Y, FIELD_TERMS = range(5)
 # The rows of the scratch array that hold a source of unit flux and its derivatives.
 SHAPE, BY_X, BY_Y, BY_WIDTH = range(4)
-SCRATCH_ROWS = 9
+SCRATCH_ROWS = 8
 # How many of those rows to draw. A plain integer would be compiled for once more.
 SHAPE_ONLY, WITH_POSITION, WITH_WIDTH = (cast(int, np.int64(rows)) for rows in (1, 3, 4))
-_LINE, _LINE_SLOPE, _TABLE = 6, 7, 8  # Rows of the second scratch array, after the axes' profiles.
+# Rows of the second scratch array: three for the profile along each axis, and then those for detail.
+_ACROSS, _DOWN = (cast(int, np.int64(row)) for row in (0, 3))
+_LINE, _LINE_SLOPE, _TABLE = 6, 7, 8
+_WEIGHT = BY_WIDTH  # A row that is free when no width is fitted.
 
 _SEGMENT_SIGMAS = 1.7  # Segments of a trail this long leave a ripple under 0.1%.
 _WINDOW_SIGMAS = 5.0  # Along a trail, each instant is drawn this far out.
@@ -50,9 +68,23 @@ def instant(index: int, count: int) -> float:
 
 def scratch(boxes: Ints, psf: PsfArrays) -> tuple[Floats, Floats]:
     """Room for the largest box, and for the profiles along its two axes with a table of detail."""
-    knots, sides = psf[1].shape[1], boxes[:, 2:]
-    area = (boxes[:, 2] * boxes[:, 3]).max(initial=1)
-    return np.zeros((SCRATCH_ROWS, area)), np.zeros((_TABLE + knots, sides.max(initial=knots)))
+    knots = psf[1].shape[1]
+    area, side = _largest(boxes)
+    return aligned_zeros(SCRATCH_ROWS, area), aligned_zeros(_TABLE + knots, max(side, knots))
+
+
+@fast_entry
+def _largest(boxes: Ints) -> tuple[int, int]:
+    area = side = 1
+    for n in range(len(boxes)):
+        area, side = max(area, pitch_of(boxes[n, 2]) * boxes[n, 3]), max(side, boxes[n, 2], boxes[n, 3])
+    return area, side
+
+
+@fast_inner
+def pitch_of(w: int) -> int:
+    """The length of a padded row."""
+    return (w + EIGHT - 1) & -EIGHT
 
 
 @fast_inner
@@ -70,14 +102,16 @@ def draw(
 ) -> None:
     """A source of unit flux, and its derivatives by x, y and log(width): the mean over the exposure."""
     gaussians, tables, step = psf
-    for plane in range(rows):
-        for pixel in range(w * h):
-            work[plane, pixel] = 0.0
-    length = math.sqrt(site[TRAIL_X] ** 2 + site[TRAIL_Y] ** 2)
+    pitch, length = pitch_of(w), math.sqrt(site[TRAIL_X] ** 2 + site[TRAIL_Y] ** 2)
+    is_cleared = length > 0.0 or not len(gaussians)  # Otherwise the first Gaussian fills the whole box.
+    if is_cleared:
+        for plane in range(rows):
+            for p in range(0, pitch * h, EIGHT):
+                store(work, plane, p, eight(0.0))
     for k in range(len(gaussians)):
         sigma = width * gaussians[k, 0]
         count = instant_count(length, sigma)
-        share = gaussians[k, 1] / count
+        share, is_begun = gaussians[k, 1] / count, is_cleared or k > 0
         reach = _WINDOW_SIGMAS * sigma + 1.0 if count > 1 else 1e6
         for index in range(count):
             t = instant(index, count)
@@ -85,20 +119,27 @@ def draw(
             at_y = y + t * (site[TRAIL_Y] + t * site[BEND_Y])
             left, right = _span(at_x, reach, w)
             top, bottom = _span(at_y, reach, h)
-            pixel_fractions_and_slopes(axes[0, : right - left], axes[1], axes[2], at_x - left, sigma)
-            pixel_fractions_and_slopes(axes[3, : bottom - top], axes[4], axes[5], at_y - top, sigma)
-            for j in range(bottom - top):
-                row, row_by_y, row_by_sigma = share * axes[3, j], share * axes[4, j], share * axes[5, j]
-                for i in range(right - left):
-                    p = uint64((top + j) * w + left + i)
-                    work[SHAPE, p] += row * axes[0, i]
+            fill_profile(axes, _ACROSS, left, right, at_x, sigma)
+            fill_profile(axes, _DOWN, top, bottom, at_y, sigma)
+            for i in range(left & -EIGHT, right, EIGHT):
+                across = share * load(axes, _ACROSS, i)
+                by_x, by_sigma = share * load(axes, _ACROSS + 1, i), share * load(axes, _ACROSS + 2, i)
+                for j in range(top, bottom):
+                    p, down = j * pitch + i, axes[_DOWN, uint64(j)]
+                    _add(work, SHAPE, p, down * across, is_begun)
                     if rows > BY_Y:
-                        work[BY_X, p] += row * axes[1, i]
-                        work[BY_Y, p] += row_by_y * axes[0, i]
+                        _add(work, BY_X, p, down * by_x, is_begun)
+                        _add(work, BY_Y, p, axes[_DOWN + 1, uint64(j)] * across, is_begun)
                     if rows > BY_WIDTH:
-                        work[BY_WIDTH, p] += sigma * (row_by_sigma * axes[0, i] + row * axes[2, i])
+                        by_width = sigma * (axes[_DOWN + 2, uint64(j)] * across + down * by_sigma)
+                        _add(work, BY_WIDTH, p, by_width, is_begun)
     if tables.size:
         _add_detail(work, axes, w, h, x, y, tables, step, site)
+
+
+@inlined
+def _add(work: Floats, row: int, p: int, values: Doubles, is_begun: bool) -> None:
+    store(work, row, p, load(work, row, p) + values if is_begun else values)
 
 
 @fast_inner
@@ -144,7 +185,7 @@ def _add_detail(
                     value += weights[b] * axes[_LINE, uint64(first + b)]
                     by_x += slopes[b] * axes[_LINE, uint64(first + b)]
                     by_y += weights[b] * axes[_LINE_SLOPE, uint64(first + b)]
-                p = uint64(j * w + i)
+                p = uint64(j * pitch_of(w) + i)
                 work[SHAPE, p] += value
                 work[BY_X, p] -= by_x / step
                 work[BY_Y, p] -= by_y / step
@@ -159,14 +200,6 @@ def spline_weights(at: float) -> tuple[int, tuple[float, ...], tuple[float, ...]
     return int(at) - 1, weights, (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2)
 
 
-@fast_inner
-def add_box(light: Plane, work: Floats, left: int, top: int, w: int, h: int, flux: float) -> None:
-    """Add the source that was last drawn to an image."""
-    for j in range(h):
-        for i in range(w):
-            light[uint64(top + j), uint64(left + i)] += flux * work[SHAPE, uint64(j * w + i)]
-
-
 def add_light(light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats) -> None:
     """Add each source's model, inside its box, to an image."""
     _add_light(*scratch(boxes, psf), light, boxes, state, psf, sites)
@@ -179,7 +212,11 @@ def _add_light(
     for n in range(len(boxes)):
         w, h = boxes[n, 2], boxes[n, 3]
         draw(work, axes, SHAPE_ONLY, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, sites[n])
-        add_box(light, work, boxes[n, 0], boxes[n, 1], w, h, state[n, FLUX])
+        for i in range(0, w, EIGHT):
+            column, is_inside = boxes[n, 0] + i, counting() < w - i
+            for j in range(h):
+                row, own = boxes[n, 1] + j, state[n, FLUX] * load(work, SHAPE, j * pitch_of(w) + i)
+                store_part(light, (row, column), is_inside, load_part(light, (row, column), is_inside) + own)
 
 
 def draw_at_pixels(boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats, pixels: Ints) -> Floats:
@@ -203,9 +240,10 @@ def _draw_at_pixels(
     for n in range(len(boxes)):
         w, h = boxes[n, 2], boxes[n, 3]
         draw(work, axes, WITH_POSITION, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, sites[n])
-        for row in range(WITH_POSITION):
-            for p in range(pixels.shape[1]):
-                planes[n, row, p] = state[n, FLUX] * work[row, uint64(pixels[n, p])]
+        for k in range(pixels.shape[1]):
+            p = uint64(pixels[n, k] + np.uint32(pixels[n, k]) // np.uint32(w) * (pitch_of(w) - w))
+            for row in range(WITH_POSITION):
+                planes[n, row, k] = state[n, FLUX] * work[row, p]
 
 
 def shared_information(
@@ -215,9 +253,9 @@ def shared_information(
 
     Rows 2n and 2n + 1 of `state` and `sites` are the pair in box n.
     """
-    work, axes = scratch(boxes, psf)
+    (first, axes), (second, _) = scratch(boxes, psf), scratch(boxes, psf)
     information = np.zeros((len(boxes), 3, 3))
-    _sum_information(np.array([work, work]), axes, information, variance, light, boxes, state, psf, sites)
+    _sum_information(first, second, axes, information, variance, light, boxes, state, psf, sites)
     information[:, 1:] *= state[::2, FLUX, None, None]
     information[:, :, 1:] *= state[1::2, FLUX, None, None]
     return information
@@ -225,7 +263,8 @@ def shared_information(
 
 @fast_entry
 def _sum_information(
-    works: Floats,
+    first: Floats,
+    second: Floats,
     axes: Floats,
     information: Floats,
     variance: Plane,
@@ -237,25 +276,18 @@ def _sum_information(
 ) -> None:
     for n in range(len(boxes)):
         left, top, w, h = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-        for member in range(2):
-            m = 2 * n + member
-            draw(
-                works[member],
-                axes,
-                WITH_POSITION,
-                w,
-                h,
-                state[m, X],
-                state[m, Y],
-                state[m, WIDTH],
-                psf,
-                sites[m],
-            )
-        for j in range(h):
-            for i in range(w):
-                p, noise = j * w + i, variance[top + j, left + i]
-                if noise > 0.0 and works[0, SHAPE, p] != 0.0:
-                    weight = 1.0 / (noise + max(light[top + j, left + i], 0.0))
-                    for a in range(3):
-                        for b in range(3):
-                            information[n, a, b] += weight * works[0, a, p] * works[1, b, p]
+        for m, work in ((2 * n, first), (2 * n + 1, second)):
+            draw(work, axes, WITH_POSITION, w, h, state[m, X], state[m, Y], state[m, WIDTH], psf, sites[m])
+        for i in range(0, w, EIGHT):
+            is_inside = counting() < w - i
+            for j in range(h):
+                p, noise = j * pitch_of(w) + i, load_part(variance, (top + j, left + i), is_inside)
+                lit = load_part(light, (top + j, left + i), is_inside)
+                is_used = (noise > 0.0) & (load(first, SHAPE, p) != 0.0)
+                store(first, _WEIGHT, p, where(is_used, 1.0 / (noise + maximum(lit, 0.0)), 0.0))
+        for a in range(3):
+            for b in range(3):
+                sums = eight(0.0)
+                for p in range(0, pitch_of(w) * h, EIGHT):
+                    sums += load(first, _WEIGHT, p) * load(first, a, p) * load(second, b, p)
+                information[n, a, b] = total(sums)

@@ -7,7 +7,6 @@ variance is negative is saturated: neither is fitted.
 import math
 
 import numpy as np
-from numba import uint64
 
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.centroid.drawing import (
@@ -28,9 +27,22 @@ from ccns_imaging.centroid.drawing import (
     PsfArrays,
     X,
     Y,
-    add_box,
     draw,
+    pitch_of,
     scratch,
+)
+from ccns_imaging.doubles import (
+    EIGHT,
+    aligned_zeros,
+    counting,
+    eight,
+    load,
+    load_part,
+    maximum,
+    store,
+    store_part,
+    total,
+    where,
 )
 from ccns_imaging.jit import fast_entry, fast_inner
 
@@ -43,21 +55,65 @@ MIN_WIDTH, MAX_WIDTH = 0.15, 30.0
 MAX_ITERATIONS = 30
 
 # The rows of the scratch array that drawing leaves free.
-_DATA, _VARIANCE, _USED, _OTHERS, _WEIGHT = range(BY_WIDTH + 1, SCRATCH_ROWS)
+_DATA, _VARIANCE, _USED, _OTHERS = range(BY_WIDTH + 1, SCRATCH_ROWS)
 _RESIDUAL = 5  # The column beside the normal matrix.
 
 
 @fast_inner
-def _first_guess(work: Floats, size: int, level: float, free: bool) -> tuple[float, float]:
-    """Flux, and the background if it is `free`, by unweighted least squares."""
-    count = shape = square = data = product = 0.0
-    for p in range(size):
-        used, value = work[_USED, p], work[_DATA, p]
-        count += used
-        shape += used * work[SHAPE, p]
-        square += used * work[SHAPE, p] ** 2
-        data += used * value
-        product += used * value * work[SHAPE, p]
+def _gather(
+    work: Floats, data: Plane, variance: Plane, light: Plane, box: Ints, flux: float, is_trailed: bool
+) -> tuple[int, float, float]:
+    """Copy a box's pixels to the scratch array, less the light of all but the source that is drawn there.
+
+    Returns how many are used, and the parts of the source that fall on blank and on saturated ones.
+    """
+    left, top, w, h = box[0], box[1], box[2], box[3]
+    used = unused = saturated = others = eight(0.0)
+    for i in range(0, w, EIGHT):
+        is_inside = counting() < w - i
+        for j in range(h):
+            p = j * pitch_of(w) + i
+            shape = load(work, SHAPE, p)
+            value = load_part(data, (top + j, left + i), is_inside)
+            noise = load_part(variance, (top + j, left + i), is_inside)
+            if light.size:
+                others = load_part(light, (top + j, left + i), is_inside) - flux * shape
+            is_used = (noise > 0.0) & (noise < math.inf) & (value > -math.inf) & (value < math.inf)
+            if is_trailed:
+                is_used = is_used & (shape != 0.0)
+            store(work, _OTHERS, p, others)
+            store(work, _DATA, p, where(is_used, value - others, 0.0))
+            store(work, _VARIANCE, p, where(is_used, noise + maximum(others, 0.0), 1.0))
+            store(work, _USED, p, where(is_used, 1.0, 0.0))
+            used += where(is_used, 1.0, 0.0)
+            unused += where(is_used, 0.0, shape)
+            saturated += where(noise < 0.0, shape, 0.0)
+    return int(total(used)), total(unused - saturated), total(saturated)
+
+
+@fast_inner
+def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
+    """Add the drawn source to the others' light again. Returns theirs under it, as a part of its own."""
+    left, top, w, h = box[0], box[1], box[2], box[3]
+    overlap = square = eight(0.0)
+    for i in range(0, w, EIGHT):
+        for j in range(h):
+            p = j * pitch_of(w) + i
+            shape, others = load(work, SHAPE, p), load(work, _OTHERS, p)
+            store_part(light, (top + j, left + i), counting() < w - i, others + flux * shape)
+            overlap, square = overlap + others * shape, square + shape * shape
+    return float(total(overlap) / (flux * total(square)))
+
+
+@fast_inner
+def _first_guess(work: Floats, size: int, count: int, level: float, free: bool) -> tuple[float, float]:
+    """Flux, and the background if it is `free`, by unweighted least squares on `count` used pixels."""
+    shapes = squares = values = products = eight(0.0)
+    for p in range(0, size, EIGHT):
+        own, value = load(work, _USED, p) * load(work, SHAPE, p), load(work, _DATA, p)
+        shapes, squares = shapes + own, squares + own * own
+        values, products = values + value, products + own * value
+    shape, square, data, product = total(shapes), total(squares), total(values), total(products)
     if free:
         flux = (count * product - shape * data) / (count * square - shape * shape)
         return flux, (data - flux * shape) / count
@@ -71,32 +127,37 @@ def _accumulate(normal: Floats, work: Floats, size: int, flux: float, level: flo
     A pixel's variance is its own plus the model's Poisson term, so that the solution is the maximum
     of the likelihood. The unknowns are flux, flux·dx, flux·dy, background and flux·dlog(width).
     """
-    ff = fx = fy = fb = xx = xy = xb = yy = yb = bb = fr = xr = yr = br = chi2 = 0.0
-    for p in range(size):
-        f, x, y = work[SHAPE, p], work[BY_X, p], work[BY_Y, p]
+    ff = fx = fy = fb = xx = xy = xb = yy = yb = bb = fr = xr = yr = br = chi2 = eight(0.0)
+    fs = xs = ys = bs = ss = sr = eight(0.0)
+    for p in range(0, size, EIGHT):
+        f, x, y = load(work, SHAPE, p), load(work, BY_X, p), load(work, BY_Y, p)
         model = flux * f + level
-        b = work[_USED, p] / (work[_VARIANCE, p] + (model if model > 0.0 else 0.0))
-        work[_WEIGHT, p] = b
-        r = work[_DATA, p] - model
+        b = load(work, _USED, p) / (load(work, _VARIANCE, p) + maximum(model, 0.0))
+        r = load(work, _DATA, p) - model
         wf, wx, wy, wr = b * f, b * x, b * y, b * r
         ff, fx, fy, fb, fr = ff + wf * f, fx + wf * x, fy + wf * y, fb + wf, fr + wf * r
         xx, xy, xb, xr = xx + wx * x, xy + wx * y, xb + wx, xr + wx * r
         yy, yb, yr = yy + wy * y, yb + wy, yr + wy * r
         bb, br, chi2 = bb + b, br + wr, chi2 + wr * r
-    normal[0, 0], normal[0, 1], normal[0, 2], normal[0, 3], normal[0, _RESIDUAL] = ff, fx, fy, fb, fr
-    normal[1, 1], normal[1, 2], normal[1, 3], normal[1, _RESIDUAL] = xx, xy, xb, xr
-    normal[2, 2], normal[2, 3], normal[2, _RESIDUAL] = yy, yb, yr
-    normal[3, 3], normal[3, _RESIDUAL] = bb, br
+        if width_too:
+            s = load(work, BY_WIDTH, p)
+            fs, xs, ys, bs, ss, sr = (
+                fs + wf * s,
+                xs + wx * s,
+                ys + wy * s,
+                bs + b * s,
+                ss + b * s * s,
+                sr + wr * s,
+            )
+    normal[0, 0], normal[0, 1], normal[0, 2], normal[0, 3] = total(ff), total(fx), total(fy), total(fb)
+    normal[1, 1], normal[1, 2], normal[1, 3] = total(xx), total(xy), total(xb)
+    normal[2, 2], normal[2, 3], normal[3, 3] = total(yy), total(yb), total(bb)
+    normal[0, _RESIDUAL], normal[1, _RESIDUAL] = total(fr), total(xr)
+    normal[2, _RESIDUAL], normal[3, _RESIDUAL] = total(yr), total(br)
     if width_too:
-        fs = xs = ys = bs = ss = sr = 0.0
-        for p in range(size):
-            ws = work[_WEIGHT, p] * work[BY_WIDTH, p]
-            fs, xs, ys = fs + ws * work[SHAPE, p], xs + ws * work[BY_X, p], ys + ws * work[BY_Y, p]
-            bs, ss = bs + ws, ss + ws * work[BY_WIDTH, p]
-            sr += ws * (work[_DATA, p] - flux * work[SHAPE, p] - level)
-        normal[0, 4], normal[1, 4], normal[2, 4], normal[3, 4], normal[4, 4] = fs, xs, ys, bs, ss
-        normal[4, _RESIDUAL] = sr
-    return chi2
+        normal[0, 4], normal[1, 4], normal[2, 4] = total(fs), total(xs), total(ys)
+        normal[3, 4], normal[4, 4], normal[4, _RESIDUAL] = total(bs), total(ss), total(sr)
+    return float(total(chi2))
 
 
 @fast_inner
@@ -114,16 +175,11 @@ def _solve(normal: Floats, fit_background: bool, fit_width: bool) -> float:
             continue
         if not normal[k, k] > 1e-300:
             return math.nan
-        inverse = 1.0 / normal[k, k]
+        is_pivot = counting() == k
+        pivot_row = where(is_pivot, -1.0, load(normal, k, 0)) * (1.0 / normal[k, k])
         for i in range(6):
-            if i != k:
-                factor = normal[i, k] * inverse
-                for j in range(6):
-                    normal[i, j] -= factor * normal[k, j]
-                normal[i, k] = factor
-        for j in range(6):
-            normal[k, j] *= inverse
-        normal[k, k] = -inverse
+            store(normal, i, 0, where(is_pivot, 0.0, load(normal, i, 0)) - normal[i, k] * pivot_row)
+        store(normal, k, 0, pivot_row)
     return -normal[_RESIDUAL, _RESIDUAL]
 
 
@@ -153,7 +209,7 @@ def fit_boxes(
     """
     report = np.zeros((len(boxes), REPORT_COLUMNS))
     _fit_boxes(
-        *scratch(boxes, psf), np.zeros((6, 6)), report, data, variance, light, boxes, state, psf, sites,
+        *scratch(boxes, psf), aligned_zeros(6, 6), report, data, variance, light, boxes, state, psf, sites,
         float(usual_width), float(width_spread), fit_background, iterations,
     )  # fmt: skip
     return report
@@ -180,36 +236,16 @@ def _fit_boxes(
     joint, fit_width = light.size > 0, width_spread > 0.0
     rows = WITH_WIDTH if fit_width else WITH_POSITION
     for n in range(len(boxes)):
-        left, top, w, h = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        box, site, w, h = boxes[n], sites[n], boxes[n, 2], boxes[n, 3]
         flux, x, y, width = state[n, FLUX], state[n, X], state[n, Y], state[n, WIDTH]
-        level, size, used = state[n, BACKGROUND], w * h, 0
-        site = sites[n]
+        level, size = state[n, BACKGROUND], pitch_of(w) * h
         is_trailed = site[TRAIL_X] != 0.0 or site[TRAIL_Y] != 0.0
         # The middle of a source may lie this far outside its box, which the image's edge can cut.
         slack_x = 1.0 + abs(site[TRAIL_X]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
         slack_y = 1.0 + abs(site[TRAIL_Y]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
         draw(work, axes, rows, w, h, x, y, width, psf, site)
-        on_blank = on_saturated = 0.0
-        for j in range(h):
-            for i in range(w):
-                p, row, column = uint64(j * w + i), uint64(top + j), uint64(left + i)
-                value, noise, others = data[row, column], variance[row, column], 0.0
-                if joint:
-                    others = light[row, column] - flux * work[SHAPE, p]
-                    light[row, column] = others
-                work[_OTHERS, p] = others
-                is_beside_trail = is_trailed and work[SHAPE, p] == 0.0
-                if noise > 0.0 and noise < math.inf and abs(value) < math.inf and not is_beside_trail:
-                    work[_DATA, p], work[_VARIANCE, p] = value - others, noise + max(others, 0.0)
-                    work[_USED, p] = 1.0
-                    used += 1
-                else:
-                    work[_DATA, p], work[_VARIANCE, p], work[_USED, p] = 0.0, 1.0, 0.0
-                    if noise < 0.0:
-                        on_saturated += work[SHAPE, p]
-                    else:
-                        on_blank += work[SHAPE, p]
-        flux, level = _first_guess(work, size, level, fit_background)
+        used, on_blank, on_saturated = _gather(work, data, variance, light, box, flux, is_trailed)
+        flux, level = _first_guess(work, size, used, level, fit_background)
         freedom = used - 3 - fit_background - fit_width
         converged, chi2 = False, math.nan
         for iteration in range(iterations if freedom >= 0 else 0):
@@ -255,9 +291,4 @@ def _fit_boxes(
         report[n, ON_BLANK], report[n, ON_SATURATED] = on_blank, on_saturated
         if joint:
             draw(work, axes, SHAPE_ONLY, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, site)
-            add_box(light, work, left, top, w, h, state[n, FLUX])
-            overlap = square = 0.0
-            for q in range(size):
-                overlap += work[_OTHERS, q] * work[SHAPE, q]
-                square += work[SHAPE, q] ** 2
-            report[n, FROM_NEIGHBOURS] = overlap / (state[n, FLUX] * square)
+            report[n, FROM_NEIGHBOURS] = _put_back(light, work, box, state[n, FLUX])

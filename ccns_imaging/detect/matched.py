@@ -21,9 +21,7 @@ _SMALLEST_TILE, _MOST_TILES_EACH_WAY = 48, 12
 
 def gaussian_taps(sigma: float, half: int) -> Floats:
     """The parts of a centred Gaussian that fall in each of 2 · `half` + 1 pixels of one axis."""
-    fractions = np.empty(2 * half + 1)
-    pixel_fractions(fractions, float(half), float(sigma))
-    return fractions
+    return pixel_fractions(2 * half + 1, half, sigma)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,19 @@ import math
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import kernel
+from ccns_imaging.doubles import (
+    EIGHT,
+    Doubles,
+    aligned_zeros,
+    counting,
+    floor,
+    following,
+    look_up,
+    maximum,
+    store,
+    where,
+)
+from ccns_imaging.jit import entry, inlined
 
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 
@@ -25,55 +37,56 @@ def _quintic_pieces() -> Floats:
         -15 * gaps[0] + 7 * gaps[1] - 2 * gaps[2],
         6 * gaps[0] - 3 * gaps[1] + gaps[2],
     ]
-    return np.column_stack(known + upper).ravel()
+    return np.pad(np.column_stack(known + upper), ((0, 0), (0, EIGHT - 6)))
 
 
 _PIECES = _quintic_pieces()
-_LAST = len(_PIECES) / 6 - 1e-9
+_LAST = len(_PIECES) - 1e-9
 
 
-@kernel
-def _normal(z: float) -> tuple[float, float]:
-    """The normal CDF and density, to 1e-11 and 1e-9: several times faster than erf and exp."""
+@inlined
+def _normal(z: Doubles) -> tuple[Doubles, Doubles]:
+    """The normal CDF and density, to 1e-11 and 1e-9: many times faster than erf and exp."""
     at = (z + _REACH) * _STEPS
-    at = at if at > 0.0 else 0.0  # also keeps NaN out of the index
-    at = at if at < _LAST else _LAST
-    piece = np.uint32(at)
-    t, i = at - piece, np.uint64(6 * piece)
-    c0, c1, c2 = _PIECES[i], _PIECES[i + np.uint64(1)], _PIECES[i + np.uint64(2)]
-    c3, c4, c5 = _PIECES[i + np.uint64(3)], _PIECES[i + np.uint64(4)], _PIECES[i + np.uint64(5)]
+    at = maximum(at, 0.0)  # also keeps NaN out of the index
+    at = where(at < _LAST, at, _LAST)
+    piece = floor(at)
+    c0, c1, c2, c3, c4, c5, _, _ = look_up(_PIECES, piece)
+    t = at - piece
     t2 = t * t
     value = c0 + c1 * t + t2 * (c2 + c3 * t + t2 * (c4 + c5 * t))
     slope = c1 + 2.0 * c2 * t + t2 * (3.0 * c3 + 4.0 * c4 * t + 5.0 * c5 * t2)
     return value, slope * _STEPS
 
 
-@kernel
-def pixel_fractions(fractions: Floats, centre: float, sigma: float) -> None:
-    """Fill `fractions[i]` with Φ((i + ½ - centre) / σ) - Φ((i - ½ - centre) / σ).
+@entry
+def fill_profile(profile: Floats, row: int, first: int, end: int, centre: float, sigma: float) -> None:
+    """Fill three rows from `row` on: `pixel_fractions`, and their derivatives by the centre and by sigma.
 
-    `centre` and `sigma` are in pixels, with the centre of element 0 at 0. A NaN gives zeros.
+    They cover the pixels from `first` to before `end`, and are 0 in the rest of those pixels' eights.
     """
     scale = 1.0 / sigma
-    below, _ = _normal((-0.5 - centre) * scale)
-    for i in range(len(fractions)):
-        above, _ = _normal((i + 0.5 - centre) * scale)
-        fractions[i] = max(above - below, 0.0)
-        below = above
+    for start in range(first & -EIGHT, end, EIGHT):
+        pixels = counting() + start
+        low, high = (pixels - 0.5 - centre) * scale, (pixels + 0.5 - centre) * scale
+        below, low_density = _normal(low)
+        if end - start < EIGHT:
+            above, high_density = following(below), following(low_density)
+        else:
+            above, high_density = _normal(high)
+        is_wanted = (pixels > first - 1) & (pixels < end)
+        store(profile, row, start, where(is_wanted & (above > below), above - below, 0.0))
+        store(profile, row + 1, start, where(is_wanted, (low_density - high_density) * scale, 0.0))
+        store(
+            profile, row + 2, start, where(is_wanted, (low * low_density - high * high_density) * scale, 0.0)
+        )
 
 
-@kernel
-def pixel_fractions_and_slopes(
-    fractions: Floats, by_centre: Floats, by_sigma: Floats, centre: float, sigma: float
-) -> None:
-    """`pixel_fractions`, with their derivatives in the centre and in sigma."""
-    scale = 1.0 / sigma
-    low = (-0.5 - centre) * scale
-    below, low_density = _normal(low)
-    for i in range(len(fractions)):
-        high = (i + 0.5 - centre) * scale
-        above, high_density = _normal(high)
-        fractions[i] = max(above - below, 0.0)
-        by_centre[i] = (low_density - high_density) * scale
-        by_sigma[i] = (low * low_density - high * high_density) * scale
-        low, below, low_density = high, above, high_density
+def pixel_fractions(count: int, centre: float, sigma: float) -> Floats:
+    """Φ((i + ½ - centre) / σ) - Φ((i - ½ - centre) / σ) for each of `count` pixels i.
+
+    `centre` and `sigma` are in pixels. A NaN gives zeros.
+    """
+    profile = aligned_zeros(3, count)
+    fill_profile(profile, 0, 0, count, float(centre), float(sigma))
+    return profile[0, :count]

@@ -131,9 +131,8 @@ def _separable_table(width: float) -> PsfTable:
     reaches = np.minimum(np.sqrt(-2 * np.log(floors)), Gaussian().extent) + 0.5 / width
     phases = min(math.ceil(40 / width), 4096)  # interpolation then errs by less than float32 rounds
     radius = math.ceil(reaches[-1] * width) + 1
-    table = np.empty((phases + 3, 2 * radius + LANES))
-    for phase, row in enumerate(table):
-        pixel_fractions(row, radius + (phase - 1) / phases, width)
+    centres = radius + np.arange(-1, phases + 2) / phases
+    table = np.array([pixel_fractions(2 * radius + LANES, centre, width) for centre in centres])
     return PsfTable(reaches, table.astype(np.float32).ravel(), phases, radius, 0, width, 0.0)
 
 

@@ -11,11 +11,13 @@ from functools import cache
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.jit import fast_kernel
+from ccns_imaging.doubles import dot
+from ccns_imaging.jit import fast_inner, fast_kernel
 
 MAX_TERMS = 8
 _PHASE_TRIALS = 8
 _RELAXED_SWEEPS = 30
+_SETTLED_CHANGE = 1e-3  # of a chip's brightness in one sweep
 
 
 @dataclass(frozen=True)
@@ -97,22 +99,14 @@ def orthonormal(basis: Floats, used: np.ndarray) -> Floats:
         for t in range(frames):
             unit[k, t] = basis[k, t] * used[t]
         for j in range(k):
-            overlap = _dot(unit[k], unit[j])
+            overlap = dot(unit[k], unit[j])
             for t in range(frames):
                 unit[k, t] -= overlap * unit[j, t]
-        norm = _dot(unit[k], unit[k])
+        norm = dot(unit[k], unit[k])
         scale = 1.0 / math.sqrt(norm) if norm > 1e-12 else 0.0
         for t in range(frames):
             unit[k, t] *= scale
     return unit
-
-
-@fast_kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
 
 
 @fast_kernel
@@ -130,7 +124,7 @@ def _demodulate(
     for t in range(frames):
         if not math.isnan(flux[t]):
             present[t], curve[t] = 1.0, flux[t]
-    count = _dot(present, present)
+    count = dot(present, present)
     unit = orthonormal(basis, present)
     best = (trials[0], 0, np.zeros(1), np.zeros(1), 0.0, 0.0)
     least_cost, removed = np.inf, 0
@@ -138,11 +132,11 @@ def _demodulate(
         if count < 2 * terms + 4:
             break
         for k in range(removed, terms):
-            overlap = _dot(curve, unit[k])
+            overlap = dot(curve, unit[k])
             for t in range(frames):
                 curve[t] -= overlap * unit[k, t]
-        removed, total = terms, _dot(curve, curve)
-        guess = level if level > 0 else 2.2 * math.sqrt(max(total / count - variance, variance / 4))
+        removed, power = terms, dot(curve, curve)
+        guess = level if level > 0 else 2.2 * math.sqrt(max(power / count - variance, variance / 4))
         for phase in trials:
             chip, spill = chip_overlaps(phases, phase, exposure)
             gram, match = _normal_equations(curve, present, chip, spill, unit[:terms])
@@ -153,14 +147,14 @@ def _demodulate(
                 fitted = _decide(gram, match, guess if afresh else best[4], chips, afresh * _RELAXED_SWEEPS)
                 if level <= 0 < fitted:
                     fitted = _decide(gram, match, fitted, chips, afresh * _RELAXED_SWEEPS)
-                explained = fitted * _dot(match, chips)
-                cost = (total - explained) / variance + 4.0 * terms
+                explained = fitted * dot(match, chips)
+                cost = (power - explained) / variance + 4.0 * terms
                 if cost < least_cost:
                     least_cost = cost
-                    noise = max(variance, (total - explained) / (count - terms))
+                    noise = max(variance, (power - explained) / (count - terms))
                     log_odds = np.empty(len(chips))
                     for j in range(len(chips)):
-                        others = _dot(gram[j], chips) + gram[j, j] * (0.5 - chips[j])
+                        others = dot(gram[j], chips) + gram[j, j] * (0.5 - chips[j])
                         log_odds[j] = fitted * (match[j] - fitted * others) / noise
                     best = (phase, chip[0], chips, log_odds, fitted, math.sqrt(explained / noise))
         if terms > 1 and least_cost < 1.4 * count + 4.0 * terms:
@@ -194,20 +188,25 @@ def _normal_equations(
     return gram, match
 
 
-@fast_kernel
+@fast_inner
 def _decide(gram: Floats, match: Floats, level: float, chips: Floats, relaxed_sweeps: int) -> float:
     """Improve `chips` in place, and return their level.
 
     Letting chips range over 0-1 makes the problem convex; the last sweeps round them.
     """
-    for sweep in range(relaxed_sweeps + 3):
-        for j in range(len(chips)):
-            if gram[j, j] > 1e-6:
-                wanted = chips[j] + (match[j] / level - _dot(gram[j], chips)) / gram[j, j]
-                chips[j] = min(max(wanted, 0.0), 1.0)
-            if sweep >= relaxed_sweeps:
-                chips[j] = 1.0 if chips[j] > 0.5 else 0.0
+    for sweeps, is_rounding in ((relaxed_sweeps, False), (3, True)):
+        for _ in range(sweeps):
+            change = 0.0
+            for j in range(len(chips)):
+                chip = chips[j]
+                if gram[j, j] > 1e-6:
+                    chip = min(max(chip + (match[j] / level - dot(gram[j], chips)) / gram[j, j], 0.0), 1.0)
+                if is_rounding:
+                    chip = 1.0 if chip > 0.5 else 0.0
+                change, chips[j] = max(change, abs(chip - chips[j])), chip
+            if change < _SETTLED_CHANGE:
+                break
     energy = 0.0
     for j in range(len(chips)):
-        energy += chips[j] * _dot(gram[j], chips)
-    return max(_dot(match, chips), 0.0) / energy if energy > 1e-6 else 0.0
+        energy += chips[j] * dot(gram[j], chips)
+    return max(dot(match, chips), 0.0) / energy if energy > 1e-6 else 0.0

@@ -12,7 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import fast_kernel
+from ccns_imaging.doubles import (
+    EIGHT,
+    counting,
+    eight,
+    load,
+    load_part,
+    magnitude,
+    maximum,
+    store,
+    store_part,
+    total,
+)
+from ccns_imaging.jit import fast_inner, fast_kernel
 from ccns_imaging.signal.demodulate import MAX_TERMS, Demodulation, smooth_basis
 from ccns_imaging.track.derotation import UNSHIFTED
 from ccns_imaging.track.patch import Patch
@@ -22,6 +34,7 @@ from ccns_imaging.track.starlight import Starlight, find_starlight
 X, Y, VX, VY, LEVEL, PHASE, WIDTH = range(7)
 POSITION, VELOCITY = slice(X, Y + 1), slice(VX, VY + 1)
 _PARAMETERS = _RESIDUAL = 7  # the residual takes the row after the parameters
+_WEIGHT = _RESIDUAL + 1 + MAX_TERMS  # and the weight that after the starlight's terms
 
 _POSITION_PRIOR_PX, _LEVEL_PRIOR_E, _PHASE_PRIOR_CHIPS, _WIDTH_PRIOR_SHARE = 3.0, 1e12, 0.1, 0.15
 _CHANCE_CHI2 = 1.3
@@ -109,7 +122,7 @@ def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _S
     for iteration in range(_MOST_ITERATIONS):
         normal, chi2, blend = _normal_equations(problem, values)
         # The normal matrix, the right-hand side and an identity, which becomes the inverse.
-        system = np.zeros((n, 2 * n + 1))
+        system = np.zeros((n, 2 * EIGHT))
         for i in range(n):
             for j in range(n + 1):
                 system[i, j] = normal[i, j]
@@ -117,7 +130,7 @@ def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _S
             system[i, n] += prior_weights[i] * (start[i] - values[i])
             system[i, n + 1 + i] = 1.0
         _eliminate(system, 0, n)
-        covariance = system[:, n + 1 :] * (chi2 if chi2 > _CHANCE_CHI2 else 1.0)
+        covariance = system[:, n + 1 : 2 * n + 1] * (chi2 if chi2 > _CHANCE_CHI2 else 1.0)
         step = system[:, n].copy()
 
         # Where chip edges meet frame edges the χ² has a corner, about which full steps would swing.
@@ -154,95 +167,138 @@ def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float,
     across = profiles(patch, 0, problem.timing.times, lit.times, path, values[WIDTH])
     down = profiles(patch, 1, problem.timing.times, lit.times, path, values[WIDTH])
 
-    # One pixel's design has a row for each parameter, the residual, and each term of its starlight.
+    # A pixel's design has a row for each parameter, the residual, each term of its starlight and the weight.
     fixed = _RESIDUAL + 1
-    design, weight = np.empty((fixed + MAX_TERMS, frames)), np.empty(frames)
+    design = np.zeros((_WEIGHT + 1, frames + -frames % EIGHT))
     for k in range(MAX_TERMS):
         for t in range(frames):
             design[fixed + k, t] = problem.basis[k, t]
-    gram, normal, scratch = np.zeros((len(design), len(design))), np.zeros((fixed, fixed)), np.empty(frames)
-    weighted_squares, information = 0.0, 1e-30
-    star_overlap, own_overlap = 0.0, 1e-30
+    gram, normal = np.zeros((_WEIGHT, _WEIGHT)), np.zeros((fixed, fixed))
+    weighted_squares = star_overlap = eight(0.0)
+    information = own_overlap = eight(1e-30)
     for y in range(rows):
         for x in range(columns):
-            touched = 0.0
-            for t in range(frames):
-                touched += abs(across[SHARE, x, t] * down[SHARE, y, t])
-            if touched < _LEAST_MEAN_SHARE * frames:
+            touched = eight(0.0)
+            for t in range(0, frames, EIGHT):
+                held = counting() < frames - t
+                touched += magnitude(
+                    load_part(across, (SHARE, x, t), held) * load_part(down, (SHARE, y, t), held)
+                )
+            if total(touched) < _LEAST_MEAN_SHARE * frames:
                 continue
-            floor = patch.variance + _aliasing(patch, starlight, y, x) ** 2
-            for t in range(frames):
-                in_x, in_y, bright = across[SHARE, x, t], down[SHARE, y, t], level * lit.shares[t]
-                design[X, t] = bright * across[BY_POSITION, x, t] * in_y
-                design[Y, t] = bright * in_x * down[BY_POSITION, y, t]
-                design[VX, t] = design[X, t] * lit.times[t]
-                design[VY, t] = design[Y, t] * lit.times[t]
-                design[LEVEL, t] = lit.shares[t] * in_x * in_y
-                design[PHASE, t] = level * lit.by_phase[t] * in_x * in_y
-                design[WIDTH, t] = bright * (across[BY_WIDTH, x, t] * in_y + in_x * down[BY_WIDTH, y, t])
-                design[_RESIDUAL, t] = patch.electrons[y, x, t] - bright * in_x * in_y
-                star = max(starlight[y, x, t], 0.0)
-                variance = floor + abs(bright * in_x * in_y) + star + (_STARLIGHT_ERROR * star) ** 2
-                weight[t] = patch.usable[y, x, t] / variance
+            _fill_design(design, patch, starlight, lit, across, down, level, y, x)
             size = fixed + problem.starlight.terms[y, x]
-            _weighted_gram(design, weight, size, gram, scratch)
+            _weighted_gram(design, size, gram)
             if size > fixed:
                 _fit_starlight(gram, design, size, starlight[y, x])
             for i in range(fixed):
-                for j in range(fixed):
-                    normal[i, j] += gram[i, j]
-            for t in range(frames):
-                leverage = weight[t] * (design[X, t] ** 2 + design[Y, t] ** 2)
-                weighted_squares += leverage * weight[t] * (design[_RESIDUAL, t] - starlight[y, x, t]) ** 2
+                store(normal, i, 0, load(normal, i, 0) + load(gram, i, 0))
+            for t in range(0, frames, EIGHT):
+                star, weight = (
+                    load_part(starlight, (y, x, t), counting() < frames - t),
+                    load(design, _WEIGHT, t),
+                )
+                by_x, by_y, by_level = load(design, X, t), load(design, Y, t), load(design, LEVEL, t)
+                leverage, residual = weight * (by_x * by_x + by_y * by_y), load(design, _RESIDUAL, t) - star
+                weighted_squares += leverage * weight * residual * residual
                 information += leverage
-                star_overlap += design[LEVEL, t] * starlight[y, x, t]
-                own_overlap += level * design[LEVEL, t] ** 2
-    return normal, weighted_squares / information, star_overlap / own_overlap
+                star_overlap += by_level * star
+                own_overlap += level * by_level * by_level
+    return normal, total(weighted_squares) / total(information), total(star_overlap) / total(own_overlap)
 
 
-@fast_kernel
+@fast_inner
+def _fill_design(
+    design: Floats,
+    patch: Patch,
+    starlight: Floats,
+    lit: Lighting,
+    across: Floats,
+    down: Floats,
+    level: float,
+    y: int,
+    x: int,
+) -> None:
+    """The rows of the parameters, the residual and the weight, for one pixel."""
+    frames, floor = len(lit.times), patch.variance + _aliasing(patch, starlight, y, x) ** 2
+    for t in range(0, frames, EIGHT):
+        held = counting() < frames - t
+        in_x, in_y = load_part(across, (SHARE, x, t), held), load_part(down, (SHARE, y, t), held)
+        share, time = load_part(lit.shares, (t,), held), load_part(lit.times, (t,), held)
+        bright, spot = level * share, in_x * in_y
+        by_x = bright * load_part(across, (BY_POSITION, x, t), held) * in_y
+        by_y = bright * load_part(down, (BY_POSITION, y, t), held) * in_x
+        by_width = (
+            load_part(across, (BY_WIDTH, x, t), held) * in_y + load_part(down, (BY_WIDTH, y, t), held) * in_x
+        )
+        store(design, X, t, by_x)
+        store(design, Y, t, by_y)
+        store(design, VX, t, by_x * time)
+        store(design, VY, t, by_y * time)
+        store(design, LEVEL, t, share * spot)
+        store(design, PHASE, t, level * load_part(lit.by_phase, (t,), held) * spot)
+        store(design, WIDTH, t, bright * by_width)
+        store(design, _RESIDUAL, t, load_part(patch.electrons, (y, x, t), held) - bright * spot)
+        star = maximum(load_part(starlight, (y, x, t), held), 0.0)
+        variance = floor + magnitude(bright * spot) + star * (1.0 + _STARLIGHT_ERROR**2 * star)
+        store(design, _WEIGHT, t, load_part(patch.usable, (y, x, t), held) / variance)
+
+
+@fast_inner
 def _aliasing(patch: Patch, starlight: Floats, y: int, x: int) -> float:
     """The electrons by which de-rotation makes one pixel flicker."""
     if not patch.shifts.taps.shape[1]:
         return 0.0
-    top, left, middle = max(y - _ALIASING_PX, 0), max(x - _ALIASING_PX, 0), starlight.shape[2] // 2
-    return _ALIASING * starlight[top : y + _ALIASING_PX + 1, left : x + _ALIASING_PX + 1, middle].max()
+    (rows, columns, frames), peak = starlight.shape, -math.inf
+    for row in range(max(y - _ALIASING_PX, 0), min(y + _ALIASING_PX + 1, rows)):
+        for column in range(max(x - _ALIASING_PX, 0), min(x + _ALIASING_PX + 1, columns)):
+            peak = max(peak, starlight[row, column, frames // 2])
+    return _ALIASING * peak
 
 
-@fast_kernel
-def _weighted_gram(design: Floats, weight: Floats, size: int, gram: Floats, scratch: Floats) -> None:
+@fast_inner
+def _weighted_gram(design: Floats, size: int, gram: Floats) -> None:
+    """Of the first `size` rows. Four products are summed side by side, since each sum waits on itself."""
     for i in range(size):
-        for t in range(len(weight)):
-            scratch[t] = weight[t] * design[i, t]
-        for j in range(i + 1):
-            total = 0.0
-            for t in range(len(weight)):
-                total += scratch[t] * design[j, t]
-            gram[i, j] = gram[j, i] = total
+        for j in range(0, i + 1, 4):
+            a = b = c = d = eight(0.0)
+            for t in range(0, design.shape[1], EIGHT):
+                weighted = load(design, _WEIGHT, t) * load(design, i, t)
+                a, b = a + weighted * load(design, j, t), b + weighted * load(design, j + 1, t)
+                c, d = c + weighted * load(design, j + 2, t), d + weighted * load(design, j + 3, t)
+            gram[i, j], gram[i, j + 1], gram[i, j + 2], gram[i, j + 3] = (
+                total(a),
+                total(b),
+                total(c),
+                total(d),
+            )
+        for j in range(i):
+            gram[j, i] = gram[i, j]
 
 
-@fast_kernel
+@fast_inner
 def _fit_starlight(gram: Floats, design: Floats, size: int, starlight: Floats) -> None:
     """Eliminate one pixel's polynomial from its Gram matrix, and evaluate it in each frame."""
     fixed = _RESIDUAL + 1
     for k in range(fixed, size):
         gram[k, k] += 1e-12  # a pixel with no usable sample has no pivot
     _eliminate(gram, fixed, size)
-    starlight[:] = 0.0
-    for k in range(fixed, size):
-        for t in range(len(starlight)):
-            starlight[t] += gram[k, _RESIDUAL] * design[k, t]
+    for t in range(0, len(starlight), EIGHT):
+        light = eight(0.0)
+        for k in range(fixed, size):
+            light += gram[k, _RESIDUAL] * load(design, k, t)
+        store_part(starlight, (t,), counting() < len(starlight) - t, light)
 
 
-@fast_kernel
+@fast_inner
 def _eliminate(gram: Floats, first: int, end: int) -> None:
-    """Gauss-Jordan on the pivots first to end − 1 of the leading `end` rows and every column."""
+    """Gauss-Jordan on the pivots first to end − 1 of the leading `end` rows, which hold sixteen columns."""
     for k in range(first, end):
         scale = 1.0 / gram[k, k]
-        for j in range(gram.shape[1]):
-            gram[k, j] *= scale
+        left, right = load(gram, k, 0) * scale, load(gram, k, EIGHT) * scale
         for i in range(end):
-            if i != k:
-                factor = gram[i, k]
-                for j in range(gram.shape[1]):
-                    gram[i, j] -= factor * gram[k, j]
+            factor = gram[i, k]
+            store(gram, i, 0, load(gram, i, 0) - factor * left)
+            store(gram, i, EIGHT, load(gram, i, EIGHT) - factor * right)
+        store(gram, k, 0, left)
+        store(gram, k, EIGHT, right)

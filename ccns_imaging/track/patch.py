@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Bools, Floats, Pixels
+from ccns_imaging.doubles import EIGHT, counting, eight, largest, load_part, magnitude, maximum, total
 from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.jit import fast_kernel
 from ccns_imaging.track.derotation import UNSHIFTED, Shifts, shift_samples
@@ -63,9 +64,10 @@ def _to_electrons(
     frames, rows, columns = counts.shape
     electrons, usable = np.empty((rows, columns, frames)), np.empty((rows, columns, frames))
     for y in range(rows):
-        for x in range(columns):
-            for t in range(frames):
-                good = 1.0 if present[t] and counts[t, y, x] < saturation else 0.0
+        for t in range(frames):
+            limit = saturation if present[t] else 0.0
+            for x in range(columns):
+                good = 1.0 if counts[t, y, x] < limit else 0.0
                 usable[y, x, t] = good
                 electrons[y, x, t] = (counts[t, y, x] - bias[t, x]) * gain * good
     return electrons, usable
@@ -78,12 +80,13 @@ def _remove_sky(electrons: Floats, usable: Floats, floor: float) -> float:
     means, filled, samples = np.empty(rows * columns), 0, 1.0
     for y in range(rows):
         for x in range(columns):
-            total = used = 0.0
-            for t in range(frames):
-                total += electrons[y, x, t]
-                used += usable[y, x, t]
+            sums = counts = eight(0.0)
+            for t in range(0, frames, EIGHT):
+                sums += load_part(electrons, (y, x, t), counting() < frames - t)
+                counts += load_part(usable, (y, x, t), counting() < frames - t)
+            used = total(counts)
             if used:
-                means[filled] = total / used
+                means[filled] = total(sums) / used
                 samples = max(samples, used)
                 filled += 1
     if not filled:
@@ -91,12 +94,12 @@ def _remove_sky(electrons: Floats, usable: Floats, floor: float) -> float:
     sky = np.inf
     for _ in range(_SKY_ROUNDS):
         limit = sky + _SKY_CLIP_SIGMAS * math.sqrt((floor + max(sky, 0.0)) / samples)
-        total, kept = 0.0, 0
+        summed, kept = 0.0, 0
         for value in means[:filled]:
             if value <= limit:
-                total += value
+                summed += value
                 kept += 1
-        sky = total / kept
+        sky = summed / kept
     for y in range(rows):
         for x in range(columns):
             for t in range(frames):
@@ -109,6 +112,11 @@ def _remove_hits(electrons: Floats, usable: Floats, variance: float) -> None:
     rows, columns, frames = electrons.shape
     for y in range(rows):
         for x in range(columns):
+            peak = eight(0.0)
+            for t in range(0, frames, EIGHT):
+                peak = maximum(magnitude(load_part(electrons, (y, x, t), counting() < frames - t)), peak)
+            if largest(peak) ** 2 <= _HIT_VARIANCES * variance:
+                continue
             for t in range(frames):
                 if electrons[y, x, t] ** 2 <= _HIT_VARIANCES * variance:
                     continue

@@ -5,10 +5,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from ccns_imaging.arrays import Bools, Floats
-from ccns_imaging.jit import kernel
+from ccns_imaging.jit import inner, kernel
 from ccns_imaging.track.attitude_path import AttitudePath, segment_of
+from ccns_imaging.vector import ZERO
 
 _OUTLIER_VARIANCES = 32.0  # four sigmas on each of two axes
 # Weak priors, in radians, which carry the path across frames that were lost.
@@ -67,20 +69,30 @@ def _smoothness(knots: int) -> Floats:
     return np.kron(bends.T @ bends, np.eye(3)).astype(float)
 
 
-@kernel
-def _median_where(values: Floats, variances: Floats) -> float:
-    found = values[variances < np.inf]
-    return float(np.median(found)) if len(found) else 0.0
+@inner
+def _median(values: Floats, count: int) -> float:
+    """Of the first values, which it sorts; 0 of none. They are few, and numba's median allocates."""
+    for i in range(1, count):
+        value, place = values[i], i
+        while place and values[place - 1] > value:
+            values[place], place = values[place - 1], place - 1
+        values[place] = value
+    return (values[(count - 1) // 2] + values[count // 2]) / 2 if count else 0.0
 
 
 @kernel
 def _about_medians(residuals: Floats, variances: Floats) -> Floats:
     """Each star's residuals less their median over the frames."""
-    centred = np.empty_like(residuals)
-    for star in range(len(residuals)):
+    (stars, frames), centred = variances.shape, np.empty_like(residuals)
+    found = np.empty(frames)
+    for star in range(stars):
         for axis in range(3):
-            median = _median_where(residuals[star, :, axis], variances[star])
-            for frame in range(residuals.shape[1]):
+            count = ZERO
+            for frame in range(frames):
+                found[count] = residuals[star, frame, axis]
+                count += variances[star, frame] < np.inf
+            median = _median(found, count)
+            for frame in range(frames):
                 centred[star, frame, axis] = residuals[star, frame, axis] - median
     return centred
 
@@ -88,13 +100,18 @@ def _about_medians(residuals: Floats, variances: Floats) -> Floats:
 @kernel
 def _inliers(residuals: Floats, variances: Floats) -> Bools:
     """Judged against a sample's own error, or against what its whole frame shows where that is larger."""
-    squares = residuals[:, :, 0] ** 2 + residuals[:, :, 1] ** 2 + residuals[:, :, 2] ** 2
-    inliers = np.empty(variances.shape, np.bool_)
-    for frame in range(variances.shape[1]):
-        usual = _median_where(squares[:, frame], variances[:, frame]) / 2
-        for star in range(len(variances)):
+    stars, frames = variances.shape
+    inliers, squares, found = np.empty((stars, frames), np.bool_), np.empty(stars), np.empty(stars)
+    for frame in range(frames):
+        count = ZERO
+        for star in range(stars):
+            x, y, z = residuals[star, frame, 0], residuals[star, frame, 1], residuals[star, frame, 2]
+            squares[star] = found[count] = x * x + y * y + z * z
+            count += variances[star, frame] < np.inf
+        usual = _median(found, count) / 2
+        for star in range(stars):
             limit = _OUTLIER_VARIANCES * max(variances[star, frame], usual)
-            inliers[star, frame] = squares[star, frame] < limit < np.inf
+            inliers[star, frame] = squares[star] < limit < np.inf
     return inliers
 
 
@@ -109,14 +126,21 @@ def _normal_equations(
             if weights[star, frame] == 0:
                 continue
             before, share = segment_of(knots, times[star, frame])
-            p, residual, shares = predicted[star, frame], residuals[star, frame], (1 - share, share)
-            for i in range(6):
-                axis, weight = i % 3, weights[star, frame] * shares[i // 3]
-                second, third = (axis + 1) % 3, (axis + 2) % 3
-                gradient[3 * before + i] += weight * (
-                    residual[second] * p[third] - residual[third] * p[second]
-                )
-                for j in range(6):
-                    across = (axis == j % 3) - p[axis] * p[j % 3]
-                    normal[3 * before + i, 3 * before + j] += weight * shares[j // 3] * across
+            p = predicted[star, frame, 0], predicted[star, frame, 1], predicted[star, frame, 2]
+            x, y, z = residuals[star, frame, 0], residuals[star, frame, 1], residuals[star, frame, 2]
+            torque = y * p[2] - z * p[1], z * p[0] - x * p[2], x * p[1] - y * p[0]
+            late = weights[star, frame] * share
+            early = weights[star, frame] - late
+            for i in range(3):
+                row = uint64(3 * before + i)
+                next_row = row + uint64(3)
+                gradient[row] += early * torque[i]
+                gradient[next_row] += late * torque[i]
+                for j in range(3):
+                    column, across = uint64(3 * before + j), (i == j) - p[i] * p[j]
+                    next_column = column + uint64(3)
+                    normal[row, column] += early * (1 - share) * across
+                    normal[row, next_column] += early * share * across
+                    normal[next_row, column] += early * share * across
+                    normal[next_row, next_column] += late * share * across
     return normal, gradient

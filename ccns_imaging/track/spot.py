@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats
+from ccns_imaging.doubles import EIGHT
 from ccns_imaging.jit import fast_kernel
-from ccns_imaging.optics.gaussian import pixel_fractions_and_slopes
+from ccns_imaging.optics.gaussian import fill_profile
 from ccns_imaging.signal.demodulate import chip_overlaps
 from ccns_imaging.track.derotation import TAPS, TAPS_BEFORE
 from ccns_imaging.track.patch import Patch
+from ccns_imaging.vector import ZERO
 
 SHARE, BY_POSITION, BY_WIDTH = range(3)
 """Rows of a profile: each pixel's share of the spot, and its derivatives."""
@@ -60,7 +62,7 @@ def lighting(timing: FrameTiming, chips: Floats, first_chip: int, phase: float) 
 def profiles(patch: Patch, axis: int, times: Floats, lit_times: Floats, path: Floats, width: float) -> Floats:
     """(3, pixels, frames): the spot along x (axis 0) or y, for a path (3, 2) as `light_curve` takes it."""
     size = patch.electrons.shape[1 - axis]
-    found, raw = np.zeros((3, size, len(times))), np.empty((3, size + TAPS))
+    found, raw = np.zeros((3, size, len(times))), np.empty((3, size + TAPS + EIGHT))
     shifts, reach = patch.shifts, _REACH_SIGMAS * width + 0.5
     is_shifted = shifts.taps.shape[1] > 0
     before, after = (TAPS_BEFORE, TAPS - TAPS_BEFORE - 1) if is_shifted else (0, 0)
@@ -72,7 +74,7 @@ def profiles(patch: Patch, axis: int, times: Floats, lit_times: Floats, path: Fl
         count = min(math.floor(centre + reach) + 1, size + after) - first
         if count <= 0:
             continue
-        pixel_fractions_and_slopes(raw[0, :count], raw[1, :count], raw[2, :count], centre - first, width)
+        fill_profile(raw, ZERO, ZERO, count, centre - first, width)
         for tap in range(before + after + 1):
             weight = shifts.taps[axis, t, tap] if is_shifted else 1.0
             start = first + before - tap

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
+from ccns_imaging.doubles import dot
 from ccns_imaging.jit import fast_kernel
 from ccns_imaging.signal.demodulate import MAX_TERMS, orthonormal
 from ccns_imaging.track.patch import Patch
@@ -34,11 +35,8 @@ def find_starlight(patch: Patch, lit: Floats, basis: Floats) -> Starlight:
     terms, electrons = np.zeros((rows, columns), np.int64), np.zeros((rows, columns, frames))
     for y in range(rows):
         for x in range(columns):
-            mean = slope = curve = 0.0
-            for t in range(frames):
-                mean += unit[0, t] * patch.electrons[y, x, t]
-                slope += unit[1, t] * patch.electrons[y, x, t]
-                curve += unit[2, t] * patch.electrons[y, x, t]
+            light = patch.electrons[y, x]
+            mean, slope, curve = dot(unit[0], light), dot(unit[1], light), dot(unit[2], light)
             chi2 = (mean * mean + slope * slope + curve * curve) / patch.variance
             if chi2 <= _PARABOLA_CHI2 and mean * mean <= _MEAN_CHI2 * patch.variance:
                 continue

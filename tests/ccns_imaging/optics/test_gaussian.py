@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from ccns_imaging.optics.gaussian import pixel_fractions, pixel_fractions_and_slopes
+from ccns_imaging.optics.gaussian import fill_profile, pixel_fractions
 
 
 def reference(centre, sigma):
@@ -11,9 +11,10 @@ def reference(centre, sigma):
 
 @pytest.mark.parametrize(("centre", "sigma"), [(7.3, 0.6), (0.0, 0.15), (-2.5, 4.0), (14.9, 1.1), (1e9, 1.0)])
 def test_fractions_and_slopes_match_the_error_function(centre, sigma):
-    alone, fractions, by_centre, by_sigma = np.empty((4, 15))
-    pixel_fractions(alone, centre, sigma)
-    pixel_fractions_and_slopes(fractions, by_centre, by_sigma, centre, sigma)
+    alone, profile = pixel_fractions(15, centre, sigma), np.ones((3, 16))
+    fill_profile(profile, 0, 0, 15, centre, sigma)
+    fractions, by_centre, by_sigma = profile[:, :15]
+    assert not profile[:, 15].any()
     assert alone == pytest.approx(reference(centre, sigma), abs=1e-11)
     assert (fractions == alone).all()
     h = 1e-6
@@ -26,6 +27,4 @@ def test_fractions_and_slopes_match_the_error_function(centre, sigma):
 
 
 def test_nan_gives_no_light():
-    fractions = np.ones(5)
-    pixel_fractions(fractions, np.nan, 0.6)
-    assert not fractions.any()
+    assert pixel_fractions(5, np.nan, 0.6).tolist() == [0] * 5
