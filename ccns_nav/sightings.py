@@ -45,7 +45,9 @@ class Sightings:
     @property
     def usable(self) -> np.ndarray:
         """The rows with a time, a direction, a covariance and a beacon state. Estimators skip the others."""
-        total = self.time_s + self.slow_sigma + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
+        total = (
+            self.time_s + self.slow_sigma + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
+        )
         return np.isfinite(total + self.direction.sum(axis=1)) & self.direction.any(axis=1)
 
     def __getitem__(self, rows: ArrayLike | slice) -> Self:

@@ -2,6 +2,7 @@
 
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration
+from calibration.stars.field import common_turn
 from calibration.stars.model import LENS_PARAMETERS, lens_values
 from calibration.stars.search import FOV_TOLERANCE
 from calibration.stars.solve import check_hints
@@ -14,6 +15,7 @@ __all__ = [
     "NEAR_RADIUS",
     "RigCalibration",
     "check_hints",
+    "common_turn",
     "isolated_stars",
     "lens_values",
     "observe_stars",

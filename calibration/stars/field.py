@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calibration.stars.model import PARAMETERS, pixel_jacobians
+from ccns.support.wahba import solve_wahba
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.geometry import Camera, Rig
@@ -76,14 +77,8 @@ def mounting_errors(
     chosen = np.arange(len(rig.sensors))[slice(None) if sensors is None else np.asarray(sensors)]
     if not len(chosen):
         raise ImagingError("sensors: none chosen")
-    believed, true = [], []
-    for index in chosen:
-        pixels = _grid(rig.sensors[index].camera)
-        pair = np.array([each.unproject(np.full(len(pixels), index), pixels) for each in (rig, true_rig)])
-        pair = pair[:, np.isfinite(pair).all(axis=(0, 2))]
-        believed.append(pair[0])
-        true.append(pair[1])
-    common = Rotation.align_vectors(np.vstack(believed), np.vstack(true))[0]
+    believed, true = _paired_directions(rig, true_rig, chosen)
+    common = Rotation.from_matrix(common_turn(rig, true_rig, chosen))
     true = [common.apply(directions) for directions in true]
     pairs = list(zip(believed, true, strict=True))
     turns = np.array([Rotation.align_vectors(ours, theirs)[0].as_rotvec() for ours, theirs in pairs])
@@ -94,6 +89,24 @@ def mounting_errors(
         raw=Rotation.from_matrix(raw).as_rotvec(),
         direction_rms=np.array([np.sqrt(np.mean(np.sum((a - b) ** 2, axis=1)) / 2) for a, b in pairs]),
     )
+
+
+def common_turn(rig: Rig, other: Rig, sensors: Ints) -> Floats:
+    """The rotation (3, 3) that best carries the directions of these sensors' pixels from `other` to `rig`."""
+    ours, theirs = _paired_directions(rig, other, sensors)
+    return solve_wahba(np.vstack(ours).T @ np.vstack(theirs)).body_from_inertial
+
+
+def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> tuple[list[Floats], list[Floats]]:
+    """For each sensor, the directions of a grid of its pixels in each rig."""
+    ours, theirs = [], []
+    for index in sensors:
+        pixels = _grid(rig.sensors[index].camera)
+        pair = np.array([each.unproject(np.full(len(pixels), index), pixels) for each in (rig, other)])
+        pair = pair[:, np.isfinite(pair).all(axis=(0, 2))]
+        ours.append(pair[0])
+        theirs.append(pair[1])
+    return ours, theirs
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,12 @@
 """The receiver's belief of its rig, and how stars improve it in flight."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from calibration import RigCalibration, StarObservations, calibrate_rig
-from calibration.stars import observe_stars
+from calibration.stars import common_turn, observe_stars
 from ccns_imaging.arrays import Floats
 from ccns_imaging.frames import FrameSource
 from ccns_imaging.geometry import Rig
@@ -71,6 +72,22 @@ class SelfCalibration:
         if self._survey is None:
             return None
         velocities = velocity_at(np.append(self._survey_time_s, times))
-        return calibrate_rig(
+        fit = calibrate_rig(
             StarObservations.join([self._survey, *stars]), self._prior, self._catalog, velocities
         )
+        # Stars cannot show the body's axes. The first fit's are kept, so that the attitude does not jump.
+        known = np.flatnonzero((self.direction_sigmas > 0) & ~self.uncalibrated)
+        return _turned(fit, common_turn(self.rig, fit.rig, known)) if len(known) else fit
+
+
+def _turned(fit: RigCalibration, turn: Floats) -> RigCalibration:
+    """The same calibration in body axes that `turn` leads to."""
+    sensors = tuple(
+        replace(each, sensor_from_body=each.sensor_from_body @ turn.T) for each in fit.rig.sensors
+    )
+    attitudes = replace(
+        fit.attitudes,
+        body_from_inertial=turn @ fit.attitudes.body_from_inertial,
+        covariance=turn @ fit.attitudes.covariance @ turn.T,
+    )
+    return replace(fit, rig=replace(fit.rig, sensors=sensors), attitudes=attitudes)

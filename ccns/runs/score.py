@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration import mounting_errors
+from calibration.stars import common_turn
 from ccns.receiver.second_pass import PixelWork
 from ccns.runs.findings import Findings
 from ccns.runs.measurement_table import attitude_rows
 from ccns.runs.position_errors import PositionErrors
-from ccns.support.wahba import solve_wahba
 from ccns.world import World
 from ccns_imaging.arrays import Floats
 from ccns_imaging.sky import ARCSEC
@@ -93,9 +93,8 @@ def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> Figu
 
     # Stars cannot show a turn of the whole rig within the body, so a calibrated rig has axes of its own.
     if work.calibration is not None:
-        true_attitudes = (
-            solve_wahba((work.rig.mountings.mT @ true_rig.mountings).sum(axis=0))[0] @ true_attitudes
-        )
+        calibrated = np.flatnonzero(work.calibration.calibrated)
+        true_attitudes = common_turn(work.rig, true_rig, calibrated) @ true_attitudes
     if (known := findings.realtime.has_attitude).any():
         differences = findings.realtime.rows["body_from_inertial"][known] - true_attitudes[known]
         figures["attitude_rms_arcsec"] = float(

@@ -78,7 +78,7 @@ def drift_time_s(options: NavigationOptions) -> float:
 def slow_sigma_m(
     options: NavigationOptions, range_m: np.ndarray | float, own_sigma: np.ndarray | float = 0.0
 ) -> np.ndarray:
-    """Ephemeris drift, mounting drift and a sighting's own slow error, as an error of the beacon's position."""
+    """Ephemeris drift, mounting drift and a sighting's own slow error, in metres at the beacon."""
     return np.hypot(options.ephemeris_drift_m, np.hypot(options.mounting_drift_rad, own_sigma) * range_m)
 
 

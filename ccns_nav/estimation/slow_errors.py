@@ -31,7 +31,9 @@ class SlowErrors:
         For each sighting, its beacon's place in the list of beacons.
     """
 
-    def __init__(self, options: NavigationOptions, arc: Arc, sightings: Sightings, beacon: np.ndarray) -> None:
+    def __init__(
+        self, options: NavigationOptions, arc: Arc, sightings: Sightings, beacon: np.ndarray
+    ) -> None:
         span_s = arc.nodes[-1] - arc.nodes[0]
         block_s = min(BLOCK_NODES * arc.step_s, span_s)
 

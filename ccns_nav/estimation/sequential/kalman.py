@@ -1,8 +1,8 @@
 """The filter's state and covariance, and how they move from one epoch to the next.
 
 The orbit holds at the instant when the receiver's clock read `time_s`. After the fixed states come blocks of
-three for the beacons: a constant ephemeris error in metres and, if the options or sightings call for one, a slow error of
-unit variance. Both are in the beacon's radial, along-track and cross-track axes.
+three for the beacons: a constant ephemeris error in metres and, if one is stated, a slow error of unit
+variance. Both are in the beacon's radial, along-track and cross-track axes.
 """
 
 import functools
@@ -180,7 +180,7 @@ class KalmanState:
         self.time_s = time_s
 
     def _rescale_slow_error(self, beacon: int, sigma: float) -> None:
-        """On another sensor, or after a new calibration, the smaller error is taken as a part of the larger."""
+        """On another sensor, or after a new calibration, the smaller error counts as part of the larger."""
         if beacon not in self._slow_blocks:
             self._slow_blocks[beacon] = self._append(1.0)
         elif (before := self._slow_sigmas[beacon]) != sigma:

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import ccns
+from calibration import mounting_errors
 from ccns.receiver.schedule import ReadoutBudget, SensorSweep
 from ccns.world import World
+from ccns_imaging.sky import ARCSEC
 
 # Few pixels and many beacons, so that a cold start is cheap.
 SMALL = {
@@ -39,21 +42,21 @@ class LiveCamera:
         return self.source.read_windows(windows)
 
 
-def fly_live(settings, seconds):
+def fly_live(settings, seconds, camera_class=LiveCamera):
     scenario = ccns.load_scenario("default", SMALL | settings)
     source, a_priori = ccns.open_frames(scenario)
-    camera = LiveCamera(source)
+    camera = camera_class(source)
     receiver, states = ccns.Receiver(camera, a_priori, workers=1), []
     for _ in range(seconds):
         camera.frame_count += 50
         states += receiver
     with pytest.raises(ccns.InputError, match="no further whole second"):
         receiver.step()
-    return states, camera, World(scenario)
+    return states, camera, World(scenario), receiver
 
 
 def test_a_live_source_is_navigated_from_each_second_alone():
-    states, _, world = fly_live({}, 40)
+    states, _, world, _ = fly_live({}, 40)
     last = states[-1]
     error = np.linalg.norm(last.estimate.state[:3] - world.trajectory.states(last.estimate.time_s)[:3])
     assert [state.tag_s for state in states] == pytest.approx(np.arange(40) + 0.5)
@@ -61,8 +64,24 @@ def test_a_live_source_is_navigated_from_each_second_alone():
     assert np.linalg.norm(last.body_rate) == pytest.approx(2 * np.pi / 5677, rel=0.01)
 
 
+def test_a_sensor_that_was_dazzled_in_the_survey_is_calibrated_in_flight():
+    class Dazzled(LiveCamera):
+        def read_frame(self, sensor, frame):
+            counts = super().read_frame(sensor, frame)
+            return np.full_like(counts, 65535) if sensor == 0 and frame < 50 else counts
+
+    settings = {"receiver.self_calibrate": True, "rig_errors.mounting_arcsec": 60}
+    states, _, world, receiver = fly_live(settings, 95, Dazzled)
+    rig = receiver._front_end.attitude.calibration.rig
+    assert np.linalg.norm(mounting_errors(rig, world.renderer.rig).pointing, axis=1).max() < 2 * ARCSEC
+    # The calibration's own axes differ from the true ones, but must stay the same.
+    found = np.array([state.estimate.body_from_inertial for state in states[30:]])
+    true = world.renderer.body_from_inertial(np.array([state.tag_s for state in states[30:]]))
+    assert np.ptp(Rotation.from_matrix(found @ true.mT).as_rotvec(), axis=0).max() < 4 * ARCSEC
+
+
 def test_a_search_takes_the_time_that_its_frames_take_to_read():
-    _, camera, _ = fly_live({"receiver.readout_mpx_per_s": 1.0}, 15)
+    _, camera, _, _ = fly_live({"receiver.readout_mpx_per_s": 1.0}, 15)
     read_by_each_second = np.cumsum(np.bincount(np.array(camera.full_frames) // 50, minlength=15)) * 512**2
     assert (read_by_each_second <= 1e6 * np.arange(1, 16)).all()
     assert read_by_each_second[-1] >= 25 * 512**2  # one frame for the stars, and two bursts at least

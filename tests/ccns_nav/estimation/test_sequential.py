@@ -30,6 +30,24 @@ def test_the_covariance_is_true_and_the_protection_level_holds_over_many_arcs(fl
     assert np.median([run.protection / run.error for run in runs]) < 10
 
 
+def test_a_poorly_calibrated_sensor_leaves_the_covariances_true_if_its_error_is_stated_as_slow(fly):
+    sigma, nees = 2e-5, []
+    for seed in range(12):
+        flight = fly(240, step_s=4, seed=seed)
+        seen = flight.sightings
+        is_poor = seen.direction[:, 0] > 0
+        error = np.cross(np.random.default_rng(seed).normal(0, sigma, 3), seen.direction) * is_poor[:, None]
+        across = (np.eye(3) - seen.direction[:, :, None] * seen.direction[:, None]) * is_poor[:, None, None]
+        as_noise = replace(
+            seen, direction=seen.direction + error, covariance=seen.covariance + sigma**2 * across
+        )
+        for flight.sightings in (as_noise, replace(as_noise, slow_sigma=sigma * is_poor)):
+            nees.append([flight.filter().nees[-1], flight.orbit_errors(flight.navigate().orbit)[1]])
+    unstated, stated = np.reshape(nees, (-1, 2, 2)).mean(axis=0)
+    assert (stated < 4.5).all()
+    assert (unstated > 2 * stated).all()
+
+
 def test_a_burn_is_noticed_and_followed(fly):
     run = fly(900, step_s=2, burns=((500, 0, 0.6, -0.8, 0),)).filter()
     assert 500 < raised(run, FilterFlag.MANEUVER)[0] < 600
