@@ -13,7 +13,7 @@ from ccns.scenario.reading import parse_value
 from ccns.support.errors import InputError
 
 MAX_STEPS = 10_000
-_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+_NUMBER = r"\s*([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::\s*(\d{{1,9}})\s*)?(:\s*log\s*)?", re.IGNORECASE)
 
 

@@ -45,11 +45,11 @@ def decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None
 
 def to_floats(cells: Sequence[str], mark: str | None) -> Floats:
     """Empty cells become NaN. Digits may be grouped in threes where that cannot be misread."""
-    text = "\0".join(cells)
+    text = " ".join(cells)
     other = "." if mark == "," else ","
     if other not in text and "_" not in text:
         try:
-            return np.array(text.replace(",", ".").split("\0") if mark == "," else cells, float)
+            return np.array([cell.replace(",", ".") for cell in cells] if mark == "," else cells, float)
         except ValueError:
             pass
     shows_mark = mark is not None and mark in text

@@ -82,6 +82,7 @@ def read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
             ) from None
         primary = units[0].header
     pixels, full_scale = _physical_values(stored, header)
+    _drop_malformed_cards(header)
     levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), full_scale)
     saturation = next((level for level in levels if level and level > 0), None)
     gain = (_gain(header) or _gain(primary)) if _is_in_counts(header) else None
@@ -116,6 +117,15 @@ def _inherit(header: fits.Header, primary: fits.Header) -> None:
         if not (key in own or _NEVER_INHERITED.fullmatch(key) or (is_dated and _DATE_CARD.fullmatch(key))):
             with suppress(fits.VerifyError, ValueError):
                 header.append(card, end=True)
+
+
+def _drop_malformed_cards(header: fits.Header) -> None:
+    """Astropy parses a card only when it is read, which would raise far from here."""
+    for index in reversed(range(len(header))):
+        try:
+            header[index]
+        except (fits.VerifyError, ValueError):
+            del header[index]
 
 
 def _physical_values(stored: NDArray[Any], header: fits.Header) -> tuple[NDArray[Any], float | None]:
@@ -153,10 +163,7 @@ def _number(header: fits.Header, key: str) -> float | None:
 
 def _is_in_counts(header: fits.Header) -> bool:
     """A calibrated image often keeps the GAIN card of the counts that it once was."""
-    try:
-        return str(header.get("BUNIT", "")).strip().lower().rstrip("s") in ("", "adu", "dn", "count", "ct")
-    except fits.VerifyError:
-        return False
+    return str(header.get("BUNIT", "")).strip().lower().rstrip("s") in ("", "adu", "dn", "count", "ct")
 
 
 def _gain(header: fits.Header) -> float | None:

@@ -61,14 +61,8 @@ def _is_calibration(path: Path) -> bool:
 
 
 def card(header: fits.Header, *keys: str) -> object:
-    """The value of the first of these cards that is present and well formed."""
-    for key in keys:
-        try:
-            if header.get(key) not in (None, ""):
-                return header[key]
-        except fits.VerifyError:
-            continue
-    return None
+    """The value of the first of these cards that has one."""
+    return next((header[key] for key in keys if header.get(key) not in (None, "")), None)
 
 
 def image_date(header: fits.Header, date: str | None) -> Epoch | None:

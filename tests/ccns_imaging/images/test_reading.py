@@ -263,3 +263,11 @@ def test_real_files_read_as_other_libraries_read_them(reference):
     for path in photographs:
         theirs = np.atleast_3d(cv2.imread(str(path), cv2.IMREAD_UNCHANGED)).mean(axis=2)
         np.testing.assert_allclose(read_image(path).pixels, theirs, atol=1 if path.suffix == ".jpg" else 1e-4)
+
+
+def test_a_malformed_card_is_left_out_of_the_header(tmp_path):
+    path = tmp_path / "dark.fits"
+    fits.writeto(path, np.ones((8, 8), np.float32), fits.Header({"EXPTIME": 12.5, "OBJECT": "dark"}))
+    path.write_bytes(path.read_bytes().replace(b"12.5", b"1;.5"))
+    header = read_image(path).header
+    assert (header.get("EXPTIME"), header["OBJECT"]) == (None, "dark")
