@@ -154,7 +154,7 @@ def negative_span(_: Any, array: Any, start: Any) -> Any:
 
 @_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start fetching an element of a flat float32 array into the cache."""
+    """Start fetching an element of a float32 array, given by its flat index, into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)

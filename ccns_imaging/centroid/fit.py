@@ -120,8 +120,10 @@ def refine_stamps(
 
     `places` (n, 2) says where in the image the sources are, for a PSF that varies over it.
     """
-    tall = (-1, data.shape[2])
-    return k.fit_boxes(
+    tall, report = (-1, data.shape[2]), np.empty((len(state), k.REPORT_COLUMNS))
+    k.fit_boxes(
+        report,
+        np.arange(len(state)),
         data.reshape(tall),
         variance.reshape(tall),
         _NO_LIGHT,
@@ -134,6 +136,7 @@ def refine_stamps(
         fit_background,
         k.MAX_ITERATIONS,
     )
+    return report
 
 
 def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:

@@ -6,8 +6,6 @@ variance is negative is saturated: neither is fitted.
 
 import math
 
-import numpy as np
-
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.centroid.drawing import (
     BACKGROUND,
@@ -45,11 +43,13 @@ from ccns_imaging.doubles import (
     where,
 )
 from ccns_imaging.jit import fast_entry, fast_inner
+from ccns_imaging.vector import prefetch
 
 # Columns of a fit's report. The covariances are those of flux, x and y.
 VAR_FLUX, VAR_X, VAR_Y, COV_XY, COV_FLUX_X, COV_FLUX_Y, CHI2, FREEDOM, CONVERGED = range(9)
 ON_BLANK, ON_SATURATED, FROM_NEIGHBOURS = range(9, 12)  # Parts of the source's own light.
-REPORT_COLUMNS = 12
+MOVED = 12  # By this fit, in sigmas of x.
+REPORT_COLUMNS = 13
 SATURATED_VARIANCE = -1.0
 MIN_WIDTH, MAX_WIDTH = 0.15, 30.0
 MAX_ITERATIONS = 30
@@ -57,6 +57,18 @@ MAX_ITERATIONS = 30
 # The rows of the scratch array that drawing leaves free.
 _DATA, _VARIANCE, _USED, _OTHERS = range(BY_WIDTH + 1, SCRATCH_ROWS)
 _RESIDUAL = 5  # The column beside the normal matrix.
+_PREFETCHED_ROWS = 9
+
+
+@fast_inner
+def _prefetch(data: Plane, variance: Plane, light: Plane, box: Ints) -> None:
+    """Sources come in order of brightness, so each box is far from the last."""
+    for row in range(box[1], box[1] + min(box[3], _PREFETCHED_ROWS)):
+        for column in (box[0], box[0] + box[2] - 1):
+            place = row * data.shape[1] + column
+            prefetch(data, place)
+            prefetch(variance, place)
+            prefetch(light, place)
 
 
 @fast_inner
@@ -189,6 +201,8 @@ def _is_near(position: float, side: int, slack: float) -> bool:
 
 
 def fit_boxes(
+    report: Floats,
+    chosen: Ints,
     data: Plane,
     variance: Plane,
     light: Plane,
@@ -200,19 +214,17 @@ def fit_boxes(
     width_spread: float,
     fit_background: bool,
     iterations: int,
-) -> Floats:
-    """Refine `state` in place by Fisher scoring, one source after another, and return the reports.
+) -> None:
+    """Refine the `chosen` rows of `state` in place by Fisher scoring, in turn, and fill their reports.
 
     If `light` is not empty it holds the models of all sources. Each is then fitted with the others'
     light taken away, and `light` is kept current: repeated calls converge on the joint fit.
     With no `iterations` only the fluxes change.
     """
-    report = np.zeros((len(boxes), REPORT_COLUMNS))
     _fit_boxes(
-        *scratch(boxes, psf), aligned_zeros(6, 6), report, data, variance, light, boxes, state, psf, sites,
-        float(usual_width), float(width_spread), fit_background, iterations,
+        *scratch(boxes, psf), aligned_zeros(6, 6), report, chosen, data, variance, light, boxes, state, psf,
+        sites, float(usual_width), float(width_spread), fit_background, iterations,
     )  # fmt: skip
-    return report
 
 
 @fast_entry
@@ -221,6 +233,7 @@ def _fit_boxes(
     axes: Floats,
     normal: Floats,
     report: Floats,
+    chosen: Ints,
     data: Plane,
     variance: Plane,
     light: Plane,
@@ -235,7 +248,10 @@ def _fit_boxes(
 ) -> None:
     joint, fit_width = light.size > 0, width_spread > 0.0
     rows = WITH_WIDTH if fit_width else WITH_POSITION
-    for n in range(len(boxes)):
+    for place in range(len(chosen)):
+        n = chosen[place]
+        if joint:
+            _prefetch(data, variance, light, boxes[chosen[min(place + 1, len(chosen) - 1)]])
         box, site, w, h = boxes[n], sites[n], boxes[n, 2], boxes[n, 3]
         flux, x, y, width = state[n, FLUX], state[n, X], state[n, Y], state[n, WIDTH]
         level, size = state[n, BACKGROUND], pitch_of(w) * h
@@ -279,7 +295,12 @@ def _fit_boxes(
                 converged = _is_near(x, w, slack_x) and _is_near(y, h, slack_y)
                 chi2 = max(chi2 - gain, 0.0)
                 break
+        for column in range(REPORT_COLUMNS):
+            report[n, column] = 0.0
         if converged:
+            report[n, MOVED] = flux * math.sqrt(
+                ((x - state[n, X]) ** 2 + (y - state[n, Y]) ** 2) / -normal[X, X]
+            )
             state[n, X], state[n, Y], state[n, BACKGROUND], state[n, WIDTH] = x, y, level, width
             state[n, FLUX], report[n, VAR_FLUX] = flux, -normal[FLUX, FLUX]
             report[n, VAR_X], report[n, VAR_Y] = -normal[X, X] / flux**2, -normal[Y, Y] / flux**2

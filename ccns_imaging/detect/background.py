@@ -7,13 +7,13 @@ from typing import Any
 
 import cv2
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.arrays import Bools, Floats
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.result import Centroids
 from ccns_imaging.detect.planes import interpolated
+from ccns_imaging.detect.rows import Rows
 from ccns_imaging.jit import fast_entry
 
 _CLIP = 3.0
@@ -52,15 +52,26 @@ class Background:
     def noise(self) -> float:
         return float(np.median(self.noise_mesh))
 
-    def level_map(self) -> Plane:
-        level = _spread(self.level_mesh, self.shape, extrapolate=True)
-        return level if self.structure is None else level + self.structure.relief
+    def level_rows(self) -> Rows:
+        if self.structure is not None:
+            return Rows.whole(self._mesh_level.plane() + self.structure.relief)
+        return self._mesh_level
 
-    def variance_map(self, gain: float) -> Plane:
+    def variance_rows(self, gain: float) -> Rows:
         """In electrons², given the electrons per count."""
         if self.structure is not None:
-            return self.structure.variance * np.float32(gain**2)
-        return _spread((gain * self.noise_mesh) ** 2, self.shape, extrapolate=False)
+            return Rows.whole(self.structure.variance * np.float32(gain**2))
+        return Rows.of_mesh((gain * self.noise_mesh) ** 2, self.shape, extrapolate=False)
+
+    def level_map(self) -> Plane:
+        return self.level_rows().plane()
+
+    def variance_map(self, gain: float) -> Plane:
+        return self.variance_rows(gain).plane()
+
+    @cached_property
+    def _mesh_level(self) -> Rows:
+        return Rows.of_mesh(self.level_mesh, self.shape, extrapolate=True)
 
     def level_at(self, xy: Floats) -> Floats:
         """The level at positions (n, 2)."""
@@ -144,6 +155,10 @@ def _tiling(shape: tuple[int, ...], box: int) -> tuple[tuple[slice, ...], tuple[
     return crop, tuple(side // n for side, n in zip(shape, counts, strict=True))
 
 
+def _bordered(mesh: Floats, kind: int) -> Floats:
+    return np.asarray(cv2.copyMakeBorder(mesh, 1, 1, 1, 1, kind), float)
+
+
 def _smoothed(level: Floats, noise: Floats, shape: tuple[int, ...], least_noise: float) -> Background:
     """A median over neighbouring boxes drops those that a bright star spoils; slopes run on past the edge."""
 
@@ -151,30 +166,7 @@ def _smoothed(level: Floats, noise: Floats, shape: tuple[int, ...], least_noise:
         return np.asarray(cv2.medianBlur(padded.astype(np.float32), 3)[1:-1, 1:-1], float)
 
     if min(level.shape) >= 3:
-        level = median(np.pad(level, 1, "reflect", reflect_type="odd"))
-    noise = np.asarray(cv2.blur(median(np.pad(noise, 1, "reflect")), (3, 3)), float)
+        level = median(2 * _bordered(level, cv2.BORDER_REPLICATE) - _bordered(level, cv2.BORDER_REFLECT_101))
+    noise = np.asarray(cv2.blur(median(_bordered(noise, cv2.BORDER_REFLECT_101)), (3, 3)), float)
     floor = max(least_noise, 0.3 * float(np.median(noise)))
     return Background(level, np.maximum(noise / _CLIPPED_STD, floor), shape)
-
-
-def _spread(mesh: Floats, shape: tuple[int, ...], extrapolate: bool) -> Plane:
-    """Bilinear interpolation from the boxes' centres to every pixel."""
-
-    def neighbours(count: int, side: int) -> tuple[Ints, Ints, Plane]:
-        at = (np.arange(side) + 0.5) * count / side - 0.5
-        low = np.clip(np.floor(at), 0, max(count - 2, 0)).astype(np.int64)
-        part = at - low if extrapolate else np.clip(at - low, 0, 1)
-        return low, np.minimum(low + 1, count - 1), part.astype(np.float32)
-
-    columns, image = np.empty((shape[1], len(mesh)), np.float32), np.empty(shape, np.float32)
-    _blend_rows(columns, mesh.T.astype(np.float32, order="C"), *neighbours(mesh.shape[1], shape[1]))
-    _blend_rows(image, columns.T.copy(), *neighbours(len(mesh), shape[0]))
-    return image
-
-
-@fast_entry
-def _blend_rows(image: Plane, rows: Plane, low: Ints, high: Ints, part: Plane) -> None:
-    for y in range(len(image)):
-        first, second, share = uint64(low[y]), uint64(high[y]), part[y]
-        for x in range(image.shape[1]):
-            image[y, x] = rows[first, x] + share * (rows[second, x] - rows[first, x])

@@ -57,7 +57,8 @@ def find_sources_fast(
     background = measure_background(
         image if mask is None else np.where(mask, np.float32("nan"), image), noise_floor(image)
     )
-    frame = prepare_frame(image, background, float(gain), clipping_level(image, saturation), mask, psf.sigma)
+    frame = prepare_frame(image, background, float(gain), clipping_level(image, saturation), mask)
+    frame.drop_hot_pixels(psf.sigma)
     response = MatchedFilter(psf).apply(frame.signal)
     threshold = float(threshold or safe_threshold(image.size, psf.sigma))
     peaks = compiled_peaks(response, frame.sky_variance, threshold)

@@ -95,9 +95,9 @@ def find_sources(
 
 def _still_fits(sources: Sources) -> bool:
     """Whether another image's model suits this one. Under a wrong one, stars fit badly or split."""
-    brightest = sources[(sources.flags & (Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS)) == 0][:20]
-    good = ((brightest.flags & ~Flag.BLENDED.value) == 0).sum()
-    return bool(sources.model.fits and good >= 0.7 * len(brightest) and brightest.clean.sum() >= 3)
+    flags = sources.flags[(sources.flags & (Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS)) == 0][:20]
+    good = ((flags & ~Flag.BLENDED.value) == 0).sum()
+    return bool(sources.model.fits and good >= 0.7 * len(flags) and (flags == 0).sum() >= 3)
 
 
 def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:

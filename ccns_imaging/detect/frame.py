@@ -1,26 +1,29 @@
 """An image made ready for detection: in electrons, without its background, its bad pixels marked."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cv2
 import numpy as np
+from numba import uint64
 from numpy.typing import NDArray
 
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.kernels import SATURATED_VARIANCE
 from ccns_imaging.detect.background import Background
-from ccns_imaging.detect.matched import gaussian_taps
+from ccns_imaging.detect.matched import MatchedFilter, gaussian_taps
 from ccns_imaging.detect.planes import blanked, quantiles
+from ccns_imaging.detect.rows import Rows, fill_row
 from ccns_imaging.jit import fast_entry
 
 _HOT_SIGMAS, _DEAD_SIGMAS = 4.0, 7.0
-_SHARPER_THAN_PSF = 0.4
+_SHARPER_THAN_PSF, _LEAST_SPILL = 0.4, 1e-9
 _CLEAR_EXCESS = 1.1
 _EXCESS_SAMPLE, _LEAST_EXCESS_SAMPLE = 50_000, 2000  # Pixels.
 _SIGMAS_BELOW = (0.1587, 0.02275, 0.00135)  # The quantiles at one, two and three.
+_NOWHERE, _NO_LIGHT = np.zeros((0, 0), bool), np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class Frame:
     signal : electrons above the background; at a blank or hot pixel, a guess from its neighbours.
     variance : of the background, in electrons²; infinite if blank and negative if saturated.
     sky_variance : the same without those marks.
+    is_bright : the pixels that are bright enough to be hot.
     noise : the typical RMS of the background, in electrons.
     near_step : where the background steps, if anywhere.
     """
@@ -39,8 +43,16 @@ class Frame:
     signal: Plane
     variance: Plane
     sky_variance: Plane
+    is_bright: Bools
     noise: float
     near_step: Bools | None = None
+    _responses: dict[MatchedFilter, Plane] = field(default_factory=dict, repr=False)
+
+    def response(self, matched: MatchedFilter) -> Plane:
+        """The signal under a filter. It is kept, for all frames that differ only in their variance."""
+        if matched not in self._responses:
+            self._responses[matched] = matched.apply(self.signal)
+        return self._responses[matched]
 
     def residuals(self, light: Plane) -> Plane:
         """The signal less the sources' light; 0 at blank and saturated pixels."""
@@ -61,12 +73,19 @@ class Frame:
         variance = np.where(self.variance > 0, np.maximum(self.variance, least), self.variance)
         return replace(self, variance=variance, sky_variance=np.maximum(self.sky_variance, least))
 
+    def drop_hot_pixels(self, sharpest: float) -> None:
+        """Blank, in place, each pixel that is too sharp for a PSF whose sigma is `sharpest`."""
+        side, middle, _ = gaussian_taps(max(sharpest, 0.01), 1)
+        if (spill := 2 * side / middle) > _LEAST_SPILL:
+            _drop_hot(self.signal, self.variance, self.sky_variance, np.flatnonzero(self.is_bright), spill)
+            self._responses.clear()
+
     def without_lone_pixels(self) -> "Frame":
         """The frame with each pixel blank that far outshines all eight around it, as none of a trail does."""
         around = cv2.dilate(self.signal, np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8))
         is_hot = self.signal - 2 * np.maximum(around, 0) > _HOT_SIGMAS * np.sqrt(self.sky_variance)
         variance = np.where(is_hot, np.float32(np.inf), self.variance)
-        return replace(self, signal=self.signal * ~is_hot, variance=variance)
+        return replace(self, signal=self.signal * ~is_hot, variance=variance, _responses={})
 
     def noise_excess(
         self, response: Plane, variance: Plane, tails: bool = True, light: Plane | None = None
@@ -77,13 +96,10 @@ class Frame:
         judged from the negative side, which stars do not reach, and away from any fitted `light`.
         """
         step = max(2, round(math.sqrt(response.size / _EXCESS_SAMPLE)))
-        grid = np.s_[::step, ::step]
-        usable = self.variance[grid] < np.inf
-        if self.near_step is not None:
-            usable &= ~self.near_step[grid]
-        if light is not None:
-            usable &= light[grid] < self.noise / 2
-        sample = (response[grid] / np.sqrt(variance[grid]))[usable]
+        sample = np.empty(math.prod(-(-side // step) for side in response.shape), np.float32)
+        avoided = _NOWHERE if self.near_step is None else self.near_step
+        planes = response, variance, self.variance, avoided, _NO_LIGHT if light is None else light
+        sample = sample[: _sample_scores(sample, *planes, self.noise / 2, step)]
         if sample.size < _LEAST_EXCESS_SAMPLE:
             return 1.0
         one, two, three = quantiles(sample, _SIGMAS_BELOW)
@@ -92,24 +108,16 @@ class Frame:
 
 
 def prepare_frame(
-    pixels: NDArray[Any],
-    background: Background,
-    gain: float,
-    saturation: float,
-    mask: Bools | None,
-    sharpest: float,
+    pixels: NDArray[Any], background: Background, gain: float, saturation: float, mask: Bools | None
 ) -> Frame:
-    """Subtract and scale. A pixel too sharp for a PSF whose sigma is `sharpest` is hot, and left out."""
+    """Subtract and scale, and leave out the dead pixels."""
     counts = np.require(pixels, np.float32, ["C", "W"])
     counts = counts if mask is None else blanked(counts, np.asarray(mask))
-    signal, sky_variance = background.level_map(), background.variance_map(gain)
-    variance, is_outlier = np.empty_like(signal), np.empty(signal.size, bool)
-    level, sky = signal.ravel(), sky_variance.ravel()
-    _subtract(counts.ravel(), level, sky, variance.ravel(), is_outlier, float(gain), float(saturation))
-    side, middle, _ = gaussian_taps(max(sharpest, 0.01), 1)
-    _mend_outliers(signal, variance, sky_variance, np.flatnonzero(is_outlier), 2 * side / middle)
+    signal, variance, sky_variance = (np.empty_like(counts) for _ in range(3))
+    is_bright, maps = np.empty(counts.shape, bool), (background.level_rows(), background.variance_rows(gain))
+    _subtract(signal, variance, sky_variance, is_bright, counts, *maps, float(gain), float(saturation))
     near_step = None if background.structure is None else background.structure.near_step
-    return Frame(signal, variance, sky_variance, gain * background.noise, near_step)
+    return Frame(signal, variance, sky_variance, is_bright, gain * background.noise, near_step)
 
 
 def nearest_pixels(xy: Floats, shape: tuple[int, ...]) -> Ints:
@@ -126,6 +134,27 @@ def cut_stamps(image: NDArray[Any], centres: Ints, half: Ints, fill: float) -> N
 
 
 @fast_entry
+def _sample_scores(
+    sample: Plane,
+    response: Plane,
+    variance: Plane,
+    marks: Plane,
+    avoided: Bools,
+    light: Plane,
+    most_light: float,
+    step: int,
+) -> int:
+    """Gather the response in sigmas on a grid of the usable pixels, and return how many those are."""
+    count = 0
+    for y in range(0, response.shape[0], step):
+        for x in range(0, response.shape[1], step):
+            is_usable = marks[y, x] < math.inf and not (avoided.size and avoided[y, x])
+            sample[count] = response[y, x] / np.sqrt(variance[y, x])
+            count += is_usable and (not light.size or light[y, x] < most_light)
+    return count
+
+
+@fast_entry
 def _subtract_light(residuals: Plane, signal: Plane, light: Plane, variance: Plane) -> None:
     for p in range(len(signal)):
         left = signal[p] - light[p]
@@ -134,51 +163,53 @@ def _subtract_light(residuals: Plane, signal: Plane, light: Plane, variance: Pla
 
 @fast_entry
 def _subtract(
-    counts: Plane,
-    level: Plane,
-    sky: Plane,
+    signal: Plane,
     variance: Plane,
-    is_outlier: Bools,
+    sky: Plane,
+    is_bright: Bools,
+    counts: Plane,
+    level_rows: Rows,
+    sky_rows: Rows,
     gain: float,
     saturation: float,
 ) -> None:
-    """Turn `level` into the signal, and fill `variance` and `is_outlier`."""
-    for p in range(len(counts)):
-        count, noise = counts[p], sky[p]
-        blank = not abs(count) < np.float32(1e30)
-        value = (count - level[p]) * np.float32(gain)
-        value = np.float32(0.0) if blank else value
-        level[p], is_outlier[p] = value, value * value >= np.float32(_HOT_SIGMAS**2) * noise
-        noise = np.float32(SATURATED_VARIANCE) if count >= np.float32(saturation) else noise
-        variance[p] = np.float32(math.inf) if blank else noise
+    """Fill the first four, a row at a time."""
+    for y in range(len(counts)):
+        fill_row(signal[y], level_rows, y)
+        fill_row(sky[y], sky_rows, y)
+        for x in range(counts.shape[1]):
+            count, noise = counts[y, x], sky[y, x]
+            value = (count - signal[y, x]) * np.float32(gain)
+            is_dead = value * abs(value) < -np.float32(_DEAD_SIGMAS**2) * noise
+            blank = is_dead | (not abs(count) < np.float32(1e30))
+            value = np.float32(0.0) if blank else value
+            signal[y, x], is_bright[y, x] = value, value * abs(value) >= np.float32(_HOT_SIGMAS**2) * noise
+            noise = np.float32(SATURATED_VARIANCE) if count >= np.float32(saturation) else noise
+            variance[y, x] = np.float32(math.inf) if blank else noise
 
 
 @fast_entry
-def _mend_outliers(signal: Plane, variance: Plane, sky: Plane, outliers: Ints, spill: float) -> None:
-    """Blank the hot and the dead pixels.
+def _drop_hot(signal: Plane, variance: Plane, sky: Plane, bright: Ints, spill: float) -> None:
+    """Along either axis, the two neighbours of any pixel of a star hold at least `spill` times its light.
 
-    Along either axis, the two neighbours of any pixel of a star hold at least `spill` times its light.
     A hot pixel, or the track of a cosmic ray, falls short of that by far, and by more than the noise.
     """
-    height, width = signal.shape
-    for place in outliers:
-        y, x = divmod(place, width)
-        value = signal[y, x]
+    (height, width), one = signal.shape, uint64(1)
+    row = hot = 0
+    for place in bright:
+        while place >= (row + 1) * width:
+            row += 1
+        y, x = uint64(row), uint64(place - row * width)
         pair = math.inf
-        if 0 < x < width - 1 and max(variance[y, x - 1], variance[y, x + 1]) < math.inf:
-            pair = signal[y, x - 1] + signal[y, x + 1]
-        if 0 < y < height - 1 and max(variance[y - 1, x], variance[y + 1, x]) < math.inf:
-            pair = min(pair, signal[y - 1, x] + signal[y + 1, x])
-        expected = spill * value
-        if value < 0.0:
-            if value * value > _DEAD_SIGMAS**2 * sky[y, x]:
-                signal[y, x], variance[y, x] = 0.0, math.inf
-        elif spill > 1e-9 and pair < _SHARPER_THAN_PSF * expected:
+        if 0 < x < width - 1 and max(variance[y, x - one], variance[y, x + one]) < math.inf:
+            pair = signal[y, x - one] + signal[y, x + one]
+        if 0 < y < height - 1 and max(variance[y - one, x], variance[y + one, x]) < math.inf:
+            pair = min(pair, signal[y - one, x] + signal[y + one, x])
+        expected = spill * signal[y, x]
+        if pair < _SHARPER_THAN_PSF * expected:
             noise = (2.0 + spill**2) * sky[y, x] + (1.0 + spill) * expected
             if (expected - pair) ** 2 > _HOT_SIGMAS**2 * noise:
-                signal[y, x], variance[y, x] = 0.5 * pair, -math.inf
-    # Hot pixels were marked apart until now, so that the next one along a track is still tested.
-    for place in outliers:
-        y, x = divmod(place, width)
-        if variance[y, x] == -math.inf:
-            variance[y, x] = math.inf
+                signal[y, x], bright[hot], hot = 0.5 * pair, place, hot + 1
+    # Hot pixels are marked only now, so that the next one along a track is still tested.
+    for place in bright[:hot]:
+        variance[place // width, place % width] = math.inf

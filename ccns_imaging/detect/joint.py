@@ -13,7 +13,7 @@ from ccns_imaging.centroid.fit import as_centroids
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.detect.frame import Frame, nearest_pixels
-from ccns_imaging.detect.planes import box_means, boxes_around
+from ccns_imaging.detect.planes import boxes_around, dip_powers
 
 _MAX_HALF_BOX = 40
 _FAINT_WING = 0.5  # A box reaches to where the source falls to this part of the noise.
@@ -65,10 +65,13 @@ def fit_without(
     frame: Frame, psf: PsfModel, fit: JointFit, dropped: Bools, sweeps: int, flux_sweeps: int = 0
 ) -> JointFit:
     """The joint fit once some of its sources are dropped. Only their neighbours are fitted again."""
-    gone = _light_of(frame, psf, fit.state[dropped], fit.boxes[dropped], fit.sites[dropped])
+    negated = fit.state[dropped]
+    negated[:, FLUX] *= -1
+    change = _light_of(frame, psf, negated, fit.boxes[dropped], fit.sites[dropped])
     state, report, sites = (each[~dropped] for each in (fit.state, fit.report, fit.sites))
     boxes = fit.boxes[~dropped]
-    start = _Start(state, report, boxes, sites, fit.light - gone, np.flatnonzero(box_means(gone, boxes)))
+    neighbours = np.flatnonzero(dip_powers(change, boxes))
+    start = _Start(state, report, boxes, sites, np.add(change, fit.light, out=change), neighbours)
     return _settled(frame, psf, start, sweeps, flux_sweeps)
 
 
@@ -98,18 +101,13 @@ class _Start(NamedTuple):
 
 def _settled(frame: Frame, psf: PsfModel, start: _Start, sweeps: int, flux_sweeps: int) -> JointFit:
     state, report, boxes, sites, light, unsettled = start
-    state = _within(boxes, state)
+    state, arrays = _within(boxes, state), psf.arrays
 
-    def sweep(active: Ints, iterations: int) -> Floats:
-        """Fit some sources once each, and return how far they moved."""
-        before = state.take(active, axis=0)
-        after, own_boxes, own_sites = before.copy(), boxes.take(active, axis=0), sites.take(active, axis=0)
-        report[active] = k.fit_boxes(
-            frame.signal, frame.variance, light, own_boxes, after, psf.arrays, own_sites,
+    def sweep(active: Ints, iterations: int) -> None:
+        k.fit_boxes(
+            report, active, frame.signal, frame.variance, light, boxes, state, arrays, sites,
             psf.sigma, psf.spread, False, iterations,
         )  # fmt: skip
-        state[active] = after
-        return np.hypot(*(after - before)[:, X : Y + 1].T)
 
     active = unsettled
     for _ in range(flux_sweeps):
@@ -117,8 +115,10 @@ def _settled(frame: Frame, psf: PsfModel, start: _Start, sweeps: int, flux_sweep
         active = active[report[active, k.FROM_NEIGHBOURS] > _OVERLAPPING]
     active = unsettled
     for count in range(sweeps):
-        moved = sweep(active, k.MAX_ITERATIONS) ** 2 > _SETTLED**2 * report[active, k.VAR_X]
-        shared = report[active, k.FROM_NEIGHBOURS]
+        if not len(active):
+            break
+        sweep(active, k.MAX_ITERATIONS)
+        shared, moved = report[active, k.FROM_NEIGHBOURS], report[active, k.MOVED] > _SETTLED
         active = active[(shared > _TOUCHING) & (moved | (count < 2) | (shared > _OVERLAPPING))]
     state[:, X : Y + 1] += boxes[:, :2]
     found = as_centroids(state, report, frame.signal.shape)

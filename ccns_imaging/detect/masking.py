@@ -8,7 +8,7 @@ from ccns_imaging.arrays import Bools
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.background import Background, measure_background
-from ccns_imaging.detect.planes import Patches
+from ccns_imaging.detect.patches import Patches
 from ccns_imaging.detect.settings import as_image, clipping_level, noise_floor
 from ccns_imaging.detect.streaks import find_streaks, streak_response
 
@@ -48,11 +48,14 @@ def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma
 
 def body_mask(counts: Plane, background: Background, saturation: float, scale: float) -> Bools:
     """True on saturated discs and sharp-edged bright bodies, far larger than a star of sigma `scale`."""
-    if (blank := np.isnan(counts)).any():
-        counts = np.where(blank, background.level_map(), counts)
-    discs = _discs(counts, saturation, scale)
-    noise = float(np.percentile(background.noise_mesh, 75))
-    return discs | _bodies(counts, discs, float(np.percentile(background.level_mesh, 5)), noise, scale)
+    if np.isnan(top := counts.max()):
+        counts = np.where(np.isnan(counts), background.level_map(), counts)
+    discs = np.zeros(counts.shape, bool) if top < saturation else _discs(counts, saturation, scale)
+    sky, noise = (
+        float(np.percentile(background.level_mesh, 5)),
+        float(np.percentile(background.noise_mesh, 75)),
+    )
+    return discs | _bodies(counts, discs, sky, noise, scale)
 
 
 def _square(side: int) -> NDArray[np.uint8]:

@@ -13,6 +13,7 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
 from ccns_imaging.centroid.fit import draw_states
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
+from ccns_imaging.detect.planes import filtered
 from ccns_imaging.optics.gaussian import pixel_fractions
 
 _REACH_SIGMAS = 2.5
@@ -77,16 +78,16 @@ class MatchedFilter:
         return self._tiles[self._row_of[y] + self._column_of[x]]
 
     def _filtered(self, image: Plane, change: Callable[[Plane], Plane]) -> Plane:
-        border = cv2.BORDER_CONSTANT
         if self.is_compact:
-            taps = change(self._taps)
-            return np.asarray(cv2.sepFilter2D(image, -1, taps, taps, borderType=border), np.float32)
+            return filtered(image, change(self._taps))
         result = np.empty_like(image)
         for tile in self._tiles:
             half_y, half_x = (side // 2 for side in tile.star.shape)
             top, left = max(tile.rows.start - half_y, 0), max(tile.columns.start - half_x, 0)
             part = image[top : tile.rows.stop + half_y, left : tile.columns.stop + half_x]
-            done = cv2.filter2D(part, -1, change(tile.star / np.float32(tile.norm)), borderType=border)
+            done = cv2.filter2D(
+                part, -1, change(tile.star / np.float32(tile.norm)), borderType=cv2.BORDER_CONSTANT
+            )
             target = result[tile.rows, tile.columns]
             target[:] = done[tile.rows.start - top :, tile.columns.start - left :][
                 : len(target), : target.shape[1]

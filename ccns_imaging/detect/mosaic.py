@@ -7,7 +7,8 @@ import numpy as np
 
 from ccns_imaging.arrays import Bools, Floats
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.detect.planes import Patches, quantiles, zero_filled
+from ccns_imaging.detect.patches import Patches
+from ccns_imaging.detect.planes import filtered, quantiles, zero_filled
 
 _FEWEST_PIXELS = 2500  # Of each colour.
 _PATTERN_SIGMAS = 0.15  # Of a pixel's noise, by which the colours of the sky must differ.
@@ -46,16 +47,21 @@ def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
     sky = np.array(
         [np.clip(each, at - noise, at + noise).mean() for each, at in zip(samples, middle, strict=True)]
     )
-    signal = counts.copy()
-    for row in (0, 1):
-        signal[row::2] -= np.resize(sky[2 * row : 2 * row + 2].astype(np.float32), counts.shape[1])
-    stars = _star_colours(zero_filled(signal.copy()), clipped, noise)
+    stars = _star_colours(zero_filled(_less_sky(counts, sky)), clipped, noise)
     if not stars.is_proof and np.ptp(sky) < _PATTERN_SIGMAS * noise:
         return False
+    signal = _less_sky(counts, sky)
     response = _sky_response(signal)
     for colour, scale in zip(_COLOURS, stars.response if response is None else response, strict=True):
         counts[colour] = signal[colour] / scale + sky.mean()
     return True
+
+
+def _less_sky(counts: Plane, sky: Floats) -> Plane:
+    signal = np.empty_like(counts)
+    for row, pair in enumerate(sky.astype(np.float32).reshape(2, 2)):
+        np.subtract(counts[row::2], pair[np.arange(counts.shape[1]) % 2], out=signal[row::2])
+    return signal
 
 
 def _sky_response(signal: Plane) -> Floats | None:
@@ -77,9 +83,9 @@ def _sky_response(signal: Plane) -> Floats | None:
 
 def _star_colours(signal: Plane, clipped: Bools, noise: float) -> _StarColours:
     """From each colour's share of the stars' unclipped light. A sharp star favours a colour on any sensor."""
-    grey = cv2.sepFilter2D(signal, -1, _BINOMIAL, _BINOMIAL)
-    lit = grey > _STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)
-    patches = Patches.of(lit)
+    grey = filtered(signal, _BINOMIAL)
+    lit = np.flatnonzero(grey > np.float32(_STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)))
+    patches = Patches.at(lit, grey.shape)
     is_clear = cv2.dilate(clipped.view(np.uint8), np.ones((3, 3), np.uint8)).take(patches.places) == 0
     rows = patches.places // signal.shape[1]
     cells = 4 * patches.owners + 2 * (rows & 1) + ((patches.places - rows * signal.shape[1]) & 1)

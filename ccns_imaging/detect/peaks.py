@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numba import uint64
 
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
@@ -19,7 +20,7 @@ _WARM_LIMIT = 20.0  # In sigmas of one pixel.
 
 def compiled_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
     """The (x, y) of each local maximum `threshold` sigmas high; of a level top, its first pixel."""
-    places = np.flatnonzero(above(response, variance, threshold))
+    places = above(response, variance, threshold)
     peaks = np.empty((len(places), 2), np.int64)
     return peaks[: _keep_maxima(peaks, response, places)]
 
@@ -27,16 +28,18 @@ def compiled_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
 @fast_entry
 def _keep_maxima(peaks: Ints, response: Plane, places: Ints) -> int:
     height, width = response.shape
-    count = 0
+    count = y = 0
     for place in places:
-        y, x = divmod(place, width)
-        top, is_peak = response[y, x], True
-        for row in range(max(y - 1, 0), min(y + 2, height)):
-            for column in range(max(x - 1, 0), min(x + 2, width)):
-                other = response[row, column]
-                is_peak &= (top > other) | ((top == other) & (row * width + column >= place))
+        while place >= (y + 1) * width:
+            y += 1
+        x = place - y * width
+        up, row, down = uint64(max(y - 1, 0)), uint64(y), uint64(min(y + 1, height - 1))
+        left, column, right = uint64(max(x - 1, 0)), uint64(x), uint64(min(x + 1, width - 1))
+        earlier = max(response[up, left], response[up, column], response[up, right]) if y else -math.inf
+        earlier = max(earlier, response[row, left]) if x else earlier
+        later = max(response[row, right], response[down, left], response[down, column], response[down, right])
         peaks[count, 0], peaks[count, 1] = x, y
-        count += is_peak
+        count += (response[row, column] > earlier) & (response[row, column] >= later)
     return count
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -51,6 +52,13 @@ class Extraction:
     correlation: float
 
 
+class _PlainFrame(NamedTuple):
+    background: Background
+    gain: float
+    mask: Bools
+    frame: Frame
+
+
 class Pipeline:
     """The search through one image: call `learn` or `adopt`, and then `extract`."""
 
@@ -61,6 +69,7 @@ class Pipeline:
     def __init__(self, counts: Counts, gain: float | None, threshold: float | None) -> None:
         self.counts, self._stated_threshold, self._stated_gain = counts, threshold, gain
         self._psf_is_stated = False
+        self._plain: _PlainFrame | None = None
         self._ringing: Plane | None = None
         self._head_start: JointFit | None = None  # A first fit from learning, if the PSF stayed as it was.
         self.streaks: list[Streak] = []
@@ -135,13 +144,25 @@ class Pipeline:
     def frame(self, sharpest: float | None = None) -> Frame:
         """The image under the present estimates. A pixel too sharp for a sigma of `sharpest` is hot."""
         sharpest = self._sharpest() if sharpest is None else sharpest
-        counts = self.counts
-        frame = prepare_frame(
-            counts.values, self.background, self.gain, counts.ceiling, self.extended, sharpest
-        )
+        frame = self._plain_frame()
+        if sharpest:
+            frame.drop_hot_pixels(sharpest)
+            self._plain = None
         if 0 < sharpest < _SHARPEST_LENS and not self.learnt.psf.is_compact:
             frame = frame.without_lone_pixels()
         return frame if self._ringing is None else frame.with_least_variance(self.gain**2 * self._ringing)
+
+    def _plain_frame(self) -> Frame:
+        """With its hot pixels. It is kept for as long as the estimates stay, or until those are dropped."""
+        kept, counts = self._plain, self.counts
+        if (
+            kept is None
+            or kept[:2] != (self.background, self.gain)
+            or not np.array_equal(kept.mask, self.extended)
+        ):
+            frame = prepare_frame(counts.values, self.background, self.gain, counts.ceiling, self.extended)
+            kept = self._plain = _PlainFrame(self.background, self.gain, self.extended, frame)
+        return kept.frame
 
     def _estimate_roughly(self, psf_sigma: float | None) -> None:
         self.gain = self._stated_gain or _TYPICAL_SKY_NOISE / self.background.noise
@@ -183,7 +204,7 @@ class Pipeline:
     def _map_background(self, sigma: float, light: Plane | None = None, is_shape_known: bool = True) -> None:
         """From the pixels between the sources, or from all once the sources' `light` is taken away."""
         values, least_noise = self.counts.values, self.counts.least_noise
-        unusable = self.extended | (values >= self.counts.ceiling)
+        unusable = self.extended | self.counts.clipped
         if light is not None:
             values = np.asarray(cv2.scaleAdd(light, -1 / self.gain, values), np.float32)
             if self.counts.is_compressed:

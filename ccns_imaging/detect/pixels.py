@@ -27,6 +27,7 @@ class Counts:
     Attributes
     ----------
     values : NaN at blank pixels, and `ceiling` at clipped ones, which is above all others.
+    clipped : where those are.
     saturation : the level at which the file's pixels were taken as clipped.
     least_noise : the least RMS to assume, in counts.
     is_compressed : whether lossy compression has flattened the sky.
@@ -34,6 +35,7 @@ class Counts:
     """
 
     values: Plane
+    clipped: Bools
     ceiling: float
     saturation: float
     least_noise: float
@@ -64,7 +66,8 @@ def calibrated(
         values -= _like(image, dark, "dark")
     if flat is not None:
         values /= _response(_like(image, flat, "flat"))
-    clipped &= np.isfinite(values)
+    if clipped.any():
+        clipped &= np.isfinite(values)
     is_mosaic = may_be_mosaic and balance_mosaic(values, clipped, least_noise)
     if is_mosaic:  # One colour clips before the others.
         clipped = cv2.morphologyEx(clipped.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)) > 0
@@ -72,7 +75,7 @@ def calibrated(
     if clipped.any():
         ceiling = float(np.nextafter(max(np.nanmax(values), np.float32(1)), np.float32(np.inf)))
         values[clipped] = ceiling
-    return Counts(values, ceiling, saturation, least_noise, blotches > 0, is_mosaic)
+    return Counts(values, clipped, ceiling, saturation, least_noise, blotches > 0, is_mosaic)
 
 
 def _like(image: NDArray[Any], frame: ArrayLike, name: str) -> Plane:

@@ -1,16 +1,16 @@
 """Quick operations on whole images. Each of NumPy's passes over a frame costs as much as a few of these."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import cv2
 import numpy as np
 from numba import uint64
 from numpy.typing import ArrayLike, NDArray
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.arrays import Bools, Complexes, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.jit import fast_entry
+from ccns_imaging.doubles import EIGHT, counting, eight, load_part, total, where
+from ccns_imaging.jit import fast_entry, fast_inner
 
 
 def quantiles(values: NDArray[Any], parts: ArrayLike) -> Floats:
@@ -33,11 +33,11 @@ def zero_filled(image: Plane) -> Plane:
     return np.asarray(cv2.patchNaNs(image, 0), np.float32)
 
 
-def above(image: Plane, variance: Plane, sigmas: float) -> Bools:
-    """Where an image is more than so many sigmas above zero."""
-    chosen = np.empty(image.shape, bool)
-    _compare(chosen.ravel(), image.ravel(), variance.ravel(), np.float32(sigmas**2))
-    return chosen
+def above(image: Plane, variance: Plane, sigmas: float) -> Ints:
+    """The flat indices, rising, at which an image is more than so many sigmas above zero."""
+    chosen = np.empty(image.size, bool)
+    _compare(chosen, image.ravel(), variance.ravel(), np.float32(sigmas**2))
+    return np.flatnonzero(chosen)
 
 
 @fast_entry
@@ -46,82 +46,96 @@ def _compare(chosen: Bools, image: Plane, variance: Plane, square: np.float32) -
         chosen[p] = image[p] * abs(image[p]) > square * variance[p]
 
 
+def filtered(image: Plane, taps: Plane) -> Plane:
+    """An image under the same even filter along both axes, with zeros beyond its edge.
+
+    OpenCV's takes three times as long on so few taps.
+    """
+    result, half = np.empty_like(image), len(taps) // 2
+    line = np.zeros(image.shape[1] + 2 * half, np.float32)
+    _filter(result, np.ascontiguousarray(image), taps[half:].copy(), line, np.zeros_like(line))
+    return result
+
+
+@fast_entry
+def _filter(result: Plane, image: Plane, taps: Plane, line: Plane, beyond: Plane) -> None:
+    (height, width), half = image.shape, len(taps) - 1
+    inside = line[half:]
+    for y in range(height):
+        _start_sum(inside, image[y], taps[0], width)
+        for k in range(1, half + 1):
+            _add_pair(
+                inside,
+                image[y - k] if y >= k else beyond,
+                image[y + k] if y + k < height else beyond,
+                taps[k],
+                width,
+            )
+        _start_sum(result[y], inside, taps[0], width)
+        for k in range(1, half + 1):
+            _add_pair(result[y], line[half - k :], line[half + k :], taps[k], width)
+
+
+@fast_inner
+def _start_sum(sums: Plane, values: Plane, weight: np.float32, count: int) -> None:
+    for x in range(count):
+        sums[x] = weight * values[x]
+
+
+@fast_inner
+def _add_pair(sums: Plane, first: Plane, second: Plane, weight: np.float32, count: int) -> None:
+    for x in range(count):
+        sums[x] += weight * (first[x] + second[x])
+
+
 def interpolated(image: Plane, points: NDArray[Any]) -> Floats:
     """An image at finite points x + iy, bilinearly. Beyond its edge it stays as it is there."""
     values = np.empty(points.shape)
-    _interpolate(
-        values.ravel(), np.ascontiguousarray(image, np.float32), points.real.flatten(), points.imag.flatten()
-    )
+    _interpolate(values.ravel(), np.ascontiguousarray(image, np.float32), points.astype(complex).ravel())
     return values
 
 
 @fast_entry
-def _interpolate(values: Floats, image: Plane, xs: Floats, ys: Floats) -> None:
-    last_x, last_y = image.shape[1] - 1, image.shape[0] - 1
+def _interpolate(values: Floats, image: Plane, points: Complexes) -> None:
     for n in range(len(values)):
-        x, y = min(xs[n] if xs[n] > 0.0 else 0.0, last_x), min(ys[n] if ys[n] > 0.0 else 0.0, last_y)
-        left, top = int(x), int(y)
-        right, bottom = min(left + 1, last_x), min(top + 1, last_y)
-        upper = image[top, left] + (x - left) * (image[top, right] - image[top, left])
-        lower = image[bottom, left] + (x - left) * (image[bottom, right] - image[bottom, left])
-        values[n] = upper + (y - top) * (lower - upper)
+        values[n] = value_at(image, points[n])
 
 
-def box_means(image: Plane, boxes: Ints) -> Floats:
-    """The mean in each of some boxes (left, top, width, height) that lie within an image."""
+@fast_inner
+def value_at(image: Plane, point: complex) -> float:
+    """`interpolated`, for compiled code."""
+    last_x, last_y = image.shape[1] - 1, image.shape[0] - 1
+    x, y = (
+        min(point.real if point.real > 0.0 else 0.0, last_x),
+        min(point.imag if point.imag > 0.0 else 0.0, last_y),
+    )
+    left, top = int(x), int(y)
+    x, y = x - left, y - top
+    right, bottom = uint64(min(left + 1, last_x)), uint64(min(top + 1, last_y))
+    upper = image[uint64(top), uint64(left)] * (1 - x) + image[uint64(top), right] * x
+    lower = image[bottom, uint64(left)] * (1 - x) + image[bottom, right] * x
+    return float(upper + y * (lower - upper))
+
+
+def dip_powers(image: Plane, boxes: Ints) -> Floats:
+    """The mean square of an image's negative part, in boxes (left, top, width, height) within it."""
     sums = np.empty(len(boxes))
-    _sum_boxes(sums, image, boxes)
+    _sum_dips(sums, image, boxes)
     return sums / (boxes[:, 2] * boxes[:, 3])
 
 
 @fast_entry
-def _sum_boxes(sums: Floats, image: Plane, boxes: Ints) -> None:
+def _sum_dips(sums: Floats, image: Plane, boxes: Ints) -> None:
     for n in range(len(boxes)):
-        total = 0.0
-        for j in range(boxes[n, 3]):
-            for i in range(boxes[n, 2]):
-                total += image[uint64(boxes[n, 1] + j), uint64(boxes[n, 0] + i)]
-        sums[n] = total
+        squares = eight(0.0)
+        for i in range(0, boxes[n, 2], EIGHT):
+            for j in range(boxes[n, 3]):
+                values = load_part(image, (boxes[n, 1] + j, boxes[n, 0] + i), counting() < boxes[n, 2] - i)
+                squares += where(values < 0.0, values * values, 0.0)
+        sums[n] = total(squares)
 
 
 def boxes_around(centres: Ints, half: Ints | int, shape: tuple[int, ...]) -> Ints:
     """Boxes that reach `half` pixels from some pixels (n, 2), as far as an image of this shape goes."""
     first, last = np.maximum(centres - half, 0), np.minimum(centres + half + 1, shape[::-1])
     return np.column_stack([first, last - first])
-
-
-@dataclass(frozen=True, eq=False)
-class Patches:
-    """The connected parts of a mask, numbered from 1.
-
-    Attributes
-    ----------
-    labels : the image of those numbers, with 0 between the patches.
-    places, owners : the flat index of each pixel of the mask, and its patch.
-    area : of each patch, in pixels; 0 for the number 0.
-    """
-
-    labels: NDArray[np.int32]
-    places: Ints
-    owners: Ints
-    area: Ints
-
-    @classmethod
-    def of(cls, mask: Bools) -> Self:
-        count, labels = cv2.connectedComponents(mask.view(np.uint8))
-        places = np.flatnonzero(mask)
-        owners = labels.take(places).astype(np.int64)
-        return cls(np.asarray(labels, np.int32), places, owners, np.bincount(owners, minlength=count))
-
-    def totals(self, values: NDArray[Any]) -> Floats:
-        """For each patch, the sum of values that are given for each of `places`."""
-        return np.asarray(np.bincount(self.owners, values, len(self.area)), float)
-
-    def boxes(self) -> Ints:
-        """Each patch's left, top, width and height."""
-        first, last = np.full((2, len(self.area)), self.labels.size), np.zeros((2, len(self.area)), np.int64)
-        rows = self.places // self.labels.shape[1]
-        for axis, at in enumerate([self.places - rows * self.labels.shape[1], rows]):
-            np.minimum.at(first[axis], self.owners, at)
-            np.maximum.at(last[axis], self.owners, at)
-        return np.column_stack([*first, *(last - first + 1)])

@@ -16,16 +16,17 @@ from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
 _LEAST_MISFIT, _MISFIT_MARGIN = 0.02, 3.0
 _MOST_SHARED = 0.9  # Of a filter's information, that fitted sources are taken to have used up.
 _SIDE_LOBE_MARGIN = 1.5
+_BAND_ROWS, _FEWEST_FOR_BANDS = 48, 1000  # The pixels of fewer sources fit in the cache in any order.
 
 
 def search(frame: Frame, matched: MatchedFilter, threshold: float) -> Floats:
-    """First guesses, brightest first, of the sources in a frame."""
-    response = matched.apply(frame.signal)
+    """First guesses of the sources in a frame, with the brighter of two neighbours nearly always first."""
+    response = frame.response(matched)
     variance = frame.sky_variance if matched.is_compact else _filtered_sky(frame, matched)
     threshold *= frame.noise_excess(response, variance)
     peaks = compiled_peaks(response, variance, threshold)
     if matched.is_compact:
-        return _brightest_first(first_guesses(frame, response, peaks, matched.psf))
+        return _in_bands(_brightest_first(first_guesses(frame, response, peaks, matched.psf)))
     return _brightest_first(_without_side_lobes(matched, response, threshold * np.sqrt(variance), peaks))
 
 
@@ -78,6 +79,13 @@ class Remainder:
 
 def _brightest_first(guesses: Floats) -> Floats:
     return guesses[np.argsort(-guesses[:, FLUX], kind="stable")]
+
+
+def _in_bands(guesses: Floats) -> Floats:
+    """Whatever goes through the sources in this order finds their pixels in the cache."""
+    if len(guesses) < _FEWEST_FOR_BANDS:
+        return guesses
+    return guesses[np.argsort((guesses[:, Y] // _BAND_ROWS).astype(np.int16), kind="stable")]
 
 
 def _filtered_sky(frame: Frame, matched: MatchedFilter) -> Plane:

@@ -9,13 +9,16 @@ from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.matched import MatchedFilter
-from ccns_imaging.detect.planes import Patches, above, interpolated
+from ccns_imaging.detect.patches import Patches
+from ccns_imaging.detect.planes import above, interpolated
 
 _STREAK_SIGMAS = 4.0
 _SHORTEST_STREAK = 20  # In the PSF's sigmas, or in pixels if those are larger.
 _HOUGH_SIDE = 100  # Longer patches are shrunk to this, which bounds the time and memory of the search.
 _MAX_STREAK_CANDIDATES, _MAX_LINES = 40, 4
 _INLET_FALL = 0.25  # The part of its height that a streak loses, at the least, beyond its end.
+_FLANK_SCALES = 7.0  # From a line to the sky beside it.
+_OPENING_SCALES = (6, 14, 22, 30)  # How far beyond its end an inlet may open.
 _CHAIN_TRAILS = 3.5  # Star trails that run into one another make lines up to this many times as long.
 
 
@@ -40,7 +43,7 @@ def find_streaks(
     `whole` is the image with its background left in, where that has steps.
     """
     scale = max(psf.gaussian_sigma, 1.0)
-    lit = above(response, variance, _STREAK_SIGMAS)
+    lit = Patches.at(above(response, variance, _STREAK_SIGMAS), signal.shape)
     streaks, mask = [], np.zeros(signal.shape, bool)
     for points in _long_patches(lit, _SHORTEST_STREAK * scale):
         noise = math.sqrt(variance[tuple(points[0])])
@@ -78,20 +81,14 @@ def _are_trails(points: Ints | Floats, psf: PsfModel, scale: float, is_line: boo
     return bool(length < _CHAIN_TRAILS * abs(trail) + 10 * scale and breadth < widest)
 
 
-def _long_patches(lit: Bools, length: float) -> list[Ints]:
-    """The (row, column) of each pixel in the longest connected patches."""
-    patches = Patches.of(lit)
-    places, owners = patches.places, patches.owners
-    large = patches.area[owners] >= length
-    if not large.any():
-        return []
-    order = np.argsort(owners[large], kind="stable")
-    points = np.column_stack(np.divmod(places[large][order], lit.shape[1]))
-    firsts = np.flatnonzero(np.diff(owners[large][order], prepend=0))
-    ends = np.append(firsts[1:], len(points))
-    spans = np.hypot(*(np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)).T)
-    longest = np.argsort(-spans)[:_MAX_STREAK_CANDIDATES]
-    return [points[firsts[i] : ends[i]] for i in longest if spans[i] >= length]
+def _long_patches(patches: Patches, length: float) -> list[Ints]:
+    """The (row, column) of each pixel in the longest patches."""
+    spans = np.hypot(*(patches.boxes[:, 2:] - 1).T)
+    long = np.flatnonzero((patches.area >= length) & (spans >= length))
+    is_long = np.isin(patches.owners, long, kind="table")
+    places, owners = patches.places[is_long], patches.owners[is_long]
+    longest = long[np.argsort(-spans[long])[:_MAX_STREAK_CANDIDATES]]
+    return [np.column_stack(np.divmod(places[owners == each], patches.shape[1])) for each in longest]
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +154,7 @@ def _is_streak(line: _Line, signal: Plane, noise: float, scale: float) -> bool:
     along = np.arange(2 * scale, line.length - 2 * scale, scale)
     across = np.arange(-round(2 * scale), round(2 * scale) + 1.0)
     profile = np.nansum(line.sample(signal, along, across), axis=1)
-    flanks = np.nan_to_num(line.sample(signal, along, scale * np.array([-7.0, 7.0])))
+    flanks = np.nan_to_num(line.sample(signal, along, scale * _FLANK_SCALES * np.array([-1, 1])))
     low, middle = np.percentile(profile, [15, 50])
     scatter = noise * math.sqrt(len(across))
     change = np.percentile(np.abs(np.diff(profile)), 60)
@@ -167,12 +164,16 @@ def _is_streak(line: _Line, signal: Plane, noise: float, scale: float) -> bool:
 
 def _is_inlet(line: _Line, signal: Plane, whole: Plane, scale: float) -> bool:
     """A gap between two trees is as straight and narrow as any streak, but opens into sky as bright."""
-    steps, middle = np.arange(0, 8 * scale), np.zeros(1)
+    steps, sides = np.arange(0, 8 * scale), scale * np.array([0.0, -_FLANK_SCALES, _FLANK_SCALES])
     for end, outwards in ((0.0, -1), (line.length, 1)):
-        within, beyond = end - outwards * (steps + 3 * scale), end + outwards * (steps + 6 * scale)
-        fall = np.median(line.sample(whole, within, middle)) - np.median(line.sample(whole, beyond, middle))
-        if abs(fall) < _INLET_FALL * np.median(line.sample(signal, within, middle)):
-            return True
+        within = end - outwards * (steps + 3 * scale)
+        level, height = (np.median(line.sample(image, within, sides[:1])) for image in (whole, signal))
+        for distance in _OPENING_SCALES:
+            beyond = np.median(line.sample(whole, end + outwards * (steps + distance * scale), sides), axis=0)
+            # Where only the middle is as bright, a streak goes on.
+            is_as_bright = np.abs(level - beyond) < _INLET_FALL * height
+            if is_as_bright[0] and is_as_bright[1:].any():
+                return True
     return False
 
 

@@ -3,6 +3,7 @@
 A median filter keeps a step where it is, and takes no notice of a star that fills less than half of it.
 """
 
+import math
 from dataclasses import replace
 
 import cv2
@@ -10,7 +11,10 @@ import numpy as np
 
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.detect.background import Background, Structure, filled_in, measure_background
-from ccns_imaging.detect.planes import Patches, above, blanked, quantiles, zero_filled
+from ccns_imaging.detect.patches import Patches
+from ccns_imaging.detect.planes import above, blanked, filtered, quantiles
+from ccns_imaging.detect.rows import Rows, fill_row
+from ccns_imaging.jit import fast_entry
 
 _BLOCK = 4  # Pixels. The search for structure works on the means of blocks.
 _DEPARTURE_SIGMAS, _STRONG_SIGMAS = 0.4, 0.8  # Of the sky from the mesh, in a pixel's noise.
@@ -29,9 +33,9 @@ def between_sources(counts: Plane, background: Background) -> Plane:
 
     Trails and rings cover so much of an image, and so faintly, that clipping single pixels leaves them.
     """
-    smooth = np.asarray(cv2.blur(zero_filled(counts - background.level_map()), (3, 3)), np.float32)
-    patches = Patches.of(above(smooth, background.variance_map(1.0), _LIT_SIGMAS / 3))
-    is_source = (patches.area >= _LEAST_LIT_AREA) & (patches.boxes()[:, 2:].max(axis=1) < _LONGEST_SOURCE)
+    smooth = filtered(_above_level(counts, background), np.full(3, 1 / 3, np.float32))
+    patches = Patches.at(above(smooth, background.variance_map(1.0), _LIT_SIGMAS / 3), counts.shape)
+    is_source = (patches.area >= _LEAST_LIT_AREA) & (np.maximum(*patches.boxes[:, 2:].T) < _LONGEST_SOURCE)
     covered = np.zeros(counts.shape, np.uint8)
     covered.put(patches.places[is_source[patches.owners]], 1)
     return blanked(counts, cv2.dilate(covered, np.ones((5, 5), np.uint8)).view(bool))
@@ -50,13 +54,13 @@ def with_structure(
     """
     if min(counts.shape) < _BLOCK * _LEAST_SPAN:
         return background
-    coarse = background.level_map()
     noise = max(min(background.noise, _noise_of_differences(sky)), least_noise)
-    strong = _departure(sky - coarse, noise) > _STRONG_SIGMAS
-    if not (Patches.of(strong).boxes()[:, 2:] >= _LEAST_SPAN).any():
+    strong = _departure(sky, background, noise) > _STRONG_SIGMAS
+    if not (Patches.of(strong).boxes[:, 2:] >= _LEAST_SPAN).any():
         return background
 
-    departs = (_departure(counts - coarse, noise) > _DEPARTURE_SIGMAS).view(np.uint8)
+    coarse = background.level_map()
+    departs = (_departure(counts, background, noise) > _DEPARTURE_SIGMAS).view(np.uint8)
     widened = cv2.dilate(departs, np.ones((2 * _MARGIN + 1,) * 2, np.uint8))
     area = cv2.resize(widened, counts.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0
     fine = _fine_level(filled_in(counts, ~np.isfinite(counts)), window, noise)
@@ -88,11 +92,27 @@ def _noise_of_differences(counts: Plane) -> float:
     return _MAD_TO_SIGMA * float(quantiles(differences, 0.5)) / np.sqrt(2) if differences.size else np.inf
 
 
-def _departure(residuals: Plane, noise: float) -> Plane:
-    """For each block, how far the median of the residuals around it is from zero, in a pixel's sigmas."""
-    size = tuple(side // _BLOCK for side in residuals.shape[::-1])
-    blocks = cv2.resize(zero_filled(residuals), size, interpolation=cv2.INTER_AREA)
-    return np.asarray(np.abs(cv2.medianBlur(blocks, 5)) / noise, np.float32)
+def _departure(counts: Plane, background: Background, noise: float) -> Plane:
+    """For each block, how far the median of those around it is from the background, in a pixel's sigmas."""
+    size = tuple(side // _BLOCK for side in counts.shape[::-1])
+    blocks = cv2.resize(_above_level(counts, background), size, interpolation=cv2.INTER_AREA)
+    return np.asarray(np.abs(cv2.medianBlur(blocks, 5)) / np.float32(noise), np.float32)
+
+
+def _above_level(counts: Plane, background: Background) -> Plane:
+    """The counts less the background, and 0 at blank pixels."""
+    residuals = np.empty_like(counts)
+    _subtract_level(residuals, counts, background.level_rows())
+    return residuals
+
+
+@fast_entry
+def _subtract_level(residuals: Plane, counts: Plane, level: Rows) -> None:
+    for y in range(len(counts)):
+        fill_row(residuals[y], level, y)
+        for x in range(counts.shape[1]):
+            value = counts[y, x] - residuals[y, x]
+            residuals[y, x] = np.float32(0.0) if math.isnan(value) else value
 
 
 def _fine_level(counts: Plane, window: int, noise: float) -> Plane:

@@ -13,8 +13,9 @@ from ccns_imaging.detect.background import Background
 from ccns_imaging.detect.frame import Frame, nearest_pixels
 from ccns_imaging.detect.joint import JointFit, joint_covariance
 from ccns_imaging.detect.matched import MatchedFilter
-from ccns_imaging.detect.planes import box_means, boxes_around, interpolated
+from ccns_imaging.detect.planes import boxes_around, dip_powers, interpolated, value_at
 from ccns_imaging.detect.search import Remainder
+from ccns_imaging.jit import fast_entry
 
 _FADED_SNR = 2.5
 _PLATEAU_MARGIN = 1.7  # Times the radius of the clipped pixels.
@@ -71,7 +72,7 @@ def standing_out(
 ) -> Bools:
     """False for peaks of the background that its map is too coarse for."""
     frame, matched = remainder.frame, remainder.matched
-    response = matched.apply(frame.signal)
+    response = frame.response(matched)
     keep = _above_clutter(remainder, found, response, threshold)
     keep |= (found.flags & Flag.SATURATED) != 0
     if matched.is_compact:
@@ -96,11 +97,9 @@ def _fits_poorly(found: Centroids) -> Bools:
 def _above_clutter(remainder: Remainder, found: Centroids, response: Plane, threshold: float) -> Bools:
     """Texture and the ringing of compression leave dips as deep as their peaks, and stars leave none."""
     frame, matched = remainder.frame, remainder.matched
-    dips = np.minimum(remainder.response, 0)
-    dips *= dips
     half = round(_CLUTTER_SPOTS * matched.spot + matched.psf.longest_trail / 2) // 2
-    boxes = boxes_around(nearest_pixels(found.xy, dips.shape), half, dips.shape)
-    places, clutter = found.xy @ [1, 1j], 2 * box_means(dips, boxes) / _CLEAR_CLUTTER
+    boxes = boxes_around(nearest_pixels(found.xy, response.shape), half, response.shape)
+    places, clutter = found.xy @ [1, 1j], 2 * dip_powers(remainder.response, boxes) / _CLEAR_CLUTTER
     return (clutter < interpolated(frame.sky_variance, places)) | (
         interpolated(response, places) ** 2 > threshold**2 * clutter
     )
@@ -114,19 +113,48 @@ def _above_glow(response: Plane, found: Centroids, spot: float, noise: float, th
     places = np.asarray(found.xy @ [1, 1j], complex)
 
     def median_around(centres: Complexes, radii: Complexes) -> Floats:
-        circles = interpolated(response, centres[:, None] + radii[:, None] * _CIRCLE[1:])
-        return np.sort(circles)[:, circles.shape[1] // 2]
+        """Or 0, where that is under the noise."""
+        medians, is_lit = np.zeros(len(centres)), np.empty(len(centres), bool)
+        _find_lit_circles(is_lit, response, centres, radii, noise)
+        circles = interpolated(response, centres[is_lit, None] + radii[is_lit, None] * _CIRCLE[1:])
+        medians[is_lit] = np.sort(circles)[:, circles.shape[1] // 2]
+        return medians
 
-    glow = median_around(places, np.full(1, _NEARBY_SPOTS * spot, complex))
+    glow = median_around(places, np.full(len(places), _NEARBY_SPOTS * spot, complex))
     faintest = threshold * noise * spot * math.sqrt(4 * math.pi)
     bright = np.flatnonzero(found.flux > _HALO_CONTRAST * faintest)
     if len(bright):
-        distance, nearest = cKDTree(found.xy[bright]).query(found.xy, distance_upper_bound=_HALO_SPOTS * spot)
+        xy, reach = found.xy, _HALO_SPOTS * spot
+        near = np.flatnonzero(_may_be_near(xy, xy[bright], reach, response.shape))
+        distance, nearest = cKDTree(xy[bright]).query(xy[near], distance_upper_bound=reach)
         host = bright[nearest % len(bright)]
-        near = np.isfinite(distance) & (found.flux[host] > _HALO_CONTRAST * found.flux)
-        centres = places[host[near]]
+        is_outshone = np.isfinite(distance) & (found.flux[host] > _HALO_CONTRAST * found.flux[near])
+        near, centres = near[is_outshone], places[host[is_outshone]]
         glow[near] = np.maximum(glow[near], median_around(centres, places[near] - centres))
     return (glow < noise) | (interpolated(response, places) - glow > 0.8 * threshold * noise)
+
+
+@fast_entry
+def _find_lit_circles(
+    is_lit: Bools, image: Plane, centres: Complexes, radii: Complexes, level: float
+) -> None:
+    """Whether the median on each circle reaches a level. Half of its points usually settle that."""
+    half = len(_CIRCLE) // 2
+    for n in range(len(centres)):
+        darker = 0
+        for point in range(1, len(_CIRCLE)):
+            darker += value_at(image, centres[n] + radii[n] * _CIRCLE[point]) < level
+            if darker == half:
+                break
+        is_lit[n] = darker < half
+
+
+def _may_be_near(points: Floats, others: Floats, reach: float, shape: tuple[int, ...]) -> Bools:
+    """False for most of the points that have none of the others within reach."""
+    grid = np.zeros([math.ceil(side / reach) + 1 for side in shape], np.uint8)
+    grid[tuple(nearest_pixels(others / reach, grid.shape).T[::-1])] = 1
+    x, y = nearest_pixels(points / reach, grid.shape).T
+    return np.asarray(cv2.dilate(grid, np.ones((3, 3), np.uint8))[y, x] > 0)
 
 
 def _prominent(

@@ -12,7 +12,8 @@ from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.detect.frame import Frame
 from ccns_imaging.detect.matched import MatchedFilter
-from ccns_imaging.detect.planes import Patches, above
+from ccns_imaging.detect.patches import Patches
+from ccns_imaging.detect.planes import above
 
 _SMOOTHING_SIGMAS = (0.9, 2.2)  # Pixels. The second is for faint, wide stars.
 _OUTLINE_SIGMAS, _PEAK_SIGMAS, _BRIGHT_SIGMAS = 3.0, 6.0, 15.0
@@ -65,8 +66,8 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[list[Blob],
     matched = MatchedFilter(PsfModel(smoothing))
     smooth = matched.apply(frame.signal)
     excess = frame.noise_excess(smooth, frame.sky_variance)
-    patches = Patches.of(above(smooth, frame.sky_variance, _OUTLINE_SIGMAS * excess))
-    labels, lit, boxes = patches.labels, patches.places, patches.boxes()
+    patches = Patches.at(above(smooth, frame.sky_variance, _OUTLINE_SIGMAS * excess), smooth.shape)
+    labels, lit, boxes = patches.labels, patches.places, patches.boxes
     scores = smooth.take(lit) / (excess * np.sqrt(frame.sky_variance.take(lit)))
 
     def holds(condition: Bools) -> Bools:
@@ -118,7 +119,8 @@ def _measured(label: int, light: Plane, corner: Ints, snr: float, smoothing: flo
     weights = np.maximum(light / light.max() - _ISOPHOTE, 0)
     _, parts = cv2.connectedComponents((weights > 0).view(np.uint8))
     weights *= parts == parts.flat[weights.argmax()]  # Drops a neighbour that only touches.
-    moments = cv2.moments(np.pad(weights, (0, 2)))  # It would take two columns for a list of points.
+    # Unpadded, two columns would be taken for a list of points.
+    moments = cv2.moments(cv2.copyMakeBorder(weights, 0, 2, 0, 2, cv2.BORDER_CONSTANT))
     xx, xy, yy = (moments[name] / moments["m00"] for name in ("mu20", "mu11", "mu02"))
     elongation = complex(xx - yy, 2 * xy)
     across = max((xx + yy - abs(elongation)) / 2, PIXEL_VARIANCE)

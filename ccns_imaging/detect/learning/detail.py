@@ -86,17 +86,22 @@ def with_detail(sample: Sample, psf: PsfModel) -> tuple[PsfModel, float]:
     def prior(freedom: _Freedom) -> _Prior:
         return _disc_prior(psf) if psf.is_tabulated else _halo_prior(psf, misfit, len(freedom.even) > 1)
 
-    training, held_out = sample[::2], sample[1::2]
-    best, chosen = psf, None
-    least = np.full(len(held_out), np.inf) if psf.is_tabulated else held_out.costs(psf)
-    for freedom in _FREEDOMS:
-        if len(sample) >= freedom.fewest_stars:
-            trial = _fit_table(training, prior(freedom), best, freedom, rounds=2 if is_far else 1)
-            costs = held_out.costs(trial)
-            # A few unresolved pairs can lower the sum, but not the costs of most stars.
-            most_gain = np.mean((costs < least)[: len(costs) // 2 + 1]) > _MAJORITY
-            if costs.sum() < (CLEARLY_BETTER if most_gain else _FAR_BETTER) * least.sum() - 1:
-                best, chosen, least = trial, freedom, costs
+    def validated(training: Sample, held_out: Sample) -> tuple[PsfModel, _Freedom | None]:
+        best, chosen = psf, None
+        least = np.full(len(held_out), np.inf) if psf.is_tabulated else held_out.costs(psf)
+        for freedom in _FREEDOMS:
+            if len(sample) >= freedom.fewest_stars:
+                trial = _fit_table(training, prior(freedom), best, freedom, rounds=2 if is_far else 1)
+                costs = held_out.costs(trial)
+                # A few unresolved pairs can lower the sum, but not the costs of most stars.
+                most_gain = np.mean((costs < least)[: len(costs) // 2 + 1]) > _MAJORITY
+                if costs.sum() < (CLEARLY_BETTER if most_gain else _FAR_BETTER) * least.sum() - 1:
+                    best, chosen, least = trial, freedom, costs
+        return best, chosen
+
+    best, chosen = validated(sample[::2], sample[1::2])
+    if chosen is None and is_far:  # The one half may have left a part of the field unseen.
+        best, chosen = validated(sample[1::2], sample[::2])
     if chosen is None:
         return psf, 0.0
     whole = min(best, _fit_table(sample, prior(chosen), best, chosen, rounds=3), key=sample.cost)

@@ -1,6 +1,7 @@
 """How the noise of a pixel grows with a star's light."""
 
 import math
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +56,8 @@ def learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoi
         chi2 = np.linalg.det(normal) / np.maximum(np.linalg.det(normal[:, :3, :3]), 1e-300)
         excess = np.log(np.clip(chi2 / expected, 1e-9, 1e9))
         misfit = sum(
-            np.median(excess[group]) ** 2 / each for group, each in zip(groups, variances, strict=True)
+            statistics.median(excess[group].tolist()) ** 2 / each
+            for group, each in zip(groups, variances, strict=True)
         )
         # Where the stars cannot decide, the frame's own gain and a smooth PSF are preferred.
         return float(misfit) + (log_gain / _LOG_GAIN_PRIOR) ** 2 + _ROUGHNESS_COST * (roughness > 0)

@@ -161,7 +161,13 @@ class Sample:
     def own_directions(self, state: Floats, psf: PsfModel, weights: Floats) -> Floats:
         """Orthonormal columns (n, count, 4) that span what a star's flux, position and background absorb."""
         jacobian = np.concatenate([self.planes(state, psf), np.ones_like(weights)[:, None]], axis=1)
-        return np.linalg.qr((jacobian * weights[:, None]).swapaxes(1, 2))[0]
+        jacobian *= weights[:, None]
+        # Gram-Schmidt on all stars at once is several times quicker than a QR of each.
+        for k, column in enumerate(jacobian.swapaxes(0, 1)):
+            for earlier in jacobian.swapaxes(0, 1)[:k]:
+                column -= np.vecdot(column, earlier)[:, None] * earlier
+            column /= np.sqrt(np.vecdot(column, column) + 1e-300)[:, None]
+        return jacobian.swapaxes(1, 2)
 
 
 def without(directions: Floats, changes: Floats) -> Floats:

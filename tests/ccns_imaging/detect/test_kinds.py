@@ -68,3 +68,12 @@ def test_a_model_serves_the_next_frame_until_the_stars_change():
     assert np.sort(reused.x) == pytest.approx(np.sort(find_sources(pixels).x), abs=0.02)
     trailed = find_sources(draw_photo(small(KINDS["trail 20"]), SEED).pixels, model=model)
     assert trailed.model.psf.longest_trail == pytest.approx(20, abs=1)
+
+
+@pytest.mark.parametrize("seed", [526, 528])
+def test_a_bright_satellite_in_a_sky_with_steps_stays_one_streak_under_a_reused_model(seed):
+    photo = draw_photo(random_kind(seed), seed)
+    first = find_sources(photo.pixels)
+    again = find_sources(photo.pixels, model=first.model)
+    assert (again.flags & Flag.STREAK).any()
+    assert len(again) <= len(first) + 2
