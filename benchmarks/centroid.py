@@ -21,6 +21,7 @@ from astropy.io import fits
 from astropy.table import Table
 from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
 
+from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
 from benchmarks.harness import Row, best_time, best_times, format_rows
 from benchmarks.machine import against_the_machine
@@ -37,8 +38,6 @@ SIGMA = 0.6
 FLOOR = NoiseFloor(background_e=7.0, dark_e=0.0, read_noise_e=6.0)
 STARS = 10_000
 STAR_TRACKER = PhotoKind(shape=(1024, 1024), stars=100, sigma=SIGMA)
-BARE_IMPORTS = "import numba, astropy.io.fits"
-FIRST_COMMAND_TARGET = 35  # Release 0.1.0 compiled for 47 s, which was 70 times the bare imports.
 
 
 def rows(peers_only: bool = False) -> list[Row]:

@@ -1,13 +1,17 @@
 """The whole command, as a user runs it: speed, memory, start-up, and how they grow with the job."""
 
 import json
+import os
+import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from unittest.mock import patch
 
 import ccns
-from benchmarks.command import Cost, command
-from benchmarks.harness import Row, format_rows
+from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET, Cost, command
+from benchmarks.harness import Row, best_time, format_rows
 
 _MEMORY_LIMIT_GB = 1.0
 _TURNING = ("motion.smear=true", "user.spin_deg_per_s=[0, 0, 1]")
@@ -52,6 +56,16 @@ def live_rows() -> list[Row]:
     ]
 
 
+def first_run_row() -> Row:
+    """What compiling adds to the first run after installing."""
+    with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        first, second = run(40), run(40)
+    compiling_s = first.cpu_s - second.cpu_s
+    bare_s = best_time(partial(subprocess.run, [sys.executable, "-c", BARE_IMPORTS]), clock=time.perf_counter)
+    work, peer = "Compiling in the first `ccns run`", f"`{BARE_IMPORTS}`"
+    return Row(work, peer, compiling_s, bare_s, compiling_s / bare_s, FIRST_COMMAND_TARGET, at_most=True)
+
+
 def rows() -> list[Row]:
     """Wall times, which need two idle cores."""
     run(40, *_TURNING)  # compile first
@@ -65,6 +79,7 @@ def rows() -> list[Row]:
         Row("Its peak memory", f"{_MEMORY_LIMIT_GB} GB", cost.seconds, 7200, share, 1, at_most=True),
         Row("10 min at 1°/s", "real time", turning.seconds, _TURNING_S, turning_speed, 15, _outcome(turning)),
         *live_rows(),
+        first_run_row(),
     ]
 
 

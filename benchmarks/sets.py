@@ -56,7 +56,7 @@ def rows() -> list[Row]:
 
 
 def loader_rows() -> list[Row]:
-    """Each job goes through more images than there are PSF tables in the cache, so none is used twice."""
+    """In a loader's steady state: an untimed pass has made the few PSF tables that drawn widths share."""
     cases = {
         "`ImageSet` image with its labels, PSF width drawn": ("default", _WIDTHS, 20, 5),
         "The same with `flight`": ("flight", _WIDTHS, 8, 2),

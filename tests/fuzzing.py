@@ -4,6 +4,7 @@ import itertools
 import re
 import resource
 import time
+import warnings
 
 import hypothesis
 from hypothesis import strategies as st
@@ -91,6 +92,8 @@ class Fuzzer:
             suppress_health_check=list(hypothesis.HealthCheck),
         )
         began = time.process_time()
+        # Or this warning, about a large failing example, would take the failure's place.
+        warnings.filterwarnings("ignore", "Generating overly large repr")
         for seed in itertools.count():
             hypothesis.seed(seed)(settings(hypothesis.given(strategy)(bounded)))()
             self.spent_s = time.process_time() - began

@@ -75,7 +75,7 @@ def parse_values(scenario: Scenario, name: str, text: str) -> Range | list[Any]:
 
 def _current_value(scenario: Scenario, name: str) -> Any:
     section, _, key = name.partition(".")
-    settings = scenario.model_dump().get(section)
+    settings = scenario.model_dump(include={section}).get(section)
     if not isinstance(settings, dict) or key not in settings:
         changed(scenario, {name: 0})  # Refuses the name, with a suggestion.
         raise InputError(f"{name}: no such setting")

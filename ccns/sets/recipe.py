@@ -32,6 +32,11 @@ from ccns_nav import Epoch
 POINTINGS = ("sequence", "random")
 _YEAR_S = 365.25 * 86400
 _CATALOG_STEP_S = 7 * 86400.0  # between dates of the catalogue; the fastest star moves 0.2 arcsec in it
+_PSF_WIDTH = "optics.psf_sigma_px"
+_IN_THE_PSF_TABLE, _OUTSIDE_THE_PSF_TABLE = (
+    ("optics.", "sensor.fill_factor"),
+    ("optics.vignetting", "optics.coma_px"),
+)
 _CORNERS_CHECKED = 256  # All the corners of eight ranges; more than that are sampled.
 
 
@@ -81,7 +86,7 @@ class Recipe:
     """`frames` frames of each of `sensors`, numbered frame by frame. Make one with `checked_recipe`.
 
     `pointing` is "sequence", "random" or "given"; frames go round the given `pointings` in turn.
-    `first_release` marks a set that release 0.1.0 began, whose `World` keeps that release's timing.
+    `first_release` marks a set that release 0.1.0 began, which keeps that release's timing and pixels.
     """
 
     scenario: Scenario
@@ -100,6 +105,12 @@ class Recipe:
     def has_rates(self) -> bool:
         """Whether a given pointing turns."""
         return any(values.any() for name, values in (self.pointings or {}).items() if name in RATES)
+
+    @property
+    def _draws_psf_width_alone(self) -> bool:
+        """Whether images differ in their PSF's width, and in nothing else that its table depends on."""
+        others = set(self.draws) - {_PSF_WIDTH, *_OUTSIDE_THE_PSF_TABLE}
+        return _PSF_WIDTH in self.draws and not any(name.startswith(_IN_THE_PSF_TABLE) for name in others)
 
     @property
     def largest_size(self) -> tuple[int, int]:
@@ -159,7 +170,16 @@ class Recipe:
         year = epoch.julian_year + round(start_s / _CATALOG_STEP_S) * _CATALOG_STEP_S / _YEAR_S
         targets = targets_of(scenario, epoch, start_s=start_s)
         renderer = build_renderer(
-            scenario, scene, year, 1, noise_seed, start_s=scenario.clock.offset_s, targets=targets, rig=rig
+            scenario,
+            scene,
+            year,
+            1,
+            noise_seed,
+            start_s=scenario.clock.offset_s,
+            paired_spots=not self.first_release,
+            shares_psf_table=self._draws_psf_width_alone and not self.first_release,
+            targets=targets,
+            rig=rig,
         )
         return PlannedImage(
             sensor, frame, scenario, drawn, epoch + start_s, renderer, 0, self.effect, start_s

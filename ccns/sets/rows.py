@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccns_imaging.arrays import Bits, Ints
-from ccns_imaging.jit import entry
+from ccns_imaging.jit import entry, inlined
 
 _WORD = -1  # in place of a column's decimals: its cells are indices of words
 _NAN = np.iinfo(np.int64).min
 _LARGEST_EXACT = 2.0**53
 _WIDEST_CELL = 22
 _COMMA, _NEWLINE, _MINUS, _POINT, _ZERO = b",\n-.0"
+_HUNDRED = np.uint64(100)
+_PAIRS = np.array([list(b"%02d" % number) for number in range(100)], np.uint8)
 
 
 def format_rows(
@@ -42,6 +44,14 @@ def format_rows(
     return text[_write_backwards(cells, places, letters, text) :].tobytes()
 
 
+@inlined
+def _put_pair(text: Bits, at: np.uint64, number: np.uint64) -> np.uint64:
+    """Write a number's last two digits before a place, and return where they begin."""
+    pair = _PAIRS[number % _HUNDRED]
+    text[at - np.uint64(2)], text[at - np.uint64(1)] = pair[0], pair[1]
+    return at - np.uint64(2)
+
+
 @entry
 def _write_backwards(cells: Ints, decimals: Ints, letters: Bits, text: Bits) -> int:
     """Fill `text` from its end, since division yields the last digit first. Returns where it begins."""
@@ -61,13 +71,17 @@ def _write_backwards(cells: Ints, decimals: Ints, letters: Bits, text: Bits) -> 
             rest = np.uint64(abs(cell))
             while places > 1 and rest % ten == 0:
                 rest, places = rest // ten, places - 1
-            while rest or places >= 0:
-                at -= one
-                text[at], rest = _ZERO + rest % ten, rest // ten
-                places -= 1
-                if places == 0:
+            if places:
+                for _ in range(places // 2):
+                    at, rest = _put_pair(text, at, rest), rest // _HUNDRED
+                if places % 2:
                     at -= one
-                    text[at] = _POINT
+                    text[at], rest = _ZERO + rest % ten, rest // ten
+                at -= one
+                text[at] = _POINT
+            while rest >= _HUNDRED:
+                at, rest = _put_pair(text, at, rest), rest // _HUNDRED
+            at = _put_pair(text, at, rest) + np.uint64(rest < ten)  # without a leading zero
             if cell < 0:
                 at -= one
                 text[at] = _MINUS

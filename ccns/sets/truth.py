@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
+from astropy.units import Unit
 from numpy.typing import NDArray
 
 from ccns.sets.recipe import PlannedImage
@@ -23,6 +24,7 @@ _POINTS = ("x", "y", "x_light", "y_light", "x_start", "y_start", "x_end", "y_end
 _BOX = ("x_min", "y_min", "x_max", "y_max")
 _UNITS = dict.fromkeys((*_POINTS, *_BOX), "pix") | {"electrons": "electron", "magnitude": "mag"}
 _UNITS |= {"ra_deg": "deg", "dec_deg": "deg"}
+_PARSED_UNITS = {name: Unit(text) for name, text in _UNITS.items()}
 _DECIMALS = dict.fromkeys(_POINTS, 4) | {"x": 5, "y": 5, "electrons": 2, "snr": 2, "magnitude": 3}
 _DECIMALS |= {"ra_deg": 8, "dec_deg": 8}
 _SOURCE_COUNT = re.compile(rb'sources"?: (\d{1,18})}\nkind,id,.*\n')
@@ -59,7 +61,10 @@ def columns_of(sources: SourceLabels) -> Labels:
 
 
 def labels_table(labels: Labels) -> Table:
-    return Table(labels, units=_UNITS, meta=_meta(labels), copy=False)
+    columns = [
+        Column(values, name, unit=_PARSED_UNITS.get(name), copy=False) for name, values in labels.items()
+    ]
+    return Table(columns, meta=_meta(labels), copy=False)
 
 
 def ecsv_text(labels: Labels) -> bytes:

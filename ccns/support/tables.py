@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pydantic_core import to_json
 
 from ccns.support.ecsv import format_ecsv
 from ccns.support.errors import InputError
@@ -354,7 +355,7 @@ def write_table(
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_csv_cell, arrays))
-    writer.writerows(zip(*(map(_csv_cell, array.tolist()) for array in arrays.values()), strict=True))
+    writer.writerows(zip(*map(_csv_cells, arrays.values()), strict=True))
     write_text(path, text.getvalue())
 
 
@@ -366,6 +367,14 @@ def _as_column(values: ArrayLike) -> NDArray[Any]:
     if array.dtype == object and not any(isinstance(value, str) for value in array):
         return array.astype(float)
     return array
+
+
+def _csv_cells(values: NDArray[Any]) -> list[object]:
+    if values.dtype.kind != "f" or not len(values):
+        return [_csv_cell(value) for value in values.tolist()]
+    # The same digits as Python's own, in a tenth of the time.
+    text = to_json(values.tolist(), inf_nan_mode="constants").decode()
+    return list(text[1:-1].replace("NaN", "").replace("Infinity", "inf").split(","))
 
 
 def _csv_cell(value: object) -> object:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import fields, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,7 @@ def build_renderer(
     start_s: float = 0.0,
     differences: SensorDifferences | None = None,
     paired_spots: bool = False,
+    shares_psf_table: bool = False,
     targets: tuple[Targets, ...] = (),
     rig: Rig | None = None,
 ) -> Renderer:
@@ -107,7 +109,8 @@ def build_renderer(
 
     `noise_seed` replaces the scenario's seed for all that changes from frame to frame; the rig's errors
     and the detector's pattern stay. `start_s` is the clock's reading when the first frame period begins.
-    `differences`, `paired_spots` and `targets` are those of `Instrument`, `BodyMotion` and `Sky`.
+    `differences` and `shares_psf_table` are those of `Instrument`, `paired_spots` that of `BodyMotion`, and
+    `targets` those of `Sky`.
     `rig` is the scenario's `true_rig`, if that is at hand.
     """
     optics, motion, rig = scenario.optics, scenario.motion, rig or true_rig(scenario)
@@ -134,6 +137,7 @@ def build_renderer(
         pixel_maps(scenario, rig),
         _pupil_areas(scenario),
         _mosaic(scenario),
+        shares_psf_table,
     )
     return Renderer(
         instrument,
@@ -165,12 +169,17 @@ def _designed_rig(scenario: Scenario) -> Rig:
         designs = [(rig.sensors[0].camera, rig.sensors[0].psf_sigma_px)] * len(array.ring_counts)
     else:
         designs = [(_camera(ring), _psf_width_px(ring)) for ring in _ring_scenarios(scenario)]
-    mountings = ring_mountings(array.ring_counts, np.radians(array.ring_tilts_deg).tolist())
+    mountings = _mountings(tuple(array.ring_counts), tuple(array.ring_tilts_deg))
     each = [design for design, count in zip(designs, array.ring_counts, strict=True) for _ in range(count)]
     sensors = (
         Sensor(camera, mounting, width) for (camera, width), mounting in zip(each, mountings, strict=True)
     )
     return Rig(tuple(sensors), readout)
+
+
+@lru_cache(maxsize=4)
+def _mountings(counts: tuple[int, ...], tilts_deg: tuple[float, ...]) -> list[Floats]:
+    return ring_mountings(counts, np.radians(tilts_deg).tolist())
 
 
 def _camera(scenario: Scenario) -> Camera:

@@ -87,7 +87,7 @@ class Sensor:
             matrix.shape == (3, 3)
             and np.abs(matrix).max() < 2
             and (np.abs(matrix @ matrix.T - _IDENTITY) <= _ORTHOGONALITY).all()
-            and np.linalg.det(matrix) > 0
+            and _is_right_handed(*matrix.tolist())
         ):
             raise ImagingError("sensor_from_body: not a rotation matrix")
         if not 0 < self.psf_sigma_px < 100:
@@ -226,6 +226,11 @@ class Rig:
             return cls(sensors, Readout(**content["readout"]))
         except OverflowError:
             raise ImagingError("holds a number too large for floating point") from None
+
+
+def _is_right_handed(x: list[float], y: list[float], z: list[float]) -> bool:
+    """The determinant's sign, in a tenth of NumPy's time: a set of images builds a rig for each."""
+    return sum(z[k] * (x[k - 2] * y[k - 1] - x[k - 1] * y[k - 2]) for k in range(3)) > 0
 
 
 def write_rig(path: Path, rig: Rig) -> None:

@@ -85,7 +85,6 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
 
 def count_planes(path: Path, hdu: int | str | None) -> int:
     """The planes of a FITS cube or the pages of a TIFF; 1 for any other file. Reading names any fault."""
-    from ccns_imaging.images.tiff_files import count_tiff_planes
 
     with (
         suppress(Exception),
@@ -93,6 +92,8 @@ def count_planes(path: Path, hdu: int | str | None) -> int:
         _unpacked(path, _start_of(path)) as plain,
     ):
         if _start_of(plain).startswith(_TIFF_STARTS):
+            from ccns_imaging.images.tiff_files import count_tiff_planes
+
             return count_tiff_planes(plain)
         if _start_of(plain).startswith(_FITS_START):
             return count_fits_planes(plain, hdu)

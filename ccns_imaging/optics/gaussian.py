@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.doubles import (
@@ -17,7 +18,8 @@ from ccns_imaging.doubles import (
     store,
     where,
 )
-from ccns_imaging.jit import entry, inlined
+from ccns_imaging.jit import entry, inlined, inner
+from ccns_imaging.vector import ZERO
 
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 
@@ -59,7 +61,7 @@ def _normal(z: Doubles) -> tuple[Doubles, Doubles]:
     return value, slope * _STEPS
 
 
-@entry
+@inner
 def fill_profile(profile: Floats, row: int, first: int, end: int, centre: float, sigma: float) -> None:
     """Fill three rows from `row` on: `pixel_fractions`, and their derivatives by the centre and by sigma.
 
@@ -82,11 +84,18 @@ def fill_profile(profile: Floats, row: int, first: int, end: int, centre: float,
         )
 
 
-def pixel_fractions(count: int, centre: float, sigma: float) -> Floats:
-    """Φ((i + ½ - centre) / σ) - Φ((i - ½ - centre) / σ) for each of `count` pixels i.
+def pixel_fractions(count: int, centres: ArrayLike, sigma: float) -> Floats:
+    """Φ((i + ½ - centre) / σ) - Φ((i - ½ - centre) / σ) for `count` pixels i, along a new last axis.
 
-    `centre` and `sigma` are in pixels. A NaN gives zeros.
+    `centres` and `sigma` are in pixels. A NaN gives zeros.
     """
-    profile = aligned_zeros(3, count)
-    fill_profile(profile, 0, 0, count, float(centre), float(sigma))
-    return profile[0, :count]
+    places = np.array(centres, float)
+    profiles = aligned_zeros(3 * places.size, count)
+    _fill_profiles(profiles, count, places.ravel(), float(sigma))
+    return profiles[::3, :count].reshape(*places.shape, count)
+
+
+@entry
+def _fill_profiles(profiles: Floats, count: int, centres: Floats, sigma: float) -> None:
+    for k in range(len(centres)):
+        fill_profile(profiles, 3 * k, ZERO, count, centres[k], sigma)

@@ -34,6 +34,7 @@ MAX_TABLE_BYTES = 2**29
 _FAINTEST_E, _FAINTEST_OF_PEAK = 0.1, 8e-4  # a pixel is left out only if it would get less than both
 _OCTAVES = 48  # of a spot's electrons: enough for anything but the Sun
 _WIDTH_STEP = 0.025  # relative: linear interpolation between widths then holds to 0.1%
+_SHARED_WIDTHS, _MAX_SHARED_BYTES = 1.1, 48 * 2**20  # the range that a shared table serves, and its size
 _NARROWEST_PX = 0.1
 _MOST_PHASES = 64
 _MANTISSA_BITS, _EXPONENT_OF_HALF = 23, 126  # of a float32
@@ -78,11 +79,39 @@ class PixelBox(NamedTuple):
 @lru_cache(maxsize=4)
 def tabulate_psf(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> PsfTable:
     """Prepare a PSF for a range of widths, on pixels whose central square of this side collects light."""
-    if psf == Gaussian() and sensitive_side == 1 and least_width == most_width:
+    if _is_separable(psf, least_width, most_width, sensitive_side):
         return _separable_table(least_width)
+    return _width_table(psf, least_width, most_width, sensitive_side, MAX_TABLE_BYTES)
+
+
+def shared_table(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> PsfTable:
+    """`tabulate_psf`, for widths that change from image to image: those nearly alike share a table."""
+    if _is_separable(psf, least_width, most_width, sensitive_side):
+        return tabulate_psf(psf, least_width, most_width, sensitive_side)
+    rung = _SHARED_WIDTHS ** math.floor(math.log(least_width, _SHARED_WIDTHS))
+    span = math.ceil(most_width / least_width * 1e6 - 0.5) / 1e6  # without the rounding errors of each width
+    shared = _small_table(psf, rung, rung * _SHARED_WIDTHS * span, sensitive_side)
+    return shared or tabulate_psf(psf, least_width, most_width, sensitive_side)
+
+
+@lru_cache(maxsize=12)
+def _small_table(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> PsfTable | None:
+    try:
+        return _width_table(psf, least_width, most_width, sensitive_side, _MAX_SHARED_BYTES)
+    except ImagingError:
+        return None
+
+
+def _is_separable(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> bool:
+    return psf == Gaussian() and sensitive_side == 1 and least_width == most_width
+
+
+def _width_table(
+    psf: Psf, least_width: float, most_width: float, sensitive_side: float, most_bytes: int
+) -> PsfTable:
     count = 1 + math.ceil((most_width / least_width - 1) / _WIDTH_STEP)
     widths = np.linspace(least_width, most_width, count)
-    table = _table([psf] * count, widths, widths / psf.matched_sigma, sensitive_side)
+    table = _table([psf] * count, widths, widths / psf.matched_sigma, sensitive_side, most_bytes)
     step = (most_width - least_width) / (count - 1) if count > 1 else 1.0
     return table._replace(least_width=least_width, width_step=step)
 
@@ -91,11 +120,13 @@ def tabulate_psf(psf: Psf, least_width: float, most_width: float, sensitive_side
 def tabulate_grid(grid: PsfGrid, width: float, sensitive_side: float) -> PsfTable:
     """Prepare a grid of PSFs, all scaled so that their mean has this width."""
     widths = np.full(len(grid.shapes), width)
-    table = _table(grid.shapes, widths, widths / grid.mean.matched_sigma, sensitive_side)
+    table = _table(grid.shapes, widths, widths / grid.mean.matched_sigma, sensitive_side, MAX_TABLE_BYTES)
     return table._replace(grid_columns=grid.columns)
 
 
-def _table(psfs: Sequence[Psf], widths: Floats, scales: Floats, sensitive_side: float) -> PsfTable:
+def _table(
+    psfs: Sequence[Psf], widths: Floats, scales: Floats, sensitive_side: float, most_bytes: int
+) -> PsfTable:
     """One level for each PSF, in rising order of width. `scales` are pixels per unit of the PSF's length."""
     count, least_width, most_width = len(psfs), widths[0], widths[-1]
     if least_width < _NARROWEST_PX:
@@ -105,10 +136,10 @@ def _table(psfs: Sequence[Psf], widths: Floats, scales: Floats, sensitive_side: 
     # One run of columns is centred on the spot, since it alone holds most faint ones.
     runs = 1 + 2 * math.ceil((extent + 2 - LANES / 2) / LANES)
     shape = count, runs * LANES, runs, phases + 3, phases + 3, LANES
-    if (size := 4 * math.prod(shape)) > MAX_TABLE_BYTES:
+    if (size := 4 * math.prod(shape)) > most_bytes:
         raise ImagingError(
             f"psf: its table for widths of {least_width:.3g} to {most_width:.3g} px would take "
-            f"{size >> 20} MiB; the limit is {MAX_TABLE_BYTES >> 20} MiB"
+            f"{size >> 20} MiB; the limit is {most_bytes >> 20} MiB"
         )
     table, reaches, radius = _aligned(math.prod(shape)), np.zeros(_OCTAVES), runs * LANES // 2 - 1
     middle = (radius + 3) * phases
@@ -132,7 +163,7 @@ def _separable_table(width: float) -> PsfTable:
     phases = min(math.ceil(40 / width), 4096)  # interpolation then errs by less than float32 rounds
     radius = math.ceil(reaches[-1] * width) + 1
     centres = radius + np.arange(-1, phases + 2) / phases
-    table = np.array([pixel_fractions(2 * radius + LANES, centre, width) for centre in centres])
+    table = pixel_fractions(2 * radius + LANES, centres, width)
     return PsfTable(reaches, table.astype(np.float32).ravel(), phases, radius, 0, width, 0.0)
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.jit import entry, inlined, inner
+from ccns_imaging.doubles import EIGHT, counting, eight, largest, load_part, maximum, store_part, total, where
+from ccns_imaging.jit import entry, fast_inner, inlined, inner
 from ccns_imaging.optics.psf_table import PixelBox, PsfTable, prefetch_spot, touches
 from ccns_imaging.render.drawing.buffer import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
@@ -40,19 +41,15 @@ class Footprints(NamedTuple):
 
 
 class _Planes(NamedTuple):
-    """Flat images of the frame. `own` holds one source, in a box just large enough, so it stays in cache.
-
-    They are indexed by unsigned numbers, which spares numba's test for negative ones.
-    """
+    """Flat images of the frame. `own` holds one source, in a box just large enough, so it stays in cache."""
 
     own: Singles
-    total: Singles  # laid out as `ImageBuffer.pixels`
+    total: Singles  # laid out as `ImageBuffer.pixels`; if empty, the charge less the background
     background: Singles
     charge: Singles
     strongest: Singles
     spans: Ints  # (height, 2) the columns of `own` that may hold light
-    row_peaks: Singles  # of `own`
-    column_peaks: Singles
+    width: int
 
 
 def measure_footprints(
@@ -65,18 +62,21 @@ def measure_footprints(
     charge: Singles,
     floor_variance: float,
     with_owners: bool,
+    is_even: bool,
 ) -> Footprints:
     """Measure the sources whose rows of `ImageBuffer.spots` begin at `starts`, which ends with their count.
 
-    `floor_variance` is that of a pixel without light, in electrons².
+    `floor_variance` is that of a pixel without light, in electrons². `is_even` is the instrument's.
     """
     count, shape = len(starts) - 1, charge.shape if with_owners else (0, 0)
     sums = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros((count, 2))
     found = Footprints(*sums, np.zeros((count, 4), np.int64), np.zeros(shape, np.int32))
-    own, total = np.zeros((2, charge.size + 2 * LANES), np.float32)
+    own = np.zeros(charge.size + 2 * LANES, np.float32)
+    # On even pixels, sources of one spot each add to the charge just what they are drawn again with.
+    all_light = np.zeros(0 if is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
-    images = own, total, background.ravel(), charge.ravel(), np.zeros(math.prod(shape), np.float32)
-    planes = _Planes(*images, spans, *(np.zeros(side, np.float32) for side in charge.shape))
+    images = own, all_light, background.ravel(), charge.ravel(), np.zeros(math.prod(shape), np.float32)
+    planes = _Planes(*images, spans, charge.shape[1])
     _measure_all(spots, starts, imager, psf, int(sensor), planes, float(floor_variance), found)
     return found
 
@@ -92,9 +92,9 @@ def _measure_all(
     floor_variance: float,
     found: Footprints,
 ) -> None:
-    height, width = len(planes.row_peaks), len(planes.column_peaks)
+    height, width = len(planes.spans), planes.width
     frame = PixelBox(LANES, width, 0, width, 0, height)
-    for row, spot in enumerate(spots):
+    for row, spot in enumerate(spots[: len(spots) if len(planes.total) else 0]):
         _prefetch(planes.total, LANES, width, spots, row)
         if spot[SOURCE_E]:
             _redraw(planes.total, frame, psf, imager, sensor, spot)
@@ -103,7 +103,8 @@ def _measure_all(
         box = _box_around(spots[rows.start : rows.stop], imager.longest_reach + 1, width, height)
         left, right, top, bottom = width, 0, height, 0
         for row in rows:
-            _prefetch(planes.total, LANES, width, spots, row)
+            if len(planes.total):
+                _prefetch(planes.total, LANES, width, spots, row)
             _prefetch(planes.background, ZERO, width, spots, row)
             _prefetch(planes.charge, ZERO, width, spots, row)
             if spots[row, SOURCE_E]:
@@ -115,8 +116,12 @@ def _measure_all(
                     planes.spans[y, 1] = max(planes.spans[y, 1], lit.right)
         box = PixelBox(box.origin, box.stride, left, right, top, bottom)
         _sum_light(planes, box, source, found)
-        _outline(planes, box, source, floor_variance, found)
-        _erase(planes, box)
+        peak, products = found.peaks[source, 0], found.products[source]
+        noise = math.sqrt(floor_variance + products[2] / products[0]) if peak > 0 else 0.0
+        faintest = min(noise, _FAINTEST_OF_PEAK * peak)
+        if len(found.owners):
+            _claim_pixels(planes, box, source, faintest, found.owners)
+        _outline_and_erase(planes, box, source, faintest, found)
 
 
 @inlined
@@ -161,70 +166,64 @@ def _redraw(
     return PixelBox(box.origin, box.stride, *columns, *rows)
 
 
-@inner
+@fast_inner
 def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
-    light = by_x = by_y = squares = with_all = with_background = peak = 0.0
+    light = by_x = by_y = squares = with_all = with_background = peak = eight(0.0)
     for y in range(box.top, box.bottom):
-        row_peak = np.float32(0)
-        for x in range(planes.spans[y, 0], planes.spans[y, 1]):
-            value, column = planes.own[np.uint64(box.origin + y * box.stride + x)], np.uint64(x)
-            row_peak, planes.column_peaks[column] = (
-                max(row_peak, value),
-                max(planes.column_peaks[column], value),
-            )
-            own, pixel = np.float64(value), y * len(planes.column_peaks) + x
-            light += own
-            by_x += own * x
-            by_y += own * y
-            squares += own * own
-            with_all += own * planes.total[np.uint64(LANES + pixel)]
-            with_background += own * own * planes.background[np.uint64(pixel)]
-        planes.row_peaks[y], peak = row_peak, max(peak, float(row_peak))
+        for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
+            held, pixel = counting() < planes.spans[y, 1] - x, y * planes.width + x
+            own = load_part(planes.own, (box.origin + y * box.stride + x,), held)
+            light, by_x, by_y = light + own, by_x + own * (counting() + x), by_y + own * y
+            squares, peak = squares + own * own, maximum(own, peak)
+            background = load_part(planes.background, (pixel,), held)
+            with_background += own * own * background
+            if len(planes.total):
+                with_all += own * load_part(planes.total, (LANES + pixel,), held)
+            else:
+                with_all += own * (load_part(planes.charge, (pixel,), held) - background)
     moments, products = found.moments[source], found.products[source]
-    moments[0], moments[1], moments[2] = light, by_x, by_y
-    products[0], products[1], products[2] = squares, with_all, with_background
-    found.peaks[source, 0] = peak
+    moments[0], moments[1], moments[2] = total(light), total(by_x), total(by_y)
+    products[0], products[1], products[2] = total(squares), total(with_all), total(with_background)
+    found.peaks[source, 0] = largest(peak)
 
 
 @inner
-def _span_above(peaks: Singles, start: int, end: int, level: float) -> tuple[int, int]:
-    """The first and the last index at which the peaks exceed a level."""
-    first, last = len(peaks), -1
-    for i in range(start, end):
-        if peaks[np.uint64(i)] > level:
-            first, last = min(first, i), i
-    return first, last
-
-
-@inner
-def _outline(planes: _Planes, box: PixelBox, source: int, floor_variance: float, found: Footprints) -> None:
-    peak, products = found.peaks[source, 0], found.products[source]
-    noise = math.sqrt(floor_variance + products[2] / products[0]) if peak > 0 else 0.0
-    faintest, core = min(noise, _FAINTEST_OF_PEAK * peak), _CORE_OF_PEAK * peak
-    bounds = found.boxes[source]
-    bounds[0], bounds[2] = _span_above(planes.column_peaks, box.left, box.right, faintest)
-    bounds[1], bounds[3] = _span_above(planes.row_peaks, box.top, box.bottom, faintest)
-
-    has_owners = len(found.owners) > 0
-    left, right = _span_above(planes.column_peaks, box.left, box.right, faintest if has_owners else core)
-    top, bottom = _span_above(planes.row_peaks, box.top, box.bottom, faintest if has_owners else core)
-    fullest = np.float32(0)
-    for y in range(top, bottom + 1):
-        for x in range(max(left, planes.spans[y, 0]), min(right + 1, planes.spans[y, 1])):
-            own = planes.own[np.uint64(box.origin + y * box.stride + x)]
-            pixel = np.uint64(y * len(planes.column_peaks) + x)
-            fullest = max(fullest, planes.charge[pixel] * np.float32(own > core))
-            if has_owners and own > faintest and own > planes.strongest[pixel]:
-                planes.strongest[pixel] = own
-                found.owners[y, x] = source + 1
-    found.peaks[source, 1] = fullest
-
-
-@inlined
-def _erase(planes: _Planes, box: PixelBox) -> None:
-    for x in range(box.left, box.right):
-        planes.column_peaks[np.uint64(x)] = 0
+def _claim_pixels(planes: _Planes, box: PixelBox, source: int, faintest: float, owners: np.ndarray) -> None:
     for y in range(box.top, box.bottom):
         for x in range(planes.spans[y, 0], planes.spans[y, 1]):
-            planes.own[np.uint64(box.origin + y * box.stride + x)] = 0
-        planes.spans[y, 0], planes.spans[y, 1] = len(planes.column_peaks), 0
+            own, pixel = (
+                planes.own[np.uint64(box.origin + y * box.stride + x)],
+                np.uint64(y * planes.width + x),
+            )
+            if own > faintest and own > planes.strongest[pixel]:
+                planes.strongest[pixel], owners[y, x] = own, source + 1
+
+
+@fast_inner
+def _outline_and_erase(
+    planes: _Planes, box: PixelBox, source: int, faintest: float, found: Footprints
+) -> None:
+    """The least x and y are found as the greatest of their negatives."""
+    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], eight(0.0)
+    left, top, right, bottom = eight(-planes.width), eight(-len(planes.spans)), eight(-1.0), eight(-1.0)
+    for y in range(box.top, box.bottom):
+        for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
+            held, place = counting() < planes.spans[y, 1] - x, (box.origin + y * box.stride + x,)
+            own, columns = load_part(planes.own, place, held), counting() + x
+            store_part(planes.own, place, held, eight(0.0))
+            is_lit = own > faintest
+            left, top = (
+                where(is_lit, maximum(0.0 - columns, left), left),
+                where(is_lit, maximum(-y, top), top),
+            )
+            right, bottom = where(is_lit, maximum(columns, right), right), where(is_lit, y, bottom)
+            fullest = maximum(load_part(planes.charge, (y * planes.width + x,), own > core), fullest)
+        planes.spans[y, 0], planes.spans[y, 1] = planes.width, 0
+    bounds = found.boxes[source]
+    bounds[0], bounds[1], bounds[2], bounds[3] = (
+        -largest(left),
+        -largest(top),
+        largest(right),
+        largest(bottom),
+    )
+    found.peaks[source, 1] = largest(fullest)

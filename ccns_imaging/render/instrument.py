@@ -15,7 +15,7 @@ from ccns_imaging.geometry.camera import Camera
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.link import Telescope
 from ccns_imaging.optics.lens import Optics
-from ccns_imaging.optics.psf_table import PsfTable, tabulate_grid, tabulate_psf
+from ccns_imaging.optics.psf_table import PsfTable, shared_table, tabulate_grid, tabulate_psf
 from ccns_imaging.render.gyro import Gyro
 from ccns_imaging.sky.catalog import ARCSEC
 from ccns_imaging.sky.model import Sky
@@ -51,7 +51,10 @@ class SensorDifferences:
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """A rig, with what a data sheet leaves out. `pupil_areas` (sensors,) are relative to the telescope's."""
+    """A rig, with what a data sheet leaves out. `pupil_areas` (sensors,) are relative to the telescope's.
+
+    `shares_psf_table` is for one of many instruments that differ in the PSF's width: see `shared_table`.
+    """
 
     rig: Rig
     telescope: Telescope = field(default_factory=Telescope)
@@ -63,6 +66,7 @@ class Instrument:
     maps: PixelMaps = field(default_factory=PixelMaps)
     pupil_areas: Floats | None = None
     mosaic: ColourMosaic | None = None
+    shares_psf_table: bool = False
 
     @property
     def is_even(self) -> bool:
@@ -102,7 +106,8 @@ class Instrument:
             if self.widths.min() < widest or self.optics.coma_px:
                 raise ImagingError("psf_grid: goes with neither coma nor PSF widths that differ")
             return tabulate_grid(self.optics.grid, widest, side)
-        table = tabulate_psf(self.optics.psf, float(self.widths.min()), widest, side)
+        tabulate = shared_table if self.shares_psf_table else tabulate_psf
+        table = tabulate(self.optics.psf, float(self.widths.min()), widest, side)
         return table._replace(coma_px=float(self.optics.coma_px))
 
     def zero_magnitude_e(self, sky: Sky) -> float:

@@ -161,11 +161,21 @@ def describe(
     spots.T[ELECTRONS : SUM_Y + 1] = weighted * np.maximum(passed, 1e-12)
     floor = readout.variance_e2
     found = measure_footprints(
-        spots, starts, imager, instrument.psf_table, sensor, frame.background, frame.charge, floor, mask
+        spots,
+        starts,
+        imager,
+        instrument.psf_table,
+        sensor,
+        frame.background,
+        frame.charge,
+        floor,
+        mask,
+        instrument.is_even,
     )
 
     def summed(values: NDArray) -> Floats:
-        return np.bincount(owners, values, len(starts) - 1).astype(float)
+        is_one_each = len(values) == len(starts) - 1
+        return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
     whole, seen = (np.array([summed(row) for row in rows]) for rows in (weighted, weighted * on_frame))
@@ -222,7 +232,7 @@ def describe(
 def _field_heights2(instrument: Instrument, sensor: int, points: Floats) -> Floats:
     """The squared distance from the principal point, over that of the farthest corner."""
     field = instrument.fields[sensor]
-    return np.minimum(np.sum((points - field[:2]) ** 2, axis=1) * field[2], 1)
+    return np.minimum(((points[:, 0] - field[0]) ** 2 + (points[:, 1] - field[1]) ** 2) * field[2], 1)
 
 
 def _take_in_blooming(box: Ints, frame: DrawnFrame, full_well_e: float) -> None:

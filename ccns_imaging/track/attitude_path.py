@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import kernel
+from ccns_imaging.jit import inner, kernel
 
 ORBIT_RATE = 1.2e-3
 """Rad/s: the turn of a zenith-pointing body in the lowest orbit."""
@@ -118,22 +118,31 @@ def _matrix(turn: Floats) -> Floats:
 @kernel
 def fit_line(knots: Floats, turns: Floats) -> tuple[Floats, Floats]:
     """θ at time zero and its slope, by least squares."""
-    spread = knots - knots.mean()
-    start, rate = np.empty(3), np.empty(3)
+    count, middle, square = len(knots), 0.0, 0.0
+    for knot in knots:
+        middle += knot / count
+    for knot in knots:
+        square += (knot - middle) ** 2
+    start, rate = np.zeros(3), np.zeros(3)
     for axis in range(3):
-        rate[axis] = (spread * turns[:, axis]).sum() / (spread * spread).sum()
-        start[axis] = turns[:, axis].mean() - rate[axis] * knots.mean()
+        for k in range(count):
+            start[axis] += turns[k, axis] / count
+            rate[axis] += (knots[k] - middle) * turns[k, axis] / square
+        start[axis] -= rate[axis] * middle
     return start, rate
 
 
-@kernel
+@inner
 def segment_of(knots: Floats, time: float) -> tuple[int, float]:
     """The segment that holds a time, or the nearest one, and how far along it the time is."""
-    segment = min(max(int(np.searchsorted(knots, time)) - 1, 0), len(knots) - 2)
+    segment, last = 0, len(knots) - 2
+    while segment < last:
+        middle = (segment + last + 1) // 2
+        segment, last = (middle, last) if knots[middle] < time else (segment, middle - 1)
     return segment, (time - knots[segment]) / (knots[segment + 1] - knots[segment])
 
 
-@kernel
+@inner
 def _turn_at(knots: Floats, turns: Floats, time: float) -> tuple[float, float, float]:
     before, share = segment_of(knots, time)
     early, late = turns[before], turns[before + 1]

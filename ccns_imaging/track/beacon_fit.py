@@ -28,7 +28,17 @@ from ccns_imaging.jit import fast_inner, fast_kernel
 from ccns_imaging.signal.demodulate import MAX_TERMS, Demodulation, smooth_basis
 from ccns_imaging.track.derotation import UNSHIFTED
 from ccns_imaging.track.patch import Patch
-from ccns_imaging.track.spot import BY_POSITION, BY_WIDTH, SHARE, FrameTiming, Lighting, lighting, profiles
+from ccns_imaging.track.spot import (
+    ACROSS,
+    BY_POSITION,
+    BY_WIDTH,
+    DOWN,
+    SHARE,
+    FrameTiming,
+    Lighting,
+    lighting,
+    profiles,
+)
 from ccns_imaging.track.starlight import Starlight, find_starlight
 
 X, Y, VX, VY, LEVEL, PHASE, WIDTH = range(7)
@@ -164,8 +174,8 @@ def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float,
     for axis in range(2):
         path[0, axis], path[1, axis] = values[X + axis], values[VX + axis]
         path[2, axis] = problem.acceleration[axis]
-    across = profiles(patch, 0, problem.timing.times, lit.times, path, values[WIDTH])
-    down = profiles(patch, 1, problem.timing.times, lit.times, path, values[WIDTH])
+    across = profiles(patch, ACROSS, problem.timing.times, lit.times, path, values[WIDTH])
+    down = profiles(patch, DOWN, problem.timing.times, lit.times, path, values[WIDTH])
 
     # A pixel's design has a row for each parameter, the residual, each term of its starlight and the weight.
     fixed = _RESIDUAL + 1

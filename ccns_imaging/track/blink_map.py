@@ -98,7 +98,7 @@ def _divide_by_variance(
     threshold: float,
 ) -> None:
     rows, columns = level.shape
-    taps = np.array([side * side, 1.0, side * side], np.float32)
+    taps = float(side * side), 1.0, float(side * side)
     for y in range(1, rows - 1):
         for x in range(1, columns - 1):
             if scatter[y, x] <= threshold * floor:
@@ -113,7 +113,9 @@ def _divide_by_variance(
             wobble = _STAR_WOBBLE * (peak - lowest) * (1 + side) ** 2
             variance += wobble**2
             if derotated:
-                top, left = max(y - _RINGING_PX, 0), max(x - _RINGING_PX, 0)
-                brightest = level[top : y + _RINGING_PX + 1, left : x + _RINGING_PX + 1].max()
+                brightest = level[y, x]
+                for row in range(max(y - _RINGING_PX, 0), min(y + _RINGING_PX + 1, rows)):
+                    for column in range(max(x - _RINGING_PX, 0), min(x + _RINGING_PX + 1, columns)):
+                        brightest = max(brightest, level[row, column])
                 variance += (_RINGING * (brightest - lowest)) ** 2
             scatter[y, x] = scatter[y, x] / variance if peak < _NEARLY_FULL * full else 0.0

@@ -16,6 +16,7 @@ from ccns_imaging.vector import ZERO
 
 SHARE, BY_POSITION, BY_WIDTH = range(3)
 """Rows of a profile: each pixel's share of the spot, and its derivatives."""
+ACROSS, DOWN = ZERO, ZERO + 1
 
 _REACH_SIGMAS = 3.5
 _LEAST_WEIGHT_SHARE = 1e-3  # of the usual; a frame with less has lost the spot's pixels
@@ -60,7 +61,7 @@ def lighting(timing: FrameTiming, chips: Floats, first_chip: int, phase: float) 
 
 @fast_kernel
 def profiles(patch: Patch, axis: int, times: Floats, lit_times: Floats, path: Floats, width: float) -> Floats:
-    """(3, pixels, frames): the spot along x (axis 0) or y, for a path (3, 2) as `light_curve` takes it."""
+    """(3, pixels, frames): the spot along `ACROSS` or `DOWN`, for a path (3, 2) as `light_curve` takes it."""
     size = patch.electrons.shape[1 - axis]
     found, raw = np.zeros((3, size, len(times))), np.empty((3, size + TAPS + EIGHT))
     shifts, reach = patch.shifts, _REACH_SIGMAS * width + 0.5
@@ -92,8 +93,8 @@ def light_curve(patch: Patch, times: Floats, path: Floats, width: float) -> tupl
     the gain times the pixel variance, plus the light's own.
     """
     rows, columns, frames = patch.electrons.shape
-    across = profiles(patch, 0, times, times, path, width)[SHARE]
-    down = profiles(patch, 1, times, times, path, width)[SHARE]
+    across = profiles(patch, ACROSS, times, times, path, width)[SHARE]
+    down = profiles(patch, DOWN, times, times, path, width)[SHARE]
     flux, weight = np.zeros(frames), np.zeros(frames)
     for y in range(rows):
         for x in range(columns):

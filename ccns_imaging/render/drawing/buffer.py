@@ -7,10 +7,10 @@ from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.geometry.camera import project_point, pupil_share
 from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.psf_table import PixelBox, PsfTable
-from ccns_imaging.render.drawing.imager import Imager
+from ccns_imaging.render.drawing.imager import Imager, step_start
 from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
-from ccns_imaging.vector import Singles
+from ccns_imaging.vector import ZERO, Singles
 
 SOURCE, ELECTRONS, SUM_X, SUM_Y, FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(10)
 """Columns of `ImageBuffer.spots`. The sums are of electrons × x and y. `SOURCE_E`, the whole source's
@@ -90,3 +90,20 @@ def log_spot(
     row[SUM_Y] += electrons * y
     row[LAST_X], row[LAST_Y] = x, y
     row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
+
+
+@inner
+def log_ends(
+    spots: Floats, logged: Ints, before: Vector, spot: Vector, step: int, steps: int, shift: float
+) -> None:
+    """After a path's second and last spots, move its logged ends out to where the path itself ends."""
+    if logged[0] > len(spots) or math.isnan(before[0] + spot[0]):
+        return
+    first, second = step_start(ZERO, shift) + 0.5, step_start(ZERO + 1, shift) + 0.5
+    overhang = first / (second - first)
+    dx, dy = overhang * (spot[0] - before[0]), overhang * (spot[1] - before[1])
+    for row in spots[max(logged[0] - 2, 0) : logged[0]]:
+        if step == 1 and row[FIRST_X] == before[0] and row[FIRST_Y] == before[1]:
+            row[FIRST_X], row[FIRST_Y] = before[0] - dx, before[1] - dy
+        if step == steps - 1 and row[LAST_X] == spot[0] and row[LAST_Y] == spot[1]:
+            row[LAST_X], row[LAST_Y] = spot[0] + dx, spot[1] + dy

@@ -2,11 +2,20 @@
 
 import math
 
+import numpy as np
+
 from ccns_imaging.arrays import Floats
 from ccns_imaging.geometry.camera import project_point
 from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.psf_table import PixelBox, reach_of, touches
-from ccns_imaging.render.drawing.buffer import ImageBuffer, WindowExposure, draw_spot, locate, log_spot
+from ccns_imaging.render.drawing.buffer import (
+    ImageBuffer,
+    WindowExposure,
+    draw_spot,
+    locate,
+    log_ends,
+    log_spot,
+)
 from ccns_imaging.render.drawing.imager import (
     LONG_EXPOSURE_S,
     Imager,
@@ -79,7 +88,7 @@ def draw(
     if imager.exposure_s > LONG_EXPOSURE_S:
         # Its place and brightness at the middle then say nothing of the rest of its path.
         _draw_flashes(
-            buffer, exposure, box, imager, poses, knots, source, _VARYING, -imager.exposure_s / 2, True
+            buffer, exposure, box, imager, poses, knots, source, _VARYING, -imager.exposure_s / 2, np.True_
         )
         return
     rate = states[source, LIT_RATE]
@@ -111,7 +120,7 @@ def _draw_flashes(
     source: int,
     rate: float,
     opens: float,
-    is_logged: bool,
+    is_logged: bool | np.bool_,
 ) -> None:
     """Draw a source over each run of equal chips in the exposure that `opens` after the frame's middle."""
     time = poses.times[exposure.pose]
@@ -131,7 +140,7 @@ def _draw_flashes(
             path = distance(_direction(knots, source, time + start), _direction(knots, source, time + end))
             turn = poses.turn_rates[exposure.pose] * (end - start)
             steps, shift = smear_steps(imager, exposure.sensor, path + turn, poses.nodes.shape[1])
-            step_s = (end - start) / steps
+            step_s, before = (end - start) / steps, (math.nan, math.nan, math.nan)
             for step in range(steps):
                 place = step_start(step, shift)
                 direction = _direction(knots, source, time + start + (place + 0.5) * step_s)
@@ -144,4 +153,7 @@ def _draw_flashes(
                 if is_logged and len(buffer.spots):
                     width, is_seen = imager.widths[exposure.sensor], touches(exposure.box, x, y, reach)
                     log_spot(buffer.spots, buffer.logged, ~source, spot, source_e, width, is_seen)
+                    if step == 1 or 1 < step == steps - 1:
+                        log_ends(buffer.spots, buffer.logged, before, spot, step, steps, shift)
+                    before = spot
         start = end

@@ -8,7 +8,14 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.geometry.camera import project_point, pupil_share
 from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.psf_table import prefetch_spot, reach_of, touches
-from ccns_imaging.render.drawing.buffer import ImageBuffer, WindowExposure, draw_spot, locate, log_spot
+from ccns_imaging.render.drawing.buffer import (
+    ImageBuffer,
+    WindowExposure,
+    draw_spot,
+    locate,
+    log_ends,
+    log_spot,
+)
 from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, step_start, sweep_px, widest
 from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, rotate, vector_at
 from ccns_imaging.render.poses import Poses, mean_pose
@@ -49,6 +56,7 @@ def draw_stars(
             star = int(batch[i, _INDEX])
             electrons = stars[star, FLUX] * imager.zero_magnitude_e
             opens = row_delay(imager, sensor, batch[i, _Y]) - imager.exposure_s / 2
+            before = math.nan, math.nan, math.nan
             for first_step in range(0, steps, PATH_SHAPE[0]):
                 path = buffer.path[: steps - first_step]
                 if not is_still:
@@ -63,6 +71,10 @@ def draw_stars(
                     if len(buffer.spots):
                         width, is_seen = imager.widths[sensor], touches(box, x, y, reach)
                         log_spot(buffer.spots, buffer.logged, star, spot, electrons, width, is_seen)
+                        number = first_step + step
+                        if number == 1 or 1 < number == steps - 1:
+                            log_ends(buffer.spots, buffer.logged, before, spot, number, steps, shift)
+                        before = spot
 
 
 @inlined

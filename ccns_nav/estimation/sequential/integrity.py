@@ -143,7 +143,7 @@ def _posteriors(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each hypothesis and prior size: its probability, and the jump's mean and covariance."""
     count, sizes = len(score), sigmas.shape[1]
-    log_odds = np.full((count, sizes), -np.inf)
+    weights, largest = np.zeros((count, sizes)), 0.0
     jumps, covariances = np.zeros((count, sizes, 3)), np.zeros((count, sizes, 3, 3))
     for h in range(count):
         xy, xz, yz = information[h, 0, 1], information[h, 0, 2], information[h, 1, 2]
@@ -161,6 +161,7 @@ def _posteriors(
                 (xy * yz - xz * yy, xy * xz - xx * yz, xx * yy - xy * xy),
             )
             determinant = xx * adjugate[0][0] + xy * adjugate[0][1] + xz * adjugate[0][2]
+            weights[h, s] = -math.inf  # The logarithm of the odds, until the largest is known.
             if not (odds > 0 and determinant > 0):
                 continue
             explained = 0.0
@@ -169,10 +170,17 @@ def _posteriors(
                     covariances[h, s, i, j] = adjugate[i][j] / determinant
                     jumps[h, s, i] += covariances[h, s, i, j] * score[h, j]
                 explained += jumps[h, s, i] * score[h, i]
-            log_odds[h, s] = (explained + math.log(odds**2 * prior**3 / determinant)) / 2
-    largest = max(log_odds.max(), 0.0)
-    weights = np.exp(log_odds - largest)
-    return weights / (weights.sum() + math.exp(-largest)), jumps, covariances
+            weights[h, s] = (explained + math.log(odds**2 * prior**3 / determinant)) / 2
+            largest = max(largest, weights[h, s])
+    total = math.exp(-largest)
+    for h in range(count):
+        for s in range(sizes):
+            weights[h, s] = math.exp(weights[h, s] - largest)
+            total += weights[h, s]
+    for h in range(count):
+        for s in range(sizes):
+            weights[h, s] /= total
+    return weights, jumps, covariances
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -184,9 +192,8 @@ def _moments(
     shift, square = np.zeros(states), np.zeros((states, states))
     first, second = np.empty(3), np.empty((3, 3))
     for h in range(len(weights)):
-        if not weights[h].any():
-            continue
-        first[:], second[:] = 0.0, 0.0
+        for i in range(3):
+            first[i] = second[i, 0] = second[i, 1] = second[i, 2] = 0.0
         for s in range(weights.shape[1]):
             for i in range(3):
                 first[i] += weights[h, s] * jumps[h, s, i]
@@ -202,7 +209,10 @@ def _moments(
                     carried += sensitivity[a, h, i] * second[i, j]
                 for b in range(states):
                     square[a, b] += carried * sensitivity[b, h, j]
-    return shift, square - np.outer(shift, shift)
+    for a in range(states):
+        for b in range(states):
+            square[a, b] -= shift[a] * shift[b]
+    return shift, square
 
 
 @numba.njit(cache=True, error_model="numpy")
@@ -222,8 +232,8 @@ def _protection_level(
     )
     weight[0] = max(1 - weights.sum(), 0.0)
     distance[0] = math.sqrt(shift[0] ** 2 + shift[1] ** 2 + shift[2] ** 2)
-    spread = covariance[:3, :3].copy()
-    sigma[0] = _largest_sigma(spread)
+    spread = np.empty((3, 3))
+    sigma[0] = _largest_sigma(covariance)
     count = 1
     for h, s in np.ndindex(weights.shape):
         if weights[h, s] < _NEGLIGIBLE:

@@ -83,14 +83,13 @@ def _accumulate(
                     information[slot, i, j] += value * signature[row, 3 * slot + j]
 
 
-@numba.njit(cache=True)
 def _free_burn_slot(onset_s: np.ndarray, span_s: np.ndarray, now_s: float) -> int:
     """A slot to reuse. If none is free, the two onsets that are closest for their age become one."""
-    order = np.argsort(onset_s)
-    if span_s.min() == 0:
+    if not span_s.all():
         return int(span_s.argmin())
+    order = onset_s.argsort()
     if now_s - onset_s[order[0]] > _OLDEST_BURN_S:
-        return order[0]
+        return int(order[0])
     older, newer = order[:-1], order[1:]
     pair = np.argmin((span_s[older] + span_s[newer]) / (now_s - onset_s[older]))
     kept, freed = older[pair], newer[pair]
@@ -98,4 +97,4 @@ def _free_burn_slot(onset_s: np.ndarray, span_s: np.ndarray, now_s: float) -> in
     if span_s[freed] > span_s[kept]:
         kept, freed = freed, kept
     span_s[kept] += span_s[freed]
-    return freed
+    return int(freed)

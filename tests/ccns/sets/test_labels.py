@@ -93,7 +93,7 @@ def test_snr_is_that_of_a_matched_filter_on_a_trail_with_coarse_counts():
     tries = (planned_image(settings, index, (10, 10, 0), "default") for index in range(9))
     planned = next(each for each in tries if not each.renderer.sources(0, 0).edge[0])
     labels, light = planned.renderer.sources(0, 0), planned.renderer.expected_electrons(0, 0) - 0.07
-    assert abs(labels.end[0, 0] - labels.start[0, 0]) == pytest.approx(20 * 0.02 * 32, abs=0.15)
+    assert abs(labels.end[0, 0] - labels.start[0, 0]) == pytest.approx(20 * 0.02 * 32, abs=0.1)
     weights = light / np.sum(light**2) * light.sum()
     noise = np.random.default_rng(0).normal(0, 7, (2000, *light[light > 0.01].shape))
     counts = np.rint((np.random.default_rng(1).poisson(light[light > 0.01], noise.shape) + noise) / 15)

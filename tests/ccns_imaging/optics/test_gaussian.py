@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
+from ccns_imaging.jit import entry
 from ccns_imaging.optics.gaussian import fill_profile, pixel_fractions
+
+
+@entry
+def filled(profile, centre, sigma):
+    fill_profile(profile, 0, 0, 15, centre, sigma)
 
 
 def reference(centre, sigma):
@@ -12,7 +18,7 @@ def reference(centre, sigma):
 @pytest.mark.parametrize(("centre", "sigma"), [(7.3, 0.6), (0.0, 0.15), (-2.5, 4.0), (14.9, 1.1), (1e9, 1.0)])
 def test_fractions_and_slopes_match_the_error_function(centre, sigma):
     alone, profile = pixel_fractions(15, centre, sigma), np.ones((3, 16))
-    fill_profile(profile, 0, 0, 15, centre, sigma)
+    filled(profile, centre, sigma)
     fractions, by_centre, by_sigma = profile[:, :15]
     assert not profile[:, 15].any()
     assert alone == pytest.approx(reference(centre, sigma), abs=1e-11)

@@ -18,7 +18,10 @@ LIT_E = 1e-12 * Telescope().responsivity * 0.02
 def test_smear_matches_galsim(render, paired, length_px):
     scene = FixedScene(np.eye(3), body_rate=(0, length_px / 40, 0))  # towards -x
     motion = BodyMotion(smear=True, paired_spots=paired)
-    ours = render([(39.5 + length_px / 2, 23.8, 1e5)], scene=scene, motion=motion).expected_electrons(0, 0)
+    renderer = render([(39.5 + length_px / 2, 23.8, 1e5)], scene=scene, motion=motion)
+    ours, labels = renderer.expected_electrons(0, 0), renderer.sources(0, 0)
+    ends = [labels.start[0, 0], labels.end[0, 0]]
+    assert ends == pytest.approx([39.5 + length_px / 2, 39.5 - length_px / 2], abs=1e-3)
     trail = galsim.Convolve(galsim.Gaussian(sigma=0.6, flux=1e5), galsim.Box(length_px, 1e-3))
     theirs = trail.drawImage(galsim.ImageD(80, 48, xmin=0, ymin=0, scale=1), center=(39.5, 23.8)).array
     assert np.abs(ours - theirs).max() < 1e-3 * theirs.max()
