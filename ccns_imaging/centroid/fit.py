@@ -141,13 +141,14 @@ def refine_stamps(
 
 def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:
     """Name and flag the results of the compiled fit. `shape` is that of the stamp or image."""
-    flux, x, y, background, width = np.array(state.T)
-    variances = report[:, k.VAR_FLUX : k.VAR_Y + 1].T
+    flux, x, y, background, width = np.array(state.T, order="C")
+    variances = np.ascontiguousarray(report[:, k.VAR_FLUX : k.VAR_Y + 1].T)
     failed = ~((report[:, k.CONVERGED] > 0) & (variances > 0).all(axis=0))
     sigma_flux, sigma_x, sigma_y = np.sqrt(np.where(failed, np.inf, variances))
     freedom = np.maximum(report[:, k.FREEDOM], 1)
     chi2 = report[:, k.CHI2] / freedom
     scatter = 2 / (9 * freedom)  # The cube root of chi-square is close to normal (Wilson and Hilferty).
+    highest_root = 1 - scatter + _POOR_FIT_SIGMAS * np.sqrt(scatter)
     margin = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y)) + 0.5
     flags = (
         failed * Flag.FAILED.value
@@ -155,7 +156,7 @@ def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centr
         + (report[:, k.ON_SATURATED] > _LOST_SHARE) * Flag.SATURATED.value
         + (report[:, k.ON_BLANK] > _LOST_SHARE) * Flag.BAD_PIXELS.value
         + (report[:, k.FROM_NEIGHBOURS] > _BLEND_SHARE) * Flag.BLENDED.value
-        + (chi2 > (1 - scatter + _POOR_FIT_SIGMAS * np.sqrt(scatter)) ** 3) * Flag.POOR_FIT.value
+        + (chi2 > highest_root * highest_root**2) * Flag.POOR_FIT.value
     )
     return Centroids(x, y, flux, sigma_x, sigma_y, sigma_flux, background, width, chi2, flags)
 

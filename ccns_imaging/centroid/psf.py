@@ -1,6 +1,7 @@
 """The point-spread function that a fit assumes."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class PsfModel:
     trail: Floats | None = field(default=None, repr=False)
     image_shape: tuple[int, ...] = (1, 1)
 
-    @property
+    @cached_property
     def arrays(self) -> PsfArrays:
         """The form that compiled code takes."""
         gaussians = np.array([*zip(self.ratios, self.shares, strict=True)], float).reshape(-1, 2)
@@ -53,7 +54,7 @@ class PsfModel:
         """Whether the table holds all of the light."""
         return not self.shares
 
-    @property
+    @cached_property
     def is_compact(self) -> bool:
         """Whether a star has one peak, as a ring or a trail of several widths has not."""
         if self.is_tabulated:
@@ -90,7 +91,7 @@ class PsfModel:
         """
         return np.zeros((len(xy), 2)) if self.trail is None else self.field_terms(xy) @ self.trail
 
-    @property
+    @cached_property
     def longest_trail(self) -> float:
         """The length of the trails in the image's corner where they are longest, in pixels."""
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * self.image_shape[::-1]
@@ -131,6 +132,8 @@ class PsfModel:
         ndarray
             (n, 2) in pixels; 0 unless the PSF is lopsided.
         """
+        if not self.detail.size:
+            return np.zeros((len(xy), 2))
         tables = self._tables * self.detail_step**2
         moments = np.column_stack([tables.sum(axis=1) @ self._knots, tables.sum(axis=2) @ self._knots])
         return self._table_terms(xy)[:, : len(tables)] @ moments
@@ -145,7 +148,7 @@ class PsfModel:
         profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
         return 2 * float(np.interp(-profile[0] / 2, -profile, radii))
 
-    @property
+    @cached_property
     def gaussian_sigma(self) -> float:
         """Sigma of the one Gaussian that gathers as much noise: 1 / (4π sigma²) = ∫ PSF²."""
         if self.is_tabulated:

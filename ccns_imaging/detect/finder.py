@@ -117,7 +117,7 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
     trail_x, trail_y = psf.trails(found.xy).T
     stars = found.columns() | {"correlation": correlation, "trail_x": trail_x, "trail_y": trail_y}
     size = np.array(psf.image_shape[::-1]) - 1
-    inside = np.flatnonzero((np.abs(found.xy - size / 2) <= size / 2 + _OUTSIDE).all(axis=1))
+    inside = np.flatnonzero(np.logical_and(*(np.abs(found.xy - size / 2) <= size / 2 + _OUTSIDE).T))
     order = inside[np.argsort(-found.flux[inside], kind="stable")]
     parts = [{name: column[order] for name, column in stars.items()}]
     if pipeline.streaks:

@@ -200,12 +200,15 @@ def _drop_hot(signal: Plane, variance: Plane, sky: Plane, bright: Ints, spill: f
         while place >= (row + 1) * width:
             row += 1
         y, x = uint64(row), uint64(place - row * width)
-        pair = math.inf
+        expected, pair = spill * signal[y, x], math.inf
+        if 0 < x < width - 1 and 0 < y < height - 1:  # Most belong to stars, as the signal alone shows.
+            least = min(signal[y, x - one] + signal[y, x + one], signal[y - one, x] + signal[y + one, x])
+            if least >= _SHARPER_THAN_PSF * expected:
+                continue
         if 0 < x < width - 1 and max(variance[y, x - one], variance[y, x + one]) < math.inf:
             pair = signal[y, x - one] + signal[y, x + one]
         if 0 < y < height - 1 and max(variance[y - one, x], variance[y + one, x]) < math.inf:
             pair = min(pair, signal[y - one, x] + signal[y + one, x])
-        expected = spill * signal[y, x]
         if pair < _SHARPER_THAN_PSF * expected:
             noise = (2.0 + spill**2) * sky[y, x] + (1.0 + spill) * expected
             if (expected - pair) ** 2 > _HOT_SIGMAS**2 * noise:

@@ -21,6 +21,7 @@ _CLIPPED_FLUX_FACTOR = 1e5  # A clipped peak says little of how far the wings re
 _TRAIL_SLACK = 2.0  # Pixels: the first guess along a trail is rough.
 _SETTLED = 0.2  # Sigmas of movement in one sweep.
 _TOUCHING, _OVERLAPPING = 0.002, 0.05  # Neighbours' light under a source, as a part of its own.
+_ROUNDING = 1e-7  # That which single precision leaves of a lone source's own light.
 _MOST_LOST = 0.999
 _COVARIANCE_COLUMNS = [
     [k.VAR_FLUX, k.COV_FLUX_X, k.COV_FLUX_Y],
@@ -68,8 +69,8 @@ def fit_without(
     negated = fit.state[dropped]
     negated[:, FLUX] *= -1
     change = _light_of(frame, psf, negated, fit.boxes[dropped], fit.sites[dropped])
-    state, report, sites = (each[~dropped] for each in (fit.state, fit.report, fit.sites))
-    boxes = fit.boxes[~dropped]
+    state, report, sites = (each.compress(~dropped, axis=0) for each in (fit.state, fit.report, fit.sites))
+    boxes = fit.boxes.compress(~dropped, axis=0)
     neighbours = np.flatnonzero(dip_powers(change, boxes))
     start = _Start(state, report, boxes, sites, np.add(change, fit.light, out=change), neighbours)
     return _settled(frame, psf, start, sweeps, flux_sweeps)
@@ -143,34 +144,50 @@ def joint_covariance(frame: Frame, psf: PsfModel, fit: JointFit) -> tuple[Floats
     pairs, boxes = _overlaps(fit)
     state, sites = _within(np.repeat(boxes, 2, axis=0), fit.state[pairs.ravel()]), fit.sites[pairs.ravel()]
     shared = shared_information(frame.variance, fit.light, boxes, state, psf.arrays, sites)
-    shared = np.concatenate([shared, shared.swapaxes(1, 2)])
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    # With the pairs along the last axis, each step on 3 x 3 matrices is a few long operations.
+    link = np.concatenate([shared.transpose(1, 2, 0), shared.transpose(2, 1, 0)], axis=2)
+    own_alone, other_alone = (
+        np.ascontiguousarray(alone.take(each, axis=0).transpose(1, 2, 0)) for each in (own, other)
+    )
 
     # The neighbour takes away parts of the information that sum to the trace of A S B Sᵀ. Each is below 1.
-    lost = alone[own] @ shared @ alone[other] @ shared.swapaxes(1, 2)
-    excessive = np.flatnonzero(np.einsum("nii->n", lost) > _MOST_LOST)
-    largest = np.linalg.eigvals(lost[excessive]).real.max(axis=1, initial=0)
-    lost[excessive] *= (_MOST_LOST / np.maximum(largest, _MOST_LOST))[:, None, None]
-    added = np.linalg.solve(np.eye(3) - lost, lost @ alone[own])
+    lost = _product(_product(own_alone, link), _product(other_alone, link.swapaxes(0, 1)))
+    excessive = np.flatnonzero(lost.trace() > _MOST_LOST)
+    largest = np.linalg.eigvals(lost[..., excessive].T).real.max(axis=1, initial=0)
+    lost[..., excessive] *= _MOST_LOST / np.maximum(largest, _MOST_LOST)
+    added = _product(_inverse(np.eye(3)[..., None] - lost), _product(lost, own_alone))
 
     covariance, rival = alone.copy(), np.arange(len(alone))
-    np.add.at(covariance, own, added)
-    order = np.argsort(added[:, 0, 0])
+    for i, j in np.ndindex(3, 3):
+        covariance[:, i, j] += np.bincount(own, added[i, j], len(alone))
+    order = np.argsort(added[0, 0])
     rival[own[order]] = other[order]
     return covariance, rival
 
 
+def _product(first: Floats, second: Floats) -> Floats:
+    return first[:, :1] * second[0] + first[:, 1:2] * second[1] + first[:, 2:] * second[2]
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Of (3, 3, n), by cofactors."""
+    after, last = matrices[[1, 2, 0]], matrices[[2, 0, 1]]
+    cofactors = after[:, [1, 2, 0]] * last[:, [2, 0, 1]] - after[:, [2, 0, 1]] * last[:, [1, 2, 0]]
+    return cofactors.swapaxes(0, 1) / (cofactors[0] * matrices[0]).sum(axis=0)
+
+
 def _overlaps(fit: JointFit) -> tuple[Ints, Ints]:
     """The pairs (m, 2) of fitted sources that share light, and the box that each pair has in common."""
-    touching = np.flatnonzero(fit.centroids.ok & (fit.report[:, k.FROM_NEIGHBOURS] > 0))
+    touching = np.flatnonzero(fit.centroids.ok & (fit.report[:, k.FROM_NEIGHBOURS] > _ROUNDING))
     first, sides = fit.boxes[touching, :2], fit.boxes[touching, 2:]
     reach = np.percentile(sides, 90, axis=0) if len(touching) else 1.0
     tree = cKDTree((first + sides / 2) / reach, balanced_tree=False, compact_nodes=False)
     pairs = tree.query_pairs(1.0, p=np.inf, output_type="ndarray")
-    corners = first[pairs].max(axis=1)
-    common = (first + sides)[pairs].min(axis=1) - corners
+    corners = np.maximum(*first.take(pairs.T, axis=0))
+    common = np.minimum(*(first + sides).take(pairs.T, axis=0)) - corners
     pairs = touching[pairs]
-    kept = (common > 0).all(axis=1) & (fit.report[pairs, k.FROM_NEIGHBOURS].max(axis=1) > _TOUCHING)
+    kept = (np.minimum(*common.T) > 0) & (np.maximum(*fit.report[pairs.T, k.FROM_NEIGHBOURS]) > _TOUCHING)
     return pairs[kept], np.column_stack([corners, common])[kept]
 
 

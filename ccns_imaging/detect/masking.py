@@ -9,6 +9,7 @@ from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.background import Background, measure_background
 from ccns_imaging.detect.patches import Patches
+from ccns_imaging.detect.planes import quantiles
 from ccns_imaging.detect.settings import as_image, clipping_level, noise_floor
 from ccns_imaging.detect.streaks import find_streaks, streak_response
 
@@ -52,8 +53,8 @@ def body_mask(counts: Plane, background: Background, saturation: float, scale: f
         counts = np.where(np.isnan(counts), background.level_map(), counts)
     discs = np.zeros(counts.shape, bool) if top < saturation else _discs(counts, saturation, scale)
     sky, noise = (
-        float(np.percentile(background.level_mesh, 5)),
-        float(np.percentile(background.noise_mesh, 75)),
+        float(quantiles(background.level_mesh, 0.05)),
+        float(quantiles(background.noise_mesh, 0.75)),
     )
     return discs | _bodies(counts, discs, sky, noise, scale)
 

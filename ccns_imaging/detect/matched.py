@@ -60,9 +60,9 @@ class MatchedFilter:
         else:
             self._cut_tiles()
 
-    def apply(self, image: Plane) -> Plane:
-        """The filtered image, with zeros taken beyond its edge."""
-        return self._filtered(image, lambda kernel: kernel)
+    def apply(self, image: Plane, overwrite: bool = False) -> Plane:
+        """The filtered image, with zeros taken beyond its edge. With `overwrite`, the image may be spoilt."""
+        return self._filtered(image, lambda kernel: kernel, overwrite)
 
     def variance(self, variance: Plane) -> Plane:
         """The variance of the filtered image, given that of independent pixels."""
@@ -77,9 +77,9 @@ class MatchedFilter:
         """The tile that holds a pixel, for a filter that is not compact."""
         return self._tiles[self._row_of[y] + self._column_of[x]]
 
-    def _filtered(self, image: Plane, change: Callable[[Plane], Plane]) -> Plane:
+    def _filtered(self, image: Plane, change: Callable[[Plane], Plane], overwrite: bool = False) -> Plane:
         if self.is_compact:
-            return filtered(image, change(self._taps))
+            return filtered(image, change(self._taps), overwrite)
         result = np.empty_like(image)
         for tile in self._tiles:
             half_y, half_x = (side // 2 for side in tile.star.shape)

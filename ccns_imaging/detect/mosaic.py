@@ -15,6 +15,7 @@ _PATTERN_SIGMAS = 0.15  # Of a pixel's noise, by which the colours of the sky mu
 _VARIED_SIGMAS = 2.0  # Of a pixel's noise: a sky that varies by this much shows the responses itself.
 _BLOCK = 8  # Cells.
 _STAR_SIGMAS, _FEWEST_STARS = 6.0, 3
+_FIRST_TRY_DIVISOR, _AMPLE_STARS = 4, 80  # A strip of a crowded frame has enough.
 _CLEAR_SIGMAS, _CLEAR_RESPONSE = 6.0, 0.25  # How plainly the stars alone must show the colours.
 _MOST_SCATTER = 0.35  # Of a colour's share from star to star. Stars that fall on single pixels tell nothing.
 # Noise-equivalent areas in pixels, once smoothed: more than a hot pixel's, and a star's with a sigma of 0.8.
@@ -25,9 +26,10 @@ _BINOMIAL = np.array([0.25, 0.5, 0.25], np.float32)  # Weighs the four colours e
 
 @dataclass(frozen=True)
 class _StarColours:
-    """Each colour's response, with a mean of 1, and whether that alone proves a mosaic."""
+    """Each colour's response, with a mean of 1; from how many stars; and whether it alone proves a mosaic."""
 
     response: Floats
+    count: int
     is_proof: bool = False
 
 
@@ -47,7 +49,10 @@ def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
     sky = np.array(
         [np.clip(each, at - noise, at + noise).mean() for each, at in zip(samples, middle, strict=True)]
     )
-    stars = _star_colours(zero_filled(_less_sky(counts, sky)), clipped, noise)
+    for rows in (slice(len(counts) // _FIRST_TRY_DIVISOR), slice(None)):
+        stars = _star_colours(zero_filled(_less_sky(counts[rows], sky)), clipped[rows], noise)
+        if stars.count >= _AMPLE_STARS:
+            break
     if not stars.is_proof and np.ptp(sky) < _PATTERN_SIGMAS * noise:
         return False
     signal = _less_sky(counts, sky)
@@ -94,11 +99,13 @@ def _star_colours(signal: Plane, clipped: Bools, noise: float) -> _StarColours:
     squares = patches.totals(smooth**2)
     areas = expected.sum(axis=1) ** 2 / np.maximum(squares, 1e-300)
     stars = (expected.min(axis=1) > 2 * _STAR_SIGMAS * noise) & (areas > _LEAST_AREA)
-    if stars.sum() >= _FEWEST_STARS:
+    if (count := int(stars.sum())) >= _FEWEST_STARS:
         shares = own[stars] / expected[stars]
         response, scatter = shares.mean(axis=0), shares.std(axis=0).mean()
-        contrast, error = np.ptp(response), scatter / np.sqrt(stars.sum() - 2)
+        contrast, error = np.ptp(response), scatter / np.sqrt(count - 2)
         if response.min() > 0.1 and scatter < _MOST_SCATTER and contrast > 4 * error:
             is_plain = contrast > max(_CLEAR_SIGMAS * error, _CLEAR_RESPONSE)
-            return _StarColours(response / response.mean(), is_plain and np.median(areas[stars]) > _WIDE_AREA)
-    return _StarColours(np.ones(4))
+            return _StarColours(
+                response / response.mean(), count, is_plain and np.median(areas[stars]) > _WIDE_AREA
+            )
+    return _StarColours(np.ones(4), count)

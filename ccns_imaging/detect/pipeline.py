@@ -194,7 +194,7 @@ class Pipeline:
 
     def _has_biased_sky(self, fit: JointFit) -> bool:
         """Without the stars' light, the sky of a crowded field is lower and quieter than it first seemed."""
-        is_crowded = fit.boxes[:, 2:].prod(axis=1).sum() > _CROWDED * fit.light.size
+        is_crowded = fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size
         return bool(is_crowded or self.counts.is_compressed or self.background.structure is not None)
 
     @cached_property
@@ -223,7 +223,10 @@ class Pipeline:
         sigmas = _WINDOW_SIGMAS * (_BAND_WINDOWS if is_band else 1)
         window = min(max(_WINDOW, round(sigmas * sigma)), _WIDEST_WINDOW) | 1
         mesh = measure_background(sky, least_noise, box)
-        self.background = with_structure(mesh, values, sky, window, least_noise)
+        # Taking compact stars away uncovers no structure that the same boxes did not show before.
+        was_plain = light is not None and self.background.structure is None and self.learnt.psf.is_compact
+        is_plain = was_plain and box == _BOX and not self.counts.is_compressed
+        self.background = mesh if is_plain else with_structure(mesh, values, sky, window, least_noise)
 
     def _mask_bodies(self, sigma: float) -> None:
         scale = max(sigma, 1.0)

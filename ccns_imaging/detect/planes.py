@@ -23,9 +23,17 @@ def blanked(image: Plane, mask: Bools) -> Plane:
     """The image with NaN under a mask. It is copied only if that changes it."""
     if not mask.any():
         return image
-    image = image.copy()
-    image[mask] = np.nan
-    return image
+    image = np.ascontiguousarray(image)
+    result = np.empty_like(image)
+    _blank(result.ravel(), image.ravel(), mask.ravel())
+    return result
+
+
+@fast_entry
+def _blank(result: Plane, image: Plane, mask: Bools) -> None:
+    for p in range(len(image)):
+        value = image[p]
+        result[p] = np.float32(np.nan) if mask[p] else value
 
 
 def zero_filled(image: Plane) -> Plane:
@@ -46,27 +54,32 @@ def _compare(chosen: Bools, image: Plane, variance: Plane, square: np.float32) -
         chosen[p] = image[p] * abs(image[p]) > square * variance[p]
 
 
-def filtered(image: Plane, taps: Plane) -> Plane:
+def filtered(image: Plane, taps: Plane, overwrite: bool = False) -> Plane:
     """An image under the same even filter along both axes, with zeros beyond its edge.
 
-    OpenCV's takes three times as long on so few taps.
+    OpenCV's takes three times as long on so few taps. With `overwrite`, the result takes the image's place.
     """
-    result, half = np.empty_like(image), len(taps) // 2
-    line = np.zeros(image.shape[1] + 2 * half, np.float32)
-    _filter(result, np.ascontiguousarray(image), taps[half:].copy(), line, np.zeros_like(line))
+    result, half = image if overwrite else np.empty_like(image), len(taps) // 2
+    line, earlier = (
+        np.zeros(image.shape[1] + 2 * half, np.float32),
+        np.zeros((half + 2, image.shape[1]), np.float32),
+    )
+    _filter(result, np.ascontiguousarray(image), taps[half:].copy(), line, earlier)
     return result
 
 
 @fast_entry
-def _filter(result: Plane, image: Plane, taps: Plane, line: Plane, beyond: Plane) -> None:
+def _filter(result: Plane, image: Plane, taps: Plane, line: Plane, earlier: Plane) -> None:
+    """`earlier` keeps the image's last rows, since `result` may overwrite them, and a row of zeros."""
     (height, width), half = image.shape, len(taps) - 1
-    inside = line[half:]
+    inside, beyond = line[half:], earlier[half + 1]
     for y in range(height):
+        _start_sum(earlier[y % (half + 1)], image[y], np.float32(1), width)
         _start_sum(inside, image[y], taps[0], width)
         for k in range(1, half + 1):
             _add_pair(
                 inside,
-                image[y - k] if y >= k else beyond,
+                earlier[(y - k) % (half + 1)],
                 image[y + k] if y + k < height else beyond,
                 taps[k],
                 width,

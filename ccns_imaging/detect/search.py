@@ -40,7 +40,7 @@ class Remainder:
 
     @cached_property
     def response(self) -> Plane:
-        return self.matched.apply(self.frame.residuals(self.fit.light))
+        return self.matched.apply(self.frame.residuals(self.fit.light), overwrite=True)
 
     def noise_excess(self, tails: bool) -> float:
         """See `Frame.noise_excess`. Trails and rings leave too little empty sky to judge from that alone."""
@@ -78,14 +78,14 @@ class Remainder:
 
 
 def _brightest_first(guesses: Floats) -> Floats:
-    return guesses[np.argsort(-guesses[:, FLUX], kind="stable")]
+    return guesses.take(np.argsort(-guesses[:, FLUX], kind="stable"), axis=0)
 
 
 def _in_bands(guesses: Floats) -> Floats:
     """Whatever goes through the sources in this order finds their pixels in the cache."""
     if len(guesses) < _FEWEST_FOR_BANDS:
         return guesses
-    return guesses[np.argsort((guesses[:, Y] // _BAND_ROWS).astype(np.int16), kind="stable")]
+    return guesses.take(np.argsort((guesses[:, Y] / _BAND_ROWS).astype(np.int16), kind="stable"), axis=0)
 
 
 def _filtered_sky(frame: Frame, matched: MatchedFilter) -> Plane:

@@ -33,7 +33,7 @@ def between_sources(counts: Plane, background: Background) -> Plane:
 
     Trails and rings cover so much of an image, and so faintly, that clipping single pixels leaves them.
     """
-    smooth = filtered(_above_level(counts, background), np.full(3, 1 / 3, np.float32))
+    smooth = filtered(_above_level(counts, background), np.full(3, 1 / 3, np.float32), overwrite=True)
     patches = Patches.at(above(smooth, background.variance_map(1.0), _LIT_SIGMAS / 3), counts.shape)
     is_source = (patches.area >= _LEAST_LIT_AREA) & (np.maximum(*patches.boxes[:, 2:].T) < _LONGEST_SOURCE)
     covered = np.zeros(counts.shape, np.uint8)

@@ -33,6 +33,8 @@ def widened_covariance(frame: Frame, fit: JointFit, learnt: Learnt, correlation:
         factor = np.maximum(factor, correlation**2)
     covariance[:, 1:, 1:] *= factor[:, None, None]
     covariance[:, 1:, 1:] += learnt.centre_error**2 * np.eye(2)
+    if learnt.psf.trail is None:
+        return covariance
     # A trail that the edge cuts is placed by one end, and so depends on its assumed length.
     trails = learnt.psf.trails(fit.centroids.xy)
     along = trails / np.maximum(np.hypot(*trails.T), 1e-9)[:, None]
@@ -50,12 +52,13 @@ def _poor_fit_factor(fit: JointFit) -> Floats:
     found = fit.centroids
     chi2, freedom = np.nan_to_num(found.chi2, nan=1.0), np.maximum(fit.report[:, k.FREEDOM], 1)
     usual, order = np.ones(len(found)), np.argsort(found.flux)
-    if len(found) >= _PEERS:
-        peers = sliding_window_view(np.pad(chi2[order], _PEERS // 2, "reflect"), _PEERS)
-        usual[order] = np.maximum(np.sort(peers)[:, _PEERS // 2], 1)
+    is_poor = found.flags & Flag.POOR_FIT != 0
+    if len(found) >= _PEERS and is_poor.any():
+        peers = sliding_window_view(np.pad(chi2[order], _PEERS // 2, "reflect"), _PEERS)[is_poor[order]]
+        usual[order[is_poor[order]]] = np.maximum(np.sort(peers)[:, _PEERS // 2], 1)
     excess = np.maximum(chi2 - usual, 0) * np.maximum(freedom / _MISFIT_MODES, 1)
     excess[chi2 > _PLAIN_MISFIT * usual] *= _PAIR_MARGIN
-    return np.where(found.flags & Flag.POOR_FIT, usual + excess, 1.0)
+    return np.where(is_poor, usual + excess, 1.0)
 
 
 def model_fits(found: Centroids, roughness: float) -> bool:

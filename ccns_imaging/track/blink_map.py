@@ -98,7 +98,7 @@ def _divide_by_variance(
     threshold: float,
 ) -> None:
     rows, columns = level.shape
-    taps = float(side * side), 1.0, float(side * side)
+    taps = np.float64(side * side), np.float64(1), np.float64(side * side)
     for y in range(1, rows - 1):
         for x in range(1, columns - 1):
             if scatter[y, x] <= threshold * floor:
@@ -108,7 +108,7 @@ def _divide_by_variance(
             for j in range(3):
                 for i in range(3):
                     light = max(level[y + j - 1, x + i - 1], 0.0)
-                    variance += taps[j] * taps[i] * (floor + light)
+                    variance += float(taps[j] * taps[i]) * (floor + light)
                     peak, lowest = max(peak, light), min(lowest, light)
             wobble = _STAR_WOBBLE * (peak - lowest) * (1 + side) ** 2
             variance += wobble**2

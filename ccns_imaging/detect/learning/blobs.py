@@ -71,10 +71,12 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[list[Blob],
     scores = smooth.take(lit) / (excess * np.sqrt(frame.sky_variance.take(lit)))
 
     def holds(condition: Bools) -> Bools:
-        return np.bincount(patches.owners[condition], minlength=len(boxes)) > 0
+        found = np.zeros(len(boxes), bool)
+        found[patches.owners.compress(condition)] = True
+        return found
 
     first, extent = boxes[:, :2], boxes[:, 2:]
-    is_whole = ((first > 0) & (first + extent < labels.shape[::-1]) & (extent < _LONGEST)).all(axis=1)
+    is_whole = np.logical_and(*((first > 0) & (first + extent < labels.shape[::-1]) & (extent < _LONGEST)).T)
     usable = is_whole & holds(scores > _PEAK_SIGMAS) & ~holds(avoid.take(lit))
     unclipped = usable & ~holds(frame.variance.take(lit) < 0)
     if np.count_nonzero(unclipped & holds(scores > _BRIGHT_SIGMAS)) >= _ENOUGH:
@@ -117,8 +119,9 @@ def _is_lone_pixel(frame: Frame, row: int, column: int) -> bool:
 def _measured(label: int, light: Plane, corner: Ints, snr: float, smoothing: float) -> Blob:
     """A trail of length L adds L² / 12 to the variance along it, and nothing across."""
     weights = np.maximum(light / light.max() - _ISOPHOTE, 0)
-    _, parts = cv2.connectedComponents((weights > 0).view(np.uint8))
-    weights *= parts == parts.flat[weights.argmax()]  # Drops a neighbour that only touches.
+    count, parts = cv2.connectedComponents((weights > 0).view(np.uint8))
+    if count > 2:
+        weights *= parts == parts.flat[weights.argmax()]  # Drops a neighbour that only touches.
     # Unpadded, two columns would be taken for a list of points.
     moments = cv2.moments(cv2.copyMakeBorder(weights, 0, 2, 0, 2, cv2.BORDER_CONSTANT))
     xx, xy, yy = (moments[name] / moments["m00"] for name in ("mu20", "mu11", "mu02"))

@@ -165,19 +165,20 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
     """Least squares for the table, starting from `psf`. Each round refits the stars and their weights.
 
     The unknowns are the knots' departures from the prior, in its sigmas. The normal equations are solved
-    by conjugate gradients, with each star's own unknowns projected out.
+    by conjugate gradients, with each star's own unknowns projected out. Every step stays among the
+    allowed tables, so only results need to be brought back to them.
     """
     terms = np.arange(max(freedom.even + freedom.odd) + 1)[:, None, None]
     is_even, is_odd = np.isin(terms, freedom.even), np.isin(terms, freedom.odd)
     sigmas = prior.sigmas * np.where(terms > 0, _VARYING_PRIOR, 1.0)
+    kept, turned = (is_even[:, 0] / 2 + sign * is_odd[:, 0] / 2 for sign in (1, -1))
+    fluxes = sigmas.reshape(len(sigmas), -1) / np.linalg.norm(sigmas, axis=(1, 2))[:, None]
 
     def allowed(unknowns: Floats) -> Floats:
         """Only the odd parts that are free, and no change of the flux."""
-        unknowns = unknowns.reshape(sigmas.shape)
-        turned = unknowns[:, ::-1, ::-1]
-        unknowns = (is_even * (unknowns + turned) + is_odd * (unknowns - turned)) / 2
-        added_flux = (unknowns * sigmas).sum(axis=(1, 2), keepdims=True)
-        return unknowns - sigmas * added_flux / (sigmas**2).sum(axis=(1, 2), keepdims=True)
+        flat = unknowns.reshape(fluxes.shape)
+        flat = kept * flat + turned * flat[:, ::-1]
+        return (flat - np.vecdot(flat, fluxes)[:, None] * fluxes).reshape(sigmas.shape)
 
     solution = np.zeros(sigmas.size)
     for _ in range(rounds):
@@ -188,10 +189,10 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
         design = _Design(sample, prior.psf, sigmas, weights, sample.own_directions(state, psf, weights))
 
         def normal(unknowns: Floats, design: _Design = design) -> Floats:
-            return allowed(design.transposed(design.apply(allowed(unknowns)))).ravel() + unknowns
+            return allowed(design.transposed(design.apply(unknowns.reshape(sigmas.shape)))).ravel() + unknowns
 
         def precondition(unknowns: Floats, diagonal: Floats = design.diagonal() + 1) -> Floats:  # noqa: B008
-            return allowed(allowed(unknowns) / diagonal).ravel()
+            return allowed(unknowns / diagonal.ravel()).ravel()
 
         right = allowed(design.transposed(sample.residuals(state, prior.psf) * weights)).ravel()
         operator, inverse = (

@@ -29,13 +29,16 @@ def leaves_a_pattern(sample: Sample, psf: PsfModel) -> bool:
     spot = math.sqrt(psf.gaussian_sigma**2 + PIXEL_VARIANCE)
     rows, columns = np.divmod(sample.pixels, sample.data.shape[2])
     u, v = (columns - state[:, X, None]) / spot, (rows - state[:, Y, None]) / spot
-    across, down = [light], [np.ones_like(v)]
+    across, down = [light * weights], [np.ones_like(v)]
     for _ in range(4):
         across, down = [*across, across[-1] * u], [*down, down[-1] * v]
-    wings = [state[:, FLUX, None] * np.exp(-(u * u + v * v) / (2 * width**2)) for width in _WING_WIDTHS]
-    shapes = [across[a] * down[b] for a, b in _POWERS] + wings
-    design = np.stack([*planes.swapaxes(0, 1), down[0], *shapes, residuals], axis=1)
-    design *= weights[:, None]
+    squares, scale = u * u + v * v, state[:, FLUX, None] * weights
+    factors = [(plane, weights) for plane in (*planes.swapaxes(0, 1), down[0])]
+    factors += [(across[a], down[b]) for a, b in _POWERS]
+    factors += [(scale, np.exp(squares * (-0.5 / width**2))) for width in _WING_WIDTHS]
+    design = np.empty((len(light), len(factors) + 1, light.shape[1]))
+    for row, pair in enumerate([*factors, (residuals, weights)]):
+        np.multiply(*pair, out=design[:, row])
     gram = design @ design.swapaxes(1, 2)
     own = gram[:, :_OWN, :_OWN] * (1 + 1e-9 * np.eye(_OWN)) + 1e-30 * np.eye(_OWN)
     gram = gram[:, _OWN:, _OWN:] - gram[:, _OWN:, :_OWN] @ np.linalg.solve(own, gram[:, :_OWN, _OWN:])
@@ -43,7 +46,7 @@ def leaves_a_pattern(sample: Sample, psf: PsfModel) -> bool:
 
     for count in (1, 3, 6):
         terms = psf.field_terms(sample.places)[:, :count]
-        unknowns = count * len(shapes)
+        unknowns = count * (len(factors) - _OWN)
         normal = np.tensordot(terms[:, :, None] * terms[:, None], gram[:, :-1, :-1], (0, 0))
         normal = normal.swapaxes(1, 2).reshape(unknowns, unknowns)
         right = (terms.T @ gram[:, :-1, -1]).ravel()

@@ -26,3 +26,4 @@ def test_the_separable_filter_is_scipys(half):
     taps = np.hanning(2 * half + 3)[1:-1].astype(np.float32)
     theirs = ndimage.correlate(image, np.outer(taps, taps), mode="constant")
     np.testing.assert_allclose(filtered(image, taps), theirs, atol=1e-5)
+    np.testing.assert_allclose(filtered(image, taps, overwrite=True), theirs, atol=1e-5)
