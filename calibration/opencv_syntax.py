@@ -8,9 +8,7 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-import yaml
-
-from ccns.support.inputs import check_yaml
+from ccns.support.inputs import plain_yaml
 from ccns_imaging.errors import ImagingError
 
 _XML_DEPTH = 4  # cameras, a camera, its matrix, and the matrix's data
@@ -30,11 +28,7 @@ def _parse_yaml(text: str) -> Any:
     """JSON is a kind of YAML. What OpenCV writes or accepts beyond the standard is mended first."""
     text = re.sub(r"^ *(%YAML|//).*", "", text.expandtabs(), flags=re.MULTILINE)
     text = re.sub(r"^( *[\w.]+):(?=\S)", r"\1: ", text, flags=re.MULTILINE).replace("\\'", "'")
-    check_yaml(text)
-    try:
-        return next(filter(None, yaml.load_all(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))), None)
-    except yaml.MarkedYAMLError as error:
-        raise ImagingError(str(error.problem)) from None
+    return next(filter(None, plain_yaml(text)), None)
 
 
 def _parse_xml(text: str) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ccns.support.errors import InputError
 
@@ -35,29 +35,57 @@ def read_limited(path: Path | str, limit_bytes: int) -> bytes:
     return content
 
 
-def check_yaml(text: str) -> None:
-    """Refuse text that is not YAML, would overflow the stack, or has aliases that make it vast."""
+def plain_yaml(text: str) -> list[Any]:
+    """The documents in a text, as dictionaries, lists and strings.
+
+    Refuses text that is not YAML, would overflow the stack of a loader, or has aliases that make it vast.
+    """
     import yaml
 
-    # For each open collection, its anchor and the count of values before it.
-    opened: list[tuple[str | None, int]] = []
-    sizes: dict[str | None, int] = {}
+    opened = [_Collection(None, 0, [])]
+    anchored: dict[str | None, tuple[Any, int]] = {}  # Each value, and how many it holds.
     count = 0
     try:
         for event in yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)):
-            count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            line, size = event.start_mark.line + 1, 1
             if isinstance(event, yaml.CollectionStartEvent):
-                opened.append((event.anchor, count))
+                opened.append(_Collection(event.anchor, count, []))
             elif isinstance(event, yaml.CollectionEndEvent):
-                anchor, before = opened.pop()
-                sizes[anchor] = count - before
+                anchor, before, items = opened.pop()
+                value = _mapping(items, line) if isinstance(event, yaml.MappingEndEvent) else items
+                anchored[anchor] = value, count - before
+                opened[-1].items.append(value)
+            elif isinstance(event, yaml.ScalarEvent):
+                anchored[event.anchor] = event.value, 1
+                opened[-1].items.append(event.value)
+            elif isinstance(event, yaml.AliasEvent):
+                if event.anchor not in anchored:
+                    raise InputError(f"line {line}: an alias of nothing that comes before it")
+                value, size = anchored[event.anchor]
+                opened[-1].items.append(value)
+            count += size
             if len(opened) > _MAX_YAML_DEPTH or count > _MAX_YAML_VALUES:
-                raise InputError(f"line {event.start_mark.line + 1}: nested too deeply, or too many values")
+                raise InputError(f"line {line}: nested too deeply, or too many values")
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(f"line {line}: {error.problem}") from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError("holds characters that are not text") from None
+    return opened[0].items
+
+
+class _Collection(NamedTuple):
+    """A list or mapping that is being read, and the count of values before it."""
+
+    anchor: str | None
+    before: int
+    items: list[Any]
+
+
+def _mapping(items: list[Any], line: int) -> dict[str, Any]:
+    if not all(isinstance(key, str) for key in items[::2]):
+        raise InputError(f"before line {line}: a key is a list or a mapping")
+    return dict(zip(items[::2], items[1::2], strict=True))
 
 
 def check_format(stated: Mapping[str, Any], kind: str, version: int) -> None:

@@ -18,7 +18,7 @@ from pydantic_core import to_json
 
 from ccns.support.ecsv import format_ecsv
 from ccns.support.errors import InputError
-from ccns.support.inputs import blaming, check_format, check_size, check_yaml
+from ccns.support.inputs import blaming, check_format, check_size, plain_yaml
 from ccns.support.numerals import CellError, decimal_mark, is_blank, to_bools, to_floats, to_ints
 from ccns.support.table_units import are_units, bare_unit, unit_factor
 from ccns_imaging.arrays import Bools, Ints
@@ -173,7 +173,7 @@ def _parse_ecsv_header(lines: list[str]) -> tuple[int, dict[str, Any], dict[str,
     try:
         text = "\n".join(yaml_lines)
         check_size(len(text), MAX_HEADER_BYTES)
-        check_yaml(text)
+        plain_yaml(text)  # Refuses what the loader could not survive.
         header = get_header_from_yaml(yaml_lines)
         units = {_plain(column["name"]): str(column.get("unit", "")) for column in header["datatype"]}
         return end, dict(header.get("meta") or {}), units

@@ -15,6 +15,8 @@ from ccns_nav import Constellation, Epoch
 from ccns_nav.geometry import displaced
 from ccns_nav.message import encode_ephemeris
 
+_MESSAGES_KEPT = 10_000  # 8 MB: those of two hours, which the scorer goes through again
+
 
 class Broadcast:
     """The chips of every beacon. Chip 0 began when the satellite's clock read system time 0.
@@ -43,6 +45,7 @@ class Broadcast:
         clocks = stream(scenario.run.seed, "beacon clocks")
         self._clock_errors_s = clocks.normal(0, scenario.beacon.clock_error_us * 1e-6, count)
         self._states = lru_cache(maxsize=16)(self._announced_states)
+        self._messages = lru_cache(maxsize=_MESSAGES_KEPT)(self._encoded)
 
     def chip_phase(self, emission_times: Floats) -> Floats:
         """The chip being sent, with its fraction, at times (..., satellites) after the epoch."""
@@ -52,9 +55,12 @@ class Broadcast:
 
     def chips(self, beacon: int, first: int, count: int) -> Bits:
         messages = range(first // MESSAGE_CHIPS, (first + count - 1) // MESSAGE_CHIPS + 1)
-        payloads = (encode_ephemeris(n, self._states(n)[self._described[beacon]]) for n in messages)
-        chips = np.concatenate([encode_message(int(self.ids[beacon]), payload) for payload in payloads])
+        chips = np.concatenate([self._messages(beacon, number) for number in messages])
         return chips[first % MESSAGE_CHIPS :][:count]
+
+    def _encoded(self, beacon: int, message: int) -> Bits:
+        payload = encode_ephemeris(message, self._states(message)[self._described[beacon]])
+        return encode_message(int(self.ids[beacon]), payload)
 
     def _announced_states(self, message: int) -> Floats:
         """(m, 6) at the middle of a message."""

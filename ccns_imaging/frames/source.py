@@ -114,7 +114,7 @@ def time_tags(source: FrameSource, readout: Readout, sensors: Ints, frames: Ints
 
 def even_tags(source: FrameSource, readout: Readout, sensors: Ints, frames: Ints) -> Floats:
     """The time tags (n, k) of sensors that are triggered together, once each frame period."""
-    return np.tile(source.first_tag_s + frames * readout.frame_period_s, (len(sensors), 1))
+    return (source.first_tag_s + frames * readout.frame_period_s)[None].repeat(len(sensors), axis=0)
 
 
 def gyro_rates(source: FrameSource, frames: Ints) -> Floats | None:

@@ -59,7 +59,7 @@ class Decoder:
             self._soft = np.concatenate([self._soft, np.zeros(end)])
         self._soft[first_chip:end] += log_odds
         start, self._settled = self._settled, max(self._settled, end - 1)
-        trust = np.clip(np.tanh(self._soft[start : self._settled] / 2), -_MOST_TRUST, _MOST_TRUST)
+        trust = _trust(self._soft[start : self._settled])
         if self.beacon_id is None:
             self._identify(start, trust)
         else:
@@ -83,8 +83,7 @@ class Decoder:
             self._evidence = self._evidence[:0].copy()
 
     def _verify(self, beacon_id: int, start: int, trust: Floats) -> None:
-        places = (np.arange(start, start + len(trust)) + self._offset) % code.MESSAGE_CHIPS
-        gained = np.log2(1 + trust * _header_signs()[places, beacon_id]).sum()
+        gained = _evidence_for(beacon_id, _header_signs(), start + self._offset, trust)
         self._doubt = max(0.0, self._doubt - gained)
         self.contradicted |= self._doubt > _CONTRADICTION_BITS
 
@@ -112,6 +111,24 @@ def decode_message(beacon_id: int, log_odds: Floats) -> Bits | None:
     word = _viterbi(data.reshape(2, code.CODED_BITS), _branch_signs())
     payload, crc = word[: code.PAYLOAD_BITS], word[code.PAYLOAD_BITS : -code.TAIL_BITS]
     return payload if np.array_equal(crc, code.checksum(beacon_id, payload)) else None
+
+
+@fast_kernel
+def _trust(log_odds: Floats) -> Floats:
+    """P(lit) - P(dark), kept short of certainty."""
+    trust = np.empty(len(log_odds))
+    for chip in range(len(trust)):
+        trust[chip] = min(max(math.tanh(log_odds[chip] / 2), -_MOST_TRUST), _MOST_TRUST)
+    return trust
+
+
+@fast_kernel
+def _evidence_for(beacon_id: int, signs: np.ndarray, place: int, trust: Floats) -> float:
+    """The bits that chips from a place in the message on add for one ID."""
+    bits = 0.0
+    for chip in range(len(trust)):
+        bits += math.log2(1 + trust[chip] * signs[(place + chip) % code.MESSAGE_CHIPS, beacon_id])
+    return bits
 
 
 @cache

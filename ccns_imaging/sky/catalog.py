@@ -111,8 +111,9 @@ def position_angle(centre: Floats, other: Floats) -> float:
 def aberrate(directions: Floats, velocity: Floats) -> Floats:
     """Where stars (n, 3) appear to an observer with this barycentric velocity, (3,) or (n, 3), in m/s."""
     flat = np.ascontiguousarray(directions, float).reshape(-1, 3)
-    velocities = np.array(np.broadcast_to(velocity, np.shape(directions)), float).reshape(-1, 3)
-    return _aberrate_all(flat, velocities).reshape(np.shape(directions))
+    velocities = np.empty(np.shape(directions))
+    velocities[...] = velocity
+    return _aberrate_all(flat, velocities.reshape(-1, 3)).reshape(velocities.shape)
 
 
 @kernel

@@ -41,7 +41,7 @@ def pixel_paths(rig: Rig, sensors: Ints, states: Floats, attitude: AttitudePath,
 
     With `derotate`, they are those in a camera that keeps the attitude of the epoch.
     """
-    times = np.tile(_PROBE_TIMES, (len(sensors), 1))
+    times = _PROBE_TIMES[None].repeat(len(sensors), axis=0)
     directions = attitude.to_body(_directions_at(states, times), np.zeros_like(times) if derotate else times)
     return _PARABOLA_FROM_PROBES @ _project(rig, sensors, directions)
 
@@ -84,19 +84,22 @@ class WindowReader:
             shifts = [lanczos_shifts(*each) for each in zip(offsets, times, strict=True)]
 
         cutouts = read_cutouts(self._source, rig, sensors, frames, corners, side)
-        windows = []
+        windows, columns = [], corners[..., :1] + np.arange(side)
+        was_read = cutouts.present.any(axis=1).tolist()
         for k, sensor in enumerate(sensors.tolist()):
-            pattern = self.column_offsets[sensor].take(corners[k, :, :1] + np.arange(side), mode="clip")
+            pattern = self.column_offsets[sensor].take(columns[k], mode="clip")
             patch = make_patch(cutouts.counts[k], cutouts.present[k], rig.readout, pattern, shifts[k])
             path = paths[k].copy()
             path[0] -= origins[k]
-            windows.append(BeaconWindow(patch, times[k], path, origins[k], bool(cutouts.present[k].any())))
+            windows.append(BeaconWindow(patch, times[k], path, origins[k], was_read[k]))
         return windows
 
 
 def _powers(times: Floats) -> Floats:
     """1, t and t²/2 along a new last axis."""
-    return np.stack([np.ones_like(times), times, times**2 / 2], axis=-1)
+    powers = np.ones((*times.shape, 3))
+    powers[..., 1], powers[..., 2] = times, times**2 / 2
+    return powers
 
 
 def _directions_at(states: Floats, times: Floats) -> Floats:

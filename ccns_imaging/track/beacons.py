@@ -188,7 +188,7 @@ class BeaconTracker:
         if not window.was_read:
             track.loss = Loss.NO_FRAMES
             return None
-        is_saturated = not patch.usable.any()
+        is_saturated = not (patch.usable.item(0) or patch.usable.any())
         self._glare[track.sensor] = _BLINDED_GLARE_E if is_saturated else patch.variance - readout.variance_e2
         is_blinded = is_saturated or 0 < track.signal.level < _BLINDING_SNR * math.sqrt(
             self._glare[track.sensor]

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from ccns_imaging.arrays import Bools, Floats, Ints, Pixels
 from ccns_imaging.frames.source import FrameSource, Windows, time_tags
@@ -38,10 +39,8 @@ def read_cutouts(
     frames_per_read = math.ceil(len(frames) / (1 + travel // _TRAVEL_PER_READ_PX))
     for start in range(0, len(frames), frames_per_read):
         run = slice(start, start + frames_per_read)
-        lowest, highest = corners[:, run].min(axis=1), corners[:, run].max(axis=1)
-        size = np.minimum((highest - lowest).max(axis=0) + side, sizes.min(axis=0))
-        placed = np.minimum(np.maximum(lowest, 0), sizes - size)
-        pixels = source.read_windows(Windows(sensors, placed, int(size[0]), int(size[1]), frames[run]))
+        placed, width, height = _enclose(np.ascontiguousarray(corners[:, run]), side, sizes)
+        pixels = source.read_windows(Windows(sensors, placed, width, height, frames[run]))
         counts = np.ascontiguousarray(pixels.counts, np.uint16)
         _cut(counts, corners[:, run] - placed[:, None], cutouts.counts, start)
         cutouts.present[:, run] = pixels.present
@@ -55,6 +54,27 @@ def exposure_times(source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, r
 
 
 @kernel
+def _enclose(corners: Ints, side: int, sizes: Ints) -> tuple[Ints, int, int]:
+    """The corners, width and height of equal windows, each on its sensor, that hold the squares' paths."""
+    placed, size = np.empty((len(corners), 2), np.int64), np.empty(2, np.int64)
+    for axis in range(2):
+        needed, room = side, sizes[0, axis]
+        for n in range(len(corners)):
+            lowest = highest = corners[n, 0, axis]
+            for k in range(corners.shape[1]):
+                lowest, highest = min(lowest, corners[n, k, axis]), max(highest, corners[n, k, axis])
+            placed[n, axis], needed, room = (
+                lowest,
+                max(needed, highest - lowest + side),
+                min(room, sizes[n, axis]),
+            )
+        size[axis] = min(needed, room)
+        for n in range(len(corners)):
+            placed[n, axis] = min(max(placed[n, axis], 0), sizes[n, axis] - size[axis])
+    return placed, size[0], size[1]
+
+
+@kernel
 def _cut(windows: Pixels, offsets: Ints, squares: Pixels, first_frame: int) -> None:
     count, frames, height, width = windows.shape
     side = squares.shape[2]
@@ -64,5 +84,6 @@ def _cut(windows: Pixels, offsets: Ints, squares: Pixels, first_frame: int) -> N
             square = squares[n, first_frame + k]
             for y in range(side):
                 for x in range(side):
-                    is_inside = 0 <= top + y < height and 0 <= left + x < width
-                    square[y, x] = windows[n, k, top + y, left + x] if is_inside else _OFF_SENSOR
+                    row, column = uint64(top + y), uint64(left + x)  # A negative one becomes huge.
+                    is_inside = row < uint64(height) and column < uint64(width)
+                    square[y, x] = windows[n, k, row, column] if is_inside else _OFF_SENSOR

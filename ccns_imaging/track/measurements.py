@@ -48,14 +48,14 @@ MEASUREMENT = np.dtype(
 def judge(window: BeaconWindow, fit: BeaconFit, sensor: Sensor) -> int:
     """The `Quality` flags that a fit earns by itself."""
     x, y = fit.values[POSITION].tolist()
-    column, row = x + window.corner[0], y + window.corner[1]
+    column, row = x + window.corner.item(0), y + window.corner.item(1)
     margin = min(column, row, sensor.camera.width - 1 - column, sensor.camera.height - 1 - row) + 0.5
-    reach = max(abs(fit.values[VELOCITY])) * window.times[-1] + 3 * sensor.psf_sigma_px
+    reach = max(map(abs, fit.values[VELOCITY].tolist())) * window.times.item(-1) + 3 * sensor.psf_sigma_px
     near_spot = window.patch.usable[max(int(y) - 2, 0) : int(y) + 4, max(int(x) - 2, 0) : int(x) + 4]
     flags = 0
     if margin < reach:
         flags |= Quality.EDGE
-    if not near_spot.all():
+    if np.count_nonzero(near_spot) < near_spot.size:
         flags |= Quality.GAPS
     if fit.blend > BLENDED_SHARE:
         flags |= Quality.BLENDED

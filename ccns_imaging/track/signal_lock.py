@@ -9,7 +9,7 @@ import numpy as np
 from ccns_imaging.arrays import Floats
 from ccns_imaging.signal.decoder import Decoder, Message
 from ccns_imaging.signal.demodulate import Demodulation, demodulate
-from ccns_imaging.track.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, WIDTH, BeaconFit, fit_beacon
+from ccns_imaging.track.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, WIDTH, BeaconFit, X, Y, fit_beacon
 from ccns_imaging.track.locate import locate
 from ccns_imaging.track.patch import Patch
 from ccns_imaging.track.spot import FrameTiming, light_curve
@@ -109,14 +109,15 @@ class SignalLock:
         ):
             return None
         fit = fit_beacon(patch, timing, chips, path, speed_sigma, width)
-        if fit is None or fit.covariance[POSITION, POSITION].trace() > 2 * _WORST_SIGMA_PX**2:
+        if fit is None or fit.covariance[X, X] + fit.covariance[Y, Y] > 2 * _WORST_SIGMA_PX**2:
             return None
         return _Attempt(fit, chips, flux)
 
     def _learn(self, fit: BeaconFit) -> None:
         self.locks += 1
         gain = max(1 / self.locks, _LEAST_GAIN)
-        phase = fit.values[PHASE] if self.phase is None else self.phase
-        self.phase = phase + gain * (fit.values[PHASE] - phase)
-        self.level += gain * (fit.values[LEVEL] - self.level)
-        self.width += gain * (fit.values[WIDTH] - self.width)
+        values = fit.values.tolist()
+        phase = values[PHASE] if self.phase is None else self.phase
+        self.phase = phase + gain * (values[PHASE] - phase)
+        self.level += gain * (values[LEVEL] - self.level)
+        self.width += gain * (values[WIDTH] - self.width)
