@@ -170,7 +170,7 @@ def _flight_frames(default: Renderer, flight: Renderer, sensor: int) -> list[Row
 
 
 def _hard_frames(default: Renderer, sensor: int) -> list[Row]:
-    """The Earth and trails. A sequence draws a trail from fewer spots than a single pointing does."""
+    """The Earth and trails."""
     earth = {"sky.lit_earth": True, "sky.keep_out_deg": 0}
     cases = {
         "Frame half filled by the lit Earth": _pointing(earth, _LIMB_POINTING),

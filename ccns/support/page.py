@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import StrMethodFormatter
 
 from ccns.support.numerals import format_number
 from ccns_imaging.files import write_text
@@ -26,7 +26,12 @@ def plain_log(axes: Axes, which: str) -> None:
     axis = getattr(axes, f"{which}axis")
     axes.set(**{f"{which}scale": "log"})
     axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-    axis.set_minor_formatter(NullFormatter())
+
+    def minor_label(value: float, _: int) -> str:
+        low, high = sorted(axis.get_view_interval())
+        return f"{value:,g}" if high < 10 * low else ""  # So narrow a range may hold no major tick.
+
+    axis.set_minor_formatter(minor_label)
 
 
 def png_bytes(figure: Figure) -> bytes:

@@ -85,13 +85,13 @@ class WindowReader:
 
         cutouts = read_cutouts(self._source, rig, sensors, frames, corners, side)
         windows, columns = [], corners[..., :1] + np.arange(side)
-        was_read = cutouts.present.any(axis=1).tolist()
+        was_read = np.count_nonzero(cutouts.present, axis=1) > 0
         for k, sensor in enumerate(sensors.tolist()):
             pattern = self.column_offsets[sensor].take(columns[k], mode="clip")
             patch = make_patch(cutouts.counts[k], cutouts.present[k], rig.readout, pattern, shifts[k])
             path = paths[k].copy()
             path[0] -= origins[k]
-            windows.append(BeaconWindow(patch, times[k], path, origins[k], was_read[k]))
+            windows.append(BeaconWindow(patch, times[k], path, origins[k], bool(was_read[k])))
         return windows
 
 
