@@ -8,7 +8,7 @@ from ccns_imaging.frames import FrameSource
 from ccns_imaging.geometry import Rig
 
 _FRAMES_IN_TWO_SEARCHES = 36  # of each sensor
-_LONG_WAIT_S = 10.0
+_LONG_WAIT_S = 15.0
 
 
 def check_cost(source: FrameSource, rig: Rig) -> None:

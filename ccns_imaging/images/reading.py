@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -76,11 +77,15 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
         start = _start_of(path)
         try:
             with _unpacked(path, start) as plain:
-                return _read_by_content(plain, hdu, plane)
+                image = _read_by_content(plain, hdu, plane)
         except InputError:
             raise
         except Exception as error:  # The decoders share no error type.
             raise ImagingError(f"truncated or damaged: {error}") from None
+        if image.pixels.dtype.kind == "f" and (blank := np.isnan(image.pixels)).any():
+            # A signalling NaN would raise a warning in whatever next touched it.
+            image = replace(image, pixels=np.where(blank, np.nan, image.pixels))
+    return image
 
 
 def count_planes(path: Path, hdu: int | str | None) -> int:

@@ -15,7 +15,7 @@ from ccns_imaging.frames.source import FrameSource
 from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.signal.code import MESSAGE_CHIPS, SUBFRAME_CHIPS
 from ccns_imaging.track.attitude_path import AttitudePath
-from ccns_imaging.track.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, BeaconFit
+from ccns_imaging.track.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, BeaconFit, X, Y
 from ccns_imaging.track.beacon_windows import BeaconWindow, WindowReader, pixel_paths
 from ccns_imaging.track.blocks import Blocks
 from ccns_imaging.track.direction_filter import DIRECTION, RATE, DirectionFilter
@@ -37,6 +37,8 @@ _LARGEST_HALF_SIDE = 100
 _SAME_LIGHT_PX = 3.0
 _SAME_LIGHT_WIDTHS, _CROWDED_WIDTHS = 2.0, 8.0
 _MOST_MISSES, _MOST_UNIDENTIFIED_MISSES = 8, 3
+# Sought anew in a wide window, noise on a star can pass once for a light as faint as this.
+_FAINT_SIGMA_PX, _TRUSTED_MISSES = 0.1, 2
 _PATIENCE_MESSAGES = 1.5  # for an ID
 _SLIP_SUBFRAMES = 3  # how long a wrong ID may go unnoticed
 
@@ -149,7 +151,11 @@ class BeaconTracker:
                 if (fit := self._fit(block, in_view[k], window)) is not None:
                     fitted.append((in_view[k], window, fit))
         self._update_directions(fitted, attitude)
-        rows = [(track, self._row(block, track, window, fit)) for track, window, fit in fitted]
+        rows = [
+            (track, self._row(block, track, window, fit))
+            for track, window, fit in fitted
+            if not track.is_doubtful
+        ]
         return [(track, row) for track, row in rows if row is not None]
 
     def _choose_sensors(self, attitude: AttitudePath) -> list[Track]:
@@ -207,6 +213,8 @@ class BeaconTracker:
         if (found := track.signal.measure(patch, timing, prediction)) is None:
             return None
         fit, messages = found
+        is_faint = fit.covariance[X, X] + fit.covariance[Y, Y] > 2 * _FAINT_SIGMA_PX**2
+        track.is_doubtful = is_faint and track.misses > _TRUSTED_MISSES
         track.misses, track.loss, track.last_block = 0, None, block
         if track.beacon_id is not None:
             if track.identified_block < 0:

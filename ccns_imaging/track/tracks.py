@@ -26,6 +26,7 @@ class Track:
     ----------
     misses : blocks since it was last measured; `loss` says why.
     identified_block : the block in which its ID was proved.
+    is_doubtful : whether it was just found again, and so faint that it gives no measurement yet.
     """
 
     number: int
@@ -36,6 +37,7 @@ class Track:
     loss: Loss | None = None
     identified_block: int = -1
     last_block: int = -1
+    is_doubtful: bool = False
 
     @property
     def beacon_id(self) -> int | None:

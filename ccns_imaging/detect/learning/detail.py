@@ -32,6 +32,8 @@ _MAJORITY, _FAR_BETTER = 0.6, 0.9
 _ITERATIONS = 25
 _FAR_FROM_GAUSSIAN = 0.08  # A misfit from which the table reaches farther, for a comatic tail.
 _VARYING_PRIOR = 0.6  # Of the constant term's.
+_WIDEST_RIPPLING_STEP, _RIPPLING_SIGMA = 0.56, 0.45  # Pixels.
+_RIPPLE_ERROR = 0.007  # Pixels: what a table for so sharp a PSF leaves unknown.
 _VARYING_STEP = 0.8  # In the PSF's sigmas. The stars are too few to fill finer tables for every field term.
 
 
@@ -89,14 +91,17 @@ def with_detail(sample: Sample, psf: PsfModel) -> tuple[PsfModel, float]:
     def validated(training: Sample, held_out: Sample) -> tuple[PsfModel, _Freedom | None]:
         best, chosen = psf, None
         least = np.full(len(held_out), np.inf) if psf.is_tabulated else held_out.costs(psf)
-        for freedom in _FREEDOMS:
-            if len(sample) >= freedom.fewest_stars:
-                trial = _fit_table(training, prior(freedom), best, freedom, rounds=2 if is_far else 1)
-                costs = held_out.costs(trial)
-                # A few unresolved pairs can lower the sum, but not the costs of most stars.
-                most_gain = np.mean((costs < least)[: len(costs) // 2 + 1]) > _MAJORITY
-                if costs.sum() < (CLEARLY_BETTER if most_gain else _FAR_BETTER) * least.sum() - 1:
-                    best, chosen, least = trial, freedom, costs
+        untried = [freedom for freedom in _FREEDOMS if len(sample) >= freedom.fewest_stars]
+        while untried:
+            freedom = untried.pop(0)
+            trial = _fit_table(training, prior(freedom), best, freedom, rounds=2 if is_far else 1)
+            costs = held_out.costs(trial)
+            # A few unresolved pairs can lower the sum, but not the costs of most stars.
+            most_gain = np.mean((costs < least)[: len(costs) // 2 + 1]) > _MAJORITY
+            if costs.sum() < (CLEARLY_BETTER if most_gain else _FAR_BETTER) * least.sum() - 1:
+                if freedom is _SYMMETRIC and costs.sum() < _FAR_BETTER * least.sum():
+                    untried.insert(0, freedom)  # Or more freedom would get the credit for one more round.
+                best, chosen, least = trial, freedom, costs
         return best, chosen
 
     best, chosen = validated(sample[::2], sample[1::2])
@@ -105,14 +110,15 @@ def with_detail(sample: Sample, psf: PsfModel) -> tuple[PsfModel, float]:
     if chosen is None:
         return psf, 0.0
     whole = min(best, _fit_table(sample, prior(chosen), best, chosen, rounds=3), key=sample.cost)
+    ripple = _RIPPLE_ERROR if whole.sigma <= _RIPPLING_SIGMA else 0.0
     if not chosen.odd:
-        return whole, 0.0
+        return whole, ripple
     # Twice the stars halve the variance, so the change that they bring is as large as the error that is left.
     before, after = (
         sample.fit(each)[0][:, X : Y + 1] + each.centre_of_light(sample.places) for each in (best, whole)
     )
     change = MAD_TO_SIGMA * float(np.median(np.abs(after - before)))
-    return whole, max(change, _noise_in_centre(sample.refitted(whole), whole, len(chosen.odd)))
+    return whole, max(change, ripple, _noise_in_centre(sample.refitted(whole), whole, len(chosen.odd)))
 
 
 def _noise_in_centre(sample: Sample, psf: PsfModel, odd_terms: int) -> float:
@@ -172,13 +178,13 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
     is_even, is_odd = np.isin(terms, freedom.even), np.isin(terms, freedom.odd)
     sigmas = prior.sigmas * np.where(terms > 0, _VARYING_PRIOR, 1.0)
     kept, turned = (is_even[:, 0] / 2 + sign * is_odd[:, 0] / 2 for sign in (1, -1))
-    fluxes = sigmas.reshape(len(sigmas), -1) / np.linalg.norm(sigmas, axis=(1, 2))[:, None]
+    fixed = _fixed_sums(prior)
 
     def allowed(unknowns: Floats) -> Floats:
-        """Only the odd parts that are free, and no change of the flux."""
-        flat = unknowns.reshape(fluxes.shape)
+        """Only the odd parts that are free, and no change of the fixed sums."""
+        flat = unknowns.reshape(len(sigmas), -1)
         flat = kept * flat + turned * flat[:, ::-1]
-        return (flat - np.vecdot(flat, fluxes)[:, None] * fluxes).reshape(sigmas.shape)
+        return (flat - flat @ fixed.T @ fixed).reshape(sigmas.shape)
 
     solution = np.zeros(sigmas.size)
     for _ in range(rounds):
@@ -203,6 +209,23 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
         detail[0] += prior.psf.detail[0]
         psf = replace(prior.psf, detail=detail)
     return psf
+
+
+def _fixed_sums(prior: _Prior) -> Floats:
+    """Orthonormal rows that span the sums of a table's unknowns which must stay 0: its flux, and its ripple.
+
+    A flux or a centre of light that ripples with the pixel phase cannot be told from the stars' own fluxes
+    and positions. Left free, it biases them by 0.005 px. Knots that are far apart draw no such ripple, and a
+    very sharp PSF has one.
+    """
+    step, count = prior.psf.detail_step, len(prior.sigmas)
+    sums = [np.ones((count, count))]
+    if step < _WIDEST_RIPPLING_STEP and prior.psf.sigma > _RIPPLING_SIGMA:
+        for places in step * (np.indices((count, count)) - count // 2):
+            waves = np.cos(math.tau * places), np.sin(math.tau * places)
+            sums += [*waves, *(places * wave for wave in waves)]
+    _, sizes, rows = np.linalg.svd((prior.sigmas * sums).reshape(len(sums), -1), full_matrices=False)
+    return rows[sizes > 1e-9 * sizes[0]]
 
 
 class _Design:

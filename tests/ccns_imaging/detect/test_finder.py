@@ -116,3 +116,12 @@ def test_sources_on_real_frames_are_catalogue_stars(reference, name, least, stre
     assert len(points) > least
     assert np.mean(offsets < 1) > 0.95
     assert np.median(offsets) < 0.2
+
+
+def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
+    field = draw_field(galsim.Airy(lam_over_diam=1.5), across=20, seed=52)
+    found = find_sources(field.counts)
+    errors = (excess_over_bound(field, found)[0] * field.bound)[field.flux == field.flux.max()]
+    phases = 2 * np.pi * field.xy[field.flux == field.flux.max()]
+    assert found.model.psf.detail.size
+    assert abs(2 * np.mean(errors * np.sin(phases))) < 0.003

@@ -271,3 +271,11 @@ def test_a_malformed_card_is_left_out_of_the_header(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"12.5", b"1;.5"))
     header = read_image(path).header
     assert (header.get("EXPTIME"), header["OBJECT"]) == (None, "dark")
+
+
+def test_a_signalling_nan_is_read_as_a_plain_one(tmp_path):
+    bits = np.full((8, 8), 0x7F800001, np.uint32)
+    bits[0] = 0
+    fits.writeto(tmp_path / "flat.fits", bits.view(np.float32))
+    with np.errstate(invalid="raise"):
+        assert np.isnan(read_image(tmp_path / "flat.fits").pixels.astype(float)).sum() == 56

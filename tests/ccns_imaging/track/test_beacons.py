@@ -109,3 +109,22 @@ def test_another_centroider_takes_the_place_of_the_fit(plain_camera, star_field)
     spread = [np.median(np.abs(camera.errors(rows))) for rows in (ours, theirs)]
     assert 2 * spread[0] < spread[1] < 8 * spread[0]
     assert 1 < camera.nees(theirs).mean() < 3.5
+
+
+@pytest.mark.parametrize(("glare_e", "first_back"), [(0, 34), (1300, 35)])
+def test_a_light_that_returns_faint_is_measured_only_once_confirmed(
+    plain_camera, monkeypatch, glare_e, first_back
+):
+    # Without a star under it, no light as faint as the real limit is found at all.
+    monkeypatch.setattr("ccns_imaging.track.beacons._FAINT_SIGMA_PX", 0.025)
+    camera = plain_camera(lost=tuple(range(1500, 1700)))
+    read_windows, random = camera.read_windows, np.random.default_rng(0)
+
+    def in_glare(windows):
+        pixels = read_windows(windows)
+        glare = random.poisson(glare_e * (windows.frames[0] == 1700), pixels.counts.shape)
+        return type(pixels)(pixels.counts + glare.astype(np.uint16), pixels.present)
+
+    camera.read_windows = in_glare
+    rows = camera.track(37)[1]
+    assert rows["block"][rows["block"] >= 30][0] == first_back
