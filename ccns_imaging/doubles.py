@@ -102,9 +102,11 @@ _define(operator.and_, _truths, _truths, ir.IRBuilder.and_)
 @_intrinsic
 def eight(_: Any, value: Any) -> Any:
     """Eight of one number."""
-    return _doubles(value), lambda context, builder, _, values: _operands(context, builder, [value], values)[
-        0
-    ]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _operands(context, builder, signature.args, values)[0]
+
+    return _doubles(value), emit
 
 
 @_intrinsic
@@ -147,9 +149,10 @@ def largest(_: Any, values: Any) -> Any:
 
 
 def _place(context: Any, builder: Any, kind: Any, vector: Any, array: Any, *index: Any) -> Any:
-    element = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, array), index
-    )
+    if kind.layout != "C" or kind.dtype != (types.float32 if vector == _SINGLES else types.float64):
+        raise TypeError(f"eight numbers in a row cannot be taken from an {kind}")
+    fields = context.make_array(kind)(context, builder, array)
+    element = cgutils.get_item_pointer(context, builder, kind, fields, index)
     return builder.bitcast(element, vector.as_pointer())
 
 
@@ -215,20 +218,20 @@ def maximum(_: Any, first: Any, second: Any) -> Any:
     return _doubles(first, second), emit
 
 
+def _each(name: str) -> Callable[..., Any]:
+    return lambda _, builder, __, values: _call(builder, f"llvm.{name}.v{EIGHT}f64", _DOUBLES, *values)
+
+
 @_intrinsic
 def magnitude(_: Any, values: Any) -> Any:
     """The absolute values."""
-    return _doubles(_doubles), lambda _, builder, __, values: _call(
-        builder, f"llvm.fabs.v{EIGHT}f64", _DOUBLES, *values
-    )
+    return _doubles(_doubles), _each("fabs")
 
 
 @_intrinsic
 def floor(_: Any, values: Any) -> Any:
     """As NumPy's."""
-    return _doubles(_doubles), lambda _, builder, __, values: _call(
-        builder, f"llvm.floor.v{EIGHT}f64", _DOUBLES, *values
-    )
+    return _doubles(_doubles), _each("floor")
 
 
 def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
@@ -242,6 +245,15 @@ def following(_: Any, values: Any) -> Any:
     return _doubles(_doubles), lambda _, builder, __, values: _shuffled(builder, values[0], values[0], order)
 
 
+def _with_bit_swapped(builder: Any, block: list[Any], row: int, bit: int) -> Any:
+    """A row of a square, once one bit of each element's row and column have changed places.
+
+    With all three bits swapped, the square is transposed.
+    """
+    order = [(column & ~bit | row & bit) + EIGHT * bool(column & bit) for column in range(EIGHT)]
+    return _shuffled(builder, block[row & ~bit], block[row | bit], order)
+
+
 @_intrinsic
 def look_up(_: Any, table: Any, rows: Any) -> Any:
     """`table[rows].T`, as a tuple, for a table of eight columns and whole numbers."""
@@ -253,16 +265,8 @@ def look_up(_: Any, table: Any, rows: Any) -> Any:
             builder.load(_place(context, builder, table, _DOUBLES, values[0], k, zero), align=8)
             for k in indices
         ]
-        for bit in (1, 2, 4):  # Each round swaps one bit of the row's number with that of the column's.
-            block = [
-                _shuffled(
-                    builder,
-                    block[row & ~bit],
-                    block[row | bit],
-                    [(k & ~bit | row & bit) + EIGHT * bool(k & bit) for k in range(EIGHT)],
-                )
-                for row in range(EIGHT)
-            ]
+        for bit in (1, 2, 4):
+            block = [_with_bit_swapped(builder, block, row, bit) for row in range(EIGHT)]
         return context.make_tuple(builder, signature.return_type, block)
 
     return types.UniTuple(_doubles, EIGHT)(table, _doubles), emit

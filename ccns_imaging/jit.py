@@ -1,7 +1,7 @@
 """How hot loops are compiled: cached on disk, and free of the GIL.
 
-`_nrt` and the cache here, and the intrinsics in `vector`, are private to numba, so pyproject.toml pins the
-tested release.
+`_nrt` and the cache here, and the intrinsics in `vector` and `doubles`, are private to numba, so
+pyproject.toml pins the tested release.
 """
 
 from collections.abc import Callable
