@@ -37,8 +37,7 @@ _LARGEST_HALF_SIDE = 100
 _SAME_LIGHT_PX = 3.0
 _SAME_LIGHT_WIDTHS, _CROWDED_WIDTHS = 2.0, 8.0
 _MOST_MISSES, _MOST_UNIDENTIFIED_MISSES = 8, 3
-# Sought anew in a wide window, noise on a star can pass once for a light as faint as this.
-_FAINT_SIGMA_PX, _TRUSTED_MISSES = 0.1, 2
+_FAINT_SIGMA_PX, _TRUSTED_MISSES, _TRUSTED_SIGMAS = 0.1, 2, 4.0
 _PATIENCE_MESSAGES = 1.5  # for an ID
 _SLIP_SUBFRAMES = 3  # how long a wrong ID may go unnoticed
 
@@ -213,8 +212,7 @@ class BeaconTracker:
         if (found := track.signal.measure(patch, timing, prediction)) is None:
             return None
         fit, messages = found
-        is_faint = fit.covariance[X, X] + fit.covariance[Y, Y] > 2 * _FAINT_SIGMA_PX**2
-        track.is_doubtful = is_faint and track.misses > _TRUSTED_MISSES
+        track.is_doubtful = _is_doubtful(fit, prediction, track.misses)
         track.misses, track.loss, track.last_block = 0, None, block
         if track.beacon_id is not None:
             if track.identified_block < 0:
@@ -302,6 +300,15 @@ class BeaconTracker:
             track.direction.widen(_HANDOVER_SIGMA_PX * self._pixel)
         if track.signal.phase is not None:
             track.signal.phase += self._blocks.duration_s / self._chip_s
+
+
+def _is_doubtful(fit: BeaconFit, prediction: SpotPrediction, misses: int) -> bool:
+    """Noise on a star can pass for a faint light, so one is trusted only where it was just expected."""
+    sigma = math.sqrt((fit.covariance[X, X] + fit.covariance[Y, Y]) / 2)
+    if sigma < _FAINT_SIGMA_PX:
+        return False
+    miss = math.dist(fit.values[POSITION], prediction.path[0])
+    return misses > _TRUSTED_MISSES or miss > _TRUSTED_SIGMAS * math.hypot(sigma, prediction.sigma)
 
 
 def _record(track: Track, loss: Loss | None) -> TrackRecord:

@@ -26,7 +26,7 @@ class Track:
     ----------
     misses : blocks since it was last measured; `loss` says why.
     identified_block : the block in which its ID was proved.
-    is_doubtful : whether it was just found again, and so faint that it gives no measurement yet.
+    is_doubtful : whether its last fit could be noise, and so gave no measurement.
     """
 
     number: int
