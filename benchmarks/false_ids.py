@@ -98,4 +98,6 @@ def main(lights: int = 84_000) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    from benchmarks import false_ids  # Workers cannot find a cached function of `__main__`.
+
+    sys.exit(false_ids.main(*map(int, sys.argv[1:])))
