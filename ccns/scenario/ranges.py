@@ -13,6 +13,7 @@ from ccns.scenario.reading import parse_value
 from ccns.support.errors import InputError
 
 MAX_STEPS = 10_000
+_MOST_CHARACTERS = 20 * MAX_STEPS
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::\s*(\d{{1,9}})\s*)?(:\s*log\s*)?", re.IGNORECASE)
 
@@ -56,6 +57,8 @@ def split_settings(option: str, texts: list[str]) -> dict[str, str]:
 def parse_values(scenario: Scenario, name: str, text: str) -> Range | list[Any]:
     """`a,b,c` and `LOW:HIGH:STEPS[:log]` as a list without repeats, and `LOW:HIGH[:log]` as a range."""
     whole = type(_current_value(scenario, name)) is int
+    if len(text) > _MOST_CHARACTERS or text.count(",") >= MAX_STEPS:
+        raise InputError(f"{name}: more than {MAX_STEPS} values, or {_MOST_CHARACTERS} characters")
     if not (match := _RANGE.fullmatch(text)):
         return _distinct(_listed(name, text))
     span = Range(float(match[1]), float(match[2]), bool(match[4]), whole)

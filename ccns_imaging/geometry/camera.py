@@ -16,6 +16,7 @@ FOLD, IS_FISHEYE = 9, 10
 """Places in `Camera.lens`."""
 
 _TERMS = {"pinhole": ("k1", "k2", "p1", "p2", "k3"), "fisheye": ("k1", "k2", "k3", "k4")}
+_LARGEST_TERM = 1e100
 _WIDEST_FISHEYE = math.radians(175)  # from the axis; the point straight behind would spread into a ring
 _HALVINGS = 52  # one for each bit of a float
 
@@ -113,7 +114,10 @@ class Camera:
         terms = (*self.distortion, 0.0)[:5]
         radial = terms[:4] if is_fisheye else (terms[0], terms[1], terms[4])
         # Past its first turning point the radial polynomial folds far-off sky back into the frame.
-        turns = np.roots([(2 * power + 1) * k for power, k in enumerate((1.0, *radial))][::-1])
+        # The ratios of more extreme terms would overflow.
+        tamed = np.clip([1.0, *radial], -_LARGEST_TERM, _LARGEST_TERM)
+        tamed[np.abs(tamed) < 1 / _LARGEST_TERM] = 0.0
+        turns = np.roots((tamed * (2 * np.arange(len(tamed)) + 1))[::-1])
         fold = min((root.real for root in turns if abs(root.imag) < 1e-12 and root.real > 0), default=1e6)
         if is_fisheye:
             fold = min(fold, _WIDEST_FISHEYE**2)

@@ -207,3 +207,8 @@ def test_any_calibration_or_rig(tmp_path, sky, fuzz):
     write_rig(tmp_path / "rig.json", rig)
     samples = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     fuzz(lambda path: np.testing.assert_array_less(apply_calibration(path, rig).lenses, np.inf), samples)
+
+
+def test_a_vanishing_distortion_term_counts_as_none():
+    tiny, none = (replace(CAMERA, distortion=(-0.2, k2, 0, 0, 0)).lens for k2 in (1e-320, 0))
+    assert tiny == pytest.approx(none)
