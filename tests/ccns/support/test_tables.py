@@ -150,12 +150,12 @@ def test_any_table(tmp_path, fuzz):
     fuzz(check, ecsv | {f"{form}.csv": content for form, content in FORMS.items()})
 
 
-@pytest.mark.fuzz
 def test_a_cell_with_a_null_character_does_not_become_two_rows():
     with pytest.raises(ValueError, match="not a number"):
         to_floats(["7,\x009"], ",")
 
 
+@pytest.mark.fuzz
 def test_any_numerals(fuzz):
     """Any text is a number or is refused; and a number in any spelling is itself."""
 
