@@ -94,11 +94,18 @@ class Fuzzer:
         began = time.process_time()
         # Or this warning, about a large failing example, would take the failure's place.
         warnings.filterwarnings("ignore", "Generating overly large repr")
+        failures = []
         for seed in itertools.count():
-            hypothesis.seed(seed)(settings(hypothesis.given(strategy)(bounded)))()
+            try:
+                hypothesis.seed(seed)(settings(hypothesis.given(strategy)(bounded)))()
+            except Exception as failure:  # go on, so that one long run shows every fault
+                failure.add_note(f"Seed {seed}")
+                failures.append(failure)
             self.spent_s = time.process_time() - began
             if self.spent_s >= self.seconds:
-                return
+                break
+        if failures:
+            raise ExceptionGroup(f"{len(failures)} of {seed + 1} seeds failed", failures)
 
 
 def _peak_kib():
