@@ -17,6 +17,7 @@ _FLUX_GROUPS = 6
 _LOG_MEDIAN_VARIANCE = 3.3  # Of chi-square, times its degrees of freedom and the number of stars.
 _LOG_TOLERANCE = 0.03  # Of a group's median chi-square: the sky's variance is known no better.
 _CORE_MARGIN = 1.2  # Times the pixels above a tenth of the peak. Darker ones say nothing of the gain.
+_SMALLEST_CORE = 9  # Pixels. A star's own flux and position use up three.
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ def learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoi
     planes = sample.planes(sample.state, psf)
     brightness = np.where(sample.weights > 0, planes[:, 0], -np.inf)
     lit = (brightness > 0.1 * brightness.max(axis=1, keepdims=True)).sum(axis=1)
-    core = np.argsort(-brightness, axis=1)[:, : math.ceil(_CORE_MARGIN * max(np.median(lit), 2)) + 1]
+    count = max(math.ceil(_CORE_MARGIN * np.median(lit)) + 1, _SMALLEST_CORE)
+    core = np.argsort(-brightness, axis=1)[:, :count]
     planes = np.take_along_axis(planes, core[:, None], axis=2)
     values, sky = (np.take_along_axis(each, core, axis=1) for each in (sample.values, sample.sky_variance))
     light = np.maximum(planes[:, 0], 0)
