@@ -11,6 +11,7 @@ import numpy as np
 from ccns_imaging.arrays import Bools
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.result import Flag
 from ccns_imaging.detect.background import Background, measure_background
 from ccns_imaging.detect.frame import Frame, prepare_frame
 from ccns_imaging.detect.joint import JointFit, fit_jointly, fit_without
@@ -23,7 +24,7 @@ from ccns_imaging.detect.search import Remainder, search
 from ccns_imaging.detect.settings import safe_threshold
 from ccns_imaging.detect.streaks import Streak, find_streaks, streak_response
 from ccns_imaging.detect.structure import between_sources, with_structure
-from ccns_imaging.detect.vetting import distinct, standing_out
+from ccns_imaging.detect.vetting import distinct, is_significant, standing_out
 
 _TYPICAL_SKY_NOISE = 6.0  # Electrons: sets the gain until the stars tell it.
 _LARGEST_STAR = 4.0  # The sigma, in pixels, to allow for until the stars tell it.
@@ -135,6 +136,10 @@ class Pipeline:
                 remainder = Remainder(frame, matched, fit)
             real = distinct(frame, matched, fit, known, threshold)
             real &= standing_out(remainder, fit.centroids, self.background, self.gain, threshold)
+            if self._ringing is not None:  # The first search did not know of it.
+                real &= is_significant(fit.centroids, threshold) | (
+                    (fit.centroids.flags & Flag.SATURATED) != 0
+                )
             if not real.all():
                 fit = fit_without(frame, psf, fit, ~real, _SWEEPS, flux_sweeps)
             if not real[known:].any():

@@ -18,6 +18,7 @@ from ccns_imaging.detect.search import Remainder
 from ccns_imaging.jit import fast_entry
 
 _FADED_SNR = 2.5
+_FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
 _PLATEAU_MARGIN = 1.7  # Times the radius of the clipped pixels.
 _MOST_ON_A_PLATEAU = 3
 _HALO_CONTRAST = 50.0  # How much brighter a star must be for its halo to pass for a source.
@@ -27,6 +28,11 @@ _CLUTTER_SPOTS = 12  # The side of the square in which clutter is measured.
 _SWELL_MARGIN, _NO_SWELL = 1.5, 8.0  # On chi-square; and the thresholds from which a peak is a source anyway.
 _INLET_DEPTH = 25  # Pixels.
 _CLEAR_CLUTTER = 2.0  # Times the expected variance.
+
+
+def is_significant(found: Centroids, threshold: float) -> Bools:
+    """Whether the fit bears out the search."""
+    return found.snr > _FITTED_PART * threshold
 
 
 def distinct(
@@ -42,8 +48,8 @@ def distinct(
         keep = _one_for_each_plateau(frame, found, matched.spot, has_own_peak | (found.snr > _FADED_SNR))
     else:
         covariance, rival = joint_covariance(frame, matched.psf, fit)
-        is_needed = found.flux**2 > (0.7 * threshold) ** 2 * covariance[:, 0, 0]
-        keep = (found.snr > 0.7 * threshold) & (is_needed | (found.flux > found.flux[rival]))
+        is_needed = found.flux**2 > (_FITTED_PART * threshold) ** 2 * covariance[:, 0, 0]
+        keep = is_significant(found, threshold) & (is_needed | (found.flux > found.flux[rival]))
     closest = 1.0 if matched.psf.is_tabulated else max(1.3 * matched.psf.gaussian_sigma, 0.8)
     near = np.flatnonzero(keep & (found.flags != 0))  # Two that ran together are blended, at least.
     pairs = near[cKDTree(found.xy[near]).query_pairs(closest, output_type="ndarray")]

@@ -54,6 +54,12 @@ def test_every_clipped_star_is_flagged(name):
     assert (found.flags[found.flags & Flag.EDGE == 0] & Flag.SATURATED).all()
 
 
+def test_the_ringing_of_a_jpeg_around_its_stars_gives_no_sources():
+    result = score(draw_photo(KINDS["JPEG"], seed) for seed in range(SEED, SEED + 5))
+    assert result.completeness > 0.95
+    assert result.false <= 1
+
+
 def test_the_arcs_of_faint_rings_are_not_taken_for_trails():
     result = score([draw_photo(random_kind(16), 16)])
     assert result.completeness > 0.6
