@@ -28,7 +28,7 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
     - A star calibration of several sensors replaces their lenses, mountings and PSF widths.
     - One camera, from stars, a chessboard or OpenCV, replaces the lens of the sensor that the file names, or
       else of every sensor. The mountings stay.
-    - A detector calibration replaces the gain, bias and read noise; `correct_frames` applies its maps.
+    - A detector calibration replaces the gain, bias and read noise. Its maps are no part of a rig.
 
     Parameters
     ----------

@@ -103,13 +103,17 @@ def displaced(states: ArrayLike, rac_offsets_m: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Apparent:
-    """How a beacon looks from a moving user."""
+    """How a beacon looks from a moving user.
+
+    Attributes
+    ----------
+    direction : (..., 3) unit vectors in GCRF axes.
+    light_time_s, range_m : (...) how long and how far the light travelled.
+    """
 
     direction: np.ndarray
-    """Unit vectors (..., 3) in GCRF axes."""
     light_time_s: np.ndarray
     range_m: np.ndarray
-    """The distance that the light travelled."""
 
 
 def apparent(user_states: ArrayLike, beacon_states: ArrayLike) -> Apparent:

@@ -12,27 +12,32 @@ from ccns_nav.errors import NavError
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """Lines of sight, one row for each beacon at each epoch, in any order."""
+    """Lines of sight, one row for each beacon at each epoch, in any order.
+
+    Attributes
+    ----------
+    time_s : (n,) by the receiver's clock. The rows of one epoch share it exactly.
+    beacon_id : (n,) the ID that the light sent.
+    track : (n,) numbers one continuous pass of one light.
+    direction, covariance : unit vectors (n, 3) in body axes, and their covariances (n, 3, 3) in rad².
+    beacon_state : (n, 6) the broadcast GCRF state at the system time that equals `time_s` in number.
+    known : (n,) whether the ephemeris had been received by then. Fixes use only these rows, the orbit all.
+    emission_s, emission_sigma_s : (n,) when the light received at `time_s` left the beacon, in system time,
+        and the error of that; NaN if not decoded.
+    slow_sigma : (n,) the part of a direction's error that lasts for minutes, such as its sensor's calibration
+        error, in radians on each axis. `covariance` includes it. By default there is none.
+    """
 
     time_s: np.ndarray
-    """By the receiver's clock. The rows of one epoch share it exactly."""
     beacon_id: np.ndarray
     track: np.ndarray
-    """Numbers one continuous pass of one light."""
     direction: np.ndarray
-    """Unit vectors (n, 3) in body axes."""
     covariance: np.ndarray
-    """Of the directions (n, 3, 3), in rad²."""
     beacon_state: np.ndarray
-    """The broadcast GCRF state (n, 6) at the system time that equals `time_s` in number."""
     known: np.ndarray
-    """Whether the ephemeris had been received by then. Fixes use only these rows; the orbit uses all."""
     emission_s: np.ndarray
-    """When the light received at `time_s` left the beacon, in system time; NaN if not decoded."""
     emission_sigma_s: np.ndarray
     slow_sigma: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """The part of a direction's error that lasts for minutes, such as its sensor's calibration error, in
-    radians on each axis. `covariance` includes it. By default there is none."""
 
     def __post_init__(self) -> None:
         if not np.size(self.slow_sigma):
@@ -56,13 +61,18 @@ class Sightings:
 
 @dataclass(frozen=True, eq=False)
 class Attitudes:
-    """Attitudes at some of the epochs, with errors independent from one to the next."""
+    """Attitudes at some of the epochs, with errors independent from one to the next.
+
+    Attributes
+    ----------
+    time_s : (n,) as in the `Sightings` of the same epochs.
+    body_from_inertial : (n, 3, 3) rotations.
+    covariance : (n, 3, 3) of the small rotation in body axes, in rad².
+    """
 
     time_s: np.ndarray
     body_from_inertial: np.ndarray
-    """Rotations (n, 3, 3)."""
     covariance: np.ndarray
-    """Of the small rotation in body axes (n, 3, 3), in rad²."""
 
     def __post_init__(self) -> None:
         _conform(self, {"body_from_inertial": (3, 3), "covariance": (3, 3)})

@@ -13,6 +13,7 @@ PACKAGES = ("ccns", "ccns_imaging", "ccns_nav", "calibration")
 _LIST_SECTIONS = ("Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns")
 _PROPERTIES = (property, functools.cached_property)
 _LONGEST_DEFAULT = 24
+_LONGEST_TYPED_HEAD = 75
 
 
 def is_ours(thing: Any) -> bool:
@@ -112,9 +113,14 @@ def _docstring(thing: Any) -> Iterator[str]:
 
 
 def _entries(text: str) -> Iterator[str]:
-    """An entry starts at the margin with `name : type`, or with a type alone; its description is indented."""
+    """An entry starts at the margin with `name : type`, or with a type alone; its description is indented.
+
+    A long first line is `name : description` instead, and runs on into the next.
+    """
     for entry in re.split(r"\n+(?=\S)", text):
         head, _, description = entry.partition("\n")
+        if len(head) > _LONGEST_TYPED_HEAD:
+            head, description = " ".join(entry.split()), ""
         name, _, kind = head.partition(" : ")
         line = f"- `{name}`" + (f" ({kind})" if kind and description else f": {kind}" if kind else "")
         yield line + (f": {' '.join(description.split())}" if description else "")

@@ -1,5 +1,6 @@
 """The public names load lazily, are documented in full, and need no internal name to be used."""
 
+import dataclasses
 import doctest
 import inspect
 import re
@@ -61,6 +62,18 @@ def test_every_public_name_has_a_full_docstring(package):
         if inspect.isroutine(thing) and callable(thing) and (missing := undocumented(thing)):
             gaps[name] = missing
     assert not gaps, gaps
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_fields_of_a_public_class_are_in_its_docstring(package):
+    """The manual shows no string that stands under a field."""
+    gaps = [
+        name
+        for name, thing in public_names(package).items()
+        if (dataclasses.is_dataclass(thing) or hasattr(thing, "_fields"))
+        and not {"Parameters", "Attributes"} & set(sections(thing))
+    ]
+    assert gaps == []
 
 
 def test_a_gap_in_a_docstring_is_noticed():

@@ -51,7 +51,12 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its standard error, which is None where the frames do not determine it."""
+    """A measured parameter.
+
+    Attributes
+    ----------
+    value, sigma : it and its standard error, which is None where the frames do not determine that.
+    """
 
     value: float
     sigma: float | None = None
@@ -65,7 +70,7 @@ class DetectorCalibration:
     ----------
     shape : (height, width) of the frames.
     values : of bias_adu, read_noise_adu, gain_e_per_adu, read_noise_e, dark_adu_per_s, dark_e_per_s and prnu.
-    maps : of bias (ADU), dark (ADU/s), flat (mean 1) and bad (`BadPixel` flags), each (height, width).
+    maps : of bias (ADU), dark (ADU/s), flat (mean 1) and bad (1 hot, 2 dead), each (height, width).
     map_noise : the standard error of a typical pixel in each map.
     undetermined : the reason for each value or map that is missing.
     transfer : the photon-transfer curve, if there were pairs of flats.

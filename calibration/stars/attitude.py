@@ -69,7 +69,7 @@ def fit_attitudes(
     >>> catalog, camera = load_catalog(2016.0).brighter_than(6.0), Camera.from_fov(800, 600, 0.5)
     >>> pixels = camera.project(catalog.directions)  # the camera's axes are the inertial ones
     >>> stars = np.flatnonzero(camera.contains(pixels))
-    >>> from ccns_imaging.geometry import Rig, Sensor
+    >>> from ccns_imaging import Rig, Sensor
     >>> seen = StarObservations.of_frame(stars, pixels[stars], np.full(len(stars), 0.1))
     >>> fit = fit_attitudes(seen, Rig((Sensor(camera, np.eye(3)),)), catalog)
     >>> np.allclose(fit.body_from_inertial[0], np.eye(3))

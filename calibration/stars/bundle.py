@@ -135,7 +135,7 @@ def calibrate_rig(
     >>> catalog, camera = load_catalog(2016.0).brighter_than(6.0), Camera.from_fov(800, 600, 0.5)
     >>> pixels = camera.project(catalog.directions)  # the camera's axes are the inertial ones
     >>> stars = np.flatnonzero(camera.contains(pixels))
-    >>> from ccns_imaging.geometry import Rig, Sensor
+    >>> from ccns_imaging import Rig, Sensor
     >>> seen = StarObservations.of_frame(stars, pixels[stars], np.full(len(stars), 0.01))
     >>> believed = Camera(800, 600, 1596.0, 1596.0, camera.cx, camera.cy)
     >>> fit = calibrate_rig(seen, Rig((Sensor(believed, np.eye(3)),)), catalog)

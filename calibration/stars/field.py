@@ -67,7 +67,7 @@ def mounting_errors(
     Examples
     --------
     >>> from ccns_imaging import Camera
-    >>> from ccns_imaging.geometry import Sensor
+    >>> from ccns_imaging import Sensor
     >>> believed, true = (Rig((Sensor(Camera.from_fov(800, 600, fov), np.eye(3)),)) for fov in (0.5, 0.5001))
     >>> round(mounting_errors(believed, true).summary()["direction_rms_arcsec"])
     5

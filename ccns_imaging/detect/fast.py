@@ -26,8 +26,8 @@ def find_sources_fast(
 ) -> Centroids:
     """Find and fit the point sources of an image whose Gaussian PSF and gain are known.
 
-    Unlike `find_sources`, this does not look for bodies and streaks (pass `bright_mask` as `mask`), nor
-    for a faint source that has no peak of its own beside a bright one.
+    Unlike `find_sources`, this does not look for bodies and streaks, nor for a faint source that has no
+    peak of its own beside a bright one.
 
     Parameters
     ----------

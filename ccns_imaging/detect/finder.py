@@ -56,7 +56,7 @@ def find_sources(
     threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source. By default
         it is set so that about one image of Gaussian noise in 200 has a false source.
     mask : True for pixels to ignore, such as bad ones.
-    centroider : a name for `get_centroider`. It is given stamps with the neighbours taken away.
+    centroider : a built-in name or ``module:function``. It is given stamps without the neighbours.
     dark : counts to subtract from each pixel: a frame of the same exposure without light, bias included.
     flat : each pixel's response, in any unit. Pixels under a twentieth of its median are left out.
     model : that of an earlier image from the same camera, which saves learning it again. It is set aside

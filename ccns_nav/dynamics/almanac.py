@@ -16,12 +16,18 @@ _STEP_S = 600.0
 
 @dataclass(frozen=True, eq=False)
 class Almanac:
-    """Every satellite's approximate state each `step_s` from the epoch on, with J2 motion in between."""
+    """Every satellite's approximate state each `step_s` from the epoch on, with J2 motion in between.
+
+    Attributes
+    ----------
+    ids : (satellites,) their beacons' IDs.
+    step_s : the time between the rows of `table`.
+    table : (steps, satellites, 6) GCRF states, in m and m/s.
+    """
 
     ids: np.ndarray
     step_s: float
     table: np.ndarray
-    """GCRF states (steps, satellites, 6)."""
 
     def states(self, time: float) -> np.ndarray:
         """Where the satellites are.

@@ -26,11 +26,17 @@ def node_times(start_s: float, end_s: float, longest_step_s: float) -> np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """GCRF states against seconds after an epoch, in smooth segments that are never blended."""
+    """GCRF states against seconds after an epoch, in smooth segments that are never blended.
+
+    Attributes
+    ----------
+    epoch : the instant from which times count.
+    segments : splines, in order of time. Where two meet or overlap, the later one holds.
+    name : the satellite's.
+    """
 
     epoch: Epoch
     segments: Sequence[BSpline]
-    """In order of time. Where two meet or overlap, the later one holds."""
     name: str = ""
 
     @classmethod

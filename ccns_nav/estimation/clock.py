@@ -20,12 +20,17 @@ _ROUNDS = 6
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The receiver's clock reads t + offset_s + drift × t at true time t."""
+    """The receiver's clock reads t + offset_s + drift × t at true time t.
+
+    Attributes
+    ----------
+    offset_s, drift : its error at the epoch, and the seconds that it gains in each second.
+    covariance : (2, 2) of those two.
+    """
 
     offset_s: float
     drift: float
     covariance: np.ndarray
-    """Of offset and drift (2, 2)."""
 
     def true_time(self, receiver_times: ArrayLike) -> np.ndarray:
         """Convert the receiver's times to system time.

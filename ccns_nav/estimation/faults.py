@@ -20,14 +20,20 @@ _BIAS_CHI_SQUARE, _MEDIAN_CHI_SQUARE = 35.0, 2.366
 
 @dataclass(frozen=True)
 class Fault:
-    """A beacon that was left out."""
+    """A beacon that was left out.
+
+    Attributes
+    ----------
+    beacon_id : the ID that the light sent.
+    tracks : the values of `Sightings.track` that it concerns.
+    reason : "bad ephemeris" or "borrowed ID".
+    size_m : how far the light was from its broadcast position; along the line of sight this is poorly known.
+    """
 
     beacon_id: int
-    """The ID that the light sent."""
     tracks: tuple[int, ...]
     reason: Literal["bad ephemeris", "borrowed ID"]
     size_m: float
-    """How far the light was from its broadcast position; along the line of sight this is poorly known."""
 
 
 def faulty_rows(sightings: Sightings, faults: list[Fault]) -> np.ndarray:

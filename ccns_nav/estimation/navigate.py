@@ -30,15 +30,22 @@ _FILTER_VARIANCE_FACTOR = 100.0  # about how many of the filter's estimates shar
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """What `navigate` found. Times are true times if there is a clock, and the receiver's if not."""
+    """What `navigate` found. Times are true times if there is a clock, and the receiver's if not.
+
+    Attributes
+    ----------
+    fixes : one row for each epoch.
+    orbit : None if there was too little to fit.
+    clock : None if it was not asked for, or no emission time was decoded.
+    faults : the beacons that were left out.
+    failure : why there is no orbit.
+    """
 
     fixes: Fixes
     orbit: Orbit | None
     clock: Clock | None
-    """None if it was not asked for, or no emission time was decoded."""
     faults: list[Fault]
     failure: str = ""
-    """Why there is no orbit."""
 
     @property
     def burns(self) -> list[BurnEstimate]:

@@ -12,26 +12,33 @@ from ccns_nav.estimation.arc import BurnEstimate
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
-    """A trajectory with its uncertainty, and how well it fits."""
+    """A trajectory with its uncertainty, and how well it fits.
+
+    Attributes
+    ----------
+    trajectory : the fitted states.
+    node_times, node_covariances : (k,) and (k, 6, 6), from which `covariances` is worked out.
+    residual_rms : of the measurements used, in their own sigmas: near 1 if all is well.
+    used : how many sightings or fixes were fitted.
+    rejected : how many were outliers, not counting the sightings of faulty beacons.
+    drag_coefficient, drag_coefficient_sigma : for the assumed mass and area; None if drag was not estimated.
+    process_noise : the white acceleration allowed for, in m²/s³ on each axis.
+    ephemeris_errors : by beacon ID, broadcast less true position, in its radial, along-track and cross-track
+        axes.
+    burns : in order of time.
+    """
 
     trajectory: Trajectory
     node_times: np.ndarray
     node_covariances: np.ndarray
     residual_rms: float
-    """Of the measurements used, in their own sigmas: near 1 if all is well."""
     used: int
-    """Sightings or fixes, as was fitted."""
     rejected: int
-    """Outliers, not counting the sightings of faulty beacons."""
     drag_coefficient: float | None = None
-    """The estimate, for the assumed mass and area; None if drag was not estimated."""
     drag_coefficient_sigma: float | None = None
     process_noise: float = 0.0
-    """The white acceleration allowed for, in m²/s³ on each axis."""
     ephemeris_errors: dict[int, np.ndarray] = field(default_factory=dict)
-    """By beacon ID: broadcast less true position, in its radial, along-track and cross-track axes."""
     burns: list[BurnEstimate] = field(default_factory=list)
-    """In order of time."""
 
     def covariances(self, times: ArrayLike) -> np.ndarray:
         """The uncertainty of the orbit.

@@ -27,7 +27,7 @@ def read_trajectory(
     name : str, optional
         Which satellite, if the file has several. An element set also goes by its catalogue number.
     start : Epoch, optional
-        The trajectory's epoch. By default it is that of the first useable record, or of the element set.
+        The trajectory's epoch. By default it is that of the first usable record, or of the element set.
     duration_s : float
         For how many seconds SGP4 propagates an element set. Other files give all that they hold.
 

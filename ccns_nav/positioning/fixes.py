@@ -42,17 +42,23 @@ class FixFlag(enum.IntFlag):
 
 @dataclass(frozen=True, eq=False)
 class Fixes:
-    """One row for each epoch. Position, covariance and DOP are NaN in gaps."""
+    """One row for each epoch. Position, covariance and DOP are NaN in gaps.
+
+    Attributes
+    ----------
+    time_s : (n,) seconds after the epoch.
+    position, covariance : (n, 3) in GCRF and metres, and (n, 3, 3).
+    axis_dop : (n, 3) Eq. 30's XDOP, YDOP and ZDOP, in metres for a unit error of the inner products.
+    beacons : (n,) how many were used.
+    flags : (n,) `FixFlag` values as integers.
+    """
 
     time_s: np.ndarray
     position: np.ndarray
     covariance: np.ndarray
     axis_dop: np.ndarray
-    """Eq. 30's XDOP, YDOP and ZDOP (n, 3), in metres for a unit error of the inner products."""
     beacons: np.ndarray
-    """How many were used."""
     flags: np.ndarray
-    """`FixFlag` values as integers."""
 
     @property
     def found(self) -> np.ndarray:
