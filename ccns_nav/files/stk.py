@@ -29,17 +29,18 @@ def parse_stk(text: str) -> list[Records]:
     NavError
         If the file is malformed or cut short, or its centre, frame, units or layout are not supported.
     """
-    lines = [(number, line.partition("#")[0].split()) for number, line in enumerate(text.split("\n"), 1)]
-    lines = [(number, words) for number, words in lines if words]
-    start = next((k for k, (_, words) in enumerate(lines) if words[0].lower().startswith("ephemeris")), None)
+    uncommented = (" ".join(line.partition("#")[0].split()) for line in text.split("\n"))
+    lines = [(number, line) for number, line in enumerate(uncommented, 1) if line]
+    start = next((k for k, (_, line) in enumerate(lines) if line.lower().startswith("ephemeris")), None)
     if start is None:
         raise NavError("this STK file holds no ephemeris, such as EphemerisTimePosVel")
-    keywords = {words[0].lower(): " ".join(words[1:]) for _, words in lines[:start]}
-    if not (layout := _LAYOUT.fullmatch(lines[start][1][0].lower())):
-        raise NavError(f"{lines[start][1][0][:40]} is not supported; export EphemerisTimePosVel")
+    keywords = {key.lower(): value for key, _, value in (line.partition(" ") for _, line in lines[:start])}
+    heading = lines[start][1].partition(" ")[0]
+    if not (layout := _LAYOUT.fullmatch(heading.lower())):
+        raise NavError(f"{heading[:40]} is not supported; export EphemerisTimePosVel")
     body = lines[start + 1 :]
-    end = next((k for k, (_, words) in enumerate(body) if words[0][0].isalpha()), None)
-    if end is None or not body[end][1][0].lower().startswith(("end", "begin", "covariance", "stateerror")):
+    end = next((k for k, (_, line) in enumerate(body) if line[0].isalpha()), None)
+    if end is None or not body[end][1].lower().startswith(("end", "begin", "covariance", "stateerror")):
         place = "its end" if end is None else f"line {body[end][0]}"
         raise NavError(f"expected END Ephemeris at {place}; the file may be cut short")
     if not end:
@@ -55,10 +56,10 @@ def parse_stk(text: str) -> list[Records]:
         raise NavError(f"TimeScale: {keywords['timescale'][:40]} is not supported; only TAI is")
     frame, frame_epoch = _frame(keywords, "J2000" if layout[1] == "eci" else "Fixed")
     width = 3 * (1 + bool(layout[2]) + bool(layout[3]))
-    rows = body[:end]
-    epoch, times = _times(keywords, [(number, " ".join(words[:-width])) for number, words in rows])
+    rows = [(number, _cells(number, line, width)) for number, line in body[:end]]
+    epoch, times = _times(keywords, [(number, cells[0]) for number, cells in rows])
     states = np.full((len(rows), 6), np.nan)
-    states[:, :width] = [[_number(number, word) for word in words[-width:]][:6] for number, words in rows]
+    states[:, :width] = [[_number(number, cell) for cell in cells[1:]][:6] for number, cells in rows]
     unit = keywords.get("distanceunit", "meters").lower()
     if unit not in _METRES:
         raise NavError(f"DistanceUnit: {unit[:40]} is not one of {', '.join(_METRES)}")
@@ -70,6 +71,14 @@ def _frame(keywords: dict[str, str], default: str) -> tuple[str, Epoch | None]:
     with blaming("CoordinateSystem", NavError):
         frame = "GCRF" if label.lower() == "inertial" else frame_named(label)
     return frame, _date(keywords, "CoordinateSystemEpoch") if needs_frame_epoch(label) else None
+
+
+def _cells(number: int, line: str, width: int) -> list[str]:
+    """The time, which may hold spaces, and then the `width` numbers of the state."""
+    cells = line.rsplit(" ", width)
+    if len(cells) <= width:
+        raise NavError(f"line {number}: expected a time and {width} numbers, and found {line[:60]!r}")
+    return cells
 
 
 def _times(keywords: dict[str, str], cells: list[tuple[int, str]]) -> tuple[Epoch, np.ndarray]:

@@ -355,6 +355,13 @@ def test_stk_ephemerides(read, truth, keywords, frame, metres, width):
         read(text[:-40])
 
 
+def test_an_stk_row_that_is_short_is_quoted(read):
+    text = "stk.v.11.0\nCoordinateSystem J2000\nEphemerisTimePos\n\n0\t1  2\nEND Ephemeris"
+    message = "line 5: expected a time and 3 numbers, and found '0 1 2'"
+    with pytest.raises(nav.NavError, match=message):
+        read(text)
+
+
 @pytest.mark.parametrize(
     ("pattern", "start", "span_s"), [("nsgf*", "2023-12-08", 17820), ("issue895*", "2016-07-06T23:00", 7200)]
 )
