@@ -18,7 +18,8 @@ from ccns.support.errors import InputError
 from ccns.support.inputs import blaming, check_size
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.images.fits_files import count_fits_planes, read_fits
-from ccns_imaging.images.image import Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.images.image import MAX_PIXELS, Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.images.jpeg_size import check_jpeg_size
 
 MAX_FILE_BYTES = 2**36
 MAX_UNPACKED_BYTES = 1100 * 2**20  # the largest plane of 32-bit pixels, and its headers
@@ -167,4 +168,5 @@ def _decode_jpeg(path: Path) -> NDArray[Any]:
 
     with JpegImageFile(path) as picture:
         check_plane_size(picture.height, picture.width, 2 * len(picture.getbands()))
+        check_jpeg_size(path.read_bytes(), MAX_PIXELS)
         return np.array(picture if picture.mode == "L" else picture.convert("RGB"))

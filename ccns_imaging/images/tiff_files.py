@@ -1,19 +1,23 @@
 """TIFF and DNG images. One decoder serves every compression, so that none changes the pixels."""
 
 import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.images.image import Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.images.jpeg_size import check_jpeg_size
 
 _MAX_CHANNELS = 4  # red, green, blue and alpha
 _NOT_BRIGHTNESSES = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
+_JPEGS = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+_JPEG_PADDING = 16  # A writer may round a strip up to whole blocks.
 
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
@@ -73,6 +77,10 @@ def _check_page(page: tifffile.TiffPage, file_bytes: int) -> None:
         raise ImagingError("damaged: it has too few strips or tiles for its size")
     if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > file_bytes:
         raise ImagingError("truncated: its pixels run past the end of the file")
+    if page.compression in _JPEGS:
+        most_pixels = _JPEG_PADDING * math.prod(page.chunks)
+        for stream, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+            check_jpeg_size(stream or b"", most_pixels)
 
 
 def _brightnesses(page: tifffile.TiffPage, pixels: np.ndarray) -> tuple[np.ndarray, float | None]:

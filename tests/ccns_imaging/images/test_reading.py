@@ -79,6 +79,26 @@ def test_damage_gives_a_message_that_names_the_file(tmp_path, name):
             read_image(path)
 
 
+@pytest.mark.parametrize(
+    ("name", "frame", "side"), [("a.jpg", b"\xff\xc0", 9000), ("raw.dng", b"\xff\xc3", 100)]
+)
+def test_a_jpeg_that_claims_more_pixels_than_it_holds_is_refused(tmp_path, name, frame, side):
+    path = tmp_path / name
+    as_dng(path) if name == "raw.dng" else cv2.imwrite(str(path), COUNTS.astype(np.uint8))
+    content = path.read_bytes()
+    size_at = content.index(frame) + 5
+    path.write_bytes(content[:size_at] + side.to_bytes(2) * 2 + content[size_at + 4 :])
+    with pytest.raises(ImagingError, match=f"{name}: damaged: its JPEG data claim {side} x {side} pixels"):
+        read_image(path)
+
+
+@pytest.mark.parametrize("progressive", [0, 1])
+def test_the_smallest_jpeg_of_a_large_frame_is_read(tmp_path, progressive):
+    options = [cv2.IMWRITE_JPEG_OPTIMIZE, 1, cv2.IMWRITE_JPEG_PROGRESSIVE, progressive]
+    cv2.imwrite(str(tmp_path / "a.jpg"), np.zeros((2000, 3000), np.uint8), options)
+    assert read_image(tmp_path / "a.jpg").pixels.shape == (2000, 3000)
+
+
 @pytest.mark.fuzz
 @pytest.mark.parametrize("suffixes", ["fits fit fz dat", "tif dng", "png jpg"])
 def test_any_image(tmp_path, fuzz, suffixes):
