@@ -23,6 +23,7 @@ from ccns_nav.text import read_text
 
 _QUATERNION = ("qx", "qy", "qz", "qw")
 _DEGREE = 5
+_SAME_TIME_S = 1e-7  # A spline through closer rows would magnify their rounding without bound.
 _RATE_SPAN_S = 1e-3  # for the rate at a segment's end
 _LARGEST_STEP_DEG = 30.0
 _FASTEST_DEG_PER_S = 30.0
@@ -38,14 +39,22 @@ class _Rows(NamedTuple):
     useable_s: tuple[float, float] = (-math.inf, math.inf)
 
 
+def _in_order_without_repeats(rows: _Rows) -> tuple[Floats, Rotation]:
+    order = np.argsort(rows.times, kind="stable")
+    times, attitudes = rows.times[order], rows.attitudes[order]
+    is_new = np.diff(times, prepend=-math.inf) > _SAME_TIME_S
+    kept = np.flatnonzero(is_new)
+    firsts = kept[np.cumsum(is_new) - 1]
+    if (differs := _degrees_apart(attitudes, attitudes[firsts]) > _NEGLIGIBLE_DEG).any():
+        raise InputError(f"it gives two attitudes at {times[firsts[differs.argmax()]]:g} s")
+    return times[kept], attitudes[kept]
+
+
 class _Segment:
     """A spline through quaternions. Beyond its ends the body keeps the rate that it had there."""
 
     def __init__(self, rows: _Rows) -> None:
-        self.times, first_rows, same_time = np.unique(rows.times, return_index=True, return_inverse=True)
-        self._attitudes = rows.attitudes[first_rows]
-        if (differs := _degrees_apart(rows.attitudes, self._attitudes[same_time]) > _NEGLIGIBLE_DEG).any():
-            raise InputError(f"it gives two attitudes at {rows.times[differs.argmax()]:g} s")
+        self.times, self._attitudes = _in_order_without_repeats(rows)
         if len(self.times) < 2:
             raise InputError(f"too sparse: there is a single attitude, at {self.times[0]:g} s")
         self.start_s = max(self.times[0], rows.useable_s[0])

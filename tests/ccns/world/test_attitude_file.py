@@ -77,6 +77,7 @@ FORMS = {
     "two segments": lambda: kvn(Q[:16], times=TIMES[:16]) + kvn(Q[15:], times=TIMES[15:]).partition("\n")[2],
     "XML": lambda: xml(Q),
     "table": lambda: table(TIMES[::-1], truth(TIMES[::-1])),
+    "a row repeated but for rounding": lambda: table([*TIMES, 2 + 4e-16], truth(np.append(TIMES, 2.001))),
     "dated table": lambda: table(EPOCH.isos(TIMES), truth(TIMES), "time_utc"),
 }
 
@@ -113,6 +114,7 @@ KEYFRAMES = np.array([0.0, 10.0, 12.0, 60.0]), Rotation.from_euler("x", [[0], [0
         (table(TIMES[::30], truth(TIMES[::30])), "too sparse: it turns by"),
         (table(*KEYFRAMES), "too sparse: a smooth curve"),
         (table([0, 0, 60], truth(TIMES[:3])), "two attitudes at 0 s"),
+        (table([*TIMES, 1e-320], truth(np.append(TIMES, 40))), "two attitudes at 0 s"),
         (
             kvn(Q[:9], times=TIMES[:9]) + kvn(Q[15:], times=TIMES[15:]).partition("\n")[2],
             "gap from 16 s to 30 s",
