@@ -84,13 +84,14 @@ class Answers:
 
 def read_answers(paths: Sequence[Path], folder: Path, recipe: Recipe) -> Answers:
     """Read tables of attitudes, of identifications or of both, and CCSDS AEMs."""
-    answers, parts = Answers(), []
+    answers = Answers()
+    parts: dict[Path, ReportedAttitudes] = {}
     epoch = Epoch.parse(recipe.scenario.run.epoch_utc)
     for path in paths:
         text = read_text(path, fallback="cp1252")
         if "CCSDS_AEM_VERS" in text.upper():
             with blaming(path):
-                parts.append(_aem_attitudes(text, epoch, folder, recipe))
+                parts[path] = _aem_attitudes(text, epoch, folder, recipe)
             continue
         table = read_table(
             path,
@@ -105,7 +106,8 @@ def read_answers(paths: Sequence[Path], folder: Path, recipe: Recipe) -> Answers
             stars = read_identifications(table, images, epoch.julian_year, has_pointing=form == ANGLES)
             if form is None and stars is None:
                 raise InputError(f"has {', '.join(table.columns)}, but {_EXPECTED}")
-            parts += [_table_attitudes(table, form, images)] if form else []
+            if form:
+                parts[path] = _table_attitudes(table, form, images)
         answers.identifications += [stars] if stars else []
     answers.attitudes = _joined(parts, recipe) if parts else None
     return answers
@@ -192,10 +194,14 @@ def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> R
     return ReportedAttitudes(form, images, values, sigmas, "image" if is_from_solve else "sensor")
 
 
-def _joined(parts: list[ReportedAttitudes], recipe: Recipe) -> ReportedAttitudes:
+def _joined(files: dict[Path, ReportedAttitudes], recipe: Recipe) -> ReportedAttitudes:
     """One row for each image. A table with a row for each star repeats its attitude."""
-    if len({(part.columns, part.axes) for part in parts}) > 1:
-        raise InputError("the tables give attitudes in different forms: score them one at a time")
+    paths, parts = list(files), list(files.values())
+    for path, part in files.items():
+        if (part.columns, part.axes) != (parts[0].columns, parts[0].axes):
+            raise InputError(
+                f"{paths[0]} and {path} give attitudes in different forms: score them one at a time"
+            )
     images, values, sigmas = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("images", "values", "sigmas")
     )
@@ -204,5 +210,7 @@ def _joined(parts: list[ReportedAttitudes], recipe: Recipe) -> ReportedAttitudes
     kept = order[firsts]
     differs = (np.abs(values - values[kept][np.searchsorted(distinct, images)]) > 0).any(axis=1)
     if differs.any():
-        raise InputError(f"the tables give {recipe.stem(images[differs.argmax()])} two different attitudes")
+        image = images[differs.argmax()]
+        names = ", ".join(str(path) for path, part in files.items() if image in part.images)
+        raise InputError(f"{names}: the rows give {recipe.stem(image)} two different attitudes")
     return ReportedAttitudes(parts[0].columns, distinct, values[kept], sigmas[kept], parts[0].axes)

@@ -239,7 +239,7 @@ def test_bad_tables_are_refused_by_name(score, truth):
         (good.assign(qw=2.0), "mine.csv: line 2: qx, qy, qz, qw: not a unit quaternion"),
         (good.assign(qw=good["qw"].mask(good.index == 3)), "line 5: qx, qy, qz, qw: needs all of them"),
         (good.drop(columns="qw"), "an attitude is qx, qy, qz, qw"),
-        (good.assign(image="s03_f000001"), "s03_f000001 two different attitudes"),
+        (good.assign(image="s03_f000001"), "mine.csv: the rows give s03_f000001 two different attitudes"),
         (good.assign(image="s00_f000001"), "the set has no image s00_f000001"),
         (good[Q][:5], "does not name an image"),
         (good[Q].assign(time_s=0.01), "share one time"),
