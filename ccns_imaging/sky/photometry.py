@@ -49,6 +49,7 @@ _BANDS = {
 # By colour, for dwarfs: Pecaut and Mamajek 2013.
 _U_MINUS_B = {-0.45: -1.07, -0.04: 0.0, 0.38: 0.05, 0.82: 0.13, 0.98: 0.44, 1.43: 1.08, 1.84: 1.2}
 _COLOURS = np.linspace(-0.5, 5.0, 111)
+_LEAST_RESPONSE = 1e-100  # far under any filter's, and far over where the integrals underflow
 _INTEGRATION_STEPS = 512
 
 
@@ -99,7 +100,7 @@ class Band:
             raise ImagingError(f"wavelength: {odd[0]:g} nm is repeated or out of order")
         if len(odd := response[~((response >= 0) & (response <= 1))]):
             raise ImagingError(f"response: {odd[0]:g} is not a fraction from 0 to 1")
-        if not response.any():
+        if response.max() < _LEAST_RESPONSE:
             raise ImagingError("response: no light gets through at any wavelength")
 
     @classmethod

@@ -23,7 +23,11 @@ def test_a_curve_is_read_as_makers_publish_it(tmp_path, form, encoding):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("l,r,g\n400,0.1,0.2\n500,0.1,0.2\n", "no column named"), ("400,0.1\n#DIV/0!,0.2\n", "line 2: needs")],
+    [
+        ("l,r,g\n400,0.1,0.2\n500,0.1,0.2\n", "no column named"),
+        ("400,0.1\n#DIV/0!,0.2\n", "line 2: needs"),
+        ("400,1e-320\n700,0\n", "no light gets through"),
+    ],
 )
 def test_an_unclear_curve_is_refused(tmp_path, text, cause):
     (tmp_path / "curve.csv").write_text(text)
