@@ -79,8 +79,10 @@ def _check_page(page: tifffile.TiffPage, file_bytes: int) -> None:
         raise ImagingError("truncated: its pixels run past the end of the file")
     if page.compression in _JPEGS:
         most_pixels = _JPEG_PADDING * math.prod(page.chunks)
-        for stream, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
-            check_jpeg_size(stream or b"", most_pixels)
+        file = page.parent.filehandle
+        for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
+            file.seek(offset)
+            check_jpeg_size(file.read(count), most_pixels)
 
 
 def _brightnesses(page: tifffile.TiffPage, pixels: np.ndarray) -> tuple[np.ndarray, float | None]:
