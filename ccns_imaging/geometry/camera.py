@@ -9,7 +9,7 @@ import numpy as np
 
 from ccns_imaging.arrays import Bools, Floats
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.jit import kernel
+from ccns_imaging.jit import inlined, kernel
 
 MAX_SIDE_PX = 16384
 FOLD, IS_FISHEYE = 9, 10
@@ -180,7 +180,7 @@ class Camera:
         return (x >= margin) & (x <= self.width - margin) & (y >= margin) & (y <= self.height - margin)
 
 
-@kernel
+@inlined
 def _distort(lens: Floats, u: float, v: float) -> tuple[float, float]:
     r2 = u * u + v * v
     radial = 1.0 + r2 * (lens[4] + r2 * (lens[5] + r2 * lens[8]))
@@ -237,11 +237,17 @@ def project_point(lens: Floats, x: float, y: float, z: float) -> tuple[float, fl
     """`Camera.project` for one direction, callable from compiled code."""
     if lens[IS_FISHEYE]:
         return _project_fisheye(lens, x, y, z)
+    return project_pinhole(lens, x, y, z)
+
+
+@inlined
+def project_pinhole(lens: Floats, x: float, y: float, z: float) -> tuple[float, float]:
+    """`project_point` for any lens but a fisheye. It has no branch, so that a loop over it vectorises."""
     u, v = x / z, y / z
-    if not (z > 0.0 and u * u + v * v < lens[FOLD]):
-        return np.nan, np.nan
+    is_seen = (z > 0.0) & (u * u + v * v < lens[FOLD])
     u, v = _distort(lens, u, v)
-    return lens[0] * u + lens[2], lens[1] * v + lens[3]
+    column, row = lens[0] * u + lens[2], lens[1] * v + lens[3]
+    return column if is_seen else np.nan, row if is_seen else np.nan
 
 
 @kernel

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from ccns_imaging.arrays import Floats
+from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.jit import inlined, inner
 from ccns_imaging.optics.gaussian import pixel_fractions
@@ -37,6 +37,8 @@ _WIDTH_STEP = 0.025  # relative: linear interpolation between widths then holds 
 _SHARED_WIDTHS, _MAX_SHARED_BYTES = 1.1, 48 * 2**20  # the range that a shared table serves, and its size
 _NARROWEST_PX = 0.1
 _MOST_PHASES = 64
+_SPOTS_A_PREFETCH = 12  # of a trail: they span fewer rows than `prefetch_spot` fetches
+_FARTHEST_PX = 1e9  # a spot beyond this lights nothing, and might not fit an integer
 _MANTISSA_BITS, _EXPONENT_OF_HALF = 23, 126  # of a float32
 
 
@@ -63,6 +65,21 @@ class PsfTable(NamedTuple):
     width_step: float
     coma_px: float = 0.0
     grid_columns: int = 0
+
+
+Profile = tuple[int, tuple[np.float32, ...]]
+"""A spot along one axis of a separable table: pixel 0's place in its first phase, and four weights."""
+
+
+class ProfileRoom(NamedTuple):
+    """Scratch space for `add_separable_spots`."""
+
+    places: Ints
+    weights: Singles
+
+    @classmethod
+    def for_spots(cls, count: int) -> "ProfileRoom":
+        return cls(np.empty((2, 3, count), np.int64), np.empty((2, 4, count), np.float32))
 
 
 class PixelBox(NamedTuple):
@@ -232,15 +249,62 @@ def add_spot(
     x, y, _ = spot
     if not touches(box, x, y, reach):
         return
-    left, right = math.ceil(x - reach), math.floor(x + reach) + 1
-    top, bottom = math.ceil(y - reach), math.floor(y + reach) + 1
-    columns = max(left, box.left), min(right, box.right)
-    rows = max(top, box.top), min(bottom, box.bottom)
+    columns, rows = _lit_span(x, reach, box.left, box.right), _lit_span(y, reach, box.top, box.bottom)
     lit = PixelBox(box.origin, box.stride, *columns, *rows)
     if psf.widths:
         _add_table(pixels, lit, psf, spot, width)
     else:
-        _add_separable(pixels, lit, psf, spot)
+        _add_separable(pixels, lit, psf, np.float32(spot[2]), _profile(psf, x), _profile(psf, y), lit.bottom)
+
+
+@inner
+def add_separable_spots(
+    pixels: Singles, box: PixelBox, psf: PsfTable, spots: Floats, count: int, reach: float, room: ProfileRoom
+) -> None:
+    """`add_spot` for the first columns of `spots`, whose rows are x, y and electrons, under a separable PSF.
+
+    Most of a spot's cost is in finding its profiles, which vector loops here do for all of them first.
+    """
+    for n in range(count - 1, -_SPOTS_A_PREFETCH, -_SPOTS_A_PREFETCH):
+        prefetch_spot(pixels, box, spots[0, max(n, 0)], spots[1, max(n, 0)])
+    xs, ys = spots[0, : whole_vectors(count)], spots[1, : whole_vectors(count)]
+    _fill_profiles(room.places[0], room.weights[0], psf, xs, reach, box.left, box.right)
+    _fill_profiles(room.places[1], room.weights[1], psf, ys, reach, box.top, box.bottom)
+    for n in range(count):
+        if touches(box, spots[0, n], spots[1, n], reach):
+            (left, right, across), (top, bottom, down) = _kept(room, 0, n), _kept(room, 1, n)
+            lit = PixelBox(box.origin, box.stride, left, right, top, bottom)
+            _add_separable(pixels, lit, psf, np.float32(spots[2, n]), across, down, box.bottom)
+
+
+@inlined
+def whole_vectors(count: int) -> int:
+    """A count rounded up so that a vector loop has no slow remainder. Scratch space must reach that far."""
+    return (count + LANES - 1) & -LANES
+
+
+@inner
+def _fill_profiles(
+    places: Ints, weights: Singles, psf: PsfTable, positions: Floats, reach: float, low: int, high: int
+) -> None:
+    for n in range(len(positions)):
+        position = positions[n] if abs(positions[n]) < _FARTHEST_PX else 0.0
+        places[0, n], places[1, n] = _lit_span(position, reach, low, high)
+        places[2, n], (weights[0, n], weights[1, n], weights[2, n], weights[3, n]) = _profile(psf, position)
+
+
+@inlined
+def _kept(room: ProfileRoom, axis: int, n: int) -> tuple[int, int, Profile]:
+    """What `_fill_profiles` found for one spot."""
+    places, weights = room.places[axis], room.weights[axis]
+    profile = places[2, n], (weights[0, n], weights[1, n], weights[2, n], weights[3, n])
+    return places[0, n], places[1, n], profile
+
+
+@inlined
+def _lit_span(position: float, reach: float, low: int, high: int) -> tuple[int, int]:
+    """The pixels from `low` up to `high` that are within reach, as a range."""
+    return max(math.ceil(position - reach), low), min(math.floor(position + reach) + 1, high)
 
 
 @inlined
@@ -260,23 +324,34 @@ def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) 
 
 
 @inlined
-def _add_separable(pixels: Singles, lit: PixelBox, psf: PsfTable, spot: tuple[float, float, float]) -> None:
-    pixel_x, phase_x, across = _phase(spot[0], psf.phases)
-    pixel_y, phase_y, down = _phase(spot[1], psf.phases)
-    table, electrons = psf.values, np.float32(spot[2])
-    step = 2 * psf.radius + LANES
-    start_x, start_y = (
-        phase_x * step + psf.radius - pixel_x,
-        phase_y * step + psf.radius - pixel_y,
-    )
+def _profile(psf: PsfTable, position: float) -> Profile:
+    pixel, phase, weights = _phase(position, psf.phases)
+    return phase * (2 * psf.radius + LANES) + psf.radius - pixel, weights
+
+
+@inlined
+def _add_separable(
+    pixels: Singles,
+    lit: PixelBox,
+    psf: PsfTable,
+    electrons: np.float32,
+    in_x: Profile,
+    in_y: Profile,
+    end: int,
+) -> None:
+    """Whole runs of rows are added, with zeros after the lit ones: that is quicker than a varying count.
+
+    Those from `end` on fall on the row before it. This spares the cache, but makes the next spot wait.
+    """
+    (start_x, across), (start_y, down) = in_x, in_y
+    table, step = psf.values, 2 * psf.radius + LANES
     for top in range(lit.top, lit.bottom, LANES):
         shares = weighted_sum((electrons,), (_cubic(table, start_y + top, step, down),))
         shares = only_lanes(shares, 0, lit.bottom - top)
         for column in range(lit.left, lit.right, LANES):
             run = only_lanes(_cubic(table, start_x + column, step, across), 0, lit.right - column)
-            # Rows past the last add nothing to it: a fixed count is quicker than a mispredicted one.
             for i in range(LANES):
-                start = lit.origin + min(top + i, lit.bottom - 1) * lit.stride + column
+                start = lit.origin + min(top + i, end - 1) * lit.stride + column
                 add_lanes(pixels, start, weighted_sum((lane(shares, i),), (run,)))
 
 

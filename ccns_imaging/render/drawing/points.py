@@ -8,7 +8,7 @@ from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.camera import unproject_point
 from ccns_imaging.jit import entry
-from ccns_imaging.optics.psf_table import PixelBox, PsfTable, reach_of
+from ccns_imaging.optics.psf_table import PixelBox, ProfileRoom, PsfTable, reach_of
 from ccns_imaging.render.drawing import moving_sources
 from ccns_imaging.render.drawing.buffer import SPOT_COLUMNS, ImageBuffer, WindowExposure
 from ccns_imaging.render.drawing.imager import Imager, widest
@@ -50,7 +50,8 @@ def draw_points(
     """
     moving = len(knots.unlit)
     spots, logged = np.empty((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
-    buffer = ImageBuffer(pixels, psf_table, np.empty(PATH_SHAPE), np.empty(BATCH_SHAPE), spots, logged)
+    scratch = np.empty((1, 9)), np.zeros(PATH_SHAPE), ProfileRoom.for_spots(PATH_SHAPE[1])
+    buffer = ImageBuffer(pixels, psf_table, *scratch, np.empty(BATCH_SHAPE), spots, logged)
     nearby = np.empty(len(stars.ids), np.int32)
     states = np.empty((len(poses.times), moving, moving_sources.STATE_COLUMNS))
     origins = windows.sensors, windows.corners

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry.camera import project_point, pupil_share
+from ccns_imaging.geometry.camera import IS_FISHEYE, project_pinhole, project_point, pupil_share
 from ccns_imaging.jit import inlined, inner
-from ccns_imaging.optics.psf_table import prefetch_spot, reach_of, touches
+from ccns_imaging.optics.psf_table import add_separable_spots, prefetch_spot, reach_of, touches, whole_vectors
 from ccns_imaging.render.drawing.buffer import (
     ImageBuffer,
     WindowExposure,
@@ -17,16 +17,17 @@ from ccns_imaging.render.drawing.buffer import (
     log_spot,
 )
 from ccns_imaging.render.drawing.imager import Imager, row_delay, smear_steps, step_start, sweep_px, widest
-from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, rotate, vector_at
+from ccns_imaging.render.drawing.vectors import Matrix, Vector, dot, matrix_at, rotate, vector_at
 from ccns_imaging.render.poses import Poses, mean_pose
 from ccns_imaging.render.timeline import EARTH, RADIUS, VELOCITY
 from ccns_imaging.sky.catalog import aberrate_point
 from ccns_imaging.sky.index import FLUX
 from ccns_imaging.vector import ZERO
 
-BATCH_SHAPE, PATH_SHAPE = (64, 7), (512, 12)
+BATCH_SHAPE, PATH_SHAPE = (64, 7), (12, 520)  # whole vectors; rows of just 4 kB would collide in the cache
 _X, _Y, _INDEX = 3, 4, 6  # columns of `ImageBuffer.batch`
-_PLACE = 9  # the column of `ImageBuffer.path` that holds x
+_SPOT = 9  # the row of `ImageBuffer.path` that holds x
+_FEWEST_FOR_VECTORS = 12  # spots of a trail: with fewer, starting a vector loop costs more than it saves
 _PREFETCH_AHEAD = 3  # stars: about as long as a read from memory takes
 
 
@@ -45,6 +46,9 @@ def draw_stars(
     step_s = imager.exposure_s / steps
     is_still = steps == 1 and imager.line_time_s == 0
     box, sensor, batch = exposure.box, exposure.sensor, buffer.batch
+    psf, path = buffer.psf_table, buffer.path
+    are_alike = not (psf.widths or psf.coma_px or imager.corner_growth)
+    is_plain_trail = steps >= _FEWEST_FOR_VECTORS and are_alike and not len(buffer.spots)
     posed = math.nan, ZERO  # `opens` and the first step of the attitudes that `buffer.path` holds
     # Stars and steps are projected in batches: in a loop of their own, the divisions of several overlap.
     for first in range(0, len(nearby), len(batch)):
@@ -57,16 +61,22 @@ def draw_stars(
             electrons = stars[star, FLUX] * imager.zero_magnitude_e
             opens = row_delay(imager, sensor, batch[i, _Y]) - imager.exposure_s / 2
             before = math.nan, math.nan, math.nan
-            for first_step in range(0, steps, PATH_SHAPE[0]):
-                path = buffer.path[: steps - first_step]
-                if not is_still:
+            for first_step in range(0, steps, path.shape[1]):
+                held = min(steps - first_step, path.shape[1])
+                if is_still:
+                    path[_SPOT, 0], path[_SPOT + 1, 0], pupil = vector_at(batch, i, _X)
+                    path[_SPOT + 2, 0] = electrons * pupil
+                else:
                     if (opens, first_step) != posed:  # Under a global shutter all stars share them.
                         posed = opens, first_step
-                        _fill_attitudes(path, poses, exposure.pose, opens, first_step, step_s, shift)
-                    _fill_places(path, imager, sensor, vector_at(batch, i, 0))
-                for step in range(len(path)):
-                    x, y, pupil = vector_at(batch, i, _X) if is_still else vector_at(path, step, _PLACE)
-                    spot = x, y, electrons * pupil / steps
+                        _fill_attitudes(buffer, held, poses, exposure.pose, opens, first_step, step_s, shift)
+                    _fill_spots(path, held, imager, sensor, vector_at(batch, i, 0), electrons, steps)
+                if is_plain_trail:
+                    reach = reach_of(psf, electrons, imager.widths[sensor])
+                    add_separable_spots(buffer.pixels, box, psf, path[_SPOT:], held, reach, buffer.profiles)
+                    continue
+                for step in range(held):
+                    spot = x, y, _ = path[_SPOT, step], path[_SPOT + 1, step], path[_SPOT + 2, step]
                     reach = draw_spot(buffer, box, imager, sensor, spot, electrons)
                     if len(buffer.spots):
                         width, is_seen = imager.widths[sensor], touches(box, x, y, reach)
@@ -79,18 +89,53 @@ def draw_stars(
 
 @inlined
 def _fill_attitudes(
-    path: Floats, poses: Poses, pose: int, opens: float, first_step: int, step_s: float, shift: float
+    buffer: ImageBuffer,
+    count: int,
+    poses: Poses,
+    pose: int,
+    opens: float,
+    first_step: int,
+    step_s: float,
+    shift: float,
 ) -> None:
-    for step in range(len(path)):
+    for step in range(count):
         start = opens + step_start(first_step + step, shift) * step_s
-        mean_pose(poses, pose, start, start + step_s, path[step])
+        mean_pose(poses, pose, start, start + step_s, buffer.attitude[0])
+        for k in range(_SPOT):
+            buffer.path[k, step] = buffer.attitude[0, k]
 
 
 @inlined
-def _fill_places(path: Floats, imager: Imager, sensor: int, direction: Vector) -> None:
-    for step in range(len(path)):
-        place = locate(imager, sensor, matrix_at(path, step), direction)
-        path[step, _PLACE], path[step, _PLACE + 1], path[step, _PLACE + 2] = place
+def _fill_spots(
+    path: Floats, count: int, imager: Imager, sensor: int, direction: Vector, electrons: float, steps: int
+) -> None:
+    """A star's spot under each of the path's attitudes, with one of `steps` shares of its electrons."""
+    lens = imager.lenses[sensor]
+    if count >= _FEWEST_FOR_VECTORS and not lens[IS_FISHEYE]:
+        _fill_pinhole_spots(
+            path, count, lens, matrix_at(imager.mountings, sensor), direction, electrons, steps
+        )
+        return
+    for step in range(count):
+        x, y, pupil = locate(imager, sensor, _attitude_at(path, step), direction)
+        path[_SPOT, step], path[_SPOT + 1, step], path[_SPOT + 2, step] = x, y, electrons * pupil / steps
+
+
+@inner
+def _fill_pinhole_spots(
+    path: Floats, count: int, lens: Floats, mounting: Matrix, direction: Vector, electrons: float, steps: int
+) -> None:
+    """The same, as a vector loop."""
+    for step in range(whole_vectors(count)):
+        u, v, cosine = rotate(mounting, rotate(_attitude_at(path, step), direction))
+        path[_SPOT, step], path[_SPOT + 1, step] = project_pinhole(lens, u, v, cosine)
+        path[_SPOT + 2, step] = electrons * pupil_share(lens, cosine) / steps
+
+
+@inlined
+def _attitude_at(path: Floats, n: int) -> Matrix:
+    first, second = (path[0, n], path[1, n], path[2, n]), (path[3, n], path[4, n], path[5, n])
+    return first, second, (path[6, n], path[7, n], path[8, n])
 
 
 @inlined

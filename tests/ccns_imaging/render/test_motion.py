@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from ccns_imaging.frames.source import Windows
 from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.link import Telescope
 from ccns_imaging.render.fixed_scene import FixedScene
@@ -25,6 +26,22 @@ def test_smear_matches_galsim(render, paired, length_px):
     trail = galsim.Convolve(galsim.Gaussian(sigma=0.6, flux=1e5), galsim.Box(length_px, 1e-3))
     theirs = trail.drawImage(galsim.ImageD(80, 48, xmin=0, ymin=0, scale=1), center=(39.5, 23.8)).array
     assert np.abs(ours - theirs).max() < 1e-3 * theirs.max()
+
+
+@pytest.mark.parametrize("length_px", [6, 30, 200])
+@pytest.mark.parametrize("line_time_s", [0, 1e-5])
+def test_a_trail_drawn_in_one_go_has_the_pixels_of_its_single_spots(render, length_px, line_time_s):
+    """A labelled frame draws and logs each spot alone. Some of these trails leave the frame."""
+    stars = np.random.default_rng(0).uniform((-5, -5, 1e3), (85, 53, 1e6), (30, 3))
+    scene = FixedScene(np.eye(3), body_rate=(length_px / 70, length_px / 50, 0.1))
+    renderer = render(
+        stars, scene=scene, motion=BodyMotion(smear=True), readout=Readout(line_time_s=line_time_s)
+    )
+    frame = renderer.read_frame(0, 0)
+    assert frame.max() > 1000
+    np.testing.assert_array_equal(frame, renderer.labelled_frame(0, 0)[0])
+    window = Windows(np.array([0]), np.array([[31, 17]]), 11, 5, np.array([0]))
+    np.testing.assert_array_equal(renderer.read_windows(window).counts[0, 0], frame[17:22, 31:42])
 
 
 def test_without_smear_a_moving_star_is_a_spot_at_mid_exposure(render, moments):
