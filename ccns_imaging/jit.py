@@ -19,10 +19,18 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 class _Cache(FunctionCache):
-    """numba's own sets up the whole compiler before it loads machine code, which needs only the runtime."""
+    """numba's own sets up the whole compiler before it loads machine code, which needs at most the runtime.
+
+    Even that is compiled anew in each process, and code that counts no references does without it.
+    """
+
+    def __init__(self, function: Callable[..., Any], needs_runtime: bool) -> None:
+        super().__init__(function)
+        self._needs_runtime = needs_runtime
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
+        if self._needs_runtime:
+            rtsys.initialize(target_context)
         loaded = None
         with self._guard_against_spurious_io_errors():
             loaded = self._load_overload(sig, target_context)
@@ -36,7 +44,7 @@ def _compile(function: Function, cache: bool = False, **options: Any) -> Functio
     options = {"fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     dispatcher: Any = numba.jit(function, **options)
     if cache:
-        dispatcher._cache = _Cache(function)
+        dispatcher._cache = _Cache(function, needs_runtime=options.get("_nrt", True))
     return cast(Function, dispatcher)
 
 
