@@ -49,15 +49,18 @@ def rows(peers_only: bool = False) -> list[Row]:
     tracker = second.pixels, second.xy, second.in_view
     find = partial(find_sources_fast, image, SIGMA, saturation=65535)
 
-    def next_frame(before: Pixels, pixels: Pixels) -> Callable[[], Centroids]:
-        return partial(find_sources, pixels, model=find_sources(before).model)
+    def next_frames(finder: Callable[..., Centroids]) -> list[Row]:
+        name = f"`{finder.__name__}`, with an earlier frame's model"
+        return [
+            _against_sep(name, partial(finder, frame[0], model=find_sources(before).model), *frame, target)
+            for before, frame, target in ((earlier, default, 6), (first.pixels, tracker, 10))
+        ]
 
-    reused = "`find_sources`, with an earlier frame's model"
     peers = [
         _against_photutils(),
         _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 1),
-        _against_sep(reused, next_frame(earlier, image), *default, 6),
-        _against_sep(reused, next_frame(first.pixels, second.pixels), *tracker, 10),
+        *next_frames(find_sources),
+        *next_frames(find_sources_fast),
         _against_sep("`find_sources_fast`, told the PSF", find, *default, 2),
     ]
     if peers_only:

@@ -6,6 +6,7 @@ import numpy as np
 from ccns_imaging.centroid.drawing import Plane
 
 _LEAST_CLIPPED, _LEAST_SPECKLE = 0.02, 0.002  # Parts of all pixels.
+_ROWS_APART = 7  # Those rows alone rule out most images.
 _WINDOW = 41  # Pixels, over which the clipped part is counted.
 _UPPER_PART = 0.3  # Of the unclipped pixels: their noise is measured at this quantile from the top.
 
@@ -16,6 +17,9 @@ def restore_clipped_noise(counts: Plane) -> None:
     What is left of clipped noise is narrow and skewed, so that its peaks pass for stars. The part of the
     pixels below each of two levels gives the mean and the sigma of the Gaussian that it once was.
     """
+    some = counts[::_ROWS_APART]
+    if np.count_nonzero(some == np.fmin.reduce(some, axis=None)) < _LEAST_CLIPPED / 4 * some.size:
+        return
     black = np.fmin.reduce(counts, axis=None)
     clipped = counts == black
     if np.count_nonzero(clipped) < _LEAST_CLIPPED * counts.size:

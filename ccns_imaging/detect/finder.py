@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_imaging.arrays import Bools, Floats
+from ccns_imaging.arrays import Bools
 from ccns_imaging.centroid.drawing import X, Y
 from ccns_imaging.centroid.fit import checked_sigma, draw_states
 from ccns_imaging.centroid.psf import PsfModel
@@ -15,15 +15,14 @@ from ccns_imaging.centroid.registry import Centroider, get_centroider
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.detect.extended import body_columns, streak_columns
 from ccns_imaging.detect.frame import Frame, cut_stamps, nearest_pixels
-from ccns_imaging.detect.joint import JointFit
-from ccns_imaging.detect.learning import Learnt, SourceNoise
+from ccns_imaging.detect.joint import JointFit, at_centres_of_light
 from ccns_imaging.detect.pipeline import Pipeline
 from ccns_imaging.detect.pixels import calibrated
 from ccns_imaging.detect.result import ImageModel, Sources
+from ccns_imaging.detect.reuse import learnt_from, may_serve, still_fits
 from ccns_imaging.detect.settings import as_image, check_settings
-from ccns_imaging.detect.uncertainty import model_fits, shared_error, widened_covariance
+from ccns_imaging.detect.uncertainty import model_fits, shared_error, widened_covariance, with_errors
 
-_FEWEST_TO_REUSE = 8  # Stars that a model must have been learnt from.
 _OUTSIDE = 1.5  # Pixels beyond the outermost pixel's centre, from which a source is not the image's.
 
 
@@ -79,25 +78,15 @@ def find_sources(
     check_settings(image, gain, saturation, threshold, mask)
     estimator = get_centroider(centroider)
     psf_sigma = None if psf_sigma is None else float(checked_sigma(psf_sigma))
-    if model is not None and model.psf.image_shape == image.shape and model.psf_stars >= _FEWEST_TO_REUSE:
+    if model is not None and may_serve(model, image.shape):
         pipeline = Pipeline(calibrated(image, saturation, mask, dark, flat, model.is_mosaic), gain, threshold)
-        noise = SourceNoise(roughness=model.misfit)
-        pipeline.adopt(
-            Learnt(model.psf, noise, model.psf_stars, model.trail_error, model.centre_error), model.gain
-        )
+        pipeline.adopt(learnt_from(model), model.gain)
         sources = _measured(pipeline, estimator)
-        if _still_fits(sources):
+        if still_fits(sources, model.misfit):
             return sources
     pipeline = Pipeline(calibrated(image, saturation, mask, dark, flat), gain, threshold)
     pipeline.learn(psf_sigma)
     return _measured(pipeline, estimator)
-
-
-def _still_fits(sources: Sources) -> bool:
-    """Whether another image's model suits this one. Under a wrong one, stars fit badly or split."""
-    flags = sources.flags[(sources.flags & (Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS)) == 0][:20]
-    good = ((flags & ~Flag.BLENDED.value) == 0).sum()
-    return bool(sources.model.fits and good >= 0.7 * len(flags) and (flags == 0).sum() >= 3)
 
 
 def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
@@ -106,11 +95,10 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
     learnt, background, counts = pipeline.learnt, pipeline.background, pipeline.counts
     psf = learnt.psf
     covariance = widened_covariance(frame, fit, learnt, extraction.correlation)
-    found, correlation = _with_errors(fit.centroids, covariance)
+    found, correlation = with_errors(fit.centroids, covariance)
     fits = model_fits(found, learnt.noise.roughness)
     if estimator.name == "fit":
-        x, y = (found.xy + psf.centre_of_light(found.xy)).T
-        found = replace(found, x=x, y=y)
+        found = at_centres_of_light(found, psf)
     else:
         found, correlation = _relocated(found, estimator, frame, fit, psf), np.zeros(len(found))
     found = background.in_counts(found, pipeline.gain)
@@ -141,13 +129,6 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
         is_mosaic=counts.is_mosaic,
     )
     return Sources(**columns, model=model)
-
-
-def _with_errors(found: Centroids, covariance: Floats) -> tuple[Centroids, Floats]:
-    """The centroids with the error bars of covariances of flux, x and y, and the correlation of x and y."""
-    sigma_flux, sigma_x, sigma_y = np.sqrt(np.where(found.ok, np.einsum("nii->in", covariance), np.inf))
-    found = replace(found, sigma_flux=sigma_flux, sigma_x=sigma_x, sigma_y=sigma_y)
-    return found, covariance[:, 1, 2] / (sigma_x * sigma_y)
 
 
 def _relocated(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -14,7 +14,7 @@ from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.kernels import SATURATED_VARIANCE
 from ccns_imaging.detect.background import Background
 from ccns_imaging.detect.matched import MatchedFilter, gaussian_taps
-from ccns_imaging.detect.planes import blanked, quantiles
+from ccns_imaging.detect.planes import blanked, quantiles, true_places
 from ccns_imaging.detect.rows import Rows, fill_row
 from ccns_imaging.jit import fast_entry
 
@@ -24,6 +24,13 @@ _CLEAR_EXCESS = 1.1
 _EXCESS_SAMPLE, _LEAST_EXCESS_SAMPLE = 50_000, 2000  # Pixels.
 _SIGMAS_BELOW = (0.1587, 0.02275, 0.00135)  # The quantiles at one, two and three.
 _NOWHERE, _NO_LIGHT = np.zeros((0, 0), bool), np.zeros((0, 0), np.float32)
+
+
+class NoiseExcess(NamedTuple):
+    """Factors on the noise's sigma: for its usual size, and for its rare peaks."""
+
+    usual: float
+    peaks: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +61,13 @@ class Frame:
             self._responses[matched] = matched.apply(self.signal)
         return self._responses[matched]
 
-    def residuals(self, light: Plane) -> Plane:
-        """The signal less the sources' light; 0 at blank and saturated pixels."""
-        residuals = np.empty_like(light)
-        _subtract_light(residuals.ravel(), self.signal.ravel(), light.ravel(), self.variance.ravel())
-        return residuals
-
     def with_roughness(self, light: Plane, roughness: float) -> "Frame":
         """The frame with more variance where a model of the light may be wrong by this part of itself."""
         if not roughness:
             return self
-        extra = (np.float32(roughness) * light) ** 2
-        return replace(self, variance=np.where(self.variance > 0, self.variance + extra, self.variance))
+        variance = np.empty_like(light)
+        _add_misfit(variance.ravel(), self.variance.ravel(), light.ravel(), np.float32(roughness))
+        return replace(self, variance=variance)
 
     def with_least_variance(self, least: Plane) -> "Frame":
         """The frame with its sky's variance raised to a map, in electrons²."""
@@ -77,7 +79,7 @@ class Frame:
         """Blank, in place, each pixel that is too sharp for a PSF whose sigma is `sharpest`."""
         side, middle, _ = gaussian_taps(max(sharpest, 0.01), 1)
         if (spill := 2 * side / middle) > _LEAST_SPILL:
-            _drop_hot(self.signal, self.variance, self.sky_variance, np.flatnonzero(self.is_bright), spill)
+            _drop_hot(self.signal, self.variance, self.sky_variance, true_places(self.is_bright), spill)
             self._responses.clear()
 
     def without_lone_pixels(self) -> "Frame":
@@ -87,12 +89,10 @@ class Frame:
         variance = np.where(is_hot, np.float32(np.inf), self.variance)
         return replace(self, signal=self.signal * ~is_hot, variance=variance, _responses={})
 
-    def noise_excess(
-        self, response: Plane, variance: Plane, tails: bool = True, light: Plane | None = None
-    ) -> float:
+    def noise_excess(self, response: Plane, variance: Plane, light: Plane | None = None) -> NoiseExcess:
         """How much more noise a filtered image holds than white, Gaussian noise of this variance would give.
 
-        Resampling and compression correlate the noise, and compression gives it heavy `tails`. Both are
+        Resampling and compression correlate the noise, and compression gives it heavy tails. Both are
         judged from the negative side, which stars do not reach, and away from any fitted `light`.
         """
         step = max(2, round(math.sqrt(response.size / _EXCESS_SAMPLE)))
@@ -101,10 +101,10 @@ class Frame:
         planes = response, variance, self.variance, avoided, _NO_LIGHT if light is None else light
         sample = sample[: _sample_scores(sample, *planes, self.noise / 2, step)]
         if sample.size < _LEAST_EXCESS_SAMPLE:
-            return 1.0
-        one, two, three = quantiles(sample, _SIGMAS_BELOW)
-        excess = max(one - two, (one - three) / 2 if tails else 0)
-        return float(excess) if excess > _CLEAR_EXCESS else 1.0
+            return NoiseExcess(1.0, 1.0)
+        one, two, three = quantiles(sample, _SIGMAS_BELOW).tolist()
+        factors = one - two, max(one - two, (one - three) / 2)
+        return NoiseExcess(*(factor if factor > _CLEAR_EXCESS else 1.0 for factor in factors))
 
 
 def prepare_frame(
@@ -155,10 +155,10 @@ def _sample_scores(
 
 
 @fast_entry
-def _subtract_light(residuals: Plane, signal: Plane, light: Plane, variance: Plane) -> None:
-    for p in range(len(signal)):
-        left = signal[p] - light[p]
-        residuals[p] = left if (variance[p] > 0) & (variance[p] < math.inf) else np.float32(0.0)
+def _add_misfit(total: Plane, variance: Plane, light: Plane, roughness: np.float32) -> None:
+    for p in range(len(light)):
+        own, misfit = variance[p], roughness * light[p]
+        total[p] = own + misfit * misfit if own > 0 else own
 
 
 @fast_entry

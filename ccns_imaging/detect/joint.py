@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ccns_imaging.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid import kernels as k
@@ -13,6 +12,7 @@ from ccns_imaging.centroid.fit import as_centroids
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.detect.frame import Frame, nearest_pixels
+from ccns_imaging.detect.neighbours import pairs_among
 from ccns_imaging.detect.planes import boxes_around, dip_powers
 
 _MAX_HALF_BOX = 40
@@ -130,6 +130,12 @@ def _settled(frame: Frame, psf: PsfModel, start: _Start, sweeps: int, flux_sweep
     return JointFit(state, report, found, boxes, sites, light)
 
 
+def at_centres_of_light(found: Centroids, psf: PsfModel) -> Centroids:
+    """Fitted positions are those of the model's origin, from which a lopsided PSF's light lies apart."""
+    x, y = (found.xy + psf.centre_of_light(found.xy)).T
+    return replace(found, x=x, y=y)
+
+
 def joint_covariance(frame: Frame, psf: PsfModel, fit: JointFit) -> tuple[Floats, Ints]:
     """Each source's covariance (n, 3, 3) of flux, x and y, given that its neighbours are uncertain too.
 
@@ -182,8 +188,7 @@ def _overlaps(fit: JointFit) -> tuple[Ints, Ints]:
     touching = np.flatnonzero(fit.centroids.ok & (fit.report[:, k.FROM_NEIGHBOURS] > _ROUNDING))
     first, sides = fit.boxes[touching, :2], fit.boxes[touching, 2:]
     reach = np.percentile(sides, 90, axis=0) if len(touching) else 1.0
-    tree = cKDTree((first + sides / 2) / reach, balanced_tree=False, compact_nodes=False)
-    pairs = tree.query_pairs(1.0, p=np.inf, output_type="ndarray")
+    pairs = pairs_among(first + sides / 2, reach)
     corners = np.maximum(*first.take(pairs.T, axis=0))
     common = np.minimum(*(first + sides).take(pairs.T, axis=0)) - corners
     pairs = touching[pairs]

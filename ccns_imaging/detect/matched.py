@@ -13,7 +13,7 @@ from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
 from ccns_imaging.centroid.fit import draw_states
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
-from ccns_imaging.detect.planes import filtered
+from ccns_imaging.detect.planes import Fitted, filtered, residuals_of
 from ccns_imaging.optics.gaussian import pixel_fractions
 
 _REACH_SIGMAS = 2.5
@@ -60,9 +60,9 @@ class MatchedFilter:
         else:
             self._cut_tiles()
 
-    def apply(self, image: Plane, overwrite: bool = False) -> Plane:
-        """The filtered image, with zeros taken beyond its edge. With `overwrite`, the image may be spoilt."""
-        return self._filtered(image, lambda kernel: kernel, overwrite)
+    def apply(self, image: Plane, fitted: Fitted | None = None) -> Plane:
+        """The filtered image, or what a fit has left of it, with zeros taken beyond its edge."""
+        return self._filtered(image, lambda kernel: kernel, fitted)
 
     def variance(self, variance: Plane) -> Plane:
         """The variance of the filtered image, given that of independent pixels."""
@@ -77,9 +77,12 @@ class MatchedFilter:
         """The tile that holds a pixel, for a filter that is not compact."""
         return self._tiles[self._row_of[y] + self._column_of[x]]
 
-    def _filtered(self, image: Plane, change: Callable[[Plane], Plane], overwrite: bool = False) -> Plane:
+    def _filtered(
+        self, image: Plane, change: Callable[[Plane], Plane], fitted: Fitted | None = None
+    ) -> Plane:
         if self.is_compact:
-            return filtered(image, change(self._taps), overwrite)
+            return filtered(image, change(self._taps), fitted)
+        image = image if fitted is None else residuals_of(image, fitted)
         result = np.empty_like(image)
         for tile in self._tiles:
             half_y, half_x = (side // 2 for side in tile.star.shape)

@@ -8,7 +8,7 @@ import numpy as np
 from ccns_imaging.arrays import Bools, Floats
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.detect.patches import Patches
-from ccns_imaging.detect.planes import filtered, quantiles, zero_filled
+from ccns_imaging.detect.planes import filtered, quantiles, true_places, zero_filled
 
 _FEWEST_PIXELS = 2500  # Of each colour.
 _PATTERN_SIGMAS = 0.15  # Of a pixel's noise, by which the colours of the sky must differ.
@@ -89,7 +89,7 @@ def _sky_response(signal: Plane) -> Floats | None:
 def _star_colours(signal: Plane, clipped: Bools, noise: float) -> _StarColours:
     """From each colour's share of the stars' unclipped light. A sharp star favours a colour on any sensor."""
     grey = filtered(signal, _BINOMIAL)
-    lit = np.flatnonzero(grey > np.float32(_STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)))
+    lit = true_places(grey > np.float32(_STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)))
     patches = Patches.at(lit, grey.shape)
     is_clear = cv2.dilate(clipped.view(np.uint8), np.ones((3, 3), np.uint8)).take(patches.places) == 0
     rows = patches.places // signal.shape[1]

@@ -9,6 +9,7 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_imaging.detect.planes import true_places
 from ccns_imaging.jit import entry, inner
 
 _ROW, _FIRST, _END, _OWNER = range(4)  # Columns of a run.
@@ -33,7 +34,7 @@ class Patches:
 
     @classmethod
     def of(cls, mask: Bools) -> Self:
-        return cls.at(np.flatnonzero(mask), mask.shape)
+        return cls.at(true_places(mask), mask.shape)
 
     @classmethod
     def at(cls, places: Ints, shape: tuple[int, ...]) -> Self:

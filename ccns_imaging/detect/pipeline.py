@@ -144,7 +144,7 @@ class Pipeline:
                 fit = fit_without(frame, psf, fit, ~real, _SWEEPS, flux_sweeps)
             if not real[known:].any():
                 break
-        return Extraction(frame, fit, remainder.noise_excess(tails=False))
+        return Extraction(frame, fit, remainder.noise_excess.usual)
 
     def frame(self, sharpest: float | None = None) -> Frame:
         """The image under the present estimates. A pixel too sharp for a sigma of `sharpest` is hot."""
@@ -160,11 +160,7 @@ class Pipeline:
     def _plain_frame(self) -> Frame:
         """With its hot pixels. It is kept for as long as the estimates stay, or until those are dropped."""
         kept, counts = self._plain, self.counts
-        if (
-            kept is None
-            or kept[:2] != (self.background, self.gain)
-            or not np.array_equal(kept.mask, self.extended)
-        ):
+        if kept is None or kept[:2] != (self.background, self.gain) or _differ(kept.mask, self.extended):
             frame = prepare_frame(counts.values, self.background, self.gain, counts.ceiling, self.extended)
             kept = self._plain = _PlainFrame(self.background, self.gain, self.extended, frame)
         return kept.frame
@@ -180,13 +176,9 @@ class Pipeline:
         self._psf_is_stated = psf_sigma is not None
 
     def _sharpest(self) -> float:
-        psf, stars = self.learnt.psf, self.learnt.stars
-        if stars < 3 and not self._psf_is_stated:
-            return _SHARP_LENS
-        if psf.gaussian_sigma < _SHARPEST_LENS:
-            return 0.9 * psf.sigma
-        sigma = min(psf.sigma, _SHARPEST_DETAIL) if psf.detail.size else psf.sigma
-        return max(sigma * math.exp(-2 * (psf.spread + self.learnt.noise.roughness)), _SHARPEST_LENS)
+        return (
+            _SHARP_LENS if self.learnt.stars < 3 and not self._psf_is_stated else sharpest_star(self.learnt)
+        )
 
     def _first_fit(self, frame: Frame, matched: MatchedFilter) -> JointFit:
         fit = fit_jointly(frame, matched.psf, search(frame, matched, self.threshold), sweeps=3)
@@ -246,12 +238,26 @@ class Pipeline:
             whole = signal + np.float32(self.gain) * self.background.level_map()
             signal = signal * ~grown(frame.near_step, _WINDOW)
         response, variance = streak_response(signal, psf), frame.sky_variance
-        if (excess := frame.noise_excess(response, variance)) > 1:
+        if (excess := frame.noise_excess(response, variance).peaks) > 1:
             variance = variance * np.float32(excess**2)
         streaks, lines = find_streaks(signal, response, variance, psf, whole)
         self.streaks = [replace(streak, brightness=streak.brightness / self.gain) for streak in streaks]
-        self.extended = self.bodies | grown(lines, round(3 * max(psf.gaussian_sigma, 1.0)))
-        return not np.array_equal(before, self.extended)
+        margin = round(3 * max(psf.gaussian_sigma, 1.0))
+        self.extended = self.bodies | grown(lines, margin) if streaks else self.bodies
+        return _differ(before, self.extended)
+
+
+def sharpest_star(learnt: Learnt) -> float:
+    """The least sigma, in pixels, that a star may seem to have. What is sharper is a hot pixel."""
+    psf = learnt.psf
+    if psf.gaussian_sigma < _SHARPEST_LENS:
+        return 0.9 * psf.sigma
+    sigma = min(psf.sigma, _SHARPEST_DETAIL) if psf.detail.size else psf.sigma
+    return max(sigma * math.exp(-2 * (psf.spread + learnt.noise.roughness)), _SHARPEST_LENS)
+
+
+def _differ(mask: Bools, other: Bools) -> bool:
+    return mask is not other and not np.array_equal(mask, other)
 
 
 def _is_same_gaussian(old: PsfModel, new: PsfModel) -> bool:

@@ -55,7 +55,7 @@ def calibrated(
     saturation, least_noise = clipping_level(image, saturation), noise_floor(image)
     values = image.astype(np.float32, order="C")
     clipped = values >= np.float32(min(saturation, 1e38))
-    if not image.all():
+    if (image == 0).any():
         values[_padding(values)] = np.nan
     if mask is not None:
         values[mask] = np.nan

@@ -1,6 +1,6 @@
 """Quick operations on whole images. Each of NumPy's passes over a frame costs as much as a few of these."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -41,11 +41,35 @@ def zero_filled(image: Plane) -> Plane:
     return np.asarray(cv2.patchNaNs(image, 0), np.float32)
 
 
+def true_places(mask: Bools) -> Ints:
+    """`np.flatnonzero`, which is three times slower on a mask that is mostly empty."""
+    flat = mask.ravel()
+    places = np.empty(np.count_nonzero(flat) + EIGHT, np.int64)
+    whole = len(flat) - len(flat) % EIGHT
+    count = _list_true(places, flat[:whole].view(np.uint64), flat)
+    return places[:count]
+
+
+@fast_entry
+def _list_true(places: Ints, words: NDArray[np.uint64], mask: Bools) -> int:
+    """Each word holds eight pixels of the mask."""
+    count = 0
+    for word in range(len(words)):
+        if words[word]:
+            for p in range(EIGHT * word, EIGHT * word + EIGHT):
+                places[uint64(count)] = p  # The next one overwrites it, unless it counts.
+                count += mask[uint64(p)]
+    for p in range(EIGHT * len(words), len(mask)):
+        places[count] = p
+        count += mask[p]
+    return count
+
+
 def above(image: Plane, variance: Plane, sigmas: float) -> Ints:
     """The flat indices, rising, at which an image is more than so many sigmas above zero."""
     chosen = np.empty(image.size, bool)
     _compare(chosen, image.ravel(), variance.ravel(), np.float32(sigmas**2))
-    return np.flatnonzero(chosen)
+    return true_places(chosen)
 
 
 @fast_entry
@@ -54,51 +78,82 @@ def _compare(chosen: Bools, image: Plane, variance: Plane, square: np.float32) -
         chosen[p] = image[p] * abs(image[p]) > square * variance[p]
 
 
-def filtered(image: Plane, taps: Plane, overwrite: bool = False) -> Plane:
-    """An image under the same even filter along both axes, with zeros beyond its edge.
+class Fitted(NamedTuple):
+    """Light to take away from an image, and a `Frame`'s variance, which says where nothing is left."""
 
-    OpenCV's takes three times as long on so few taps. With `overwrite`, the result takes the image's place.
+    light: Plane
+    variance: Plane
+
+
+_NOTHING_FITTED = Fitted(np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32))
+
+
+def residuals_of(image: Plane, fitted: Fitted) -> Plane:
+    """The image less the light; 0 at blank and saturated pixels."""
+    return filtered(image, np.ones(1, np.float32), fitted)
+
+
+def filtered(image: Plane, taps: Plane, fitted: Fitted | None = None) -> Plane:
+    """An image, or its residuals, under the same even filter along both axes, with zeros beyond its edge.
+
+    OpenCV's takes five times as long on so few taps.
     """
-    result, half = image if overwrite else np.empty_like(image), len(taps) // 2
-    line, earlier = (
+    half = 2 * max((len(taps) + 2) // 4, 1)  # Taps are applied two pairs at a time.
+    weights = np.zeros(half + 1, np.float32)
+    weights[: len(taps) // 2 + 1] = taps[len(taps) // 2 :]
+    line, rows = (
         np.zeros(image.shape[1] + 2 * half, np.float32),
-        np.zeros((half + 2, image.shape[1]), np.float32),
+        np.zeros((2 * half + 1, image.shape[1]), np.float32),
     )
-    _filter(result, np.ascontiguousarray(image), taps[half:].copy(), line, earlier)
+    result = np.empty(image.shape, np.float32)
+    _filter(result, np.ascontiguousarray(image), *(fitted or _NOTHING_FITTED), weights, line, rows)
     return result
 
 
 @fast_entry
-def _filter(result: Plane, image: Plane, taps: Plane, line: Plane, earlier: Plane) -> None:
-    """`earlier` keeps the image's last rows, since `result` may overwrite them, and a row of zeros."""
-    (height, width), half = image.shape, len(taps) - 1
-    inside, beyond = line[half:], earlier[half + 1]
-    for y in range(height):
-        _start_sum(earlier[y % (half + 1)], image[y], np.float32(1), width)
-        _start_sum(inside, image[y], taps[0], width)
-        for k in range(1, half + 1):
-            _add_pair(
-                inside,
-                earlier[(y - k) % (half + 1)],
-                image[y + k] if y + k < height else beyond,
-                taps[k],
-                width,
+def _filter(
+    result: Plane, image: Plane, light: Plane, variance: Plane, taps: Plane, line: Plane, rows: Plane
+) -> None:
+    """`rows` is a ring of those that the filter spans, and `line` their weighted sum between zeros."""
+    (height, width), half, span = image.shape, len(taps) - 1, len(rows)
+    inside = line[half : half + width]
+    for y in range(-half, height):
+        newest, below = rows[(y + half) % span], y + half
+        if below >= height:
+            for x in range(width):
+                newest[x] = 0.0
+        elif light.size:
+            for x in range(width):
+                left, noise = image[below, x] - light[below, x], variance[below, x]
+                newest[x] = left if (noise > 0) & (noise < np.inf) else np.float32(0.0)
+        else:
+            for x in range(width):
+                newest[x] = image[below, x]
+        if y < 0:
+            continue
+        for k in range(1, half, 2):
+            near, far = (
+                (rows[(y - k) % span], rows[(y + k) % span]),
+                (rows[(y - k - 1) % span], rows[(y + k + 1) % span]),
             )
-        _start_sum(result[y], inside, taps[0], width)
-        for k in range(1, half + 1):
-            _add_pair(result[y], line[half - k :], line[half + k :], taps[k], width)
+            _add_two_pairs(inside, rows[y % span], near, far, taps, k)
+        for k in range(1, half, 2):
+            near, far = (line[half - k :], line[half + k :]), (line[half - k - 1 :], line[half + k + 1 :])
+            _add_two_pairs(result[y], inside, near, far, taps, k)
 
 
 @fast_inner
-def _start_sum(sums: Plane, values: Plane, weight: np.float32, count: int) -> None:
-    for x in range(count):
-        sums[x] = weight * values[x]
-
-
-@fast_inner
-def _add_pair(sums: Plane, first: Plane, second: Plane, weight: np.float32, count: int) -> None:
-    for x in range(count):
-        sums[x] += weight * (first[x] + second[x])
+def _add_two_pairs(
+    sums: Plane, middle: Plane, near: tuple[Plane, Plane], far: tuple[Plane, Plane], taps: Plane, k: int
+) -> None:
+    """Add the terms of taps k and k + 1. The first two start the sums, together with the middle one."""
+    (a, b), (c, d), centre, inner, outer = near, far, taps[0], taps[k], taps[k + 1]
+    if k == 1:
+        for x in range(len(sums)):
+            sums[x] = centre * middle[x] + inner * (a[x] + b[x]) + outer * (c[x] + d[x])
+    else:
+        for x in range(len(sums)):
+            sums[x] += inner * (a[x] + b[x]) + outer * (c[x] + d[x])
 
 
 def interpolated(image: Plane, points: NDArray[Any]) -> Floats:

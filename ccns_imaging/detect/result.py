@@ -11,7 +11,7 @@ from ccns_imaging.centroid.result import Centroids
 
 @dataclass(frozen=True, eq=False)
 class ImageModel:
-    """What was assumed or learnt about an image. `find_sources` can reuse it on the camera's next image.
+    """What was assumed or learnt about an image. Both finders can reuse it on the camera's next image.
 
     Attributes
     ----------

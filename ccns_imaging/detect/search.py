@@ -8,10 +8,11 @@ import numpy as np
 
 from ccns_imaging.arrays import Floats, Ints
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
-from ccns_imaging.detect.frame import Frame, cut_stamps, nearest_pixels
+from ccns_imaging.detect.frame import Frame, NoiseExcess, cut_stamps, nearest_pixels
 from ccns_imaging.detect.joint import JointFit
 from ccns_imaging.detect.matched import MatchedFilter
 from ccns_imaging.detect.peaks import compiled_peaks, first_guesses
+from ccns_imaging.detect.planes import Fitted
 
 _LEAST_MISFIT, _MISFIT_MARGIN = 0.02, 3.0
 _MOST_SHARED = 0.9  # Of a filter's information, that fitted sources are taken to have used up.
@@ -23,7 +24,7 @@ def search(frame: Frame, matched: MatchedFilter, threshold: float) -> Floats:
     """First guesses of the sources in a frame, with the brighter of two neighbours nearly always first."""
     response = frame.response(matched)
     variance = frame.sky_variance if matched.is_compact else _filtered_sky(frame, matched)
-    threshold *= frame.noise_excess(response, variance)
+    threshold *= frame.noise_excess(response, variance).peaks
     peaks = compiled_peaks(response, variance, threshold)
     if matched.is_compact:
         return _in_bands(_brightest_first(first_guesses(frame, response, peaks, matched.psf)))
@@ -40,16 +41,16 @@ class Remainder:
 
     @cached_property
     def response(self) -> Plane:
-        return self.matched.apply(self.frame.residuals(self.fit.light), overwrite=True)
+        return self.matched.apply(self.frame.signal, Fitted(self.fit.light, self.frame.variance))
 
-    def noise_excess(self, tails: bool) -> float:
+    @cached_property
+    def noise_excess(self) -> NoiseExcess:
         """See `Frame.noise_excess`. Trails and rings leave too little empty sky to judge from that alone."""
         frame, light = self.frame, self.fit.light
         if self.matched.is_compact:
-            return frame.noise_excess(self.response, frame.sky_variance, tails, light)
-        return frame.noise_excess(
-            self.response, self.matched.variance(frame.sky_variance + np.maximum(light, 0)), tails
-        )
+            return frame.noise_excess(self.response, frame.sky_variance, light)
+        variance = self.matched.variance(frame.sky_variance + np.maximum(light, 0))
+        return frame.noise_excess(self.response, variance)
 
     def search(self, threshold: float, roughness: float) -> Floats:
         """First guesses, brightest first, of the sources that the fit does not explain."""
@@ -59,7 +60,7 @@ class Remainder:
         return _brightest_first(find(threshold, misfit))
 
     def _hidden_points(self, threshold: float, misfit: float) -> Floats:
-        frame, kernel, excess = self.frame, self.matched.kernel, self.noise_excess(tails=True)
+        frame, kernel, excess = self.frame, self.matched.kernel, self.noise_excess.peaks
         peaks = compiled_peaks(self.response, frame.sky_variance, threshold * excess)
         light = cut_stamps(self.fit.light, peaks, np.array(kernel.shape) // 2, 0.0)
         doubt = np.tensordot(np.maximum(light, 0), kernel**2) + (misfit * np.tensordot(light, kernel)) ** 2
@@ -71,7 +72,8 @@ class Remainder:
         matched, light = self.matched, self.fit.light
         sky = _filtered_sky(self.frame, matched)
         doubt = matched.variance(np.maximum(light, 0)) + (misfit * matched.apply(light)) ** 2
-        variance = (sky * self.frame.noise_excess(self.response, sky + doubt) ** 2 + doubt).astype(np.float32)
+        excess = self.frame.noise_excess(self.response, sky + doubt).peaks
+        variance = (sky * excess**2 + doubt).astype(np.float32)
         response = np.asarray(self.response / np.sqrt(_unused_information(matched, self.fit)), np.float32)
         peaks = compiled_peaks(response, variance, threshold)
         return _without_side_lobes(matched, response, threshold * np.sqrt(variance), peaks)

@@ -92,10 +92,11 @@ def clipping_level(image: NDArray[Any], stated: float | None) -> float:
     values = image if image.dtype.kind in "iu" else image[np.isfinite(image)]
     if not values.size:
         return limit
-    top, bottom = float(values.max()), float(values.min())
-    if top >= limit or top - bottom < 100:
+    highest = values.max()  # In the image's own type, so that comparing with it converts nothing.
+    top = float(highest)
+    if top >= limit or top - float(values.min()) < 100:
         return limit
-    at_top = np.count_nonzero(values == top)
+    at_top = np.count_nonzero(values == highest)
     # A noise-free star centred between pixels has two or four equal ones, and is not clipped.
     is_converter_limit = math.log2(abs(top) + 1).is_integer()
     return top if at_top >= (1 if is_converter_limit else 5) else limit

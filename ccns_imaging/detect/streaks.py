@@ -113,19 +113,12 @@ class _Line:
 
 
 def _longest_line(points: Ints, scale: float) -> _Line | None:
-    from skimage.transform import hough_line
-
     if len(points) < _SHORTEST_STREAK * scale:
         return None
     coarse = int(np.ptp(points, axis=0).max()) // _HOUGH_SIDE + 1
     local = (points - points.min(axis=0)) // coarse
-    part = np.zeros(local.max(axis=0) + 1, bool)
-    part[tuple(local.T)] = True
-    angles = np.linspace(-np.pi / 2, np.pi / 2, 2 * max(part.shape), endpoint=False)
-    votes, angles, distances = hough_line(part, angles)
-    votes = votes[:-2] + votes[1:-1] + votes[2:]
-    distance, angle = np.unravel_index(votes.argmax(), votes.shape)
-    across = coarse * (local @ [math.sin(angles[angle]), math.cos(angles[angle])] - distances[distance + 1])
+    normal, distance = _hough_peak(local)
+    across = coarse * (local @ normal - distance)
     places = points @ np.array([1, 1j])
     for reach in (2.5 + coarse, 3, 3):
         near = places[np.abs(across) <= reach * scale]
@@ -147,6 +140,22 @@ def _longest_line(points: Ints, scale: float) -> _Line | None:
         length,
         (np.abs(across) <= 4 * scale) & is_between,
     )
+
+
+def _hough_peak(points: Ints) -> tuple[Floats, int]:
+    """The band, three pixels wide, that holds most of some pixels: its normal, and its distance from (0, 0).
+
+    scikit-image has this transform, but importing it takes twice as long as measuring a whole frame.
+    """
+    part = np.zeros(points.max(axis=0) + 1, bool)
+    part[tuple(points.T)] = True
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 2 * max(part.shape), endpoint=False)
+    normals, reach = np.array([np.sin(angles), np.cos(angles)]), math.ceil(math.hypot(*part.shape))
+    bins = np.rint(np.argwhere(part) @ normals).astype(np.int64) + reach
+    cells = bins * len(angles) + np.arange(len(angles))
+    votes = np.bincount(cells.ravel(), minlength=(2 * reach + 1) * len(angles)).reshape(-1, len(angles))
+    distance, angle = divmod(int((votes[:-2] + votes[1:-1] + votes[2:]).argmax()), len(angles))
+    return normals[:, angle], distance + 1 - reach
 
 
 def _is_streak(line: _Line, signal: Plane, noise: float, scale: float) -> bool:

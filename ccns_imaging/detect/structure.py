@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
+from numba import uint64
 
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.detect.background import Background, Structure, filled_in, measure_background
 from ccns_imaging.detect.patches import Patches
 from ccns_imaging.detect.planes import above, blanked, filtered, quantiles
 from ccns_imaging.detect.rows import Rows, fill_row
-from ccns_imaging.jit import fast_entry
+from ccns_imaging.jit import fast_entry, fast_inner
 
 _BLOCK = 4  # Pixels. The search for structure works on the means of blocks.
 _DEPARTURE_SIGMAS, _STRONG_SIGMAS = 0.4, 0.8  # Of the sky from the mesh, in a pixel's noise.
@@ -33,7 +34,7 @@ def between_sources(counts: Plane, background: Background) -> Plane:
 
     Trails and rings cover so much of an image, and so faintly, that clipping single pixels leaves them.
     """
-    smooth = filtered(_above_level(counts, background), np.full(3, 1 / 3, np.float32), overwrite=True)
+    smooth = filtered(_above_level(counts, background), np.full(3, 1 / 3, np.float32))
     patches = Patches.at(above(smooth, background.variance_map(1.0), _LIT_SIGMAS / 3), counts.shape)
     is_source = (patches.area >= _LEAST_LIT_AREA) & (np.maximum(*patches.boxes[:, 2:].T) < _LONGEST_SOURCE)
     covered = np.zeros(counts.shape, np.uint8)
@@ -94,9 +95,9 @@ def _noise_of_differences(counts: Plane) -> float:
 
 def _departure(counts: Plane, background: Background, noise: float) -> Plane:
     """For each block, how far the median of those around it is from the background, in a pixel's sigmas."""
-    size = tuple(side // _BLOCK for side in counts.shape[::-1])
-    blocks = cv2.resize(_above_level(counts, background), size, interpolation=cv2.INTER_AREA)
-    return np.asarray(np.abs(cv2.medianBlur(blocks, 5)) / np.float32(noise), np.float32)
+    sums = np.empty([side // _BLOCK for side in counts.shape], np.float32)
+    _sum_blocks(sums, np.empty((_BLOCK, counts.shape[1]), np.float32), counts, background.level_rows())
+    return np.asarray(np.abs(cv2.medianBlur(sums, 5)) / np.float32(_BLOCK**2 * noise), np.float32)
 
 
 def _above_level(counts: Plane, background: Background) -> Plane:
@@ -109,10 +110,29 @@ def _above_level(counts: Plane, background: Background) -> Plane:
 @fast_entry
 def _subtract_level(residuals: Plane, counts: Plane, level: Rows) -> None:
     for y in range(len(counts)):
-        fill_row(residuals[y], level, y)
-        for x in range(counts.shape[1]):
-            value = counts[y, x] - residuals[y, x]
-            residuals[y, x] = np.float32(0.0) if math.isnan(value) else value
+        _subtract_row(residuals[y], counts, level, y)
+
+
+@fast_entry
+def _sum_blocks(sums: Plane, rows: Plane, counts: Plane, level: Rows) -> None:
+    """Sum `_above_level` over whole blocks. `rows` is room for one row of them."""
+    for j in range(len(sums)):
+        for k in range(_BLOCK):
+            _subtract_row(rows[k], counts, level, _BLOCK * j + k)
+        for i in range(sums.shape[1]):
+            total = np.float32(0.0)
+            for k in range(_BLOCK):
+                for x in range(_BLOCK):
+                    total += rows[k, uint64(_BLOCK * i + x)]
+            sums[j, i] = total
+
+
+@fast_inner
+def _subtract_row(row: Plane, counts: Plane, level: Rows, y: int) -> None:
+    fill_row(row, level, y)
+    for x in range(len(row)):
+        value = counts[uint64(y), x] - row[x]
+        row[x] = np.float32(0.0) if math.isnan(value) else value
 
 
 def _fine_level(counts: Plane, window: int, noise: float) -> Plane:

@@ -1,6 +1,7 @@
 """Error bars that allow for what the fit's own leave out."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -41,6 +42,13 @@ def widened_covariance(frame: Frame, fit: JointFit, learnt: Learnt, correlation:
     along *= (fit.centroids.flags[:, None] & (Flag.EDGE | Flag.BAD_PIXELS)) != 0
     covariance[:, 1:, 1:] += (learnt.trail_error / 2) ** 2 * along[:, :, None] * along[:, None]
     return covariance
+
+
+def with_errors(found: Centroids, covariance: Floats) -> tuple[Centroids, Floats]:
+    """The centroids with the error bars of covariances of flux, x and y, and the correlation of x and y."""
+    sigma_flux, sigma_x, sigma_y = np.sqrt(np.where(found.ok, np.einsum("nii->in", covariance), np.inf))
+    found = replace(found, sigma_flux=sigma_flux, sigma_x=sigma_x, sigma_y=sigma_y)
+    return found, covariance[:, 1, 2] / (sigma_x * sigma_y)
 
 
 def _poor_fit_factor(fit: JointFit) -> Floats:

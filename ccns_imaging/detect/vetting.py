@@ -4,15 +4,15 @@ import math
 
 import cv2
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ccns_imaging.arrays import Bools, Complexes, Floats
+from ccns_imaging.arrays import Bools, Complexes, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.detect.background import Background
 from ccns_imaging.detect.frame import Frame, nearest_pixels
 from ccns_imaging.detect.joint import JointFit, joint_covariance
 from ccns_imaging.detect.matched import MatchedFilter
+from ccns_imaging.detect.neighbours import distances, pairs_among, pairs_between
 from ccns_imaging.detect.planes import boxes_around, dip_powers, interpolated, value_at
 from ccns_imaging.detect.search import Remainder
 from ccns_imaging.jit import fast_entry
@@ -52,7 +52,9 @@ def distinct(
         keep = is_significant(found, threshold) & (is_needed | (found.flux > found.flux[rival]))
     closest = 1.0 if matched.psf.is_tabulated else max(1.3 * matched.psf.gaussian_sigma, 0.8)
     near = np.flatnonzero(keep & (found.flags != 0))  # Two that ran together are blended, at least.
-    pairs = near[cKDTree(found.xy[near]).query_pairs(closest, output_type="ndarray")]
+    xy = found.xy[near]
+    pairs = pairs_among(xy, closest)
+    pairs = near[pairs[distances(xy, xy, pairs) <= closest]]
     keep[np.where(found.flux[pairs[:, 0]] < found.flux[pairs[:, 1]], pairs[:, 0], pairs[:, 1])] = False
     return keep
 
@@ -63,13 +65,16 @@ def _one_for_each_plateau(frame: Frame, found: Centroids, spot: float, keep: Boo
     is_suspect = is_clipped & (found.flags & (Flag.POOR_FIT | Flag.FAILED) != 0)
     if not (is_suspect | (is_clipped & (found.flags & Flag.BLENDED != 0))).any():
         return keep
-    _, _, stats, middles = cv2.connectedComponentsWithStats((frame.variance < 0).view(np.uint8))
-    radii = np.sqrt(stats[1:, cv2.CC_STAT_AREA] / np.pi)
-    nearby = cKDTree(found.xy).query_ball_point(middles[1:], _PLATEAU_MARGIN * radii + 2 * spot)
-    for middle, members in zip(middles[1:], nearby, strict=True):
-        if is_suspect[members].any() or is_clipped[members].sum() > _MOST_ON_A_PLATEAU:
-            keep[members] = False
-            keep[members[np.hypot(*(found.xy[members] - middle).T).argmin()]] = True
+    _, _, stats, centres = cv2.connectedComponentsWithStats((frame.variance < 0).view(np.uint8))
+    middles, xy = np.asarray(centres[1:], float), found.xy
+    reaches = _PLATEAU_MARGIN * np.sqrt(stats[1:, cv2.CC_STAT_AREA] / np.pi) + 2 * spot
+    pairs = pairs_between(middles, xy, reaches.max(initial=0))
+    plateaus, sources = pairs[distances(middles, xy, pairs) <= reaches[pairs[:, 0]]].T
+    suspects, clipped = (np.bincount(plateaus, each[sources]) for each in (is_suspect, is_clipped))
+    for plateau in np.flatnonzero((suspects > 0) | (clipped > _MOST_ON_A_PLATEAU)):
+        members = sources[slice(*plateaus.searchsorted([plateau, plateau + 1]))]
+        keep[members] = False
+        keep[members[np.hypot(*(xy[members] - middles[plateau]).T).argmin()]] = True
     return keep
 
 
@@ -129,13 +134,10 @@ def _above_glow(response: Plane, found: Centroids, spot: float, noise: float, th
     glow = median_around(places, np.full(len(places), _NEARBY_SPOTS * spot, complex))
     faintest = threshold * noise * spot * math.sqrt(4 * math.pi)
     bright = np.flatnonzero(found.flux > _HALO_CONTRAST * faintest)
-    if len(bright):
-        xy, reach = found.xy, _HALO_SPOTS * spot
-        near = np.flatnonzero(_may_be_near(xy, xy[bright], reach, response.shape))
-        distance, nearest = cKDTree(xy[bright]).query(xy[near], distance_upper_bound=reach)
-        host = bright[nearest % len(bright)]
-        is_outshone = np.isfinite(distance) & (found.flux[host] > _HALO_CONTRAST * found.flux[near])
-        near, centres = near[is_outshone], places[host[is_outshone]]
+    near, nearest = _nearest_within(found.xy, found.xy[bright], _HALO_SPOTS * spot)
+    is_outshone = found.flux[bright[nearest]] > _HALO_CONTRAST * found.flux[near]
+    if is_outshone.any():
+        near, centres = near[is_outshone], places[bright[nearest[is_outshone]]]
         glow[near] = np.maximum(glow[near], median_around(centres, places[near] - centres))
     return (glow < noise) | (interpolated(response, places) - glow > 0.8 * threshold * noise)
 
@@ -155,12 +157,13 @@ def _find_lit_circles(
         is_lit[n] = darker < half
 
 
-def _may_be_near(points: Floats, others: Floats, reach: float, shape: tuple[int, ...]) -> Bools:
-    """False for most of the points that have none of the others within reach."""
-    grid = np.zeros([math.ceil(side / reach) + 1 for side in shape], np.uint8)
-    grid[tuple(nearest_pixels(others / reach, grid.shape).T[::-1])] = 1
-    x, y = nearest_pixels(points / reach, grid.shape).T
-    return np.asarray(cv2.dilate(grid, np.ones((3, 3), np.uint8))[y, x] > 0)
+def _nearest_within(points: Floats, others: Floats, reach: float) -> tuple[Ints, Ints]:
+    """The points that have one of the others within reach, and the nearest of those to each."""
+    pairs = pairs_between(others, points, reach)
+    apart = distances(others, points, pairs)
+    nearest, near = pairs[np.argsort(apart)[: np.count_nonzero(apart < reach)]].T
+    near, first = np.unique(near, return_index=True)
+    return near, nearest[first]
 
 
 def _prominent(

@@ -65,7 +65,7 @@ def find_blobs(frame: Frame, avoid: Bools) -> tuple[list[Blob], NDArray[np.int32
 def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[list[Blob], NDArray[np.int32]]:
     matched = MatchedFilter(PsfModel(smoothing))
     smooth = matched.apply(frame.signal)
-    excess = frame.noise_excess(smooth, frame.sky_variance)
+    excess = frame.noise_excess(smooth, frame.sky_variance).peaks
     patches = Patches.at(above(smooth, frame.sky_variance, _OUTLINE_SIGMAS * excess), smooth.shape)
     labels, lit, boxes = patches.labels, patches.places, patches.boxes
     scores = smooth.take(lit) / (excess * np.sqrt(frame.sky_variance.take(lit)))

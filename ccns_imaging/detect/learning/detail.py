@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid.drawing import (
@@ -20,7 +19,8 @@ from ccns_imaging.centroid.drawing import (
     spline_weights,
 )
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
-from ccns_imaging.detect.learning.sample import MAD_TO_SIGMA, OUTLIER_SIGMAS, Sample, without
+from ccns_imaging.detect.learning.sample import MAD_TO_SIGMA, OUTLIER_SIGMAS, Sample
+from ccns_imaging.detect.learning.solvers import conjugate_gradients
 from ccns_imaging.jit import fast_kernel
 
 FEWEST_FOR_A_TABLE = 3
@@ -29,7 +29,7 @@ CLEARLY_BETTER = 0.97  # The cost of a more complex PSF, as a part of a simpler 
 _MAX_KNOTS_EACH_WAY = 16
 _EMPTY_KNOTS = 3  # Around the table, so that it falls smoothly to zero.
 _MAJORITY, _FAR_BETTER = 0.6, 0.9
-_ITERATIONS = 25
+_ITERATIONS, _TOLERANCE = 25, 1e-4
 _FAR_FROM_GAUSSIAN = 0.08  # A misfit from which the table reaches farther, for a comatic tail.
 _VARYING_PRIOR = 0.6  # Of the constant term's.
 _WIDEST_RIPPLING_STEP, _RIPPLING_SIGMA = 0.56, 0.45  # Pixels.
@@ -176,17 +176,16 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
     """
     terms = np.arange(max(freedom.even + freedom.odd) + 1)[:, None, None]
     is_even, is_odd = np.isin(terms, freedom.even), np.isin(terms, freedom.odd)
-    sigmas = prior.sigmas * np.where(terms > 0, _VARYING_PRIOR, 1.0)
+    sigmas = (prior.sigmas * np.where(terms > 0, _VARYING_PRIOR, 1.0)).reshape(len(terms), -1)
     kept, turned = (is_even[:, 0] / 2 + sign * is_odd[:, 0] / 2 for sign in (1, -1))
     fixed = _fixed_sums(prior)
 
     def allowed(unknowns: Floats) -> Floats:
         """Only the odd parts that are free, and no change of the fixed sums."""
-        flat = unknowns.reshape(len(sigmas), -1)
-        flat = kept * flat + turned * flat[:, ::-1]
-        return (flat - flat @ fixed.T @ fixed).reshape(sigmas.shape)
+        unknowns = kept * unknowns + turned * unknowns[:, ::-1]
+        return unknowns - unknowns @ fixed.T @ fixed
 
-    solution = np.zeros(sigmas.size)
+    solution = np.zeros_like(sigmas)
     for _ in range(rounds):
         sample = replace(sample, roughness=min(sample.typical_misfit(psf), 0.3)).refitted(psf)
         state = sample.state
@@ -195,17 +194,14 @@ def _fit_table(sample: Sample, prior: _Prior, psf: PsfModel, freedom: _Freedom, 
         design = _Design(sample, prior.psf, sigmas, weights, sample.own_directions(state, psf, weights))
 
         def normal(unknowns: Floats, design: _Design = design) -> Floats:
-            return allowed(design.transposed(design.apply(unknowns.reshape(sigmas.shape)))).ravel() + unknowns
+            return allowed(design.transposed(design.apply(unknowns))) + unknowns
 
         def precondition(unknowns: Floats, diagonal: Floats = design.diagonal() + 1) -> Floats:  # noqa: B008
-            return allowed(unknowns / diagonal.ravel()).ravel()
+            return allowed(unknowns / diagonal)
 
-        right = allowed(design.transposed(sample.residuals(state, prior.psf) * weights)).ravel()
-        operator, inverse = (
-            LinearOperator((right.size,) * 2, each, dtype=float) for each in (normal, precondition)
-        )
-        solution = cg(operator, right, solution, rtol=1e-4, maxiter=_ITERATIONS, M=inverse)[0]
-        detail = _padded(sigmas * allowed(solution))
+        right = allowed(design.transposed(sample.as_stamps(sample.residuals(state, prior.psf) * weights)))
+        solution = conjugate_gradients(normal, precondition, right, solution, _TOLERANCE, _ITERATIONS)
+        detail = _padded((sigmas * allowed(solution)).reshape(-1, *prior.sigmas.shape))
         detail[0] += prior.psf.detail[0]
         psf = replace(prior.psf, detail=detail)
     return psf
@@ -229,49 +225,52 @@ def _fixed_sums(prior: _Prior) -> Floats:
 
 
 class _Design:
-    """The linear map from a table's unknowns to the sample's weighted pixels, and its transpose.
+    """The linear map from a table's unknowns (terms, knots²) to the sample's weighted stamps, and back.
 
     A stamp is Σ down · table · acrossᵀ over the instants of the exposure, where `down` and `across` hold the
-    spline's weights along each axis.
+    spline's weights along each axis. All that is done for each star is in single precision.
     """
 
     def __init__(self, sample: Sample, psf: PsfModel, sigmas: Floats, weights: Floats, own: Floats) -> None:
-        self._sample, self._sigmas, self._weights, self._own = sample, sigmas, weights, own
-        sites, step, knots = psf.sites(sample.places), psf.detail_step, sigmas.shape[1]
+        self._sigmas, self._weights = sigmas, sample.as_stamps(weights)
+        stars, height, width = sample.data.shape
+        self._own = np.stack([sample.as_stamps(each) for each in np.moveaxis(own, 2, 0)], axis=1)
+        self._own = self._own.reshape(stars, own.shape[2], -1)
+        sites, step, knots = psf.sites(sample.places), psf.detail_step, math.isqrt(sigmas.shape[1])
         count = instant_count(float(np.hypot(*sites[:, TRAIL_X:BEND_X].T).max()), 1.5 * step)
         times = np.array([instant(index, count) for index in range(count)])
         trail, bend = sites[:, TRAIL_X:BEND_X, None], sites[:, BEND_X:FIELD_TERMS, None]
         paths = sample.state[:, X : Y + 1, None] + times * (trail + times * bend)
-        _, height, width = sample.data.shape
-        self._across = _spline_matrix(np.ascontiguousarray(paths[:, 0]), width, knots, step)
-        self._down = _spline_matrix(np.ascontiguousarray(paths[:, 1]), height, knots, step)
-        self._amounts = sites[:, FIELD_TERMS:][:, : len(sigmas)] * sample.state[:, FLUX, None] / count
+        across = _spline_matrix(np.ascontiguousarray(paths[:, 0]), width, knots, step)
+        down = _spline_matrix(np.ascontiguousarray(paths[:, 1]), height, knots, step)
+        self._across, self._down = across.reshape(stars, width, -1), down.reshape(stars, -1, knots)
+        self._across_turned = np.ascontiguousarray(self._across.mT)  # BLAS is quicker on this copy.
+        amounts = sites[:, FIELD_TERMS:][:, : len(sigmas)] * sample.state[:, FLUX, None] / count
+        self._amounts = amounts.astype(np.float32)
 
-    def apply(self, unknowns: Floats) -> Floats:
-        return self._weights * self._draw(np.tensordot(self._amounts, self._sigmas * unknowns, 1))
+    def apply(self, unknowns: Floats) -> Plane:
+        return self._weights * self._draw(self._amounts.dot((self._sigmas * unknowns).astype(np.float32)))
 
-    def transposed(self, scores: Floats) -> Floats:
-        projected = without(self._own, scores[..., None])[..., 0]
-        return self._sigmas * np.tensordot(self._amounts.T, self._gather(self._weights * projected), 1)
+    def transposed(self, scores: Plane) -> Floats:
+        """Of what each star's own unknowns leave of the scores."""
+        absorbed = (self._own @ scores.reshape(len(scores), -1, 1)).mT @ self._own
+        left = scores - absorbed.reshape(scores.shape)
+        return self._sigmas * self._amounts.T.dot(self._gather(self._weights * left))
 
     def diagonal(self) -> Floats:
         """The row sums of the normal matrix, which stand in for its diagonal."""
-        flat = np.ones((len(self._sample), *self._sigmas.shape[1:]))
+        flat = np.ones((len(self._amounts), self._sigmas.shape[1]), np.float32)
         sums = self._gather(self._weights**2 * self._draw(flat))
-        return self._sigmas**2 * np.tensordot(self._amounts.T**2, sums, 1)
+        return self._sigmas**2 * (self._amounts.T.astype(float) ** 2 @ sums)
 
-    def _draw(self, tables: Floats) -> Floats:
-        stars, height, _, knots = self._down.shape
-        rows = self._down.reshape(stars, -1, knots) @ tables.astype(np.float32)
-        across = self._across.reshape(*self._across.shape[:2], -1)
-        return self._sample.at_pixels(rows.reshape(stars, height, -1) @ across.swapaxes(1, 2))
+    def _draw(self, tables: Plane) -> Plane:
+        stars, _, knots = self._down.shape
+        rows = self._down @ tables.reshape(stars, knots, knots)
+        return rows.reshape(*self._weights.shape[:2], -1) @ self._across_turned
 
-    def _gather(self, values: Floats) -> Plane:
-        stars, _, _, knots = self._down.shape
-        stamps = np.zeros_like(self._sample.data)
-        stamps.put(self._sample.flat_pixels, values)
-        rows = stamps @ self._across.reshape(*self._across.shape[:2], -1)
-        return self._down.reshape(stars, -1, knots).swapaxes(1, 2) @ rows.reshape(stars, -1, knots)
+    def _gather(self, stamps: Plane) -> Plane:
+        rows = (stamps @ self._across).reshape(self._down.shape)
+        return (self._down.mT @ rows).reshape(len(stamps), -1)
 
 
 @fast_kernel

@@ -3,15 +3,16 @@
 import math
 import statistics
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from ccns_imaging.centroid.drawing import BACKGROUND
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.learning.sample import Sample
+from ccns_imaging.detect.learning.solvers import golden_section
 
-_LOG_GAIN_RANGE, _LOG_GAIN_PRIOR = math.log(50), 1.0
+_LOG_GAIN_RANGE, _LOG_GAIN_PRIOR, _LOG_GAIN_STEP = math.log(50), 1.0, 0.02
 _ROUGHNESSES, _ROUGHNESS_COST = (0.0, 0.004, 0.008, 0.015, 0.03, 0.05, 0.08, 0.13, 0.2, 0.3), 5.0
 _FLUX_GROUPS = 6
 _LOG_MEDIAN_VARIANCE = 3.3  # Of chi-square, times its degrees of freedom and the number of stars.
@@ -70,8 +71,8 @@ def learn_noise(sample: Sample, psf: PsfModel, gain_is_known: bool) -> SourceNoi
             break  # The fit is as good as chance allows.
         log_gain = 0.0
         if not gain_is_known:
-            span = (-_LOG_GAIN_RANGE, _LOG_GAIN_RANGE)
-            log_gain = minimize_scalar(cost, bounds=span, args=(roughness,), options={"xatol": 0.02}).x
+            of_gain = partial(cost, roughness=roughness)
+            log_gain = golden_section(of_gain, -_LOG_GAIN_RANGE, _LOG_GAIN_RANGE, _LOG_GAIN_STEP)
         if (trial := cost(log_gain, roughness)) < least:
             best, least = SourceNoise(math.exp(log_gain), roughness), trial
     return best

@@ -88,6 +88,12 @@ class Sample:
         """Stamps (n, h, w) at `pixels`. The methods below all give values in that form."""
         return np.asarray(stamps.take(self.flat_pixels), float)
 
+    def as_stamps(self, values: Floats) -> Plane:
+        """Values at `pixels` put back into stamps, with 0 elsewhere."""
+        stamps = np.zeros_like(self.data)
+        stamps.put(self.flat_pixels, values)
+        return stamps
+
     @cached_property
     def values(self) -> Floats:
         """The data."""

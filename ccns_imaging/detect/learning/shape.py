@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ccns_imaging.arrays import Floats
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.drawing import TRAIL_X, TRAIL_Y, WIDTH
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.detect.learning.sample import FEWEST_STARS, MAD_TO_SIGMA, OUTLIER_SIGMAS, Sample, without
+from ccns_imaging.detect.learning.solvers import fit_robustly
 from ccns_imaging.detect.learning.trails import trail_modes
 
 _DIFFERENCE_STEP = 0.002
@@ -126,9 +126,7 @@ def _fit_shared(
         return np.vstack([projected.reshape(-1, len(values)), prior])
 
     starts, lows, highs = np.array([(each.start, each.low, each.high) for each in unknowns]).T
-    options = {"loss": "soft_l1", "f_scale": OUTLIER_SIGMAS / 2, "ftol": 1e-3, "max_nfev": 12}
-    scales = np.append(np.ones(own), 10 / np.abs(modes).max(axis=(1, 2)).clip(10))
-    found = least_squares(residuals, starts, jacobian, (lows, highs), x_scale=scales, **options)
-    covariance = np.linalg.pinv(found.jac.T @ found.jac)[own:, own:]
+    found = fit_robustly(residuals, jacobian, starts, lows, highs, OUTLIER_SIGMAS / 2)
+    covariance = np.linalg.pinv(found.information)[own:, own:]
     variances = np.einsum("nim,mk,nik->ni", mode_trails, covariance, mode_trails)
-    return ShapeFit(psf_at(found.x), found.cost, math.sqrt(max(variances.sum(axis=1).mean(), 0)))
+    return ShapeFit(psf_at(found.values), found.cost, math.sqrt(max(variances.sum(axis=1).mean(), 0)))
