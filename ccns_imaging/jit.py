@@ -4,12 +4,14 @@
 pyproject.toml pins the tested release.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import add_symbol
 from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+from numba.core.runtime import _nrt_python, rtsys
 
 from ccns_imaging.compile_notice import announce_compiling
 
@@ -18,10 +20,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
+@functools.cache
+def _name_runtime_symbols() -> None:
+    for name, address in _nrt_python.c_helpers.items():
+        add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+
+
 class _Cache(FunctionCache):
     """numba's own sets up the whole compiler before it loads machine code, which needs at most the runtime.
 
-    Even that is compiled anew in each process, and code that counts no references does without it.
+    Part of that is compiled anew in each process. Code that counts no references needs only the other part,
+    in C, for the kernels that it calls.
     """
 
     def __init__(self, function: Callable[..., Any], needs_runtime: bool) -> None:
@@ -31,6 +40,8 @@ class _Cache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         if self._needs_runtime:
             rtsys.initialize(target_context)
+        else:
+            _name_runtime_symbols()
         loaded = None
         with self._guard_against_spurious_io_errors():
             loaded = self._load_overload(sig, target_context)
