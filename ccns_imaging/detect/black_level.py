@@ -11,19 +11,20 @@ _WINDOW = 41  # Pixels, over which the clipped part is counted.
 _UPPER_PART = 0.3  # Of the unclipped pixels: their noise is measured at this quantile from the top.
 
 
-def restore_clipped_noise(counts: Plane) -> None:
+def restore_clipped_noise(counts: Plane) -> bool:
     """Replace each pixel at the black level, in place, by a seeded draw from the noise that lay below it.
 
     What is left of clipped noise is narrow and skewed, so that its peaks pass for stars. The part of the
     pixels below each of two levels gives the mean and the sigma of the Gaussian that it once was.
+    Returns whether the noise was clipped.
     """
     some = counts[::_ROWS_APART]
     if np.count_nonzero(some == np.fmin.reduce(some, axis=None)) < _LEAST_CLIPPED / 4 * some.size:
-        return
+        return False
     black = np.fmin.reduce(counts, axis=None)
     clipped = counts == black
     if np.count_nonzero(clipped) < _LEAST_CLIPPED * counts.size:
-        return
+        return False
     from scipy.special import ndtr, ndtri
 
     known = np.isfinite(counts)
@@ -31,12 +32,12 @@ def restore_clipped_noise(counts: Plane) -> None:
     lit = (counts > black).view(np.uint8)
     speckle = lit > cv2.morphologyEx(lit, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
     if speckle.mean() < _LEAST_SPECKLE or speckle.sum() < 50:
-        return
+        return False
     below = _local_part(clipped, known)
     mixed = (below > _LEAST_CLIPPED) & (_local_part(speckle, known) > _LEAST_SPECKLE) & known
     above = np.sort(counts[mixed & ~clipped])
     if len(above) < 50:
-        return
+        return False
     # Whole counts stand for everything within half a step.
     half_step = (above[0] - black) / 2
     level = above[int((1 - _UPPER_PART) * len(above))]
@@ -45,6 +46,7 @@ def restore_clipped_noise(counts: Plane) -> None:
     edge = ndtri(np.clip(below[clipped], 1e-3, 1 - 1e-3))
     draws = ndtri(np.random.default_rng(0).uniform(1e-9, 1, len(edge)) * ndtr(edge))
     counts[clipped] = black + half_step + sigma * (draws - edge)
+    return True
 
 
 def _local_part(chosen: np.ndarray, known: np.ndarray) -> Plane:

@@ -60,8 +60,8 @@ def find_sources_fast(
     threshold : least signal-to-noise ratio of a source; see `find_sources`.
     mask : True for pixels to ignore.
     model : in place of `psf_sigma`, what `find_sources` learnt from an earlier image of the same camera.
-        The error bars then allow for neighbours and for a poor fit. If the model is of rings, trails or a
-        raw colour frame, or no longer fits, `find_sources` measures the image instead.
+        The error bars then allow for neighbours and for a poor fit. If that image had more than points
+        on a plain, grey sky, or its model no longer fits, `find_sources` measures this one instead.
 
     Returns
     -------
@@ -85,7 +85,8 @@ def find_sources_fast(
         return background.in_counts(fit.centroids, known.gain)[np.argsort(-fit.centroids.flux)]
     if model is None or psf_sigma is not None:
         raise ImagingError("psf_sigma, model: give one of the two")
-    if may_serve(model, image.shape) and model.psf.is_compact and not model.is_mosaic:
+    is_simple = model.has_plain_sky and model.psf.is_compact and not model.is_mosaic
+    if is_simple and may_serve(model, image.shape):
         found = _under_model(known, model)
         if still_fits(found, model.misfit, _LEAST_GOOD_SHARE):
             return found

@@ -110,9 +110,10 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
     parts = [{name: column[order] for name, column in stars.items()}]
     if pipeline.streaks:
         parts.append(streak_columns(pipeline.streaks, background, psf.gaussian_sigma))
-    if pipeline.bodies.any():
+    if has_bodies := pipeline.bodies.any():
         parts.append(body_columns(counts, background, pipeline.bodies))
     columns: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in stars}
+    has_plain_noise = extraction.correlation == 1 and not (counts.is_compressed or counts.has_black_level)
     model = ImageModel(
         psf=psf,
         background=float(np.median(background.level_mesh)),
@@ -127,6 +128,7 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
         centre_error=learnt.centre_error,
         trail_error=learnt.trail_error,
         is_mosaic=counts.is_mosaic,
+        has_plain_sky=has_plain_noise and background.structure is None and not has_bodies,
     )
     return Sources(**columns, model=model)
 

@@ -32,6 +32,7 @@ class Counts:
     least_noise : the least RMS to assume, in counts.
     is_compressed : whether lossy compression has flattened the sky.
     is_mosaic : whether it was a raw colour frame.
+    has_black_level : whether one had clipped the noise.
     """
 
     values: Plane
@@ -41,6 +42,7 @@ class Counts:
     least_noise: float
     is_compressed: bool
     is_mosaic: bool
+    has_black_level: bool
 
 
 def calibrated(
@@ -61,7 +63,7 @@ def calibrated(
         values[mask] = np.nan
     blotches = _noise_lost_to_compression(values)
     least_noise = max(least_noise, blotches)
-    restore_clipped_noise(values)
+    has_black_level = restore_clipped_noise(values)
     if dark is not None:
         values -= _like(image, dark, "dark")
     if flat is not None:
@@ -75,7 +77,7 @@ def calibrated(
     if clipped.any():
         ceiling = float(np.nextafter(max(np.nanmax(values), np.float32(1)), np.float32(np.inf)))
         values[clipped] = ceiling
-    return Counts(values, clipped, ceiling, saturation, least_noise, blotches > 0, is_mosaic)
+    return Counts(values, clipped, ceiling, saturation, least_noise, blotches > 0, is_mosaic, has_black_level)
 
 
 def _like(image: NDArray[Any], frame: ArrayLike, name: str) -> Plane:

@@ -28,6 +28,7 @@ class ImageModel:
     centre_error : standard error, in pixels, of a lopsided PSF's centre of light. The error bars include it.
     trail_error : standard error of the trails, in pixels.
     is_mosaic : whether the image was a raw colour frame, whose colours were balanced.
+    has_plain_sky : whether the sky was smooth, with no body in view, and its noise was white and whole.
     """
 
     psf: PsfModel
@@ -43,6 +44,7 @@ class ImageModel:
     centre_error: float
     trail_error: float
     is_mosaic: bool = False
+    has_plain_sky: bool = False
 
 
 @dataclass(frozen=True, eq=False)

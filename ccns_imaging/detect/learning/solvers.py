@@ -70,7 +70,7 @@ def fit_robustly(
 
 
 def golden_section(cost: Callable[[float], float], low: float, high: float, tolerance: float) -> float:
-    """Where, to within `tolerance`, a function with one minimum between two bounds is least."""
+    """Where, to about `tolerance`, a function with one minimum between two bounds is least."""
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left, at_right = cost(left), cost(right)
     while right - left > tolerance:

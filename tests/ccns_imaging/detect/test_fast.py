@@ -39,9 +39,10 @@ def test_the_error_bars_hold_when_the_focus_changes(sigma):
 
 @pytest.mark.parametrize(
     ("earlier", "later"),
-    [("round", "trail 5"), ("round", "trail 20"), ("round", "ring"), ("trail 20", "trail 20")],
+    [("round", later) for later in ("trail 5", "trail 20", "ring")]
+    + [(kind, kind) for kind in ("trail 20", "overscan", "black level", "JPEG")],
 )
-def test_what_is_no_point_is_left_to_the_full_finder(earlier, later):
+def test_all_but_points_on_a_plain_sky_is_left_to_the_full_finder(earlier, later):
     before, image = (
         draw_photo(replace(KINDS[name], shape=(240, 320), stars=30), seed).pixels
         for name, seed in ((earlier, 7), (later, 8))
