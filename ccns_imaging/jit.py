@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite.binding import add_symbol
 from numba.core.caching import FunctionCache
-from numba.core.runtime import _nrt_python, rtsys
+from numba.core.runtime import rtsys
+from numba.core.runtime._nrt_python import c_helpers
 
 from ccns_imaging.compile_notice import announce_compiling
 
@@ -22,7 +23,7 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 @functools.cache
 def _name_runtime_symbols() -> None:
-    for name, address in _nrt_python.c_helpers.items():
+    for name, address in c_helpers.items():
         add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
