@@ -1,6 +1,6 @@
 """Pairs of points that lie close together.
 
-SciPy's k-d tree would do, but it is several times slower on so even a scatter, and takes longer to import
+SciPy's k-d tree would do, but it is slower on so even a scatter, and takes longer to import
 than a frame takes to measure.
 """
 

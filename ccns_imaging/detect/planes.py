@@ -42,7 +42,7 @@ def zero_filled(image: Plane) -> Plane:
 
 
 def true_places(mask: Bools) -> Ints:
-    """`np.flatnonzero`, which is three times slower on a mask that is mostly empty."""
+    """`np.flatnonzero`, which is slower on a mask that is mostly empty."""
     flat = mask.ravel()
     places = np.empty(np.count_nonzero(flat) + EIGHT, np.int64)
     whole = len(flat) - len(flat) % EIGHT
@@ -96,7 +96,7 @@ def residuals_of(image: Plane, fitted: Fitted) -> Plane:
 def filtered(image: Plane, taps: Plane, fitted: Fitted | None = None) -> Plane:
     """An image, or its residuals, under the same even filter along both axes, with zeros beyond its edge.
 
-    OpenCV's takes five times as long on so few taps.
+    OpenCV's takes several times as long on so few taps.
     """
     half = 2 * max((len(taps) + 2) // 4, 1)  # Taps are applied two pairs at a time.
     weights = np.zeros(half + 1, np.float32)
