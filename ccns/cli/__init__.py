@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 
 from ccns.cli import calibrate, centroid, init, link, paper, render, run, study, sweep
 from ccns.support.errors import InputError
+from ccns.support.threads import thread_limits
 from ccns_imaging.compile_notice import enable_compile_notice
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # At Python's 700, collecting takes a fifth of the time of imports.
@@ -46,6 +48,7 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)  # A last collection of the libraries' objects would take half a second.
     if arguments is None:  # The process is the command's own.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        os.environ.update(thread_limits())
         enable_compile_notice()
     try:
         app(arguments, prog_name="ccns")

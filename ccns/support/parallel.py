@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from ccns.support.errors import InputError
+from ccns.support.threads import thread_limits
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -26,7 +27,6 @@ _ATTEMPTS = 2  # A process may die through no fault of its item, so the item get
 _ITEMS_PER_WORKER = 4  # Enough to keep workers busy behind one slow item, and few enough to bound memory.
 _CONNECT_TIMEOUT_S = 10
 _EXIT_TIMEOUT_S = 2
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS")
 
 
 @dataclass(frozen=True)
@@ -143,11 +143,10 @@ class _LocalPool:
         if self._parent_alive.closed:
             raise futures.CancelledError
         ours, theirs = Pipe()
-        environment = {name: os.environ.get(name, "1") for name in _THREAD_LIMITS}
         # As bytes, the function's modules are imported only once the worker has begun to ignore Ctrl-C.
         arguments = (cloudpickle.dumps(self._function), theirs, self._parent_ended)
         with theirs:
-            process = get_context("loky").Process(target=_serve, args=arguments, env=environment)
+            process = get_context("loky").Process(target=_serve, args=arguments, env=thread_limits())
             process.start()
         self._processes[ours] = process
         return ours
