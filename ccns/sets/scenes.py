@@ -37,7 +37,10 @@ def random_scene(
         if not sky.keep_out_deg:
             return direction
         limit = math.cos(min(math.radians(sky.keep_out_deg) + radius, math.pi))
-        tries = np.vstack([direction, unit(generator.normal(size=(_KEEP_OUT_TRIES, 3)))])
+        others = generator.normal(size=(_KEEP_OUT_TRIES, 3))  # even if unused: later draws follow them
+        if (boresights @ direction < limit).all():
+            return direction
+        tries = unit(others)
         clear = (tries @ boresights.T < limit).all(axis=1)
         if not clear.any():
             raise InputError(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 from astropy.units import Unit
 from numpy.typing import NDArray
 
@@ -61,10 +61,10 @@ def columns_of(sources: SourceLabels) -> Labels:
 
 
 def labels_table(labels: Labels) -> Table:
-    columns = [
-        Column(values, name, unit=_PARSED_UNITS.get(name), copy=False) for name, values in labels.items()
-    ]
-    return Table(columns, meta=_meta(labels), copy=False)
+    table = Table(labels, meta=_meta(labels), copy=False)
+    for name in labels.keys() & _PARSED_UNITS:  # Afterwards, or astropy builds each column twice.
+        table.columns[name].unit = _PARSED_UNITS[name]
+    return table
 
 
 def ecsv_text(labels: Labels) -> bytes:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -19,6 +19,16 @@ _TERMS = {"pinhole": ("k1", "k2", "p1", "p2", "k3"), "fisheye": ("k1", "k2", "k3
 _LARGEST_TERM = 1e100
 _WIDEST_FISHEYE = math.radians(175)  # from the axis; the point straight behind would spread into a ring
 _HALVINGS = 52  # one for each bit of a float
+
+
+@lru_cache(maxsize=16)  # A set of images builds a rig for each, whose cameras share their distortion.
+def _fold(radial: tuple[float, ...]) -> float:
+    """The radial polynomial's first turning point, past which it folds far-off sky back into the frame."""
+    # The ratios of more extreme terms would overflow.
+    tamed = np.clip([1.0, *radial], -_LARGEST_TERM, _LARGEST_TERM)
+    tamed[np.abs(tamed) < 1 / _LARGEST_TERM] = 0.0
+    turns = np.roots((tamed * (2 * np.arange(len(tamed)) + 1))[::-1])
+    return float(min((root.real for root in turns if abs(root.imag) < 1e-12 and root.real > 0), default=1e6))
 
 
 @dataclass(frozen=True)
@@ -112,15 +122,10 @@ class Camera:
         """
         is_fisheye = self.projection == "fisheye"
         terms = (*self.distortion, 0.0)[:5]
-        radial = terms[:4] if is_fisheye else (terms[0], terms[1], terms[4])
-        # Past its first turning point the radial polynomial folds far-off sky back into the frame.
-        # The ratios of more extreme terms would overflow.
-        tamed = np.clip([1.0, *radial], -_LARGEST_TERM, _LARGEST_TERM)
-        tamed[np.abs(tamed) < 1 / _LARGEST_TERM] = 0.0
-        turns = np.roots((tamed * (2 * np.arange(len(tamed)) + 1))[::-1])
-        fold = min((root.real for root in turns if abs(root.imag) < 1e-12 and root.real > 0), default=1e6)
         if is_fisheye:
-            fold = min(fold, _WIDEST_FISHEYE**2)
+            fold = min(_fold(terms[:4]), _WIDEST_FISHEYE**2)
+        else:
+            fold = _fold((terms[0], terms[1], terms[4]))
         return np.array([self.fx, self.fy, self.cx, self.cy, *terms, fold, is_fisheye])
 
     @cached_property

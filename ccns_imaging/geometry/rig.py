@@ -18,8 +18,7 @@ from ccns_imaging.jit import kernel
 
 RIG_FORMAT, RIG_VERSION = "ccns-rig", 2
 
-_IDENTITY = np.eye(3)
-_ORTHOGONALITY = 1e-8 + 1e-5 * _IDENTITY  # an axis may be off in length by more than in direction
+_SKEW, _STRETCH = 1e-8, 1.001e-5  # what a mounting's axes may be off by: less in direction than in length
 
 
 @dataclass(frozen=True)
@@ -83,12 +82,7 @@ class Sensor:
 
     def __post_init__(self) -> None:
         matrix = self.sensor_from_body
-        if not (
-            matrix.shape == (3, 3)
-            and np.abs(matrix).max() < 2
-            and (np.abs(matrix @ matrix.T - _IDENTITY) <= _ORTHOGONALITY).all()
-            and _is_right_handed(*matrix.tolist())
-        ):
+        if not (matrix.shape == (3, 3) and _is_rotation(*matrix.tolist())):
             raise ImagingError("sensor_from_body: not a rotation matrix")
         if not 0 < self.psf_sigma_px < 100:
             raise ImagingError(f"psf_sigma_px: {self.psf_sigma_px} is outside 0 to 100")
@@ -228,9 +222,18 @@ class Rig:
             raise ImagingError("holds a number too large for floating point") from None
 
 
-def _is_right_handed(x: list[float], y: list[float], z: list[float]) -> bool:
-    """The determinant's sign, in a tenth of NumPy's time: a set of images builds a rig for each."""
-    return sum(z[k] * (x[k - 2] * y[k - 1] - x[k - 1] * y[k - 2]) for k in range(3)) > 0
+def _is_rotation(x: list[float], y: list[float], z: list[float]) -> bool:
+    """Of a matrix's rows. It is quicker without NumPy, and a set of images builds a rig for each."""
+
+    def dot(a: list[float], b: list[float]) -> float:
+        return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+    normal = [x[k - 2] * y[k - 1] - x[k - 1] * y[k - 2] for k in range(3)]
+    return (
+        all(abs(dot(axis, axis) - 1) <= _STRETCH for axis in (x, y, z))
+        and all(abs(dot(a, b)) <= _SKEW for a, b in ((x, y), (y, z), (z, x)))
+        and dot(normal, z) > 0
+    )
 
 
 def write_rig(path: Path, rig: Rig) -> None:

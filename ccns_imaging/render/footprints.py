@@ -41,7 +41,11 @@ class Footprints(NamedTuple):
 
 
 class _Planes(NamedTuple):
-    """Flat images of the frame. `own` holds one source, in a box just large enough, so it stays in cache."""
+    """Flat images of the frame.
+
+    `own` holds one source, in a box just large enough, so it stays in cache. Each row ends in eight zeros,
+    so that it needs no masked loads and stores, which are slow without AVX-512.
+    """
 
     own: Singles
     total: Singles  # laid out as `ImageBuffer.pixels`; if empty, the charge less the background
@@ -71,7 +75,7 @@ def measure_footprints(
     count, shape = len(starts) - 1, charge.shape if with_owners else (0, 0)
     sums = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros((count, 2))
     found = Footprints(*sums, np.zeros((count, 4), np.int64), np.zeros(shape, np.int32))
-    own = np.zeros(charge.size + 2 * LANES, np.float32)
+    own = np.zeros(charge.size + EIGHT * len(charge) + 2 * LANES, np.float32)
     # On even pixels, sources of one spot each add to the charge just what they are drawn again with.
     all_light = np.zeros(0 if is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
@@ -145,7 +149,8 @@ def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBo
             x, y = _centre(spot)
             left, right = min(left, max(int(x - reach), 0)), max(right, min(int(x + reach) + 1, width))
             top, bottom = min(top, max(int(y - reach), 0)), max(bottom, min(int(y + reach) + 1, height))
-    return PixelBox(LANES - top * (right - left) - left, right - left, left, right, top, bottom)
+    stride = right - left + EIGHT
+    return PixelBox(LANES - top * stride - left, stride, left, right, top, bottom)
 
 
 @inner
@@ -172,7 +177,7 @@ def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -
     for y in range(box.top, box.bottom):
         for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
             held, pixel = counting() < planes.spans[y, 1] - x, y * planes.width + x
-            own = load_part(planes.own, (box.origin + y * box.stride + x,), held)
+            own = load_part(planes.own, (box.origin + y * box.stride + x,), counting() < EIGHT)
             light, by_x, by_y = light + own, by_x + own * (counting() + x), by_y + own * y
             squares, peak = squares + own * own, maximum(own, peak)
             background = load_part(planes.background, (pixel,), held)
@@ -208,9 +213,9 @@ def _outline_and_erase(
     left, top, right, bottom = eight(-planes.width), eight(-len(planes.spans)), eight(-1.0), eight(-1.0)
     for y in range(box.top, box.bottom):
         for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
-            held, place = counting() < planes.spans[y, 1] - x, (box.origin + y * box.stride + x,)
-            own, columns = load_part(planes.own, place, held), counting() + x
-            store_part(planes.own, place, held, eight(0.0))
+            whole, place = counting() < EIGHT, (box.origin + y * box.stride + x,)
+            own, columns = load_part(planes.own, place, whole), counting() + x
+            store_part(planes.own, place, whole, eight(0.0))
             is_lit = own > faintest
             left, top = (
                 where(is_lit, maximum(0.0 - columns, left), left),
