@@ -1,5 +1,6 @@
 """Videos: SER files, and the containers that OpenCV opens."""
 
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from ccns_imaging.errors import ImagingError
@@ -50,27 +50,22 @@ class SerVideo:
 
     @property
     def frame_bytes(self) -> int:
-        return int(np.prod(self.shape)) * self.sample_bytes
+        return math.prod(self.shape) * self.sample_bytes
 
     def frames(self, first: int) -> Iterator[Image]:
-        for index in range(first, self.count):
-            stored = self._read(index * self.frame_bytes, self.frame_bytes)
-            if len(stored) < self.frame_bytes:
-                raise ImagingError("truncated: the file ends before this frame does")
-            pixels = np.frombuffer(stored, f"<u{self.sample_bytes}").reshape(self.shape)
-            yield replace(grey_image(_smoother_byte_order(pixels)), header=self._header(index))
-
-    def _read(self, offset: int, size: int) -> bytes:
-        with self.path.open("rb") as file:
-            file.seek(_SER_HEADER.size + offset)
-            return file.read(size)
-
-    def _header(self, index: int) -> fits.Header:
-        stamp = self._read(self.count * self.frame_bytes + 8 * index, 8)
-        microseconds = int.from_bytes(stamp, "little") // _SER_TICKS_A_MICROSECOND
-        if len(stamp) < 8 or not 0 < microseconds < (datetime.max - datetime.min).total_seconds() * 1e6:
-            return fits.Header()
-        return fits.Header({"DATE-OBS": (datetime.min + timedelta(microseconds=microseconds)).isoformat()})
+        size = self.frame_bytes
+        with self.path.open("rb") as samples, self.path.open("rb") as stamps:
+            samples.seek(_SER_HEADER.size + first * size)
+            stamps.seek(_SER_HEADER.size + self.count * size + 8 * first)
+            for _ in range(first, self.count):
+                stored = samples.read(size)
+                if len(stored) < size:
+                    raise ImagingError("truncated: the file ends before this frame does")
+                pixels = np.frombuffer(stored, f"<u{self.sample_bytes}").reshape(self.shape)
+                image = grey_image(_smoother_byte_order(pixels))
+                if date := _ser_date(stamps.read(8)):
+                    image.header["DATE-OBS"] = date
+                yield image
 
 
 @dataclass(frozen=True)
@@ -117,6 +112,14 @@ def open_video(path: Path, start: bytes) -> SerVideo | CompressedVideo | None:
         return SerVideo.open(path)
     is_container = start.startswith(_CONTAINER_STARTS) or start[4:8] in _MP4_BOXES
     return CompressedVideo.open(path) if is_container else None
+
+
+def _ser_date(stamp: bytes) -> str | None:
+    """A frame's time in ISO form, if it has one."""
+    microseconds = int.from_bytes(stamp, "little") // _SER_TICKS_A_MICROSECOND
+    if len(stamp) < 8 or not 0 < microseconds < (datetime.max - datetime.min).total_seconds() * 1e6:
+        return None
+    return (datetime.min + timedelta(microseconds=microseconds)).isoformat()
 
 
 def _smoother_byte_order(pixels: NDArray[Any]) -> NDArray[Any]:
