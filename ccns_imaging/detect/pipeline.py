@@ -15,7 +15,13 @@ from ccns_imaging.centroid.result import Flag
 from ccns_imaging.detect.background import Background, measure_background
 from ccns_imaging.detect.frame import Frame, prepare_frame
 from ccns_imaging.detect.joint import JointFit, fit_jointly, fit_without
-from ccns_imaging.detect.learning import Learnt, first_estimate, refined_estimate
+from ccns_imaging.detect.learning import (
+    Learnt,
+    better_estimate,
+    first_estimate,
+    refined_estimate,
+    with_lone_trail,
+)
 from ccns_imaging.detect.masking import body_mask, grown
 from ccns_imaging.detect.matched import MatchedFilter
 from ccns_imaging.detect.pixels import Counts
@@ -96,8 +102,13 @@ class Pipeline:
             if self.learnt.stars < _FEWEST_TO_TELL_SIZE:
                 sigma = max(sigma, _LARGEST_STAR)
             self._map_background(sigma, is_shape_known=False)
+            earlier = self.learnt
             self._estimate_roughly(psf_sigma)
-        if not self.learnt.stars:
+            self.learnt = better_estimate(earlier, self.learnt)
+        if self.learnt.misses_trails:  # Only now, since a lone line is more likely a streak than a star.
+            frame = self.frame(sharpest=0.0)
+            self.learnt = with_lone_trail(frame, self._avoided(frame), self.learnt, psf_sigma)
+        if not self.learnt.stars or self.learnt.misses_trails:
             return
         rough = self.learnt.psf
         fit = self._first_fit(self.frame(), MatchedFilter(rough))
@@ -168,12 +179,16 @@ class Pipeline:
     def _estimate_roughly(self, psf_sigma: float | None) -> None:
         self.gain = self._stated_gain or _TYPICAL_SKY_NOISE / self.background.noise
         frame = self.frame(sharpest=0.0)
-        avoid = self.extended if frame.near_step is None else self.extended | frame.near_step
+        avoid = self._avoided(frame)
         self.learnt = first_estimate(frame, avoid, psf_sigma)
         is_sharp = self.learnt.psf.sigma < _SHARPEST_LENS
         if psf_sigma is None and is_sharp and self.learnt.stars < _FEWEST_SHARP_STARS:
             self.learnt = first_estimate(self.frame(_SHARP_LENS), avoid, None)  # They were hits.
         self._psf_is_stated = psf_sigma is not None
+
+    def _avoided(self, frame: Frame) -> Bools:
+        """Where no star is learnt from."""
+        return self.extended if frame.near_step is None else self.extended | frame.near_step
 
     def _sharpest(self) -> float:
         return (

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccns_imaging.arrays import Bools, Ints
 from ccns_imaging.centroid import kernels as k
@@ -13,7 +15,7 @@ from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.detect.frame import Frame, cut_stamps
 from ccns_imaging.detect.joint import JointFit
-from ccns_imaging.detect.learning.blobs import centres_of, find_blobs
+from ccns_imaging.detect.learning.blobs import Blob, centres_of, find_blobs
 from ccns_imaging.detect.learning.detail import (
     CLEARLY_BETTER,
     FEWEST_FOR_A_TABLE,
@@ -25,11 +27,12 @@ from ccns_imaging.detect.learning.noise import SourceNoise, learn_noise
 from ccns_imaging.detect.learning.sample import FEWEST_STARS, MAD_TO_SIGMA, Sample
 from ccns_imaging.detect.learning.screening import leaves_a_pattern
 from ccns_imaging.detect.learning.shape import ShapeFit, fit_width_and_trails, width_spread, with_wings
-from ccns_imaging.detect.learning.trails import with_trails
+from ccns_imaging.detect.learning.trails import long_blobs, with_brightest_trail, with_trails
 
 _UNKNOWN_SIGMA = 1.0
 _NARROWEST_SIGMA, _WIDEST_SIGMA = 0.16, 25.0
 _NOT_GAUSSIAN = 0.1  # The misfit from which a table alone is tried.
+_WORST_MISFIT = 0.3
 _WELL_FITTED = 0.025  # The misfit below which long trails are not tried with wings or a table, which is slow.
 _LONG_TRAIL = 8.0  # Pixels.
 _OVAL_SIGMAS = 5.5
@@ -46,6 +49,7 @@ class Learnt:
     ----------
     stars : how many there were. With none, the rest is a guess.
     trail_error, centre_error : standard errors, in pixels, of the trails and of the PSF's centre of light.
+    misses_trails : whether the stars are long, though the PSF has no trail.
     """
 
     psf: PsfModel
@@ -53,6 +57,7 @@ class Learnt:
     stars: int = 0
     trail_error: float = 0.0
     centre_error: float = 0.0
+    misses_trails: bool = False
 
 
 def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learnt:
@@ -62,9 +67,38 @@ def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learn
     if not blobs:
         return guess
     psf, agreeing = with_trails(guess.psf, blobs)
-    blobs = [blob for blob, agrees in zip(blobs, agreeing, strict=True) if agrees]
+    learnt = _from_blobs(frame, list(compress(blobs, agreeing)), labels, psf, psf_sigma) or guess
+    return replace(learnt, misses_trails=psf.trail is None and bool(long_blobs(blobs)))
+
+
+def with_lone_trail(frame: Frame, avoid: Bools, earlier: Learnt, psf_sigma: float | None) -> Learnt:
+    """For stars that are long, but too few to agree on a rotation: the brightest one's trail, if it fits.
+
+    If not, each trail will be cut into pieces, and their errors must reach its middle.
+    """
+    blobs, labels = find_blobs(frame, avoid)
+    if not (blobs := long_blobs(blobs)):
+        return replace(earlier, misses_trails=False)
+    psf, agreeing = with_brightest_trail(PsfModel(_UNKNOWN_SIGMA, image_shape=frame.signal.shape), blobs)
+    trailed = _from_blobs(frame, list(compress(blobs, agreeing)), labels, psf, psf_sigma)
+    if trailed and trailed.noise.roughness < _NOT_GAUSSIAN:
+        return trailed
+    length = max(abs(blob.trail) for blob in blobs[:FEWEST_STARS])
+    return replace(earlier, noise=SourceNoise(roughness=_WORST_MISFIT), centre_error=length / math.sqrt(12))
+
+
+def better_estimate(earlier: Learnt, later: Learnt) -> Learnt:
+    """The later of two first estimates, unless it fits badly where the earlier fitted more stars well."""
+    is_worse = later.noise.roughness >= _WORST_MISFIT and earlier.noise.roughness < _NOT_GAUSSIAN
+    return earlier if is_worse and earlier.stars > later.stars else later
+
+
+def _from_blobs(
+    frame: Frame, blobs: list[Blob], labels: NDArray[np.int32], psf: PsfModel, psf_sigma: float | None
+) -> Learnt | None:
+    """A Gaussian or a ring for blobs that share the PSF's trails, if any of them can be fitted."""
     if not blobs:
-        return guess
+        return None
     brighter = blobs[: math.ceil(len(blobs) / 2)]
     size = float(np.median([blob.size for blob in brighter]))
     psf = replace(psf, sigma=psf_sigma or min(float(np.median([b.sigma for b in brighter])), _WIDEST_SIGMA))
@@ -76,7 +110,7 @@ def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learn
 
     gaussian, stars = _common_width(sample, psf)
     if not len(stars):
-        return guess
+        return None
     shape = fit_width_and_trails(stars, psf if psf_sigma else gaussian, hold_width=psf_sigma is not None)
     misfit = stars.typical_misfit(shape.psf)
     if psf_sigma is None and misfit > _NOT_GAUSSIAN and size > 1.3:
@@ -84,7 +118,7 @@ def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learn
         if (remaining := sample.typical_misfit(table)) < 0.6 * misfit:
             stars, misfit = sample.refitted(table), remaining
             shape = fit_width_and_trails(stars, table, hold_width=True)
-    return Learnt(shape.psf, SourceNoise(roughness=min(misfit, 0.3)), len(stars), shape.trail_error)
+    return Learnt(shape.psf, SourceNoise(roughness=min(misfit, _WORST_MISFIT)), len(stars), shape.trail_error)
 
 
 def refined_estimate(

@@ -5,6 +5,8 @@ a roll c, and the perspective terms p and q, which vanish in a narrow field.
 """
 
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from ccns_imaging.centroid.psf import TERM_COUNT, PsfModel
 from ccns_imaging.detect.learning.blobs import Blob, centres_of
 
 _SHORTEST = 1.8  # Pixels. A shorter trail only makes a star oval, which the PSF's table follows.
+_CLEARLY_LONG, _CLEARLY_LONG_SIZES = 6.0, 3.0  # Pixels, and a blob's size. Coma draws out a star less.
 _PROPOSERS = 20
 _LENGTH_TOLERANCE = 0.1
 _MOST_GROWTH = 3.0  # By how many times the longest blob's trail a roll may change the trails across an image.
@@ -39,14 +42,10 @@ def with_trails(psf: PsfModel, blobs: list[Blob]) -> tuple[PsfModel, Bools]:
     """
     places = np.array([blob.centre for blob in blobs])
     measured = np.array([blob.trail for blob in blobs])
-    votes = np.sqrt(np.minimum([blob.snr for blob in blobs], 300.0))
+    votes = _votes(blobs)
     size = np.median([blob.size for blob in blobs])
-    tolerance = 1 + 0.7 * size + _LENGTH_TOLERANCE * np.abs(measured)
-
-    def agreement(predicted: Complexes) -> Floats:
-        miss = np.minimum(np.abs(predicted - measured), np.abs(predicted + measured))
-        return np.maximum(1 - (miss / tolerance) ** 2, 0)
-
+    tolerance = _tolerances(blobs)
+    agreement = partial(_agreement, measured, tolerance)
     at_rest = agreement(np.zeros_like(measured))
     is_round = (at_rest > 0) | (np.count_nonzero(at_rest) < len(blobs) / 3)
     untrailed = psf, is_round & ~np.array([blob.is_thin for blob in blobs])
@@ -75,6 +74,42 @@ def with_trails(psf: PsfModel, blobs: list[Blob]) -> tuple[PsfModel, Bools]:
         return untrailed
     trailed = replace(psf, trail=np.tensordot(amounts, modes, 1))
     return (trailed, agreeing) if trailed.longest_trail < 2 * longest else untrailed
+
+
+def long_blobs(blobs: list[Blob]) -> list[Blob]:
+    """Those that are clearly longer than a star at rest, if they outvote the others."""
+    is_long = [abs(blob.trail) > max(_CLEARLY_LONG, _CLEARLY_LONG_SIZES * blob.size) for blob in blobs]
+    is_long = np.array(is_long) & ~np.array([blob.is_thin for blob in blobs])
+    return list(compress(blobs, is_long)) if _share_of_votes(blobs, is_long) > 1 / 2 else []
+
+
+def with_brightest_trail(psf: PsfModel, blobs: list[Blob]) -> tuple[PsfModel, Bools]:
+    """The PSF with the first blob's trail everywhere, and the blobs that agree, if they outvote the rest."""
+    measured = np.array([blob.trail for blob in blobs])
+    agreeing = _agreement(measured, _tolerances(blobs), measured[:1]) > 0
+    slew = np.zeros((TERM_COUNT, 2))
+    slew[0] = measured[0].real, measured[0].imag
+    return replace(psf, trail=slew), agreeing & (_share_of_votes(blobs, agreeing) > 2 / 3)
+
+
+def _votes(blobs: list[Blob]) -> Floats:
+    return np.sqrt(np.minimum([blob.snr for blob in blobs], 300.0))
+
+
+def _share_of_votes(blobs: list[Blob], chosen: Bools) -> float:
+    votes = _votes(blobs)
+    return float(votes @ chosen / votes.sum())
+
+
+def _tolerances(blobs: list[Blob]) -> Floats:
+    """By how many pixels each blob's trail may differ from one that it agrees with."""
+    size = np.median([blob.size for blob in blobs])
+    return 1 + 0.7 * size + _LENGTH_TOLERANCE * np.abs([blob.trail for blob in blobs])
+
+
+def _agreement(measured: Complexes, tolerance: Floats, predicted: Complexes) -> Floats:
+    miss = np.minimum(np.abs(predicted - measured), np.abs(predicted + measured))
+    return np.maximum(1 - (miss / tolerance) ** 2, 0)
 
 
 def _proposals(places: Complexes, trails: Complexes, most_roll: float) -> Complexes:
