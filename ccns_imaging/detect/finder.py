@@ -96,7 +96,7 @@ def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
     psf = learnt.psf
     covariance = widened_covariance(frame, fit, learnt, extraction.correlation)
     found, correlation = with_errors(fit.centroids, covariance)
-    fits = model_fits(found, learnt.noise.roughness)
+    fits = model_fits(found, learnt.noise.roughness) and not learnt.missed_trail
     if estimator.name == "fit":
         found = at_centres_of_light(found, psf)
     else:

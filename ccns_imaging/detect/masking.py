@@ -71,7 +71,7 @@ def grown(mask: Bools, by: int) -> Bools:
     return cv2.dilate(mask.view(np.uint8), disc) > 0
 
 
-def _regions_with(seeds: Bools, candidates: Bools) -> Bools:
+def regions_with(seeds: Bools, candidates: Bools) -> Bools:
     """The connected parts of `candidates` that hold a seed."""
     patches = Patches.of(candidates)
     chosen = patches.totals(seeds.take(patches.places)) > 0
@@ -83,7 +83,7 @@ def _discs(counts: Plane, saturation: float, scale: float) -> Bools:
     if np.count_nonzero(clipped) < round(9 * scale) ** 2:
         return np.zeros_like(clipped)
     cores = cv2.erode(clipped.view(np.uint8), _square(round(9 * scale)), borderValue=0) > 0
-    return _regions_with(cores, clipped) if cores.any() else cores
+    return regions_with(cores, clipped) if cores.any() else cores
 
 
 def _bodies(counts: Plane, discs: Bools, sky: float, noise: float, scale: float) -> Bools:
@@ -116,7 +116,7 @@ def _bodies(counts: Plane, discs: Bools, sky: float, noise: float, scale: float)
         ):
             rows, columns = (region.coords * _BLOCK + _BLOCK // 2).T
             mask[rows, columns] = True
-    return _regions_with(mask, (counts > sky + _BODY_SIGMAS * noise) | discs) if mask.any() else mask
+    return regions_with(mask, (counts > sky + _BODY_SIGMAS * noise) | discs) if mask.any() else mask
 
 
 def _is_sky(blocks: Bools, counts: Plane, noise: float) -> bool:

@@ -19,8 +19,8 @@ from ccns_imaging.detect.learning import (
     Learnt,
     better_estimate,
     first_estimate,
+    lone_trail_estimate,
     refined_estimate,
-    with_lone_trail,
 )
 from ccns_imaging.detect.masking import body_mask, grown
 from ccns_imaging.detect.matched import MatchedFilter
@@ -105,10 +105,10 @@ class Pipeline:
             earlier = self.learnt
             self._estimate_roughly(psf_sigma)
             self.learnt = better_estimate(earlier, self.learnt)
-        if self.learnt.misses_trails:  # Only now, since a lone line is more likely a streak than a star.
+        if self.learnt.missed_trail:  # Only now, since a lone line is more likely a streak than a star.
             frame = self.frame(sharpest=0.0)
-            self.learnt = with_lone_trail(frame, self._avoided(frame), self.learnt, psf_sigma)
-        if not self.learnt.stars or self.learnt.misses_trails:
+            self.learnt = lone_trail_estimate(frame, self._avoided(frame), psf_sigma) or self.learnt
+        if not self.learnt.stars:
             return
         rough = self.learnt.psf
         fit = self._first_fit(self.frame(), MatchedFilter(rough))

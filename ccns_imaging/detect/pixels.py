@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ccns_imaging.arrays import Bools
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.detect.black_level import restore_clipped_noise
+from ccns_imaging.detect.masking import grown, regions_with
 from ccns_imaging.detect.mosaic import balance_mosaic
 from ccns_imaging.detect.settings import clipping_level, noise_floor
 from ccns_imaging.errors import ImagingError
@@ -17,6 +18,7 @@ from ccns_imaging.errors import ImagingError
 _LEAST_PADDED_SKY = 20  # Counts.
 _FLATTENED = 0.3  # The part of all pixels that equal their neighbour.
 _SQUARE = 32
+_BYTE_LIMIT, _DEEPEST_DENT = 255, 30  # Counts.
 _DEAD_RESPONSE = 0.05  # Of the flat's median.
 
 
@@ -57,6 +59,8 @@ def calibrated(
     saturation, least_noise = clipping_level(image, saturation), noise_floor(image)
     values = image.astype(np.float32, order="C")
     clipped = values >= np.float32(min(saturation, 1e38))
+    if saturation == _BYTE_LIMIT and clipped.any():
+        clipped |= _dents(values, clipped)
     if (image == 0).any():
         values[_padding(values)] = np.nan
     if mask is not None:
@@ -78,6 +82,16 @@ def calibrated(
         ceiling = float(np.nextafter(max(np.nanmax(values), np.float32(1)), np.float32(np.inf)))
         values[clipped] = ceiling
     return Counts(values, clipped, ceiling, saturation, least_noise, blotches > 0, is_mosaic, has_black_level)
+
+
+def _dents(values: Plane, clipped: Bools) -> Bools:
+    """The pixels of a clipped plateau that JPEG has lowered, which would pass for measurements.
+
+    A plateau under three pixels wide keeps them, since they are all that is left to fit.
+    """
+    high = values > _BYTE_LIMIT - _DEEPEST_DENT
+    cores = cv2.erode(high.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))) > 0
+    return regions_with(cores, high) & grown(clipped, 2)
 
 
 def _like(image: NDArray[Any], frame: ArrayLike, name: str) -> Plane:

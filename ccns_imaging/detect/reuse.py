@@ -13,7 +13,7 @@ _BRIGHTEST, _FEWEST_CLEAN = 20, 3
 
 def may_serve(model: ImageModel, shape: tuple[int, ...]) -> bool:
     """Whether a model is worth trying on an image of this shape."""
-    return model.psf.image_shape == shape and model.psf_stars >= _FEWEST_TO_REUSE
+    return model.fits and model.psf.image_shape == shape and model.psf_stars >= _FEWEST_TO_REUSE
 
 
 def learnt_from(model: ImageModel) -> Learnt:

@@ -20,6 +20,7 @@ _PEERS = 9
 _PLAIN_MISFIT, _PAIR_MARGIN = 1.5, 6.0
 _BAD_MISFIT, _MOST_POOR_FITS = 0.25, 0.35
 _UNSEEN_MOSAIC_MISFIT = 0.04  # Mild coma hides in a colour pattern, and shifts the stars as this would.
+_UNSEEN_CLIPPED_MISFIT, _MOSTLY_CLIPPED = 0.1, 0.8  # It also hides where nearly all cores are clipped.
 _TELLING_SNR = 20.0  # A fainter star fits any model.
 
 
@@ -34,6 +35,7 @@ def widened_covariance(frame: Frame, fit: JointFit, learnt: Learnt, correlation:
         factor = np.maximum(factor, correlation**2)
     covariance[:, 1:, 1:] *= factor[:, None, None]
     covariance[:, 1:, 1:] += learnt.centre_error**2 * np.eye(2)
+    covariance[:, 1:, 1:] += learnt.missed_trail**2 / 12 * np.eye(2)  # A source may be any piece of it.
     if learnt.psf.trail is None:
         return covariance
     # A trail that the edge cuts is placed by one end, and so depends on its assumed length.
@@ -86,5 +88,7 @@ def shared_error(found: Centroids, learnt: Learnt, fits: bool, is_mosaic: bool) 
     misfit = learnt.noise.roughness / 2 if fits else max(learnt.noise.roughness, _BAD_MISFIT)
     if is_mosaic:
         misfit = max(misfit, _UNSEEN_MOSAIC_MISFIT)
+    if np.count_nonzero(found.flags & Flag.SATURATED) > _MOSTLY_CLIPPED * len(found):
+        misfit = max(misfit, _UNSEEN_CLIPPED_MISFIT)
     lopsided = psf.centre_of_light(found.xy).mean(axis=0) if len(found) else np.zeros(2)
     return math.sqrt((misfit * size / 2) ** 2 + learnt.centre_error**2 + float(np.mean(lopsided**2)))

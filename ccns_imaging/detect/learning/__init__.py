@@ -5,8 +5,8 @@ from ccns_imaging.detect.learning.stages import (
     Learnt,
     better_estimate,
     first_estimate,
+    lone_trail_estimate,
     refined_estimate,
-    with_lone_trail,
 )
 
 __all__ = [
@@ -14,6 +14,6 @@ __all__ = [
     "SourceNoise",
     "better_estimate",
     "first_estimate",
+    "lone_trail_estimate",
     "refined_estimate",
-    "with_lone_trail",
 ]

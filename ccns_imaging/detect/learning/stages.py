@@ -49,7 +49,7 @@ class Learnt:
     ----------
     stars : how many there were. With none, the rest is a guess.
     trail_error, centre_error : standard errors, in pixels, of the trails and of the PSF's centre of light.
-    misses_trails : whether the stars are long, though the PSF has no trail.
+    missed_trail : the length, in pixels, of stars that are long though the PSF has no trail; otherwise 0.
     """
 
     psf: PsfModel
@@ -57,7 +57,7 @@ class Learnt:
     stars: int = 0
     trail_error: float = 0.0
     centre_error: float = 0.0
-    misses_trails: bool = False
+    missed_trail: float = 0.0
 
 
 def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learnt:
@@ -68,23 +68,18 @@ def first_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learn
         return guess
     psf, agreeing = with_trails(guess.psf, blobs)
     learnt = _from_blobs(frame, list(compress(blobs, agreeing)), labels, psf, psf_sigma) or guess
-    return replace(learnt, misses_trails=psf.trail is None and bool(long_blobs(blobs)))
+    missed = long_blobs(blobs)[:FEWEST_STARS] if psf.trail is None else []
+    return replace(learnt, missed_trail=max((abs(blob.trail) for blob in missed), default=0.0))
 
 
-def with_lone_trail(frame: Frame, avoid: Bools, earlier: Learnt, psf_sigma: float | None) -> Learnt:
-    """For stars that are long, but too few to agree on a rotation: the brightest one's trail, if it fits.
-
-    If not, each trail will be cut into pieces, and their errors must reach its middle.
-    """
+def lone_trail_estimate(frame: Frame, avoid: Bools, psf_sigma: float | None) -> Learnt | None:
+    """For stars that are long, but too few to agree on a rotation: the brightest one's trail, if it fits."""
     blobs, labels = find_blobs(frame, avoid)
     if not (blobs := long_blobs(blobs)):
-        return replace(earlier, misses_trails=False)
+        return None
     psf, agreeing = with_brightest_trail(PsfModel(_UNKNOWN_SIGMA, image_shape=frame.signal.shape), blobs)
-    trailed = _from_blobs(frame, list(compress(blobs, agreeing)), labels, psf, psf_sigma)
-    if trailed and trailed.noise.roughness < _NOT_GAUSSIAN:
-        return trailed
-    length = max(abs(blob.trail) for blob in blobs[:FEWEST_STARS])
-    return replace(earlier, noise=SourceNoise(roughness=_WORST_MISFIT), centre_error=length / math.sqrt(12))
+    learnt = _from_blobs(frame, list(compress(blobs, agreeing)), labels, psf, psf_sigma)
+    return learnt if learnt and learnt.noise.roughness < _NOT_GAUSSIAN else None
 
 
 def better_estimate(earlier: Learnt, later: Learnt) -> Learnt:
@@ -154,6 +149,7 @@ def refined_estimate(
         len(sample),
         0.0 if psf.trail is None else trail_error,
         shape.centre_error,
+        earlier.missed_trail,
     )
 
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from benchmarks.kinds import grid_of, score
-from benchmarks.photos import KINDS, draw_photo, random_kind
+from benchmarks.photos import KINDS, PhotoKind, draw_photo, random_kind
 from ccns.studies.centroiding.statistics import rms
 from ccns_imaging import Flag, find_sources
 
@@ -64,6 +65,53 @@ def test_the_arcs_of_faint_rings_are_not_taken_for_trails():
     result = score([draw_photo(random_kind(16), 16)])
     assert result.completeness > 0.6
     assert result.false == 0
+
+
+def pulls_from_the_nearest_star(found, photo):
+    errors = found.xy - photo.xy[cKDTree(photo.xy).query(found.xy)[1]]
+    return np.sqrt(np.einsum("ni,nij,nj->n", errors, np.linalg.inv(found.covariance), errors))
+
+
+@pytest.mark.parametrize(("ring", "trail"), [(0, (7, 4)), (0, (-6, 14)), (4, (13, 7))])
+def test_a_lone_trailed_star_is_one_source(ring, trail):
+    photo = draw_photo(PhotoKind(shape=(160, 200), stars=1, ring=ring, trail=trail, faintest_e=20_000), 0)
+    found = find_sources(photo.pixels)
+    assert len(found) == 1
+    assert pulls_from_the_nearest_star(found, photo) < 4
+    assert np.abs(found.trail) == pytest.approx(np.abs(photo.trail), abs=1)
+
+
+def test_a_lone_pair_of_stars_is_not_taken_for_a_trail():
+    y, x = np.indices((60, 80))
+    stars = sum(2000 * np.exp(-((x - middle) ** 2 + (y - 30.2) ** 2) / 2) for middle in (38.0, 42.5))
+    found = find_sources(np.random.default_rng(0).poisson(stars + 50))
+    assert np.sort(found.x) == pytest.approx([38.0, 42.5], abs=0.1)
+
+
+def test_the_pieces_of_trails_that_no_psf_explains_have_errors_that_reach_their_stars():
+    photo = draw_photo(random_kind(371), 371)  # Faint, trailed rings, of which only three make blobs.
+    found = find_sources(photo.pixels)
+    stars = found[found.flags & (Flag.EXTENDED | Flag.FAILED) == 0]
+    assert not found.model.fits
+    assert pulls_from_the_nearest_star(stars, photo).max() < 4
+
+
+def test_hot_pixels_that_a_jpeg_has_blurred_do_not_replace_rings_as_the_stars():
+    assert score([draw_photo(random_kind(292), 292)]).completeness > 0.8
+
+
+@pytest.mark.parametrize("seed", [320, 364], ids=["trails", "rings"])
+def test_stars_that_clip_in_a_jpeg_are_not_split(seed):
+    result = score([draw_photo(random_kind(seed), seed)])
+    assert result.completeness > 0.9
+    assert result.false <= 3
+
+
+def test_coma_that_clipping_hides_is_within_the_shared_error():
+    photo = draw_photo(random_kind(272), 272)
+    found = find_sources(photo.pixels)
+    errors = found.xy - photo.xy[cKDTree(photo.xy).query(found.xy)[1]]
+    assert np.abs(np.median(errors, axis=0)).max() < 3 * found.model.shared_error
 
 
 def test_a_model_serves_the_next_frame_until_the_stars_change():
