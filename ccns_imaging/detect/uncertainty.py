@@ -34,8 +34,8 @@ def widened_covariance(frame: Frame, fit: JointFit, learnt: Learnt, correlation:
     if correlation > _CLEARLY_CORRELATED:
         factor = np.maximum(factor, correlation**2)
     covariance[:, 1:, 1:] *= factor[:, None, None]
-    covariance[:, 1:, 1:] += learnt.centre_error**2 * np.eye(2)
-    covariance[:, 1:, 1:] += learnt.missed_trail**2 / 12 * np.eye(2)  # A source may be any piece of it.
+    # A source may be any piece of a trail that the PSF missed.
+    covariance[:, 1:, 1:] += (learnt.centre_error**2 + learnt.missed_trail**2 / 12) * np.eye(2)
     if learnt.psf.trail is None:
         return covariance
     # A trail that the edge cuts is placed by one end, and so depends on its assumed length.
