@@ -28,8 +28,8 @@ from benchmarks.machine import against_the_machine
 from benchmarks.photos import PhotoKind, draw_photo
 from ccns import ImageSet
 from ccns.studies.centroiding.statistics import pair_up, rms, summarise
+from ccns_core.arrays import Bools, Floats, Pixels
 from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps
-from ccns_imaging.arrays import Bools, Floats, Pixels
 from ccns_imaging.centroid import PsfModel
 from ccns_imaging.centroid.fit import draw_stamps
 from ccns_imaging.link import NoiseFloor

@@ -14,13 +14,13 @@ import numpy as np
 from ccns import load_scenario
 from ccns.support.parallel import Failure, parallel_map
 from ccns.world import World
-from ccns_imaging.arrays import Floats
-from ccns_imaging.frames import Windows
-from ccns_imaging.signal.decoder import EVIDENCE_BITS, Decoder
-from ccns_imaging.signal.demodulate import demodulate
-from ccns_imaging.track.blocks import Blocks
-from ccns_imaging.track.patch import make_patch
-from ccns_imaging.track.spot import light_curve
+from ccns_core.arrays import Floats
+from ccns_imaging.beacons.decoder import EVIDENCE_BITS, Decoder
+from ccns_imaging.beacons.demodulate import demodulate
+from ccns_imaging.beacons.patch import make_patch
+from ccns_imaging.beacons.spot import light_curve
+from ccns_imaging.io import Windows
+from ccns_imaging.stars.blocks import Blocks
 
 KINDS = ("sky", "star", "tumbling glint", "random glint")
 SECONDS, BATCH, ARC_S = 36, 200, 5400

@@ -6,7 +6,7 @@ import galsim
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ccns_imaging.arrays import Floats, Pixels
+from ccns_core.arrays import Floats, Pixels
 from ccns_imaging.centroid import Centroids
 
 FLUXES = (400.0, 2000.0, 10_000.0, 100_000.0)

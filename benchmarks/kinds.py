@@ -17,8 +17,8 @@ from scipy.spatial import cKDTree
 
 from benchmarks.photos import KINDS, Photo, PhotoKind, draw_photo
 from ccns.studies.centroiding.statistics import rms
+from ccns_core.arrays import Floats
 from ccns_imaging import Flag, find_sources
-from ccns_imaging.arrays import Floats
 
 SEEDS = range(100, 103)
 MEASURABLE_SNR = 10.0

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from benchmarks.harness import Row, best_times
-from ccns_imaging.detector.counters import draw_patch, patch_steps
-from ccns_imaging.jit import entry
+from ccns_core.jit import kernel
+from ccns_imaging.camera.detector.counters import draw_patch, patch_steps
 
 
-@entry
+@kernel
 def _fill_with_bits(bits: np.ndarray, steps: np.ndarray, height: int) -> None:
     for y in range(height):
         draw_patch(bits[0], bits[1], np.uint64(1), 0, y, steps)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from ccns_imaging.arrays import Floats, Pixels
+from ccns_core.arrays import Floats, Pixels
 
 _REACH_PX = 3  # Five sigmas of the default PSF.
 

@@ -16,8 +16,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
+from ccns_core.arrays import Bools, Floats
 from ccns_imaging import load_catalog
-from ccns_imaging.arrays import Bools, Floats
 
 READ_NOISE_E, BIAS = 6.0, 100
 SCENERIES = ("overscan", "field stop", "horizon", "limb", "cloud")

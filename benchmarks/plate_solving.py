@@ -22,8 +22,8 @@ from scipy.spatial.transform import Rotation
 from benchmarks.harness import Row, best_times, format_rows
 from benchmarks.photos import Photo, draw_photo, random_kind
 from calibration import NoSolutionError, PlateSolution, solve_image
+from ccns_core.arrays import Floats
 from ccns_imaging import find_sources, load_catalog, read_image
-from ccns_imaging.arrays import Floats
 from ccns_imaging.sky import ARCSEC, direction_of
 
 FIRST_SEED, FRAMES = 100_000, 1000

@@ -24,10 +24,10 @@ from benchmarks.numpy_frames import mean_electrons, noisy_counts
 from ccns.scenario import load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.world import World
-from ccns_imaging.detector.model import Detector
-from ccns_imaging.detector.pattern import apply_fixed_pattern, pattern_levels
-from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
-from ccns_imaging.frames.source import Windows
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.detector.pattern import apply_fixed_pattern, pattern_levels
+from ccns_imaging.camera.detector.readout import column_offsets, read_out, signal_chain
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.labels import SourceLabels
 from ccns_imaging.render.renderer import Renderer
 

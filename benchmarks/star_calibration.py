@@ -14,7 +14,7 @@ from calibration.stars.search import find_field
 from calibration.stars.survey import observe_stars
 from ccns.scenario import load_scenario
 from ccns.world.cameras import build_renderer, nominal_rig, true_rig
-from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.camera.projection import Camera
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky import load_catalog
 from ccns_imaging.sky.catalog import ARCSEC

@@ -10,13 +10,13 @@ import numpy as np
 from astropy.io import fits
 
 from calibration.detector.correction import CorrectedFrames
+from calibration.documents import FORMAT, VERSION, maps_path
 from calibration.opencv_files import read_opencv_camera
 from calibration.stars.identify import single_camera_rig
-from calibration.writing import FORMAT, VERSION, maps_path
+from ccns_core.files import fields_of, read_bytes, read_document
+from ccns_imaging.camera import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig, Sensor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.files import fields_of, read_bytes, read_document
-from ccns_imaging.frames import FrameSource
-from ccns_imaging.geometry import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig, Sensor
+from ccns_imaging.io import FrameSource
 
 _READOUT_VALUES = ("gain_e_per_adu", "bias_adu", "read_noise_e")
 
@@ -45,7 +45,7 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
     """
     path = Path(path)
     document = _read(path)
-    with fields_of(path):
+    with fields_of(path, ImagingError):
         if document["method"] == "detector":
             _targets(document, rig, document["width"], document["height"])
             values = document["values"]
@@ -67,7 +67,7 @@ def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSour
     """The frames with a detector calibration's maps taken out; any other file leaves them as they are."""
     path = Path(path)
     document = _read(path)
-    with fields_of(path):
+    with fields_of(path, ImagingError):
         if document["method"] != "detector" or document["maps_sha256"] is None:
             return source
         readout = apply_calibration(path, rig).readout
@@ -90,7 +90,7 @@ def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_si
     """
     path = Path(path)
     document = _read(path)
-    with fields_of(path):
+    with fields_of(path, ImagingError):
         rig = _rig_of(document)
     if document["method"] == "rig":
         return rig

@@ -9,9 +9,9 @@ import numpy as np
 
 from calibration.opencv_files import camera_from
 from calibration.stars.model import LENS_PARAMETERS, Priors
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Camera
 
 MIN_VIEWS = 3  # the fewest planes that determine all of a camera matrix
 MAX_VIEWS = 500

@@ -10,11 +10,11 @@ import cv2
 import numpy as np
 
 from calibration.opencv_syntax import parse_camera_text
-from ccns.support.inputs import blaming
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.files import fields_of, read_bytes, write_text
+from ccns_core.inputs import error_context
+from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.files import fields_of, read_bytes, write_text
-from ccns_imaging.geometry import Camera
 
 MAX_BYTES = 16 * 2**20
 _FORMATS = {
@@ -105,9 +105,9 @@ def read_opencv_camera(path: Path) -> Camera:
     ImagingError : for a missing key, skew, an unknown lens model, or a pinhole with terms beyond k3.
     """
     content = read_bytes(path, MAX_BYTES)
-    with blaming(f"{path}: not a camera file, calibration or rig", ImagingError):
+    with error_context(f"{path}: not a camera file, calibration or rig", ImagingError):
         document = parse_camera_text(content)
-    with fields_of(path):
+    with fields_of(path, ImagingError):
         fields = _only_camera(document)
         projection = _projection(fields)
         (width, height), matrix, terms = _size(fields), _matrix(fields), _distortion(fields, projection)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
 
 GATE = -2 * math.log(1e-4)
 """The chi-square, on two axes, that one good measurement in 10,000 exceeds."""

@@ -6,4 +6,4 @@ from .scenario.a_priori import APrioriData as APrioriData, ErrorLevels as ErrorL
 from .scenario.orbit_files import read_orbit as read_orbit
 from .scenario.receiver import ReceiverSettings as ReceiverSettings
 from .sets import ImageSet as ImageSet, WriteSummary as WriteSummary
-from .support.errors import InputError as InputError
+from .support import InputError as InputError

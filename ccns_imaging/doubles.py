@@ -14,8 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import fast_inner
+from ccns_core.arrays import Floats
+from ccns_core.jit import helper
 
 EIGHT = 8
 Doubles = Any
@@ -272,7 +272,7 @@ def look_up(_: Any, table: Any, rows: Any) -> Any:
     return types.UniTuple(_doubles, EIGHT)(table, _doubles), emit
 
 
-@fast_inner
+@helper(fast=True)
 def dot(a: Floats, b: Floats) -> float:
     """The inner product of two short, contiguous arrays."""
     sums = eight(0.0)

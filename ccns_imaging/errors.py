@@ -1,6 +1,6 @@
 """The errors of this package."""
 
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 
 class ImagingError(InputError):

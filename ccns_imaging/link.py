@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
 from ccns_imaging.sky.photometry import PLANCK
 

@@ -13,9 +13,9 @@ import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns.support.inputs import blaming
+from ccns_core.dates import in_iso_order
+from ccns_core.inputs import error_context
 from ccns_nav.constants import DAY_S
-from ccns_nav.dates import in_iso_order
 from ccns_nav.errors import NavError
 
 _MICRO = 1_000_000
@@ -78,7 +78,7 @@ class Epoch:
         found = _ISO.fullmatch(in_iso_order(text.strip()[:200]))
         if not found:
             raise NavError(f"{text[:60]!r} is not a time such as 2022-02-21T00:00:00")
-        with blaming(repr(text), NavError):
+        with error_context(repr(text), NavError):
             minute = _minute_of(found)
             start = _tai_count(minute, scale)
             second = int(found["second"] or 0)

@@ -3,7 +3,7 @@
 import functools
 import logging
 
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 
 class NavError(InputError):

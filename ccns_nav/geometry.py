@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccns_core.jit import kernel
 from ccns_nav.constants import EARTH_RADIUS, SPEED_OF_LIGHT
 
 _NEXT, _PREVIOUS = np.array([1, 2, 0]), np.array([2, 0, 1])
@@ -78,7 +78,7 @@ def _triads(pairs: np.ndarray) -> np.ndarray:
     return triads
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _fill_triads(pairs: np.ndarray, triads: np.ndarray) -> None:
     """Compiled, since the filter needs a few at every epoch, where NumPy's overhead would dominate."""
     for row in range(len(pairs)):

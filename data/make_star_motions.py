@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.stats import binned_statistic
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.sky.bundled import GAIA_LIMIT_MAG, HIPPARCOS_FILE, MOTION_FIELDS, gaia_stars
 from ccns_imaging.sky.catalog import ARCSEC, CATALOG_YEAR
 from ccns_imaging.sky.photometry import g_minus

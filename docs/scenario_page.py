@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pydantic.fields import FieldInfo
 
 from ccns import load_scenario
-from ccns.scenario.writing import choices_of, sections_of, summary_of, toml_value
+from ccns.scenario.toml_text import choices_of, sections_of, summary_of, toml_value
 
 _SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 

@@ -9,7 +9,7 @@ import warnings
 import hypothesis
 from hypothesis import strategies as st
 
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 QUICK_EXAMPLES = 40
 EXAMPLES_A_SEED = 500

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from calibration.detector.fit import BadPixel
-from ccns_imaging.arrays import Floats, Ints, Pixels
-from ccns_imaging.frames import FrameSource, WindowPixels, Windows, gyro_rates, time_tags
-from ccns_imaging.geometry import Readout
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_imaging.camera import Readout
+from ccns_imaging.io import FrameSource, WindowPixels, Windows, gyro_rates, time_tags
 
 
 class CorrectedFrames:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 
 _CLIP_SIGMAS = 6.0
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from calibration.robust import inflation
-from ccns_imaging.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
 
 BLOCK = 8
 _FREEDOM = BLOCK**2 - 1

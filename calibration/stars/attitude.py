@@ -6,9 +6,9 @@ import numpy as np
 
 from calibration.robust import GATE, MEDIAN_CHI2, group_medians, inflation
 from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
-from ccns.support.wahba import solve_wahba
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.geometry import IS_FISHEYE, Rig
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.wahba import solve_wahba
+from ccns_imaging.camera import IS_FISHEYE, Rig
 from ccns_imaging.sky import StarCatalog
 
 _MAX_REJECTION_ROUNDS = 40

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.camera import Camera
 from ccns_imaging.sky import StarCatalog
 
 _NEIGHBOURS = 12  # the nearest ones; any others shift a centroid by next to nothing

@@ -10,9 +10,9 @@ from calibration.stars.attitude import AttitudeFit, fit_batched_attitudes
 from calibration.stars.field import FieldUncertainty, field_uncertainty
 from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobian
 from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.geometry import Rig
-from ccns_imaging.jit import fast_kernel
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.jit import kernel
+from ccns_imaging.camera import Rig
 from ccns_imaging.sky import StarCatalog
 
 _SIZE = len(PARAMETERS)
@@ -222,7 +222,7 @@ def _reduced_equations(
     return normal, gradient
 
 
-@fast_kernel
+@kernel(fast=True)
 def _accumulate(
     lenses: Floats,
     groups: Ints,

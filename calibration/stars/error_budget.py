@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import legvander2d
 
 from calibration.stars.matching import MatchedPlate
 from calibration.stars.plate import PlateEquations, PlateModel
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 
 WIDENED = "the errors are widened to allow for it"
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calibration.stars.model import PARAMETERS, pixel_jacobians
-from ccns.support.wahba import solve_wahba
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.wahba import solve_wahba
+from ccns_imaging.camera import Camera, Rig
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Camera, Rig
 from ccns_imaging.sky import ARCSEC
 
 _GRID_SIDE = 12  # points along each side of the frame: ample for a distortion of the seventh order

@@ -12,9 +12,9 @@ from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.model import Priors
 from calibration.stars.observations import StarObservations
 from calibration.stars.patterns import PatternMatch, match_patterns
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import Camera, Rig, Sensor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Camera, Rig, Sensor
 from ccns_imaging.sky import StarCatalog, aberrate
 
 _CHECKED_SOURCES = 150

@@ -19,7 +19,7 @@ from calibration.stars.plate import (
     chi_square,
     determinants,
 )
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.sky import StarCatalog, aberrate
 
 LEAST_ODDS = 1e7

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.jit import kernel
+from ccns_imaging.camera import Camera, Rig
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Camera, Rig
-from ccns_imaging.jit import kernel
 
 PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
 """A turn from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.camera import Rig
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Rig
 from ccns_imaging.sky import StarCatalog, aberrate
 
 # A batch this small keeps its arrays in the processor's cache.

@@ -11,8 +11,8 @@ import numpy as np
 import tetra3rs
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 
 _PATTERN_SOURCES = 60
 _database_lock = threading.Lock()

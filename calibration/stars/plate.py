@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calibration.stars.model import PARAMETERS, Priors, adjusted_lens, lens_values, pixel_jacobians
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.camera import Camera
 
 FOCAL_PRIOR = 0.1
 """One sigma of the focal length about a candidate's, as a share of it."""

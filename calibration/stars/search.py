@@ -10,8 +10,8 @@ import numpy as np
 from calibration.stars.matching import LEAST_ODDS, MIN_STARS, MatchedPlate, SourceList, StarMatcher
 from calibration.stars.patterns import PatternMatch, match_patterns
 from calibration.stars.triangles import match_triangles
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 from ccns_imaging.sky import StarCatalog
 
 FOV_TOLERANCE = 0.25

@@ -9,9 +9,9 @@ from astropy.io import fits
 from scipy.spatial.transform import Rotation
 
 from calibration.stars.identify import PlateFit
-from ccns_imaging.arrays import Floats
-from ccns_imaging.detect import ImageModel
-from ccns_imaging.images import image_from_sensor, pointing_of, wcs_header
+from ccns_core.arrays import Floats
+from ccns_imaging.io import image_from_sensor, pointing_of, wcs_header
+from ccns_imaging.photos import ImageModel
 from ccns_imaging.sky import ARCSEC, aberrate
 
 

@@ -19,12 +19,12 @@ from calibration.stars.search import find_field
 from calibration.stars.solution import PlateSolution
 from calibration.stars.stacking import stacked_offset
 from calibration.stars.trails import ExposureTurn, fit_turn
-from ccns_imaging.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
+from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
-from ccns_imaging.detect import Sources, find_sources
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Rig, Sensor
-from ccns_imaging.images import image_from_sensor
+from ccns_imaging.io import image_from_sensor
+from ccns_imaging.photos import Sources, find_sources
 from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 
 _FOV_RANGE_DEG = (0.01, 170.0)  # what a hint may say; no pinhole spans 180 degrees

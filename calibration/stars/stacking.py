@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 
 _STACKED_STARS = 25
 _HALF_WIDTHS_PX = (12, 32, 112)  # the last holds a trail of 100 px that was found by its end

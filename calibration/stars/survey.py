@@ -15,12 +15,12 @@ from calibration.stars.attitude import fit_attitudes
 from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls, weighted_reach
 from calibration.stars.identify import PlateFit, identify, single_camera_rig, star_pixels, stars_in_frame
 from calibration.stars.observations import StarObservations
-from ccns_imaging.arrays import Floats, Ints, Pixels
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_imaging.camera import Camera, Readout, Rig, Sensor
 from ccns_imaging.centroid import Centroids, Flag, fit_stamps
-from ccns_imaging.detect import find_sources_fast
 from ccns_imaging.errors import ImagingError, MissingFrameError
-from ccns_imaging.frames import FrameSource, time_tags
-from ccns_imaging.geometry import Camera, Readout, Rig, Sensor
+from ccns_imaging.io import FrameSource, time_tags
+from ccns_imaging.photos import find_sources_fast
 from ccns_imaging.sky import StarCatalog
 
 MAX_BURST_FRAMES = 1000

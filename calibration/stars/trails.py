@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.stars.model import pixel_jacobians
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 
 # A trail shorter than either of these cannot be told from an oval PSF.
 _SHORTEST_TRAIL_PX = 4.0

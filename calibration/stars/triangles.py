@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from calibration.stars.identify import mirror
 from calibration.stars.patterns import PatternMatch
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import Camera
 from ccns_imaging.sky import StarCatalog, east_and_north
 
 NEAR_RADIUS = math.radians(2.0)

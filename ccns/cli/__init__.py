@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 from ccns.cli import calibrate, centroid, init, link, paper, render, run, study, sweep
-from ccns.support.errors import InputError
 from ccns.support.threads import thread_limits
-from ccns_imaging.compile_notice import enable_compile_notice
+from ccns_core.compile_notice import enable_compile_notice
+from ccns_core.errors import InputError
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # At Python's 700, collecting takes a fifth of the time of imports.
 _BAD_PATH = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError, PermissionError)

@@ -7,9 +7,9 @@ import typer
 
 from ccns.cli import options
 from ccns.cli.centroid import BadPixels, Dark, Flat, Mask
-from ccns.support.errors import InputError
 from ccns.support.outputs import claim_file
 from ccns.support.progress import progress_bars
+from ccns_core.errors import InputError
 
 commands = typer.Typer()
 calibrate = typer.Typer(help="Measure lenses, mountings and detectors.", no_args_is_help=True)
@@ -73,7 +73,7 @@ def solve(
     from ccns.studies.calibrating import solving
     from ccns.studies.calibrating.results import require_suffix
     from ccns.studies.centroiding.measuring import CalibrationFrames
-    from ccns_imaging.images import ImageSequence
+    from ccns_imaging.io import ImageSequence
 
     frames = ImageSequence(images, int(hdu) if hdu and hdu.isdecimal() else hdu, plane)
     outputs = (wcs, "--wcs", ".wcs", ".fits"), (plot, "--plot", ".png"), (out, "--out", ".csv", ".ecsv")
@@ -127,7 +127,7 @@ def stars(
     from ccns.studies.calibrating import sky
     from ccns.studies.calibrating.inputs import image_files
     from ccns.studies.calibrating.results import CalibrationFiles
-    from ccns_imaging.frames import INDEX_NAME, is_frame_folder
+    from ccns_imaging.io import INDEX_NAME, is_frame_folder
 
     outputs, viewing = CalibrationFiles(out, opencv), sky.ViewingConditions(fov, date, trajectory, near)
     if len(inputs) == 1 and (inputs[0] / INDEX_NAME).is_file():
@@ -196,7 +196,7 @@ def detector(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure bias, dark current, flat field, bad pixels, gain and read noise."""
-    from calibration.writing import maps_path
+    from calibration.documents import maps_path
     from ccns.studies.calibrating import bench
     from ccns.studies.calibrating.inputs import frame_kind, image_files
     from ccns.studies.calibrating.results import CalibrationFiles

@@ -8,11 +8,11 @@ import typer
 
 from ccns.cli.options import Json, Overwrite
 from ccns.cli.printing import print_json
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 if TYPE_CHECKING:
     from ccns.studies.centroiding.measuring import Finder, Measured
-    from ccns_imaging.images import ImageSequence
+    from ccns_imaging.io import ImageSequence
 
 commands = typer.Typer()
 
@@ -58,7 +58,7 @@ def centroid(
     from ccns.studies.centroiding.measuring import CalibrationFrames, Finder
     from ccns.support.outputs import claim_file
     from ccns_imaging.centroid import get_centroider
-    from ccns_imaging.images import ImageSequence
+    from ccns_imaging.io import ImageSequence
 
     if out.suffix.lower() not in (".csv", ".ecsv"):
         raise InputError(f"{out}: --out: the name must end in .csv or .ecsv")
@@ -148,7 +148,7 @@ def _draw(result: "Measured", overlay: Path | None) -> None:
         return
     from ccns.studies.centroiding.overlay import overlay_figure
     from ccns.support.page import png_bytes
-    from ccns_imaging.files import write_bytes
+    from ccns_core.files import write_bytes
 
     assert result.frame.image is not None and result.sources is not None
     figure = overlay_figure(result.frame.image.pixels, result.sources, Path(result.frame.name).name)

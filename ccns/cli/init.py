@@ -7,9 +7,9 @@ import typer
 
 from ccns.cli import options
 from ccns.cli.calibrate import Date, Near
-from ccns.support.errors import InputError
 from ccns.support.outputs import claim_file
 from ccns.support.progress import progress_bars
+from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
@@ -43,7 +43,7 @@ def init(
 ) -> None:
     """Write a commented scenario to edit, or one whose frames resemble your images."""
     from ccns.scenario import format_scenario, load_scenario
-    from ccns_imaging.files import write_text
+    from ccns_core.files import write_text
 
     if not like:
         if more or as_json or any(value is not None for value in (fov, near, date, exposure, gain)):

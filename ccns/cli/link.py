@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from ccns.cli import options
-from ccns.support.errors import InputError
 from ccns.support.outputs import claim_file
+from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
@@ -62,7 +62,7 @@ def link(
     if plot:
         from ccns.studies.link.figure import power_figure
         from ccns.support.page import png_bytes
-        from ccns_imaging.files import write_bytes
+        from ccns_core.files import write_bytes
 
         if plot.suffix.lower() != ".png":
             raise InputError(f"{plot}: --plot: the name must end in .png")
@@ -71,7 +71,7 @@ def link(
 
 
 def _as_text(budget: dict[str, float | None]) -> str:
-    from ccns.support.numerals import format_number
+    from ccns_core.numerals import format_number
 
     def line(label: str, cells: list[str]) -> str:
         return f"{label:<37}" + "".join(f"{cell:>14}" for cell in cells).replace("–", "-")

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 
 from ccns.cli import options
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
@@ -79,9 +79,9 @@ def render(
     """Write an image set, with its truth apart from its frames. The same command resumes."""
     from ccns.scenario import changed
     from ccns.scenario.ranges import split_settings
+    from ccns.sets.folder import COCO_IMAGES, SetJob, write_set
     from ccns.sets.manifest import Storage, read_manifest, with_stored_effect
     from ccns.sets.recipe import checked_recipe
-    from ccns.sets.writing import COCO_IMAGES, SetJob, write_set
     from ccns.support.progress import progress_bars
 
     if manifest:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns.scenario.a_priori import APrioriData
-from ccns_imaging.arrays import Floats
-from ccns_imaging.track import AttitudePath, BeaconTracker
+from ccns_core.arrays import Floats
+from ccns_imaging.beacons import BeaconTracker
+from ccns_imaging.stars import AttitudePath
 from ccns_nav import FilterEstimate
 from ccns_nav.dynamics import propagate_j2
 from ccns_nav.geometry import hidden_by_earth, length, unit

@@ -10,11 +10,11 @@ from calibration.stars import isolated_stars
 from ccns.receiver.schedule import ReadoutBudget, SensorSweep, burst
 from ccns.receiver.self_calibration import SelfCalibration, VelocityAt
 from ccns.scenario.a_priori import APrioriData
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.detect import find_sources_fast
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.errors import MissingFrameError
-from ccns_imaging.frames import FrameSource, gyro_rates
-from ccns_imaging.track import LEAST_STARS, STAR_MEASUREMENT, AttitudePath, Blocks, StarTracker
+from ccns_imaging.io import FrameSource, gyro_rates
+from ccns_imaging.photos import find_sources_fast
+from ccns_imaging.stars import LEAST_STARS, STAR_MEASUREMENT, AttitudePath, Blocks, StarTracker
 from ccns_nav import Attitudes
 from ccns_nav.constants import SPEED_OF_LIGHT
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ccns.receiver.schedule import ReadoutBudget, SensorSweep, burst
 from ccns.scenario.a_priori import APrioriData
-from ccns.support.memory import require_memory, workers_that_fit
-from ccns_imaging.frames import FrameSource
-from ccns_imaging.geometry import Rig
-from ccns_imaging.track import ORBIT_RATE, AttitudePath, BeaconTracker, Blocks, find_candidates
+from ccns_core.memory import require_memory, workers_that_fit
+from ccns_imaging.beacons import BeaconTracker, find_candidates
+from ccns_imaging.camera import Rig
+from ccns_imaging.io import FrameSource
+from ccns_imaging.stars import ORBIT_RATE, AttitudePath, Blocks
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.geometry import length
 

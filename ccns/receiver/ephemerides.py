@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns.scenario.a_priori import APrioriData
-from ccns_imaging.arrays import Bools, Floats
-from ccns_imaging.signal import MESSAGE_CHIPS
-from ccns_imaging.track import Reception
+from ccns_core.arrays import Bools, Floats
+from ccns_imaging.beacons import MESSAGE_CHIPS, Reception
 from ccns_nav.dynamics import propagate_j2
 from ccns_nav.message import decode_ephemeris
 

@@ -10,12 +10,13 @@ from ccns.receiver.cold_start import ColdStart
 from ccns.receiver.ephemerides import Ephemerides
 from ccns.receiver.schedule import ReadoutBudget
 from ccns.scenario.a_priori import APrioriData
-from ccns.support.errors import InputError
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_imaging.beacons import UNUSABLE, BeaconTracker, Quality, Track, directions_and_jacobians
+from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import get_centroider
-from ccns_imaging.frames import FrameSource
-from ccns_imaging.geometry import Rig
-from ccns_imaging.track import UNUSABLE, BeaconTracker, Blocks, Quality, Track, directions_and_jacobians
+from ccns_imaging.io import FrameSource
+from ccns_imaging.stars import Blocks
 from ccns_nav import FilterEstimate, Sightings
 
 _BLOCKS_PER_CUE = 3

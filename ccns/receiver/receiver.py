@@ -11,10 +11,10 @@ from ccns.receiver.second_pass import Observations, PixelWork, review
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
 from ccns.scenario.navigation import navigation_options
-from ccns.support.errors import InputError
 from ccns.support.parallel import core_count
-from ccns_imaging.arrays import Floats
-from ccns_imaging.frames import FrameSource
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_imaging.io import FrameSource
 from ccns_nav import Attitudes, FilterEstimate, NavigationOptions, SequentialFilter
 
 

@@ -4,8 +4,8 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from ccns_imaging.geometry import Rig
-from ccns_imaging.track import Blocks
+from ccns_imaging.camera import Rig
+from ccns_imaging.stars import Blocks
 
 _BURST_CHIPS = 6
 _BURST_FRAMES = 12  # at most; a faster camera has frames skipped

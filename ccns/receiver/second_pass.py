@@ -11,9 +11,10 @@ from ccns.receiver.schedule import burst
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData, ErrorLevels
 from ccns.support.progress import Progress
-from ccns_imaging.arrays import Bools, Floats
-from ccns_imaging.geometry import Rig
-from ccns_imaging.track import Blocks, Track, TrackRecord
+from ccns_core.arrays import Bools, Floats
+from ccns_imaging.beacons import Track, TrackRecord
+from ccns_imaging.camera import Rig
+from ccns_imaging.stars import Blocks
 from ccns_nav import Attitudes, Epoch, NavigationOptions, Sightings, Solution, navigate
 
 

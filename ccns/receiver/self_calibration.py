@@ -7,9 +7,9 @@ import numpy as np
 
 from calibration import RigCalibration, StarObservations, calibrate_rig
 from calibration.stars import common_turn, observe_stars
-from ccns_imaging.arrays import Floats
-from ccns_imaging.frames import FrameSource
-from ccns_imaging.geometry import Rig
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Rig
+from ccns_imaging.io import FrameSource
 from ccns_imaging.sky import ARCSEC, StarCatalog
 
 VelocityAt = Callable[[Floats], Floats]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ccns.receiver.attitude import Velocity
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_nav import Epoch, FilterEstimate, earth_velocity
 from ccns_nav.dynamics import propagate_j2
 

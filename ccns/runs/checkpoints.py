@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ccns.scenario.digests import files_digest
-from ccns.support.errors import InputError
 from ccns.support.outputs import locked_folder, require_empty
 from ccns.support.resuming import Layout, job_differences
 from ccns.support.snapshots import SnapshotError, Snapshots
+from ccns_core.errors import InputError
 
 State = TypeVar("State")
 
@@ -27,7 +27,7 @@ SHORTEST_INTERVAL_S = 2.0
 # time, and so keeps their total in proportion to the arc.
 TIME_SHARE = 0.02
 
-_PACKAGES = ("ccns", "ccns_imaging", "ccns_nav", "calibration")
+_PACKAGES = ("ccns", "ccns_core", "ccns_imaging", "ccns_nav", "calibration")
 _LIBRARIES = ("numpy", "scipy", "numba", "brahe", "photutils")
 _LOG = logging.getLogger("ccns")
 

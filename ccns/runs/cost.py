@@ -4,8 +4,8 @@ import logging
 import time
 
 from ccns.receiver.cold_start import require_search_memory
-from ccns_imaging.frames import FrameSource
-from ccns_imaging.geometry import Rig
+from ccns_imaging.camera import Rig
+from ccns_imaging.io import FrameSource
 
 _FRAMES_IN_TWO_SEARCHES = 36  # of each sensor
 _LONG_WAIT_S = 15.0

@@ -15,8 +15,8 @@ from ccns.receiver.second_pass import Observations, PixelWork
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import Residuals
 from ccns.support.page import new_figure
-from ccns_imaging.arrays import Floats, Ints, Pixels
-from ccns_imaging.track import Loss, Track
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_imaging.beacons import Loss, Track
 
 _AXES = ("Radial", "Along-track", "Cross-track")
 _MARK, _BAND, _LINE, _ALERT = "#ffb000", "#c9d8ec", "#173f73", "#c0392b"

@@ -15,13 +15,13 @@ from ccns.runs.realtime import Realtime, RealtimeLog
 from ccns.scenario.a_priori import APrioriData, write_a_priori
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
-from ccns.support.errors import InputError
 from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
-from ccns_imaging.frames import FrameSource, Recorder
-from ccns_imaging.geometry import Rig
+from ccns_imaging.io import FrameSource, Recorder
 from ccns_imaging.sky import StarCatalog
 from ccns_nav import SequentialFilter, Solution
 

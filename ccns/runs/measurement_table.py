@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from ccns.receiver.second_pass import Observations, PixelWork
 from ccns.scenario.a_priori import ErrorLevels
 from ccns.scenario.flight_plan import MAX_DURATION_S
-from ccns.support.errors import InputError
-from ccns.support.numerals import is_blank
-from ccns.support.tables import TextTable, read_table, write_table
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.errors import InputError
+from ccns_core.numerals import is_blank
+from ccns_core.tables import TextTable, read_table, write_table
 from ccns_imaging.sky import ARCSEC, direction_of
 from ccns_nav import Attitudes, Epoch, NavError, Sightings
 from ccns_nav.constants import EARTH_RADIUS

@@ -10,7 +10,7 @@ import numpy as np
 from ccns.runs.findings import Findings
 from ccns.runs.score import RunScore
 from ccns.runs.verdict import warnings_of
-from ccns_imaging.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
 from ccns_nav import BurnEstimate
 
 _NEEDS_TRUTH = (

@@ -13,23 +13,23 @@ from ccns.runs.cost import check_cost
 from ccns.runs.findings import from_frames, from_measurements
 from ccns.runs.measurement_table import measurement_columns, read_measurements
 from ccns.runs.outcome import RunOutcome
+from ccns.runs.result_files import write_results
 from ccns.runs.score import score
 from ccns.runs.sources import calibrated, open_stored, stored_digest
 from ccns.runs.tracking_files import beacons_file, read_tracking_files
-from ccns.runs.writing import write_results
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
 from ccns.scenario.digests import files_digest, input_digests, named_files
 from ccns.scenario.receiver import ReceiverSettings
-from ccns.support.errors import InputError
 from ccns.support.progress import Progress, silent
 from ccns.support.resuming import DIGESTS
-from ccns.support.tables import MAX_TABLE_BYTES
 from ccns.world import World
+from ccns_core.errors import InputError
+from ccns_core.tables import MAX_TABLE_BYTES
+from ccns_core.text import read_text
 from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider, source_file
-from ccns_imaging.frames import FrameSource
+from ccns_imaging.io import FrameSource
 from ccns_nav import Trajectory
 from ccns_nav.files import message_kind
-from ccns_nav.text import read_text
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ def navigate(
         For a bad setting or file.
     """
     path, folder = Path(data), None if out is None else Path(out)
-    is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES, fallback="cp1252")) == "TDM"
+    is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES)) == "TDM"
     if not is_tdm and (beacons is not None or sigma_arcsec is not None):
         raise InputError(f"{path}: --beacons and --sigma are for a CCSDS TDM, and this is none")
     if is_tdm and epoch_utc is not None:

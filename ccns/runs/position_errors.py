@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_nav import rac_axes
 from ccns_nav.geometry import apply, quadratic
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns.receiver.receiver import ReceiverState
-from ccns_imaging.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Epoch
 

@@ -15,7 +15,7 @@ from ccns.runs.residuals import residuals_by_group
 from ccns.runs.verdict import verdict
 from ccns.support.page import Page
 from ccns_imaging.errors import MissingFrameError
-from ccns_imaging.frames import FrameSource
+from ccns_imaging.io import FrameSource
 from ccns_nav import Orbit
 
 _HEADLINES = (

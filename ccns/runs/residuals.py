@@ -6,8 +6,8 @@ import numpy as np
 
 from ccns.runs.findings import Findings
 from ccns.runs.measurement_table import attitude_rows
-from ccns.support.wahba import solve_wahba
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.wahba import solve_wahba
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Orbit, Sightings, apparent
 from ccns_nav.geometry import apply, displaced, dot

@@ -11,7 +11,7 @@ from ccns.runs.findings import Findings
 from ccns.runs.measurement_table import attitude_rows
 from ccns.runs.position_errors import PositionErrors
 from ccns.world import World
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.sky import ARCSEC
 from ccns_nav.geometry import apply, length, quadratic, tangents
 

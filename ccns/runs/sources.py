@@ -10,9 +10,9 @@ from calibration import apply_calibration
 from calibration.applying import correct_frames
 from ccns.scenario import Scenario, changed
 from ccns.scenario.a_priori import APrioriData, read_a_priori
-from ccns.support.errors import InputError
 from ccns.world import World
-from ccns_imaging.frames import FrameFolder, FrameSource, Recording, is_frame_folder, is_recording
+from ccns_core.errors import InputError
+from ccns_imaging.io import FrameFolder, FrameSource, Recording, is_frame_folder, is_recording
 
 _STORED_FILES = ("briefing.json", "rig.json", "recording.json", "sequence.json", "*.npz", "frames/*")
 

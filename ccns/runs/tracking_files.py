@@ -12,11 +12,11 @@ from ccns.runs.measurement_table import attitude_rows, observations_from, stated
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.orbit_files import open_orbits
 from ccns.scenario.receiver import ReceiverSettings
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
 from ccns.support.progress import silent
-from ccns_imaging.arrays import Floats
-from ccns_imaging.files import write_text
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.files import write_text
+from ccns_core.inputs import error_context
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Sightings, Solution, TrackingAngles, Trajectory, format_tdm, read_tdm
 from ccns_nav.dynamics import propagate_j2
@@ -125,7 +125,7 @@ def _states(angles: TrackingAngles, beacons: str | Path) -> Floats:
     for target in dict.fromkeys(angles.target.tolist()):
         rows = angles.target == target
         orbit = files.trajectory(target, angles.epoch, float(angles.time_s.max()))
-        with blaming(files.source):
+        with error_context(files.source):
             states[rows] = orbit.states(angles.time_s[rows])
         if files.is_element_set(orbit.name):
             notify_once(f"{files.source}: elements are good to about 1 km; set filter.ephemeris_sigma_m so.")

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccns.runs.findings import Findings
-from ccns_imaging.signal import MESSAGE_CHIPS
-from ccns_imaging.track import Quality
+from ccns_imaging.beacons import MESSAGE_CHIPS, Quality
 
 _LEAST_AVAILABILITY = 0.95
 # NEES is 3 on average. An orbit's errors are few and slow, so one run's NEES scatters much more than a fix's.

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ccns.scenario.reading import validated
 from ccns.scenario.receiver import ReceiverSettings
-from ccns.support.errors import InputError
-from ccns_imaging.files import fields_of, read_document, write_document
-from ccns_imaging.geometry import Rig, read_rig, write_rig
+from ccns_core.errors import InputError
+from ccns_core.files import fields_of, read_document, write_document
+from ccns_imaging.camera import Rig, read_rig, write_rig
 from ccns_imaging.sky import CATALOG_EDITION, Band, StarCatalog, load_catalog
 from ccns_nav import Epoch
 from ccns_nav.dynamics import Almanac, almanac_from_dict, almanac_to_dict

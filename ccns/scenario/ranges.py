@@ -10,7 +10,7 @@ import numpy as np
 
 from ccns.scenario import Scenario, changed
 from ccns.scenario.reading import parse_value
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 MAX_STEPS = 10_000
 _MOST_CHARACTERS = 20 * MAX_STEPS

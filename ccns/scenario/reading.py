@@ -14,8 +14,8 @@ from pydantic_core import ErrorDetails
 from ccns.scenario.cameras import SensorSection
 from ccns.scenario.flight_plan import Burn
 from ccns.scenario.model import Scenario
-from ccns.support.errors import InputError
-from ccns_nav.text import read_text
+from ccns_core.errors import InputError
+from ccns_core.text import read_text
 
 MAX_SCENARIO_BYTES = 2**20
 _UNDECODED = "\ufffd"  # What a byte of a legacy code page becomes. It does no harm in a comment.
@@ -53,7 +53,7 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
     if isinstance(source, str) and source in built_in and not path.is_file():
         text = built_in[source].read_text()
     elif path.is_file():
-        text = read_text(path, MAX_SCENARIO_BYTES, fallback="utf-8")
+        text = read_text(path, MAX_SCENARIO_BYTES)
     else:
         raise InputError(
             f"{source}: no such file, and not a built-in scenario ({', '.join(sorted(built_in))})"

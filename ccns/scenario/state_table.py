@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import MAX_TABLE_BYTES, TextTable, read_table
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import MAX_TABLE_BYTES, TextTable, read_table
+from ccns_core.text import read_text
 from ccns_nav import Epoch
 from ccns_nav.dynamics import frame_named
 from ccns_nav.errors import notify_once
 from ccns_nav.files import Records, in_agreeing_unit
-from ccns_nav.text import read_text
 
 _POSITION = ["x", "y", "z"]
 _VELOCITY = ["vx", "vy", "vz"]
@@ -44,10 +44,10 @@ _LONGEST_S = 3e9  # a century
 
 def read_states(path: Path, epoch: Epoch | None = None) -> list[Records]:
     """Each satellite's records. `epoch` is the date of `time_s` = 0, for a table that does not state it."""
-    head = read_text(path, MAX_TABLE_BYTES, fallback="cp1252")[:_HEADER_CHARACTERS]
+    head = read_text(path, MAX_TABLE_BYTES)[:_HEADER_CHARACTERS]
     optional = dict.fromkeys(["time_s", *_VELOCITY], float) | dict.fromkeys(_TEXTS, str)
     table = read_table(path, dict.fromkeys(_POSITION, float), optional, aliases=_ALIASES, units=_UNITS)
-    with blaming(path):
+    with error_context(path):
         positions, velocities = _vectors(table, _POSITION), _vectors(table, _VELOCITY)
         given = np.asarray(~np.isnan(positions).all(axis=1))  # A table of fixes leaves outages empty.
         if not given.any():
@@ -94,13 +94,13 @@ def _times(table: TextTable, head: str, epoch: Epoch | None, path: Path) -> tupl
     stated = table.meta.get("epoch_utc")
     column = next((name for name in (*_DATES, "time") if name in table), None)
     if "time_s" in table and stated is not None:
-        with blaming("epoch_utc"):
+        with error_context("epoch_utc"):
             return Epoch.parse(str(stated)), table["time_s"]
     if column is not None:
         scale = _DATES.get(column) or _heading_scale(head, path)
         dates = []
         for text, line in zip(table[column].tolist(), table.lines, strict=True):
-            with blaming(f"line {line}: {column}"):
+            with error_context(f"line {line}: {column}"):
                 dates.append(Epoch.parse(text, scale))
         return dates[0], np.array([date - dates[0] for date in dates])
     if "time_s" not in table or epoch is None:
@@ -120,7 +120,7 @@ def _heading_scale(head: str, path: Path) -> str:
 def _frame(table: TextTable, head: str, path: Path) -> str:
     labels = set(table["frame"].tolist()) if "frame" in table else set(_FRAME_COMMENT.findall(head))
     labels |= {str(table.meta.get("frame", ""))}
-    with blaming("frame"):
+    with error_context("frame"):
         frames = {frame_named(label) for label in labels - {""}}
         if len(frames) > 1:
             raise InputError(f"one table cannot be in {' and '.join(sorted(frames))}")

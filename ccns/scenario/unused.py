@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ccns.scenario.model import Scenario
 from ccns.scenario.reading import built_in_scenario
-from ccns.scenario.writing import sections_of
+from ccns.scenario.toml_text import sections_of
 
 NO_ORBITS = "a set of pointings has no orbits or beacons"
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ccns.support.errors import InputError
-from ccns_imaging.arrays import Pixels
+from ccns_core.arrays import Pixels
+from ccns_core.errors import InputError
 from ccns_imaging.centroid import load_function
 
 Effect = str | Callable[..., Any]

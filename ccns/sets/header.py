@@ -3,7 +3,7 @@
 from datetime import date
 
 from ccns.sets.recipe import PlannedImage
-from ccns_imaging.images import Card, header_text, wcs_values
+from ccns_imaging.io import Card, header_text, wcs_values
 
 _MJD_ZERO = date(1858, 11, 17)
 

@@ -9,16 +9,16 @@ from typing import Any, Self, overload
 from astropy.table import Table
 
 from ccns.scenario import Scenario, load_scenario
+from ccns.sets.folder import COCO_IMAGES, SetJob, WriteSummary, write_set
 from ccns.sets.index import image_row, read_index
 from ccns.sets.manifest import Storage, read_stored_names, truth_name
 from ccns.sets.recipe import checked_recipe
 from ccns.sets.truth import columns_of, labels_table, read_labels
-from ccns.sets.writing import COCO_IMAGES, SetJob, WriteSummary, write_set
-from ccns.support.errors import InputError
 from ccns.support.progress import silent
-from ccns_imaging.arrays import Pixels
+from ccns_core.arrays import Pixels
+from ccns_core.errors import InputError
 from ccns_imaging.errors import MissingFrameError
-from ccns_imaging.frames import read_counts
+from ccns_imaging.io import read_counts
 
 
 class ImageSet(Sequence[tuple[Pixels, Table]]):

@@ -18,11 +18,11 @@ from scipy.spatial.transform import Rotation
 from ccns.sets.pointings import ANGLES, QUATERNION, RATES
 from ccns.sets.recipe import PlannedImage, Recipe
 from ccns.sets.truth import coco_categories
-from ccns.support.ecsv import ecsv_header
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming, check_format
-from ccns_imaging.files import atomic
-from ccns_imaging.images import pointing_of
+from ccns_core.ecsv import ecsv_header
+from ccns_core.errors import InputError
+from ccns_core.files import atomic
+from ccns_core.inputs import check_format, error_context
+from ccns_imaging.io import pointing_of
 
 FORMAT, VERSION = "ccns-images", 2
 VELOCITY = ("vx_m_s", "vy_m_s", "vz_m_s")
@@ -71,7 +71,7 @@ def image_row(planned: PlannedImage, file: str) -> dict[str, Any]:
 def read_index(folder: Path) -> Table:
     """A set's `images.ecsv`."""
     path = folder / "truth" / "images.ecsv"
-    with blaming(path):
+    with error_context(path):
         try:
             table = Table.read(path, format="ascii.ecsv")
         except Exception as error:  # The header and the rows have different parsers, with no shared error.

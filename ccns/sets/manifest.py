@@ -11,10 +11,10 @@ from ccns.scenario.ranges import parse_values
 from ccns.scenario.reading import as_stored, validated
 from ccns.sets.effect import effect_name
 from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe
-from ccns.support.errors import InputError
 from ccns.support.resuming import DIGESTS, Layout, job_differences
-from ccns_imaging.files import fields_of
-from ccns_imaging.frames import INDEX_NAME, SUFFIXES
+from ccns_core.errors import InputError
+from ccns_core.files import fields_of
+from ccns_imaging.io import INDEX_NAME, SUFFIXES
 
 IMAGE_FILES = [
     *(f"frames/s[0-9]*_f[0-9]*.{suffix}" for suffix in SUFFIXES),

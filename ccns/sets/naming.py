@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ccns.sets.recipe import Recipe
-from ccns.support.errors import InputError
-from ccns.support.tables import TextTable
-from ccns_imaging.arrays import Ints
-from ccns_imaging.frames import frame_stem
+from ccns_core.arrays import Ints
+from ccns_core.errors import InputError
+from ccns_core.tables import TextTable
+from ccns_imaging.io import frame_stem
 
 NAMING_COLUMNS = {"image": str, "sensor": int, "frame": int}
 NAMING_ALIASES = {"image": ["file", "filename", "file_name", "image_name", "image_file", "path"]}

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import TextTable, read_table
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import TextTable, read_table
 from ccns_nav import Epoch
 
 ANGLES = ("ra_deg", "dec_deg", "roll_deg")
@@ -36,7 +36,7 @@ def read_pointings(given: str | Path | Sequence[Any], epoch: Epoch) -> Pointings
         return _read_file(Path(given), epoch)
     if isinstance(given, Path) or (isinstance(given, str) and not _NUMBERS.fullmatch(given)):
         raise InputError(f"pointing: {str(given)!r} is not sequence, random, RA,DEC,ROLL or a file")
-    with blaming("pointing"):
+    with error_context("pointing"):
         try:
             rows = np.atleast_2d(np.array(given.split(",") if isinstance(given, str) else given, float))
         except (TypeError, ValueError):
@@ -89,7 +89,7 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
     )
     units = dict.fromkeys(ANGLES, "deg") | dict.fromkeys(RATES, "deg/s") | {"time_s": "s"}
     table = read_table(path, {}, types | {"time_utc": str}, aliases=aliases, units=units)
-    with blaming(path):
+    with error_context(path):
         wanted = (*(ANGLES if "ra_deg" in table else QUATERNION), *RATES, "time_s")
         columns = {name: table[name] for name in wanted if name in table}
         if "ra_deg" in table:
@@ -110,7 +110,7 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
 def seconds_after(epoch: Epoch, table: TextTable) -> Floats:
     times = []
     for text, line in zip(table["time_utc"].tolist(), table.lines, strict=True):
-        with blaming(f"line {line}: time_utc"):
+        with error_context(f"line {line}: time_utc"):
             times.append(Epoch.parse(text) - epoch)
     return np.array(times)
 

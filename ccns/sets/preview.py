@@ -7,7 +7,7 @@ import numpy as np
 
 from ccns.sets.recipe import Recipe
 from ccns.sets.truth import Labels, labels_of
-from ccns_imaging.arrays import Pixels
+from ccns_core.arrays import Pixels
 
 _SEARCHED = 8  # Images, among which a blinking beacon is nearly always lit.
 _LONGEST_SIDE_PX = 1536

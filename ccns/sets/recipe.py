@@ -18,14 +18,14 @@ from ccns.scenario.unused import NO_ORBITS, why_unused
 from ccns.sets.effect import Effect, apply_effect
 from ccns.sets.pointings import RATES, Pointings, checked_pointings, read_pointings
 from ccns.sets.scenes import given_scene, middle_s, random_scene, with_beacons
-from ccns.support.errors import InputError
 from ccns.support.seeds import stream
 from ccns.world import World
 from ccns.world.cameras import build_renderer, nominal_rig, true_rig
 from ccns.world.targets import targets_of
-from ccns_imaging.arrays import Pixels
-from ccns_imaging.frames import MAX_FRAMES, frame_stem
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Pixels
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Camera
+from ccns_imaging.io import MAX_FRAMES, frame_stem
 from ccns_imaging.render import Renderer, SourceLabels
 from ccns_nav import Epoch
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccns_imaging.arrays import Bits, Ints
-from ccns_imaging.jit import entry, inlined
+from ccns_core.arrays import Bits, Ints
+from ccns_core.jit import helper, kernel
 
 _WORD = -1  # in place of a column's decimals: its cells are indices of words
 _NAN = np.iinfo(np.int64).min
@@ -44,7 +44,7 @@ def format_rows(
     return text[_write_backwards(cells, places, letters, text) :].tobytes()
 
 
-@inlined
+@helper(inline=True)
 def _put_pair(text: Bits, at: np.uint64, number: np.uint64) -> np.uint64:
     """Write a number's last two digits before a place, and return where they begin."""
     pair = _PAIRS[number % _HUNDRED]
@@ -52,7 +52,7 @@ def _put_pair(text: Bits, at: np.uint64, number: np.uint64) -> np.uint64:
     return at - np.uint64(2)
 
 
-@entry
+@kernel
 def _write_backwards(cells: Ints, decimals: Ints, letters: Bits, text: Bits) -> int:
     """Fill `text` from its end, since division yields the last digit first. Returns where it begins."""
     one, ten = np.uint64(1), np.uint64(10)  # Unsigned indices spare numba's test for negative ones.

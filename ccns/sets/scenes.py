@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from ccns.scenario import Scenario
 from ccns.sets.pointings import ANGLES, QUATERNION, RATES
-from ccns.support.errors import InputError
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Sensor
-from ccns_imaging.images import attitude_of_pointing
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Sensor
+from ccns_imaging.io import attitude_of_pointing
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import FixedScene
 from ccns_nav import Epoch

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from ccns.sets.recipe import PlannedImage
 from ccns.sets.rows import format_rows
-from ccns.support.ecsv import ecsv_header, ecsv_types, format_ecsv
-from ccns.support.inputs import blaming, check_format
+from ccns_core.ecsv import ecsv_header, ecsv_types, format_ecsv
+from ccns_core.inputs import check_format, error_context
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.render import SourceLabels
 from ccns_imaging.sky import ra_dec_of
@@ -83,7 +83,7 @@ def is_whole(path: Path) -> bool:
 
 def read_labels(path: Path) -> Table:
     """A truth file. Raises `MissingFrameError` if it is missing, cut short or damaged."""
-    with blaming(path, MissingFrameError):
+    with error_context(path, MissingFrameError):
         try:
             table = Table.read(path, format="ascii.ecsv")
         except Exception as error:  # The header and the rows have different parsers, with no shared error.

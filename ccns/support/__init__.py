@@ -1,1 +1,5 @@
-"""Tools that know nothing of navigation: errors, progress, seeds, workers, output folders, tables, HTML."""
+"""Tools that know nothing of navigation: progress, seeds, workers, output folders and HTML."""
+
+from ccns_core.errors import InputError
+
+__all__ = ["InputError"]

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 _LOCK_NAME = ".ccns-lock"
 

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from ccns.support.numerals import format_number
-from ccns_imaging.files import write_text
+from ccns_core.files import write_text
+from ccns_core.numerals import format_number
 
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> Figure:

@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from ccns.support.errors import InputError
 from ccns.support.threads import thread_limits
+from ccns_core.errors import InputError
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

@@ -11,9 +11,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from ccns.support.errors import InputError
 from ccns.support.outputs import require_empty
-from ccns_imaging.files import read_document, write_document
+from ccns_core.errors import InputError
+from ccns_core.files import read_document, write_document
 
 DIGESTS = "input_sha256"
 """The field of a job that holds the digest of each input file, by its setting."""

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ccns_imaging.files import atomic
+from ccns_core.files import atomic
 
 _KEY_BYTES = _SIGNATURE_BYTES = 32
 

@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
 from ccns_nav import Epoch
 from ccns_nav.dynamics import frame_named, gcrf_from, needs_frame_epoch
 from ccns_nav.files import parse_time, parse_xml
@@ -63,7 +63,7 @@ class AemSegment:
         else:
             raise InputError(f"REF_FRAME_A, REF_FRAME_B: neither {first} nor {second} is an SC_BODY frame")
 
-        with blaming("REF_FRAME_A, REF_FRAME_B"):
+        with error_context("REF_FRAME_A, REF_FRAME_B"):
             frame = frame_named(label)
             if needs_frame_epoch(label):
                 raise InputError(f"{label} needs a date, which an AEM cannot give")

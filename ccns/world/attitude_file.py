@@ -10,16 +10,16 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import read_table
 from ccns.world.aem import UNIT_TOLERANCE, parse_aem
 from ccns.world.orbits import COAST_S
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import read_table
+from ccns_core.text import read_text
 from ccns_nav import Epoch
 from ccns_nav.dynamics import MARGIN_S
 from ccns_nav.files import message_kind
-from ccns_nav.text import read_text
 
 _QUATERNION = ("qx", "qy", "qz", "qw")
 _DEGREE = 5
@@ -118,10 +118,10 @@ class AttitudeHistory:
 
 def read_attitude(path: Path, epoch: Epoch, duration_s: float) -> AttitudeHistory:
     """The attitude over an arc. Raises `InputError` if the file is too sparse or does not cover the arc."""
-    text = read_text(path, fallback="cp1252")  # only comments and names can be other than ASCII
+    text = read_text(path)
     kind = message_kind(text)
     parts = [] if kind else [_table_rows(path, epoch)]
-    with blaming(path):
+    with error_context(path):
         if kind not in ("", "AEM"):
             raise InputError(f"this is a CCSDS {kind} message, not an attitude ephemeris (AEM)")
         if kind:
@@ -138,7 +138,7 @@ def _table_rows(path: Path, epoch: Epoch) -> _Rows:
     quaternions = np.column_stack([table[name] for name in _QUATERNION])
     given = ~np.isnan(quaternions).all(axis=1)  # a measurement table leaves an unknown attitude empty
     quaternions, lines = quaternions[given], table.lines[given]
-    with blaming(path):
+    with error_context(path):
         if not given.any():
             raise InputError("it holds no attitudes")
         if "time_s" in table:

@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns.support.errors import InputError
 from ccns.support.seeds import stream
 from ccns.world.ephemeris_errors import EphemerisErrors
 from ccns.world.orbits import COAST_S
-from ccns_imaging.arrays import Bits, Floats
-from ccns_imaging.signal import MESSAGE_CHIPS, encode_message
+from ccns_core.arrays import Bits, Floats
+from ccns_core.errors import InputError
+from ccns_imaging.beacons import MESSAGE_CHIPS, encode_message
 from ccns_nav import Constellation, Epoch
 from ccns_nav.geometry import displaced
 from ccns_nav.message import encode_ephemeris

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
 from ccns.scenario.flight_plan import Burn
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_nav import Epoch, ForceModel, propagate, rac_axes
 from ccns_nav.constants import EARTH_GM
 from ccns_nav.dynamics import node_times, spline_through

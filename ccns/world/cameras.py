@@ -9,16 +9,28 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns.scenario import Scenario, changed
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
 from ccns.support.seeds import stream
 from ccns.world.measured import measured_psf, pixel_maps
 from ccns.world.sky import background_e_per_s, build_sky, camera_band, read_curve, telescope
-from ccns_imaging.arrays import Floats
-from ccns_imaging.detector import GENERIC_FILTERS, ColourMosaic, Detector
-from ccns_imaging.geometry import Camera, Readout, Rig, Sensor, ring_mountings
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_imaging.camera import (
+    GENERIC_FILTERS,
+    Airy,
+    Camera,
+    ColourMosaic,
+    Detector,
+    Gaussian,
+    Moffat,
+    Optics,
+    Psf,
+    Readout,
+    Rig,
+    Sensor,
+    ring_mountings,
+)
 from ccns_imaging.link import NoiseFloor
-from ccns_imaging.optics import Airy, Gaussian, Moffat, Optics, Psf
 from ccns_imaging.render import BodyMotion, Gyro, Instrument, Renderer, Scene, SensorDifferences
 from ccns_imaging.sky import ARCSEC, Targets
 
@@ -246,7 +258,7 @@ def _ring_scenarios(scenario: Scenario) -> list[Scenario]:
     """For each ring, the scenario whose [sensor] is that ring's camera."""
     rings = []
     for number, camera in enumerate(scenario.array.ring_cameras):
-        with blaming(f"array.ring_cameras.{number}"):
+        with error_context(f"array.ring_cameras.{number}"):
             rings.append(changed(scenario, camera.settings()))
     return rings or [scenario] * len(scenario.array.ring_counts)
 

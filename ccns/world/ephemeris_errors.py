@@ -7,7 +7,7 @@ import numpy as np
 
 from ccns.scenario import Scenario
 from ccns.support.seeds import stream
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 
 _MESSAGES_PER_DRAW = 64
 

@@ -1,7 +1,7 @@
 """The renderer as a receiver meets it."""
 
-from ccns_imaging.arrays import Floats, Ints, Pixels
-from ccns_imaging.frames import FrameSource, WindowPixels, Windows
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_imaging.io import FrameSource, WindowPixels, Windows
 from ccns_imaging.render import Renderer
 
 

@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import read_table
-from ccns_imaging.detector import PixelMaps
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import read_table
+from ccns_imaging.camera import PixelMaps, PsfGrid, Rig, Sampled
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry import Rig
-from ccns_imaging.images import Image, count_planes, read_image
-from ccns_imaging.optics import PsfGrid, Sampled
+from ccns_imaging.io import Image, count_planes, read_image
 
 _CALIBRATION_MAPS = ("BIAS", "DARK", "FLAT")
 _TABLE_SUFFIXES = (".csv", ".ecsv", ".tsv", ".txt")
@@ -60,7 +58,7 @@ def _read_psf(path: Path, columns: int, rows: int, _modified: int) -> PsfGrid:
     if (planes := count_planes(path, None)) != columns * rows:
         raise InputError(f"{path}: holds {planes} images, where optics.psf_grid has {columns} x {rows}")
     images += [read_image(path, plane=plane).pixels for plane in range(1, planes)]
-    with blaming(f"{path}: optics.psf_file"):
+    with error_context(f"{path}: optics.psf_file"):
         if len({image.shape for image in images}) > 1:
             raise InputError("its images differ in size")
         return PsfGrid(tuple(map(Sampled.of, images)), columns)

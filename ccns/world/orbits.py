@@ -9,10 +9,10 @@ from scipy.interpolate import BSpline
 from ccns.scenario import Scenario
 from ccns.scenario.flight_plan import MAX_SATELLITES, RunSection
 from ccns.scenario.orbit_files import open_orbits
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
 from ccns.world.burns import fly
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
 from ccns_nav import (
     Constellation,
     Epoch,
@@ -67,7 +67,7 @@ def _from_file(scenario: Scenario) -> Trajectory:
     epoch = Epoch.parse(run.epoch_utc)
     files = open_orbits(user.trajectory_file, epoch)
     trajectory = files.trajectory(user.trajectory_name or None, start, run.duration_s + COAST_S)
-    with blaming(files.source):
+    with error_context(files.source):
         _check_cover(trajectory, run.duration_s)
     if start is None and epoch not in (trajectory.epoch, Epoch.parse(RunSection().epoch_utc)):
         notify_once(

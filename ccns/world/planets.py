@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.sky import Appearance, aberrate, direction_of
 from ccns_nav import Epoch, Trajectory
 from ccns_nav.dynamics import sun_position

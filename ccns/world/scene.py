@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from ccns.scenario import Scenario
 from ccns.world.attitude_file import read_attitude
 from ccns.world.broadcast import Broadcast
-from ccns_imaging.arrays import Bits, Floats, Ints
+from ccns_core.arrays import Bits, Floats, Ints
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import SceneState, Turning, measure_turning
 from ccns_nav import Constellation, Trajectory, apparent, earth_velocity, rac_axes

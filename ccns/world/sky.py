@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
 from ccns.world.source_tables import read_band, read_stars
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_imaging.camera import Camera
 from ccns_imaging.link import Telescope, background_irradiance
 from ccns_imaging.sky import (
     ARCSEC,
@@ -41,13 +41,13 @@ def camera_band(scenario: Scenario) -> Band:
         assert efficiency
         return efficiency
     if sensor.filter:
-        with blaming("sensor.filter"):
+        with error_context("sensor.filter"):
             band = _named_band(sensor.filter)
     elif sensor.filter_file:
         band = read_curve(sensor.filter_file)
     else:
         band = _top_hat(scenario.beacon.wavelength_nm, sensor.bandwidth_nm)
-    with blaming("sensor.quantum_efficiency_file and the filter"):
+    with error_context("sensor.quantum_efficiency_file and the filter"):
         return _product(band, efficiency) if efficiency else band
 
 
@@ -94,7 +94,7 @@ def _catalog(scenario: Scenario, year: float) -> StarCatalog:
     sky, band = scenario.sky, camera_band(scenario)
     if not sky.catalog_file:
         return load_catalog(year, band, sky.edition)
-    with blaming("sky.catalog_file"):
+    with error_context("sky.catalog_file"):
         return _own_catalog(*file_version(sky.catalog_file), sky.bundled_stars, year, band)
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import TextTable, read_table
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import TextTable, read_table
 from ccns_imaging.sky import CATALOG_YEAR, STAR, Band, DriftingTargets, colour_from_b_v, direction_of, g_minus
 
 MAX_TARGETS = 5000
@@ -49,7 +49,7 @@ def read_stars(path: Path) -> np.ndarray:
     """STAR records. Only the position and one magnitude, G or V, are required."""
     table = _read(path, ("g_mag", "v_mag", "bp_rp", "b_v", *_MOTION, "parallax_mas", "epoch_year"))
     stars = np.zeros(len(table), STAR)
-    with blaming(path):
+    with error_context(path):
         stars["id"], (stars["ra"], stars["dec"]) = _ids(table), _ra_dec(table)
         stars["colour"] = _column(table, "bp_rp", colour_from_b_v(_column(table, "b_v")))
         stars["g"] = _column(table, "g_mag", _column(table, "v_mag") + g_minus("V", stars["colour"]))
@@ -65,7 +65,7 @@ def read_stars(path: Path) -> np.ndarray:
 def read_targets(path: Path) -> DriftingTargets:
     """Targets with their fluxes in V."""
     table = _read(path, ("v_mag", *_DRIFT))
-    with blaming(path):
+    with error_context(path):
         if len(table) > MAX_TARGETS:
             raise InputError(f"holds {len(table):,} targets; the limit is {MAX_TARGETS:,}")
         magnitudes = _column(table, "v_mag")
@@ -79,7 +79,7 @@ def read_band(path: Path) -> Band:
     columns = dict.fromkeys(_CURVE_ALIASES, float)
     units = {"wavelength_nm": "nm", "response": "1"}
     table = read_table(path, columns, aliases=_CURVE_ALIASES, units=units, in_order=True)
-    with blaming(path):
+    with error_context(path):
         wavelengths, response = table["wavelength_nm"], table["response"]
         _refuse(table, np.isnan(wavelengths) | np.isnan(response), "needs a wavelength and a response")
         order = np.lexsort((response, wavelengths))

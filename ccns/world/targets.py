@@ -8,11 +8,11 @@ import numpy as np
 
 from ccns.scenario import Scenario
 from ccns.scenario.orbit_files import open_orbits
-from ccns.support.inputs import blaming
 from ccns.world.planets import Planets
 from ccns.world.sky import camera_band, file_version
 from ccns.world.source_tables import read_targets
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.inputs import error_context
 from ccns_imaging.sky import Appearance, DriftingTargets, Targets, matt_phase
 from ccns_nav import Constellation, Epoch, Trajectory, apparent
 from ccns_nav.dynamics import sun_position
@@ -30,12 +30,12 @@ def targets_of(
     groups: list[Targets] = [Planets(epoch + start_s, observer, sunlight_mag)] if sky.planets else []
     last_id = 0
     if sky.target_file:
-        with blaming("sky.target_file"):
+        with error_context("sky.target_file"):
             listed = _listed_targets(*file_version(sky.target_file))
         groups.append(replace(listed, fluxes=listed.fluxes * 10 ** (-0.4 * sunlight_mag), time_s=-start_s))
         last_id = int(listed.ids.max())
     if sky.target_orbit_file and observer:
-        with blaming("sky.target_orbit_file"):
+        with error_context("sky.target_orbit_file"):
             files = open_orbits(sky.target_orbit_file, epoch)
             orbits = files.constellation(epoch, scenario.run.duration_s)
         ids = last_id + 1 + np.array([list(files.names).index(name) for name in orbits.names])

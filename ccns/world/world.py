@@ -13,7 +13,7 @@ from ccns.world.orbits import ALMANAC_LEAD_S, beacon_orbits, orbit_period, user_
 from ccns.world.scene import OrbitScene
 from ccns.world.sky import camera_band
 from ccns.world.targets import targets_of
-from ccns_imaging.frames import FrameSource
+from ccns_imaging.io import FrameSource
 from ccns_imaging.render import Renderer
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Constellation, Epoch, Trajectory

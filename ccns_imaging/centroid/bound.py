@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid.fit import checked_sigma, draw_stamps
 from ccns_imaging.centroid.psf import PsfModel
 

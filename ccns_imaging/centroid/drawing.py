@@ -13,7 +13,9 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
+from ccns_imaging.camera.optics.gaussian import fill_profile
 from ccns_imaging.doubles import (
     EIGHT,
     Doubles,
@@ -28,8 +30,6 @@ from ccns_imaging.doubles import (
     total,
     where,
 )
-from ccns_imaging.jit import fast_entry, fast_inner, inlined
-from ccns_imaging.optics.gaussian import fill_profile
 
 Plane = NDArray[np.float32]
 PsfArrays = tuple[Floats, Floats, float]
@@ -51,13 +51,13 @@ _SEGMENT_SIGMAS = 1.7  # Segments of a trail this long leave a ripple under 0.1%
 _WINDOW_SIGMAS = 5.0  # Along a trail, each instant is drawn this far out.
 
 
-@fast_entry
+@kernel(fast=True)
 def instant_count(length: float, sigma: float) -> int:
     """How many instants of the exposure make a trail of this length look smooth."""
     return 2 * math.ceil(length / (_SEGMENT_SIGMAS * sigma)) if length > 0.0 else 1
 
 
-@fast_entry
+@kernel(fast=True)
 def instant(index: int, count: int) -> float:
     """A time from -½ to ½ of the exposure: the two Gauss-Legendre points of each of `count` / 2 segments."""
     if count == 1:
@@ -73,7 +73,7 @@ def scratch(boxes: Ints, psf: PsfArrays) -> tuple[Floats, Floats]:
     return aligned_zeros(SCRATCH_ROWS, area), aligned_zeros(_TABLE + knots, max(side, knots))
 
 
-@fast_entry
+@kernel(fast=True)
 def _largest(boxes: Ints) -> tuple[int, int]:
     area = side = 1
     for n in range(len(boxes)):
@@ -81,13 +81,13 @@ def _largest(boxes: Ints) -> tuple[int, int]:
     return area, side
 
 
-@fast_inner
+@helper(fast=True)
 def pitch_of(w: int) -> int:
     """The length of a padded row."""
     return (w + EIGHT - 1) & -EIGHT
 
 
-@fast_inner
+@helper(fast=True)
 def draw(
     work: Floats,
     axes: Floats,
@@ -137,19 +137,19 @@ def draw(
         _add_detail(work, axes, w, h, x, y, tables, step, site)
 
 
-@inlined
+@helper(inline=True)
 def _add(work: Floats, row: int, p: int, values: Doubles, is_begun: bool) -> None:
     store(work, row, p, load(work, row, p) + values if is_begun else values)
 
 
-@fast_inner
+@helper(fast=True)
 def _span(centre: float, reach: float, side: int) -> tuple[int, int]:
     """The pixels of a box's axis within `reach` of `centre`, as a range."""
     first = min(max(int(centre - reach + 1.0), 0), side)
     return first, min(max(int(centre + reach + 1.0), first), side)
 
 
-@fast_inner
+@helper(fast=True)
 def _add_detail(
     work: Floats, axes: Floats, w: int, h: int, x: float, y: float, tables: Floats, step: float, site: Floats
 ) -> None:
@@ -191,7 +191,7 @@ def _add_detail(
                 work[BY_Y, p] -= by_y / step
 
 
-@fast_inner
+@helper(fast=True)
 def spline_weights(at: float) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
     """The first of the four knots that shape a cubic B-spline at a place, their weights, and the slopes."""
     t = at - int(at)
@@ -205,7 +205,7 @@ def add_light(light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: F
     _add_light(*scratch(boxes, psf), light, boxes, state, psf, sites)
 
 
-@fast_entry
+@kernel(fast=True)
 def _add_light(
     work: Floats, axes: Floats, light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats
 ) -> None:
@@ -226,7 +226,7 @@ def draw_at_pixels(boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats, pi
     return planes
 
 
-@fast_entry
+@kernel(fast=True)
 def _draw_at_pixels(
     work: Floats,
     axes: Floats,
@@ -261,7 +261,7 @@ def shared_information(
     return information
 
 
-@fast_entry
+@kernel(fast=True)
 def _sum_information(
     first: Floats,
     second: Floats,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid.starts import find_starts
 
 Estimator = Callable[[Floats, float, Floats], Floats]

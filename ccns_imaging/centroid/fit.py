@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.drawing import BACKGROUND, FLUX, WIDTH, Plane, X, Y, add_light
 from ccns_imaging.centroid.psf import PsfModel

@@ -6,7 +6,8 @@ variance is negative is saturated: neither is fitted.
 
 import math
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
 from ccns_imaging.centroid.drawing import (
     BACKGROUND,
     BY_WIDTH,
@@ -42,7 +43,6 @@ from ccns_imaging.doubles import (
     total,
     where,
 )
-from ccns_imaging.jit import fast_entry, fast_inner
 from ccns_imaging.vector import prefetch
 
 # Columns of a fit's report. The covariances are those of flux, x and y.
@@ -60,7 +60,7 @@ _RESIDUAL = 5  # The column beside the normal matrix.
 _PREFETCHED_ROWS = 9
 
 
-@fast_inner
+@helper(fast=True)
 def _prefetch(data: Plane, variance: Plane, light: Plane, box: Ints) -> None:
     """Sources come in order of brightness, so each box is far from the last."""
     for row in range(box[1], box[1] + min(box[3], _PREFETCHED_ROWS)):
@@ -71,7 +71,7 @@ def _prefetch(data: Plane, variance: Plane, light: Plane, box: Ints) -> None:
             prefetch(light, place)
 
 
-@fast_inner
+@helper(fast=True)
 def _gather(
     work: Floats, data: Plane, variance: Plane, light: Plane, box: Ints, flux: float, is_trailed: bool
 ) -> tuple[int, float, float]:
@@ -103,7 +103,7 @@ def _gather(
     return int(total(used)), total(unused - saturated), total(saturated)
 
 
-@fast_inner
+@helper(fast=True)
 def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
     """Add the drawn source to the others' light again. Returns theirs under it, as a part of its own."""
     left, top, w, h = box[0], box[1], box[2], box[3]
@@ -117,7 +117,7 @@ def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
     return float(total(overlap) / (flux * total(square)))
 
 
-@fast_inner
+@helper(fast=True)
 def _first_guess(work: Floats, size: int, count: int, level: float, free: bool) -> tuple[float, float]:
     """Flux, and the background if it is `free`, by unweighted least squares on `count` used pixels."""
     shapes = squares = values = products = eight(0.0)
@@ -132,7 +132,7 @@ def _first_guess(work: Floats, size: int, count: int, level: float, free: bool) 
     return (product - level * shape) / square, level
 
 
-@fast_inner
+@helper(fast=True)
 def _accumulate(normal: Floats, work: Floats, size: int, flux: float, level: float, width_too: bool) -> float:
     """Fill the upper triangle of the normal equations, and return chi-square.
 
@@ -172,7 +172,7 @@ def _accumulate(normal: Floats, work: Floats, size: int, flux: float, level: flo
     return float(total(chi2))
 
 
-@fast_inner
+@helper(fast=True)
 def _solve(normal: Floats, fit_background: bool, fit_width: bool) -> float:
     """Sweep each free unknown, which leaves the step in the last column and minus the covariance beside it.
 
@@ -195,7 +195,7 @@ def _solve(normal: Floats, fit_background: bool, fit_width: bool) -> float:
     return -normal[_RESIDUAL, _RESIDUAL]
 
 
-@fast_inner
+@helper(fast=True)
 def _is_near(position: float, side: int, slack: float) -> bool:
     return -slack <= position <= side - 1 + slack
 
@@ -227,7 +227,7 @@ def fit_boxes(
     )  # fmt: skip
 
 
-@fast_entry
+@kernel(fast=True)
 def _fit_boxes(
     work: Floats,
     axes: Floats,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid.estimators import Estimator
 from ccns_imaging.errors import ImagingError
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid.drawing import BEND_X, FIELD_TERMS, TRAIL_X, PsfArrays
 
 TERM_COUNT, TABLE_TERM_COUNT = 6, 10

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid import estimators
 from ccns_imaging.centroid.estimators import Estimator
 from ccns_imaging.centroid.fit import as_stamps, draw_stamps, fit_stamps, per_pixel

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
 
 
 class Flag(IntFlag):

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.jit import helper, kernel
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.doubles import (
     EIGHT,
@@ -18,17 +19,16 @@ from ccns_imaging.doubles import (
     total,
     where,
 )
-from ccns_imaging.jit import fast_inner, fast_kernel
 
 
-@fast_inner
+@helper(fast=True)
 def vertex(before: float, at: float, after: float) -> float:
     """How far the top of the parabola through three values lies from the middle one; at most half a step."""
     bend = 2.0 * at - before - after
     return min(max(0.5 * (after - before) / bend, -0.5), 0.5) if bend > 0.0 else 0.0
 
 
-@fast_kernel
+@kernel(fast=True)
 def find_starts(stamps: Plane, variance: Plane) -> Floats:
     """The (x, y) of each stamp's saturated patch, or else of its peak after smoothing by (1, 2, 1)."""
     count, h, w = stamps.shape
@@ -64,7 +64,7 @@ def find_starts(stamps: Plane, variance: Plane) -> Floats:
     return starts
 
 
-@fast_inner
+@helper(fast=True)
 def _smoothed_peak(smooth: Floats, values: Floats, w: int, h: int) -> tuple[int, int]:
     """Fill `smooth` within its border, and return the column and row of its first highest value."""
     best, x, y = -math.inf, 1, 1

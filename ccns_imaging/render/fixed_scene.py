@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.arrays import Bits, Floats, Ints
+from ccns_core.arrays import Bits, Floats, Ints
 from ccns_imaging.render.scene import SceneState
 from ccns_imaging.render.turning import Turning, steady_turning
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
+from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, prefetch_spot, touches
 from ccns_imaging.doubles import EIGHT, counting, eight, largest, load_part, maximum, store_part, total, where
-from ccns_imaging.jit import entry, fast_inner, inlined, inner
-from ccns_imaging.optics.psf_table import PixelBox, PsfTable, prefetch_spot, touches
 from ccns_imaging.render.drawing.buffer import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.spreading import spread_spot
@@ -85,7 +85,7 @@ def measure_footprints(
     return found
 
 
-@entry
+@kernel
 def _measure_all(
     spots: Floats,
     starts: Ints,
@@ -128,19 +128,19 @@ def _measure_all(
         _outline_and_erase(planes, box, source, faintest, found)
 
 
-@inlined
+@helper(inline=True)
 def _centre(spot: Floats) -> tuple[float, float]:
     return spot[SUM_X] / spot[ELECTRONS], spot[SUM_Y] / spot[ELECTRONS]
 
 
-@inner
+@helper
 def _prefetch(plane: Singles, origin: int, width: int, spots: Floats, row: int) -> None:
     """Start fetching the pixels under a spot that comes soon after this row."""
     x, y = _centre(spots[min(row + _PREFETCH_AHEAD, len(spots) - 1)])
     prefetch_spot(plane, PixelBox(origin, width, 0, 0, 0, 0), x, y)
 
 
-@inlined
+@helper(inline=True)
 def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBox:
     """The frame's pixels within reach of some spots, laid out from the start of a buffer."""
     left, right, top, bottom = width, 0, height, 0
@@ -153,7 +153,7 @@ def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBo
     return PixelBox(LANES - top * stride - left, stride, left, right, top, bottom)
 
 
-@inner
+@helper
 def _redraw(
     pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Floats
 ) -> PixelBox:
@@ -171,7 +171,7 @@ def _redraw(
     return PixelBox(box.origin, box.stride, *columns, *rows)
 
 
-@fast_inner
+@helper(fast=True)
 def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
     light = by_x = by_y = squares = with_all = with_background = peak = eight(0.0)
     for y in range(box.top, box.bottom):
@@ -192,7 +192,7 @@ def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -
     found.peaks[source, 0] = largest(peak)
 
 
-@inner
+@helper
 def _claim_pixels(planes: _Planes, box: PixelBox, source: int, faintest: float, owners: np.ndarray) -> None:
     for y in range(box.top, box.bottom):
         for x in range(planes.spans[y, 0], planes.spans[y, 1]):
@@ -204,7 +204,7 @@ def _claim_pixels(planes: _Planes, box: PixelBox, source: int, faintest: float, 
                 planes.strongest[pixel], owners[y, x] = own, source + 1
 
 
-@fast_inner
+@helper(fast=True)
 def _outline_and_erase(
     planes: _Planes, box: PixelBox, source: int, faintest: float, found: Footprints
 ) -> None:

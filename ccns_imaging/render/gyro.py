@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
 
 _FRAMES_PER_DRAW = 256
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.detector.information import charge_information
+from ccns_core.arrays import Floats
+from ccns_imaging.camera.detector.information import charge_information
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.labels import SourceLabels
 from ccns_imaging.vector import Singles

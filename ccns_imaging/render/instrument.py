@@ -6,16 +6,16 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.detector.maps import PixelMaps
-from ccns_imaging.detector.model import Detector
-from ccns_imaging.detector.mosaic import ColourMosaic
+from ccns_core.arrays import Floats
+from ccns_imaging.camera.detector.maps import PixelMaps
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.detector.mosaic import ColourMosaic
+from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.optics.psf_table import PsfTable, shared_table, tabulate_grid, tabulate_psf
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Rig
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Rig
 from ccns_imaging.link import Telescope
-from ccns_imaging.optics.lens import Optics
-from ccns_imaging.optics.psf_table import PsfTable, shared_table, tabulate_grid, tabulate_psf
 from ccns_imaging.render.gyro import Gyro
 from ccns_imaging.sky.catalog import ARCSEC
 from ccns_imaging.sky.model import Sky

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.geometry.camera import pupil_share
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.camera.projection import pupil_share
 from ccns_imaging.render.drawing.buffer import (
     ELECTRONS,
     FIRST_X,

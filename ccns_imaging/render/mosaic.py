@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.detector.mosaic import ColourMosaic
-from ccns_imaging.frames.source import Windows
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera.detector.mosaic import ColourMosaic
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.timeline import RATE, SOURCE_COLUMNS, Chunk, Knots
 from ccns_imaging.sky.catalog import StarCatalog
 from ccns_imaging.sky.index import FLUX, StarIndex, index_stars

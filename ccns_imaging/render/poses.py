@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.jit import entry, inlined, inner
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.render.timeline import BODY_COLUMNS, Knots, interpolate, stencil_at
 
@@ -100,7 +100,7 @@ def mean_rates(knots: Knots, times: Floats, tones: Floats, period_s: float) -> F
     return Rotation.from_matrix(before @ after.mT).as_rotvec() / period_s
 
 
-@entry
+@kernel
 def _fill_poses(knots: Knots, tones: Floats, exposure_s: float, poses: Poses) -> None:
     nodes = poses.nodes
     step = 2 * poses.half_span_s / (nodes.shape[1] - 1)
@@ -123,7 +123,7 @@ def _fill_poses(knots: Knots, tones: Floats, exposure_s: float, poses: Poses) ->
         mean_pose(poses, k, -exposure_s / 2, exposure_s / 2, poses.means[k])
 
 
-@inlined
+@helper(inline=True)
 def _shake(tones: Floats, time: float) -> float:
     angle = 0.0
     for i in range(len(tones)):
@@ -131,7 +131,7 @@ def _shake(tones: Floats, time: float) -> float:
     return angle
 
 
-@inner
+@helper
 def _attitude(knots: Knots, tones: Floats, time: float, matrix: Floats) -> None:
     stencil = stencil_at(knots, time)
     # Cayley's form is an exact rotation, by very nearly this vector.
@@ -146,7 +146,7 @@ def _attitude(knots: Knots, tones: Floats, time: float, matrix: Floats) -> None:
         matrix[column + 6] = z + scale * (w + a * v - b * u)
 
 
-@inlined
+@helper(inline=True)
 def mean_pose(poses: Poses, k: int, start: float, end: float, mean: Floats) -> None:
     """Fill `mean[:9]` with the mean `body_from_inertial` between two times, counted from frame k's middle."""
     nodes = poses.nodes[k]

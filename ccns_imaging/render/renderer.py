@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints, Pixels
-from ccns_imaging.detector.blooming import bloom
-from ccns_imaging.detector.cosmic_rays import add_hits, hits, track_points
-from ccns_imaging.detector.counters import root_key
-from ccns_imaging.detector.maps import crops
-from ccns_imaging.detector.pattern import apply_fixed_pattern, pattern_levels
-from ccns_imaging.detector.readout import column_offsets, read_out, signal_chain
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_imaging.camera.detector.blooming import bloom
+from ccns_imaging.camera.detector.cosmic_rays import add_hits, hits, track_points
+from ccns_imaging.camera.detector.counters import root_key
+from ccns_imaging.camera.detector.maps import crops
+from ccns_imaging.camera.detector.pattern import apply_fixed_pattern, pattern_levels
+from ccns_imaging.camera.detector.readout import column_offsets, read_out, signal_chain
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.frames.source import WindowPixels, Windows, even_tags
+from ccns_imaging.io.source import WindowPixels, Windows, even_tags
 from ccns_imaging.render.drawing.discs import draw_discs
 from ccns_imaging.render.drawing.glow import draw_glow
 from ccns_imaging.render.drawing.imager import make_imager

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from ccns_imaging.arrays import Bits, Floats, Ints
+from ccns_core.arrays import Bits, Floats, Ints
 from ccns_imaging.render.turning import Turning
 
 

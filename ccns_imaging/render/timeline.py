@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Bits, Bools, Floats, Ints
-from ccns_imaging.jit import inlined
-from ccns_imaging.optics.psf_table import cubic_weights
+from ccns_core.arrays import Bits, Bools, Floats, Ints
+from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import cubic_weights
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.scene import Scene, SceneState
 from ccns_imaging.render.turning import LARGEST_TURN, Turning
@@ -221,7 +221,7 @@ def _is_clear_of_earth(directions: Floats, state: SceneState) -> Bools:
 Stencil = tuple[int, tuple[float, float, float, float]]
 
 
-@inlined
+@helper(inline=True)
 def stencil_at(knots: Knots, time: float) -> Stencil:
     """The knot before a time, and the cubic's weights of the four around it."""
     place = time / knots.step_s
@@ -229,7 +229,7 @@ def stencil_at(knots: Knots, time: float) -> Stencil:
     return before - knots.first, cubic_weights(place - before)
 
 
-@inlined
+@helper(inline=True)
 def interpolate(samples: Floats, stencil: Stencil, column: int) -> float:
     """One column of `Knots.body` or `Knots.sources` at the stencil's time."""
     i, (a, b, c, d) = stencil

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.sky.catalog import ARCSEC
 
 LONGEST_STEP_S = 0.5

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 
 SUN_MAG = -26.74  # in V
 SUN_RADIUS, MOON_RADIUS = math.radians(0.2666), math.radians(0.2590)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ccns_imaging.arrays import Bools, Floats, Ints
-from ccns_imaging.jit import kernel
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.jit import kernel
 
 SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 648_000

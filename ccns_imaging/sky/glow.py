@@ -11,8 +11,8 @@ import erfa
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.jit import inner
+from ccns_core.arrays import Floats
+from ccns_core.jit import helper
 from ccns_imaging.sky.bundled import GAIA_LIMIT_MAG, load_catalog
 from ccns_imaging.sky.catalog import CATALOG_YEAR, direction_of, ra_dec_of
 from ccns_imaging.sky.photometry import TYPICAL_COLOUR, Band, g_minus
@@ -73,7 +73,7 @@ def _smoothed(directions: Floats, weights: Floats) -> Floats:
     return gaussian_filter1d(sums, _SMOOTHING_CELLS, 0) / gaussian_filter1d(areas, _SMOOTHING_CELLS, 0)
 
 
-@inner
+@helper
 def glow_at(glow: Floats, direction: tuple[float, float, float]) -> float:
     """A map's value in a direction, interpolated between four cells; 0 if that is not a number."""
     x, y, z = direction

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.jit import inner
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper
 from ccns_imaging.sky.catalog import StarCatalog, ra_dec_of
 
 FLUX = 3
@@ -53,7 +53,7 @@ def index_stars(catalog: StarCatalog) -> StarIndex:
     )
 
 
-@inner
+@helper
 def find_stars(
     index: StarIndex,
     tier: int,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.sky.bodies import Bodies
 from ccns_imaging.sky.catalog import StarCatalog
 from ccns_imaging.sky.photometry import Band

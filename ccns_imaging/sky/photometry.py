@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import make_interp_spline
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccns_imaging.arrays import Bits, Floats
+from ccns_core.arrays import Bits, Floats
 
 _RATES_DEG_PER_S = (0.02, 2.0)
 _GLINT_S = (0.02, 0.2)

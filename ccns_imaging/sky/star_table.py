@@ -3,7 +3,7 @@
 import erfa
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.sky.catalog import ARCSEC, StarCatalog, direction_of, east_and_north
 from ccns_imaging.sky.photometry import Band
 

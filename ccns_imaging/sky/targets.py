@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.sky.catalog import aberrate, east_and_north
 
 

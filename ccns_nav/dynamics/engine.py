@@ -8,11 +8,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
+from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
-from ccns_nav.text import read_text
 
 EOP_VARIABLE = "CCNS_EOP_FILE"
 SPACE_WEATHER_VARIABLE = "CCNS_SPACE_WEATHER_FILE"
@@ -82,10 +82,10 @@ def _users_data(variable: str, expected: str, load: Callable[[str], Any]) -> Any
     """brahe's provider for the file that an environment variable names, or None if it names none."""
     if not (path := os.environ.get(variable)):
         return None
-    with blaming(variable, NavError), tempfile.TemporaryDirectory() as folder:
+    with error_context(variable, NavError), tempfile.TemporaryDirectory() as folder:
         # brahe takes a path, and plain ASCII whose columns it cuts by the byte.
         plain = Path(folder, "data.txt")
-        text = read_text(path, _MAX_DATA_BYTES, fallback="cp1252")
+        text = read_text(path, _MAX_DATA_BYTES, error_type=NavError)
         lines = [line.rstrip().ljust(_FINALS_WIDTH) for line in text.split("\n") if line.strip()]
         plain.write_text("\n".join(lines) + "\n", "ascii", "replace")
         try:

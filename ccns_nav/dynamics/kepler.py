@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccns_core.jit import kernel
 from ccns_nav.constants import EARTH_GM, EARTH_J2, GRAVITY_RADIUS
 from ccns_nav.errors import NavError
 
@@ -73,7 +73,7 @@ def j2_transition(states: np.ndarray, dt: ArrayLike) -> np.ndarray:
     return (moved[..., :6, :] - moved[..., 6:, :]).mT / (2 * _DIFFERENCE_STEPS)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _gravity(x: float, y: float, z: float) -> tuple[float, float, float]:
     inverse_square = 1 / (x * x + y * y + z * z)
     central = -EARTH_GM * inverse_square * math.sqrt(inverse_square)
@@ -82,7 +82,7 @@ def _gravity(x: float, y: float, z: float) -> tuple[float, float, float]:
     return level * x, level * y, (level + 2 * central * oblate) * z
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _integrate(states: np.ndarray, spans: np.ndarray) -> None:
     """Fourth-order Runge-Kutta-Nyström, in place."""
     for row in range(len(states)):

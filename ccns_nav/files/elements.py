@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
 from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.engine import utc_mjd
 from ccns_nav.dynamics.frames import frame_named, to_gcrf
@@ -80,7 +80,7 @@ def parse_tle(text: str) -> list[ElementSet]:
     for number, line in remaining:
         if line.startswith(("1 ", "2 ")) and len(line) > _TLE_COLUMNS / 2:
             _, second = next(remaining, (0, ""))
-            with blaming(f"the element set at line {number}", NavError):
+            with error_context(f"the element set at line {number}", NavError):
                 sets.append(_element_set(_tle_keywords(line, second) | {"OBJECT_NAME": name}))
             name = ""
         elif not line.startswith("#"):
@@ -101,7 +101,7 @@ def parse_omm(text: str) -> list[ElementSet]:
         messages = list(_csv_messages(text))
     sets = []
     for number, message in enumerate(messages, 1):
-        with blaming(f"element set {number}", NavError):
+        with error_context(f"element set {number}", NavError):
             sets.append(_element_set({_keyword(key): value for key, value in message.items()}))
     return sets
 
@@ -195,12 +195,12 @@ def _element_set(keywords: dict[str, str]) -> ElementSet:
     ):
         if given.get(key, allowed[0]).upper() not in allowed:
             raise NavError(f"{key}: {given[key][:40]} is not supported; SGP4 elements have {allowed[0]}")
-    with blaming("REF_FRAME", NavError):
+    with error_context("REF_FRAME", NavError):
         if frame_named(given.get("REF_FRAME", "TEME")) != "TEME":
             raise NavError(f"SGP4 elements are in TEME, not {given['REF_FRAME']}")
     if missing := [key for key in ("EPOCH", *_RANGES) if key not in given]:
         raise NavError(f"{missing[0]}: missing")
-    with blaming("EPOCH", NavError):
+    with error_context("EPOCH", NavError):
         epoch = parse_time(given["EPOCH"], given.get("TIME_SYSTEM", "UTC"))
     number = given.get("NORAD_CAT_ID", "").lstrip("0")
     name = given.get("OBJECT_NAME") or number or given.get("OBJECT_ID", "")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
 from ccns_nav.dynamics.frames import FRAMES_OF_DATE, frame_named, needs_frame_epoch
 from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.ccsds import parse_message, parse_time
@@ -25,13 +25,13 @@ def parse_oem(text: str) -> list[Records]:
 def _records(metadata: Any, data: Any) -> Records:
     if metadata.center_name.strip().upper() != "EARTH":
         raise NavError(f"CENTER_NAME: the orbit is about {metadata.center_name}, and only EARTH is supported")
-    with blaming("REF_FRAME", NavError):
+    with error_context("REF_FRAME", NavError):
         frame = frame_named(metadata.ref_frame)
     system = metadata.time_system
     epochs = [parse_time(text, system) for text in data.state_vector_epochs]
     frame_epoch = None
     if frame in FRAMES_OF_DATE and metadata.ref_frame_epoch:
-        with blaming("REF_FRAME_EPOCH", NavError):
+        with error_context("REF_FRAME_EPOCH", NavError):
             frame_epoch = parse_time(metadata.ref_frame_epoch, system)
     elif needs_frame_epoch(metadata.ref_frame):
         raise NavError(f"REF_FRAME_EPOCH: missing, and {metadata.ref_frame} needs it")

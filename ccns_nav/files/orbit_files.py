@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
+from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S, LOWEST_RADIUS_M
 from ccns_nav.dynamics.constellation import LEAD_S, MAX_SATELLITES, Constellation
 from ccns_nav.dynamics.forces import STEP_S, check_duration
@@ -25,7 +26,6 @@ from ccns_nav.files.segments import segments_of
 from ccns_nav.files.sp3 import parse_sp3
 from ccns_nav.files.stk import STK_STAMP, parse_stk
 from ccns_nav.geometry import length
-from ccns_nav.text import read_text
 
 TableReader = Callable[[Path], list[Records]]
 
@@ -76,7 +76,7 @@ class OrbitFiles:
         self, name: str | None = None, start: Epoch | None = None, duration_s: float = DAY_S
     ) -> Trajectory:
         """One satellite, with times from `start` or its first epoch. `duration_s` is for an element set."""
-        with blaming(self.source, NavError):
+        with error_context(self.source, NavError):
             if name is None and self.names == self._nameless:  # the days of one satellite
                 name, files = self._nameless[0], [file for each in self._records.values() for file in each]
             else:
@@ -93,14 +93,14 @@ class OrbitFiles:
 
     def constellation(self, epoch: Epoch, duration_s: float) -> Constellation:
         """The satellites that are covered for the whole arc. A notice names the others."""
-        with blaming(self.source, NavError):
+        with error_context(self.source, NavError):
             if len(self.names) > MAX_SATELLITES:
                 raise NavError(f"it holds {len(self.names)} satellites; the limit is {MAX_SATELLITES}")
             kept: dict[str, Trajectory] = {}
             cause = ""
             for name in self.names:
                 if name in self._records:
-                    with blaming(name, NavError):
+                    with error_context(name, NavError):
                         segments = segments_of(_in_order(self._records[name]), epoch, self.source)
                     if (trajectory := Trajectory(epoch, segments, name)).covers(0, duration_s):
                         kept[name] = _with_lead(trajectory, duration_s)
@@ -176,11 +176,11 @@ class OrbitFiles:
 
 
 def _parse(path: Path, read_table: TableReader | None) -> Sequence[Records | ElementSet]:
-    text = read_text(path, fallback="cp1252")  # only comments and names can be other than ASCII
+    text = read_text(path, error_type=NavError)
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # as in lines copied from a web page
     kind, head = message_kind(text), text[:_HEADER_CHARACTERS]
     parts: Sequence[Records | ElementSet] | None = None
-    with blaming(path, NavError):
+    with error_context(path, NavError):
         if re.match(r"\s*#[a-d][PV ][ \d]{4} ", text, re.IGNORECASE):
             parts = parse_sp3(text)
         elif kind == "OEM":

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
 from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.frames import frame_named, needs_frame_epoch
 from ccns_nav.epoch import Epoch
@@ -68,7 +68,7 @@ def parse_stk(text: str) -> list[Records]:
 
 def _frame(keywords: dict[str, str], default: str) -> tuple[str, Epoch | None]:
     label = keywords.get("coordinatesystem", default)
-    with blaming("CoordinateSystem", NavError):
+    with error_context("CoordinateSystem", NavError):
         frame = "GCRF" if label.lower() == "inertial" else frame_named(label)
     return frame, _date(keywords, "CoordinateSystemEpoch") if needs_frame_epoch(label) else None
 
@@ -90,13 +90,13 @@ def _times(keywords: dict[str, str], cells: list[tuple[int, str]]) -> tuple[Epoc
         raise NavError(f"TimeFormat: {form[:40]} is not one of {', '.join([*_SECONDS, *_DATE_SCALES])}")
     dates = []
     for number, cell in cells:
-        with blaming(f"line {number}", NavError):
+        with error_context(f"line {number}", NavError):
             dates.append(Epoch.parse(cell, _DATE_SCALES[form]))
     return dates[0], np.array([date - dates[0] for date in dates])
 
 
 def _date(keywords: dict[str, str], keyword: str) -> Epoch:
-    with blaming(keyword, NavError):
+    with error_context(keyword, NavError):
         if keyword.lower() not in keywords:
             raise NavError("missing")
         return Epoch.parse(keywords[keyword.lower()].upper().removesuffix("UTCG"))

@@ -8,14 +8,14 @@ from typing import Any
 import erfa
 import numpy as np
 
-from ccns.support.inputs import blaming
+from ccns_core.inputs import error_context
+from ccns_core.text import read_text
 from ccns_nav.dynamics.frames import frame_named, gcrf_from, needs_frame_epoch
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.ccsds import message_kind, parse_message, parse_time
-from ccns_nav.files.writing import AS_SEEN
+from ccns_nav.files.messages import AS_SEEN
 from ccns_nav.geometry import apply
-from ccns_nav.text import read_text
 
 _ANGLES = ("ANGLE_1", "ANGLE_2")
 _STATEMENT = re.compile(r"comment[ >]+(\w+) ?= ?(\d{1,20}(?:\.\d*)?(?:e[+-]?\d\d?)?)(?![\w.,])", re.ASCII)
@@ -82,14 +82,14 @@ def read_tdm(path: str | Path) -> TrackingAngles:
     >>> angles.target.tolist(), angles.direction.round(6).tolist()
     (['BEACON-7'], [[0.0, 0.6, 0.8]])
     """
-    text = read_text(path, fallback="cp1252")  # only comments and names can be other than ASCII
-    with blaming(path, NavError):
+    text = read_text(path, error_type=NavError)
+    with error_context(path, NavError):
         if message_kind(text) != "TDM":
             raise NavError("not a CCSDS tracking data message (CCSDS_TDM_VERS or <tdm>)")
         observers, targets, directions = set(), [], []
         epochs: list[Epoch] = []
         for number, segment in enumerate(parse_message(text, "TDM").segments, 1):
-            with blaming(f"segment {number}", NavError):
+            with error_context(f"segment {number}", NavError):
                 if not (pairs := _pairs(segment)):
                     continue
                 observer, target = _participants(segment.metadata)
@@ -148,7 +148,7 @@ def _directions(metadata: Any, pairs: dict[Epoch, list[float]]) -> np.ndarray:
         degrees += [metadata.correction_angle_1 or 0.0, metadata.correction_angle_2 or 0.0]
         if not np.all(np.abs(degrees) <= 720):
             raise NavError("CORRECTION_ANGLE: not an angle in degrees")
-    with blaming("REFERENCE_FRAME", NavError):
+    with error_context("REFERENCE_FRAME", NavError):
         if not (label := _word(metadata.reference_frame)) or needs_frame_epoch(label):
             raise NavError("missing, or needs a date that a TDM cannot give")
         frame = frame_named(label)

@@ -6,9 +6,9 @@ by the position is hᵢⱼ = −(uⱼ − sᵢⱼ uᵢ)/ρᵢ − (uᵢ − sᵢ
 
 import math
 
-import numba
 import numpy as np
 
+from ccns_core.jit import helper, kernel
 from ccns_nav.geometry import length, quadratic, unit
 
 _TOLERANCE_M = 1e-3
@@ -59,7 +59,7 @@ def solve_inner_products(
     return _iterate(*map(np.ascontiguousarray, (directions, beacons, used, start, cofactor)))
 
 
-@numba.njit(cache=True, inline="always", error_model="numpy")
+@helper(inline=True)
 def _line_of_sight(beacon: np.ndarray, x: float, y: float, z: float, out: np.ndarray) -> None:
     """The unit vector from a point to a beacon, then the inverse of the range."""
     dx, dy, dz = beacon[0] - x, beacon[1] - y, beacon[2] - z
@@ -67,7 +67,7 @@ def _line_of_sight(beacon: np.ndarray, x: float, y: float, z: float, out: np.nda
     out[0], out[1], out[2], out[3] = dx * inverse, dy * inverse, dz * inverse, inverse
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _iterate(
     directions: np.ndarray, beacons: np.ndarray, used: np.ndarray, start: np.ndarray, cofactor: np.ndarray
 ) -> np.ndarray:

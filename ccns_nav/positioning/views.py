@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns.support.wahba import solve_wahba
+from ccns_core.wahba import solve_wahba
 from ccns_nav.geometry import apply, length, tangents, unit
 from ccns_nav.sightings import Attitudes, Sightings
 

@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from calibration import StarObservations
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Rig, Sensor, ring_mountings
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Rig, Sensor, ring_mountings
 from ccns_imaging.sky import load_catalog
 from ccns_imaging.sky.catalog import ARCSEC, SPEED_OF_LIGHT
 

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from calibration import PARAMETERS, Priors, calibrate_rig, mounting_errors
 from calibration.stars.model import adjusted, lens_values, pixel_jacobians
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Rig, Sensor
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Rig, Sensor
 from ccns_imaging.sky.catalog import ARCSEC
 
 VELOCITY = np.array([-1.4e4, -2.4e4, 1e4])

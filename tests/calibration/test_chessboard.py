@@ -5,8 +5,8 @@ from scipy.spatial.transform import Rotation
 
 from calibration import Chessboard, calibrate_chessboard, read_opencv_camera
 from calibration.stars.model import lens_values
+from ccns_imaging.camera.projection import Camera
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry.camera import Camera
 
 BOARD = Chessboard(9, 6)
 CAMERA = Camera(640, 480, 540.0, 540.0, 330.0, 236.0, (-0.25, 0.08, 0.001, -0.0005, 0.0))

@@ -6,11 +6,11 @@ from astropy.io import fits
 
 from calibration import Exposure, apply_calibration, calibrate_detector
 from calibration.applying import correct_frames
-from calibration.writing import write_detector_calibration
+from calibration.documents import write_detector_calibration
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Rig, Sensor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.frames.source import WindowPixels, Windows
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Rig, Sensor
+from ccns_imaging.io.source import WindowPixels, Windows
 
 SHAPE = (96, 160)
 HOT, DEAD = (10, 20), (50, 7)

@@ -15,10 +15,10 @@ from calibration import (
     write_opencv_camera,
 )
 from calibration.applying import correct_frames
-from calibration.writing import write_rig_calibration
+from calibration.documents import write_rig_calibration
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Readout, write_rig
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Readout, write_rig
 
 CAMERA = Camera(1024, 1024, 1900.123456789, 1901.5, 510.25, 515.75, (-0.1, 0.02, 1e-4, -2e-4, 3e-3))
 ROS = """image_width: 640

@@ -14,7 +14,7 @@ from calibration.stars.patterns import PatternMatch
 from calibration.stars.search import find_field
 from calibration.stars.trails import fit_turn
 from ccns_imaging import Camera, load_catalog
-from ccns_imaging.images import image_from_sensor
+from ccns_imaging.io import image_from_sensor
 
 SHAPE, STILL = (480, 640), np.zeros(3)
 ATTITUDE = Rotation.random(rng=7).as_matrix()

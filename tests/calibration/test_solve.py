@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.plate_solving import solved_by_sep_and_tetra3
 from calibration import NoSolutionError, calibrate_camera, solve_image
+from ccns_imaging.camera.projection import Camera
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.images.reading import read_image
+from ccns_imaging.io.reading import read_image
 from ccns_imaging.sky import load_catalog
 from ccns_imaging.sky.catalog import ARCSEC, direction_of, ra_dec_of
 

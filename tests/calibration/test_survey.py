@@ -8,8 +8,8 @@ from scipy.special import ndtr
 from calibration import calibrate_rig, mounting_errors
 from calibration.stars.blends import isolated_stars
 from calibration.stars.survey import observe_stars
+from ccns_imaging.camera.rig import Readout
 from ccns_imaging.errors import ImagingError, MissingFrameError
-from ccns_imaging.geometry.rig import Readout
 from ccns_imaging.sky.catalog import ARCSEC, StarCatalog
 
 READOUT = Readout(line_time_s=15e-6, gain_e_per_adu=2.0)

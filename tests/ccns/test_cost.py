@@ -8,7 +8,7 @@ import pytest
 
 import ccns
 from ccns.runs.cost import check_cost
-from ccns.support import memory
+from ccns_core import memory
 
 HUGE = ["--set", "sensor.width_px=16384", "--set", "sensor.height_px=16384"]
 

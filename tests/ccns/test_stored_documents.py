@@ -12,7 +12,7 @@ import pytest
 from ccns.scenario.a_priori import read_a_priori
 from ccns.sets.manifest import read_manifest, read_stored_names
 from ccns_imaging.errors import MissingFrameError
-from ccns_imaging.frames import FrameFolder, Recording, Windows
+from ccns_imaging.io import FrameFolder, Recording, Windows
 
 STORED = Path(__file__).parents[1] / "released" / "v0.1.0"
 RECORDING = STORED / "run" / "recording"

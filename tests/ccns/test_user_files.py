@@ -14,13 +14,13 @@ from ccns.sets.manifest import read_manifest
 from ccns.sets.pointings import read_pointings
 from ccns.studies.attitude.answers import read_answers
 from ccns.studies.centroiding.scoring import _read_centroids
-from ccns.support.errors import InputError
 from ccns.world import measured
 from ccns.world.cameras import nominal_rig
 from ccns.world.source_tables import read_band, read_stars, read_targets
-from ccns_imaging.images import ImageSequence
+from ccns_core.errors import InputError
+from ccns_imaging.io import ImageSequence
 from ccns_nav import Epoch
-from tests.ccns_imaging.images.test_sequence import FRAMES, ser
+from tests.ccns_imaging.io.test_sequence import FRAMES, ser
 from tests.fuzzing import damaged
 
 pytestmark = pytest.mark.fuzz

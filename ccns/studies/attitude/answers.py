@@ -17,13 +17,13 @@ from ccns.studies.attitude.identifications import (
     Identifications,
     read_identifications,
 )
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns.support.tables import TextTable, read_table
 from ccns.world.aem import parse_aem
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_core.tables import TextTable, read_table
+from ccns_core.text import read_text
 from ccns_nav import Epoch
-from ccns_nav.text import read_text
 
 MATRIX = tuple(f"r{row}{column}" for row in "123" for column in "123")
 
@@ -88,9 +88,9 @@ def read_answers(paths: Sequence[Path], folder: Path, recipe: Recipe) -> Answers
     parts: dict[Path, ReportedAttitudes] = {}
     epoch = Epoch.parse(recipe.scenario.run.epoch_utc)
     for path in paths:
-        text = read_text(path, fallback="cp1252")
+        text = read_text(path)
         if "CCSDS_AEM_VERS" in text.upper():
-            with blaming(path):
+            with error_context(path):
                 parts[path] = _aem_attitudes(text, epoch, folder, recipe)
             continue
         table = read_table(
@@ -102,7 +102,7 @@ def read_answers(paths: Sequence[Path], folder: Path, recipe: Recipe) -> Answers
         )
         form = next((form for form in _FORMS if all(name in table for name in form)), None)
         images = _images(table, path, folder, recipe, answers.notes if form else None)
-        with blaming(path):
+        with error_context(path):
             stars = read_identifications(table, images, epoch.julian_year, has_pointing=form == ANGLES)
             if form is None and stars is None:
                 raise InputError(f"has {', '.join(table.columns)}, but {_EXPECTED}")
@@ -119,7 +119,7 @@ def _images(table: TextTable, path: Path, folder: Path, recipe: Recipe, notes: l
         raise InputError(f"{path}: holds no rows")
     is_timed = "time_s" in table or "time_utc" in table
     if is_timed and "image" not in table and "frame" not in table:
-        with blaming(path):
+        with error_context(path):
             epoch = Epoch.parse(recipe.scenario.run.epoch_utc)
             times = table["time_s"] if "time_s" in table else seconds_after(epoch, table)
             return _images_at(times, table.columns.get("sensor"), folder, recipe)

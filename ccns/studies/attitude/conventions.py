@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from ccns.sets.pointings import ANGLES
 from ccns.studies.attitude.answers import MATRIX
 from ccns.studies.attitude.truth import ImageTruth
-from ccns_imaging.arrays import Bools, Floats
-from ccns_imaging.images import attitude_of_pointing
+from ccns_core.arrays import Bools, Floats
+from ccns_imaging.io import attitude_of_pointing
 from ccns_imaging.sky import ARCSEC
 
 FALSE_SOLVE_PX = 5.0

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from ccns.sets.naming import rows_by_image
-from ccns.support.errors import InputError
-from ccns.support.numerals import is_blank
-from ccns.support.tables import TextTable
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.errors import InputError
+from ccns_core.numerals import is_blank
+from ccns_core.tables import TextTable
 from ccns_imaging.render import SourceLabels
 from ccns_imaging.sky import ARCSEC, direction_of
 

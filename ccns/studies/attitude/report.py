@@ -11,8 +11,8 @@ from ccns.studies.attitude.scoring import AXES, CONFIDENCE, AttitudeScore, Row, 
 from ccns.studies.attitude.tables import shown_tables, verdict
 from ccns.studies.attitude.truth import LEAST_STAR_SNR
 from ccns.support.page import Page, new_figure, plain_log, png_bytes
-from ccns.support.tables import write_table
-from ccns_imaging.files import write_bytes
+from ccns_core.files import write_bytes
+from ccns_core.tables import write_table
 
 _MOST_LISTED = 20
 _MOST_DOTS = 5000

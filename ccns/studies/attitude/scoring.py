@@ -25,10 +25,10 @@ from ccns.studies.attitude.conventions import (
 from ccns.studies.attitude.identifications import Identifications, by_image
 from ccns.studies.attitude.truth import ImageTruth, image_truth
 from ccns.studies.centroiding.statistics import rms
-from ccns.support.errors import InputError
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import Progress, silent
-from ccns_imaging.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.errors import InputError
 from ccns_imaging.sky import ARCSEC
 
 AXES = ("x", "y", "roll")

@@ -8,9 +8,9 @@ import numpy as np
 from ccns.sets.recipe import PlannedImage
 from ccns.sets.truth import columns_of
 from ccns.studies.attitude.identifications import Identifications, confirmed_stars
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
-from ccns_imaging.images import image_from_sensor
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
+from ccns_imaging.io import image_from_sensor
 from ccns_nav.dynamics import earth_velocity
 
 LEAST_STAR_SNR = 5.0  # from which a star counts as one that a tracker could find

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from calibration import Chessboard, Exposure, calibrate_chessboard, calibrate_detector
-from calibration.writing import write_chessboard_calibration, write_detector_calibration
+from calibration.documents import write_chessboard_calibration, write_detector_calibration
 from ccns.studies.calibrating.inputs import read_exposure
 from ccns.studies.calibrating.plots import chessboard_figure, detector_figure
 from ccns.studies.calibrating.results import CalibrationFiles, Printout, with_error
-from ccns.support.errors import InputError
 from ccns.support.progress import Progress
-from ccns_imaging.images import read_image
+from ccns_core.errors import InputError
+from ccns_imaging.io import read_image
 
 _LABELS = {
     "bias_adu": "Bias, ADU",

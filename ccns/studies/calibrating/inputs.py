@@ -11,10 +11,10 @@ from pathlib import Path
 from astropy.io import fits
 
 from calibration import Exposure
-from calibration.writing import FORMAT
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
-from ccns_imaging.images import read_image
+from calibration.documents import FORMAT
+from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
+from ccns_imaging.io import read_image
 from ccns_nav import Epoch, NavError
 from ccns_nav.epoch import TIME_SCALES
 
@@ -68,7 +68,7 @@ def card(header: fits.Header, *keys: str) -> object:
 def image_date(header: fits.Header, date: str | None) -> Epoch | None:
     """The date that the user gave, else the header's in the time scale of its TIMESYS, else None."""
     if date is not None:
-        with blaming("--date"):
+        with error_context("--date"):
             return Epoch.parse(date)
     stated = str(card(header, "TIMESYS") or "UTC").strip().upper().partition("(")[0]
     scale = _SCALE_NAMES.get(stated, stated)

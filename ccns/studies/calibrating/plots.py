@@ -9,8 +9,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from calibration import ChessboardCalibration, DetectorCalibration, RigCalibration, TransferCurve
 from ccns.support.page import new_figure
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry import Camera
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Camera
 from ccns_imaging.sky import ARCSEC
 
 _MOST_ARROWS, _MOST_DOTS = 700, 6000

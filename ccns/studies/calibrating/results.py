@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from calibration import write_opencv_camera
 from calibration.opencv_files import check_opencv_name
 from calibration.stars import LENS_PARAMETERS, lens_values
-from ccns.support.errors import InputError
 from ccns.support.outputs import claim_file
 from ccns.support.page import png_bytes
-from ccns_imaging.files import write_bytes
-from ccns_imaging.geometry import Camera
+from ccns_core.errors import InputError
+from ccns_core.files import write_bytes
+from ccns_imaging.camera import Camera
 
 _LENS_LABELS = {"focal": "focal, px", "aspect": "fy / fx", "cx": "cx, px", "cy": "cy, px"}
 

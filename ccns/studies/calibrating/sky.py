@@ -7,16 +7,15 @@ from calibration import (
     calibrate_camera,
     calibrate_rig,
 )
+from calibration.documents import write_rig_calibration
 from calibration.stars import RigCalibration, observe_stars
-from calibration.writing import write_rig_calibration
 from ccns.scenario.a_priori import read_a_priori
 from ccns.studies.calibrating.plots import star_figure
 from ccns.studies.calibrating.results import CalibrationFiles, Printout, lens_figures, with_error
 from ccns.studies.calibrating.solving import ViewingConditions, catalog_at, solve_frames
-from ccns.support.errors import InputError
 from ccns.support.progress import Progress
-from ccns_imaging.frames import FrameFolder
-from ccns_imaging.images import ImageSequence
+from ccns_core.errors import InputError
+from ccns_imaging.io import FrameFolder, ImageSequence
 from ccns_imaging.sky import ARCSEC
 
 

@@ -14,12 +14,12 @@ from calibration.stars import FOV_TOLERANCE, NEAR_RADIUS, check_hints
 from ccns.studies.calibrating.hints import ImageHints, parse_pointing, read_hints
 from ccns.studies.calibrating.inputs import image_date
 from ccns.studies.calibrating.results import Printout, with_error
-from ccns.support.errors import InputError
 from ccns.support.progress import Progress
-from ccns.support.tables import write_table
-from ccns_imaging.arrays import Floats
-from ccns_imaging.files import atomic, write_bytes
-from ccns_imaging.images import Image, ImageSequence, SequenceFrame
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.files import atomic, write_bytes
+from ccns_core.tables import write_table
+from ccns_imaging.io import Image, ImageSequence, SequenceFrame
 from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 from ccns_nav import Epoch, earth_velocity
 

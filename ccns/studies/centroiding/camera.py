@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns.support.errors import InputError
 from ccns.world.cameras import noise_floor, nominal_rig, point_spread, true_detector
-from ccns_imaging.arrays import Floats
-from ccns_imaging.detector import Detector, charge_information, read_stamps
-from ccns_imaging.geometry import Readout
-from ccns_imaging.optics import Gaussian, Psf, psf_stamps
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Detector, Gaussian, Psf, Readout, charge_information, psf_stamps, read_stamps
 
 _EMPTY_SHAPE = 1, 512, 512  # enough pixels to know their mean to 0.2% of their noise
 

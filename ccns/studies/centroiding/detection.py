@@ -9,9 +9,9 @@ from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.centroiding.statistics import pair_up
 from ccns.studies.centroiding.trials import StampCase
 from ccns.support.seeds import stream
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid import Centroids
-from ccns_imaging.detect import find_sources, find_sources_fast
+from ccns_imaging.photos import find_sources, find_sources_fast
 
 FINDERS = {"find_sources": find_sources, "find_sources_fast": find_sources_fast}
 THRESHOLDS = (3.5, 4.0, 4.5, 5.0, 5.7)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccns.support.errors import InputError
-from ccns.support.tables import write_table
+from ccns_core.errors import InputError
+from ccns_core.tables import write_table
 from ccns_imaging.centroid import Flag
-from ccns_imaging.detect import ImageModel, Sources, find_sources
-from ccns_imaging.images import Image, ImageSequence, SequenceFrame, read_image
+from ccns_imaging.io import Image, ImageSequence, SequenceFrame, read_image
+from ccns_imaging.photos import ImageModel, Sources, find_sources
 
 FORMAT, VERSION = "ccns-centroids", 1
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ccns.support.page import new_figure
 from ccns_imaging.centroid import Flag
-from ccns_imaging.detect import Sources
+from ccns_imaging.photos import Sources
 
 _MAX_SHOWN_SIDE = 2048
 _CLOSE_UP_SIDE = 100

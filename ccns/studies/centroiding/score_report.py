@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from ccns.studies.centroiding.scoring import CentroidScore
 from ccns.support.page import Page, new_figure, png_bytes
-from ccns.support.tables import write_table
-from ccns_imaging.files import write_bytes
+from ccns_core.files import write_bytes
+from ccns_core.tables import write_table
 
 COLUMNS = {
     "SNR from": "snr_from",

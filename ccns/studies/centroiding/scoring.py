@@ -21,12 +21,12 @@ from ccns.sets.naming import (
 )
 from ccns.sets.recipe import Recipe
 from ccns.studies.centroiding.statistics import pair_up, rms, summarise
-from ccns.support.errors import InputError
-from ccns.support.tables import TextTable, read_table
 from ccns.world.cameras import noise_floor, nominal_rig
-from ccns_imaging.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
+from ccns_core.errors import InputError
+from ccns_core.tables import TextTable, read_table
 from ccns_imaging.centroid import centroid_bound
-from ccns_imaging.frames import frame_stem
+from ccns_imaging.io import frame_stem
 
 SNR_EDGES = (0.0, 5.0, 7.0, 10.0, 20.0, 50.0, 100.0, np.inf)
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

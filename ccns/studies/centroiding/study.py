@@ -11,10 +11,10 @@ from ccns.scenario.unused import unused_notes
 from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.centroiding.detection import FINDERS, run_detection
 from ccns.studies.centroiding.trials import SWEEPS, StampCase, run_sweep, s_curve
-from ccns.support.errors import InputError
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import Progress, silent
 from ccns.world.cameras import nominal_rig
+from ccns_core.errors import InputError
 from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider
 
 MIN_TRIALS, MAX_TRIALS = 20, 100_000

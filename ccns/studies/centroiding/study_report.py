@@ -11,8 +11,8 @@ from ccns.studies.centroiding.detection import THRESHOLDS
 from ccns.studies.centroiding.study import CentroiderStudy, Rows
 from ccns.studies.centroiding.trials import NEIGHBOUR_SHARE, OUTLIER_BOUNDS, SWEEPS
 from ccns.support.page import Page, new_figure, plain_log, png_bytes
-from ccns.support.tables import write_table
-from ccns_imaging.files import write_bytes
+from ccns_core.files import write_bytes
+from ccns_core.tables import write_table
 
 _AXES = {
     "flux_e": ("Flux", "flux, e-"),

@@ -10,9 +10,9 @@ import numpy as np
 from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.centroiding.statistics import summarise
 from ccns.support.seeds import stream
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import FWHM_PER_SIGMA
 from ccns_imaging.centroid import Centroider, Flag
-from ccns_imaging.optics import FWHM_PER_SIGMA
 
 BASE_FLUX_E = 1000.0
 NEIGHBOUR_SHARE = 0.5

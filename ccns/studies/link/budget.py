@@ -9,10 +9,10 @@ from scipy.optimize import brentq
 from ccns.scenario import Scenario, changed
 from ccns.world.cameras import noise_floor, nominal_rig
 from ccns.world.sky import telescope
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_imaging.beacons import decoding_margin
 from ccns_imaging.centroid import centroid_bound
 from ccns_imaging.link import irradiance, minimum_beam
-from ccns_imaging.signal import decoding_margin
 from ccns_imaging.sky import ARCSEC
 from ccns_nav.constants import EARTH_RADIUS
 

@@ -14,8 +14,8 @@ from ccns.scenario import Scenario
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.studies.paper.sky import IdealSky, add_noise, ideal_sky
-from ccns.support.errors import InputError
 from ccns.support.seeds import stream
+from ccns_core.errors import InputError
 from ccns_nav import Fixes, ForceModel, fit_orbit_to_fixes, solve_fixes
 from ccns_nav.estimation import transitions
 from ccns_nav.geometry import apparent_line

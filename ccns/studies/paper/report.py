@@ -7,8 +7,8 @@ from ccns.scenario import format_scenario
 from ccns.studies.paper.figures import paper_figures
 from ccns.studies.paper.study import READINGS, PaperRow, PaperStudy
 from ccns.support.page import Page, png_bytes
-from ccns.support.tables import write_table
-from ccns_imaging.files import write_bytes, write_text
+from ccns_core.files import write_bytes, write_text
+from ccns_core.tables import write_table
 
 _TABLES = {
     "Table 4": "the baseline, and the filter's gravity",

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccns.scenario import Scenario, changed
-from ccns.support.errors import InputError
 from ccns.world.broadcast import Broadcast
 from ccns.world.orbits import beacon_orbits, user_orbit
 from ccns.world.scene import OrbitScene
-from ccns_imaging.jit import fast_kernel
+from ccns_core.errors import InputError
+from ccns_core.jit import kernel
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Sightings, Trajectory, apparent
 from ccns_nav.dynamics import propagate_j2
@@ -87,7 +87,7 @@ def ideal_sky(scenario: Scenario) -> IdealSky:
     return IdealSky(truth, times, tags, attitude, sightings, epoch, axes, white_ephemeris_m)
 
 
-@fast_kernel
+@kernel(fast=True)
 def add_noise(
     directions: np.ndarray,
     noise_axes: np.ndarray,

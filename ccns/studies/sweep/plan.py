@@ -12,8 +12,8 @@ import numpy as np
 from ccns.scenario import Scenario, changed
 from ccns.scenario.digests import input_digests
 from ccns.scenario.ranges import Range, parse_values
-from ccns.support.errors import InputError
 from ccns.support.resuming import DIGESTS
+from ccns_core.errors import InputError
 
 MAX_CASES = 100_000
 

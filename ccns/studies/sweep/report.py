@@ -12,11 +12,11 @@ from matplotlib.ticker import LogLocator
 from ccns.scenario import format_scenario
 from ccns.studies.sweep.plan import Sweep
 from ccns.studies.sweep.running import CaseOutcome
-from ccns.support.errors import InputError
 from ccns.support.page import Page, new_figure, png_bytes
-from ccns.support.tables import write_table
-from ccns_imaging.arrays import Floats
-from ccns_imaging.files import write_bytes
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
+from ccns_core.files import write_bytes
+from ccns_core.tables import write_table
 
 _HEADLINES = (
     "fix_rms_m",

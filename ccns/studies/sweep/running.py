@@ -9,8 +9,8 @@ from ccns.studies.sweep.plan import Results, Sweep, SweepCase, run_case
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import Progress, silent
 from ccns.support.resuming import Layout
+from ccns_core.files import read_document, write_document
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.files import read_document, write_document
 
 _FILES = ["cases/case_*.json", "plots/*.png", "sweep.csv", "report.html"]
 LAYOUT = Layout("sweep.json", "ccns-sweep", 2, _FILES)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_imaging.camera import Psf
 from ccns_imaging.centroid import PIXEL_VARIANCE, Flag
-from ccns_imaging.detect import Sources
-from ccns_imaging.optics import Psf
+from ccns_imaging.photos import Sources
 
 _RADIUS_SIGMAS = 3.0
 _GRID_POINTS, _INSTANTS = 101, 9

@@ -9,7 +9,7 @@ from scipy import ndimage, stats
 from scipy.optimize import least_squares
 from skimage.util import view_as_blocks
 
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
 
 _TILE_PX = 32
 _MOST_TILES = 1500

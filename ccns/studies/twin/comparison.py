@@ -15,9 +15,9 @@ from ccns.studies.twin.apertures import aperture_radius, in_apertures
 from ccns.studies.twin.background import measure_background
 from ccns.studies.twin.photos import Photo, sound_stars
 from ccns.support.page import new_figure
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.detect import Sources, find_sources
-from ccns_imaging.optics import FWHM_PER_SIGMA
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import FWHM_PER_SIGMA
+from ccns_imaging.photos import Sources, find_sources
 
 BRIGHTEST = 40
 

@@ -11,10 +11,9 @@ from scipy.optimize import least_squares
 from ccns.studies.twin.apertures import aperture_radius, distance_from_trail, light_in_aperture, midpoints
 from ccns.studies.twin.background import corner_offsets
 from ccns.studies.twin.photos import Photo
-from ccns.support.errors import InputError
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.geometry import Camera
-from ccns_imaging.optics import Airy, Moffat
+from ccns_core.arrays import Floats, Ints
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Airy, Camera, Moffat
 
 _RADIUS_POWERS = np.array([2.0, 4.0, 1.0, 1.0, 6.0])  # in the part by which each term moves a point
 _TERM_COUNTS = (0, 1, 2, 4, 5)

@@ -10,8 +10,8 @@ from scipy.stats import median_abs_deviation
 from ccns.studies.calibrating.solving import catalog_at
 from ccns.studies.twin.background import corner_offsets
 from ccns.studies.twin.photos import Photo
-from ccns.support.errors import InputError
-from ccns_imaging.arrays import Floats
+from ccns_core.arrays import Floats
+from ccns_core.errors import InputError
 from ccns_imaging.sky import Band
 
 MOST_VIGNETTING = 0.95

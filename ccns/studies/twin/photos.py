@@ -12,12 +12,12 @@ from scipy.spatial import cKDTree
 from calibration import PlateSolution
 from ccns.studies.calibrating.solving import SolvedFrame, ViewingConditions, solve_frames
 from ccns.studies.twin.apertures import aperture_radius, distance_from_trail, in_apertures
-from ccns.support.errors import InputError
 from ccns.support.progress import Progress
-from ccns_imaging.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints
+from ccns_core.errors import InputError
 from ccns_imaging.centroid import Flag
-from ccns_imaging.detect import Sources, balance_mosaic, find_sources
-from ccns_imaging.images import Image, ImageSequence
+from ccns_imaging.io import Image, ImageSequence
+from ccns_imaging.photos import Sources, balance_mosaic, find_sources
 from ccns_nav import Epoch
 
 MOST_PHOTOS = 8  # more add little to a fit of twenty numbers

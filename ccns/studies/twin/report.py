@@ -11,13 +11,13 @@ from ccns.studies.calibrating.solving import ViewingConditions
 from ccns.studies.twin.comparison import Comparison, compare, side_by_side
 from ccns.studies.twin.fit import fit_twin
 from ccns.studies.twin.photos import read_photos
-from ccns.support.errors import InputError
-from ccns.support.inputs import blaming
 from ccns.support.outputs import claim_file
 from ccns.support.page import png_bytes
 from ccns.support.progress import Progress
-from ccns_imaging.files import write_bytes, write_text
-from ccns_imaging.images import ImageSequence
+from ccns_core.errors import InputError
+from ccns_core.files import write_bytes, write_text
+from ccns_core.inputs import error_context
+from ccns_imaging.io import ImageSequence
 
 COUNT_TOLERANCE = 0.15
 SCATTER_TOLERANCE_MAG = 0.15
@@ -52,7 +52,7 @@ def write_twin(
 
     printout = Printout()
     photos = read_photos(images, viewing, progress, printout.notes)
-    with blaming(f"{photos[0].name}: no scenario fits"):
+    with error_context(f"{photos[0].name}: no scenario fits"):
         scenario = fit_twin(photos, start, gain, printout.notes)
     comparisons = []
     for photo in photos:

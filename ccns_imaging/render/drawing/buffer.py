@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.geometry.camera import project_point, pupil_share
-from ccns_imaging.jit import inlined, inner
-from ccns_imaging.optics.psf_table import PixelBox, ProfileRoom, PsfTable
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import PixelBox, ProfileRoom, PsfTable
+from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.imager import Imager, step_start
 from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
@@ -51,7 +51,7 @@ class WindowExposure(NamedTuple):
     sensor_from_inertial: Matrix
 
 
-@inlined
+@helper(inline=True)
 def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: Vector) -> Vector:
     """A direction's pixel (x, y), and its `pupil_share`."""
     u, v, cosine = rotate(matrix_at(imager.mountings, sensor), rotate(body_from_inertial, direction))
@@ -59,7 +59,7 @@ def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: V
     return x, y, pupil_share(imager.lenses[sensor], cosine)
 
 
-@inlined
+@helper(inline=True)
 def draw_spot(
     buffer: ImageBuffer, box: PixelBox, imager: Imager, sensor: int, spot: Vector, source_e: float
 ) -> float:
@@ -69,7 +69,7 @@ def draw_spot(
     return spread_spot(buffer.pixels, box, buffer.psf_table, imager, sensor, spot, source_e)
 
 
-@inner
+@helper
 def log_spot(
     spots: Floats, logged: Ints, source: int, spot: Vector, source_e: float, width: float, is_seen: bool
 ) -> None:
@@ -96,7 +96,7 @@ def log_spot(
     row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
 
 
-@inner
+@helper
 def log_ends(
     spots: Floats, logged: Ints, before: Vector, spot: Vector, step: int, steps: int, shift: float
 ) -> None:

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.geometry.camera import unproject_point
-from ccns_imaging.jit import entry, inner
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
+from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, norm, rotate, vector_at
 from ccns_imaging.render.poses import Poses
@@ -26,7 +26,7 @@ class _Disc(NamedTuple):
     sun: Vector
 
 
-@entry
+@kernel
 def draw_discs(
     light: Singles,
     sensors: Ints,
@@ -57,13 +57,13 @@ def draw_discs(
                     _draw_disc(light[window, frame], corner, imager.lenses[sensor], tile_angle, disc)
 
 
-@inner
+@helper
 def _angle(a: Vector, b: Vector) -> float:
     cross = a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
     return math.atan2(norm(cross), dot(a, b))
 
 
-@inner
+@helper
 def _draw_disc(image: Singles, corner: tuple[int, int], lens: Floats, tile_angle: float, disc: _Disc) -> None:
     """Tiles are fixed to the sensor, so that a window interpolates just as the full frame does."""
     centre, radius, electrons, reflects, _ = disc
@@ -99,7 +99,7 @@ def _draw_disc(image: Singles, corner: tuple[int, int], lens: Floats, tile_angle
                         image[y - y0, x - x0] += cover * (electrons * lit - image[y - y0, x - x0])
 
 
-@inner
+@helper
 def _sunlight(ray: Vector, disc: _Disc) -> float:
     """The cosine of the Sun's zenith angle where a ray meets a sphere, or passes nearest to it."""
     size = math.sin(disc.radius)

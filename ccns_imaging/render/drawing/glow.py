@@ -1,8 +1,8 @@
 """The sky's uneven glow, interpolated across small tiles."""
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.geometry.camera import unproject_point
-from ccns_imaging.jit import entry, inner
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper, kernel
+from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.vectors import Matrix, compose, matrix_at, rotate_back
 from ccns_imaging.render.poses import Poses
@@ -12,7 +12,7 @@ from ccns_imaging.vector import Singles
 _TILE_PX = 16
 
 
-@entry
+@kernel
 def draw_glow(
     light: Singles,
     sensors: Ints,
@@ -32,7 +32,7 @@ def draw_glow(
             _draw_tiles(light[window, frame], corner, view, glow, e_per_radiance[sensor])
 
 
-@inner
+@helper
 def _draw_tiles(
     image: Singles, corner: tuple[int, int], view: tuple[Floats, Matrix], glow: Floats, electrons: float
 ) -> None:
@@ -51,7 +51,7 @@ def _draw_tiles(
                     image[y - y0, x - x0] += electrons * (start + slope * (x - left))
 
 
-@inner
+@helper
 def _radiance(glow: Floats, view: tuple[Floats, Matrix], x: int, y: int) -> float:
     lens, sensor_from_inertial = view
     return glow_at(glow, rotate_back(sensor_from_inertial, unproject_point(lens, float(x), float(y))))

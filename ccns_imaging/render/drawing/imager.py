@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.jit import inlined
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import helper
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.sky.model import Sky
 
@@ -63,14 +63,14 @@ def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Im
     )
 
 
-@inlined
+@helper(inline=True)
 def row_delay(imager: Imager, sensor: int, y: float) -> float:
     """How much later than the centre row a row is exposed."""
     middle = (imager.heights[sensor] - 1) / 2
     return min(max(y - middle, -middle), middle) * imager.line_time_s
 
 
-@inlined
+@helper(inline=True)
 def width_at(imager: Imager, sensor: int, x: float, y: float) -> float:
     """The PSF's width at a pixel."""
     dx, dy = x - imager.fields[sensor, 0], y - imager.fields[sensor, 1]
@@ -78,13 +78,13 @@ def width_at(imager: Imager, sensor: int, x: float, y: float) -> float:
     return imager.widths[sensor] * (1 + imager.corner_growth * radius2)
 
 
-@inlined
+@helper(inline=True)
 def widest(imager: Imager, sensor: int) -> float:
     """The PSF's width in the corners."""
     return imager.widths[sensor] * (1 + imager.corner_growth)
 
 
-@inlined
+@helper(inline=True)
 def smear_steps(imager: Imager, sensor: int, angle: float, nodes: int) -> tuple[int, float]:
     """Into how many spots a path of this angle is cut, and the `shift` for `step_start`."""
     if not imager.smear:
@@ -99,13 +99,13 @@ def smear_steps(imager: Imager, sensor: int, angle: float, nodes: int) -> tuple[
     return steps, 0.0
 
 
-@inlined
+@helper(inline=True)
 def step_start(step: int, shift: float) -> float:
     """When the time of one spot of a path begins, in steps. The two of a pair are moved apart."""
     return step + (shift if step % 2 else -shift)
 
 
-@inlined
+@helper(inline=True)
 def sweep_px(imager: Imager, sensor: int, angle: float) -> float:
     """A safe bound on how far a source moves while it turns by this angle either way."""
     return _SWEEP_MARGIN * angle / imager.pixel_angles[sensor, 0]

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry.camera import project_point
-from ccns_imaging.jit import inlined, inner
-from ccns_imaging.optics.psf_table import PixelBox, reach_of, touches
+from ccns_core.arrays import Floats
+from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import PixelBox, reach_of, touches
+from ccns_imaging.camera.projection import project_point
 from ccns_imaging.render.drawing.buffer import (
     ImageBuffer,
     WindowExposure,
@@ -36,7 +36,7 @@ _SHORTEST_FLASH_S = 1e-9  # anything shorter is rounding at a chip's edge
 _VARYING = -1.0  # in place of a rate: look it up at each step
 
 
-@inner
+@helper
 def _direction(knots: Knots, source: int, time: float) -> Vector:
     stencil = stencil_at(knots, time)
     column = source * SOURCE_COLUMNS
@@ -47,7 +47,7 @@ def _direction(knots: Knots, source: int, time: float) -> Vector:
     )
 
 
-@inner
+@helper
 def fill_states(knots: Knots, time: float, half_span_s: float, states: Floats) -> None:
     """Fill `states` (sources, STATE_COLUMNS) for the frame that is centred on a time."""
     stencil = stencil_at(knots, time)
@@ -62,7 +62,7 @@ def fill_states(knots: Knots, time: float, half_span_s: float, states: Floats) -
         states[source, LIT_RATE] = _lit_rate(knots, source, time)
 
 
-@inlined
+@helper(inline=True)
 def _lit_rate(knots: Knots, source: int, time: float) -> float:
     before = math.floor(time / knots.step_s) - knots.first
     fraction = time / knots.step_s - knots.first - before
@@ -73,7 +73,7 @@ def _lit_rate(knots: Knots, source: int, time: float) -> float:
     return early + weight * (late - early)
 
 
-@inner
+@helper
 def draw(
     buffer: ImageBuffer,
     exposure: WindowExposure,
@@ -109,7 +109,7 @@ def draw(
         _draw_flashes(buffer, exposure, rows, imager, poses, knots, source, rate, opens, is_last)
 
 
-@inner
+@helper
 def _draw_flashes(
     buffer: ImageBuffer,
     exposure: WindowExposure,

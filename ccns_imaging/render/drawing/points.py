@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats, Ints
-from ccns_imaging.frames.source import Windows
-from ccns_imaging.geometry.camera import unproject_point
-from ccns_imaging.jit import entry
-from ccns_imaging.optics.psf_table import PixelBox, ProfileRoom, PsfTable, reach_of
+from ccns_core.arrays import Floats, Ints
+from ccns_core.jit import kernel
+from ccns_imaging.camera.optics.psf_table import PixelBox, ProfileRoom, PsfTable, reach_of
+from ccns_imaging.camera.projection import unproject_point
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.drawing import moving_sources
 from ccns_imaging.render.drawing.buffer import SPOT_COLUMNS, ImageBuffer, WindowExposure
 from ccns_imaging.render.drawing.imager import Imager, widest
@@ -60,7 +60,7 @@ def draw_points(
     return spots[: logged[0]] if logged[0] <= log_rows else None
 
 
-@entry
+@kernel
 def _draw_windows(
     buffer: ImageBuffer,
     origins: tuple[Ints, Ints],

@@ -2,8 +2,8 @@
 
 import math
 
-from ccns_imaging.jit import inlined, inner
-from ccns_imaging.optics.psf_table import PixelBox, PsfTable, add_spot, reach_of, touches
+from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, add_spot, reach_of, touches
 from ccns_imaging.render.drawing.imager import Imager, width_at
 from ccns_imaging.render.drawing.vectors import Vector
 from ccns_imaging.vector import Singles
@@ -12,7 +12,7 @@ _COMA_STEP = 1.0  # in PSF widths: the spots of a flare then merge to within 1% 
 _LEAST_RING_SPOTS = 3  # the fewest that give a ring its true centre and second moments
 
 
-@inlined
+@helper(inline=True)
 def spread_spot(
     pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Vector, source_e: float
 ) -> float:
@@ -29,7 +29,7 @@ def spread_spot(
     return reach
 
 
-@inner
+@helper
 def _add_flare(
     pixels: Singles,
     box: PixelBox,
@@ -57,7 +57,7 @@ def _add_flare(
             _add_plain(pixels, box, psf, (ray_x, ray_y, electrons / (zones * count)), width, reach)
 
 
-@inner
+@helper
 def _add_from_grid(
     pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Vector, reach: float
 ) -> None:
@@ -73,7 +73,7 @@ def _add_from_grid(
         _add_plain(pixels, box, psf, (x, y, electrons * share), row * psf.grid_columns + across, reach)
 
 
-@inner
+@helper
 def _add_plain(
     pixels: Singles, box: PixelBox, psf: PsfTable, spot: Vector, level: float, reach: float
 ) -> None:

@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
-from ccns_imaging.arrays import Floats
-from ccns_imaging.geometry.camera import IS_FISHEYE, project_pinhole, project_point, pupil_share
-from ccns_imaging.jit import inlined, inner
-from ccns_imaging.optics.psf_table import add_separable_spots, prefetch_spot, reach_of, touches, whole_vectors
+from ccns_core.arrays import Floats
+from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import (
+    add_separable_spots,
+    prefetch_spot,
+    reach_of,
+    touches,
+    whole_vectors,
+)
+from ccns_imaging.camera.projection import IS_FISHEYE, project_pinhole, project_point, pupil_share
 from ccns_imaging.render.drawing.buffer import (
     ImageBuffer,
     WindowExposure,
@@ -31,7 +37,7 @@ _FEWEST_FOR_VECTORS = 12  # spots of a trail: with fewer, starting a vector loop
 _PREFETCH_AHEAD = 3  # stars: about as long as a read from memory takes
 
 
-@inner
+@helper
 def draw_stars(
     buffer: ImageBuffer,
     exposure: WindowExposure,
@@ -87,7 +93,7 @@ def draw_stars(
                         before = spot
 
 
-@inlined
+@helper(inline=True)
 def _fill_attitudes(
     buffer: ImageBuffer,
     count: int,
@@ -105,7 +111,7 @@ def _fill_attitudes(
             buffer.path[k, step] = buffer.attitude[0, k]
 
 
-@inlined
+@helper(inline=True)
 def _fill_spots(
     path: Floats, count: int, imager: Imager, sensor: int, direction: Vector, electrons: float, steps: int
 ) -> None:
@@ -121,7 +127,7 @@ def _fill_spots(
         path[_SPOT, step], path[_SPOT + 1, step], path[_SPOT + 2, step] = x, y, electrons * pupil / steps
 
 
-@inner
+@helper
 def _fill_pinhole_spots(
     path: Floats, count: int, lens: Floats, mounting: Matrix, direction: Vector, electrons: float, steps: int
 ) -> None:
@@ -132,13 +138,13 @@ def _fill_pinhole_spots(
         path[_SPOT + 2, step] = electrons * pupil_share(lens, cosine) / steps
 
 
-@inlined
+@helper(inline=True)
 def _attitude_at(path: Floats, n: int) -> Matrix:
     first, second = (path[0, n], path[1, n], path[2, n]), (path[3, n], path[4, n], path[5, n])
     return first, second, (path[6, n], path[7, n], path[8, n])
 
 
-@inlined
+@helper(inline=True)
 def _project_batch(
     buffer: ImageBuffer,
     exposure: WindowExposure,

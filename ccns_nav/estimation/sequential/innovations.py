@@ -4,11 +4,11 @@ import functools
 import statistics
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import chdtri
 
+from ccns_core.jit import kernel
 from ccns_nav.dynamics.kepler import propagate_j2
 from ccns_nav.estimation.options import MESSAGE_S, slow_sigma_m
 from ccns_nav.estimation.sequential.kalman import ATTITUDE, OFFSET, ORBIT, KalmanState
@@ -117,7 +117,7 @@ def screen(
     )
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _leave_one_out(whitener: np.ndarray, whitened: np.ndarray) -> np.ndarray:
     """How much χ² would fall without each pair of rows."""
     falls = np.empty(len(whitened) // 2)
@@ -182,7 +182,7 @@ class _Model:
 # These are compiled because NumPy's overhead on a dozen rows would be most of an epoch's cost.
 
 
-@numba.njit(cache=True)
+@kernel
 def _fill_orbit_columns(
     jacobian: np.ndarray, by_line: np.ndarray, light_time_s: np.ndarray, beacons: np.ndarray
 ) -> None:
@@ -194,7 +194,7 @@ def _fill_orbit_columns(
         jacobian[2 * k + row, OFFSET] -= derivative * beacons[k, 3 + axis]
 
 
-@numba.njit(cache=True)
+@kernel
 def _fill_error_columns(
     jacobian: np.ndarray,
     by_line: np.ndarray,
@@ -212,7 +212,7 @@ def _fill_error_columns(
         jacobian[2 * k + row, slow[k, axis]] += derivative * slow_sigma[k]
 
 
-@numba.njit(cache=True)
+@kernel
 def _add_to_diagonal(matrix: np.ndarray, blocks: np.ndarray) -> None:
     for k, i, j in np.ndindex(blocks.shape):
         matrix[2 * k + i, 2 * k + j] += blocks[k, i, j]

@@ -10,9 +10,9 @@ import math
 from collections.abc import Container
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from ccns_core.jit import helper, kernel
 from ccns_nav.estimation.sequential.jumps import BURN
 from ccns_nav.estimation.sequential.kalman import ORBIT, KalmanState
 
@@ -108,7 +108,7 @@ def _priors(protected_burn_m_s: float, thrusting: bool) -> tuple[np.ndarray, np.
     return np.array(sizes), np.array(rates)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _with_first_faults(
     information: np.ndarray,
     score: np.ndarray,
@@ -132,7 +132,7 @@ def _with_first_faults(
     return all_information, all_scores
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _posteriors(
     information: np.ndarray,
     score: np.ndarray,
@@ -183,7 +183,7 @@ def _posteriors(
     return weights, jumps, covariances
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _moments(
     weights: np.ndarray, jumps: np.ndarray, covariances: np.ndarray, sensitivity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -215,7 +215,7 @@ def _moments(
     return shift, square
 
 
-@numba.njit(cache=True, error_model="numpy")
+@kernel
 def _protection_level(
     weights: np.ndarray,
     jumps: np.ndarray,
@@ -267,7 +267,7 @@ def _protection_level(
     return high
 
 
-@numba.njit(cache=True, inline="always", error_model="numpy")
+@helper(inline=True)
 def _largest_sigma(covariance: np.ndarray) -> float:
     """An upper bound on the root of the largest eigenvalue (Wolkowicz and Styan)."""
     mean, square = 0.0, 0.0
@@ -278,7 +278,7 @@ def _largest_sigma(covariance: np.ndarray) -> float:
     return math.sqrt(mean + math.sqrt(2 * max(square - mean**2, 0.0)))
 
 
-@numba.njit(cache=True, inline="always", error_model="numpy")
+@helper(inline=True)
 def _outside_sphere(sigmas: float) -> float:
     """An upper bound on the chance that a standard normal vector of three components is longer than this."""
     if sigmas > 7:

@@ -5,9 +5,10 @@ would have left in its states, and what the innovations since then say of the ju
 generalised likelihood ratio test of Willsky and Jones (1976).
 """
 
-import numba
 import numpy as np
 from scipy.linalg.blas import dgemm
+
+from ccns_core.jit import kernel
 
 BURN = -1
 """Stands for a beacon's ID in the hypotheses of a burn."""
@@ -69,7 +70,7 @@ def less_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.
     return dgemm(-1.0, right.T, left.T, 1.0, matrix.T, 0, 1, True).T
 
 
-@numba.njit(cache=True)
+@kernel
 def _accumulate(
     information: np.ndarray, score: np.ndarray, signature: np.ndarray, innovation: np.ndarray
 ) -> None:

@@ -9,9 +9,9 @@ import functools
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from ccns_core.jit import kernel
 from ccns_nav.dynamics.forces import STEP_S
 from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
 from ccns_nav.epoch import Epoch
@@ -221,7 +221,7 @@ class KalmanState:
             )
 
 
-@numba.njit(cache=True)
+@kernel
 def _decay(covariance: np.ndarray, sensitivity: np.ndarray, states: np.ndarray, decay: float) -> None:
     """One step of Gauss-Markov states of unit variance."""
     for state in states:

@@ -9,9 +9,9 @@ from ccns.receiver.attitude import AttitudeEstimator, Velocity
 from ccns.receiver.schedule import ReadoutBudget
 from ccns.world import World
 from ccns_imaging import MissingFrameError, WindowPixels
-from ccns_imaging.frames import gyro_rates
+from ccns_imaging.io import gyro_rates
 from ccns_imaging.sky import ARCSEC
-from ccns_imaging.track import Blocks
+from ccns_imaging.stars import Blocks
 
 SMALL = {"array.ring_counts": [3], "array.ring_tilts_deg": [45.0], "truth.gravity_degree": 4}
 SMALL |= {"sensor.width_px": 512, "sensor.height_px": 512, "sensor.fov_deg": 15.0, "motion.smear": True}

@@ -11,8 +11,8 @@ from astropy.table import Table
 
 import ccns
 from ccns.runs.measurement_table import read_measurements
-from ccns.support.errors import InputError
 from ccns.world import World
+from ccns_core.errors import InputError
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import read_tdm, read_trajectory
 from ccns_nav.constants import SPEED_OF_LIGHT

@@ -8,8 +8,8 @@ import pytest
 import ccns
 from benchmarks.resuming import contents
 from ccns.runs import checkpoints
-from ccns.support.errors import InputError
 from ccns.support.outputs import locked_folder
+from ccns_core.errors import InputError
 
 SMALL = {"run.duration_s": 44, "sensor.width_px": 256, "sensor.height_px": 256}
 SCENARIO = ccns.load_scenario("default", SMALL)
@@ -42,7 +42,9 @@ def stop(work, steps):
 def no_report():
     """Drawing it would take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ccns.runs.writing.run_report", lambda *_: type("", (), {"write": lambda *_: None})())
+        patch.setattr(
+            "ccns.runs.result_files.run_report", lambda *_: type("", (), {"write": lambda *_: None})()
+        )
         yield
 
 

@@ -8,17 +8,17 @@ from astropy.io import fits
 
 from ccns import Scenario, load_scenario
 from ccns.scenario import changed
+from ccns.scenario.toml_text import choices_of, sections_of
 from ccns.scenario.unused import unused_notes, why_unused
-from ccns.scenario.writing import choices_of, sections_of
 from ccns.sets.header import frame_cards
 from ccns.sets.index import image_row
 from ccns.sets.recipe import checked_recipe
 from ccns.sets.truth import labels_of
 from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.link.budget import link_budget
-from ccns.support.errors import InputError
 from ccns.world.cameras import nominal_rig
-from ccns_imaging.signal import MESSAGE_CHIPS
+from ccns_core.errors import InputError
+from ccns_imaging.beacons import MESSAGE_CHIPS
 
 FIELDS = {
     f"{title}.{key}": field

@@ -3,7 +3,7 @@ import pytest
 
 from ccns.scenario import Scenario
 from ccns.scenario.ranges import Range, parse_values, split_settings
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 SCENARIO = Scenario()
 

@@ -4,7 +4,7 @@ import pytest
 
 from ccns import format_scenario, load_scenario
 from ccns.scenario import parse_setting
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 
 def load_text(tmp_path, text, encoding="utf-8"):

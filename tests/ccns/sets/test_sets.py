@@ -22,11 +22,11 @@ from scipy.spatial.transform import Rotation
 from ccns.cli import main
 from ccns.scenario import load_scenario
 from ccns.scenario.a_priori import read_a_priori
-from ccns.sets import ImageSet, recipe, writing
+from ccns.sets import ImageSet, folder as writing, recipe
 from ccns.studies.link.budget import link_budget
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 from ccns_imaging.errors import ImagingError, MissingFrameError
-from ccns_imaging.frames.folder import FrameFolder
+from ccns_imaging.io.folder import FrameFolder
 from ccns_imaging.sky import load_catalog
 from ccns_imaging.sky.catalog import ra_dec_of
 

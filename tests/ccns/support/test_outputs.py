@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from ccns.support.errors import InputError
 from ccns.support.outputs import claimed_folder
+from ccns_core.errors import InputError
 
 HOLDER = """
 import pathlib, sys

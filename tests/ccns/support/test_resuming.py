@@ -3,10 +3,10 @@ import json
 import pytest
 
 from ccns.scenario import load_scenario
-from ccns.scenario.writing import sections_of
+from ccns.scenario.toml_text import sections_of
 from ccns.studies.sweep import report, running
-from ccns.support.errors import InputError
 from ccns.support.resuming import DIGESTS, Layout
+from ccns_core.errors import InputError
 
 
 def test_settings_that_a_manifest_lacks_count_as_their_defaults(tmp_path):

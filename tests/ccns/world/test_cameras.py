@@ -6,12 +6,12 @@ from astropy.io import fits
 from scipy.spatial.transform import Rotation
 
 from ccns.scenario import load_scenario
-from ccns.support.errors import InputError
 from ccns.world import World
 from ccns.world.cameras import build_renderer, noise_floor, nominal_rig, true_rig
-from ccns_imaging.frames.source import Windows
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Readout, Rig, Sensor, write_rig
+from ccns_core.errors import InputError
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Readout, Rig, Sensor, write_rig
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky.catalog import ARCSEC, aberrate
 

@@ -12,7 +12,7 @@ from ccns.scenario.a_priori import ErrorLevels, read_a_priori
 from ccns.scenario.navigation import navigation_options
 from ccns.world import World
 from ccns.world.ephemeris_errors import EphemerisErrors
-from ccns_imaging.frames import FrameFolder, Windows, gyro_rates
+from ccns_imaging.io import FrameFolder, Windows, gyro_rates
 from ccns_imaging.sky import ARCSEC
 
 SMALL = {

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from ccns import InputError, Scenario, format_scenario, load_scenario
 from ccns.world import World
 from ccns.world.orbits import user_orbit
-from ccns_imaging.frames import Windows
+from ccns_imaging.io import Windows
 from ccns_imaging.sky import ARCSEC
 
 SMALL = {

@@ -6,10 +6,10 @@ from astropy.io import fits
 from scipy import ndimage
 
 from ccns import load_scenario
-from ccns.support.errors import InputError
 from ccns.world import World
 from ccns.world.cameras import build_renderer, true_rig
-from ccns_imaging.frames import Windows
+from ccns_core.errors import InputError
+from ccns_imaging.io import Windows
 from ccns_imaging.render import FixedScene
 from ccns_imaging.sky import direction_of
 

@@ -9,13 +9,13 @@ from astropy.time import Time
 
 from ccns import ImageSet, load_scenario
 from ccns.sets.recipe import checked_recipe
-from ccns.support.errors import InputError
 from ccns.world import World
 from ccns.world.planets import Planets
 from ccns.world.sky import build_sky
 from ccns.world.source_tables import read_stars, read_targets
-from ccns_imaging.frames import Windows
-from ccns_imaging.geometry import Camera
+from ccns_core.errors import InputError
+from ccns_imaging.camera import Camera
+from ccns_imaging.io import Windows
 from ccns_imaging.sky import ARCSEC, direction_of
 from ccns_nav import Epoch
 

@@ -3,10 +3,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from ccns_imaging.detector.model import Detector
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Readout, Rig, Sensor
-from ccns_imaging.optics.lens import Optics
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Readout, Rig, Sensor
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion, Instrument
 from ccns_imaging.render.renderer import Renderer

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ccns_imaging.detector.model import Detector
-from ccns_imaging.geometry.rig import Readout
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.rig import Readout
 from ccns_imaging.link import NoiseFloor
 
 LARGE = (1024, 512)

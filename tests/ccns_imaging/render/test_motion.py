@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.frames.source import Windows
-from ccns_imaging.geometry.rig import Readout
+from ccns_imaging.camera.rig import Readout
+from ccns_imaging.io.source import Windows
 from ccns_imaging.link import Telescope
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion

@@ -5,11 +5,11 @@ import galsim
 import numpy as np
 import pytest
 
-from ccns_imaging.detector.model import Detector
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.optics.psf import Airy, Gaussian, Moffat, Sampled
+from ccns_imaging.camera.projection import Camera
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.optics.lens import Optics
-from ccns_imaging.optics.psf import Airy, Gaussian, Moffat, Sampled
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky.catalog import StarCatalog
 

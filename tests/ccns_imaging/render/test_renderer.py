@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ccns_imaging.detector.model import Detector
+from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.optics.psf import Moffat
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import Readout
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.frames.source import Windows
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import Readout
-from ccns_imaging.optics.lens import Optics
-from ccns_imaging.optics.psf import Moffat
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.sky import load_catalog

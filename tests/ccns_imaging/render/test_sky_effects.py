@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from ccns_imaging.frames.source import Windows
-from ccns_imaging.geometry.camera import Camera
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.io.source import Windows
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky.bodies import Bodies
 from ccns_imaging.sky.space_objects import SpaceObjectPopulation

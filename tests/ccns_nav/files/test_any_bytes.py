@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import ccns
 import ccns_nav as nav
+from ccns_core.text import read_text
 from ccns_nav.dynamics.engine import engine, engine_epoch
-from ccns_nav.text import read_text
 
 pytestmark = pytest.mark.fuzz
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from ccns.scenario import load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.studies.attitude.truth import image_truth
-from ccns_imaging.detector import read_stamps
+from ccns_imaging.camera import read_stamps
 
 WIDTH, HEIGHT, SIGMA, TRIALS = 80, 48, 0.8, 3000
 CAMERA = {"sensor.width_px": WIDTH, "sensor.height_px": HEIGHT, "sensor.fov_deg": 4, "motion.smear": True}

@@ -11,8 +11,8 @@ from calibration import apply_calibration, mounting_errors, read_calibrated_rig,
 from ccns.scenario import load_scenario
 from ccns.world.cameras import true_rig
 from ccns.world.orbits import user_orbit
-from ccns_imaging.geometry.camera import Camera
-from ccns_imaging.geometry.rig import read_rig
+from ccns_imaging.camera.projection import Camera
+from ccns_imaging.camera.rig import read_rig
 
 SMALL = ["--set", "sensor.width_px=400", "--set", "sensor.height_px=320", "--set", "sky.limiting_mag=7"]
 OEM_HEADER = """CCSDS_OEM_VERS = 2.0

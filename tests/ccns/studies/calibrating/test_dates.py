@@ -3,7 +3,7 @@ from astropy.io import fits
 from astropy.time import Time
 
 from ccns.studies.calibrating.inputs import image_date
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 from ccns_nav import Epoch
 
 WHEN = Time("1998-02-21T00:47:00", scale="utc")

@@ -14,7 +14,7 @@ from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.centroiding.detection import run_detection
 from ccns.studies.centroiding.trials import StampCase
 from ccns_imaging.centroid import Flag
-from ccns_imaging.images.writing import write_image
+from ccns_imaging.io.encoding import write_image
 
 STEMS = ("s00_f000000", "s00_f000001")
 

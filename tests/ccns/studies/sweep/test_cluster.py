@@ -15,7 +15,7 @@ from ccns.sets import ImageSet
 from ccns.studies.sweep.plan import plan_sweep, run_case
 from ccns.studies.sweep.running import CaseOutcome, run_sweep
 from ccns.support import parallel
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 distributed = pytest.importorskip("distributed")
 

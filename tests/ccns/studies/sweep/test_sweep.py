@@ -11,7 +11,7 @@ from ccns.studies.link.budget import link_budget
 from ccns.studies.sweep import report
 from ccns.studies.sweep.plan import plan_sweep
 from ccns.studies.sweep.running import CaseOutcome
-from ccns.support.errors import InputError
+from ccns_core.errors import InputError
 
 GRID = ["--level=link", "--vary=beacon.power_w=0,50,100", "--vary=constellation.planes=4,6"]
 GRID += ["--vary=constellation.satellites=48,54", "--set=run.name=<script>$"]

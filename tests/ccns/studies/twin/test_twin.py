@@ -13,7 +13,7 @@ from benchmarks.photos import BIAS, READ_NOISE_E, PhotoKind, draw_photo
 from ccns import ImageSet, load_scenario
 from ccns.studies.twin.apertures import light_in_aperture
 from ccns.studies.twin.background import measure_background, measure_hot_pixels
-from ccns_imaging.optics import Moffat
+from ccns_imaging.camera import Moffat
 
 KIND = PhotoKind(shape=(192, 256), stars=40, faintest_e=4000.0, sigma=1.0, sky_e=200.0)
 

@@ -1,0 +1,65 @@
+"""The files of a run."""
+
+from pathlib import Path
+
+import numpy as np
+
+from calibration.documents import write_rig_calibration
+from ccns.runs.measurement_table import write_measurements
+from ccns.runs.outcome import RunOutcome
+from ccns.runs.report import run_report
+from ccns.runs.tracking_files import ANGLES_NAME, BEACONS_NAME, write_tracking_files
+from ccns_core.files import write_document, write_text
+from ccns_core.tables import write_table
+from ccns_imaging.io import FrameSource
+from ccns_nav import Epoch, format_oem
+
+_FILES = ("summary.json", "orbit.oem", ANGLES_NAME, BEACONS_NAME, "calibration.json", "report.html")
+# Of two suffixes that fit a name, the later one holds.
+_UNITS_BY_SUFFIX = {
+    "_s": "s",
+    "_m": "m",
+    "_m2": "m2",
+    "_m_s": "m/s",
+    "_m2_s": "m2/s",
+    "_m2_s2": "m2/s2",
+    "_deg_s": "deg/s",
+    "_arcsec": "arcsec",
+}
+
+
+def write_results(
+    folder: Path, outcome: RunOutcome, source: FrameSource | None, scenario_text: str | None
+) -> None:
+    """`summary.json` comes last, so a folder that has one is complete."""
+    for name in _FILES:
+        (folder / name).unlink(missing_ok=True)
+    if scenario_text is not None:
+        write_text(folder / "scenario.toml", scenario_text)
+    findings = outcome.findings
+    observations, orbit, work = findings.observations, findings.solution.orbit, findings.work
+    if orbit is not None:
+        times = findings.orbit_times
+        text = format_oem(
+            orbit.trajectory, times, name=observations.name, covariances=orbit.covariances(times)
+        )
+        write_text(folder / "orbit.oem", text)
+    write_measurements(folder / "measurements.ecsv", observations, work)
+    write_tracking_files(folder, observations, findings.solution)
+    _write_states(folder, "fixes", outcome.fix_columns(), observations.epoch)
+    _write_states(folder, "realtime", findings.realtime.columns(observations.epoch), observations.epoch)
+    if work is not None and work.calibration is not None:
+        write_rig_calibration(folder / "calibration.json", work.calibration)
+    run_report(outcome, source, scenario_text).write(folder / "report.html")
+    write_document(folder / "summary.json", "ccns-summary", 1, outcome.summary)
+
+
+def _write_states(folder: Path, name: str, columns: dict[str, np.ndarray], epoch: Epoch) -> None:
+    units = {
+        column: unit
+        for column in columns
+        for suffix, unit in _UNITS_BY_SUFFIX.items()
+        if column.endswith(suffix)
+    }
+    meta = {"epoch_utc": epoch.iso(), "frame": "GCRF"}
+    write_table(folder / f"{name}.ecsv", columns, units=units, kind=f"ccns-{name}", version=1, meta=meta)

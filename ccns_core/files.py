@@ -1,0 +1,75 @@
+"""Files that appear whole or not at all, and versioned JSON documents."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ccns_core.errors import InputError
+from ccns_core.inputs import check_format, error_context, read_limited
+
+MAX_DOCUMENT_BYTES = 256 * 2**20
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden path to write; it takes the place of `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(partial)):
+            error.filename = str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file atomically."""
+    with atomic(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
+    write_bytes(path, text.encode())
+
+
+def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write JSON that states its own format and version."""
+    document = {"format": kind, "version": version, **content}
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def read_bytes(path: Path, limit: int = MAX_DOCUMENT_BYTES) -> bytes:
+    """A whole file, refused before it is read if it is larger than `limit`."""
+    with error_context(path):
+        return read_limited(path, limit)
+
+
+def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Read what `write_document` wrote, refusing another format or a later version."""
+    with error_context(path):
+        content = read_limited(path, MAX_DOCUMENT_BYTES)
+        try:
+            document = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid JSON: {error}") from None
+        check_format(document if isinstance(document, dict) else {}, kind, version)
+    return document
+
+
+@contextmanager
+def fields_of(path: Path, error_type: type[InputError] = InputError) -> Iterator[None]:
+    """Name `path` in the error for a missing or malformed field met while interpreting its content."""
+    try:
+        yield
+    except KeyError as error:
+        raise error_type(f"{path}: {error.args[0]}: missing") from None
+    except (TypeError, ValueError, IndexError, OverflowError) as error:
+        raise error_type(error if str(error).startswith(str(path)) else f"{path}: {error}") from None

@@ -1,0 +1,81 @@
+"""Text files as people save them."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import ncompress
+
+from ccns_core.errors import InputError
+from ccns_core.inputs import check_size, error_context, read_limited
+
+MAX_TEXT_BYTES = 512 * 2**20
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_GZIP, _COMPRESS, _ZIP = b"\x1f\x8b", b"\x1f\x9d", b"PK\x03\x04"
+_UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
+
+
+def read_text(
+    path: str | Path, limit_bytes: int = MAX_TEXT_BYTES, *, error_type: type[InputError] = InputError
+) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252; lines come back ending in LF.
+
+    A file packed by gzip or compress (.Z), or alone in a zip, is unpacked, and obeys the limit as it unpacks.
+    A file that is missing, larger than the limit or not text raises `error_type`.
+    """
+    import charset_normalizer
+
+    with error_context(path, error_type):
+        content = read_limited(path, limit_bytes)
+        if content.startswith((_GZIP, _COMPRESS, _ZIP)):
+            content = _unpacked(content, limit_bytes)
+        decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+        if decoded is None or "\0" in (text := str(decoded)):
+            raise InputError("not a text file; save it as UTF-8")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unpacked(content: bytes, limit_bytes: int) -> bytes:
+    packed = io.BytesIO(content)
+    try:
+        if content.startswith(_GZIP):
+            unpacked = gzip.GzipFile(fileobj=packed).read(limit_bytes + 1)
+        elif content.startswith(_COMPRESS):
+            sink = _LimitedSink(packed, limit_bytes)
+            ncompress.decompress(packed, sink)
+            unpacked = sink.getvalue()
+        else:
+            with zipfile.ZipFile(packed) as archive, archive.open(_only_member(archive)) as member:
+                unpacked = member.read(limit_bytes + 1)
+    except InputError:
+        raise
+    except _UNPACKING_ERRORS as error:
+        raise InputError(f"this compressed file is damaged or cut short: {error}") from None
+    with error_context("unpacked"):
+        check_size(len(unpacked), limit_bytes)
+    return unpacked
+
+
+class _LimitedSink(io.BytesIO):
+    """Once past the limit, it keeps no more and ends the input. An exception would make ncompress abort."""
+
+    def __init__(self, source: io.BytesIO, limit_bytes: int) -> None:
+        super().__init__()
+        self._source, self._limit_bytes = source, limit_bytes
+
+    def write(self, chunk: Any, /) -> int:
+        if self.tell() <= self._limit_bytes:
+            return super().write(chunk)
+        self._source.seek(0, io.SEEK_END)
+        return len(chunk)
+
+
+def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """Python unpacks zip's other methods in pieces of unbounded size."""
+    members = archive.infolist()
+    if len(members) != 1 or members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError("this is a compressed archive or a workbook, not one text file; unpack or export it")
+    return members[0]

@@ -1,0 +1,10 @@
+from .code import MESSAGE_CHIPS as MESSAGE_CHIPS, encode_message as encode_message
+from .margin import decoding_margin as decoding_margin
+from .measurements import (
+    UNUSABLE as UNUSABLE,
+    Quality as Quality,
+    directions_and_jacobians as directions_and_jacobians,
+)
+from .search import find_candidates as find_candidates
+from .tracker import BeaconTracker as BeaconTracker
+from .tracks import Loss as Loss, Reception as Reception, Track as Track, TrackRecord as TrackRecord

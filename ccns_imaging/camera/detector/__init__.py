@@ -1,0 +1,1 @@
+"""From light to charge to counts."""

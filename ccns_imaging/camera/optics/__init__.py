@@ -1,0 +1,1 @@
+"""How the lens spreads and dims light."""

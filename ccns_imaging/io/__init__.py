@@ -1,0 +1,5 @@
+"""Images, videos and recordings, and the frame sources that a receiver reads."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

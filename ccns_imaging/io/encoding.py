@@ -1,0 +1,106 @@
+"""Frames of counts as FITS, PNG or TIFF files. Row 0 of the array is the first row of each."""
+
+import io
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import cv2
+import numpy as np
+from astropy.io import fits
+
+from ccns_core.arrays import Pixels
+from ccns_core.files import write_bytes
+from ccns_imaging.errors import ImagingError
+
+_FITS_SUFFIXES = (".fits", ".fit", ".fz")
+_BZERO = 32768  # FITS stores unsigned counts as signed ones with this offset.
+_FITS_BLOCK = 2880
+_TILE_ROWS = 64
+_TIFF_UNCOMPRESSED, _TIFF_DEFLATE = 1, 8
+_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+_CARD_CHARACTERS, _NUMBER_CHARACTERS = 80, 20
+
+Card: TypeAlias = fits.Card | tuple[Any, ...]
+"""A card of a FITS header, or its keyword, its value and perhaps its comment."""
+
+
+def write_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress: bool = False) -> None:
+    """Write a frame without loss, in the format that the suffix names; it appears whole or not at all.
+
+    Parameters
+    ----------
+    cards : for a FITS header, bar those that describe the array. PNG and TIFF files hold pixels only.
+    compress : Rice tile compression for FITS, deflate for TIFF. PNG is always compressed.
+
+    Raises
+    ------
+    ImagingError : for another suffix, or an array that is not 2-D uint16 or uint8.
+    """
+    write_bytes(path, encode_image(path, counts, cards, compress))
+
+
+def encode_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress: bool = False) -> bytes:
+    """The bytes that `write_image` would store."""
+    if counts.ndim != 2 or counts.dtype not in (np.uint8, np.uint16):
+        raise ImagingError(
+            f"{path}: needs a 2-D array of uint16 or uint8, not {counts.ndim}-D {counts.dtype}"
+        )
+    suffix = path.suffix.lower()
+    if suffix in _FITS_SUFFIXES:
+        return (_tiled_fits if compress else _plain_fits)(counts.astype(np.uint16, copy=False), cards)
+    if suffix in (".tif", ".tiff"):
+        method = _TIFF_DEFLATE if compress else _TIFF_UNCOMPRESSED
+        return cv2.imencode(suffix, counts, [cv2.IMWRITE_TIFF_COMPRESSION, method])[1].tobytes()
+    if suffix == ".png":
+        return cv2.imencode(suffix, counts)[1].tobytes()
+    raise ImagingError(f"{path}: cannot write {suffix!r} files; choose .fits, .png or .tiff")
+
+
+def header_text(text: str) -> str:
+    """Any text as a FITS string that reads back as text, with Python's escapes for what FITS cannot hold.
+
+    Besides all that is not printable ASCII, these are escaped: the quote, which readers mistake at
+    the joins of a long string; `&`, the mark of such a join; a final space, which FITS drops; and
+    the colon of "name: 3", which astropy would read as a number.
+    """
+    printable = text.encode("unicode_escape").decode()
+    return re.sub(r"['&]| $|:(?= *[-+.\d])(?= )", lambda match: f"\\x{ord(match[0]):02x}", printable)
+
+
+def _plain_fits(counts: Pixels, cards: Sequence[Card]) -> bytes:
+    """Astropy's HDU class would add 1.4 ms to a frame that renders in 2.9 ms."""
+    height, width = counts.shape
+    layout = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": width, "NAXIS2": height}
+    layout |= {"BSCALE": 1, "BZERO": _BZERO}
+    text = "".join(map(_card_text, (*layout.items(), *cards))) + "END"
+    header = (text + " " * (-len(text) % _FITS_BLOCK)).encode("ascii")
+    pixels = (counts ^ np.uint16(_BZERO)).astype(">u2", order="C")
+    return b"".join([header, pixels.data, bytes(-pixels.nbytes % _FITS_BLOCK)])
+
+
+def _card_text(card: Card) -> str:
+    """A WCS has dozens of bare numbers, each of which would take astropy ten times as long."""
+    if isinstance(card, fits.Card):
+        return str(card.image)
+    keyword, value, *comment = card
+    if comment or not (isinstance(value, float) and math.isfinite(value) and _KEYWORD.fullmatch(keyword)):
+        return _astropy_card_text(*card)
+    digits, letter, exponent = repr(float(value)).upper().partition("E")
+    number = digits[: _NUMBER_CHARACTERS - len(letter + exponent)] + letter + exponent
+    return f"{keyword:8}= {number:>{_NUMBER_CHARACTERS}}".ljust(_CARD_CHARACTERS)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _astropy_card_text(*card: Any) -> str:
+    return str(fits.Card(*card).image)
+
+
+def _tiled_fits(counts: Pixels, cards: Sequence[Card]) -> bytes:
+    image = fits.CompImageHDU(counts, fits.Header(cards), tile_shape=(_TILE_ROWS, counts.shape[1]))
+    buffer = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), image]).writeto(buffer, output_verify="exception")
+    return buffer.getvalue()

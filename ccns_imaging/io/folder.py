@@ -1,0 +1,200 @@
+"""A time sequence of image files as a frame source. Only pixels leave it: no header, so no pointing."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_core.files import fields_of, read_document, write_document
+from ccns_imaging.camera.rig import Rig
+from ccns_imaging.errors import ImagingError, MissingFrameError
+from ccns_imaging.io.reading import read_image
+from ccns_imaging.io.source import WindowPixels, Windows, even_tags
+
+INDEX_NAME, INDEX_FORMAT, INDEX_VERSION = "sequence.json", "ccns-sequence", 2
+SUFFIXES = ("fits", "png", "tiff")
+MAX_FRAMES = 10**8
+_CACHE_BYTES = 128 * 2**20
+
+
+@dataclass(frozen=True)
+class SequenceIndex:
+    """Which frames a folder should hold, and their time tags on the receiver's clock.
+
+    Attributes
+    ----------
+    tag_offsets_s : for each of `sensors`, how much later than `first_tag_s + i * frame_period_s` its frame i
+        is tagged: one number, or one for each frame. None if the sensors are triggered together.
+    gyro_rad_s : the gyro's three mean rates over each frame period; None without a gyro.
+    """
+
+    sensors: list[int]
+    frame_count: int
+    first_tag_s: float
+    frame_period_s: float
+    suffix: str
+    tag_offsets_s: list[float | list[float]] | None = None
+    gyro_rad_s: list[list[float]] | None = None
+
+    def __post_init__(self) -> None:
+        if not (
+            isinstance(self.sensors, list) and self.sensors and all(type(s) is int for s in self.sensors)
+        ):
+            raise ImagingError(f"sensors: {self.sensors!r} is not a list of sensor numbers")
+        if not (type(self.frame_count) is int and 1 <= self.frame_count <= MAX_FRAMES):
+            raise ImagingError(
+                f"frame_count: {self.frame_count!r} is not a whole number from 1 to {MAX_FRAMES:,}"
+            )
+        for name in ("first_tag_s", "frame_period_s"):
+            if not (type(value := getattr(self, name)) in (int, float) and abs(value) < 1e9):
+                raise ImagingError(f"{name}: {value!r} is not a number of seconds")
+        if self.suffix not in SUFFIXES:
+            raise ImagingError(f"suffix: {self.suffix!r} is not one of {', '.join(SUFFIXES)}")
+        if (offsets := self.tag_offsets_s) is not None and not (
+            isinstance(offsets, list)
+            and len(offsets) == len(self.sensors)
+            and all(_shape_of(offset) in ((), (self.frame_count,)) for offset in offsets)
+        ):
+            raise ImagingError(
+                "tag_offsets_s: needs a number, or one for each frame, for each of the sensors"
+            )
+        if self.gyro_rad_s is not None and _shape_of(self.gyro_rad_s) != (self.frame_count, 3):
+            raise ImagingError("gyro_rad_s: needs three numbers for each frame")
+
+    def write(self, folder: Path) -> None:
+        write_document(folder / INDEX_NAME, INDEX_FORMAT, INDEX_VERSION, asdict(self))
+
+    @classmethod
+    def read(cls, folder: Path) -> "SequenceIndex":
+        path = folder / INDEX_NAME
+        if not path.exists():
+            raise ImagingError(f"{path}: missing, so this set is unfinished or is not a time sequence")
+        with fields_of(path, ImagingError):
+            content = read_document(path, INDEX_FORMAT, INDEX_VERSION)
+            content = {"tag_offsets_s": None, "gyro_rad_s": None} | content
+            return cls(**{name: content[name] for name in cls.__dataclass_fields__})
+
+
+def _shape_of(values: object) -> tuple[int, ...] | None:
+    """None unless they are an array of numbers of a sensible size."""
+    try:
+        array = np.array(values)
+    except ValueError:
+        return None
+    return array.shape if array.dtype.kind in "if" and (np.abs(array) < 1e9).all() else None
+
+
+def frame_stem(sensor: int, frame: int) -> str:
+    """A frame's file name without its suffix."""
+    return f"s{sensor:02d}_f{frame:06d}"
+
+
+def is_frame_folder(folder: Path) -> bool:
+    """Whether this looks like an image set, finished or not."""
+    return (folder / INDEX_NAME).is_file() or (folder / "frames").is_dir()
+
+
+def read_counts(path: Path, shape: tuple[int, int] | None = None) -> Pixels:
+    """The counts of one frame. Raises `MissingFrameError` if it is missing, damaged or of another shape."""
+    try:
+        pixels = read_image(path).pixels
+    except ImagingError as error:
+        raise MissingFrameError(str(error)) from None
+    if shape not in (None, pixels.shape):
+        raise MissingFrameError(f"{path}: has {pixels.shape} rows and columns, where the sensor has {shape}")
+    if pixels.dtype == np.uint16:
+        return pixels
+    if not (pixels.min() >= 0 and pixels.max() <= np.iinfo(np.uint16).max):
+        raise MissingFrameError(f"{path}: holds NaN, or values outside the counts 0 to 65535")
+    return np.rint(pixels.astype(np.float32)).astype(np.uint16)
+
+
+class FrameFolder:
+    """`frames/` and `sequence.json` of an image set, as a `FrameSource`.
+
+    A frame that is missing or damaged counts as lost, and is listed in `problems`. The frames of a
+    sensor that the set leaves out are lost too, but are no problem.
+    """
+
+    def __init__(self, folder: Path, rig: Rig) -> None:
+        self._folder, self._rig = Path(folder), rig
+        index = self._index = SequenceIndex.read(self._folder)
+        path = self._folder / INDEX_NAME
+        if not set(index.sensors) <= set(range(len(rig.sensors))):
+            raise ImagingError(f"{path}: sensors: the rig has sensors 0 to {len(rig.sensors) - 1} only")
+        if not math.isclose(index.frame_period_s, rig.readout.frame_period_s, rel_tol=1e-9):
+            raise ImagingError(
+                f"{path}: frame_period_s: {index.frame_period_s}; the rig has {rig.readout.frame_period_s}"
+            )
+        if not (self._folder / "frames").is_dir():
+            raise ImagingError(f"{self._folder / 'frames'}: missing")
+        offsets = zip(index.sensors, index.tag_offsets_s or [], strict=False)
+        self._tag_offsets = {sensor: np.broadcast_to(own, index.frame_count) for sensor, own in offsets}
+        self._gyro_rates = None if index.gyro_rad_s is None else np.array(index.gyro_rad_s, float)
+        self._problems: dict[tuple[int, int], str] = {}
+        self._cached = lru_cache(max(_CACHE_BYTES // (2 * int(rig.sizes.prod(axis=1).max())), 1))(self._load)
+
+    @property
+    def frame_count(self) -> int:
+        return self._index.frame_count
+
+    @property
+    def first_tag_s(self) -> float:
+        return self._index.first_tag_s
+
+    @property
+    def sensors(self) -> list[int]:
+        """The sensors that the set holds."""
+        return self._index.sensors
+
+    @property
+    def problems(self) -> list[str]:
+        """Why each frame that was asked for and could not be read was skipped."""
+        return [message for _, message in sorted(self._problems.copy().items())]
+
+    def read_frame(self, sensor: int, frame: int) -> Pixels:
+        return self._cached(int(sensor), int(frame)).copy()
+
+    def read_windows(self, windows: Windows) -> WindowPixels:
+        shape = (len(windows.sensors), len(windows.frames))
+        counts, present = np.zeros((*shape, windows.height, windows.width), np.uint16), np.zeros(shape, bool)
+        for sensor in np.unique(windows.sensors).tolist():
+            chosen = np.flatnonzero(windows.sensors == sensor)
+            corners, size = windows.corners[chosen], (windows.width, windows.height)
+            if (corners < 0).any() or (corners + size > self._rig.sizes[sensor]).any():
+                raise ImagingError(f"windows: one lies partly outside sensor {sensor}")
+            rows = corners[:, 1, None, None] + np.arange(windows.height)[:, None]
+            columns = corners[:, 0, None, None] + np.arange(windows.width)
+            for k, frame in enumerate(windows.frames.tolist()):
+                try:
+                    counts[chosen, k] = self._cached(sensor, frame)[rows, columns]
+                except MissingFrameError:
+                    continue
+                present[chosen, k] = True
+        return WindowPixels(counts, present)
+
+    def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
+        tags = even_tags(self, self._rig.readout, sensors, frames)
+        for row, sensor in enumerate(sensors.tolist()):
+            if sensor in self._tag_offsets:
+                tags[row] += self._tag_offsets[sensor][frames.clip(0, self.frame_count - 1)]
+        return tags
+
+    def gyro_rates(self, frames: Ints) -> Floats | None:
+        if self._gyro_rates is None or ((frames < 0) | (frames >= self.frame_count)).any():
+            return None
+        return self._gyro_rates[frames]
+
+    def _load(self, sensor: int, frame: int) -> Pixels:
+        path = self._folder / "frames" / f"{frame_stem(sensor, frame)}.{self._index.suffix}"
+        if sensor not in self.sensors or not 0 <= frame < self.frame_count:
+            raise MissingFrameError(f"{path}: not part of the set")
+        camera = self._rig.sensors[sensor].camera
+        try:
+            return read_counts(path, (camera.height, camera.width))
+        except MissingFrameError as error:
+            self._problems[frame, sensor] = str(error)
+            raise

@@ -1,0 +1,5 @@
+"""Guide stars, and the attitude that they give."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,121 @@
+"""Centroids of guide stars, from cutouts that follow a predicted attitude."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.camera.rig import Rig
+from ccns_imaging.centroid import Flag, fit_stamps
+from ccns_imaging.io.source import FrameSource
+from ccns_imaging.stars.attitude_path import AttitudePath
+from ccns_imaging.stars.cutouts import exposure_times, read_cutouts
+from ccns_imaging.stars.path_fit import StarSamples
+
+_STAMP_SIGMAS = 4  # from a star's centre to its stamp's edge
+_LEAST_MARGIN_PX = 5
+_WORST_SIGMA_PX = 0.1
+_LEAST_FLUX_SHARE = 0.3  # of the expected; a fainter source is some other star
+
+
+class GuideStars(NamedTuple):
+    """n stars: catalogue indices, the sensor of each, apparent directions (n, 3), and electrons expected."""
+
+    stars: Ints
+    sensors: Ints
+    directions: Floats
+    electrons: Floats
+
+
+class StarReading(NamedTuple):
+    """Samples of n stars in k frames, their electrons (n, k), and which (n, k) were there to be read."""
+
+    samples: StarSamples
+    electrons: Floats
+    readable: Bools
+
+    @classmethod
+    def joined(cls, runs: Sequence["StarReading"]) -> "StarReading":
+        """Readings of the same stars in successive frames, as one."""
+        samples = (
+            np.concatenate(column, axis=1) for column in zip(*(run.samples for run in runs), strict=True)
+        )
+        electrons = np.concatenate([run.electrons for run in runs], axis=1)
+        return cls(StarSamples(*samples), electrons, np.concatenate([run.readable for run in runs], axis=1))
+
+
+def read_stars(
+    source: FrameSource, rig: Rig, guides: GuideStars, frames: Ints, path: AttitudePath, slacks: Ints
+) -> StarReading:
+    """Centroid each star in each frame, within `slacks` (n,) pixels of where the path puts it."""
+    shape = (len(guides.stars), len(frames))
+    sensors = np.repeat(guides.sensors, len(frames))
+
+    def pixels_at(times: Floats) -> Floats:
+        return rig.project(sensors, path.to_body(guides.directions[:, None], times).reshape(-1, 3)).reshape(
+            *shape, 2
+        )
+
+    middle_rows = (rig.sizes[guides.sensors, 1, None] - 1) / 2
+    times = exposure_times(source, rig, guides.sensors, frames, middle_rows) - path.epoch_s
+    pixels = pixels_at(times)
+    if rig.readout.line_time_s:
+        times = (
+            exposure_times(source, rig, guides.sensors, frames, np.nan_to_num(pixels[..., 1])) - path.epoch_s
+        )
+        pixels = pixels_at(times)
+    last = rig.sizes[guides.sensors, None] - 1 - _LEAST_MARGIN_PX
+    inside = ((pixels > _LEAST_MARGIN_PX) & (pixels < last)).all(axis=(1, 2))
+
+    found = _Centroids(np.zeros((*shape, 2)), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape, bool))
+    for slack in set(slacks[inside].tolist()):
+        group = inside & (slacks == slack)
+        centroids = _centroid(source, rig, guides.sensors[group], frames, pixels[group], slack)
+        for whole, part in zip(found, centroids, strict=True):
+            whole[group] = part
+    is_good = found.present & (found.variances < _WORST_SIGMA_PX**2)
+    is_good &= found.electrons > _LEAST_FLUX_SHARE * guides.electrons[:, None]
+    directions = rig.unproject(sensors, np.where(is_good[..., None], found.pixels, 0.0).reshape(-1, 2))
+    variances = np.where(is_good, found.variances / rig.lenses[guides.sensors, :1] ** 2, np.inf)
+    samples = StarSamples(times, np.nan_to_num(directions).reshape(*shape, 3), variances)
+    return StarReading(samples, found.electrons, found.present)
+
+
+class _Centroids(NamedTuple):
+    pixels: Floats
+    variances: Floats
+    electrons: Floats
+    present: Bools
+
+
+def _centroid(
+    source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, pixels: Floats, slack: int
+) -> _Centroids:
+    readout, shape = rig.readout, pixels.shape[:2]
+    sigmas = np.array([rig.sensors[sensor].psf_sigma_px for sensor in sensors.tolist()])
+    half = round(_STAMP_SIGMAS * sigmas.max() + 0.7) + slack
+    side = min(2 * half + 1, int(rig.sizes[sensors].min()))
+    corners = np.clip(np.rint(pixels).astype(np.int64) - side // 2, 0, rig.sizes[sensors, None] - side)
+    cutouts = read_cutouts(source, rig, sensors, frames, corners, side)
+    stamps = (cutouts.counts.reshape(-1, side, side) - np.float32(readout.bias_adu)) * readout.gain_e_per_adu
+    fits = fit_stamps(
+        stamps,
+        np.repeat(sigmas, len(frames)),
+        readout.variance_e2,
+        saturation=full_scale_e(rig),
+        fit_width=True,
+    )
+    variances = np.where(fits.flags & Flag.EDGE, np.inf, (fits.sigma_x**2 + fits.sigma_y**2) / 2)
+    return _Centroids(
+        fits.xy.reshape(*shape, 2) + corners,
+        variances.reshape(shape),
+        fits.flux.reshape(shape),
+        cutouts.present,
+    )
+
+
+def full_scale_e(rig: Rig) -> float:
+    """The electrons at which a pixel saturates."""
+    readout = rig.readout
+    return (readout.saturation_adu - readout.bias_adu) * readout.gain_e_per_adu

@@ -1,0 +1,127 @@
+import galsim
+import numpy as np
+import pytest
+from photutils.detection import find_peaks
+from scipy import ndimage
+
+from benchmarks.galsim_frames import draw_field, excess_over_bound
+from ccns_imaging.centroid import Flag, centroid_bound
+from ccns_imaging.io.reading import read_image
+from ccns_imaging.photos import bright_mask, find_sources, find_sources_fast
+from ccns_imaging.photos.peaks import compiled_peaks
+
+SHAPE = (256, 320)
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        galsim.Gaussian(sigma=0.6),
+        galsim.Moffat(2.5, fwhm=1.8),
+        galsim.Gaussian(sigma=0.8).shear(q=0.6, beta=30 * galsim.degrees),
+    ],
+    ids=["gaussian", "moffat", "elliptical"],
+)
+def test_an_unknown_psf_is_fitted_near_its_bound(psf):
+    field = draw_field(psf, across=18)
+    found = find_sources(field.counts)
+    assert len(found) == len(field.xy)
+    ratios, pulls = excess_over_bound(field, found)
+    assert np.sqrt(np.mean(ratios**2)) < 1.15
+    assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.12)
+    assert found.model.gain == pytest.approx(field.gain, rel=0.25)
+    assert found.model.noise * field.gain == pytest.approx(np.sqrt(43), rel=0.1)
+
+
+def test_both_finders_are_at_the_bound_on_a_sloping_sky(sky, noisy, star_grid, nearest):
+    truth = star_grid(SHAPE, 12)
+    slope = 100 + 0.5 * np.arange(SHAPE[1]) + 0.2 * np.arange(SHAPE[0])[:, None]
+    image = (noisy(sky(truth, 1000, SHAPE)) + slope) / 4
+    for found in (find_sources(image, gain=4), find_sources_fast(image, 0.6, gain=4)):
+        assert len(found) == len(truth)
+        assert (np.diff(found.flux) <= 0).all()
+        assert np.mean(found.flux) == pytest.approx(250, rel=0.03)
+        assert np.median(found.background - (107 + 0.5 * found.x + 0.2 * found.y) / 4) == pytest.approx(
+            0, abs=0.3
+        )
+        assert np.std(nearest(found, truth).xy - truth) < 1.1 * centroid_bound(1000, 0.6, 43)
+
+
+def test_correlated_noise_gives_no_flood_of_sources(noisy):
+    assert len(find_sources(ndimage.gaussian_filter(noisy(np.zeros(SHAPE)), 1.0))) <= 1
+
+
+def test_a_raw_colour_mosaic_is_balanced(sky, noisy, star_grid, nearest):
+    truth = star_grid(SHAPE, 12)
+    filters = np.tile([[0.6, 1.0], [1.0, 0.45]], (SHAPE[0] // 2, SHAPE[1] // 2))
+    found = find_sources(noisy(filters * (sky(truth, 4000, SHAPE, sigma=1.1) + 200)))
+    assert len(found) == len(truth)
+    assert np.std(nearest(found, truth).xy - truth) < 0.045
+
+
+def test_compiled_peaks_are_photutils(noisy):
+    response = ndimage.gaussian_filter(noisy(np.zeros((70, 90))) - 7, 0.8).astype(np.float32)
+    variance = np.linspace(1, 9, response.size, dtype=np.float32).reshape(response.shape)
+    table = find_peaks(response, 2.0 * np.sqrt(variance), box_size=3)
+    theirs = np.column_stack([table["x_peak"], table["y_peak"]])
+    assert len(theirs) > 20
+    np.testing.assert_array_equal(compiled_peaks(response, variance, 2.0), theirs)
+
+
+@pytest.mark.parametrize("degrees", [0, 17, 45, 100])
+@pytest.mark.parametrize("electrons_per_px", [70, 5000])
+def test_a_streak_is_masked_and_counted_once(sky, noisy, star_grid, degrees, electrons_per_px):
+    direction = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    path = np.arange(-90, 90, 0.5)[:, None] * direction + (150.3, 125)
+    stars = star_grid(SHAPE, 20)
+    image = noisy(sky(stars, 1000, SHAPE) + sky(path, electrons_per_px / 2, SHAPE))
+    mask = bright_mask(image)
+    assert mask[tuple(np.rint(path).astype(int).T[::-1])].all()
+    assert mask.sum() < 200 * 16
+    found = find_sources(image)
+    assert np.count_nonzero(found.flags & Flag.EXTENDED) == 1
+    assert len(stars) - 12 < len(found) <= len(stars) + 1
+
+
+def test_a_lit_body_is_masked_but_not_stars_crowds_or_glare(sky, noisy):
+    random = np.random.default_rng(5)
+    crowd = sky(random.uniform(0, 255, (1500, 2)), 90 / random.random(1500), SHAPE) + sky(
+        [99, 99], 1e9, SHAPE
+    )
+    rows, columns = np.indices(SHAPE)
+    glare = 400 * np.exp(-((columns - 300) ** 2 + rows**2) / 2e4)
+    assert not bright_mask(noisy(crowd + glare).clip(max=65535)).any()
+    body = np.hypot(columns - 330, rows - 260) < 120
+    mask = bright_mask(noisy(crowd + 3000 * body).clip(max=65535))
+    assert mask[body].all()
+    assert mask.sum() < 1.15 * body.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "streaks"),
+    [("Alt40_Azi-135", 90, 0), ("Alt40_Azi45", 250, 0), ("Alt60_Azi-135", 100, 1)],
+)
+def test_sources_on_real_frames_are_catalogue_stars(reference, name, least, streaks):
+    from calibration.stars.solve import solve_image
+    from ccns_imaging.sky import load_catalog
+
+    pixels = read_image(reference / f"stars/tetra3/2019-07-29T204726_{name}_Try1.tiff").pixels
+    found, catalog = find_sources(pixels), load_catalog(2019.57)
+    solution = solve_image(pixels, np.radians(11.4), catalog)
+    directions = catalog.directions @ solution.sensor_from_inertial.T
+    stars = solution.camera.project(directions[directions[:, 2] > 0.99])
+    points = found[(found.flags & Flag.EXTENDED) == 0]
+    offsets = np.linalg.norm(points.xy[:, None] - stars, axis=-1).min(axis=1)
+    assert len(found) - len(points) == streaks
+    assert len(points) > least
+    assert np.mean(offsets < 1) > 0.95
+    assert np.median(offsets) < 0.2
+
+
+def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
+    field = draw_field(galsim.Airy(lam_over_diam=1.5), across=20, seed=52)
+    found = find_sources(field.counts)
+    errors = (excess_over_bound(field, found)[0] * field.bound)[field.flux == field.flux.max()]
+    phases = 2 * np.pi * field.xy[field.flux == field.flux.max()]
+    assert found.model.psf.detail.size
+    assert abs(2 * np.mean(errors * np.sin(phases))) < 0.003
