@@ -14,18 +14,27 @@ from ccns_nav.dynamics import EOP_VARIABLE, SPACE_WEATHER_VARIABLE
 _FILE_SETTING_ENDS = ("_file", "_files")
 
 
+def input_files(settings: BaseModel, choices: Mapping[str, Any] | None = None) -> list[Path]:
+    """Every file that the settings name. `choices` is as for `input_digests`."""
+    return [path for paths in _files_by_setting(settings, choices).values() for path in paths]
+
+
 def input_digests(settings: BaseModel, choices: Mapping[str, Any] | None = None) -> dict[str, str]:
     """The SHA-256 of what each file setting names, by `section.key`. Missing files have none.
 
     `choices` gives a list of values for each setting that is varied or drawn. Those that are files are
     entered as `section.key=value`. A user's own Earth data go by their environment variables.
     """
+    return {name: files_digest(paths) for name, paths in _files_by_setting(settings, choices).items()}
+
+
+def _files_by_setting(settings: BaseModel, choices: Mapping[str, Any] | None) -> dict[str, list[Path]]:
     named = {name: value for name, value in _flattened(settings) if name.endswith(_FILE_SETTING_ENDS)}
     named |= {name: os.environ.get(name) for name in (EOP_VARIABLE, SPACE_WEATHER_VARIABLE)}
     for name, values in (choices or {}).items():
         if name.endswith(_FILE_SETTING_ENDS) and isinstance(values, list):
             named |= {f"{name}={value}": value for value in values}
-    return {name: files_digest(paths) for name, value in named.items() if (paths := named_files(value))}
+    return {name: paths for name, value in named.items() if (paths := named_files(value))}
 
 
 def files_digest(paths: Iterable[Path]) -> str:

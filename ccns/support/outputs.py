@@ -1,44 +1,288 @@
-"""Guards that keep results from being overwritten unasked, or by two processes at once."""
+"""Where results may go: over what an earlier ccns job wrote, and never over an input or anyone else's file.
+
+Every command claims its outputs before any work, and writes them inside the claim::
+
+    with claim_folder(out, ["report.html", "score.csv", "plots/snr.png"], inputs, overwrite):
+        write_score(score_centroids(tables, truth), out)
+
+    with claim_files([table, overlay], [*images, dark, flat], overwrite):
+        ...
+
+A hidden file beside the results holds each one's checksum. A result that has changed since is the user's.
+"""
 
 import logging
 import os
-from collections.abc import Iterator
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from ccns.support.recognition import is_recognised, released_names
 from ccns_core.errors import InputError
+from ccns_core.files import fields_of, read_document, write_document
 
+Inputs = Iterable[Path | str | None]
+"""The files and folders that a job reads. None, and names of nothing, are passed over."""
+
+RECORD_NAME = ".ccns-results.json"
+_RECORD_FORMAT = "ccns-results"
+_SINGLES_NAME = ".ccns-files"  # Only ever added to, so that many commands can write to one folder at once.
 _LOCK_NAME = ".ccns-lock"
 
 
 @contextmanager
-def claimed_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """Create and lock a results folder, before any long work. One that holds files needs `overwrite`."""
-    with locked_folder(folder):
-        if not overwrite:
-            require_empty(folder)
-        yield folder
+def claim_files(paths: Iterable[Path | None], inputs: Inputs, overwrite: bool) -> Iterator[None]:
+    """Guard results that the user names one by one, and those that go beside them. None is passed over.
+
+    Raises
+    ------
+    InputError
+        If one is an input, is someone else's file, is named twice, or exists and `overwrite` is not set.
+    """
+    before: dict[Path, tuple[int, ...] | None] = {}
+    given = _identities(inputs)
+    for path in filter(None, paths):
+        _require_writable(path.parent)
+        if path.resolve() in map(Path.resolve, before):
+            raise InputError(f"{path}: is named for two results; choose different files")
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder, where a file name is needed")
+        before[path] = _stamp(path)
+        if before[path] is not None:
+            _require_replaceable(path, _is_single(path), given)
+            if not overwrite:
+                raise InputError(f"{path}: exists already; choose another name or pass --overwrite")
+    try:
+        yield
+    finally:
+        for path, stamp in before.items():
+            if _stamp(path) not in (None, stamp):
+                with (path.parent / _SINGLES_NAME).open("ab") as record:
+                    record.write(os.fsencode(f"{_checksum(path)} {path.name}\n"))
 
 
 @contextmanager
-def locked_folder(folder: Path) -> Iterator[None]:
+def claim_folder(
+    folder: Path,
+    names: Collection[str],
+    inputs: Inputs,
+    overwrite: bool,
+    *,
+    resumes: Callable[[], bool] = bool,
+    repairs: Collection[str] = (),
+) -> Iterator[Callable[[], None]]:
+    """Create, lock and guard a folder of results.
+
+    When the block succeeds, what earlier jobs wrote there and this one did not replace is removed, bar its
+    inputs. A job that fails before it writes changes nothing.
+
+    Parameters
+    ----------
+    folder : Path
+    names : collection of str
+        Every file that the job may write, from `folder`. Glob patterns suit only numbered files, since any
+        file of the user's that fits one stops the job.
+    inputs : iterable of Path, str or None
+        All that the job reads. For a scenario, that is its own file and `digests.input_files(scenario)`.
+    overwrite : bool
+        Allow the folder to hold files.
+    resumes : callable, optional
+        Asked once the folder is locked: whether the job goes on with the files that are there.
+    repairs : collection of str, optional
+        Those of `names` that a resumed job checks itself, and writes again only if they are damaged.
+
+    Yields
+    ------
+    callable
+        Removes the earlier results at once, for a job that writes as it goes. Others need not call it.
+
+    Raises
+    ------
+    InputError
+        If one of `names` is an input or someone else's file, or another command is writing to the folder.
+    """
+    with _locked(folder):
+        is_resumed = resumes()
+        results = _Results(folder, names, _identities(inputs))
+        results.require_replaceable(repairs if is_resumed else ())
+        if not (overwrite or is_resumed) and any(map(_is_content, folder.iterdir())):
+            raise InputError(f"{folder}: --out: is not empty; choose another folder or pass --overwrite")
+        remove_earlier = (lambda: None) if is_resumed else results.remove_earlier
+        results.begin()
+        try:
+            yield remove_earlier
+        except BaseException:
+            results.abandon()
+            raise
+        remove_earlier()
+        results.finish()
+
+
+class _Results:
+    """The files of a locked folder: which an earlier job wrote, and which this one writes."""
+
+    def __init__(self, folder: Path, names: Collection[str], given: set[tuple[int, int]]) -> None:
+        self._folder, self._names, self._given = folder, names, given
+        self._record = folder / RECORD_NAME
+        self._checksums: dict[str, str] = {}
+        self._unfinished = released_names(folder)  # Patterns of files that were written with no checksum.
+        if self._record.exists():
+            with fields_of(self._record):
+                record = read_document(self._record, _RECORD_FORMAT, 1)
+                self._checksums, self._unfinished = dict(record["files"]), list(record["unfinished"])
+                if any(
+                    Path(n).anchor or ".." in Path(n).parts for n in [*self._checksums, *self._unfinished]
+                ):
+                    raise InputError("names a file outside its folder")
+        self._in_the_way = self._matching(names)
+        unlisted = self._matching(self._unfinished).keys() - _singles(folder).keys()
+        self._earlier = {
+            name: stamp
+            for name in {*self._checksums, *unlisted}
+            if (stamp := _stamp(path := folder / name))
+            and _is_plain(path)
+            and ((name in unlisted and is_recognised(path)) or _has_checksum(path, self._checksums.get(name)))
+        }
+
+    def require_replaceable(self, repairs: Collection[str]) -> None:
+        for parent in {(self._folder / name).parent for name in self._names}:
+            _require_writable(parent)
+        for name in sorted(self._in_the_way.keys() - self._matching(repairs).keys()):
+            _require_replaceable(self._folder / name, name in self._earlier, self._given)
+
+    def begin(self) -> None:
+        """If the process is killed, the next one finds here which names to look for."""
+        self._write(self._checksums, [*self._unfinished, *self._names])
+        for name in map(Path, {*self._unfinished, *self._names, RECORD_NAME}):
+            for half_written in self._folder.glob(str(name.with_name(f".{name.name}.*.partial"))):
+                half_written.unlink()
+
+    def remove_earlier(self) -> None:
+        """Only those that are as they were found. The inputs stay, and so does all within an input folder."""
+        emptied: set[Path] = set()
+        for name, stamp in self._earlier.items():
+            path, parents = self._folder / name, [self._folder / parent for parent in Path(name).parents]
+            is_read = name not in self._in_the_way and self._given & _identities([path, *parents])
+            if _stamp(path) == stamp and not is_read:
+                path.unlink()
+                emptied.update(parents[:-1])
+        for parent in emptied:
+            with suppress(OSError):
+                parent.rmdir()
+
+    def abandon(self) -> None:
+        """Checksums of a large set would keep Ctrl-C waiting, so a job that has written stays unfinished."""
+        if self._matching(self._names) == self._in_the_way:
+            self._write(self._checksums, self._unfinished if self._matching(self._unfinished) else [])
+
+    def finish(self) -> None:
+        kept = {name for name, stamp in self._earlier.items() if _stamp(self._folder / name) == stamp}
+        written = {name for name, _ in self._matching(self._names).items() - self._in_the_way.items()}
+        known = {} if self._unfinished else {name: self._checksums[name] for name in kept}
+        self._write({n: known.get(n) or _checksum(self._folder / n) for n in sorted(kept | written)}, [])
+
+    def _matching(self, patterns: Iterable[str]) -> dict[str, tuple[int, ...] | None]:
+        """Globbing a plain name would miss a link that leads nowhere."""
+        places = [self._folder / pattern for pattern in patterns]
+        paths = {path for place in places for path in (place, *place.parent.glob(place.name))}
+        return {p.relative_to(self._folder).as_posix(): stamp for p in paths if (stamp := _stamp(p))}
+
+    def _write(self, checksums: dict[str, str], unfinished: list[str]) -> None:
+        if checksums or unfinished:
+            content = {"unfinished": sorted(set(unfinished)), "files": checksums}
+            write_document(self._record, _RECORD_FORMAT, 1, content)
+        else:
+            self._record.unlink(missing_ok=True)
+
+
+def _require_replaceable(path: Path, is_ours: bool, given: set[tuple[int, int]]) -> None:
+    if given & _identities([path]):
+        raise InputError(f"{path}: is an input, and a result would replace it; write the results elsewhere")
+    if not (_is_plain(path) and (is_ours or path.stat().st_size == 0)):
+        raise InputError(
+            f"{path}: is not as an earlier ccns job left it, and a result would replace it; "
+            "move or delete it, or write the results elsewhere"
+        )
+
+
+def _require_writable(folder: Path) -> None:
+    nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file, where a folder is needed")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: is not writable")
+
+
+def _is_single(path: Path) -> bool:
+    """Whether `claim_files` wrote it. One that was moved, or is of release 0.1.0, has only its content."""
+    checksums = _singles(path.parent).get(path.name)
+    return _is_plain(path) and (_checksum(path) in checksums if checksums else is_recognised(path))
+
+
+def _singles(folder: Path) -> dict[str, set[str]]:
+    """Every checksum that `claim_files` has recorded for each name."""
+    record, checksums = folder / _SINGLES_NAME, defaultdict(set)
+    for line in os.fsdecode(record.read_bytes()).split("\n") if record.is_file() else []:
+        checksum, _, name = line.partition(" ")
+        checksums[name].add(checksum)
+    return checksums
+
+
+def _is_plain(path: Path) -> bool:
+    """A link is the user's, whatever it leads to."""
+    return path.is_file() and not path.is_symlink()
+
+
+def _is_content(path: Path) -> bool:
+    return path.name not in (_LOCK_NAME, RECORD_NAME, _SINGLES_NAME) and not path.match(".*.partial")
+
+
+def _identities(paths: Inputs) -> set[tuple[int, int]]:
+    """The same under any name: through a link, or in another letter case."""
+    found = [Path(path).stat() for path in paths if path and Path(path).exists()]
+    return {(status.st_dev, status.st_ino) for status in found}
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """Changes when a file is written; None if there is none."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        status = path.lstat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
+
+
+def _checksum(path: Path) -> str:
+    """A CRC, since a set may be terabytes and no one forges a file in order to lose it."""
+    crc = 0
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            crc = zlib.crc32(block, crc)
+        return f"{file.tell()}:{crc:08x}"
+
+
+def _has_checksum(path: Path, checksum: str | None) -> bool:
+    return checksum is not None and _checksum(path) == checksum
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
     """Create a folder and keep other writers out of it. A new folder that is left empty is removed.
 
     The lock is the operating system's, so it ends with the process, however that ends. The file that
     carries it means nothing by itself.
     """
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: --out: is a file, where a folder is needed")
-    if folder.exists() and not os.access(folder, os.W_OK):
-        raise InputError(f"{folder}: --out: is not writable")
+    _require_writable(folder)
     is_new = not folder.exists()
-    with _lock(folder / _LOCK_NAME):
+    with _lock(folder / _LOCK_NAME) as file:
         try:
             yield
         finally:
             with suppress(OSError):
-                (folder / _LOCK_NAME).unlink()
+                if not file.tell():
+                    (folder / _LOCK_NAME).unlink()
                 if is_new:
                     folder.rmdir()
 
@@ -79,3 +323,15 @@ def claim_file(path: Path, overwrite: bool) -> Path:
     if path.exists() and not overwrite:
         raise InputError(f"{path}: exists already; choose another name or pass --overwrite")
     return path
+
+
+locked_folder = _locked
+
+
+@contextmanager
+def claimed_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Superseded by `claim_folder`, as `claim_file` is by `claim_files`."""
+    with _locked(folder):
+        if not overwrite:
+            require_empty(folder)
+        yield folder
