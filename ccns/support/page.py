@@ -7,38 +7,62 @@ from html import escape
 from importlib.resources import files
 from numbers import Integral, Real
 from pathlib import Path
-
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import StrMethodFormatter
+from typing import TYPE_CHECKING, Any
 
 from ccns_core.files import write_text
 from ccns_core.numerals import format_number
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def new_figure(width: float = 9.0, height: float = 3.6) -> Figure:
+
+def new_figure(width: float = 9.0, height: float = 3.6) -> "Figure":
     """A figure, in inches, that needs no display and touches no global state."""
+    from matplotlib.figure import Figure  # Slow to import, and many commands draw nothing.
+
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
-def plain_log(axes: Axes, which: str) -> None:
-    """Make the axis "x" or "y" logarithmic, with plain numbers on it."""
-    axis = getattr(axes, f"{which}axis")
+def panels(rows: int, columns: int, height: float = 3.8, **layout: Any) -> tuple["Figure", Any]:
+    """A figure as wide as a page, and its axes with grid lines. `layout` is that of `Figure.subplots`."""
+    figure = new_figure(11, height)
+    axes = figure.subplots(rows, columns, **layout)
+    for each in figure.axes:
+        each.grid(alpha=0.3)
+    return figure, axes
+
+
+def legend_above(figure: "Figure", **style: Any) -> "Figure":
+    """Give a figure one legend for all of its axes, from the labels on the first."""
+    labelled = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*labelled, loc="outside upper center", ncols=7, frameon=False, **style)
+    return figure
+
+
+def plain_log(axes: "Axes", which: str) -> None:
+    """Make the axis "x" or "y" logarithmic, with plain numbers on it. Plot the data first."""
+    from matplotlib.ticker import LogLocator
+
     axes.set(**{f"{which}scale": "log"})
-    axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-
-    def minor_label(value: float, _: int) -> str:
-        low, high = sorted(axis.get_view_interval())
-        return f"{value:,g}" if high < 10 * low else ""  # So narrow a range may hold no major tick.
-
-    axis.set_minor_formatter(minor_label)
+    axis = getattr(axes, f"{which}axis")
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_formatter("{x:,g}" if high < 4 * low else "")  # So narrow a range has few major ticks.
 
 
-def png_bytes(figure: Figure) -> bytes:
+def png_bytes(figure: "Figure") -> bytes:
     """The figure as a PNG file."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     return buffer.getvalue()
+
+
+def figure_html(png: bytes, caption: str) -> str:
+    """A picture and its caption, as markup that holds the picture."""
+    image = f'<img src="data:image/png;base64,{base64.b64encode(png).decode()}" alt="{escape(caption)}">'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 class Page:
@@ -81,10 +105,8 @@ class Page:
         lines = "".join(f"<tr>{line('td', row)}</tr>" for row in body)
         self._parts.append(f'<div class="scroll"><table><tr>{line("th", header)}</tr>{lines}</table></div>')
 
-    def figure(self, figure: Figure, caption: str) -> None:
-        source = "data:image/png;base64," + base64.b64encode(png_bytes(figure)).decode()
-        image = f'<img src="{source}" alt="{escape(caption)}">'
-        self._parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")
+    def figure(self, figure: "Figure", caption: str) -> None:
+        self._parts.append(figure_html(png_bytes(figure), caption))
 
     def listing(self, label: str, text: str) -> None:
         """Preformatted text, folded away."""
