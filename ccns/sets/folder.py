@@ -1,11 +1,10 @@
 """Write a set to a folder: any number of workers, flat memory, and no image made twice."""
 
 import io
-import logging
 import math
 import shutil
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -17,7 +16,7 @@ from ccns.scenario.a_priori import write_a_priori
 from ccns.sets import truth
 from ccns.sets.header import frame_cards
 from ccns.sets.index import IndexEntry, image_row, listing
-from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, as_begun, manifest_of, truth_name
+from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, manifest_of, truth_name
 from ccns.sets.preview import preview_png
 from ccns.sets.recipe import PlannedImage, Recipe
 from ccns.support.outputs import locked_folder
@@ -34,10 +33,6 @@ from ccns_imaging.render import Renderer, SourceLabels
 COCO_IMAGES = 200
 """The largest set that gets `coco.json` unasked: at 10,000 sources an image it is then half a gigabyte."""
 
-_FIRST_SKY = (
-    "%s: this set keeps the sky of ccns 0.1.0 (sky.edition = 1), whose stars lack their motions and colours; "
-    "a new set has the corrected sky, and other pixels"
-)
 _BATCH = 8  # Images sent to a worker at once, to spread the cost of sending the recipe.
 _MAX_FAILURES = 100
 _SIZE_SAMPLES = 8
@@ -89,10 +84,6 @@ def write_set(
 def _write_locked(
     job: SetJob, workers: int | None, scheduler: str | None, overwrite: bool, progress: Progress
 ) -> WriteSummary:
-    if not overwrite:
-        job = replace(job, recipe=as_begun(job.recipe, job.folder))
-    if job.recipe.scenario.sky.edition == 1:
-        logging.getLogger("ccns").warning(_FIRST_SKY, job.folder)
     recipe, manifest = job.recipe, manifest_of(job.recipe, job.storage)
     if not overwrite:
         LAYOUT.resumes(job.folder, manifest)
