@@ -27,7 +27,7 @@ from benchmarks.harness import Row, best_time, best_times, format_rows
 from benchmarks.machine import against_the_machine
 from benchmarks.photos import PhotoKind, draw_photo
 from ccns import ImageSet
-from ccns.studies.centroiding.statistics import pair_up, rms, summarise
+from ccns.support.statistics import centroid_errors, pair_up, rms
 from ccns_core.arrays import Bools, Floats, Pixels
 from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps
 from ccns_imaging.centroid import PsfModel
@@ -238,9 +238,9 @@ def accuracy() -> None:
             fit_stamps(stamps, SIGMA, FLOOR.variance, background=0.0),
             centroid_bound(flux, SIGMA, FLOOR.variance),
         )
-        errors = summarise(fit.xy - truth, truth, np.column_stack([fit.sigma_x, fit.sigma_y]))
-        phase_bias, ratio = abs(errors.phase_bias_px), errors.rms_px / bound
-        print(f"| {flux:,} | {bound:.4f} | {ratio:.3f} | {phase_bias:.4f} | {errors.normalised_error:.3f} |")
+        errors = centroid_errors(fit.xy - truth, truth, np.column_stack([fit.sigma_x, fit.sigma_y]))
+        phase_bias, ratio = abs(errors["phase_bias_px"]), errors["rms_px"] / bound
+        print(f"| {flux:,} | {bound:.4f} | {ratio:.3f} | {phase_bias:.4f} | {errors['honesty']:.3f} |")
     shapes = {
         "Gaussian, FWHM 1.0 px": galsim.Gaussian(fwhm=1.0),
         "Gaussian, FWHM 1.4 px": galsim.Gaussian(sigma=SIGMA),

@@ -16,7 +16,7 @@ from photutils.segmentation import SourceCatalog, SourceFinder, make_2dgaussian_
 from scipy.spatial import cKDTree
 
 from benchmarks.photos import KINDS, Photo, PhotoKind, draw_photo
-from ccns.studies.centroiding.statistics import rms
+from ccns.support.statistics import rms
 from ccns_core.arrays import Floats
 from ccns_imaging import Flag, find_sources
 

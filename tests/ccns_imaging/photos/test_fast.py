@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from benchmarks.galsim_frames import draw_field, excess_over_bound
 from benchmarks.photos import KINDS, draw_photo
-from ccns.studies.centroiding.statistics import rms
+from ccns.support.statistics import rms
 from ccns_imaging import ImagingError, Sources, find_sources, find_sources_fast
 
 

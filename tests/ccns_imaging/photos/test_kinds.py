@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from benchmarks.kinds import grid_of, score
 from benchmarks.photos import KINDS, PhotoKind, draw_photo, random_kind
-from ccns.studies.centroiding.statistics import rms
+from ccns.support.statistics import rms
 from ccns_imaging import Flag, find_sources
 
 SEED = 7
