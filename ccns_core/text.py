@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,7 +14,9 @@ from ccns_core.errors import InputError
 from ccns_core.inputs import check_size, error_context, read_limited
 
 MAX_TEXT_BYTES = 512 * 2**20
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+# The names with a byte order are for files without a mark. Latin-1 takes the bytes that cp1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_ENCODINGS += ["cp1252", "latin_1"]
 _GZIP, _COMPRESS, _ZIP = b"\x1f\x8b", b"\x1f\x9d", b"PK\x03\x04"
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
 
@@ -32,7 +35,10 @@ def read_text(
         content = read_limited(path, limit_bytes)
         if content.startswith((_GZIP, _COMPRESS, _ZIP)):
             content = _unpacked(content, limit_bytes)
-        decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+        # No text is too unlike prose, and what a file declares may not have survived an editor.
+        decoded = charset_normalizer.from_bytes(
+            content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+        ).best()
         if decoded is None or "\0" in (text := str(decoded)):
             raise InputError("not a text file; save it as UTF-8")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
