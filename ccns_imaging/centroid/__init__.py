@@ -2,6 +2,7 @@
 
 from ccns_imaging.centroid.bound import centroid_bound, smeared_stamps
 from ccns_imaging.centroid.fit import fit_stamps
+from ccns_imaging.centroid.hot_pixels import HOT_SIGMAS, hot_pixels
 from ccns_imaging.centroid.plugins import load_function, source_file
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.centroid.registry import CENTROIDER_NAMES, Centroider, get_centroider
@@ -9,6 +10,7 @@ from ccns_imaging.centroid.result import Centroids, Flag
 
 __all__ = [
     "CENTROIDER_NAMES",
+    "HOT_SIGMAS",
     "PIXEL_VARIANCE",
     "Centroider",
     "Centroids",
@@ -17,6 +19,7 @@ __all__ = [
     "centroid_bound",
     "fit_stamps",
     "get_centroider",
+    "hot_pixels",
     "load_function",
     "smeared_stamps",
     "source_file",
