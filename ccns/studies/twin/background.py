@@ -10,14 +10,12 @@ from scipy.optimize import least_squares
 from skimage.util import view_as_blocks
 
 from ccns_core.arrays import Floats
+from ccns_imaging.centroid import HOT_SIGMAS, hot_pixels
 
 _TILE_PX = 32
 _MOST_TILES = 1500
 _CLIP_SIGMAS = 4.0  # takes 0.1% off the variance of Gaussian noise
 _SLOPE_TOLERANCE = 0.3  # of a photon transfer curve that counts as measured
-_HOT_SIGMAS = 6.0
-_HOT_CONTRAST = 10.0  # over the mean of its four neighbours; a star of sigma 0.4 px has 7
-_NEIGHBOURS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4
 
 
 class Tiles(NamedTuple):
@@ -93,8 +91,8 @@ def _sky_surface(tiles: Tiles) -> tuple[Floats, Floats]:
 
 def measure_hot_pixels(images: Sequence[Floats], noise: float) -> HotPixels:
     """From the lone pixels that stand out. Fainter ones are taken to be as frequent as these."""
-    least = _HOT_SIGMAS * noise
-    excesses = np.concatenate([_lone_excesses(counts, least, noise) for counts in images])
+    least = HOT_SIGMAS * noise
+    excesses = np.concatenate([_lone_excesses(counts, noise) for counts in images])
     if not len(excesses):
         return HotPixels(0.0, 0.0)
     span = max(2 * (float(np.median(excesses)) - least), noise)
@@ -102,8 +100,7 @@ def measure_hot_pixels(images: Sequence[Floats], noise: float) -> HotPixels:
     return HotPixels(len(excesses) / sum(counts.size for counts in images) / share_seen, (span + least) / 2)
 
 
-def _lone_excesses(counts: Floats, least: float, noise: float) -> Floats:
+def _lone_excesses(counts: Floats, noise: float) -> Floats:
     counts = np.nan_to_num(counts, nan=float(np.nanmedian(counts)))
     excess = counts - ndimage.uniform_filter(counts, _TILE_PX)
-    around = ndimage.correlate(excess, _NEIGHBOURS)
-    return excess[(excess > least) & (np.abs(around) < excess / _HOT_CONTRAST + noise / 2)]
+    return excess[hot_pixels(excess, noise, among_stars=True)]
