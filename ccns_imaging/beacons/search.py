@@ -14,6 +14,7 @@ from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons.blink_map import blink_map
 from ccns_imaging.beacons.derotation import derotate_frame
 from ccns_imaging.camera.rig import Rig
+from ccns_imaging.centroid import hot_pixels
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io.source import FrameSource, time_tags
 from ccns_imaging.photos import bright_mask
@@ -23,9 +24,7 @@ _LEAST_FRAMES = 8
 _MOST_PER_SENSOR = 24
 _DRIFT_SIGMAS_PER_TERM, _MOST_TERMS = 1.3, 5
 _LONGEST_DRIFT_SIGMAS = 3.0  # a trend that followed a longer drift would swallow the blinking too
-_HOT_SIGMAS, _DARKEST_SIGMAS = 3.0, 2.5
-_SIDES = ((0, -1), (0, 1), (-1, 0), (1, 0))
-_HOT_NEIGHBOUR_SHARE = 0.05  # a star puts several times this beside its peak
+_LIT_SIGMAS, _DARKEST_SIGMAS = 3.0, 2.5
 _BORDER_SHARE = 0.6  # of the travel: half lies on either side of the middle frame, and more in the corners
 _PATTERN_ROWS, _PATTERN_COLUMNS = 512, 31  # over which a column's offset, and its neighbours', are judged
 
@@ -108,13 +107,9 @@ def _read_burst(source: FrameSource, rig: Rig, sensor: int, frames: range) -> tu
 
 def _remove_hot_pixels(counts: Pixels, sky: float, noise: float) -> None:
     """Fill in pixels that are always lit, and alone. De-rotation would make them seem to blink."""
-    lowest = counts.min(axis=0)
-    rows, columns = np.nonzero(lowest[1:-1, 1:-1] > sky + _HOT_SIGMAS * noise)
-    rows, columns = rows + 1, columns + 1
-    beside = np.mean([counts[:, rows + dy, columns + dx] for dy, dx in _SIDES], axis=0)
-    excess = counts[:, rows, columns].mean(axis=0) - beside.mean(axis=0)
-    is_hot = beside.mean(axis=0) - sky < _HOT_NEIGHBOUR_SHARE * excess + 3 * noise
-    counts[:, rows[is_hot], columns[is_hot]] = beside[:, is_hot]
+    excess = counts.mean(axis=0, dtype=np.float32) - sky
+    is_hot = hot_pixels(excess, noise / math.sqrt(len(counts)), among_stars=True)
+    counts[:, is_hot & (counts.min(axis=0) > sky + _LIT_SIGMAS * noise)] = round(sky)
 
 
 def _clear_border(blink: np.ndarray, turn: Floats, focal_px: float) -> None:
