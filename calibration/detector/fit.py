@@ -10,11 +10,11 @@ from scipy import ndimage
 
 from calibration.detector.stack import FrameStack, clipped_moments
 from calibration.detector.transfer import BLOCK, TransferCurve, fit_transfer, pair_points
+from ccns_imaging.centroid import hot_pixels
 from ccns_imaging.errors import ImagingError
 
 _PAIR_TOLERANCE = 0.02  # flats whose levels differ by less count as a pair at one level
 _WORST_GAIN_ERROR = 0.1  # a gain with a larger relative error is reported as not determined
-_HOT_SIGMAS = 6.0  # noise passes this in one pixel of 10⁹
 _DEAD_RESPONSE = 0.5  # relative to the pixels around
 _MIN_FLAT_SNR = 10.0  # a flat's level over the read noise
 _SMOOTHING_PX = 15  # separates the pixels' own response from that of the optics
@@ -217,7 +217,7 @@ class _DetectorReduction:
         known = level.sigma is not None and bias_sigma is not None
         sigma = math.hypot(level.sigma or 0, (bias_sigma or 0) * per_second) if known else None
         result.values["dark_adu_per_s"] = Estimate(level.value, sigma)
-        self._mark(dark > level.value + _HOT_SIGMAS * clipped_moments(dark)[1], BadPixel.HOT)
+        self._mark(hot_pixels(dark - level.value, clipped_moments(dark)[1], among_stars=False), BadPixel.HOT)
 
     def reduce_flats(self, frames: Iterable[Exposure]) -> None:
         result, stack, given = self.result, FrameStack(), 0
