@@ -1,6 +1,5 @@
 """What a receiver finds in an arc: second by second, and then with hindsight."""
 
-import shutil
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -138,12 +137,9 @@ def _logged(
 def _prepare_recording(folder: Path, a_priori: APrioriData, is_resumed: bool) -> None:
     """Files that were written after the last checkpoint are written again, the same."""
     if not is_resumed:
-        shutil.rmtree(folder, ignore_errors=True)
         write_a_priori(folder, a_priori)
     elif not folder.is_dir():
         raise InputError(f"{folder}: has gone since the work began; delete {STATE_NAME} to start again")
-    for unfinished in folder.glob(".*.partial"):
-        unfinished.unlink()
 
 
 def _merged(earlier: list[str], later: list[str]) -> list[str]:
