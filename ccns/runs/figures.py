@@ -12,22 +12,37 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ccns.receiver.second_pass import Observations, PixelWork
+from ccns.runs.findings import Findings
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import Residuals
+from ccns.runs.score import RunScore
 from ccns.support.page import new_figure
+from ccns.world.visibility import VIEW_WORDS, View
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons import Loss, Track
+from ccns_imaging.camera import Rig
+from ccns_nav.estimation.faults import faulty_rows
 
 _AXES = ("Radial", "Along-track", "Cross-track")
 _MARK, _BAND, _LINE, _ALERT = "#ffb000", "#c9d8ec", "#173f73", "#c0392b"
 _TIMELINE_MARKS = {
-    "ID proved": ("|", _LINE),
-    "first message": (".", _LINE),
+    "ID proved": ("|", "black"),
+    "first message": ("d", "black"),
     Loss.LEFT_FIELD: (">", "grey"),
     Loss.BLINDED: ("*", _MARK),
     Loss.FADED: ("v", _ALERT),
     Loss.NO_FRAMES: ("s", "black"),
     Loss.CONTRADICTED: ("x", _ALERT),
+}
+_VIEW_COLOURS = {
+    View.CLEAR: _BAND,
+    View.SATURATED: "#f2a9d0",
+    View.TOO_FAINT: "#e3e3e3",
+    View.SUN: "#ffd34d",
+    View.MOON: "#c3b1e6",
+    View.EARTH: "#8fd1a0",
+    View.NO_FRAMES: "#c49a6c",
+    View.DARK: "#8c8c8c",
 }
 _ZOOM_HALF_PX = 30
 
@@ -77,13 +92,14 @@ def light_curve(track: Track, chip_s: float) -> Figure:
     return figure
 
 
-def sky_tracks(observations: Observations) -> Figure:
-    """Each beacon's path about the body's z axis, and how many were measured."""
+def sky_tracks(observations: Observations, rig: Rig | None) -> Figure:
+    """The cameras' fields and each beacon's path about the body's z axis, and how many were measured."""
     figure = new_figure(9.0, 4.4)
     polar, count = figure.add_subplot(1, 2, 1, projection="polar"), figure.add_subplot(1, 2, 2)
     seen = observations.sightings
-    azimuth = np.arctan2(seen.direction[:, 1], seen.direction[:, 0])
-    zenith = np.degrees(np.arccos(seen.direction[:, 2].clip(-1, 1)))
+    if rig is not None:
+        _draw_fields(polar, rig)
+    azimuth, zenith = _polar(seen.direction)
     tracks = np.unique(seen.track)
     for track in tracks:
         own = np.flatnonzero(seen.track == track)
@@ -92,28 +108,51 @@ def sky_tracks(observations: Observations) -> Figure:
         polar.plot(np.unwrap(azimuth[own]), zenith[own], color=colour, lw=1.2)
         if len(tracks) <= 30:
             polar.annotate(str(beacon), (azimuth[own[-1]], zenith[own[-1]]), color=colour, weight="bold")
-    polar.set_ylim(0, max(80, zenith.max()))
+    polar.set_ylim(0, max(80, polar.dataLim.y1))
     polar.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6]))
     polar.yaxis.set_major_formatter("{x:.0f}°")
+    polar.grid(linestyle=":", lw=0.6)
     times = observations.epoch_times
     measured = np.bincount(np.searchsorted(times, seen.time_s[observations.usable]), minlength=len(times))
     count.step(times / 60, measured, where="mid", lw=0.8)
-    count.set(xlabel="Time, min", ylabel="Beacons measured", ylim=(0, measured.max() + 1))
+    count.set(xlabel="Time, min", ylabel="Beacons measured", ylim=(0, measured.max(initial=0) + 1))
     count.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
-def error_history(errors: PositionErrors, as_points: bool = False) -> Figure:
+def _polar(directions: Floats) -> tuple[Floats, Floats]:
+    """The azimuth in radians, and the angle from the z axis in degrees."""
+    x, y, z = directions.T
+    return np.arctan2(y, x), np.degrees(np.arccos(z.clip(-1, 1)))
+
+
+def _draw_fields(polar: Axes, rig: Rig) -> None:
+    round_trip = np.linspace(0, 4, 161)
+    edge = np.transpose(
+        [np.interp(round_trip, range(5), path) for path in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])]
+    )
+    for sensor, size in enumerate(rig.sizes):
+        azimuth, zenith = _polar(rig.unproject(np.full(len(edge), sensor), edge * size - 0.5))
+        polar.fill(azimuth, zenith, facecolor="#00000010", edgecolor="#b0b0b0", lw=0.6)
+        polar.text(
+            *_polar(rig.mountings[sensor, 2]), str(sensor), color="grey", size=7, ha="center", va="center"
+        )
+
+
+def error_history(
+    errors: PositionErrors, as_points: bool = False, scaled_from_s: float | None = None
+) -> Figure:
     """Errors inside their 3σ bounds; the bounds alone if the errors are all NaN."""
     figure = new_figure(9.0, 5.0)
     bounds = 3 * np.sqrt(errors.covariance.diagonal(axis1=1, axis2=2))
     minutes = errors.time_s / 60
+    settled = errors.time_s >= min(scaled_from_s or -np.inf, errors.time_s[-1])
     panels: list[Axes] = list(figure.subplots(3, sharex=True))
     for axes, name, error, bound in zip(panels, _AXES, errors.errors.T, bounds.T, strict=True):
         axes.fill_between(minutes, -bound, bound, color=_BAND, lw=0)
         axes.plot(minutes, error, "." if as_points else "-", ms=1.5, lw=1.0, color=_LINE)
         # A filter's first seconds, or a poor geometry, would flatten all the rest.
-        limit = 1.4 * np.nanpercentile(np.fmax(bound, np.abs(error)), 95)
+        limit = 1.4 * np.nanpercentile(np.fmax(bound, np.abs(error))[settled], 95)
         axes.set(ylabel=f"{name}, m", ylim=(-limit, limit))
     panels[-1].set_xlabel("Time, min")
     return figure
@@ -133,35 +172,58 @@ def protection_history(times: Floats, protection_m: Floats, errors: PositionErro
     return figure
 
 
-def timeline(work: PixelWork) -> Figure:
-    """When each beacon was seen, named, decoded and lost, and why it was lost."""
-    beacons = sorted({track.beacon_id for track in work.tracks})
-    figure = new_figure(9.0, 1.5 + 0.17 * min(len(beacons), 80))
+def timeline(findings: Findings, work: PixelWork, score: RunScore | None) -> Figure:
+    """A row for each ID: the truth in a wide band, and in a narrow one what the receiver made of it."""
+    seen = findings.observations.sightings
+    in_field = score.sky.beacon_ids[score.sky.best["satellite"]] if score else []
+    beacons = sorted({*(track.beacon_id for track in work.tracks), *in_field})
+    figure = new_figure(9.0, 1.7 + 0.19 * min(len(beacons), 80))
     axes = figure.subplots()
-    minutes = work.blocks.epochs(work.measurements["block"]) / 60
-    block_min = work.blocks.duration_s / 60
-    marks: dict[str, list[tuple[float, int]]] = defaultdict(list)
+
+    def bands(label: str, colour: str, height: float, ids: Ints, times: Floats, step_s: float) -> None:
+        for number, beacon in enumerate(np.unique(ids)):
+            own = np.unique(times[ids == beacon])
+            runs = np.split(own, np.flatnonzero(np.diff(own) > 1.5 * step_s) + 1)
+            spans = [((run[0] - step_s / 2) / 60, (run[-1] - run[0] + step_s) / 60) for run in runs]
+            row = beacons.index(beacon) - height / 2, height
+            axes.broken_barh(spans, row, color=colour, lw=0, label=None if number else label)
+
+    if score is not None:
+        sky = score.sky
+        for view, colour in _VIEW_COLOURS.items():
+            rows = sky.best[sky.best["view"] == view]
+            ids = sky.beacon_ids[rows["satellite"]]
+            bands(VIEW_WORDS[view], colour, 0.85, ids, sky.times[rows["step"]], sky.step_s)
+        for number, fault in enumerate(
+            fault for fault in score.planted_faults if fault.kind in ("jammer", "spoofer")
+        ):
+            if (victim := sky.beacon_ids[fault.id - 1]) in beacons:
+                span = fault.start_s / 60, (fault.end_s - fault.start_s) / 60
+                row, label = (beacons.index(victim) - 0.42, 0.85), None if number else "jammer or spoofer"
+                axes.broken_barh([span], row, facecolor="none", edgecolor=_ALERT, hatch="///", label=label)
+    used = findings.observations.usable & ~faulty_rows(seen, findings.solution.faults)
+    for label, colour, height, kept in (("left out", _ALERT, 0.5, ~used), ("used", _LINE, 0.25, used)):
+        bands(label, colour, height, seen.beacon_id[kept], seen.time_s[kept], work.blocks.duration_s)
+    _mark_tracks(axes, work, beacons)
+    axes.set(xlabel="Time, min", ylabel="Beacon ID", ylim=(len(beacons) - 0.5, -0.5))
+    axes.set_xlim(0, findings.observations.duration_s / 60)
+    axes.set_yticks(range(len(beacons)), [str(beacon) for beacon in beacons], fontsize=8)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=9)
+    return figure
+
+
+def _mark_tracks(axes: Axes, work: PixelWork, beacons: list[int]) -> None:
+    marks: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for track in work.tracks:
-        seen, row = minutes[work.measurements["track"] == track.number], beacons.index(track.beacon_id)
-        if not len(seen):
-            continue
-        runs = np.split(seen, np.flatnonzero(np.diff(seen) > 1.5 * block_min) + 1)
-        axes.broken_barh(
-            [(run[0], run[-1] - run[0] + block_min) for run in runs], (row - 0.3, 0.6), color=_BAND
-        )
-        marks["ID proved"].append((float(work.blocks.epochs(track.identified_block)) / 60, row))
-        for block in work.message_blocks.get(track.number, [])[:1]:
-            marks["first message"].append((float(work.blocks.epochs(block)) / 60, row))
+        row = beacons.index(track.beacon_id)
+        marks["ID proved"].append((track.identified_block, row))
+        marks["first message"] += [(block, row) for block in work.message_blocks.get(track.number, [])[:1]]
         if track.loss is not None:
-            marks[track.loss].append((seen[-1] + block_min, row))
-    axes.fill_between([], [], color=_BAND, label="measured")
+            marks[track.loss].append((track.last_block + 1, row))
     for label, (marker, colour) in _TIMELINE_MARKS.items():
         if marks[label]:
-            axes.plot(*zip(*marks[label], strict=True), marker, color=colour, ms=5, label=label)
-    axes.set(xlabel="Time, min", ylabel="Beacon ID", ylim=(len(beacons) - 0.5, -0.5))
-    axes.set_yticks(range(len(beacons)), [str(beacon) for beacon in beacons], fontsize=8)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    return figure
+            blocks, rows = np.transpose(marks[label])
+            axes.plot(work.blocks.epochs(blocks) / 60, rows, marker, color=colour, ms=4, label=label)
 
 
 def residual_bars(groups: Mapping[str, Residuals]) -> Figure:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ccns.runs.findings import Findings
+from ccns.runs.no_orbit import no_orbit_cause
 from ccns.runs.score import RunScore
-from ccns.runs.verdict import warnings_of
-from ccns_core.arrays import Bools, Floats
+from ccns.runs.verdict import complaints_of, verdict_of
+from ccns_core.arrays import Bools
 from ccns_nav import BurnEstimate
 
 _NEEDS_TRUTH = (
@@ -40,8 +41,7 @@ class RunOutcome:
             "name": observations.name,
             "epoch_utc": observations.epoch.iso(),
             "duration_s": observations.duration_s,
-            "fix_availability": availability(solution.fixes.time_s, solution.fixes.found),
-            **self._realtime_figures(),
+            **self._timing_figures(),
             **dict.fromkeys(_NEEDS_TRUTH),
             "measurements": len(observations.sightings),
             "beacons_seen": len(np.unique(observations.sightings.beacon_id)),
@@ -58,17 +58,36 @@ class RunOutcome:
         }
         summary["burns"] = [_burn_figures(burn) for burn in solution.burns]
         summary["excluded_beacons"] = sorted({int(fault.beacon_id) for fault in solution.faults})
-        summary["warnings"] = warnings_of(self.findings, summary, self.findings.problems)
+        if self.score is not None:
+            summary["planted_faults"] = [fault._asdict() for fault in self.score.planted_faults]
+        summary["no_orbit_cause"] = no_orbit_cause(self.findings, self.score.sky if self.score else None)
+        complaints = complaints_of(self.findings, self.score, summary)
+        summary["verdict"] = verdict_of(complaints)
+        summary["warnings"] = [complaint.text for complaint in complaints]
         return summary
 
-    def _realtime_figures(self) -> dict[str, float | None]:
-        realtime, work = self.findings.realtime, self.findings.work
-        rows = realtime.rows[realtime.found]
+    def _timing_figures(self) -> dict[str, float | None]:
+        """Both availabilities count from the first fix; without one, over the whole arc."""
+        realtime, observations, work = self.findings.realtime, self.findings.observations, self.findings.work
+        rows, times = realtime.rows[realtime.found], observations.epoch_times
+        spans = np.gradient(times) if len(times) > 1 else np.ones(len(times))
+        since_first = times >= (rows["tag_s"][0] if len(rows) else -np.inf)
+        used_at = np.searchsorted(times, observations.sightings.time_s[observations.usable])
+        beacons = np.bincount(used_at, minlength=len(times))
+
+        def share(holds: Bools, among: Bools | slice = slice(None)) -> float:
+            return round(float(np.average(holds[among], weights=spans[among])), 9) if holds.any() else 0.0
+
         # A state is dated at its block's middle, and is to be had at the block's end.
         wait_s = 0.0 if work is None else work.blocks.duration_s / 2
         return {
             "first_fix_s": round(float(rows["tag_s"][0]) + wait_s, 3) if len(rows) else None,
-            "realtime_availability": availability(realtime.rows["tag_s"], realtime.found),
+            "fix_availability": share(self.findings.solution.fixes.found, since_first),
+            "realtime_availability": share(realtime.found, since_first),
+            "coverage_one": share(beacons >= 1),
+            "coverage_two": share(beacons >= 2),
+            # The epochs between two with a beacon all have the same count of such epochs before them.
+            "longest_gap_s": float(np.bincount(np.cumsum(beacons > 0), spans * (beacons == 0), 1).max()),
             "protection_median_m": float(np.median(rows["protection_m"])) if len(rows) else None,
         }
 
@@ -91,12 +110,3 @@ def _burn_figures(burn: BurnEstimate) -> dict[str, float]:
     ):
         figures |= {f"{axis}_m_s": float(value), f"{axis}_sigma_m_s": float(sigma)}
     return figures
-
-
-def availability(epoch_times: Floats, found: Bools) -> float:
-    """The share of the time, from the first epoch with a result on, that has one."""
-    if not found.any():
-        return 0.0
-    spans = np.gradient(epoch_times) if len(epoch_times) > 1 else np.ones(1)
-    first = found.argmax()
-    return round(float(np.average(found[first:], weights=spans[first:])), 9)

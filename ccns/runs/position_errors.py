@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_nav import rac_axes
+from ccns_nav import Orbit, rac_axes
 from ccns_nav.geometry import apply, quadratic
 
 
@@ -23,6 +23,17 @@ class PositionErrors:
         axes = rac_axes(states)
         return cls(times, apply(axes, errors), axes @ covariance @ axes.mT)
 
+    @classmethod
+    def from_orbit(
+        cls, orbit: Orbit, times: Floats, positions: Floats, covariance: Floats
+    ) -> "PositionErrors | None":
+        """Positions minus an estimated orbit, with the sum of their covariances; None if there are none."""
+        inside = (times >= orbit.trajectory.start_s) & (times <= orbit.trajectory.end_s)
+        if not np.isfinite(positions[inside]).any():
+            return None
+        states, own = orbit.trajectory.states(times[inside]), orbit.covariances(times[inside])[:, :3, :3]
+        return cls.along(times[inside], states, positions[inside] - states[:, :3], covariance[inside] + own)
+
     def since(self, time_s: float) -> "PositionErrors | None":
         """Those from a time on; None if none of them is known."""
         later = (self.time_s >= time_s) & np.isfinite(self.errors[:, 0])
@@ -37,8 +48,12 @@ class PositionErrors:
         return float(np.sqrt(np.nanmean((self.errors**2).sum(axis=1))))
 
     @property
+    def squares(self) -> Floats:
+        """The normalised square of each error that is known."""
+        known = np.isfinite(self.errors[:, 0])
+        return quadratic(np.linalg.inv(self.covariance[known]), self.errors[known])
+
+    @property
     def nees(self) -> float:
         """The mean normalised squared error: 3 if the covariance is right."""
-        known = np.isfinite(self.errors[:, 0])
-        errors = self.errors[known]
-        return float(quadratic(np.linalg.inv(self.covariance[known]), errors).mean())
+        return float(self.squares.mean())

@@ -8,23 +8,25 @@ import numpy as np
 
 from ccns.receiver.second_pass import PixelWork
 from ccns.runs import figures
-from ccns.runs.findings import Findings
 from ccns.runs.outcome import RunOutcome
+from ccns.runs.planted_faults import PlantedFault
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import residuals_by_group
-from ccns.runs.verdict import verdict
+from ccns.runs.verdict import verdict_sentence
 from ccns.support.page import Page
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io import FrameSource
 from ccns_nav import Orbit
 
 _HEADLINES = (
+    ("verdict", "Verdict", "{}"),
     ("orbit_rms_m", "Orbit error, RMS", "{:.2f} m"),
     ("realtime_rms_m", "Real-time error, RMS", "{:.1f} m"),
     ("fix_rms_m", "Fix error, RMS", "{:.1f} m"),
     ("protection_median_m", "Protection level", "{:.0f} m"),
     ("first_fix_s", "First fix", "{:.0f} s"),
     ("fix_availability", "Fix availability", "{:.1%}"),
+    ("longest_gap_s", "Longest gap", "{:.0f} s"),
     ("beacons_seen", "Beacons seen", "{}"),
     ("false_ids", "False IDs", "{}"),
 )
@@ -48,18 +50,20 @@ def run_report(outcome: RunOutcome, source: FrameSource | None, scenario_text: s
     findings, summary = outcome.findings, outcome.summary
     observations, orbit = findings.observations, findings.solution.orbit
     page = Page(f"Optical navigation: {observations.name}")
-    page.verdict(verdict(findings, summary), passed=not summary["warnings"])
+    page.verdict(verdict_sentence(summary), passed=summary["verdict"] == "passed")
     for warning in summary["warnings"]:
         page.notice(warning)
     page.text(f"{observations.duration_s:g} s from {observations.epoch.iso()[:19].replace('T', ' ')} UTC.")
-    page.tiles(headlines(summary))
+    page.tiles({label: figure for label, figure in headlines(summary).items() if label != "Verdict"})
+    page.text(_coverage(summary))
+    if outcome.score and outcome.score.planted_faults:
+        _add_planted_faults(page, outcome.score.planted_faults)
     if findings.realtime.found.any():
         _add_realtime(page, outcome)
     if orbit is not None:
         _add_orbit(page, outcome, orbit)
     _add_fixes(page, outcome)
-    if len(observations.sightings):
-        _add_beacons(page, findings, source)
+    _add_beacons(page, outcome, source)
     page.heading("All figures")
     page.table(
         ["Field of summary.json", "Value"], [(k, v) for k, v in summary.items() if isinstance(v, int | float)]
@@ -69,17 +73,47 @@ def run_report(outcome: RunOutcome, source: FrameSource | None, scenario_text: s
     return page
 
 
+def _coverage(summary: dict[str, Any]) -> str:
+    text = (
+        f"At least one beacon was usable {summary['coverage_one']:.0%} of the time, and two "
+        f"{summary['coverage_two']:.0%}."
+    )
+    if summary["first_fix_s"] is not None:
+        text += (
+            f" Since its first fix, the filter gave a position {summary['realtime_availability']:.0%} of the "
+            f"time, and one epoch's beacons alone gave one {summary['fix_availability']:.0%} of the time."
+        )
+    if summary["realtime_rms_m"] is not None:
+        text += f" The real-time error counts from {summary['settle_s']:g} s on."
+    return text
+
+
+def _add_planted_faults(page: Page, faults: list[PlantedFault]) -> None:
+    page.heading("Planted faults")
+    page.text(
+        "A fault is caught if it came into view, and the receiver ignored it or left out all that it spoilt."
+    )
+    yes = {True: "yes", False: "no"}
+    page.table(
+        ["Fault", "From, s", "To, s", "Met", "Caught", "Sightings spoilt", "Taken as sound"],
+        [
+            (f.title.capitalize(), f.start_s, f.end_s, yes[f.met], yes[f.caught], f.spoilt, f.misled)
+            for f in faults
+        ],
+    )
+
+
 def _add_realtime(page: Page, outcome: RunOutcome) -> None:
     realtime, orbit = outcome.findings.realtime, outcome.findings.solution.orbit
     rows = realtime.rows[realtime.found]
     page.heading("Real time")
-    true_errors = outcome.score.realtime if outcome.score else None
-    errors = true_errors or _against(
-        orbit, rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
-    )
+    errors = true_errors = outcome.score.realtime if outcome.score else None
+    if orbit and not outcome.score:
+        live = rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
+        errors = PositionErrors.from_orbit(orbit, *live)
     if errors is not None:
         caption = f"The filter's position in each second minus {_reference(outcome)}, inside its 3σ bounds."
-        page.figure(figures.error_history(errors), caption)
+        page.figure(figures.error_history(errors, scaled_from_s=outcome.summary.get("settle_s")), caption)
     if np.isfinite(rows["protection_m"]).any():
         caption = (
             "The radius within which the receiver vouches for its position. A gap means that it does not."
@@ -93,10 +127,10 @@ def _add_orbit(page: Page, outcome: RunOutcome, orbit: Orbit) -> None:
     caption = "The orbit from the whole arc minus the truth, inside its 3σ bounds."
     if errors is None:
         times = outcome.findings.orbit_times
-        errors = _against(orbit, times, np.full((len(times), 3), np.nan), orbit.covariances(times)[:, :3, :3])
+        unknown, covariance = np.full((len(times), 3), np.nan), orbit.covariances(times)[:, :3, :3]
+        errors = PositionErrors.along(times, orbit.trajectory.states(times), unknown, covariance)
         caption = "The 3σ bounds of the orbit from the whole arc. Its errors are unknown without the truth."
-    if errors is not None:
-        page.figure(figures.error_history(errors), caption)
+    page.figure(figures.error_history(errors), caption)
     if burns := outcome.summary["burns"]:
         page.text("Burns that the receiver found:")
         page.table(
@@ -108,12 +142,10 @@ def _add_orbit(page: Page, outcome: RunOutcome, orbit: Orbit) -> None:
 
 def _add_fixes(page: Page, outcome: RunOutcome) -> None:
     fixes, orbit = outcome.findings.solution.fixes, outcome.findings.solution.orbit
-    errors = (
-        outcome.score.fixes
-        if outcome.score
-        else _against(orbit, fixes.time_s, fixes.position, fixes.covariance)
-    )
-    if errors is not None and fixes.found.any():
+    errors = outcome.score.fixes if outcome.score else None
+    if orbit and not outcome.score:
+        errors = PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance)
+    if errors is not None:
         page.heading("Single-point fixes")
         caption = f"Each second's own fix minus {_reference(outcome)}, inside its 3σ bounds."
         page.figure(figures.error_history(errors, as_points=True), caption)
@@ -123,25 +155,18 @@ def _reference(outcome: RunOutcome) -> str:
     return "the truth" if outcome.score else "the batch orbit"
 
 
-def _against(
-    orbit: Orbit | None, times: np.ndarray, positions: np.ndarray, covariance: np.ndarray
-) -> PositionErrors | None:
-    if orbit is None:
-        return None
-    inside = (times >= orbit.trajectory.start_s) & (times <= orbit.trajectory.end_s)
-    states = orbit.trajectory.states(times[inside])
-    return PositionErrors.along(times[inside], states, positions[inside] - states[:, :3], covariance[inside])
-
-
-def _add_beacons(page: Page, findings: Findings, source: FrameSource | None) -> None:
+def _add_beacons(page: Page, outcome: RunOutcome, source: FrameSource | None) -> None:
+    findings, score = outcome.findings, outcome.score
     page.heading("Beacons")
-    if (work := findings.work) is not None:
+    if (work := findings.work) is not None and (work.tracks or (score and len(score.sky.best))):
         losses = Counter(track.loss for track in work.tracks if track.loss is not None)
         reasons = "; ".join(f"{loss}, {count}" for loss, count in losses.most_common())
-        caption = "When each beacon was measured, named, decoded and lost."
-        page.figure(figures.timeline(work), f"{caption} Tracks that ended: {reasons or 'none'}.")
-    caption = "Tracks about the array's axis, and the number of beacons measured at each epoch."
-    page.figure(figures.sky_tracks(findings.observations), caption)
+        caption = "When each beacon was in a camera's field, and how. " if score else ""
+        caption += f"What the receiver measured, and used. Tracks that ended: {reasons or 'none'}."
+        page.figure(figures.timeline(findings, work, score), caption)
+    fields = "The cameras' numbered fields, in grey, and the beacons' tracks" if work else "Tracks"
+    caption = f"{fields} about the body's z axis; and the number of beacons measured at each epoch."
+    page.figure(figures.sky_tracks(findings.observations, work.rig if work else None), caption)
     if work is not None and source is not None:
         _add_frame(page, work, source)
     if work is not None and (track := work.first_identified) is not None:

@@ -9,27 +9,32 @@ from calibration.stars import common_turn
 from ccns.receiver.second_pass import PixelWork
 from ccns.runs.findings import Findings
 from ccns.runs.measurement_table import attitude_rows
+from ccns.runs.planted_faults import PlantedFault, SightingTruth, judge_faults
 from ccns.runs.position_errors import PositionErrors
+from ccns.runs.true_sky import TrueSky
 from ccns.world import World
-from ccns_core.arrays import Floats
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.sky import ARCSEC
 from ccns_nav.geometry import apply, length, quadratic, tangents
 
 Figures = dict[str, float | int | None]
 
 _FALSE_ID_PX = 3.0
-_SETTLING_S = 600.0  # the real-time figures count from here on, or over the second half of a shorter arc
 _EPOCHS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
 class RunScore:
-    """`figures` go into the summary."""
+    """`figures` go into the summary. `faulty_ids` are the IDs that a planted fault misuses."""
 
     fixes: PositionErrors | None
     orbit: PositionErrors | None
     realtime: PositionErrors | None
     figures: Figures
+    sky: TrueSky
+    planted_faults: list[PlantedFault]
+    faulty_ids: set[int]
+    may_have_burns: bool
 
 
 def score(world: World, findings: Findings) -> RunScore:
@@ -44,10 +49,11 @@ def score(world: World, findings: Findings) -> RunScore:
         orbit = _errors(world, times, positions, solution.orbit.covariances(times)[:, :3, :3])
     rows = findings.realtime.rows
     realtime = _errors(world, rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3])
-    duration_s = findings.observations.duration_s
-    settled = realtime and realtime.since(_SETTLING_S if duration_s > _SETTLING_S else duration_s / 2)
+    scenario, duration_s = world.scenario, findings.observations.duration_s
+    settle_s = scenario.run.settle_s if duration_s > scenario.run.settle_s else duration_s / 2
+    settled = realtime and realtime.since(settle_s)
 
-    figures: Figures = {}
+    figures: Figures = {"settle_s": settle_s}
     for name, errors in (("fix", fixes), ("orbit", orbit), ("realtime", settled)):
         figures |= {
             f"{name}_rms_m": errors.rms if errors else None,
@@ -56,7 +62,8 @@ def score(world: World, findings: Findings) -> RunScore:
     if realtime is not None:
         protection = rows["protection_m"][np.isin(rows["time_s"], realtime.time_s)]
         figures["protection_violations"] = int((length(realtime.errors) > protection).sum())
-    figures |= _pointing_figures(world, findings, work)
+    pointing, truth = _pointing_figures(world, findings, work)
+    figures |= pointing
     if solution.clock is not None:
         clock, ends = world.scenario.clock, np.array([0.0, duration_s])
         wrong = (
@@ -67,7 +74,18 @@ def score(world: World, findings: Findings) -> RunScore:
         figures |= mounting_errors(
             work.rig, world.renderer.rig, np.flatnonzero(work.calibration.calibrated)
         ).summary()
-    return RunScore(fixes, orbit, realtime, figures)
+    planted = judge_faults(world, findings, truth)
+    misused = [fault.id - 1 for fault in planted if fault.kind not in ("camera", "outage")]
+    return RunScore(
+        fixes,
+        orbit,
+        realtime,
+        figures,
+        TrueSky.between(world, 0.0, scenario.run.duration_s),
+        planted,
+        set(world.scene.beacon_ids[misused].tolist()),
+        may_have_burns=bool(scenario.user.burns or scenario.user.trajectory_file),
+    )
 
 
 def _errors(world: World, times: Floats, positions: Floats, covariance: Floats) -> PositionErrors | None:
@@ -79,7 +97,7 @@ def _errors(world: World, times: Floats, positions: Floats, covariance: Floats) 
     return PositionErrors.along(times[inside], truth, positions[inside] - truth[:, :3], covariance[inside])
 
 
-def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> Figures:
+def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> tuple[Figures, SightingTruth]:
     """The attitudes, the IDs and the lines of sight."""
     clock, tags = world.scenario.clock, findings.observations.epoch_times
     true_times = (tags - clock.offset_s) / (1 + clock.drift_ppm * 1e-6)
@@ -87,7 +105,7 @@ def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> Figu
     rows, true_rig = work.measurements, world.renderer.rig
     body_directions = true_rig.unproject(rows["sensor"], rows["pixel"])
     seen = apply(true_attitudes[rows["block"]].mT, body_directions)
-    beacons = _nearest_senders(world, true_times, rows, seen)
+    lights, beacons = _nearest_senders(world, true_times, rows, seen)
     is_right = length(seen - beacons) * true_rig.lenses[rows["sensor"], 0] < _FALSE_ID_PX
     figures: Figures = {"false_ids": len(np.unique(rows["track"][~is_right]))}
 
@@ -101,12 +119,19 @@ def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> Figu
             np.sqrt(np.square(differences).sum(axis=(1, 2)).mean() / 2) / ARCSEC
         )
     used = is_right & findings.observations.usable
-    return figures | _line_of_sight_figures(findings, rows, used, true_attitudes, beacons)
+    figures |= dict.fromkeys(["measurement_rms_arcsec", "single_frame_rms_arcsec", "measurement_nees"])
+    chi_square = np.full(len(rows), np.nan)
+    if used.any():
+        squares, chi_square[used] = _line_of_sight_errors(findings, rows, used, true_attitudes, beacons)
+        figures["measurement_rms_arcsec"] = float(np.sqrt(squares.mean()))
+        figures["single_frame_rms_arcsec"] = float(np.sqrt((squares * rows["lit_frames"][used]).mean()))
+        figures["measurement_nees"] = float(chi_square[used].mean())
+    return figures, SightingTruth(true_times[rows["block"]], np.where(is_right, lights, -1), chi_square)
 
 
-def _nearest_senders(world: World, true_times: Floats, rows: np.ndarray, seen: Floats) -> Floats:
-    """For each row, the true direction of the nearest beacon that sends its ID; infinite if none does."""
-    nearest = np.full((len(rows), 3), np.inf)
+def _nearest_senders(world: World, true_times: Floats, rows: np.ndarray, seen: Floats) -> tuple[Ints, Floats]:
+    """For each row, the nearest light that sends its ID, and its true direction; infinite if none does."""
+    lights, nearest = np.full(len(rows), -1), np.full((len(rows), 3), np.inf)
     for first in range(0, len(true_times), _EPOCHS_AT_ONCE):
         directions = world.scene.state(true_times[first : first + _EPOCHS_AT_ONCE]).beacon_directions
         in_chunk = rows["block"] // _EPOCHS_AT_ONCE == first // _EPOCHS_AT_ONCE
@@ -114,16 +139,14 @@ def _nearest_senders(world: World, true_times: Floats, rows: np.ndarray, seen: F
             own = np.flatnonzero(in_chunk & (rows["beacon_id"] == sent))
             candidates = directions[rows["block"][own] - first, beacon]
             is_closer = length(candidates - seen[own]) < length(nearest[own] - seen[own])
-            nearest[own[is_closer]] = candidates[is_closer]
-    return nearest
+            lights[own[is_closer]], nearest[own[is_closer]] = beacon, candidates[is_closer]
+    return lights, nearest
 
 
-def _line_of_sight_figures(
+def _line_of_sight_errors(
     findings: Findings, rows: np.ndarray, used: np.ndarray, true_attitudes: Floats, beacons: Floats
-) -> Figures:
-    """Where stars gave an attitude, its error is part of the line of sight's."""
-    if not used.any():
-        return dict.fromkeys(["measurement_rms_arcsec", "single_frame_rms_arcsec", "measurement_nees"])
+) -> tuple[Floats, Floats]:
+    """Each squared error per axis, in arcsec², and its χ². The error of an attitude from stars is in both."""
     sightings, attitudes = findings.observations.sightings[used], findings.observations.attitudes
     body_from_inertial, across = true_attitudes[rows["block"][used]], tangents(sightings.direction)
     covariance = across @ sightings.covariance @ across.mT
@@ -133,9 +156,4 @@ def _line_of_sight_figures(
         by_turn = np.cross(sightings.direction[found, None], across[found])
         covariance[found] += by_turn @ attitudes.covariance[at[found]] @ by_turn.mT
     errors = apply(across, sightings.direction - apply(body_from_inertial, beacons[used]))
-    squares = (errors**2).mean(axis=1) / ARCSEC**2
-    return {
-        "measurement_rms_arcsec": float(np.sqrt(squares.mean())),
-        "single_frame_rms_arcsec": float(np.sqrt((squares * rows["lit_frames"][used]).mean())),
-        "measurement_nees": float(quadratic(np.linalg.inv(covariance), errors).mean()),
-    }
+    return (errors**2).mean(axis=1) / ARCSEC**2, quadratic(np.linalg.inv(covariance), errors)

@@ -1,89 +1,156 @@
-"""What a user should be warned of after a run, and the verdict in one sentence."""
+"""The checks of a run, and its verdict."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ccns.runs.findings import Findings
-from ccns_imaging.beacons import MESSAGE_CHIPS, Quality
+from ccns.runs.position_errors import PositionErrors
+from ccns.runs.score import RunScore
+from ccns_imaging.beacons import Quality
+from ccns_nav import Orbit
 
 _LEAST_AVAILABILITY = 0.95
+_REVOLUTION_S = 5400.0  # from then on the forces tie the passes together, and an orbit needs no fixes
 # NEES is 3 on average. An orbit's errors are few and slow, so one run's NEES scatters much more than a fix's.
-_LARGEST_NEES = {"fix": 4.5, "realtime": 16.0, "orbit": 16.0}
+_WARNED_NEES = {"fix": 4.5, "realtime": 16.0, "orbit": 16.0}
+_FAILED_ORBIT_NEES = 3 * 5.0**2
 _NAMES = {"fix": "fixes'", "realtime": "real-time", "orbit": "orbit's"}
-_LARGEST_RESIDUAL_RMS = 1.5
+_WARNED_RESIDUALS, _FAILED_RESIDUALS = 1.5, 2.0  # in their own sigmas
+_MOST_OUTLIER_SHARE = 0.2
+_FALSE_ALARM = 1e-6
 _MOST_UNSTEADY_SHARE = 0.05
 _MOST_PROBLEMS_LISTED = 10
 
 
-def warnings_of(findings: Findings, summary: dict[str, Any], problems: list[str]) -> list[str]:
-    """The gravest first."""
-    warnings = [*_missing_results(findings, summary), *_wrong_results(findings, summary)]
-    warnings += [
-        f"Beacon {fault.beacon_id} was left out ({fault.reason}): "
-        f"its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
-        for fault in findings.solution.faults
-    ]
-    warnings += problems[:_MOST_PROBLEMS_LISTED]
+class Complaint(NamedTuple):
+    """A check that was not passed. A failure means that the results cannot be relied on."""
+
+    text: str
+    is_failure: bool = False
+
+
+def complaints_of(findings: Findings, score: RunScore | None, summary: dict[str, Any]) -> list[Complaint]:
+    """Failures first."""
+    orbit, problems = findings.solution.orbit, findings.problems
+    if orbit is None:
+        found = [Complaint(f"No orbit: {summary['no_orbit_cause']}", is_failure=True)]
+    else:
+        found = [*_gaps(findings, summary), *_disagreements(findings, orbit)]
+    if score is not None:
+        found += _against_truth(score, summary)
+    found += _dropped(findings, score)
+    found += map(Complaint, problems[:_MOST_PROBLEMS_LISTED])
     if len(problems) > _MOST_PROBLEMS_LISTED:
-        warnings.append(f"{len(problems) - _MOST_PROBLEMS_LISTED} more frames or files were skipped")
-    return warnings
+        found.append(Complaint(f"{len(problems) - _MOST_PROBLEMS_LISTED} more frames or files were skipped"))
+    return sorted(found, key=lambda complaint: not complaint.is_failure)
 
 
-def verdict(findings: Findings, summary: dict[str, Any]) -> str:
-    """Whether the run can be relied on."""
-    if findings.solution.orbit is None:
+def verdict_of(complaints: list[Complaint]) -> str:
+    if any(complaint.is_failure for complaint in complaints):
+        return "failed"
+    return "warned" if complaints else "passed"
+
+
+def verdict_sentence(summary: dict[str, Any]) -> str:
+    """The summary's verdict, with its reason."""
+    if summary["no_orbit_cause"] is not None:
         return "Failed: no orbit was found."
-    accuracy = "" if summary["orbit_rms_m"] is None else f", good to {summary['orbit_rms_m']:.1f} m RMS"
-    if count := len(summary["warnings"]):
-        warnings = "warnings" if count > 1 else "warning"
-        return f"An orbit was found{accuracy}, but read the {warnings} below before relying on it."
-    checked = "its residuals" if summary["orbit_rms_m"] is None else "its errors"
-    return f"Passed: an orbit was found{accuracy}, and {checked} agree with its error bars."
+    has_truth = summary["orbit_rms_m"] is not None
+    found = "an orbit was found" + (f", {summary['orbit_rms_m']:,.1f} m RMS off" if has_truth else "")
+    if summary["verdict"] == "failed":
+        return f"Failed: {found}, but do not rely on this run. The reasons are below."
+    if summary["verdict"] == "warned":
+        return f"Warned: {found}, but read below before relying on it."
+    if has_truth:
+        return f"Passed: {found}, and its errors agree with its error bars."
+    return f"Passed: {found}, and it agrees with the measurements and with the real-time filter."
 
 
-def _missing_results(findings: Findings, summary: dict[str, Any]) -> Iterator[str]:
-    work, duration_s = findings.work, findings.observations.duration_s
-    if findings.solution.orbit is None:
-        yield f"No orbit: {findings.solution.failure}"
-        if work is not None and duration_s <= 1.25 * (message_s := MESSAGE_CHIPS * work.chip_s):
-            yield (
-                f"The frames last only {duration_s:g} s, "
-                f"and a beacon's first message takes up to {message_s:g} s"
-            )
-        elif work is not None and not work.tracks:
-            yield _why_no_beacon(has_stars=findings.observations.attitudes is not None)
-    elif summary["fix_availability"] < _LEAST_AVAILABILITY:
-        usable = findings.observations.usable.sum() / len(findings.observations.epoch_times)
-        yield (
+def _gaps(findings: Findings, summary: dict[str, Any]) -> Iterator[Complaint]:
+    observations = findings.observations
+    if summary["first_fix_s"] is None:
+        yield Complaint("The real-time filter never gave a position")
+    elif summary["realtime_availability"] < _LEAST_AVAILABILITY:
+        share = summary["realtime_availability"]
+        yield Complaint(f"The filter gave a position only {share:.0%} of the time since its first")
+    if summary["fix_availability"] < _LEAST_AVAILABILITY and observations.duration_s < _REVOLUTION_S:
+        usable = observations.usable.sum() / len(observations.epoch_times)
+        yield Complaint(
             f"Low availability: only {summary['fix_availability']:.0%} of the time has a single-point fix, "
-            f"with {usable:.1f} usable beacons on average. The filter gave a position "
-            f"{summary['realtime_availability']:.0%} of the time"
+            f"with {usable:.1f} usable beacons on average, and the arc is shorter than a revolution"
         )
-    if work is not None and len(work.measurements):
-        share = float(np.mean(work.measurements["flags"] & Quality.UNSTEADY > 0))
-        if share > _MOST_UNSTEADY_SHARE:
-            yield f"{share:.0%} of the measurements were dropped: the body moved, and no stars showed how"
 
 
-def _why_no_beacon(has_stars: bool) -> str:
-    if has_stars:
-        return "No beacon was identified, though the stars were. The beacons are out of view, or too faint"
-    return (
-        "No beacon was identified, and no stars gave the attitude. Without them the body must be steady. "
-        "The cameras may also be blinded, or unlike the rig that the receiver was told of"
-    )
+def _disagreements(findings: Findings, orbit: Orbit) -> Iterator[Complaint]:
+    """The checks that need no truth. The covariance of a difference is at most the sum of the two."""
+    if (misfit := orbit.residual_rms) > _WARNED_RESIDUALS:
+        text = f"The residuals are {misfit:.1f} times their stated errors; check the calibration"
+        yield Complaint(text, misfit > _FAILED_RESIDUALS)
+    if (share := orbit.rejected / (orbit.used + orbit.rejected)) > _MOST_OUTLIER_SHARE:
+        yield Complaint(f"The orbit fits only once {share:.0%} of the measurements are thrown out", True)
+
+    fixes, rows = findings.solution.fixes, findings.realtime.rows
+    if apart := PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance):
+        squares = apart.squares
+        # A few fixes can lie far out by chance.
+        if squares.mean() > max(
+            3 * _FAILED_RESIDUALS**2, chdtri(3 * len(squares), _FALSE_ALARM) / len(squares)
+        ):
+            yield _disagreement("fixes", apart, apart.nees)
+    live = rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
+    if apart := PositionErrors.from_orbit(orbit, *live):
+        # The filter's errors last, so they count as one draw. The median lets it lag behind a burn.
+        if (nees := float(np.median(apart.squares))) > chdtri(3, _FALSE_ALARM):
+            yield _disagreement("real-time positions", apart, nees)
+        radius = rows["protection_m"][np.isin(rows["time_s"], apart.time_s)]
+        radius = radius + 5 * np.sqrt(np.linalg.trace(orbit.covariances(apart.time_s)[:, :3, :3]))
+        if count := int((np.linalg.norm(apart.errors, axis=1) > radius).sum()):
+            yield Complaint(f"The orbit lies outside the filter's protection level at {count} epochs", True)
 
 
-def _wrong_results(findings: Findings, summary: dict[str, Any]) -> Iterator[str]:
-    for kind, largest in _LARGEST_NEES.items():
+def _disagreement(name: str, apart: PositionErrors, nees: float) -> Complaint:
+    size = f"{apart.rms:,.0f} m RMS, which is {(nees / 3) ** 0.5:.1f} times their error bars"
+    return Complaint(f"The {name} and the orbit disagree by {size}", is_failure=True)
+
+
+def _against_truth(score: RunScore, summary: dict[str, Any]) -> Iterator[Complaint]:
+    for kind, largest in _WARNED_NEES.items():
         if (nees := summary[f"{kind}_nees"]) is not None and nees > largest:
             ratio = (nees / 3) ** 0.5
-            yield f"The {_NAMES[kind]} error bars are too small: the errors are {ratio:.1f} times as large"
-    if (orbit := findings.solution.orbit) is not None and orbit.residual_rms > _LARGEST_RESIDUAL_RMS:
-        yield f"The residuals are {orbit.residual_rms:.1f} times their stated errors; check the calibration"
+            text = f"The {_NAMES[kind]} error bars are too small: the errors are {ratio:.1f} times as large"
+            yield Complaint(text, kind == "orbit" and nees > _FAILED_ORBIT_NEES)
     if count := summary.get("protection_violations"):
-        yield f"The real-time error exceeded the protection level at {count} epochs"
+        yield Complaint(f"The real-time error exceeded the protection level at {count} epochs", True)
     if count := summary["false_ids"]:
-        yield f"Tracks that followed a light under a false ID: {count}"
+        yield Complaint(f"Tracks that followed a light under a false ID: {count}", is_failure=True)
+    if summary["burns"] and not score.may_have_burns:
+        yield Complaint(f"Burns that the receiver found, though none was made: {len(summary['burns'])}")
+    for fault in score.planted_faults:
+        if not fault.met:
+            cause = (
+                "did not come into view for long enough" if fault.end_s > fault.start_s else "began too late"
+            )
+            yield Complaint(f"The planted {fault.title} {cause}, so this run did not test it")
+        elif not fault.caught:
+            spoilt = f"{fault.misled} sightings that it spoilt were taken as sound"
+            yield Complaint(f"The planted {fault.title} was not caught: {spoilt}")
+
+
+def _dropped(findings: Findings, score: RunScore | None) -> Iterator[Complaint]:
+    if (work := findings.work) is not None and len(work.measurements):
+        share = float(np.mean(work.measurements["flags"] & Quality.UNSTEADY > 0))
+        if share > _MOST_UNSTEADY_SHARE:
+            yield Complaint(
+                f"{share:.0%} of the measurements were dropped: the body moved, and no stars showed how"
+            )
+    for fault in findings.solution.faults:
+        left_out = f"Beacon {fault.beacon_id} was left out ({fault.reason})"
+        if score is not None and fault.beacon_id not in score.faulty_ids:
+            yield Complaint(f"{left_out}, though it was healthy")
+        else:
+            yield Complaint(
+                f"{left_out}: its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
+            )

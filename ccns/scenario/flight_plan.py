@@ -1,11 +1,14 @@
 """Settings of the arc, the user's spacecraft and the constellation."""
 
 from datetime import date, datetime
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ccns.scenario.section import FileName, Section, setting
+
+if TYPE_CHECKING:
+    from ccns_core.arrays import Bools, Floats
 
 MAX_DURATION_S = 7 * 86400
 MAX_SATELLITES = 255
@@ -29,6 +32,11 @@ class RunSection(Section):
     seed: int = setting(0, "Seed of every random draw.", ge=0, lt=2**63)
     epoch_utc: str = setting("2022-02-21T00:00:00", "Start of the arc, unless the orbit comes from a file.")
     duration_s: float = setting(600.0, "Length of the arc.", gt=0, le=MAX_DURATION_S)
+    settle_s: float = setting(
+        600.0,
+        "Real-time errors count from then on, or over the second half of an arc that is no longer.",
+        ge=0,
+    )
 
     @field_validator("epoch_utc", mode="before")
     @classmethod
@@ -159,10 +167,43 @@ class ClockSection(Section):
     drift_ppm: float = setting(0.0, "Drift.", ge=-100, le=100)
 
 
+class FaultEvent(Section):
+    """A fault from a true time on. `id` is a sensor's, from 0, or a satellite's, from 1."""
+
+    kind: Literal["camera", "outage", "jammer", "spoofer"]
+    start_s: float = Field(0.0, ge=0, le=MAX_DURATION_S)
+    duration_s: float = Field(float(MAX_DURATION_S), gt=0)
+    id: int = Field(0, ge=0)
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.duration_s
+
+    def holds(self, times: "Floats") -> "Bools":
+        return (self.start_s <= times) & (times < self.end_s)
+
+    @property
+    def adds_light(self) -> bool:
+        return self.kind in ("jammer", "spoofer")
+
+    @model_validator(mode="after")
+    def _has_a_victim(self) -> Self:
+        if self.adds_light and not self.id:
+            raise ValueError(f"a {self.kind} needs the id of a satellite, from 1")
+        return self
+
+
 class FaultSection(Section):
-    """Beacons that mislead."""
+    """Beacons that mislead, and faults at a given time."""
 
     bad_ephemeris_id: int = setting(0, "The satellite with a bad ephemeris; 0 for none.", ge=0)
     bad_ephemeris_m: float = setting(2000.0, "Its error, in a random direction.", ge=0, le=1e6)
     impostor_id: int = setting(0, "The satellite that sends another's ID and ephemeris; 0 for none.", ge=0)
     borrowed_id: int = setting(1, "The satellite that it imitates.", ge=1)
+    events: list[FaultEvent] = setting(
+        [],
+        "Timed faults, each {kind, start_s, duration_s, id}; without a duration, to the end. camera: "
+        "sensor id gives no frames. outage: satellite id is dark, or all for 0. jammer: a bright light "
+        "blinks at random beside satellite id. spoofer: a second light, a little way off, sends its signal.",
+        max_length=100,
+    )

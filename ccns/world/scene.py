@@ -1,6 +1,7 @@
 """The sky as the orbiting user sees it: orbits turned into the directions and light that a renderer takes."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from ccns.scenario import Scenario
 from ccns.world.attitude_file import read_attitude
 from ccns.world.broadcast import Broadcast
+from ccns.world.cameras import nominal_rig
 from ccns_core.arrays import Bits, Floats, Ints
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import SceneState, Turning, measure_turning
@@ -18,6 +20,8 @@ from ccns_nav.dynamics import moon_position, sun_position
 from ccns_nav.geometry import hidden_by_earth, unit
 
 _BODY_AXES = [1, 2, 0]  # x, y and z are along-track, cross-track and radial
+# How far an intruder is from its victim, in pixels of the first camera, and how many times as bright.
+_INTRUDERS = {"jammer": (4.0, 20.0), "spoofer": (20.0, 1.0)}
 
 
 class OrbitScene:
@@ -39,6 +43,7 @@ class OrbitScene:
         beacon = scenario.beacon
         covered = EARTH_RADIUS + beacon.covered_altitude_km * 1e3
         self._beams = np.array([math.radians(beacon.beam_deg) or minimum_beam(r, covered) for r in radii])
+        self._pixel_angle = 1 / nominal_rig(scenario).lenses[0, 0] if broadcast.intruders else math.nan
 
     @property
     def beacon_ids(self) -> Ints:
@@ -71,7 +76,7 @@ class OrbitScene:
         seen = apparent(user[:, None], beacons)
         off_axis = np.arccos(np.clip((seen.direction * unit(beacons[..., :3])).sum(axis=-1), -1, 1))
         light = irradiance(self._scenario.beacon.power_w, self._beams, off_axis, seen.range_m)
-        return SceneState(
+        state = SceneState(
             body_from_inertial=self.attitudes(times),
             velocity=earth_velocity(epoch, times) + user[:, 3:],
             beacon_directions=seen.direction,
@@ -81,4 +86,20 @@ class OrbitScene:
             moon_direction=unit(moon_position(epoch, times) - here),
             earth_direction=-unit(here),
             earth_radius=np.arcsin(np.minimum(EARTH_RADIUS / np.linalg.norm(here, axis=1), 1.0)),
+        )
+        return self._with_intruders(state, beacons) if self._broadcast.intruders else state
+
+    def _with_intruders(self, state: SceneState, beacons: Floats) -> SceneState:
+        """Each flies beside its victim, towards the normal of that orbit. Its chips say when it shines."""
+        victims = [event.id - 1 for event in self._broadcast.intruders]
+        offsets_px, brightness = np.transpose([_INTRUDERS[event.kind] for event in self._broadcast.intruders])
+        towards = state.beacon_directions[:, victims]
+        aside = unit(np.cross(towards, np.cross(rac_axes(beacons[:, victims])[..., 2, :], towards)))
+        directions = unit(towards + aside * offsets_px[:, None] * self._pixel_angle)
+        light, phase = state.beacon_irradiance, state.beacon_chip_phase
+        return replace(
+            state,
+            beacon_directions=np.hstack([state.beacon_directions, directions]),
+            beacon_irradiance=np.hstack([light, light[:, victims] * brightness]),
+            beacon_chip_phase=np.hstack([phase, phase[:, victims]]),
         )
