@@ -56,6 +56,7 @@ _RULES = (
         ("link",),
         "the link budget is for one beacon and the first camera, still and flawless",
     ),
+    _Rule("run.settle_s", (*_POINTINGS, "sequence"), "only a run is scored"),
     _Rule("array.field_deg", (*_FLOWN, "bench"), "only studies without frames use it"),
     _Rule("receiver.* filter.*", _POINTINGS, "a set of pointings is not for the receiver"),
     _Rule("rig_errors.unknown_distortion", _POINTINGS, "a set of pointings is not for the receiver"),

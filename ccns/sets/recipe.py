@@ -215,6 +215,8 @@ def checked_recipe(
         sensors = range(count) if pointing == "sequence" else [0]
     if not len(sensors) or not all(isinstance(s, Integral) and 0 <= s < count for s in sensors):
         raise InputError(f"sensors: {list(sensors)} must be among the rig's sensors, 0 to {count - 1}")
+    if pointing == "sequence" and any(event.kind == "camera" for event in scenario.faults.events):
+        raise InputError("faults.events: a set has every frame; for a camera that fails, use run --record")
     if pointing == "sequence" and frames > MAX_DURATION_S * min(e.sensor.frame_rate_hz for e in extremes):
         raise InputError(f"frames: {frames:,} last longer than the limit of {MAX_DURATION_S:,} s")
     return Recipe(

@@ -70,7 +70,7 @@ class World:
     @cached_property
     def frames(self) -> FrameSource:
         """With `a_priori`, all that a receiver is handed."""
-        return frames_only(self.renderer)
+        return frames_only(self.renderer, self.scenario.faults.events)
 
     @cached_property
     def a_priori(self) -> APrioriData:

@@ -130,6 +130,7 @@ VALUES = {
     "sky.target_file": "sources.csv",
     "sky.target_orbit_file": "orbit.csv",
     "rig_errors.late_sensors": [0],
+    "faults.events": [{"kind": "outage"}],
     "receiver.calibration_file": "camera.yml",
 }
 
