@@ -10,11 +10,11 @@ from ccns.scenario.receiver import ReceiverSettings
 from ccns_core.errors import InputError
 from ccns_core.files import fields_of, read_document, write_document
 from ccns_imaging.camera import Rig, read_rig, write_rig
-from ccns_imaging.sky import CATALOG_EDITION, Band, StarCatalog, load_catalog
+from ccns_imaging.sky import Band, StarCatalog, load_catalog
 from ccns_nav import Epoch
 from ccns_nav.dynamics import Almanac, almanac_from_dict, almanac_to_dict
 
-FORMAT, VERSION = "ccns-briefing", 2
+FORMAT, VERSION = "ccns-briefing", 3
 _GYRO_FIELDS = ("gyro_random_walk_rad_per_sqrt_s", "gyro_bias_rad_per_s")
 
 
@@ -54,7 +54,6 @@ class APrioriData:
     rig : its belief of its cameras.
     almanac_sigma_m, ephemeris_sigma_m : the accuracies that the constellation publishes, per axis.
     band : the cameras' response to each wavelength, if it is known.
-    catalog_edition : that of the stars in the frames.
     error_levels : the sizes of the other errors, but not their values.
     gyro_random_walk_rad_per_sqrt_s, gyro_bias_rad_per_s : the gyro's data sheet, RMS per axis; 0 without one.
     """
@@ -71,19 +70,16 @@ class APrioriData:
     gyro_random_walk_rad_per_sqrt_s: float = 0.0
     gyro_bias_rad_per_s: float = 0.0
     band: Band | None = None
-    catalog_edition: int = CATALOG_EDITION
 
     def __post_init__(self) -> None:
         if not 0 < self.chip_s <= 1:
             raise InputError(f"chip_s: {self.chip_s} is outside 0 to 1 s")
         _check_accuracies(self, ("almanac_sigma_m", "ephemeris_sigma_m", *_GYRO_FIELDS))
-        if self.catalog_edition not in range(1, CATALOG_EDITION + 1):
-            raise InputError(f"catalog_edition: {self.catalog_edition!r} is outside 1 to {CATALOG_EDITION}")
 
     @property
     def catalog(self) -> StarCatalog:
         """The stars at the epoch, with their magnitudes in the cameras' band."""
-        return load_catalog(self.epoch.julian_year, self.band, self.catalog_edition)
+        return load_catalog(self.epoch.julian_year, self.band)
 
 
 def _check_accuracies(record: object, names: Iterable[str]) -> None:
@@ -104,7 +100,6 @@ def write_a_priori(folder: Path, a_priori: APrioriData) -> None:
         "ephemeris_sigma_m": a_priori.ephemeris_sigma_m,
         "error_levels": asdict(a_priori.error_levels),
         **{name: getattr(a_priori, name) for name in _GYRO_FIELDS},
-        "catalog_edition": a_priori.catalog_edition,
         "band": a_priori.band and asdict(a_priori.band),
         "settings": settings,
         "almanac": almanac_to_dict(a_priori.almanac),
@@ -120,7 +115,7 @@ def read_a_priori(folder: Path) -> APrioriData:
         content = read_document(path, FORMAT, VERSION)
         if content["version"] == 1:
             content |= {"error_levels": asdict(ErrorLevels()), **dict.fromkeys(_GYRO_FIELDS, 0.0)}
-            content |= {"band": None, "catalog_edition": 1}
+            content |= {"band": None}
         band = content["band"] or None
         levels = {level.name: float(content["error_levels"][level.name]) for level in fields(ErrorLevels)}
         return APrioriData(
@@ -133,7 +128,6 @@ def read_a_priori(folder: Path) -> APrioriData:
             chip_s=float(content["chip_s"]),
             settings=validated(ReceiverSettings, dict(content["settings"]), str(path), folder),
             band=band and Band(*(tuple(map(float, band[key])) for key in ("wavelengths_nm", "response"))),
-            catalog_edition=content["catalog_edition"],
             error_levels=ErrorLevels(**levels),
             **{name: float(content[name]) for name in _GYRO_FIELDS},
         )

@@ -1,6 +1,6 @@
 """The scenario: every setting of a simulation, by section."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
@@ -23,6 +23,7 @@ from ccns.scenario.flight_plan import (
     UserSection,
 )
 from ccns.scenario.measurement import MeasurementSection
+from ccns.scenario.migrations import migrated
 from ccns.scenario.receiver import FilterSection, ReceiverSection
 from ccns.scenario.section import Section
 from ccns.scenario.sky import SkySection
@@ -40,7 +41,7 @@ class Scenario(Section):
     30.0
     """
 
-    version: Literal[1] = 1
+    version: Literal[3] = 3
     run: RunSection = RunSection()
     user: UserSection = UserSection()
     truth: TruthSection = TruthSection()
@@ -59,6 +60,11 @@ class Scenario(Section):
     receiver: ReceiverSection = ReceiverSection()
     filter: FilterSection = FilterSection()
     measurement: MeasurementSection = MeasurementSection()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_any_release(cls, content: Any) -> Any:
+        return migrated(content) if isinstance(content, dict) else content
 
     @model_validator(mode="after")
     def _distortion_suits_the_lens(self) -> Self:

@@ -1,10 +1,13 @@
 """Scenarios from TOML, with errors that name the setting and suggest a correction."""
 
 import difflib
+import logging
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,12 +16,12 @@ from pydantic_core import ErrorDetails
 
 from ccns.scenario.cameras import SensorSection
 from ccns.scenario.flight_plan import Burn
+from ccns.scenario.migrations import VERSION, migrated
 from ccns.scenario.model import Scenario
 from ccns_core.errors import InputError
 from ccns_core.text import read_text
 
 MAX_SCENARIO_BYTES = 2**20
-_UNDECODED = "\ufffd"  # What a byte of a legacy code page becomes. It does no harm in a comment.
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -62,8 +65,6 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML: {error}") from None
-    if name := next(_undecoded_settings(content), None):
-        raise InputError(f"{source}: {name}: holds a letter of an unknown code page; save the file as UTF-8")
     if not content:
         raise InputError(f"{source}: holds no settings; `ccns init` writes a scenario to start from")
     try:
@@ -72,7 +73,7 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
         if not settings:
             raise
         # The changes may supply what the file lacks. Their own paths start from the current folder.
-        whole = _merged(Scenario, _lower_keys(content, str(source)), settings)
+        whole = _merged(Scenario, migrated(_lower_keys(content, str(source))), settings)
         keys = [name.lower().partition(".")[2] for name in settings]
         return validated(Scenario, whole, f"{source}, as changed", path.parent, keys)
     return changed(scenario, settings or {})
@@ -86,12 +87,6 @@ def built_in_scenario(name: str) -> Scenario | None:
 
 def _built_in_files() -> dict[str, Traversable]:
     return {item.name.removesuffix(".toml"): item for item in (files("ccns_data") / "scenarios").iterdir()}
-
-
-def _undecoded_settings(content: dict[str, Any]) -> Iterator[str]:
-    for title, section in content.items():
-        if isinstance(section, dict):
-            yield from (f"{title}.{key}" for key, value in section.items() if _UNDECODED in f"{key}{value}")
 
 
 def changed(original: Model, settings: Mapping[str, Any]) -> Model:
@@ -124,9 +119,10 @@ def _default_section(model: type[BaseModel], section: str) -> Any:
 
 
 def as_stored(scenario: Scenario, stored: Any) -> Scenario:
-    """The scenario that goes on with work whose stored settings, from an earlier release, lack some of ours.
+    """The scenario that goes on with work that an earlier release began, under that release's defaults.
 
-    `flight` has since gained errors. They are switched off again, so that the same command still resumes.
+    `flight` has since gained errors, and smear has come on. They are switched off again, so that the same
+    command still resumes.
     """
     if not isinstance(stored, dict):
         return scenario
@@ -138,6 +134,13 @@ def as_stored(scenario: Scenario, stored: Any) -> Scenario:
         for key in ours[section].keys() - settings.keys()
         if ours[section][key] == flight[section][key]
     }
+    if stored.get("version") == 1 and ours["motion"]["smear"]:
+        with suppress(KeyError, TypeError):  # the comparison of the two jobs names such damage
+            gained["motion.smear"] = bool(stored["motion"]["smear"])
+    if lost := [name for name, value in gained.items() if value != attrgetter(name)(scenario)]:
+        logging.getLogger("ccns").warning(
+            "This work goes on without %s, as it began", ", ".join(sorted(lost))
+        )
     return changed(scenario, gained)
 
 
@@ -201,7 +204,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     if error["type"] == "value_error":
         return f"{name}: " * bool(name) + str(error["ctx"]["error"])
     if name == "version":
-        return f"version: {error['input']!r} is unknown; this release reads version 1"
+        return f"version: {error['input']!r} is unknown; this release reads versions 1 and {VERSION}"
     if error["type"] == "model_type":
         return f"{name}: is a section, to be written [{name}]"
     return f"{name}: {error['msg'].removeprefix('Input ')}, not {error['input']!r}"

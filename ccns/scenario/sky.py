@@ -20,7 +20,9 @@ class SkySection(Section):
     catalog_file: FileName = setting("", "A table of your own stars, such as a deeper field from Gaia.")
     bundled_stars: bool = setting(True, "Draw the bundled stars that catalog_file does not list, too.")
     milky_way: bool = setting(False, "Add the glow of the stars that are too faint to be drawn.")
-    zodiacal_light: bool = setting(False, "Add the zodiacal light; for it alone, set background_mag = 99.")
+    zodiacal_light: bool = setting(
+        False, "Its map, in place of the default background, which is its darkest."
+    )
     planets: bool = setting(False, "The planets, as points.")
     sun: bool = setting(False, "The Sun's disc and stray light.")
     moon: bool = setting(False, "The Moon's disc and stray light.")
@@ -41,7 +43,6 @@ class SkySection(Section):
     target_file: FileName = setting("", "A table of your own targets: positions, magnitudes and drifts.")
     target_orbit_file: FileName = setting("", "Element sets or orbits of your own sunlit targets.")
     target_mag: float = setting(5.0, "Their V magnitude at 1000 km, half lit.", ge=-10, le=30)
-    edition: int = setting(2, "1 is the sky of ccns 0.1.0, without motions and colours.", ge=1, le=2)
 
     @model_validator(mode="after")
     def _has_stars(self) -> Self:
@@ -49,8 +50,6 @@ class SkySection(Section):
             raise ValueError(
                 "bundled_stars = false needs a catalog_file; for no stars, set limiting_mag = -30"
             )
-        if self.catalog_file and self.edition == 1:
-            raise ValueError("catalog_file needs edition = 2")
         return self
 
     @model_validator(mode="after")

@@ -50,7 +50,7 @@ _RULES = (
     _Rule(
         "run.* user.* !user.semi_major_axis_km truth.* constellation.* !constellation.altitude_km "
         "beacon.per_frame beacon.clock_error_us array.* !array.ring_cameras rig_errors.* gyro.* clock.* "
-        "faults.* receiver.* filter.* motion.* sky.* !sky.background !sky.background_mag !sky.edition "
+        "faults.* receiver.* filter.* motion.* sky.* !sky.background !sky.background_mag "
         "optics.corner_growth optics.coma_px optics.vignetting optics.distortion optics.ellipticity* "
         "optics.psf_grid detector.* !detector.dark_* !detector.read_noise_e !detector.gain_e_per_adu",
         ("link",),
@@ -88,7 +88,7 @@ _RULES = (
     _Rule(
         "user.* truth.* constellation.* beacon.* !beacon.wavelength_nm clock.* faults.* gyro.* receiver.* "
         "filter.* rig_errors.* motion.* array.* !array.ring_cameras run.* !run.seed sensor.frame_rate_hz "
-        "sky.* !sky.background !sky.background_mag !sky.edition",
+        "sky.* !sky.background !sky.background_mag",
         ("bench",),
         "the bench draws single stamps, with sweeps of its own for flux, smear and neighbours",
     ),

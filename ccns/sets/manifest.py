@@ -1,14 +1,15 @@
 """The manifest: all that decides a set's files, so that it regenerates them bit for bit."""
 
-from contextlib import suppress
+import logging
 from dataclasses import asdict, dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ccns.scenario import Scenario, changed
 from ccns.scenario.digests import input_digests
 from ccns.scenario.ranges import parse_values
-from ccns.scenario.reading import as_stored, validated
+from ccns.scenario.reading import validated
 from ccns.sets.effect import effect_name
 from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe
 from ccns.support.resuming import DIGESTS, Layout, job_differences
@@ -25,16 +26,18 @@ _OTHER_FILES = [INDEX_NAME, "rig.json", "briefing.json", "preview.png"]
 
 
 class _SetLayout(Layout):
-    def read(self, path: Path) -> dict[str, Any]:
-        """A manifest that names no edition of the sky was written when there was only the first."""
-        content = super().read(path)
-        with suppress(KeyError, TypeError, AttributeError):  # the scenario's own check names the fault
-            content["scenario"]["sky"].setdefault("edition", 1)
-        return content
+    def resumes(self, folder: Path, job: dict[str, Any]) -> bool:
+        """Only the release that began a set draws the same pixels."""
+        stored = self.begun(folder)
+        if stored and _is_of_another_release(stored):
+            raise InputError(
+                f"{folder}: --out: ccns {stored.get('ccns')!s:.20} began this set, and this release would "
+                "go on with other pixels; finish it with that one, choose another folder, or pass --overwrite"
+            )
+        return super().resumes(folder, job)
 
 
-LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 2, [*_TRUTH_FILES, *_OTHER_FILES, *IMAGE_FILES])
-_EXTRAS = ("masks", "noise_free")
+LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 3, [*_TRUTH_FILES, *_OTHER_FILES, *IMAGE_FILES])
 _FIELDS = {"frames": int, "sensors": list, "draws": list, "storage": dict, "scenario": dict}
 
 
@@ -68,11 +71,9 @@ def manifest_of(recipe: Recipe, storage: Storage) -> dict[str, Any]:
         "frames": recipe.frames,
         "sensors": recipe.sensors,
         "pointing": recipe.pointing,
-        "trigger": None if recipe.first_release else "receiver_clock",
         "draws": list(recipe.draws.items()),
         "effect": recipe.effect and effect_name(recipe.effect),
-        # A manifest of version 1 lacks the extras, and must compare equal.
-        "storage": {key: value for key, value in asdict(storage).items() if value or key not in _EXTRAS},
+        "storage": asdict(storage),
         "scenario": recipe.scenario,
         DIGESTS: _input_digests(recipe),
         "pointings": recipe.pointings
@@ -87,6 +88,10 @@ def read_manifest(path: Path) -> tuple[Recipe, Storage]:
         content = _read(path)
         scenario = validated(Scenario, content["scenario"], str(path), path.parent)
         draws = {str(name): text for name, text in content["draws"]}
+        if content["version"] < 3 and not content.get("trigger") and content["pointing"] == "sequence":
+            # The first release began at true time 0, whatever the clock read. Today that takes no offset.
+            scenario = changed(scenario, {"clock.offset_s": 0.0})
+            draws.pop("clock.offset_s", None)
         pointing = content["pointing"] if content["pointing"] in POINTINGS else content.get("pointings")
         if pointing not in POINTINGS and not isinstance(pointing, dict):
             raise InputError(
@@ -95,8 +100,10 @@ def read_manifest(path: Path) -> tuple[Recipe, Storage]:
         recipe = checked_recipe(scenario, content["frames"], content["sensors"], pointing, draws)
         if change := next(job_differences(content, {DIGESTS: _input_digests(recipe)}), None):
             raise InputError(change)
-        LAYOUT.warn_if_other_release(path)
-        return replace(recipe, first_release=content.get("trigger") is None), Storage(**content["storage"])
+        if _is_of_another_release(content):
+            message = "%s: written by ccns %.20s; today's simulator draws it, so pixels and labels may differ"
+            logging.getLogger("ccns").warning(message, path, content.get("ccns"))
+        return recipe, Storage(**content["storage"])
 
 
 def with_stored_effect(recipe: Recipe, path: Path, effect: str | None) -> Recipe:
@@ -111,15 +118,6 @@ def with_stored_effect(recipe: Recipe, path: Path, effect: str | None) -> Recipe
     return replace(recipe, effect=effect)
 
 
-def as_begun(recipe: Recipe, folder: Path) -> Recipe:
-    """The recipe that goes on with a folder. A set that release 0.1.0 began keeps that release's world."""
-    stored = LAYOUT.begun(folder)
-    if stored and stored.get("trigger") is None:
-        scenario = changed(as_stored(recipe.scenario, stored.get("scenario")), {"sky.edition": 1})
-        return replace(recipe, scenario=scenario, first_release=True)
-    return recipe
-
-
 def read_stored_names(folder: Path) -> tuple[Recipe, Storage]:
     """Enough of a manifest to name the set's files, even where the scenario's own files are absent."""
     path = LAYOUT.locate(folder)
@@ -129,6 +127,10 @@ def read_stored_names(folder: Path) -> tuple[Recipe, Storage]:
         if not sensors or not all(type(n) is int and 0 <= n < 2**31 for n in (frames, *sensors)):
             raise InputError("frames, sensors: must be whole numbers")
         return Recipe(Scenario(), frames, sensors, content["pointing"], {}), Storage(**content["storage"])
+
+
+def _is_of_another_release(content: dict[str, Any]) -> bool:
+    return (content["version"], content.get("ccns")) != (LAYOUT.version, version("ccns"))
 
 
 def _read(path: Path) -> dict[str, Any]:

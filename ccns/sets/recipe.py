@@ -86,7 +86,6 @@ class Recipe:
     """`frames` frames of each of `sensors`, numbered frame by frame. Make one with `checked_recipe`.
 
     `pointing` is "sequence", "random" or "given"; frames go round the given `pointings` in turn.
-    `first_release` marks a set that release 0.1.0 began, which keeps that release's timing and pixels.
     """
 
     scenario: Scenario
@@ -94,7 +93,6 @@ class Recipe:
     sensors: tuple[int, ...]
     pointing: str
     draws: dict[str, str]
-    first_release: bool = False
     pointings: Pointings | None = None
     effect: Effect | None = None
 
@@ -143,7 +141,7 @@ class Recipe:
     def world(self) -> World:
         """The world of a sequence, whose arc is long enough for it."""
         scenario = changed(self.scenario, self.drawn(0)) if self.draws else self.scenario
-        return _world(scenario.model_dump_json(), self.frames, self.first_release)
+        return _world(scenario.model_dump_json(), self.frames)
 
     def image(self, index: int) -> PlannedImage:
         sensor, frame = self.place(index)
@@ -176,8 +174,7 @@ class Recipe:
             1,
             noise_seed,
             start_s=scenario.clock.offset_s,
-            paired_spots=not self.first_release,
-            shares_psf_table=self._draws_psf_width_alone and not self.first_release,
+            shares_psf_table=self._draws_psf_width_alone,
             targets=targets,
             rig=rig,
         )
@@ -219,15 +216,8 @@ def checked_recipe(
         raise InputError("faults.events: a set has every frame; for a camera that fails, use run --record")
     if pointing == "sequence" and frames > MAX_DURATION_S * min(e.sensor.frame_rate_hz for e in extremes):
         raise InputError(f"frames: {frames:,} last longer than the limit of {MAX_DURATION_S:,} s")
-    return Recipe(
-        scenario,
-        int(frames),
-        tuple(sorted({int(s) for s in sensors})),
-        pointing,
-        draws,
-        pointings=pointings,
-        effect=effect,
-    )
+    chosen = tuple(sorted({int(s) for s in sensors}))
+    return Recipe(scenario, int(frames), chosen, pointing, draws, pointings, effect)
 
 
 def _extreme_scenarios(scenario: Scenario, pointing: str, draws: Mapping[str, str]) -> list[Scenario]:
@@ -250,10 +240,10 @@ def _extreme_scenarios(scenario: Scenario, pointing: str, draws: Mapping[str, st
 
 
 @lru_cache(maxsize=2)
-def _world(scenario_json: str, frames: int, first_release: bool) -> World:
+def _world(scenario_json: str, frames: int) -> World:
     """Kept for the life of a worker, which is sent the same recipe with every batch."""
     scenario = Scenario.model_validate_json(scenario_json)
     duration = frames / scenario.sensor.frame_rate_hz
     if not scenario.user.attitude_file:  # which then need cover only the frames
         duration = max(scenario.run.duration_s, duration)
-    return World(changed(scenario, {"run.duration_s": duration}), first_release)
+    return World(changed(scenario, {"run.duration_s": duration}))

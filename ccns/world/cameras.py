@@ -112,7 +112,6 @@ def build_renderer(
     *,
     start_s: float = 0.0,
     differences: SensorDifferences | None = None,
-    paired_spots: bool = False,
     shares_psf_table: bool = False,
     targets: tuple[Targets, ...] = (),
     rig: Rig | None = None,
@@ -121,8 +120,7 @@ def build_renderer(
 
     `noise_seed` replaces the scenario's seed for all that changes from frame to frame; the rig's errors
     and the detector's pattern stay. `start_s` is the clock's reading when the first frame period begins.
-    `differences` and `shares_psf_table` are those of `Instrument`, `paired_spots` that of `BodyMotion`, and
-    `targets` those of `Sky`.
+    `differences` and `shares_psf_table` are those of `Instrument`, and `targets` those of `Sky`.
     `rig` is the scenario's `true_rig`, if that is at hand.
     """
     optics, motion, rig = scenario.optics, scenario.motion, rig or true_rig(scenario)
@@ -143,7 +141,7 @@ def build_renderer(
         telescope(scenario),
         Optics(point_spread(scenario), optics.corner_growth, optics.vignetting, optics.coma_px, grid),
         true_detector(scenario),
-        BodyMotion(motion.smear, motion.jitter_arcsec * ARCSEC, motion.jitter_hz, paired_spots),
+        BodyMotion(motion.smear, motion.jitter_arcsec * ARCSEC, motion.jitter_hz, True),
         differences,
         gyro(scenario),
         pixel_maps(scenario, rig),
@@ -272,7 +270,5 @@ def _mosaic(scenario: Scenario) -> ColourMosaic | None:
     detector = scenario.detector
     if detector.colour_filter == "none":
         return None
-    if scenario.sky.edition == 1:
-        raise InputError("detector.colour_filter: the stars of sky.edition = 1 have no colours")
     filters = tuple(map(read_curve, detector.colour_filter_files)) or GENERIC_FILTERS
     return ColourMosaic(detector.colour_filter, camera_band(scenario), scenario.beacon.wavelength_nm, filters)

@@ -13,15 +13,7 @@ from ccns.world.burns import fly
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_core.inputs import error_context
-from ccns_nav import (
-    Constellation,
-    Epoch,
-    ForceModel,
-    Trajectory,
-    propagate,
-    state_from_elements,
-    walker,
-)
+from ccns_nav import Constellation, Epoch, ForceModel, Trajectory, state_from_elements, walker
 from ccns_nav.constants import EARTH_GM
 from ccns_nav.dynamics import MARGIN_S, node_times, propagate_j2, spline_through
 from ccns_nav.errors import notify_once
@@ -34,11 +26,8 @@ ALMANAC_LEAD_S = 480.0
 _NODE_STEP_S = 30.0
 
 
-def user_orbit(scenario: Scenario, in_one_piece: bool = False) -> Trajectory:
-    """The user's orbit, from its elements or its file, to `COAST_S` beyond either end of the arc.
-
-    `in_one_piece` propagates it as release 0.1.0 did, so that its last digits depend on the arc's length.
-    """
+def user_orbit(scenario: Scenario) -> Trajectory:
+    """The user's orbit, from its elements or its file, to `COAST_S` beyond either end of the arc."""
     user, truth, duration = scenario.user, scenario.truth, scenario.run.duration_s
     if user.trajectory_file:
         return _extended(_from_file(scenario))
@@ -55,8 +44,6 @@ def user_orbit(scenario: Scenario, in_one_piece: bool = False) -> Trajectory:
         reflectivity=user.reflectivity,
     )
     epoch = Epoch.parse(scenario.run.epoch_utc)
-    if in_one_piece:
-        return _extended(propagate(epoch, state, duration, forces))
     legs = fly(epoch, state, duration + COAST_S, forces, user.burns)
     return Trajectory(epoch, [_coast(state, 0.0, -COAST_S), *legs])
 

@@ -30,7 +30,7 @@ from ccns_imaging.sky import (
     zodiacal_light,
 )
 
-_FIRST_EDITION_W_PER_M2_NM = 3.6e-11  # of magnitude 0, at every wavelength
+_DARKEST_ZODIACAL_MAG = 23.0  # V per square arcsecond, near the poles of the ecliptic
 
 
 def camera_band(scenario: Scenario) -> Band:
@@ -69,18 +69,21 @@ def background_e_per_s(scenario: Scenario, camera: Camera) -> float:
     if scenario.sky.background == "paper":
         irradiance = background_irradiance(scenario.sky.background_mag)
         return irradiance * telescope(scenario).responsivity / (camera.width * camera.height)
-    magnitude = scenario.sky.background_mag + _sunlight_mag(scenario)
+    magnitude = scenario.sky.background_mag + camera_band(scenario).sunlight_mag
     return _zero_magnitude_e_per_s(scenario, camera) * 10 ** (-0.4 * magnitude)
 
 
 def build_sky(scenario: Scenario, camera: Camera, year: float, targets: tuple[Targets, ...] = ()) -> Sky:
     """The sky of a Julian year."""
-    sky, sunlight_mag = scenario.sky, _sunlight_mag(scenario)
+    sky, band = scenario.sky, camera_band(scenario)
+    sunlight_mag = band.sunlight_mag
     background = background_e_per_s(scenario, camera) / _zero_magnitude_e_per_s(scenario, camera)
+    if sky.zodiacal_light:  # The even background holds that much of it already.
+        background = max(background - 10 ** (-0.4 * (_DARKEST_ZODIACAL_MAG + sunlight_mag)), 0.0)
     angles = tuple(math.radians(angle) for angle in sky.baffle_angles_deg)
     return Sky(
         _catalog(scenario, year),
-        _zero_point(scenario),
+        band.zero_point,
         -2.5 * math.log10(background) if background else math.inf,
         sky.limiting_mag,
         Bodies(sky.sun, sky.moon, sky.lit_earth, angles, tuple(sky.baffle_leaks), SUN_MAG + sunlight_mag),
@@ -93,7 +96,7 @@ def build_sky(scenario: Scenario, camera: Camera, year: float, targets: tuple[Ta
 def _catalog(scenario: Scenario, year: float) -> StarCatalog:
     sky, band = scenario.sky, camera_band(scenario)
     if not sky.catalog_file:
-        return load_catalog(year, band, sky.edition)
+        return load_catalog(year, band)
     with error_context("sky.catalog_file"):
         return _own_catalog(*file_version(sky.catalog_file), sky.bundled_stars, year, band)
 
@@ -111,25 +114,17 @@ def _own_stars(path: Path, _modified: int, bundled: bool) -> np.ndarray:
 def _glow(scenario: Scenario, year: float) -> Floats | None:
     sky, band, maps = scenario.sky, camera_band(scenario), []
     if sky.milky_way:
-        maps.append(unresolved_starlight(band, sky.limiting_mag))
+        drawn = _catalog(scenario, year) if sky.catalog_file else None
+        maps.append(unresolved_starlight(band, sky.limiting_mag, drawn))
     if sky.zodiacal_light:
         maps.append(zodiacal_light(year, band))
     return np.sum(maps, axis=0) if maps else None
 
 
-def _zero_point(scenario: Scenario) -> float:
-    if scenario.sky.edition == 1:
-        return _FIRST_EDITION_W_PER_M2_NM * scenario.sensor.bandwidth_nm / telescope(scenario).photon_j
-    return camera_band(scenario).zero_point
-
-
-def _sunlight_mag(scenario: Scenario) -> float:
-    return 0.0 if scenario.sky.edition == 1 else camera_band(scenario).sunlight_mag
-
-
 def _zero_magnitude_e_per_s(scenario: Scenario, camera: Camera) -> float:
     """What one pixel gets from a sky of magnitude 0 per square arcsecond."""
-    return _zero_point(scenario) * telescope(scenario).effective_area_m2 / (camera.fx * camera.fy * ARCSEC**2)
+    e_per_s = camera_band(scenario).zero_point * telescope(scenario).effective_area_m2
+    return e_per_s / (camera.fx * camera.fy * ARCSEC**2)
 
 
 def read_curve(name: str) -> Band:

@@ -23,17 +23,15 @@ from ccns_nav.dynamics import make_almanac
 class World:
     """The truth of one scenario.
 
-    The receiver's clock triggers the frames, so their time tags say nothing of its offset. With
-    `first_release`, they begin at true time 0, as in image sets of version 1.
+    The receiver's clock triggers the frames, so their time tags say nothing of its offset.
     """
 
-    def __init__(self, scenario: Scenario, first_release: bool = False) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self._first_release = first_release
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        return user_orbit(self.scenario, in_one_piece=self._first_release)
+        return user_orbit(self.scenario)
 
     @cached_property
     def epoch(self) -> Epoch:
@@ -53,18 +51,10 @@ class World:
     @cached_property
     def renderer(self) -> Renderer:
         frame_count = max(round(self.scenario.run.duration_s * self.scenario.sensor.frame_rate_hz), 1)
-        start_s = self.scenario.clock.offset_s if self._first_release else 0.0
         differences = sensor_differences(self.scenario, orbit_period(self.trajectory))
-        year = self.epoch.julian_year
+        year, targets = self.epoch.julian_year, targets_of(self.scenario, self.epoch, self.trajectory)
         return build_renderer(
-            self.scenario,
-            self.scene,
-            year,
-            frame_count,
-            start_s=start_s,
-            differences=differences,
-            paired_spots=not self._first_release,
-            targets=targets_of(self.scenario, self.epoch, self.trajectory),
+            self.scenario, self.scene, year, frame_count, differences=differences, targets=targets
         )
 
     @cached_property
@@ -89,7 +79,6 @@ class World:
             chip_s=scenario.beacon.chip_s,
             settings=ReceiverSettings.model_construct(receiver=scenario.receiver, filter=scenario.filter),
             band=camera_band(scenario),
-            catalog_edition=scenario.sky.edition,
             error_levels=ErrorLevels(
                 ephemeris_drift_m=scenario.constellation.ephemeris_drift_m,
                 ephemeris_drift_time_s=scenario.constellation.ephemeris_drift_time_s,

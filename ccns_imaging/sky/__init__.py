@@ -1,7 +1,7 @@
 """What the sky holds."""
 
 from ccns_imaging.sky.bodies import SUN_MAG, Bodies, matt_phase
-from ccns_imaging.sky.bundled import CATALOG_EDITION, load_catalog, merged_with_bundled
+from ccns_imaging.sky.bundled import load_catalog, merged_with_bundled
 from ccns_imaging.sky.catalog import (
     ARCSEC,
     CATALOG_YEAR,
@@ -22,7 +22,6 @@ from ccns_imaging.sky.targets import Appearance, DriftingTargets, Targets
 
 __all__ = [
     "ARCSEC",
-    "CATALOG_EDITION",
     "CATALOG_YEAR",
     "STAR",
     "SUN_MAG",

@@ -9,7 +9,10 @@ from ccns_imaging.sky.photometry import Band
 
 
 def named_band(name: str) -> Band:
-    """One of speclite's filters, such as "bessell-V", in any case."""
+    """The shape of one of speclite's filters, such as "bessell-V", in any case. It peaks at 1.
+
+    A survey's curve holds its own telescope's losses, and others are scaled to an area of 1.
+    """
     from speclite import filters
 
     folder = Path(filters.get_path_of_data_file("filters"))
@@ -20,4 +23,5 @@ def named_band(name: str) -> Band:
         choices = sorted(alike or {f"{known.partition('-')[0]}-…" for known in names.values()})
         raise ImagingError(f"{name!r} is not one of {', '.join(choices)}")
     curve = filters.load_filter(names[name.lower()])
-    return Band(tuple((curve.wavelength / 10).tolist()), tuple(np.clip(curve.response, 0, 1).tolist()))
+    shape = np.maximum(curve.response / curve.response.max(), 0)
+    return Band(tuple((curve.wavelength / 10).tolist()), tuple(shape.tolist()))

@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from ccns_core.arrays import Floats
 from ccns_core.jit import helper
 from ccns_imaging.sky.bundled import GAIA_LIMIT_MAG, load_catalog
-from ccns_imaging.sky.catalog import CATALOG_YEAR, direction_of, ra_dec_of
+from ccns_imaging.sky.catalog import CATALOG_YEAR, StarCatalog, direction_of, ra_dec_of
 from ccns_imaging.sky.photometry import TYPICAL_COLOUR, Band, g_minus
 
 _ROWS, _COLUMNS = 180, 360
@@ -48,16 +48,21 @@ def zodiacal_light(year: float, band: Band) -> Floats:
 
 
 @lru_cache(maxsize=2)
-def unresolved_starlight(band: Band, limiting_mag: float) -> Floats:
+def unresolved_starlight(band: Band, limiting_mag: float, drawn: StarCatalog | None = None) -> Floats:
     """The map of the bundled stars beyond a limit, and of those that are too faint to be bundled.
 
     The latter are a model: their light follows a power of the density of the faintest bundled stars.
+    Those of them that a deeper catalogue has `drawn` are taken out of it.
     """
     stars = load_catalog(CATALOG_YEAR, band)
     is_faintest = stars.magnitudes - band.offsets(stars.colours) > GAIA_LIMIT_MAG - 1
     light = _smoothed(stars.directions, is_faintest.astype(float)) ** _DENSITY_POWER
     light *= _MEAN_UNRESOLVED_S10 * _S10 / np.average(light.mean(axis=1), weights=np.cos(_DECS))
     light *= 10 ** (-0.4 * (band.offsets(TYPICAL_COLOUR) + g_minus("V", TYPICAL_COLOUR)))
+    if drawn is not None:
+        is_faint = drawn.magnitudes - band.offsets(drawn.colours) > GAIA_LIMIT_MAG
+        fluxes = np.where(is_faint & (drawn.magnitudes <= limiting_mag), 10 ** (-0.4 * drawn.magnitudes), 0.0)
+        light = np.maximum(light - _smoothed(drawn.directions, fluxes), 0)
     undrawn = np.where(stars.magnitudes > limiting_mag, 10 ** (-0.4 * stars.magnitudes), 0.0)
     return light + _smoothed(stars.directions, undrawn)
 

@@ -13,7 +13,18 @@ import typer
 import ccns
 import ccns.cli
 
-RELEASED = json.loads((Path(__file__).parent / "v0.1.0" / "surface.json").read_text())
+RETIRED = {
+    "ccns.APrioriData(catalog_edition)",
+    "ccns.APrioriData.catalog_edition",
+    "ccns_imaging.load_catalog(edition)",
+    "sky.edition",
+}
+"""Names, parameters and settings that have gone on purpose. The changelog gives each one's upgrade step."""
+
+
+@pytest.fixture(params=["v0.1.0", "v0.1.0-2"])
+def surface(request):
+    return json.loads((Path(__file__).parent / request.param / "surface.json").read_text())
 
 
 def resolve(name):
@@ -45,21 +56,25 @@ def broken_calls(function, released):
     return broken
 
 
-def test_names_and_signatures():
+def test_names_and_signatures(surface):
     broken = {}
-    for name, released in RELEASED["names"].items():
+    for name, released in surface["names"].items():
+        if name in RETIRED:
+            continue
         thing = resolve(name)
         if isinstance(thing, enum.Enum):
             assert thing.value == released, name
-        elif released is not None and (calls := broken_calls(thing, released)):
-            broken[name] = calls
+        elif released is not None:
+            kept = [word for word in released.split() if f"{name}({word.rstrip('=')})" not in RETIRED]
+            if calls := broken_calls(thing, " ".join(kept)):
+                broken[name] = calls
     assert broken == {}
 
 
-def test_commands_and_flags():
+def test_commands_and_flags(surface):
     app = next(thing for thing in vars(ccns.cli).values() if isinstance(thing, typer.Typer))
     root = typer.main.get_command(app)
-    for words, flags in RELEASED["commands"].items():
+    for words, flags in surface["commands"].items():
         command = root
         for word in words.split()[1:]:
             command = command.commands[word]
@@ -67,10 +82,10 @@ def test_commands_and_flags():
         assert set(flags.split()) <= offered, words
 
 
-def test_settings():
+def test_settings(surface):
     offered = ccns.load_scenario("default").model_dump()
-    for section, keys in RELEASED["settings"].items():
-        assert set(keys.split()) <= set(offered[section]), section
+    for section, keys in surface["settings"].items():
+        assert {f"{section}.{key}" for key in keys.split() if key not in offered[section]} <= RETIRED
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,6 @@ BUSY = SMALL | {
     "sky.keep_out_deg": 100,
     "sky.satellites": 300,
     "sky.satellite_mag": 3,
-    "motion.smear": True,
     "motion.jitter_arcsec": 100,
     "motion.slew_deg_per_s": 20,
     "constellation.ephemeris_drift_m": 1,
@@ -89,8 +88,6 @@ CONTEXTS = {
     "sky.target_orbit_file": WHOLE_SKY | BELOW_THE_TARGET,
     "sky.baffle_angles_deg": {"sky.lit_earth": False},
     "sky.baffle_leaks": {"sky.lit_earth": False},
-    "user.spin_deg_per_s": {"motion.smear": True},
-    "motion.slew_deg_per_s": {"motion.smear": True},
 }
 VALUES = {
     "run.name": "other",
@@ -125,7 +122,6 @@ VALUES = {
     "sky.keep_out_deg": 20,
     "sky.baffle_angles_deg": [0.0, 30.0],
     "sky.baffle_leaks": [1e-11, 1e-11],
-    "sky.edition": 1,
     "sky.catalog_file": "sources.csv",
     "sky.target_file": "sources.csv",
     "sky.target_orbit_file": "orbit.csv",

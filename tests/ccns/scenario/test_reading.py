@@ -34,7 +34,7 @@ def test_a_written_scenario_loads_unchanged(tmp_path, name):
         ("[run]\nduration_s = 1e9", "run.duration_s"),
         ("[run]\nepoch_utc = 'soon'", "run.epoch_utc"),
         ("[receiver]\ncentroider = 'os:system'", "receiver.centroider"),
-        ("version = 2", "this release reads version 1"),
+        ("version = 4", "this release reads versions 1 and 3"),
         ("", "holds no settings"),
         ("beacon = 3", "is a section"),
     ],
@@ -113,13 +113,14 @@ def test_changes_complete_a_file_and_keep_their_own_folder(tmp_path):
 
 
 @pytest.mark.parametrize(("words", "encoding"), [("für 30° Neigung", "cp1252"), ("表示", "shift_jis")])
-def test_a_legacy_code_page_is_taken_only_in_comments(tmp_path, words, encoding):
+def test_a_legacy_code_page_does_no_harm_in_comments(tmp_path, words, encoding):
     path = tmp_path / "old.toml"
     path.write_bytes(f"# {words}\n[beacon]\npower_w = 120  # {words}\n".encode(encoding))
     assert load_scenario(path).beacon.power_w == 120
-    path.write_bytes(f"[run]\nname = '{words}'\n".encode(encoding))
-    with pytest.raises(InputError, match=r"run\.name: .*save the file as UTF-8"):
-        load_scenario(path)
+
+
+def test_a_name_in_windows_code_page_is_read(tmp_path):
+    assert load_text(tmp_path, "[run]\nname = 'für 30° Neigung'", "cp1252").run.name == "für 30° Neigung"
 
 
 @pytest.mark.fuzz

@@ -11,7 +11,7 @@ from ccns import ImageSet, load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.world import World
 from ccns.world.planets import Planets
-from ccns.world.sky import build_sky
+from ccns.world.sky import build_sky, camera_band
 from ccns.world.source_tables import read_stars, read_targets
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Camera
@@ -71,7 +71,7 @@ def test_a_planet_is_drawn_and_labelled():
 
 
 def surface_brightness(settings, place):
-    """V per square arcsecond, by comparison with an even background of magnitude 20."""
+    """V per square arcsecond, by comparison with an even background of magnitude 15."""
 
     def electrons(background_mag):
         dark = {"sky.background_mag": background_mag, "detector.dark_e_per_s": 0, "sensor.fov_deg": 0.05}
@@ -80,7 +80,7 @@ def surface_brightness(settings, place):
         return np.median(recipe.image(0).renderer.expected_electrons(0, 0))
 
     glow = electrons(99)
-    return 20 - 2.5 * math.log10(glow / (electrons(20) - glow))
+    return 15 - 2.5 * math.log10(glow / (electrons(15) - glow))
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,53 @@ def test_zodiacal_light_is_that_of_the_stis_handbook(from_sun_deg, latitude_deg,
     sun = get_sun(Time(DATE)).geocentricmeanecliptic.lon.deg
     place = SkyCoord(sun + from_sun_deg, latitude_deg, unit="deg", frame="barycentricmeanecliptic")
     assert surface_brightness({"sky.zodiacal_light": True}, place) == pytest.approx(published, abs=0.15)
+
+
+def test_zodiacal_light_is_not_added_to_the_background_that_stands_for_it():
+    def electrons(settings):
+        scenario = load_scenario(
+            "default", SMALL | {"detector.dark_e_per_s": 0, "sensor.fov_deg": 0.05} | settings
+        )
+        ecliptic_pole = checked_recipe(scenario, 1, [0], (270, 66.56, 0), {}).image(0)
+        return np.median(ecliptic_pole.renderer.expected_electrons(0, 0))
+
+    mapped = {"sky.zodiacal_light": True}
+    assert electrons(mapped) == pytest.approx(electrons(mapped | {"sky.background_mag": 99}), rel=1e-6)
+    assert -2.5 * math.log10(electrons(mapped) / electrons({})) == pytest.approx(23.3 - 23, abs=0.15)
+    moonlit = {"sky.background_mag": 20}
+    assert electrons(mapped | moonlit) == pytest.approx(electrons(moonlit), rel=0.03)
+
+
+def test_the_milky_way_gives_up_the_light_of_a_deeper_catalogue(tmp_path):
+    rows = (f"{ra},{dec},10.5\n" for ra in range(0, 360, 4) for dec in range(-60, 61, 4))
+    (tmp_path / "deep.csv").write_text("ra_deg,dec_deg,g_mag\n" + "".join(rows))
+
+    def glow_and_stars(settings):
+        scenario = load_scenario(
+            "default", SMALL | {"sky.milky_way": True, "sky.limiting_mag": 15} | settings
+        )
+        sky = build_sky(scenario, Camera.from_fov(80, 48, 0.1), 2016.0)
+        cells = np.cos(np.radians(np.arange(-89.5, 90)))[:, None] * math.radians(1) ** 2
+        return np.array([np.sum(sky.glow * cells), np.sum(10 ** (-0.4 * sky.catalog.magnitudes))])
+
+    glow, stars = glow_and_stars({"sky.catalog_file": str(tmp_path / "deep.csv")}) - glow_and_stars({})
+    assert stars > 0.1 and glow == pytest.approx(-stars, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "centre_nm", "width_nm"), [("twomass-H", 1650, 251), ("sdss2010-r", 620, 124)]
+)
+def test_a_named_filter_is_a_shape_that_peaks_at_one(name, centre_nm, width_nm):
+    """The widths are those that the surveys publish."""
+    named, flat = (
+        camera_band(load_scenario("default", settings))
+        for settings in (
+            {"sensor.filter": name},
+            {"beacon.wavelength_nm": centre_nm, "sensor.bandwidth_nm": width_nm},
+        )
+    )
+    assert max(named.response) == 1
+    assert named.zero_point == pytest.approx(flat.zero_point, rel=0.15)
 
 
 def test_the_milky_way_lies_along_the_galactic_plane_and_keeps_the_light_of_undrawn_stars():

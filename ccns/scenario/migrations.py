@@ -1,0 +1,26 @@
+"""How a scenario that an earlier release wrote becomes one of today's.
+
+Every scenario passes through `migrated`, whether it comes from a TOML file or from a manifest.
+"""
+
+import copy
+import logging
+from typing import Any
+
+VERSION = 3
+"""That of today's format. Both 0.1.0 releases wrote version 1, and no release wrote version 2."""
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """The same settings in today's terms. What is malformed is left for the scenario's own checks to name."""
+    if content.get("version") not in (None, 1):
+        return content
+    sections = {title: copy.copy(section) for title, section in content.items() if isinstance(section, dict)}
+    _drop_retired(sections)
+    # A change of meaning goes here, if content.get("version") == 1: a file that states none may be new.
+    return content | sections | {"version": VERSION}
+
+
+def _drop_retired(sections: dict[str, dict[str, Any]]) -> None:
+    if sections.get("sky", {}).pop("edition", None) == 1:
+        logging.getLogger("ccns").warning("sky.edition is retired: stars have their motions and colours")
