@@ -1,4 +1,4 @@
-"""ECSV text. Polars writes the rows, many times faster than astropy."""
+"""The header of an ECSV file."""
 
 import json
 import math
@@ -7,32 +7,12 @@ from typing import Any
 
 import numpy as np
 import yaml
-from numpy.typing import NDArray
 
+from ccns_core.errors import InputError
+from ccns_core.inputs import check_size
+from ccns_core.text import plain_yaml
 
-def format_ecsv(
-    columns: Mapping[str, NDArray[Any]], units: Mapping[str, str], meta: Mapping[str, Any]
-) -> bytes:
-    """A whole ECSV file, with commas between cells and every digit of each number."""
-    import polars as pl
-
-    def series(values: NDArray[Any]) -> pl.Series:
-        if values.dtype == bool:  # ECSV spells them with capitals.
-            return pl.Series(["False", "True"]).gather(values.astype(np.uint32))
-        if values.dtype.kind in "UO":
-            return pl.Series(values.tolist(), dtype=pl.String, strict=False)
-        return pl.Series(values)
-
-    table = pl.DataFrame({name: series(values) for name, values in columns.items()})
-    rows = table.write_csv(include_header=False)
-    if "#" in rows:  # Unquoted, it would start a comment for pandas.
-        rows = table.write_csv(include_header=False, quote_style="non_numeric")
-    return (ecsv_header(ecsv_types(columns), units, meta) + rows).encode()
-
-
-def ecsv_types(columns: Mapping[str, NDArray[Any]]) -> dict[str, str]:
-    """ECSV's name for each column's type."""
-    return {name: "string" if a.dtype.kind in "UO" else a.dtype.name for name, a in columns.items()}
+MAX_HEADER_BYTES = 2**18
 
 
 def ecsv_header(types: Mapping[str, str], units: Mapping[str, str], meta: Mapping[str, Any]) -> str:
@@ -45,3 +25,25 @@ def ecsv_header(types: Mapping[str, str], units: Mapping[str, str], meta: Mappin
     meta_text = yaml.safe_dump(plain_meta, default_flow_style=True, sort_keys=False, width=math.inf)
     lines += ["delimiter: ','", *f"meta: {meta_text}".splitlines()]
     return "".join(f"# {line}\n" for line in lines) + ",".join(types) + "\n"
+
+
+def parse_ecsv_header(lines: list[str]) -> tuple[int, dict[str, Any], dict[str, str]]:
+    """The number of header lines, the metadata, and the units by column; nothing for plain CSV."""
+    first = next((i for i, line in enumerate(lines) if line.strip()), 0)
+    if not lines or not lines[first].startswith("# %ECSV"):
+        return 0, {}, {}
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    end = next((i for i in range(first, len(lines)) if lines[i].strip() and lines[i][0] != "#"), len(lines))
+    yaml_lines = [line[2:].rstrip("\n") for line in lines[first + 1 : end] if line[1:2] != "#"]
+    try:
+        text = "\n".join(yaml_lines)
+        check_size(len(text), MAX_HEADER_BYTES)
+        plain_yaml(text)  # Refuses what the loader could not survive.
+        header = get_header_from_yaml(yaml_lines)
+        units = {column["name"].strip(): str(column.get("unit", "")) for column in header["datatype"]}
+        return end, dict(header.get("meta") or {}), units
+    except (YamlParseError, LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            "the ECSV header is damaged or too long; mend it, or delete the lines led by #"
+        ) from None

@@ -1,28 +1,24 @@
-"""Numbers and truth values as people and spreadsheets spell them."""
+"""Numbers and truth values as people and spreadsheets spell them. Polars parses whole columns."""
 
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
+if TYPE_CHECKING:
+    from polars import Series
 
-from ccns_core.arrays import Bools, Floats, Ints
+Refusal = Callable[["Series", str], None]
+"""Takes which cells are wrong and why, and raises if any is."""
 
-_MAX_EXACT_FLOAT = 2**53
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "nan", "-nan", "nat"}
 _MISSING |= {"#num!", "#div/0!", "#value!"}
-_TRUTHS = {"true": True, "yes": True, "y": True, "t": True, "1": True}
-_TRUTHS |= {"false": False, "no": False, "n": False, "f": False, "0": False}
-_ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
-
-
-class CellError(ValueError):
-    """The cell in this row of a column cannot be read."""
-
-    def __init__(self, row: int, cause: str) -> None:
-        super().__init__(cause)
-        self.row = row
+_TRUE, _FALSE = ["true", "yes", "y", "t", "1"], ["false", "no", "n", "f", "0"]
+_TYPOGRAPHIC = list("−．０１２３４５６７８９"), list("-.0123456789")
+_MAX_EXACT_FLOAT = 2**53
+_ONE_GROUP = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_GROUPED = r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"
+_SPACED_GROUP = r"\b[\s'’](\d{3})\b"
+_ENDS_IN_DECIMALS = r"^([^.]*\.|[^,]*,)[^.,]*$"
 
 
 def is_blank(cell: str) -> bool:
@@ -30,70 +26,50 @@ def is_blank(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None:
+def decimal_mark(columns: Sequence["Series"], delimiter: str) -> str | None:
     """The decimal mark of a table's numeric columns, or None if `1,234` could be read either way."""
-    columns = list(columns)
-    if not any("," in "".join(cells) for cells in columns):
+    if not any(cells.str.contains(",").any() for cells in columns):
         return "."
     for cells in columns:
-        for cell in cells:
-            last = max(cell.rfind(","), cell.rfind("."))
-            if last >= 0 and cell.count(cell[last]) == 1 and not _ONE_GROUP.fullmatch(cell.strip()):
-                return cell[last]
+        if len(
+            telling := cells.filter(cells.str.contains(_ENDS_IN_DECIMALS) & ~cells.str.contains(_ONE_GROUP))
+        ):
+            return max(".,", key=telling[0].rfind)
     return "," if delimiter == ";" else None
 
 
-def to_floats(cells: Sequence[str], mark: str | None) -> Floats:
-    """Empty cells become NaN. Digits may be grouped in threes where that cannot be misread."""
-    text = " ".join(cells)
-    other = "." if mark == "," else ","
-    if other not in text and "_" not in text:
-        try:
-            return np.array([cell.replace(",", ".") for cell in cells] if mark == "," else cells, float)
-        except ValueError:
-            pass
-    shows_mark = mark is not None and mark in text
-    return np.array([_to_float(row, cell, mark, shows_mark) for row, cell in enumerate(cells)])
+def to_floats(cells: "Series", mark: str | None, refuse: Refusal) -> "Series":
+    """Blank cells become NaN. Digits may be grouped in threes where that cannot be misread."""
+    if mark != "," and not (plain := cells.cast(float, strict=False)).has_nulls():
+        return plain
+    text = cells.str.replace_many(*_TYPOGRAPHIC).str.replace_all(_SPACED_GROUP, "$1")
+    if mark == ",":
+        text = text.str.replace_many([",", "."], [".", ","])
+    if mark is None or not text.str.contains(r"\.").any():
+        doubtful = text.str.contains(_ONE_GROUP) & text.str.contains(",")
+        refuse(doubtful, "could hold decimals or thousands; save it without digit grouping")
+    misplaced = text.str.contains(",") & ~text.str.contains(_GROUPED)
+    refuse(misplaced, f"is not a number with the decimal mark {mark or '.'!r}")
+    values = text.str.replace_all(",", "").cast(float, strict=False)
+    refuse(values.is_null() & ~text.str.to_lowercase().is_in(list(_MISSING)), "is not a number")
+    return values.fill_null(math.nan)
 
 
-def _to_float(row: int, cell: str, mark: str | None, column_shows_mark: bool) -> float:
-    text = _SPACED.sub("", cell.strip().replace("−", "-"))
-    if is_blank(text):
-        return np.nan
-    other = "." if mark == "," else ","
-    if other in text:
-        if _ONE_GROUP.fullmatch(text) and not column_shows_mark:
-            raise CellError(row, f"{cell!r} could hold decimals or thousands; save it without digit grouping")
-        if not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark or '.'}]\d*)?", text):
-            raise CellError(row, f"{_quoted(cell)} is not a number with the decimal mark {mark or '.'!r}")
-        text = text.replace(other, "")
-    try:
-        return float(text.replace(",", ".").replace("_", "?"))
-    except ValueError:
-        raise CellError(row, f"{_quoted(cell)} is not a number") from None
-
-
-def to_ints(cells: Sequence[str], mark: str | None) -> Ints:
+def to_ints(cells: "Series", mark: str | None, refuse: Refusal) -> "Series":
     """Whole numbers, exact to 64 bits; `3.0` is accepted."""
-    try:
-        return np.array(cells, np.int64)
-    except (ValueError, OverflowError):
-        values = to_floats(cells, mark)
-    bad = ~((np.abs(values) <= _MAX_EXACT_FLOAT) & (values == np.rint(values)))
-    if bad.any():
-        row = int(bad.argmax())
-        cause = "has lost digits" if abs(values[row]) > _MAX_EXACT_FLOAT else "is not a whole number"
-        raise CellError(row, f"{_quoted(cells[row])} {cause}")
-    return values.astype(np.int64)
+    if not (exact := cells.cast(int, strict=False)).has_nulls():
+        return exact
+    values = to_floats(cells, mark, refuse)
+    refuse(values % 1 != 0, "is not a whole number")
+    refuse(exact.is_null() & (values.abs() > _MAX_EXACT_FLOAT), "has lost digits")
+    return exact.fill_null(values.cast(int, strict=False))
 
 
-def to_bools(cells: Sequence[str]) -> Bools:
+def to_bools(cells: "Series", refuse: Refusal) -> "Series":
     """True, yes or 1, and their opposites, in any case."""
-    values = [_TRUTHS.get(cell.strip().lower()) for cell in cells]
-    if None in values:
-        row = values.index(None)
-        raise CellError(row, f"{_quoted(cells[row])} is neither true nor false")
-    return np.array(values, bool)
+    words = cells.str.to_lowercase()
+    refuse(~words.is_in(_TRUE + _FALSE), "is neither true nor false")
+    return words.is_in(_TRUE)
 
 
 def format_number(value: float | None) -> str:
@@ -101,7 +77,3 @@ def format_number(value: float | None) -> str:
     if value is None or math.isnan(value):
         return "–"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def _quoted(cell: str) -> str:
-    return repr(cell[:40])

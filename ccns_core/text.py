@@ -14,9 +14,10 @@ from ccns_core.errors import InputError
 from ccns_core.inputs import check_size, error_context, read_limited
 
 MAX_TEXT_BYTES = 512 * 2**20
-# The names with a byte order are for files without a mark. Latin-1 takes the bytes that cp1252 lacks.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-_ENCODINGS += ["cp1252", "latin_1"]
+_MAX_YAML_DEPTH, _MAX_YAML_VALUES = 50, 10**6
+# Only UTF-16 and UTF-32 hold zero bytes. The names with a byte order are for files without a mark.
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_OTHER_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]  # Latin-1 takes the bytes that cp1252 lacks.
 _GZIP, _COMPRESS, _ZIP = b"\x1f\x8b", b"\x1f\x9d", b"PK\x03\x04"
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
 
@@ -35,9 +36,15 @@ def read_text(
         content = read_limited(path, limit_bytes)
         if content.startswith((_GZIP, _COMPRESS, _ZIP)):
             content = _unpacked(content, limit_bytes)
-        # No text is too unlike prose, and what a file declares may not have survived an editor.
+        # Tables are not prose: judged by a sample, UTF-8 with "−5" in it would pass for cp1252.
+        encodings, sample = (_WIDE_ENCODINGS, 512) if b"\0" in content else (_OTHER_ENCODINGS, 0)
         decoded = charset_normalizer.from_bytes(
-            content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+            content,
+            steps=1,
+            chunk_size=sample,
+            threshold=math.inf,
+            cp_isolation=encodings,
+            preemptive_behaviour=False,
         ).best()
         if decoded is None or "\0" in (text := str(decoded)):
             raise InputError("not a text file; save it as UTF-8")
@@ -85,3 +92,31 @@ def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     if len(members) != 1 or members[0].compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise InputError("this is a compressed archive or a workbook, not one text file; unpack or export it")
     return members[0]
+
+
+def plain_yaml(text: str) -> list[Any]:
+    """The documents in a text, as dictionaries, lists and strings.
+
+    Refuses text that is not YAML, would overflow the stack of a loader, or has aliases that make it vast.
+    """
+    import yaml
+
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    opened, count = [], 0
+    sizes: dict[str | None, int] = {}  # How many values each anchor holds.
+    try:
+        for event in yaml.parse(text, loader):
+            count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            if isinstance(event, yaml.CollectionStartEvent):
+                opened.append((event.anchor, count))
+            elif isinstance(event, yaml.CollectionEndEvent):
+                anchor, before = opened.pop()
+                sizes[anchor] = count - before
+            if len(opened) >= _MAX_YAML_DEPTH or count > _MAX_YAML_VALUES:
+                raise InputError(f"line {event.start_mark.line + 1}: nested too deeply, or too many values")
+        return list(yaml.load_all(text, loader))
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"line {line}: {error.problem}") from None
+    except (yaml.YAMLError, UnicodeError):
+        raise InputError("holds characters that are not text") from None

@@ -75,10 +75,12 @@ class Epoch:
         NavError
             If the text is no such time, as with a 60th second where there was no leap second.
         """
-        found = _ISO.fullmatch(in_iso_order(text.strip()[:200]))
+        written = text.strip()[:200]
+        with error_context(repr(written[:60]), NavError):
+            found = _ISO.fullmatch(written) or _ISO.fullmatch(in_iso_order(written))
         if not found:
             raise NavError(f"{text[:60]!r} is not a time such as 2022-02-21T00:00:00")
-        with error_context(repr(text), NavError):
+        with error_context(repr(written), NavError):
             minute = _minute_of(found)
             start = _tai_count(minute, scale)
             second = int(found["second"] or 0)

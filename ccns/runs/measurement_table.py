@@ -13,10 +13,11 @@ from ccns.scenario.a_priori import ErrorLevels
 from ccns.scenario.flight_plan import MAX_DURATION_S
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError
+from ccns_core.inputs import error_context
 from ccns_core.numerals import is_blank
 from ccns_core.tables import TextTable, read_table, write_table
 from ccns_imaging.sky import ARCSEC, direction_of
-from ccns_nav import Attitudes, Epoch, NavError, Sightings
+from ccns_nav import Attitudes, Epoch, Sightings
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.geometry import length, unit
 
@@ -97,17 +98,8 @@ def read_measurements(path: Path, epoch_utc: str | None = None) -> tuple[Observa
 
     Rows that lack a value are skipped, and the list that comes with the observations says so.
     """
-    numbers = [
-        *_LINE,
-        *_SKY,
-        *_QUATERNION,
-        "time_s",
-        "slow_sigma_arcsec",
-        "attitude_sigma_arcsec",
-        "emission_s",
-        "emission_sigma_s",
-        "lit_frames",
-    ]
+    numbers = [*_LINE, *_SKY, *_QUATERNION, "time_s", "slow_sigma_arcsec", "attitude_sigma_arcsec"]
+    numbers += ["emission_s", "emission_sigma_s", "lit_frames"]
     table = read_table(
         path,
         required={"beacon_id": int, "sigma_arcsec": float, **dict.fromkeys(_STATE, float)},
@@ -135,55 +127,56 @@ def table_of(times: Floats, ids: Ints, directions: Floats, states: Floats, meta:
 
 
 def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None) -> Observations:
-    reader = _Reader(path, table)
-    epoch, times = reader.times(epoch_utc)
-    directions, attitudes = reader.lines_of_sight(times)
-    states, sigmas = reader.stack(_STATE), table["sigma_arcsec"] * ARCSEC
-    usable = reader.column("usable", True)
-    reader.require(~usable | (sigmas > 0) & (sigmas < 0.1), "sigma_arcsec", "must be a small positive angle")
-    slow_sigmas = np.nan_to_num(reader.column("slow_sigma_arcsec", 0.0)) * ARCSEC
+    with error_context(path):
+        if not len(table):
+            raise InputError(f"holds no measurements{f'; {table.skipped_note()}' if table.skipped else ''}")
+        epoch, times = _times(table, epoch_utc)
+        directions, attitudes = _lines_of_sight(table, times)
+        usable = table.get("usable", True)
+        sightings = _sightings(table, times, directions, usable)
+        sigma = _stated(table, "ephemeris_sigma_m", _USUAL_EPHEMERIS_SIGMA_M)
+        levels = ErrorLevels(**{name: _stated(table, name, 0.0) for name in asdict(ErrorLevels())})
+        duration_s = max(_stated(table, "duration_s", 0.0, MAX_DURATION_S), float(times.max()))
+        # Only our own front end counts lit frames, and it measures once a second.
+        likely_interval_s = 1.0 if "lit_frames" in table else _usual_interval(np.unique(times))
+        interval_s = _stated(table, "interval_s", likely_interval_s, MAX_DURATION_S)
+    epoch_times = _with_outages(np.unique(times), interval_s, duration_s)
+    name = str(table.meta.get("name", path.stem))
+    return Observations(name, epoch, epoch_times, duration_s, sightings, usable, attitudes, sigma, levels)
+
+
+def _sightings(table: TextTable, times: Floats, directions: Floats, usable: Bools) -> Sightings:
+    states, sigmas = table.vectors(_STATE), table["sigma_arcsec"] * ARCSEC
+    table.require(~usable | (sigmas > 0) & (sigmas < 0.1), "sigma_arcsec: must be a small positive angle")
+    slow_sigmas = np.nan_to_num(table.get("slow_sigma_arcsec")) * ARCSEC
     is_part = (slow_sigmas >= 0) & (slow_sigmas <= sigmas * (1 + 1e-6))
-    reader.require(~usable | is_part, "slow_sigma_arcsec", "must lie between 0 and sigma_arcsec")
+    table.require(~usable | is_part, "slow_sigma_arcsec: must lie between 0 and sigma_arcsec")
     in_orbit = (length(states[:, :3]) > EARTH_RADIUS) & (length(states[:, :3]) < 1e9)
-    reader.require(~usable | in_orbit, _STATE[0], "the beacon's position, in metres, is not in orbit")
+    table.require(~usable | in_orbit, f"{_STATE[0]}: the beacon's position, in metres, is not in orbit")
     in_motion = (length(states[:, 3:]) > 100) & (length(states[:, 3:]) < 2e4)
-    reader.require(~usable | in_motion, _STATE[3], "the beacon's velocity, in m/s, is not orbital")
-    emissions, emission_sigmas = (
-        reader.column("emission_s", np.nan),
-        reader.column("emission_sigma_s", np.nan),
-    )
-    reader.require(
-        np.isnan(emissions) | (emission_sigmas > 0), "emission_sigma_s", "must be positive beside emission_s"
-    )
-    sightings = Sightings(
+    table.require(~usable | in_motion, f"{_STATE[3]}: the beacon's velocity, in m/s, is not orbital")
+    emissions, emission_sigmas = table.get("emission_s"), table.get("emission_sigma_s")
+    has_sigma = np.isnan(emissions) | (emission_sigmas > 0)
+    table.require(has_sigma, "emission_sigma_s: must be positive beside emission_s")
+    return Sightings(
         time_s=times,
         beacon_id=table["beacon_id"],
-        track=reader.column("track", table["beacon_id"]),
+        track=table.get("track", table["beacon_id"]),
         direction=directions,
         covariance=sigmas[:, None, None] ** 2 * (np.eye(3) - directions[:, :, None] * directions[:, None, :]),
         beacon_state=states,
-        known=reader.column("ephemeris_known", True),
+        known=table.get("ephemeris_known", True),
         emission_s=emissions,
         emission_sigma_s=emission_sigmas,
         slow_sigma=slow_sigmas,
     )
-    sigma = reader.stated("ephemeris_sigma_m", _USUAL_EPHEMERIS_SIGMA_M, _LARGEST_LEVEL)
-    duration_s = max(reader.stated("duration_s", 0.0, MAX_DURATION_S), float(times.max()))
-    # Only our own front end counts lit frames, and it measures once a second.
-    likely_interval_s = 1.0 if "lit_frames" in table else _usual_interval(np.unique(times))
-    interval_s = reader.stated("interval_s", likely_interval_s, MAX_DURATION_S)
-    epoch_times = _with_outages(np.unique(times), interval_s, duration_s)
-    levels = ErrorLevels(**{name: reader.stated(name, 0.0, _LARGEST_LEVEL) for name in asdict(ErrorLevels())})
-    name = str(table.meta.get("name", path.stem))
-    return Observations(name, epoch, epoch_times, duration_s, sightings, usable, attitudes, sigma, levels)
 
 
 def _whole_rows(table: TextTable, has_epoch: bool) -> TextTable:
     """Skip each row that has a blank where it needs a value. Columns that go unused may have blanks."""
 
     def is_given(*names: str) -> Bools:
-        given = [~np.isnan(table[name]) for name in names if name in table]
-        return np.any([np.zeros(len(table), bool), *given], axis=0)
+        return np.any([~np.isnan(table.get(name)) for name in names], axis=0)
 
     def skip(names: list[str], is_needed: Callable[[], Bools | bool] = lambda: True) -> None:
         nonlocal table
@@ -194,7 +187,7 @@ def _whole_rows(table: TextTable, has_epoch: bool) -> TextTable:
         skip(["time_s"])
     elif "time_utc" in table:
         table = table.skipping(np.array([is_blank(text) for text in table["time_utc"]], bool), "time_utc")
-    skip(["sigma_arcsec", *_STATE], lambda: table.columns.get("usable", True))
+    skip(["sigma_arcsec", *_STATE], lambda: table.get("usable", True))
     skip(["emission_sigma_s"], lambda: is_given("emission_s"))
     if _LINE[0] in table:
         skip(_LINE)
@@ -219,108 +212,61 @@ def _with_outages(epoch_times: Floats, interval_s: float, duration_s: float) -> 
     return np.sort(np.concatenate([epoch_times, *gaps]))
 
 
-class _Reader:
-    def __init__(self, path: Path, table: TextTable) -> None:
-        if not len(table):
-            raise InputError(
-                f"{path}: holds no measurements{f'; {table.skipped_note()}' if table.skipped else ''}"
-            )
-        self._path, self._table = path, table
+def _stated(table: TextTable, name: str, default: float, largest: float = _LARGEST_LEVEL) -> float:
+    value = table.meta.get(name, default)
+    if not (isinstance(value, int | float) and 0 <= value <= largest):
+        raise InputError(f"{name}: {value!r} is not a number from 0 to {largest:g}")
+    return float(value)
 
-    def column(self, name: str, default: object) -> np.ndarray:
-        return self._table[name] if name in self._table else np.full(len(self._table), default)
 
-    def stated(self, name: str, default: float, largest: float) -> float:
-        value = self._table.meta.get(name, default)
-        if not (isinstance(value, int | float) and 0 <= value <= largest):
-            raise InputError(f"{self._path}: {name}: {value!r} is not a number from 0 to {largest:g}")
-        return float(value)
+def _times(table: TextTable, epoch_utc: str | None) -> tuple[Epoch, Floats]:
+    stated = epoch_utc or table.meta.get("epoch_utc")
+    with error_context("epoch_utc"):
+        epoch = None if stated is None else Epoch.parse(str(stated))
+    if epoch is not None and "time_s" in table:
+        name, times = "time_s", table["time_s"]
+    elif "time_utc" in table:
+        dates = table.parsed("time_utc", Epoch.parse)
+        epoch = epoch or min(dates)
+        name, times = "time_utc", np.array([date - epoch for date in dates])
+    else:
+        raise InputError("needs a time_utc column, or a time_s column and --epoch")
+    in_arc = (times > -60) & (times <= MAX_DURATION_S)
+    table.require(in_arc, f"{name}: must lie in the {MAX_DURATION_S} s after the epoch")
+    keys = np.column_stack([times, table.get("track", table["beacon_id"])])
+    is_first = np.isin(np.arange(len(times)), np.unique(keys, axis=0, return_index=True)[1])
+    table.require(is_first, f"{name}: this beacon has a row at this time already")
+    return epoch, times
 
-    def stack(self, names: list[str]) -> Floats:
-        return np.column_stack([self._table[name] for name in names])
 
-    def has(self, names: list[str]) -> bool:
-        missing = [name for name in names if name not in self._table]
-        if 0 < len(missing) < len(names):
-            raise InputError(
-                f"{self._path}: {missing[0]}: this column is missing; {', '.join(names)} go together"
-            )
-        return not missing
-
-    def require(self, right: np.ndarray, name: str, cause: str) -> None:
-        if not right.all():
-            raise InputError(f"{self._path}: line {self._table.lines[right.argmin()]}: {name}: {cause}")
-
-    def times(self, epoch_utc: str | None) -> tuple[Epoch, Floats]:
-        stated = epoch_utc or self._table.meta.get("epoch_utc")
-        try:
-            epoch = None if stated is None else Epoch.parse(str(stated))
-        except NavError as error:
-            raise InputError(f"{self._path}: epoch_utc: {error}") from None
-        if epoch is not None and "time_s" in self._table:
-            name, times = "time_s", self._table["time_s"]
-        elif "time_utc" in self._table:
-            texts, first_rows, rows = np.unique(
-                self._table["time_utc"], return_index=True, return_inverse=True
-            )
-            dates = [self._date(str(text), row) for text, row in zip(texts, first_rows, strict=True)]
-            epoch = epoch or min(dates, key=lambda date: date - dates[0])
-            name, times = "time_utc", np.array([date - epoch for date in dates])[rows]
-        else:
-            raise InputError(f"{self._path}: needs a time_utc column, or a time_s column and --epoch")
-        self.require(
-            (times > -60) & (times <= MAX_DURATION_S),
-            name,
-            f"must lie in the {MAX_DURATION_S} s after the epoch",
+def _lines_of_sight(table: TextTable, times: Floats) -> tuple[Floats, Attitudes | None]:
+    """Right ascension and declination are body directions of a body that keeps the inertial axes."""
+    directions = table.vectors(_LINE)
+    if _LINE[0] in table:
+        table.require(
+            np.abs(length(directions) - 1) < 1e-3, "los_x: los_x, los_y, los_z is not a unit vector"
         )
-        repeats = np.unique(
-            np.column_stack([times, self.column("track", self._table["beacon_id"])]),
-            axis=0,
-            return_index=True,
-        )[1]
-        self.require(
-            np.isin(np.arange(len(times)), repeats), name, "this beacon has a row at this time already"
-        )
-        return epoch, times
+        return unit(directions), _attitudes(table, times)
+    ra, dec = table.vectors(_SKY).T
+    if _SKY[0] not in table:
+        raise InputError(f"needs the columns {', '.join(_LINE)}, or {', '.join(_SKY)}")
+    table.require(np.abs(ra) <= 360, "ra_deg: must be an angle of at most 360°")
+    table.require(np.abs(dec) <= 90, "dec_deg: must lie between -90° and 90°")
+    epochs = np.unique(times)
+    level = np.tile(np.eye(3), (len(epochs), 1, 1))
+    return direction_of(np.radians(ra), np.radians(dec)), Attitudes(epochs, level, level * _EXACT**2)
 
-    def lines_of_sight(self, times: Floats) -> tuple[Floats, Attitudes | None]:
-        """Right ascension and declination are body directions of a body that keeps the inertial axes."""
-        if self.has(_LINE):
-            directions = self.stack(_LINE)
-            self.require(
-                np.abs(length(directions) - 1) < 1e-3, _LINE[0], "los_x, los_y, los_z is not a unit vector"
-            )
-            return unit(directions), self._attitudes(times) if self.has(_QUATERNION) else None
-        if not self.has(_SKY):
-            raise InputError(f"{self._path}: needs the columns {', '.join(_LINE)}, or {', '.join(_SKY)}")
-        ra, dec = self.stack(_SKY).T
-        self.require(np.abs(ra) <= 360, "ra_deg", "must be an angle of at most 360°")
-        self.require(np.abs(dec) <= 90, "dec_deg", "must lie between -90° and 90°")
-        epochs = np.unique(times)
-        level = np.tile(np.eye(3), (len(epochs), 1, 1))
-        return direction_of(np.radians(ra), np.radians(dec)), Attitudes(epochs, level, level * _EXACT**2)
 
-    def _attitudes(self, times: Floats) -> Attitudes | None:
-        quaternions, sigmas = self.stack(_QUATERNION), self.column("attitude_sigma_arcsec", np.nan) * ARCSEC
-        absent = np.asarray(np.isnan(quaternions).all(axis=1))
-        self.require(
-            absent | (np.abs(length(quaternions) - 1) < 1e-3), _QUATERNION[0], "not a unit quaternion"
-        )
-        self.require(
-            absent | (sigmas > 0) & (sigmas < 0.1), "attitude_sigma_arcsec", "must be a small positive angle"
-        )
-        if absent.all():
-            return None
-        epochs, firsts = np.unique(times[~absent], return_index=True)
-        rows = np.flatnonzero(~absent)[firsts]
-        return Attitudes(
-            epochs,
-            Rotation.from_quat(quaternions[rows]).as_matrix(),
-            sigmas[rows, None, None] ** 2 * np.eye(3),
-        )
-
-    def _date(self, text: str, row: int) -> Epoch:
-        try:
-            return Epoch.parse(text)
-        except NavError as error:
-            raise InputError(f"{self._path}: line {self._table.lines[row]}: time_utc: {error}") from None
+def _attitudes(table: TextTable, times: Floats) -> Attitudes | None:
+    quaternions, sigmas = table.vectors(_QUATERNION), table.get("attitude_sigma_arcsec") * ARCSEC
+    absent = np.asarray(np.isnan(quaternions).all(axis=1))
+    table.require(absent | (np.abs(length(quaternions) - 1) < 1e-3), "attitude_qx: not a unit quaternion")
+    table.require(
+        absent | (sigmas > 0) & (sigmas < 0.1), "attitude_sigma_arcsec: must be a small positive angle"
+    )
+    if absent.all():
+        return None
+    epochs, firsts = np.unique(times[~absent], return_index=True)
+    rows = np.flatnonzero(~absent)[firsts]
+    matrices = Rotation.from_quat(quaternions[rows]).as_matrix()
+    return Attitudes(epochs, matrices, sigmas[rows, None, None] ** 2 * np.eye(3))

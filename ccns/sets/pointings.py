@@ -100,6 +100,7 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
         if "time_utc" in table and "time_s" not in table:
             columns["time_s"] = seconds_after(epoch, table)
         pointings = checked_pointings(columns, table.lines)
+        table.require(np.abs(table.get("ra_deg", 0)) <= 360, "ra_deg: needs a number from -360 to 360")
         if RATES[0] not in pointings and {"qw", "time_s"} <= set(pointings) and len(table) > 1:
             return checked_pointings(pointings | _rates_between_rows(pointings, table.lines), table.lines)
         if RATES[0] not in pointings and bare[0] in table:
@@ -108,11 +109,7 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
 
 
 def seconds_after(epoch: Epoch, table: TextTable) -> Floats:
-    times = []
-    for text, line in zip(table["time_utc"].tolist(), table.lines, strict=True):
-        with error_context(f"line {line}: time_utc"):
-            times.append(Epoch.parse(text) - epoch)
-    return np.array(times)
+    return np.array([date - epoch for date in table.parsed("time_utc", Epoch.parse)])
 
 
 def _rates_between_rows(pointings: Pointings, lines: Ints) -> Pointings:

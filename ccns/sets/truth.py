@@ -10,9 +10,8 @@ from astropy.units import Unit
 from numpy.typing import NDArray
 
 from ccns.sets.recipe import PlannedImage
-from ccns.sets.rows import format_rows
-from ccns_core.ecsv import ecsv_header, ecsv_types, format_ecsv
 from ccns_core.inputs import check_format, error_context
+from ccns_core.tables import format_ecsv
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.render import SourceLabels
 from ccns_imaging.sky import ra_dec_of
@@ -68,10 +67,7 @@ def labels_table(labels: Labels) -> Table:
 
 
 def ecsv_text(labels: Labels) -> bytes:
-    rows = format_rows(list(labels.values()), [_DECIMALS.get(name, 0) for name in labels], KINDS)
-    if rows is None:
-        return format_ecsv(labels, _UNITS, _meta(labels))
-    return ecsv_header(ecsv_types(labels), _UNITS, _meta(labels)).encode() + rows
+    return format_ecsv(labels, _UNITS, _meta(labels))
 
 
 def is_whole(path: Path) -> bool:

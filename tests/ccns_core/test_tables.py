@@ -8,7 +8,6 @@ from astropy.table import Table
 from hypothesis import strategies as st
 
 from ccns_core.errors import InputError
-from ccns_core.numerals import CellError, decimal_mark, to_floats, to_ints
 from ccns_core.tables import read_table, write_table
 
 TYPES = {"id": int, "x": float, "name": str}
@@ -31,6 +30,11 @@ FORMS = {
     "units and a rule": b"id x name\n- pix -\n--- --- ---\n1 61.3 a\n2 1012.75 b\n",
     "a comment as wide as a row": b"id x name\n# made on Monday\n1 61.3 a\n2 1012.75 b\n",
     "joined files": b"id,x,name\n1,61.3,a\nid,x,name\n2,1012.75,b\n",
+    "code page": "Größe\nid;x;name\n1;61,3;a\n2;1\xa0012,75;b".encode("cp1252"),
+    "total": b"name,id,x\na,1,61.3\nb,2,1012.75\nTotal,3,1074.05\n",
+    "subtotals": b"name,id,x\na,1,61.3\nSubtotal,1,61.3\nb,2,1012.75\nSubtotal,2,1012.75\n",
+    "statistics": b"id,x,name\n1,61.3,a\n2,1012.75,b\n\nAverage:,537,\nMAX,1012.75,\n",
+    "remarks": b"id,x,name\n1,61.3,a\n2,1012.75,b\nSource: my notes,,\n(2 rows)\n",
 }
 
 
@@ -51,6 +55,11 @@ def test_every_form_reads_as_the_clean_file(tmp_path, form):
         ("", "holds no table"),
         ("id,z,name\n1,2,a\n", "no column named x; line 1 has: 'id, z, name'"),
         ("id,x,X,name\n1,2,3,a\n", "two columns are named 'x'"),
+        ("id,x,name\n1,2.5,a\n5,4,b\n2,7,c\n8,13.5,\n", "line 5: is the sum of the rows above"),
+        ("id,x,name\n1,2,a\nlost in transit\n2,3,b\n", "line 3: expected 3 cells"),
+        ("id,x,name\n1,10²,a\n", "not a number"),
+        ("id,x,name\n,2,a\n", "line 2: id: '' is not a whole number"),
+        (f"id,x,name\n1,2,{'a' * 1001}\n", "name: .* over 1000 characters"),
         ("id,x,name\n1,61,3,a\n", "line 2: expected 3 cells, found 4.* decimal commas"),
         ("id,x,name\n1,2,a\n\n2,3", "line 4: expected 3 cells"),
         ("id,x,name\n1,2,a\n2,far,b\n", "line 3: x: 'far' is not a number"),
@@ -64,12 +73,36 @@ def test_every_form_reads_as_the_clean_file(tmp_path, form):
         ("id,x [m],name\n,km,\n1,2,a\n", "x: its unit is given as both 'm' and 'km'"),
         ('id,x,name\n1,2,"a\n2,3,b\n', "line 2: .*quot"),
         ("# %ECSV 1.0\n# ---\n# datatype: [\nid x name\n", "ECSV header"),
-        (b"id,x,name\n1,2,\xe9\n", "save it as UTF-8"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"t.csv: .*{cause}"):
         read(tmp_path, content, units={"x": "pix"})
+
+
+def test_a_total_is_named_when_it_is_left_out(tmp_path, caplog):
+    read(tmp_path, FORMS["total"])
+    assert caplog.messages == [f"{tmp_path / 't.csv'}: left out as totals or footers: line 4 (total)"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["a,0,0", "b,1,10", "c,2,20", "d,3,30"],
+        ["mean,1,1", "fit,2,2", "mean,3,3"],
+        ["min,1,1", "max,2,2"],
+        ["Max,1,1", "Total eclipse,2,2"],
+        ["a,1,1", "my last frame,,"],
+    ],
+)
+def test_rows_that_only_resemble_a_footer_are_data(tmp_path, rows):
+    table = read(tmp_path, "\n".join(["name,x,y", *rows]), {"name": str, "x": float, "y": float})
+    assert table["name"].tolist() == [row.split(",")[0] for row in rows]
+
+
+def test_long_ids_keep_their_digits_beside_short_ones_with_a_point(tmp_path):
+    table = read(tmp_path, "id\n5853498713190525697\n3.0\n", {"id": int})
+    assert table["id"].tolist() == [5853498713190525697, 3]
 
 
 def test_aliases_optional_columns_units_and_gaps(tmp_path):
@@ -150,23 +183,21 @@ def test_any_table(tmp_path, fuzz):
     fuzz(check, ecsv | {f"{form}.csv": content for form, content in FORMS.items()})
 
 
-def test_a_cell_with_a_null_character_does_not_become_two_rows():
-    with pytest.raises(ValueError, match="not a number"):
-        to_floats(["7,\x009"], ",")
-
-
 @pytest.mark.fuzz
-def test_any_numerals(fuzz):
+def test_any_numerals(tmp_path, fuzz):
     """Any text is a number or is refused; and a number in any spelling is itself."""
+
+    def column(cells, kind):
+        return read(tmp_path, "x\tn\n" + "".join(f"{cell}\t1\n" for cell in cells), {"x": kind})["x"]
 
     def check(example):
         texts, values, mark, group = example
-        for convert in (to_floats, to_ints):
-            with suppress(CellError):
-                assert len(convert(texts, decimal_mark([texts], ","))) == len(texts)
+        for kind in (float, int):
+            with suppress(InputError):
+                assert column(texts, kind).dtype == kind
         cells = [f"{value / 100:,.2f}".translate({ord("."): mark, ord(","): group}) for value in values]
         if group != mark:
-            assert to_floats(cells, decimal_mark([cells], "\t")).tolist() == [value / 100 for value in values]
+            assert column(cells, float).tolist() == [value / 100 for value in values]
 
     texts = st.lists(st.text("0123456789.,+-eE _'naif\0−٣", max_size=25) | st.text(), min_size=1, max_size=4)
     values = st.lists(st.integers(-(10**14), 10**14), min_size=1, max_size=4)

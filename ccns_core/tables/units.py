@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from contextlib import suppress
 
 from ccns_core.errors import InputError
 from ccns_core.numerals import is_blank
@@ -23,20 +23,13 @@ _SPELLINGS = {
 }
 
 
-def bare_unit(cell: str) -> str:
-    """A unit without its brackets or comment mark; empty for a cell that states none."""
-    text = cell.strip().lstrip("# ")
-    if text[:1] + text[-1:] in ("[]", "()"):
-        text = text[1:-1].strip()
-    return "" if is_blank(text) else text
-
-
-def are_units(cells: Iterable[str], strict: bool) -> bool:
-    """Whether these cells hold no number and at least one unit; if `strict`, nothing but units."""
-    texts = [text for cell in cells if (text := bare_unit(cell))]
-    if not texts or any(map(_NUMBER.fullmatch, texts)):
-        return False
-    return (all if strict else any)(_factor(text, None) for text in texts)
+def units_of_row(cells: dict[str, str], strict: bool) -> dict[str, str]:
+    """Each column's unit, if these cells hold no number and a unit; if `strict`, nothing but units."""
+    bare = {name: re.sub(r"^[(\[]\s*(.*)[)\]]$", r"\1", cell.strip("# \t")) for name, cell in cells.items()}
+    units = {name: text.strip() for name, text in bare.items() if not is_blank(text)}
+    if any(map(_NUMBER.fullmatch, units.values())):
+        return {}
+    return units if (all if strict else any)(_factor(text, None) for text in units.values()) else {}
 
 
 def unit_factor(name: str, stated: str, wanted: str) -> float:
@@ -53,12 +46,7 @@ def _standard(spelling: str) -> str:
 def _factor(stated: str, wanted: str | None) -> float | None:
     from astropy.units import Unit
 
-    if len(stated) > _MAX_UNIT_LENGTH:
-        return None
-    for spelling in (stated, stated.lower()):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return float(Unit(_standard(spelling)).to(_standard(wanted or spelling)))
-        except (ValueError, ArithmeticError, TypeError):
-            continue
+    for spelling in (stated, stated.lower()) if len(stated) <= _MAX_UNIT_LENGTH else ():
+        with suppress(ValueError, ArithmeticError, TypeError), warnings.catch_warnings(action="ignore"):
+            return float(Unit(_standard(spelling)).to(_standard(wanted or spelling)))
     return None
