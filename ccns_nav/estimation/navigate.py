@@ -15,7 +15,7 @@ from ccns_nav.estimation.clock import Clock, estimate_clock, initial_clock
 from ccns_nav.estimation.faults import Fault, faulty_rows
 from ccns_nav.estimation.options import NavigationOptions, snapshot_sigma_m
 from ccns_nav.estimation.orbit import Orbit
-from ccns_nav.estimation.orbit_from_fixes import fit_orbit_to_fixes, smooth_fixes
+from ccns_nav.estimation.orbit_from_fixes import refit_to_fixes, smooth_fixes
 from ccns_nav.estimation.orbit_from_sightings import fit_orbit_to_sightings
 from ccns_nav.estimation.sequential.filter import SequentialFilter
 from ccns_nav.positioning.fixes import Fixes, fix_epochs, solve_fixes
@@ -137,8 +137,7 @@ def navigate(
     fixes = solve_fixes(*corrected, method=options.fix_method, ephemeris_sigma_m=sigma, motion=motion)
     if orbit and options.orbit_method == "fixes":
         try:
-            span = orbit.trajectory.start_s, orbit.trajectory.end_s
-            orbit = fit_orbit_to_fixes(epoch, fixes, options.forces, span=span)
+            orbit = refit_to_fixes(orbit, fixes, options.forces)
         except NavError as error:
             orbit, failure = None, str(error)
     report(1.0)

@@ -1,5 +1,7 @@
 """Orbits through single-point fixes: a preliminary one, and the paper's Algorithm 2."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ccns_nav.dynamics.forces import STEP_S, ForceModel, check_duration, propagate
@@ -70,8 +72,8 @@ def fit_orbit_to_fixes(
 ) -> Orbit:
     """The paper's Algorithm 2: the one initial state whose trajectory best fits the fixes.
 
-    The covariance takes the fixes' errors to be independent and the forces to be exact, so it is too small
-    when ephemeris errors persist or the gravity degree is low.
+    Fixes do not tell which of their errors persist, so the covariance is that of independent fixes and exact
+    forces. `navigate` with ``orbit_method="fixes"`` gives the same orbit with a covariance of all its errors.
 
     Parameters
     ----------
@@ -122,6 +124,19 @@ def fit_orbit_to_fixes(
         state = state + step
         reach *= 4 if shift < 10 else 1
     raise NavError("the orbit fit did not converge")
+
+
+def refit_to_fixes(best: Orbit, fixes: Fixes, forces: ForceModel) -> Orbit:
+    """Algorithm 2's orbit with its true error, from `best`, the fit of the sightings that gave the fixes.
+
+    Given the sightings, the truth scatters about `best` with its covariance P, which allows for ephemeris
+    errors, wrong forces and burns. An orbit that lies d from `best` has the mean squared error P + d dᵀ.
+    """
+    path, times = best.trajectory, best.node_times
+    orbit = fit_orbit_to_fixes(path.epoch, fixes, forces, span=(path.start_s, path.end_s))
+    apart = orbit.trajectory.states(times) - path.states(times)
+    squared_errors = best.node_covariances + apart[:, :, None] * apart[:, None, :]
+    return replace(orbit, node_times=times, node_covariances=squared_errors)
 
 
 def transitions(trajectory: Trajectory, times: np.ndarray) -> np.ndarray:
