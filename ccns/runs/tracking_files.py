@@ -10,7 +10,6 @@ import numpy as np
 from ccns.receiver.second_pass import Observations, solve
 from ccns.runs.measurement_table import attitude_rows, observations_from, stated_accuracies, table_of
 from ccns.scenario.navigation import navigation_options
-from ccns.scenario.orbit_files import open_orbits
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.progress import silent
 from ccns_core.arrays import Floats
@@ -20,8 +19,7 @@ from ccns_core.inputs import error_context
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Sightings, Solution, TrackingAngles, Trajectory, format_tdm, read_tdm
 from ccns_nav.dynamics import propagate_j2
-from ccns_nav.errors import notify_once
-from ccns_nav.files import format_ephemerides
+from ccns_nav.files import OrbitFiles, format_ephemerides
 from ccns_nav.geometry import aberrated, apply
 
 ANGLES_NAME, BEACONS_NAME = "measurements.tdm", "beacons.oem"
@@ -31,6 +29,7 @@ _PASS_GAP_S = 10.0
 _PADDING_S = 1.0  # gives even a pass of one sighting enough states to interpolate
 _ABERRATION_ARCSEC = 5.3  # the most, at the speed of a low orbit
 _LARGEST_SIGMA_ARCSEC = 3600.0
+_SGP4_DRIFT = {"ephemeris_drift_m": 300.0, "ephemeris_drift_time_s": 1800.0}  # the waves that SGP4 leaves out
 
 
 def write_tracking_files(folder: Path, observations: Observations, solution: Solution) -> None:
@@ -85,10 +84,14 @@ def _passes(seen: Sightings) -> Iterator[tuple[int, Floats, Floats]]:
 
 
 def read_tracking_files(
-    path: Path, beacons: str | Path | None, sigma_arcsec: float | None, settings: ReceiverSettings
+    path: Path,
+    beacons: str | Path | None,
+    sigma_arcsec: float | None,
+    settings: ReceiverSettings,
+    convention: str | None = None,
 ) -> Observations:
     """The angles of a TDM, with the orbits in `beacons`, or else in the `beacons.oem` beside it."""
-    angles = read_tdm(path)
+    angles = read_tdm(path, convention)
     stated = dict(angles.stated)
     if sigma_arcsec is not None:
         stated["sigma_arcsec"] = sigma_arcsec
@@ -96,10 +99,12 @@ def read_tracking_files(
         raise InputError(f"{path}: it states no accuracy; give each angle's error in arcsec with --sigma")
     if not 0 < stated["sigma_arcsec"] <= _LARGEST_SIGMA_ARCSEC:
         raise InputError(f"{path}: sigma: must be above 0, and at most {_LARGEST_SIGMA_ARCSEC:g} arcsec")
-    beacons = beacons_file(path, beacons)
+    states, element_error_m = _states(angles, OrbitFiles(beacons_file(path, beacons), angles.epoch))
+    if element_error_m and settings.filter.ephemeris_sigma_m < 0:
+        stated |= {"ephemeris_sigma_m": element_error_m, **_SGP4_DRIFT}
 
     meta = stated | {"name": angles.observer, "epoch_utc": angles.epoch.iso()}
-    table = table_of(angles.time_s, _ids(angles.target), angles.direction, _states(angles, beacons), meta)
+    table = table_of(angles.time_s, _ids(angles.target), angles.direction, states, meta)
     observations = observations_from(path, table)
     return observations if angles.has_aberration else _with_aberration(observations, settings, path)
 
@@ -119,17 +124,17 @@ def _ids(targets: np.ndarray) -> np.ndarray:
     return np.array(own)[rows] if len(set(own)) == len(names) else rows + 1
 
 
-def _states(angles: TrackingAngles, beacons: str | Path) -> Floats:
-    files = open_orbits(beacons, angles.epoch)
-    states = np.empty((len(angles.time_s), 6))
+def _states(angles: TrackingAngles, files: OrbitFiles) -> tuple[Floats, float]:
+    """The target's state in each row, and the error of the worst element set; 0 if there is none."""
+    states, error_m, duration_s = np.empty((len(angles.time_s), 6)), 0.0, float(angles.time_s.max())
     for target in dict.fromkeys(angles.target.tolist()):
         rows = angles.target == target
-        orbit = files.trajectory(target, angles.epoch, float(angles.time_s.max()))
+        orbit = files.trajectory(target, angles.epoch, duration_s)
         with error_context(files.source):
             states[rows] = orbit.states(angles.time_s[rows])
         if files.is_element_set(orbit.name):
-            notify_once(f"{files.source}: elements are good to about 1 km; set filter.ephemeris_sigma_m so.")
-    return states
+            error_m = max(error_m, files.element_error_m(orbit.name, angles.epoch, duration_s))
+    return states, error_m
 
 
 def _with_aberration(observations: Observations, settings: ReceiverSettings, path: Path) -> Observations:

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from ccns.world.aem import UNIT_TOLERANCE, parse_aem
 from ccns.world.orbits import COAST_S
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
@@ -19,7 +18,7 @@ from ccns_core.tables import read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch
 from ccns_nav.dynamics import MARGIN_S
-from ccns_nav.files import message_kind
+from ccns_nav.files import UNIT_TOLERANCE, message_kind, parse_aem, parse_dates
 
 _QUATERNION = ("qx", "qy", "qz", "qw")
 _DEGREE = 5
@@ -119,7 +118,7 @@ class AttitudeHistory:
 def read_attitude(path: Path, epoch: Epoch, duration_s: float) -> AttitudeHistory:
     """The attitude over an arc. Raises `InputError` if the file is too sparse or does not cover the arc."""
     text = read_text(path)
-    kind = message_kind(text)
+    kind = message_kind(text, "AEM")
     parts = [] if kind else [_table_rows(path, epoch)]
     with error_context(path):
         if kind not in ("", "AEM"):
@@ -144,8 +143,8 @@ def _table_rows(path: Path, epoch: Epoch) -> _Rows:
         if "time_s" in table:
             times = table["time_s"][given]
         elif "time_utc" in table:
-            texts = table["time_utc"][given].tolist()
-            times = np.array([_date(text, line) - epoch for text, line in zip(texts, lines, strict=True)])
+            first, times = parse_dates(table["time_utc"][given], lines)
+            times = np.round(times + (first - epoch), 6)
         else:
             raise InputError("needs a time_s or a time_utc column")
         if (wrong := ~(np.abs(times) < 1e10)).any():
@@ -154,13 +153,6 @@ def _table_rows(path: Path, epoch: Epoch) -> _Rows:
         if (wrong := ~(np.abs(lengths - 1) < UNIT_TOLERANCE)).any():
             raise InputError(f"line {lines[wrong.argmax()]}: qx, qy, qz, qw: not a unit quaternion")
     return _Rows(times, Rotation.from_quat(quaternions))
-
-
-def _date(text: str, line: int) -> Epoch:
-    try:
-        return Epoch.parse(text)
-    except InputError as error:
-        raise InputError(f"line {line}: time_utc: {error}") from None
 
 
 def _aem_rows(text: str, epoch: Epoch, duration_s: float) -> list[_Rows]:

@@ -8,6 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from ccns_core.inputs import error_context
 from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S
@@ -20,6 +22,7 @@ SPACE_WEATHER_VARIABLE = "CCNS_SPACE_WEATHER_FILE"
 _MJD_OF_2000 = 51544
 _LAST_MJD = 124_593  # 2200-01-01
 _FINALS_WIDTH = 187  # brahe knows the layout by it, though editors add or strip spaces at the end
+_LARGEST_POLE_OFFSET_RAD = 5e-8  # 10 mas. Offsets from IAU 2000 are under 1, and from IAU 1980 about 100.
 _MAX_DATA_BYTES = 64 * 2**20
 
 
@@ -34,6 +37,13 @@ def engine() -> ModuleType:
         "an IERS finals2000A or EOP 20 C04 file",
         lambda path: brahe.FileEOPProvider.from_file(path, True, "Hold"),
     )
+    if orientation:
+        days = np.linspace(orientation.mjd_min(), orientation.mjd_max(), 100)
+        if max(abs(orientation.get_dxdy(day)[0]) for day in days) > _LARGEST_POLE_OFFSET_RAD:
+            raise NavError(
+                f"{EOP_VARIABLE}: {os.environ[EOP_VARIABLE]}: its pole offsets are too large for dX and dY, "
+                "and so are those of IAU 1980, as in finals.all; take finals2000A.all"
+            )
     weather = _users_data(
         SPACE_WEATHER_VARIABLE,
         "a CSSI space weather file, such as CelesTrak's SW-All.txt",

@@ -30,8 +30,10 @@ _OBLIQUITY_J2000 = 84381.448 * erfa.DAS2R  # of IAU 1976, which defines ECLIPJ20
 _SLOW_STEP_S = 3600.0  # nutation and Earth orientation are evaluated this often and interpolated
 
 
-def frame_named(label: str) -> str:
-    """Which of `FRAMES` a file means by a label. Raises `NavError` if it is none of them."""
+def frame_named(label: str, has_epoch: bool = False) -> str:
+    """Which of `FRAMES` a file means by a label. Raises `NavError` if it is none, or lacks its epoch."""
+    if needs_frame_epoch(label) and not has_epoch:
+        raise NavError(f"{label.strip()[:40]} names the axes of some date, and the file gives none")
     plain = _plain(label)
     for frame in FRAMES:
         if plain == frame or re.fullmatch(_OTHER_NAMES.get(frame, frame), plain):

@@ -4,24 +4,26 @@ ccsds-ndm-py is not used: catalogues leave out keywords that it requires, and it
 Nor is brahe's SGP4: it has the constants of WGS 84, and so is 30 m off elements that were fitted with WGS 72.
 """
 
-import csv
 import json
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sgp4.alpha5 import from_alpha5
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec
+from sgp4.io import compute_checksum
 
 from ccns_core.inputs import error_context
+from ccns_core.tables import read_table
 from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.engine import utc_mjd
 from ccns_nav.dynamics.frames import frame_named, to_gcrf
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError
-from ccns_nav.files.ccsds import parse_time, parse_xml
+from ccns_nav.files.ccsds import is_xml, parse_time, parse_xml, xml_elements, xml_values
 
 TLE_LINE = re.compile(r"^[ \t]*1 [ \dA-Z]{4}\d[A-Z ] .{8} [ \d]{5}\.", re.MULTILINE | re.IGNORECASE)
 OMM_KEYWORD = re.compile(r"MEAN[_ ]MOTION|MEAN_ELEMENT_THEORY", re.IGNORECASE)
@@ -36,7 +38,12 @@ _RANGES = {
     "BSTAR": (-100.0, 100.0),
 }
 _SGP4_NAMES = ("SGP4", "SGP/SGP4", "SDP4", "SGP4/SDP4", "TLE")
-_SGP4_TYPES = ("0", "2", "3")  # 4 is SGP4-XP, whose elements mean something else
+_FIXED = {
+    "CENTER_NAME": ("EARTH",),
+    "MEAN_ELEMENT_THEORY": _SGP4_NAMES,
+    "EPHEMERIS_TYPE": ("0", "2", "3", *_SGP4_NAMES),  # 4 is SGP4-XP, whose elements mean something else
+}
+_OPTIONAL = ("OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "REF_FRAME", "TIME_SYSTEM", *_FIXED)
 _TLE_COLUMNS = 68  # without the checksum
 _FIRST_TLE_YEAR = 57
 _SGP4_ORIGIN_MJD = 33281  # 1949-12-31
@@ -88,17 +95,17 @@ def parse_tle(text: str) -> list[ElementSet]:
     return sets
 
 
-def parse_omm(text: str) -> list[ElementSet]:
+def parse_omm(text: str, path: Path) -> list[ElementSet]:
     """The element sets of one message or many, as KVN, XML, JSON or CSV."""
-    if text.lstrip().startswith("<"):
-        segments = parse_xml(text).iter("SEGMENT")
-        messages = [{item.tag: item.text or "" for item in segment.iter()} for segment in segments]
+    if is_xml(text):
+        omms = xml_elements(parse_xml(text), "OMM")
+        messages = [xml_values(segment) for omm in omms for segment in xml_elements(omm, "SEGMENT")]
     elif text.lstrip().startswith(("[", "{")):
         messages = _json_messages(text)
     elif re.search(r"^[ \t]*EPOCH[ \t]*=", text, re.MULTILINE | re.IGNORECASE):
         messages = _kvn_messages(text)
     else:
-        messages = list(_csv_messages(text))
+        messages = _csv_messages(path)
     sets = []
     for number, message in enumerate(messages, 1):
         with error_context(f"element set {number}", NavError):
@@ -108,10 +115,9 @@ def parse_omm(text: str) -> list[ElementSet]:
 
 def _tle_keywords(first: str, second: str) -> dict[str, str]:
     for number, line in enumerate((first, second), 1):
-        if not line.startswith(f"{number} ") or len(line) < _TLE_COLUMNS:
+        if not line.startswith(f"{number} ") or len(line) < _TLE_COLUMNS or not line.isascii():
             raise NavError(f"expected its line {number}, of 69 columns, and found {line[:70]!r}")
-        body, stated = line[:_TLE_COLUMNS], line[_TLE_COLUMNS : _TLE_COLUMNS + 1].strip()
-        checksum = (sum(digit * body.count(str(digit)) for digit in range(10)) + body.count("-")) % 10
+        stated, checksum = line[_TLE_COLUMNS : _TLE_COLUMNS + 1].strip(), compute_checksum(line)
         if stated not in ("", str(checksum)):
             raise NavError(f"its line {number} ends in the checksum {stated}, but adds up to {checksum}")
     if first[2:7] != second[2:7]:
@@ -160,23 +166,15 @@ def _kvn_messages(text: str) -> list[dict[str, str]]:
     return messages
 
 
-def _csv_messages(text: str) -> Iterator[dict[str, str]]:
-    lines = text.split("\n")
-    first = next((index for index, line in enumerate(lines) if OMM_KEYWORD.search(line)), 0)
-    delimiter = max(",;\t|", key=lines[first].count)
-    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True)
-    try:
-        heading = next(reader)
-        for row in reader:
-            if row == heading or not "".join(row).strip() or row[0].startswith("#"):
-                continue
-            if len(row) != len(heading):
-                raise NavError(
-                    f"line {first + reader.line_num}: expected {len(heading)} cells, found {len(row)}"
-                )
-            yield dict(zip(heading, row, strict=True))
-    except csv.Error as error:
-        raise NavError(f"line {first + reader.line_num}: {error}") from None
+def _csv_messages(path: Path) -> list[dict[str, str]]:
+    table = read_table(path, dict.fromkeys(["EPOCH", *_RANGES], str), dict.fromkeys(_OPTIONAL, str))
+    return [{key: str(cells[row]) for key, cells in table.columns.items()} for row in range(len(table))]
+
+
+def catalogue_number(text: str) -> str:
+    """Without leading zeros, and in digits if it is in the Alpha-5 form, where A0001 is 100001."""
+    is_alpha5 = re.fullmatch(r"[A-HJ-NP-Z][0-9]{4}", text.upper())
+    return str(from_alpha5(text.upper())) if is_alpha5 else text.lstrip("0")
 
 
 def _keyword(text: str) -> str:
@@ -188,11 +186,7 @@ def _element_set(keywords: dict[str, str]) -> ElementSet:
     given = {key: value.strip() for key, value in keywords.items() if value.strip()}
     for key in given.keys() & {"EPHEMERIS_TYPE", "NORAD_CAT_ID"}:  # as a data frame writes whole numbers
         given[key] = given[key].removesuffix(".0")
-    for key, allowed in (
-        ("CENTER_NAME", ("EARTH",)),
-        ("MEAN_ELEMENT_THEORY", _SGP4_NAMES),
-        ("EPHEMERIS_TYPE", _SGP4_TYPES + _SGP4_NAMES),
-    ):
+    for key, allowed in _FIXED.items():
         if given.get(key, allowed[0]).upper() not in allowed:
             raise NavError(f"{key}: {given[key][:40]} is not supported; SGP4 elements have {allowed[0]}")
     with error_context("REF_FRAME", NavError):
@@ -202,7 +196,7 @@ def _element_set(keywords: dict[str, str]) -> ElementSet:
         raise NavError(f"{missing[0]}: missing")
     with error_context("EPOCH", NavError):
         epoch = parse_time(given["EPOCH"], given.get("TIME_SYSTEM", "UTC"))
-    number = given.get("NORAD_CAT_ID", "").lstrip("0")
+    number = catalogue_number(given.get("NORAD_CAT_ID", ""))
     name = given.get("OBJECT_NAME") or number or given.get("OBJECT_ID", "")
     return ElementSet(name, number, epoch, {key: _number(key, given[key]) for key in _RANGES})
 

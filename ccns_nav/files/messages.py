@@ -14,12 +14,14 @@ from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError
 from ccns_nav.geometry import aberrated, apply
 
-AS_SEEN = "Angles are as seen: light time and aberration are not removed."
-"""`read_tdm` knows the convention by this comment, which release 0.1.0 wrote too."""
-_ASTROMETRIC = (
-    "Angles are geocentric astrometric: from the receiver at the time tag to the beacon when its light left, "
-    "both in GCRF. Model the light time, and apply no aberration, neither annual nor orbital."
-)
+CONVENTION_COMMENTS = {
+    "apparent": "Angles are as seen: light time and aberration are not removed.",
+    "geocentric": (
+        "Angles are geocentric astrometric: from the receiver at the time tag to the beacon when its light "
+        "left, both in GCRF. Model the light time, and apply no aberration, neither annual nor orbital."
+    ),
+}
+"""`read_tdm` knows our files by these comments, which every release has written word for word."""
 _LONGEST_VALUE = 200  # a KVN line may have 254 characters
 
 
@@ -120,9 +122,9 @@ def format_tdm(
     ANGLE_2 = 2022-02-21T00:00:01.500000 45.00000000
     """
     times, ids, directions = np.asarray(times, float), np.asarray(beacon_ids), np.asarray(directions, float)
-    directions, frame, convention = directions.reshape(-1, 3), "ICRF", AS_SEEN
+    directions, frame, convention = directions.reshape(-1, 3), "ICRF", "apparent"
     if velocities is not None:
-        frame, convention = "EME2000", _ASTROMETRIC
+        frame, convention = "EME2000", "geocentric"
         directions = apply(gcrf_from(frame, epoch, times).mT, aberrated(directions, -np.asarray(velocities)))
     x, y, z = directions.T
     right_ascension = np.degrees(np.arctan2(y, x)).round(8) % 360
@@ -130,7 +132,7 @@ def format_tdm(
     known = np.isfinite(declination + times)
     if not known.any():
         raise NavError("directions: a TDM needs at least one")
-    lines = _header("TDM", [*comments, convention])
+    lines = _header("TDM", [*comments, CONVENTION_COMMENTS[convention]])
     for beacon in np.unique(ids[known]):
         rows = np.flatnonzero(known & (ids == beacon))
         rows = rows[np.argsort(times[rows], kind="stable")]

@@ -3,12 +3,13 @@
 import glob
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ccns_core.errors import InputError
 from ccns_core.inputs import error_context
 from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S, LOWEST_RADIUS_M
@@ -19,19 +20,19 @@ from ccns_nav.dynamics.trajectory import DEGREE, MARGIN_S, Trajectory, spline_th
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.ccsds import message_kind
-from ccns_nav.files.elements import OMM_KEYWORD, TLE_LINE, ElementSet, parse_omm, parse_tle
+from ccns_nav.files.elements import OMM_KEYWORD, TLE_LINE, ElementSet, catalogue_number, parse_omm, parse_tle
 from ccns_nav.files.oem import parse_oem
 from ccns_nav.files.records import Records, joined
 from ccns_nav.files.segments import segments_of
 from ccns_nav.files.sp3 import parse_sp3
+from ccns_nav.files.state_table import read_states
 from ccns_nav.files.stk import STK_STAMP, parse_stk
 from ccns_nav.geometry import length
-
-TableReader = Callable[[Path], list[Records]]
 
 _HEADER_CHARACTERS = 10_000
 _POSITION_COLUMNS = re.compile(r"(?<![a-z])r?[xy](?![a-z]).{0,80}(?<![a-z])r?[xyz](?![a-z])", re.IGNORECASE)
 _MAX_LISTED = 8
+_ELEMENT_ERROR_M = 1e3
 _STALE_DAYS = 14.0  # By then a low orbit's elements are tens of kilometres off.
 _EXPIRED_DAYS = 3653.0  # Deep-space SGP4 integrates from its epoch, so its cost grows with the age.
 
@@ -48,11 +49,11 @@ def orbit_paths(paths: str | Path | Sequence[str | Path]) -> list[Path]:
 class OrbitFiles:
     """Files that are read once, and then give a trajectory or a constellation for any arc.
 
-    `read_table` reads a file that is a plain table of states; this package has no reader of tables.
+    `epoch`, the date of `time_s` = 0, and `frame` serve a table of states that does not state them.
     """
 
     def __init__(
-        self, paths: str | Path | Sequence[str | Path], read_table: TableReader | None = None
+        self, paths: str | Path | Sequence[str | Path], epoch: Epoch | None = None, frame: str = ""
     ) -> None:
         files = orbit_paths(paths)
         if not files:
@@ -62,7 +63,12 @@ class OrbitFiles:
         self._nameless: list[str] = []
         sets: list[ElementSet] = []
         for path in files:
-            parts = _parse(path, read_table)
+            try:
+                parts = _parse(path, epoch, frame)
+            except InputError as error:  # The readers of text and of tables name the file themselves.
+                raise NavError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+            if not parts:
+                raise NavError(f"{path}: it holds no positions")
             sets += [part for part in parts if isinstance(part, ElementSet)]
             self._add(path, [part for part in parts if isinstance(part, Records)])
         self._sets = _by_satellite(sets)
@@ -124,6 +130,14 @@ class OrbitFiles:
         """Whether a satellite's states come from SGP4."""
         return name not in self._records and name in self._sets
 
+    def element_error_m(self, name: str, start: Epoch, duration_s: float) -> float:
+        """What to expect of SGP4 over an arc, on each axis: 1 km, and as much again for each day of age."""
+        age_s = abs(self._nearest_set(name, start).epoch - start) + duration_s
+        return _ELEMENT_ERROR_M * (1 + age_s / DAY_S)
+
+    def _nearest_set(self, name: str, epoch: Epoch) -> ElementSet:
+        return min(self._sets[name], key=lambda elements: abs(elements.epoch - epoch))
+
     def _add(self, path: Path, parts: list[Records]) -> None:
         by_name = defaultdict(list)
         for part in parts:
@@ -143,7 +157,7 @@ class OrbitFiles:
         if name and len(alike := [known for known in names if known.casefold() == name.casefold()]) == 1:
             return alike[0]
         for known, sets in self._sets.items():
-            if name and sets[0].number == name.lstrip("0"):
+            if name and sets[0].number == catalogue_number(name):
                 return known
         problem = "one is needed" if name is None else f"none is called {name!r}"
         raise NavError(f"it holds {len(names)} satellites ({_some(names)}), and {problem}")
@@ -151,7 +165,7 @@ class OrbitFiles:
     def _from_elements(self, name: str, epoch: Epoch, duration_s: float, lead_s: float = 0.0) -> Trajectory:
         """By the one element set that is nearest to the start, since the next would make the orbit jump."""
         check_duration(duration_s)
-        elements = min(self._sets[name], key=lambda elements: abs(elements.epoch - epoch))
+        elements = self._nearest_set(name, epoch)
         age_days = abs(epoch - elements.epoch) / DAY_S
         if age_days > _EXPIRED_DAYS:
             raise NavError(f"{name}: its elements, of {elements.epoch.iso()[:10]}, are over ten years away")
@@ -175,33 +189,24 @@ class OrbitFiles:
         return f"its records run from {min(ends).iso()} to {max(ends).iso()} UTC"
 
 
-def _parse(path: Path, read_table: TableReader | None) -> Sequence[Records | ElementSet]:
-    text = read_text(path, error_type=NavError)
-    text = text.replace("\N{NO-BREAK SPACE}", " ")  # as in lines copied from a web page
-    kind, head = message_kind(text), text[:_HEADER_CHARACTERS]
-    parts: Sequence[Records | ElementSet] | None = None
-    with error_context(path, NavError):
-        if re.match(r"\s*#[a-d][PV ][ \d]{4} ", text, re.IGNORECASE):
-            parts = parse_sp3(text)
-        elif kind == "OEM":
-            parts = parse_oem(text)
-        elif kind not in ("", "OMM"):
-            raise NavError(f"this is a CCSDS {kind} message, not an orbit ephemeris (OEM) or elements (OMM)")
-        elif STK_STAMP.search(head):
-            parts = parse_stk(text)
-        elif kind or OMM_KEYWORD.search(head):
-            parts = parse_omm(text)
-        elif TLE_LINE.search(head):
-            parts = parse_tle(text)
-        elif not _POSITION_COLUMNS.search(head):
-            raise NavError("neither SP3, an OEM, an OMM, a TLE, an STK ephemeris nor a table of x, y and z")
-        elif read_table is None:
-            raise NavError("this looks like a table of states, which `ccns.read_orbit` reads")
-    if parts is None and read_table:
-        parts = read_table(path)
-    if not parts:
-        raise NavError(f"{path}: it holds no positions")
-    return parts
+def _parse(path: Path, epoch: Epoch | None, frame: str) -> Sequence[Records | ElementSet]:
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as in lines copied from a web page
+    kind, head = message_kind(text, "OEM"), text[:_HEADER_CHARACTERS]
+    if re.match(r"\s*#[a-d][PV ][ \d]{4} ", text, re.IGNORECASE):
+        return parse_sp3(text)
+    if kind == "OEM":
+        return parse_oem(text)
+    if kind not in ("", "OMM"):
+        raise NavError(f"this is a CCSDS {kind} message, not an orbit ephemeris (OEM) or elements (OMM)")
+    if STK_STAMP.search(head):
+        return parse_stk(text)
+    if kind or OMM_KEYWORD.search(head):
+        return parse_omm(text, path)
+    if TLE_LINE.search(head):
+        return parse_tle(text)
+    if _POSITION_COLUMNS.search(head):
+        return read_states(path, head, epoch, frame)
+    raise NavError("neither SP3, an OEM, an OMM, a TLE, an STK ephemeris nor a table of x, y and z")
 
 
 def _by_satellite(sets: list[ElementSet]) -> dict[str, list[ElementSet]]:

@@ -22,12 +22,13 @@ def read_trajectory(
     Parameters
     ----------
     path : str, Path, or a sequence of them
-        SP3, CCSDS OEM or OMM, TLE or STK ephemeris files, packed or not. Several files, or a pattern such
-        as "daily/*.sp3.gz", are read as one.
+        SP3, CCSDS OEM or OMM, TLE or STK ephemeris files or tables of states, packed or not. Several files,
+        or a pattern such as "daily/*.sp3.gz", are read as one.
     name : str, optional
         Which satellite, if the file has several. An element set also goes by its catalogue number.
     start : Epoch, optional
         The trajectory's epoch. By default it is that of the first usable record, or of the element set.
+        A table with no date counts `time_s` from it.
     duration_s : float
         For how many seconds SGP4 propagates an element set. Other files give all that they hold.
 
@@ -53,7 +54,7 @@ def read_trajectory(
     >>> trajectory.name, trajectory.epoch.iso()
     ('SAT', '2022-02-21T00:00:00.000000')
     """
-    return OrbitFiles(path).trajectory(name, start, duration_s)
+    return OrbitFiles(path, start).trajectory(name, start, duration_s)
 
 
 def read_constellation(
@@ -66,8 +67,8 @@ def read_constellation(
     Parameters
     ----------
     path : str, Path, or a sequence of them
-        SP3, CCSDS OEM or OMM, TLE or STK ephemeris files, packed or not. Several files, or a pattern such
-        as "daily/*.sp3.gz", are read as one.
+        SP3, CCSDS OEM or OMM, TLE or STK ephemeris files or tables of states, packed or not. Several files,
+        or a pattern such as "daily/*.sp3.gz", are read as one.
     epoch : Epoch
         The instant from which the constellation's times count.
     duration_s : float
@@ -95,4 +96,4 @@ def read_constellation(
     >>> beacons.states([0.0, 150.0]).shape
     (2, 1, 6)
     """
-    return OrbitFiles(path).constellation(epoch, duration_s)
+    return OrbitFiles(path, epoch).constellation(epoch, duration_s)

@@ -1,15 +1,18 @@
 """The records of an orbit file, as its parser gives them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccns_core.inputs import error_context
 from ccns_nav.epoch import Epoch
+from ccns_nav.errors import NavError
 from ccns_nav.geometry import length
 
 GAP_STEPS = 3.5  # One or two missing records are bridged; three are a gap.
 LARGEST_NUMBER = 1e100  # Larger values would overflow.
+LONGEST_S = 3e9  # a century
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,15 @@ class Records:
     def start(self) -> Epoch:
         """The first instant that may be used."""
         return self.epoch + max(self.times[0], self.useable_s[0])
+
+
+def parse_dates(texts: Iterable[str], lines: Iterable[int], scale: str = "UTC") -> tuple[Epoch, np.ndarray]:
+    """The first of the dates on some lines of a file, and the seconds from it to each."""
+    dates = []
+    for text, line in zip(texts, lines, strict=True):
+        with error_context(f"line {line}", NavError):
+            dates.append(Epoch.parse(str(text), scale))
+    return dates[0], np.array([date - dates[0] for date in dates])
 
 
 def in_agreeing_unit(

@@ -88,16 +88,19 @@ def _frame(label: str) -> str:
 
 
 def _readings(line: str, scale: str, lag_s: float) -> list[Epoch]:
-    """What an epoch line may mean. Writers that round up to minute 60 or hour 24 may have carried already."""
+    """What an epoch line may mean. Writers that round up to minute 60 or hour 24 may have carried already.
+
+    Some write a month's last day as day 0 of the next, or its first as day 32 of the one before.
+    """
     fields = line[1:].split()
     if len(fields) != 6:
         raise ValueError("expected year, month, day, hour, minute and second")
     year, month, day, hour, minute = map(int, fields[:5])
     second = float(fields[5])
-    if not (0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= second < 61):
-        raise ValueError("not a time of day")
+    if not (0 <= day <= 32 and 0 <= hour <= 24 and 0 <= minute <= 60 and 0 <= second < 61):
+        raise ValueError("not a day and a time")
     clocks = sorted({timedelta(hours=h, minutes=m) for h in (hour, hour % 24) for m in (minute, minute % 60)})
-    midnight = datetime(year, month, day)
+    midnight = datetime(year, month, 1) + timedelta(days=day - 1)
     return [Epoch.parse((midnight + clock).isoformat(), scale) + (second + lag_s) for clock in clocks]
 
 

@@ -2,6 +2,7 @@
 
 import re
 
+import erfa
 import numpy as np
 
 from ccns_core.inputs import error_context
@@ -9,7 +10,7 @@ from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.frames import frame_named, needs_frame_epoch
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
-from ccns_nav.files.records import LARGEST_NUMBER, Records
+from ccns_nav.files.records import LARGEST_NUMBER, LONGEST_S, Records, parse_dates
 
 STK_STAMP = re.compile(r"^[ \t]*stk\.v\.\d", re.MULTILINE | re.IGNORECASE)
 
@@ -18,7 +19,6 @@ _METRES = {"meters": 1.0, "kilometers": 1e3, "feet": 0.3048, "kilofeet": 304.8, 
 _METRES |= {"m": 1.0, "km": 1e3, "ft": 0.3048}
 _SECONDS = {"epsec": 1.0, "epmin": 60.0, "ephr": 3600.0, "epday": DAY_S}
 _DATE_SCALES = {"utcg": "UTC", "iso-ymd": "UTC", "iso-yd": "UTC", "taig": "TAI", "tdtg": "TT", "gpsg": "GPS"}
-_LONGEST_S = 3e9  # a century
 
 
 def parse_stk(text: str) -> list[Records]:
@@ -54,7 +54,6 @@ def parse_stk(text: str) -> list[Records]:
         raise NavError(f"CentralBody: the orbit is about {keywords['centralbody']}; only Earth is supported")
     if keywords.get("timescale", "tai").lower() != "tai":
         raise NavError(f"TimeScale: {keywords['timescale'][:40]} is not supported; only TAI is")
-    frame, frame_epoch = _frame(keywords, "J2000" if layout[1] == "eci" else "Fixed")
     width = 3 * (1 + bool(layout[2]) + bool(layout[3]))
     rows = [(number, _cells(number, line, width)) for number, line in body[:end]]
     epoch, times = _times(keywords, [(number, cells[0]) for number, cells in rows])
@@ -63,14 +62,21 @@ def parse_stk(text: str) -> list[Records]:
     unit = keywords.get("distanceunit", "meters").lower()
     if unit not in _METRES:
         raise NavError(f"DistanceUnit: {unit[:40]} is not one of {', '.join(_METRES)}")
-    return [Records("", frame, epoch, times, states * _METRES[unit], frame_epoch=frame_epoch)]
-
-
-def _frame(keywords: dict[str, str], default: str) -> tuple[str, Epoch | None]:
-    label = keywords.get("coordinatesystem", default)
+    label = keywords.get("coordinatesystem", "J2000" if layout[1] == "eci" else "Fixed")
     with error_context("CoordinateSystem", NavError):
-        frame = "GCRF" if label.lower() == "inertial" else frame_named(label)
-    return frame, _date(keywords, "CoordinateSystemEpoch") if needs_frame_epoch(label) else None
+        frame = "GCRF" if label.lower() == "inertial" else frame_named(label, has_epoch=True)
+    if frame in ("MOD", "TOD", "TEME"):
+        frozen = needs_frame_epoch(label)
+        date = _date(keywords, "CoordinateSystemEpoch").julian_date(0) if frozen else epoch.julian_date(times)
+        frame, states = "EME2000", (states.reshape(-1, 2, 3) @ _fk5_from_j2000(frame, date)).reshape(-1, 6)
+    return [Records("", frame, epoch, times, states * _METRES[unit])]
+
+
+def _fk5_from_j2000(frame: str, date: tuple[float, np.ndarray]) -> np.ndarray:
+    """STK's axes of date follow the precession of IAU 1976 and nutation of IAU 1980, metres from today's."""
+    if frame == "MOD":
+        return erfa.pmat76(*date)
+    return erfa.rz(erfa.eqeq94(*date) if frame == "TEME" else 0.0, erfa.pnm80(*date))
 
 
 def _cells(number: int, line: str, width: int) -> list[str]:
@@ -84,15 +90,12 @@ def _cells(number: int, line: str, width: int) -> list[str]:
 def _times(keywords: dict[str, str], cells: list[tuple[int, str]]) -> tuple[Epoch, np.ndarray]:
     form = keywords.get("timeformat", "epsec").lower()
     if form in _SECONDS:
-        times = np.array([_number(number, cell, _LONGEST_S / _SECONDS[form]) for number, cell in cells])
+        times = np.array([_number(number, cell, LONGEST_S / _SECONDS[form]) for number, cell in cells])
         return _date(keywords, "ScenarioEpoch"), np.round(times * _SECONDS[form], 9)
     if form not in _DATE_SCALES:
         raise NavError(f"TimeFormat: {form[:40]} is not one of {', '.join([*_SECONDS, *_DATE_SCALES])}")
-    dates = []
-    for number, cell in cells:
-        with error_context(f"line {number}", NavError):
-            dates.append(Epoch.parse(cell, _DATE_SCALES[form]))
-    return dates[0], np.array([date - dates[0] for date in dates])
+    lines, texts = zip(*cells, strict=True)
+    return parse_dates(texts, lines, _DATE_SCALES[form])
 
 
 def _date(keywords: dict[str, str], keyword: str) -> Epoch:

@@ -3,11 +3,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ccns import InputError
-from ccns.world.aem import parse_aem
 from ccns.world.attitude_file import read_attitude
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Epoch
-from ccns_nav.dynamics import gcrf_from
+from ccns_nav.dynamics.frames import gcrf_from
+from ccns_nav.files import parse_aem
 
 EPOCH = Epoch.parse("2022-02-21T00:00:00")
 TIMES = np.arange(0.0, 61.0, 2.0)
@@ -42,16 +42,16 @@ def kvn(values, version="2.0", times=TIMES, **metadata):
     )
 
 
-def xml(quaternions):
+def xml(quaternions, version="2.0", rates=""):
     states = "".join(
         f"<attitudeState><quaternionEphemeris><EPOCH>{date}</EPOCH><quaternion><QC>{w}</QC><Q1>{x}</Q1>"
-        f"<Q2>{y}</Q2><Q3>{z}</Q3></quaternion></quaternionEphemeris></attitudeState>"
+        f"<Q2>{y}</Q2><Q3>{z}</Q3></quaternion>{rates}</quaternionEphemeris></attitudeState>"
         for date, (x, y, z, w) in zip(EPOCH.isos(TIMES), quaternions, strict=True)
     )
     metadata = BODY_LAST | {"TIME_SYSTEM": "UTC", "ATTITUDE_TYPE": "QUATERNION"}
     tags = "".join(f"<{key}>{value}</{key}>" for key, value in metadata.items())
     segment = f"<segment><metadata>{tags}</metadata><data>{states}</data></segment>"
-    return f'<aem xmlns="urn:ccsds:schema:ndmxml" version="2.0"><body>{segment}</body></aem>'
+    return f'<aem xmlns="urn:ccsds:schema:ndmxml" version="{version}"><body>{segment}</body></aem>'
 
 
 def table(times, attitudes, column="time_s"):
@@ -76,6 +76,8 @@ FORMS = {
     ),
     "two segments": lambda: kvn(Q[:16], times=TIMES[:16]) + kvn(Q[15:], times=TIMES[15:]).partition("\n")[2],
     "XML": lambda: xml(Q),
+    "XML with Euler rates": lambda: xml(Q, "1.0", "<rotationRates><rotation1>9</rotation1></rotationRates>"),
+    "XML after an orbit": lambda: f"<ndm><oem><segment/></oem>{xml(Q)}</ndm>",
     "table": lambda: table(TIMES[::-1], truth(TIMES[::-1])),
     "a row repeated but for rounding": lambda: table([*TIMES, 2 + 4e-16], truth(np.append(TIMES, 2.001))),
     "dated table": lambda: table(EPOCH.isos(TIMES), truth(TIMES), "time_utc"),
@@ -121,6 +123,8 @@ KEYFRAMES = np.array([0.0, 10.0, 12.0, 60.0]), Rotation.from_euler("x", [[0], [0
         ),
         (kvn(Q[:16], times=TIMES[:16]) + kvn(Q[:16], times=TIMES[15:]).partition("\n")[2], "jumps by"),
         (kvn(Q, "1.0"), "QUATERNION_TYPE: missing"),
+        (kvn(Q, OBJECT_NAME="A") + kvn(Q, OBJECT_NAME="B").partition("\n")[2], "attitudes of 2 objects"),
+        (kvn(Q, REF_FRAME_A="TOE"), "TOE names the axes of some date"),
         (kvn(Q, "3.0"), "CCSDS_AEM_VERS"),
         (kvn(2 * Q), "not a unit quaternion"),
         (kvn(Q[:, :3]), "expected 4 numbers"),

@@ -17,9 +17,9 @@ def truth():
     )
 
 
-def table(heading, labels, states, separator=","):
+def table(heading, labels, states, separator=",", top="# frame: GCRF"):
     rows = [separator.join([str(label), *map(str, x)]) for label, x in zip(labels, states, strict=True)]
-    return "\n".join([heading, *rows, ""])
+    return "\n".join([top, heading, *rows, ""])
 
 
 def world(path, **user):
@@ -36,7 +36,7 @@ def world(path, **user):
         ("Epoch [TAI],x,y,z,vx,vy,vz", "TAI", 1e3, 6),
     ],
 )
-def test_tables_of_states(tmp_path, truth, caplog, heading, scale, metres, width):
+def test_tables_of_states(tmp_path, truth, heading, scale, metres, width):
     labels = [(EPOCH + time).iso(scale) for time in TIMES]
     separator = max(",;\t", key=heading.count)
     (tmp_path / "a.csv").write_text(
@@ -45,7 +45,21 @@ def test_tables_of_states(tmp_path, truth, caplog, heading, scale, metres, width
     found = ccns.read_orbit(tmp_path / "a.csv")
     assert found.epoch == EPOCH
     assert np.allclose(found.states(TIMES[1:] - 25), truth.states(TIMES[1:] - 25), rtol=0, atol=0.02)
-    assert "GCRF is assumed" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("top", "cause"),
+    [
+        ("", "names none.*`# frame: GCRF`"),
+        ("# frame: TrueOfEpoch", "axes of some date"),
+        ("# frame: GCRF\n# frame: TEME", "GCRF and TEME"),
+    ],
+)
+def test_a_table_must_name_one_frame(tmp_path, truth, top, cause):
+    text = table("time_utc,x,y,z", EPOCH.isos(TIMES), truth.states(TIMES)[:, :3], top=top)
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(nav.NavError, match=rf"^\S+a\.csv: frame: .*{cause}"):
+        nav.read_trajectory(tmp_path / "a.csv")
 
 
 def test_the_columns_may_come_in_any_order(tmp_path, truth):
@@ -60,7 +74,7 @@ def test_an_earth_fixed_table_must_say_so(tmp_path, truth):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ccns.InputError, match="but they do in an Earth-fixed frame"):
         ccns.read_orbit(tmp_path / "a.csv")
-    (tmp_path / "a.csv").write_text("# frame: ECEF\n" + text)
+    (tmp_path / "a.csv").write_text(text.replace("GCRF", "ECEF"))
     assert np.allclose(
         ccns.read_orbit(tmp_path / "a.csv").states(90.0), truth.states(90.0), rtol=0, atol=0.02
     )

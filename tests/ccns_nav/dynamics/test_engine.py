@@ -69,6 +69,13 @@ def test_the_users_earth_orientation_is_used(supply):
     assert ut1_minus_utc(epoch) == pytest.approx(0.5)
 
 
+def test_earth_orientation_by_the_nutation_of_1980_is_refused(supply):
+    lines = Path(astropy_iers_data.IERS_A_FILE).read_text().splitlines()[17000:17020]
+    supply(EOP_VARIABLE, "\n".join(line[:97] + " -108.886" + line[106:] for line in lines).encode())
+    with pytest.raises(nav.NavError, match=r"IAU 1980.*take finals2000A\.all"):
+        engine()
+
+
 @pytest.mark.parametrize("content", [b"", b"no data\n" * 30])
 @pytest.mark.parametrize("variable", [EOP_VARIABLE, SPACE_WEATHER_VARIABLE])
 def test_a_file_of_another_kind_is_named(supply, variable, content):

@@ -79,6 +79,12 @@ def test_a_catalogue_with_shared_names_a_history_and_a_decayed_object(saved, cap
     assert nav.read_trajectory(path, "00006").name == "VANGUARD 1 (6)"
 
 
+@pytest.mark.parametrize("name", ["100005", "A0005", "a0005"])
+def test_an_alpha_5_number_is_picked_in_either_form(saved, name):
+    path = saved(f"0 FIRST\n{LINES.replace('00005', 'A0005')}0 SECOND\n{LINES}")
+    assert nav.read_trajectory(path, name).name == "FIRST"
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

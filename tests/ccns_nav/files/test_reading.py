@@ -94,6 +94,23 @@ def test_xml_and_untidy_kvn(read, truth):
     assert_same(read(text.replace("CREATION", "COMMENT Orléans\nCREATION"), "cp1252"), truth)
 
 
+def test_xml_with_a_namespace_or_with_several_messages(read, truth):
+    def message(text):
+        return ccsds_ndm.from_str(text).to_str("xml").partition("?>")[2]
+
+    first = message(oem(segment(truth)))
+    qualified = re.sub(r"<(/?)", r"<\1n:", first).replace("<n:oem ", '<n:oem xmlns:n="urn:ccsds" ')
+    assert_same(read(qualified), truth)
+    angles = message(nav.format_tdm(EPOCH, [0], [1], [[1, 0, 0]], name="SAT"))
+    others = first.replace(">SAT<", ">B<") + first.replace("<OBJECT_ID>1", "<OBJECT_ID>2")
+    found = read(f"<ndm>{angles}{first}{others}</ndm>", "utf-8", nav.read_constellation, EPOCH, 600)
+    assert found.names == ["SAT (1)", "B", "SAT (2)"]
+
+
+def test_kvn_messages_one_after_another(read, truth):
+    assert_same(read(oem(segment(truth, TIMES[:11])) + "\n" + oem(segment(truth, TIMES[10:]))), truth)
+
+
 @pytest.mark.parametrize("scale", ["GPS", "UTC", "TAI"])
 @pytest.mark.parametrize("velocity_unit", [0.1, 1.0, None])
 def test_sp3_with_touching_fields_and_any_velocity_unit(read, truth, scale, velocity_unit):
@@ -144,7 +161,7 @@ def test_a_constellation_keeps_the_satellites_that_cover_the_arc(read, truth, ca
     [
         ("EARTH", "MARS", "CENTER_NAME: the orbit is about MARS"),
         ("GCRF", "RTN", "REF_FRAME: RTN"),
-        ("GCRF", "TOE", "REF_FRAME_EPOCH: missing"),
+        ("GCRF", "TOE", "REF_FRAME: TOE names the axes of some date"),
         ("= UTC", "= SCLK", "TIME_SYSTEM: SCLK"),
         ("META_STOP", "", "not a valid OEM"),
         ("T23:52", "T23:49", "earlier than the one before"),
@@ -314,6 +331,15 @@ def test_sp3_times_that_were_rounded_up(read, truth, midnight):
     assert_same(read(text.replace("12 30 00 00", f"12 {midnight}")), truth)
 
 
+def test_sp3_day_zero_is_the_last_of_the_month_before(read):
+    orbit = nav.propagate(
+        EPOCH + 32 * 86400, nav.state_from_elements(6878e3, 0, 0.9, 1, 0, 0.8), 1200, FORCES
+    )
+    text = sp3(orbit, "UTC")
+    assert "2017 01 31" in text
+    assert_same(read(text.replace("2017 01 31", "2017  2  0")), orbit)
+
+
 def test_nothing_is_interpolated_across_a_flagged_manoeuvre(read, truth):
     after = nav.propagate(EPOCH, truth.states(630.0) + np.array([0, 0, 0, 9, 0, 0]), 600, FORCES, start_s=630)
     burned = nav.Trajectory(EPOCH, [*truth.segments, *after.segments])
@@ -340,7 +366,7 @@ def test_several_packed_files_make_one_orbit(tmp_path, truth, overlap, has_veloc
     [
         ("", "ITRF", 1, 6),
         ("CoordinateSystem J2000\nDistanceUnit Kilometers", "EME2000", 1e3, 6),
-        ("coordinatesystem TrueOfDate", "TOD", 1, 3),
+        ("coordinatesystem ICRF", "GCRF", 1, 3),
     ],
 )
 def test_stk_ephemerides(read, truth, keywords, frame, metres, width):
@@ -353,6 +379,28 @@ def test_stk_ephemerides(read, truth, keywords, frame, metres, width):
     assert_same(read(text), truth)
     with pytest.raises(nav.NavError, match="cut short"):
         read(text[:-40])
+
+
+# Example 3-15 of Vallado's "Fundamentals of Astrodynamics", by IAU 1976/80 with no pole offsets; in km.
+FK5_EXAMPLE = {
+    "J2000": [5102.5096, 6123.01152, 6378.1363],
+    "MeanOfDate": [5094.0290167, 6127.8709363, 6380.2478885],
+    "TrueOfDate": [5094.5147804, 6127.3664612, 6380.3445328],
+    "TEMEOfDate": [5094.1801072, 6127.6447052, 6380.3445327],
+}
+
+
+@pytest.mark.parametrize("label", ["MeanOfDate", "TrueOfDate", "TEMEOfDate", "TrueOfEpoch"])
+def test_stk_frames_of_date_are_those_of_fk5(read, label):
+    def position(label):
+        start = [*np.array(FK5_EXAMPLE[label.replace("Epoch", "Date")]) * 1e3, -4743.0, 790.0, 5533.0]
+        rows = "".join(f"{t} {' '.join(map(str, propagate_j2(start, t)))}\n" for t in (0, 60, 120))
+        date = "6 Apr 2004 07:51:28.386009"
+        head = f"stk.v.11.0\nScenarioEpoch {date}\nCoordinateSystem {label}\nCoordinateSystemEpoch {date}\n"
+        return read(f"{head}EphemerisTimePosVel\n{rows}END Ephemeris").states(0.0)[:3]
+
+    # The example's TEME leaves out the two small terms that the equation of the equinoxes gained in 1994.
+    assert np.linalg.norm(position(label) - position("J2000")) < (0.08 if "TEME" in label else 0.02)
 
 
 def test_an_stk_row_that_is_short_is_quoted(read):

@@ -70,26 +70,3 @@ def test_tdm_angles_point_to_where_the_light_left(trajectory, tmp_path):
             assert (angles.observer.upper(), angles.target[0].upper()) == ("SAT", "BEACON-4")
             assert np.array_equal(angles.time_s, times)
             assert np.allclose(angles.direction, directions, rtol=0, atol=3e-9)
-
-
-@pytest.mark.parametrize(("applied", "expected"), [("NO", [0, 1, 0]), ("YES", [1, 0, 0])])
-def test_a_tdm_correction_is_applied_once(tmp_path, applied, expected):
-    correction = f"CORRECTION_ANGLE_1 = 90\nCORRECTIONS_APPLIED = {applied}\nMETA_STOP"
-    text = nav.format_tdm(EPOCH, [0], [1], [[1, 0, 0]], name="SAT")
-    (tmp_path / "a.tdm").write_text(text.replace("META_STOP", correction))
-    assert np.allclose(nav.read_tdm(tmp_path / "a.tdm").direction, [expected])
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("RADEC", "AZEL", "no right ascensions"),
-        ("= RECEIVE", "= TRANSMIT", "TIMETAG_REF"),
-        ("2,1", "1,2", "2 observers"),
-    ],
-)
-def test_tdm_angles_that_would_be_misread_are_refused(tmp_path, old, new, cause):
-    text = nav.format_tdm(EPOCH, [0, 0], [1, 2], np.eye(3)[:2], name="SAT")
-    (tmp_path / "a.tdm").write_text(text.replace(old, new))
-    with pytest.raises(nav.NavError, match=cause):
-        nav.read_tdm(tmp_path / "a.tdm")

@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
 from ccns_core.inputs import error_context
-from ccns_core.tables import MAX_TABLE_BYTES, TextTable, read_table
-from ccns_core.text import read_text
-from ccns_nav import Epoch
-from ccns_nav.dynamics import frame_named
-from ccns_nav.errors import notify_once
-from ccns_nav.files import Records, in_agreeing_unit
+from ccns_core.tables import TextTable, read_table
+from ccns_nav.dynamics.frames import frame_named
+from ccns_nav.epoch import Epoch
+from ccns_nav.errors import NavError, notify_once
+from ccns_nav.files.records import LONGEST_S, Records, in_agreeing_unit, parse_dates
 
 _POSITION = ["x", "y", "z"]
 _VELOCITY = ["vx", "vy", "vz"]
@@ -34,28 +32,27 @@ _ALIASES = {
 }
 _UNITS = {"time_s": "s", **dict.fromkeys(_POSITION, "m"), **dict.fromkeys(_VELOCITY, "m/s")}
 _VELOCITY_UNITS = (1.0, 1e3)
-_FRAME_COMMENT = re.compile(r"^#[ \t]*(?:ref_)?frame[ \t]*[:=][ \t]*([\w-]+)", re.IGNORECASE | re.MULTILINE)
+_FRAME_COMMENT = re.compile(r'^[ \t"]*#[ \t]*(?:ref_)?frame[ \t]*[:=][ \t]*([\w-]+)', re.I | re.MULTILINE)
 _TIME_HEADING = re.compile(r"\b(?:time|epoch|date|datetime|timestamp|t) ?[(\[](\w+)[)\]]", re.IGNORECASE)
-_HEADER_CHARACTERS = 10_000
 _LEAST_RADIUS_M = 6e6  # and no orbit about the Earth is so many kilometres out
 _LARGEST_NUMBER = 1e12
-_LONGEST_S = 3e9  # a century
 
 
-def read_states(path: Path, epoch: Epoch | None = None) -> list[Records]:
-    """Each satellite's records. `epoch` is the date of `time_s` = 0, for a table that does not state it."""
-    head = read_text(path, MAX_TABLE_BYTES)[:_HEADER_CHARACTERS]
+def read_states(path: Path, head: str, epoch: Epoch | None, frame: str) -> list[Records]:
+    """Each satellite's records, from a table whose text begins with `head`.
+
+    `epoch`, the date of `time_s` = 0, and `frame` serve if the table does not state them.
+    """
     optional = dict.fromkeys(["time_s", *_VELOCITY], float) | dict.fromkeys(_TEXTS, str)
     table = read_table(path, dict.fromkeys(_POSITION, float), optional, aliases=_ALIASES, units=_UNITS)
-    with error_context(path):
-        positions, velocities = _vectors(table, _POSITION), _vectors(table, _VELOCITY)
-        given = np.asarray(~np.isnan(positions).all(axis=1))  # A table of fixes leaves outages empty.
-        if not given.any():
-            raise InputError("it holds no positions")
-        _require(table, ~given | np.isfinite(positions).all(axis=1), "a part of the position is missing")
-        start, times = _times(table, head, epoch, path)
-        _require(table, np.abs(times) < _LONGEST_S, "the time is missing or out of range")
-        frame = _frame(table, head, path)
+    positions, velocities = _vectors(table, _POSITION), _vectors(table, _VELOCITY)
+    given = np.asarray(~np.isnan(positions).all(axis=1))  # A table of fixes leaves outages empty.
+    if not given.any():
+        raise NavError("it holds no positions")
+    _require(table, ~given | np.isfinite(positions).all(axis=1), "a part of the position is missing")
+    start, times = _times(table, head, epoch, path)
+    _require(table, np.abs(times) < LONGEST_S, "the time is missing or out of range")
+    frame = _frame(table, head, frame, path)
     if np.median(np.linalg.norm(positions[given], axis=1)) < _LEAST_RADIUS_M:
         positions *= 1e3
 
@@ -84,7 +81,7 @@ def _vectors(table: TextTable, names: list[str]) -> Floats:
     if missing == names:
         return np.full((len(table), 3), np.nan)
     if missing:
-        raise InputError(f"{missing[0]}: this column is missing; {', '.join(names)} go together")
+        raise NavError(f"{missing[0]}: this column is missing; {', '.join(names)} go together")
     vectors = np.column_stack([table[name] for name in names])
     _require(table, ~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1), f"{', '.join(names)}: too large")
     return vectors
@@ -94,17 +91,12 @@ def _times(table: TextTable, head: str, epoch: Epoch | None, path: Path) -> tupl
     stated = table.meta.get("epoch_utc")
     column = next((name for name in (*_DATES, "time") if name in table), None)
     if "time_s" in table and stated is not None:
-        with error_context("epoch_utc"):
+        with error_context("epoch_utc", NavError):
             return Epoch.parse(str(stated)), table["time_s"]
     if column is not None:
-        scale = _DATES.get(column) or _heading_scale(head, path)
-        dates = []
-        for text, line in zip(table[column].tolist(), table.lines, strict=True):
-            with error_context(f"line {line}: {column}"):
-                dates.append(Epoch.parse(text, scale))
-        return dates[0], np.array([date - dates[0] for date in dates])
+        return parse_dates(table[column], table.lines, _DATES.get(column) or _heading_scale(head, path))
     if "time_s" not in table or epoch is None:
-        raise InputError(f"needs a column of dates: {', '.join(_DATES)}")
+        raise NavError(f"needs a column of dates: {', '.join(_DATES)}")
     notify_once(f"{path}: it gives no date, so time_s counts from {epoch.iso()} UTC.")
     return epoch, table["time_s"]
 
@@ -117,18 +109,22 @@ def _heading_scale(head: str, path: Path) -> str:
     return "UTC"
 
 
-def _frame(table: TextTable, head: str, path: Path) -> str:
-    labels = set(table["frame"].tolist()) if "frame" in table else set(_FRAME_COMMENT.findall(head))
-    labels |= {str(table.meta.get("frame", ""))}
-    with error_context("frame"):
-        frames = {frame_named(label) for label in labels - {""}}
+def _frame(table: TextTable, head: str, given: str, path: Path) -> str:
+    labels = [*table.columns.get("frame", ()), *_FRAME_COMMENT.findall(head), table.meta.get("frame")]
+    with error_context("frame", NavError):
+        frames = set(map(frame_named, {str(label) for label in labels if label}))
         if len(frames) > 1:
-            raise InputError(f"one table cannot be in {' and '.join(sorted(frames))}")
+            raise NavError(f"one table cannot be in {' and '.join(sorted(frames))}")
+        if not frames and not given:
+            raise NavError(
+                "the table names none, and inertial frames lie tens of kilometres apart; put a line such as "
+                "`# frame: GCRF` at its top, or else EME2000, TEME, TOD or ITRF"
+            )
     if not frames:
-        notify_once(f"{path}: it names no frame, so GCRF is assumed. A line `# frame: TEME` names another.")
-    return frames.pop() if frames else "GCRF"
+        notify_once(f"{path}: it names no frame, and is read in the scenario's {given}.")
+    return frames.pop() if frames else frame_named(given)
 
 
 def _require(table: TextTable, right: np.ndarray, cause: str) -> None:
     if not right.all():
-        raise InputError(f"line {table.lines[right.argmin()]}: {cause}")
+        raise NavError(f"line {table.lines[right.argmin()]}: {cause}")
