@@ -106,7 +106,7 @@ def sky_tracks(observations: Observations, rig: Rig | None) -> Figure:
         beacon = seen.beacon_id[own[0]]
         colour = colormaps["tab10"](beacon % 10)
         polar.plot(np.unwrap(azimuth[own]), zenith[own], color=colour, lw=1.2)
-        if len(tracks) <= 30:
+        if len(tracks) <= 12:
             polar.annotate(str(beacon), (azimuth[own[-1]], zenith[own[-1]]), color=colour, weight="bold")
     polar.set_ylim(0, max(80, polar.dataLim.y1))
     polar.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6]))

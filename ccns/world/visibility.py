@@ -17,8 +17,8 @@ from ccns_imaging.render import SceneState
 from ccns_imaging.sky import Bodies
 from ccns_nav.geometry import dot
 
-LEAST_CHIP_SNR = 2 * THRESHOLD_CHIP_SNR
-"""To find a beacon and hold it takes about twice the SNR at which its messages decode."""
+LEAST_CHIP_SNR = 1.5 * THRESHOLD_CHIP_SNR
+"""To hold a beacon in a window takes more light than to decode it, as a sweep of its power shows."""
 
 _TIMES_AT_ONCE = 2000
 
