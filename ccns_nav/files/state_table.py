@@ -120,9 +120,10 @@ def _frame(table: TextTable, head: str, given: str, path: Path) -> str:
                 "the table names none, and inertial frames lie tens of kilometres apart; put a line such as "
                 "`# frame: GCRF` at its top, or else EME2000, TEME, TOD or ITRF"
             )
-    if not frames:
-        notify_once(f"{path}: it names no frame, and is read in the scenario's {given}.")
-    return frames.pop() if frames else frame_named(given)
+        if not frames:
+            frames = {frame_named(given)}
+            notify_once(f"{path}: it names no frame, and is read in the scenario's {given}.")
+    return frames.pop()
 
 
 def _require(table: TextTable, right: np.ndarray, cause: str) -> None:
