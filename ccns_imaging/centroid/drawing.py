@@ -1,13 +1,13 @@
 """The compiled drawing of a source and of its derivatives, into the flattened boxes of a scratch array.
 
 A box is (left, top, width, height) in an image. A source's state is a row of `FLUX, X, Y, BACKGROUND,
-WIDTH`, with its position counted from the box's first pixel. Its site is a row that says what the PSF is
-like at its place in the field: see `PsfModel.sites`. A flattened box has each of its rows padded with zeros
-to whole eights.
+WIDTH`, with its position counted from the box's first pixel. Its local PSF is a row that says what the
+PSF is like at its place in the field: see `PsfModel.sites`. A flattened box has each of its rows padded with
+zeros to whole eights.
 """
 
 import math
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from numba import uint64
@@ -51,6 +51,28 @@ _SEGMENT_SIGMAS = 1.7  # Segments of a trail this long leave a ripple under 0.1%
 _WINDOW_SIGMAS = 5.0  # Along a trail, each instant is drawn this far out.
 
 
+class Sources(NamedTuple):
+    """A row of each array for each source, and the PSF that they share."""
+
+    boxes: Ints
+    state: Floats
+    local_psfs: Floats
+    psf: PsfArrays
+
+
+class Scratch(NamedTuple):
+    """Room for the largest box, and for the profiles along its two axes with a table of detail."""
+
+    work: Floats
+    axes: Floats
+
+    @classmethod
+    def of(cls, sources: Sources) -> "Scratch":
+        knots, (w, h) = sources.psf[1].shape[1], sources.boxes[:, 2:].T
+        area, side = ((w + -w % EIGHT) * h).max(initial=1), max(w.max(initial=knots), h.max(initial=knots))
+        return cls(aligned_zeros(SCRATCH_ROWS, int(area)), aligned_zeros(_TABLE + knots, int(side)))
+
+
 @kernel(fast=True)
 def instant_count(length: float, sigma: float) -> int:
     """How many instants of the exposure make a trail of this length look smooth."""
@@ -66,21 +88,6 @@ def instant(index: int, count: int) -> float:
     return (index // 2 + within) * 2.0 / count - 0.5
 
 
-def scratch(boxes: Ints, psf: PsfArrays) -> tuple[Floats, Floats]:
-    """Room for the largest box, and for the profiles along its two axes with a table of detail."""
-    knots = psf[1].shape[1]
-    area, side = _largest(boxes)
-    return aligned_zeros(SCRATCH_ROWS, area), aligned_zeros(_TABLE + knots, max(side, knots))
-
-
-@kernel(fast=True)
-def _largest(boxes: Ints) -> tuple[int, int]:
-    area = side = 1
-    for n in range(len(boxes)):
-        area, side = max(area, pitch_of(boxes[n, 2]) * boxes[n, 3]), max(side, boxes[n, 2], boxes[n, 3])
-    return area, side
-
-
 @helper(fast=True)
 def pitch_of(w: int) -> int:
     """The length of a padded row."""
@@ -88,21 +95,11 @@ def pitch_of(w: int) -> int:
 
 
 @helper(fast=True)
-def draw(
-    work: Floats,
-    axes: Floats,
-    rows: int,
-    w: int,
-    h: int,
-    x: float,
-    y: float,
-    width: float,
-    psf: PsfArrays,
-    site: Floats,
-) -> None:
-    """A source of unit flux, and its derivatives by x, y and log(width): the mean over the exposure."""
-    gaussians, tables, step = psf
-    pitch, length = pitch_of(w), math.sqrt(site[TRAIL_X] ** 2 + site[TRAIL_Y] ** 2)
+def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: float, width: float) -> None:
+    """Source `n` with unit flux, and its derivatives by x, y and log(width): the mean over the exposure."""
+    (work, axes), (gaussians, tables, step) = scratch, sources.psf
+    w, h, local_psf = sources.boxes[n, 2], sources.boxes[n, 3], sources.local_psfs[n]
+    pitch, length = pitch_of(w), math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2)
     is_cleared = length > 0.0 or not len(gaussians)  # Otherwise the first Gaussian fills the whole box.
     if is_cleared:
         for plane in range(rows):
@@ -114,9 +111,7 @@ def draw(
         share, is_begun = gaussians[k, 1] / count, is_cleared or k > 0
         reach = _WINDOW_SIGMAS * sigma + 1.0 if count > 1 else 1e6
         for index in range(count):
-            t = instant(index, count)
-            at_x = x + t * (site[TRAIL_X] + t * site[BEND_X])
-            at_y = y + t * (site[TRAIL_Y] + t * site[BEND_Y])
+            at_x, at_y = _on_trail(x, y, local_psf, instant(index, count))
             left, right = _span(at_x, reach, w)
             top, bottom = _span(at_y, reach, h)
             fill_profile(axes, _ACROSS, left, right, at_x, sigma)
@@ -134,7 +129,13 @@ def draw(
                         by_width = sigma * (axes[_DOWN + 2, uint64(j)] * across + down * by_sigma)
                         _add(work, BY_WIDTH, p, by_width, is_begun)
     if tables.size:
-        _add_detail(work, axes, w, h, x, y, tables, step, site)
+        _add_detail(work, axes, w, h, x, y, tables, step, local_psf)
+
+
+@helper(fast=True, inline=True)
+def _on_trail(x: float, y: float, local_psf: Floats, t: float) -> tuple[float, float]:
+    trail_x, trail_y = local_psf[TRAIL_X] + t * local_psf[BEND_X], local_psf[TRAIL_Y] + t * local_psf[BEND_Y]
+    return x + t * trail_x, y + t * trail_y
 
 
 @helper(inline=True)
@@ -151,13 +152,21 @@ def _span(centre: float, reach: float, side: int) -> tuple[int, int]:
 
 @helper(fast=True)
 def _add_detail(
-    work: Floats, axes: Floats, w: int, h: int, x: float, y: float, tables: Floats, step: float, site: Floats
+    work: Floats,
+    axes: Floats,
+    w: int,
+    h: int,
+    x: float,
+    y: float,
+    tables: Floats,
+    step: float,
+    local_psf: Floats,
 ) -> None:
-    """Add the site's bicubic B-spline at each instant, one axis after the other."""
+    """Add the local PSF's bicubic B-spline at each instant, one axis after the other."""
     knots = tables.shape[1]
-    count = instant_count(math.sqrt(site[TRAIL_X] ** 2 + site[TRAIL_Y] ** 2), step)
+    count = instant_count(math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2), step)
     for term in range(len(tables)):
-        amount = site[FIELD_TERMS + term] / count
+        amount = local_psf[FIELD_TERMS + term] / count
         for a in range(knots):
             row = uint64(_TABLE + a)
             for b in range(knots):
@@ -165,9 +174,7 @@ def _add_detail(
     middle = (knots - 1) / 2
     reach = (middle - 1.0001) * step  # So that there are always two knots on either side.
     for index in range(count):
-        t = instant(index, count)
-        at_x = x + t * (site[TRAIL_X] + t * site[BEND_X])
-        at_y = y + t * (site[TRAIL_Y] + t * site[BEND_Y])
+        at_x, at_y = _on_trail(x, y, local_psf, instant(index, count))
         left, right = _span(at_x, reach, w)
         top, bottom = _span(at_y, reach, h)
         for j in range(top, bottom):
@@ -200,18 +207,23 @@ def spline_weights(at: float) -> tuple[int, tuple[float, ...], tuple[float, ...]
     return int(at) - 1, weights, (-s * s / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t * t / 2)
 
 
-def add_light(light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats) -> None:
+@helper(fast=True, inline=True)
+def draw_state(scratch: Scratch, rows: int, sources: Sources, n: int) -> None:
+    """`draw` source `n` as its state has it."""
+    draw(scratch, rows, sources, n, sources.state[n, X], sources.state[n, Y], sources.state[n, WIDTH])
+
+
+def add_light(light: Plane, sources: Sources) -> None:
     """Add each source's model, inside its box, to an image."""
-    _add_light(*scratch(boxes, psf), light, boxes, state, psf, sites)
+    _add_light(Scratch.of(sources), light, sources)
 
 
 @kernel(fast=True)
-def _add_light(
-    work: Floats, axes: Floats, light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats
-) -> None:
+def _add_light(scratch: Scratch, light: Plane, sources: Sources) -> None:
+    work, boxes, state = scratch.work, sources.boxes, sources.state
     for n in range(len(boxes)):
         w, h = boxes[n, 2], boxes[n, 3]
-        draw(work, axes, SHAPE_ONLY, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, sites[n])
+        draw_state(scratch, SHAPE_ONLY, sources, n)
         for i in range(0, w, EIGHT):
             column, is_inside = boxes[n, 0] + i, counting() < w - i
             for j in range(h):
@@ -219,65 +231,39 @@ def _add_light(
                 store_part(light, (row, column), is_inside, load_part(light, (row, column), is_inside) + own)
 
 
-def draw_at_pixels(boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats, pixels: Ints) -> Floats:
+def draw_at_pixels(sources: Sources, pixels: Ints) -> Floats:
     """Sources and their derivatives by x and y (n, 3, count) at `pixels` (n, count) of their boxes."""
-    planes = np.empty((len(boxes), WITH_POSITION, pixels.shape[1]))
-    _draw_at_pixels(*scratch(boxes, psf), planes, boxes, state, psf, sites, pixels)
+    planes = np.empty((len(pixels), WITH_POSITION, pixels.shape[1]))
+    _draw_at_pixels(Scratch.of(sources), planes, sources, pixels)
     return planes
 
 
 @kernel(fast=True)
-def _draw_at_pixels(
-    work: Floats,
-    axes: Floats,
-    planes: Floats,
-    boxes: Ints,
-    state: Floats,
-    psf: PsfArrays,
-    sites: Floats,
-    pixels: Ints,
-) -> None:
-    for n in range(len(boxes)):
-        w, h = boxes[n, 2], boxes[n, 3]
-        draw(work, axes, WITH_POSITION, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, sites[n])
+def _draw_at_pixels(scratch: Scratch, planes: Floats, sources: Sources, pixels: Ints) -> None:
+    for n in range(len(pixels)):
+        w = sources.boxes[n, 2]
+        draw_state(scratch, WITH_POSITION, sources, n)
         for k in range(pixels.shape[1]):
             p = uint64(pixels[n, k] + np.uint32(pixels[n, k]) // np.uint32(w) * (pitch_of(w) - w))
             for row in range(WITH_POSITION):
-                planes[n, row, k] = state[n, FLUX] * work[row, p]
+                planes[n, row, k] = sources.state[n, FLUX] * scratch.work[row, p]
 
 
-def shared_information(
-    variance: Plane, light: Plane, boxes: Ints, state: Floats, psf: PsfArrays, sites: Floats
-) -> Floats:
-    """The Fisher information (n, 3, 3) that links the flux, x and y of two sources that share a box.
-
-    Rows 2n and 2n + 1 of `state` and `sites` are the pair in box n.
-    """
-    (first, axes), (second, _) = scratch(boxes, psf), scratch(boxes, psf)
-    information = np.zeros((len(boxes), 3, 3))
-    _sum_information(first, second, axes, information, variance, light, boxes, state, psf, sites)
-    information[:, 1:] *= state[::2, FLUX, None, None]
-    information[:, :, 1:] *= state[1::2, FLUX, None, None]
+def shared_information(variance: Plane, light: Plane, pairs: Sources) -> Floats:
+    """The Fisher information (n, 3, 3) that links the flux, x and y of sources 2n and 2n + 1, in one box."""
+    information = _sum_information(Scratch.of(pairs), Scratch.of(pairs), variance, light, pairs)
+    information[:, 1:] *= pairs.state[::2, FLUX, None, None]
+    information[:, :, 1:] *= pairs.state[1::2, FLUX, None, None]
     return information
 
 
 @kernel(fast=True)
-def _sum_information(
-    first: Floats,
-    second: Floats,
-    axes: Floats,
-    information: Floats,
-    variance: Plane,
-    light: Plane,
-    boxes: Ints,
-    state: Floats,
-    psf: PsfArrays,
-    sites: Floats,
-) -> None:
-    for n in range(len(boxes)):
-        left, top, w, h = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-        for m, work in ((2 * n, first), (2 * n + 1, second)):
-            draw(work, axes, WITH_POSITION, w, h, state[m, X], state[m, Y], state[m, WIDTH], psf, sites[m])
+def _sum_information(one: Scratch, other: Scratch, variance: Plane, light: Plane, pairs: Sources) -> Floats:
+    first, second, information = one.work, other.work, np.zeros((len(pairs.boxes) // 2, 3, 3))
+    for n in range(len(information)):
+        left, top, w, h = pairs.boxes[2 * n]
+        draw_state(one, WITH_POSITION, pairs, 2 * n)
+        draw_state(other, WITH_POSITION, pairs, 2 * n + 1)
         for i in range(0, w, EIGHT):
             is_inside = counting() < w - i
             for j in range(h):
@@ -291,3 +277,4 @@ def _sum_information(
                 for p in range(0, pitch_of(w) * h, EIGHT):
                     sums += load(first, _WEIGHT, p) * load(first, a, p) * load(second, b, p)
                 information[n, a, b] = total(sums)
+    return information

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.drawing import BACKGROUND, FLUX, WIDTH, Plane, X, Y, add_light
+from ccns_imaging.centroid.drawing import BACKGROUND, FLUX, WIDTH, Plane, Sources, X, Y, add_light
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.centroid.starts import find_starts
@@ -102,9 +102,8 @@ def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, ..
 
 def draw_states(state: Floats, psf: PsfModel, shape: tuple[int, ...], places: Floats | None = None) -> Plane:
     """Noise-free stamps of fitted sources, without their background. See `refine_stamps` for `places`."""
-    sites = psf.sites(state[:, X : Y + 1] if places is None else places)
     stamps = np.zeros((len(state), *shape), np.float32)
-    add_light(stamps.reshape(-1, shape[1]), stacked_boxes(stamps.shape), state, psf.arrays, sites)
+    add_light(stamps.reshape(-1, shape[1]), _stacked_sources(stamps.shape, state, psf, places))
     return stamps
 
 
@@ -121,22 +120,17 @@ def refine_stamps(
     `places` (n, 2) says where in the image the sources are, for a PSF that varies over it.
     """
     tall, report = (-1, data.shape[2]), np.empty((len(state), k.REPORT_COLUMNS))
+    planes = k.Planes(data.reshape(tall), variance.reshape(tall), _NO_LIGHT)
+    options = k.FitOptions(float(psf.sigma), float(psf.spread), fit_background)
     k.fit_boxes(
-        report,
-        np.arange(len(state)),
-        data.reshape(tall),
-        variance.reshape(tall),
-        _NO_LIGHT,
-        stacked_boxes(data.shape),
-        state,
-        psf.arrays,
-        psf.sites(state[:, X : Y + 1] if places is None else places),
-        psf.sigma,
-        psf.spread,
-        fit_background,
-        k.MAX_ITERATIONS,
+        report, np.arange(len(state)), planes, _stacked_sources(data.shape, state, psf, places), options
     )
     return report
+
+
+def _stacked_sources(shape: tuple[int, ...], state: Floats, psf: PsfModel, places: Floats | None) -> Sources:
+    local_psfs = psf.sites(state[:, X : Y + 1] if places is None else places)
+    return Sources(stacked_boxes(shape), state, local_psfs, psf.arrays)
 
 
 def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:

@@ -1,10 +1,11 @@
 """The compiled PSF fit. It works on boxes of one image; a stack of stamps is a tall image of boxes.
 
-Boxes, states and sites are those of `drawing`. A pixel whose variance is infinite is blank, and one whose
-variance is negative is saturated: neither is fitted.
+Boxes, states and local PSFs are those of `drawing`. A pixel whose variance is infinite is blank, and one
+whose variance is negative is saturated: neither is fitted.
 """
 
 import math
+from typing import NamedTuple
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
@@ -23,12 +24,13 @@ from ccns_imaging.centroid.drawing import (
     WITH_POSITION,
     WITH_WIDTH,
     Plane,
-    PsfArrays,
+    Scratch,
+    Sources,
     X,
     Y,
     draw,
+    draw_state,
     pitch_of,
-    scratch,
 )
 from ccns_imaging.doubles import (
     EIGHT,
@@ -58,6 +60,27 @@ MAX_ITERATIONS = 30
 _DATA, _VARIANCE, _USED, _OTHERS = range(BY_WIDTH + 1, SCRATCH_ROWS)
 _RESIDUAL = 5  # The column beside the normal matrix.
 _PREFETCHED_ROWS = 9
+
+
+class Planes(NamedTuple):
+    """The image, its variance, and the models of all sources in `light`, unless that is empty.
+
+    Each source is then fitted with the others' light taken away, and `light` is kept current: repeated
+    fits converge on the joint one.
+    """
+
+    data: Plane
+    variance: Plane
+    light: Plane
+
+
+class FitOptions(NamedTuple):
+    """The widths' prior, as in `PsfModel`. With no `iterations` only the fluxes change."""
+
+    usual_width: float
+    width_spread: float
+    fit_background: bool
+    iterations: int = MAX_ITERATIONS
 
 
 @helper(fast=True)
@@ -200,66 +223,37 @@ def _is_near(position: float, side: int, slack: float) -> bool:
     return -slack <= position <= side - 1 + slack
 
 
-def fit_boxes(
-    report: Floats,
-    chosen: Ints,
-    data: Plane,
-    variance: Plane,
-    light: Plane,
-    boxes: Ints,
-    state: Floats,
-    psf: PsfArrays,
-    sites: Floats,
-    usual_width: float,
-    width_spread: float,
-    fit_background: bool,
-    iterations: int,
-) -> None:
-    """Refine the `chosen` rows of `state` in place by Fisher scoring, in turn, and fill their reports.
-
-    If `light` is not empty it holds the models of all sources. Each is then fitted with the others'
-    light taken away, and `light` is kept current: repeated calls converge on the joint fit.
-    With no `iterations` only the fluxes change.
-    """
-    _fit_boxes(
-        *scratch(boxes, psf), aligned_zeros(6, 6), report, chosen, data, variance, light, boxes, state, psf,
-        sites, float(usual_width), float(width_spread), fit_background, iterations,
-    )  # fmt: skip
+def fit_boxes(report: Floats, chosen: Ints, planes: Planes, sources: Sources, options: FitOptions) -> None:
+    """Refine the states of the `chosen` sources in place by Fisher scoring, in turn, and report on each."""
+    _fit_boxes(Scratch.of(sources), aligned_zeros(6, 6), report, chosen, planes, sources, options)
 
 
 @kernel(fast=True)
 def _fit_boxes(
-    work: Floats,
-    axes: Floats,
+    scratch: Scratch,
     normal: Floats,
     report: Floats,
     chosen: Ints,
-    data: Plane,
-    variance: Plane,
-    light: Plane,
-    boxes: Ints,
-    state: Floats,
-    psf: PsfArrays,
-    sites: Floats,
-    usual_width: float,
-    width_spread: float,
-    fit_background: bool,
-    iterations: int,
+    planes: Planes,
+    sources: Sources,
+    options: FitOptions,
 ) -> None:
+    work, (data, variance, light), (boxes, state, local_psfs, psf) = scratch.work, planes, sources
+    usual_width, width_spread, fit_background, iterations = options
     joint, fit_width = light.size > 0, width_spread > 0.0
     rows = WITH_WIDTH if fit_width else WITH_POSITION
     for place in range(len(chosen)):
         n = chosen[place]
         if joint:
             _prefetch(data, variance, light, boxes[chosen[min(place + 1, len(chosen) - 1)]])
-        box, site, w, h = boxes[n], sites[n], boxes[n, 2], boxes[n, 3]
+        box, local_psf, w, h = boxes[n], local_psfs[n], boxes[n, 2], boxes[n, 3]
         flux, x, y, width = state[n, FLUX], state[n, X], state[n, Y], state[n, WIDTH]
         level, size = state[n, BACKGROUND], pitch_of(w) * h
-        is_trailed = site[TRAIL_X] != 0.0 or site[TRAIL_Y] != 0.0
+        is_trailed = local_psf[TRAIL_X] != 0.0 or local_psf[TRAIL_Y] != 0.0
         # The middle of a source may lie this far outside its box, which the image's edge can cut.
-        slack_x = 1.0 + abs(site[TRAIL_X]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
-        slack_y = 1.0 + abs(site[TRAIL_Y]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
-        draw(work, axes, rows, w, h, x, y, width, psf, site)
+        slack_x = 1.0 + abs(local_psf[TRAIL_X]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
+        slack_y = 1.0 + abs(local_psf[TRAIL_Y]) / 2 + (0.0 if len(psf[0]) else 2.0 * width)
+        draw(scratch, rows, sources, n, x, y, width)
         used, on_blank, on_saturated = _gather(work, data, variance, light, box, flux, is_trailed)
         flux, level = _first_guess(work, size, used, level, fit_background)
         freedom = used - 3 - fit_background - fit_width
@@ -268,21 +262,21 @@ def _fit_boxes(
             if not (flux > 0.0 and _is_near(x, w, slack_x) and _is_near(y, h, slack_y)):
                 break
             if iteration:
-                draw(work, axes, rows, w, h, x, y, width, psf, site)
+                draw(scratch, rows, sources, n, x, y, width)
             chi2 = _accumulate(normal, work, size, flux, level, fit_width)
             if fit_width:
                 prior = 1.0 / (flux * width_spread) ** 2
                 normal[WIDTH, WIDTH] += prior
                 normal[WIDTH, _RESIDUAL] -= prior * flux * math.log(width / usual_width)
-            gain = _solve(normal, fit_background, fit_width)
-            if math.isnan(gain):
+            chi2_fall = _solve(normal, fit_background, fit_width)
+            if math.isnan(chi2_fall):
                 break
             dx, dy = normal[X, _RESIDUAL] / flux, normal[Y, _RESIDUAL] / flux
-            swell = normal[WIDTH, _RESIDUAL] / flux if fit_width else 0.0
+            widen = normal[WIDTH, _RESIDUAL] / flux if fit_width else 0.0
             brighten = normal[FLUX, _RESIDUAL] / flux
             # What is left after a step is of second order in it: far below both the noise and 0.001 px.
-            stride = max(abs(dx), abs(dy), 2.0 * width * abs(swell), 0.2 * abs(brighten))
-            converged = gain < 0.05 or (stride < 0.005 and gain < 30.0) or stride < 1e-5
+            stride = max(abs(dx), abs(dy), 2.0 * width * abs(widen), 0.2 * abs(brighten))
+            converged = chi2_fall < 0.05 or (stride < 0.005 and chi2_fall < 30.0) or stride < 1e-5
             # Short steps keep a poor start from leaping away, and damp the rocking of faint sources.
             scale = min(1.0 if iteration < 6 else 0.5, max(0.5, width) / (stride + 1e-30))
             flux *= 1.0 + max(scale * brighten, -0.7)
@@ -290,10 +284,10 @@ def _fit_boxes(
             if fit_background:
                 level += scale * normal[BACKGROUND, _RESIDUAL]
             if fit_width:
-                width = min(max(width * math.exp(scale * swell), MIN_WIDTH), MAX_WIDTH)
-            if converged or (iteration == iterations - 1 and gain < 1.0):
+                width = min(max(width * math.exp(scale * widen), MIN_WIDTH), MAX_WIDTH)
+            if converged or (iteration == iterations - 1 and chi2_fall < 1.0):
                 converged = _is_near(x, w, slack_x) and _is_near(y, h, slack_y)
-                chi2 = max(chi2 - gain, 0.0)
+                chi2 = max(chi2 - chi2_fall, 0.0)
                 break
         for column in range(REPORT_COLUMNS):
             report[n, column] = 0.0
@@ -311,5 +305,5 @@ def _fit_boxes(
         report[n, CHI2], report[n, FREEDOM], report[n, CONVERGED] = chi2, freedom, converged
         report[n, ON_BLANK], report[n, ON_SATURATED] = on_blank, on_saturated
         if joint:
-            draw(work, axes, SHAPE_ONLY, w, h, state[n, X], state[n, Y], state[n, WIDTH], psf, site)
+            draw_state(scratch, SHAPE_ONLY, sources, n)
             report[n, FROM_NEIGHBOURS] = _put_back(light, work, box, state[n, FLUX])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ccns_core.arrays import Floats
+from ccns_imaging.camera.optics.psf import Gaussian
 from ccns_imaging.centroid.drawing import BEND_X, FIELD_TERMS, TRAIL_X, PsfArrays
 
 TERM_COUNT, TABLE_TERM_COUNT = 6, 10
@@ -111,14 +112,16 @@ class PsfModel:
         ndarray
             A row for each position: its trail, the trail's bend, and the field terms.
         """
-        sites = np.zeros((len(xy), FIELD_TERMS + TABLE_TERM_COUNT))
+        local_psfs = np.zeros((len(xy), FIELD_TERMS + TABLE_TERM_COUNT))
         if self.detail.size:
-            sites[:, FIELD_TERMS:] = self._table_terms(xy)
+            local_psfs[:, FIELD_TERMS:] = self._table_terms(xy)
         if self.trail is not None:
             trails = self.trails(xy)
-            sites[:, TRAIL_X:BEND_X] = trails
-            sites[:, BEND_X:FIELD_TERMS] = (self.trails(xy + trails / 2) - self.trails(xy - trails / 2)) / 2
-        return sites
+            local_psfs[:, TRAIL_X:BEND_X] = trails
+            local_psfs[:, BEND_X:FIELD_TERMS] = (
+                self.trails(xy + trails / 2) - self.trails(xy - trails / 2)
+            ) / 2
+        return local_psfs
 
     def centre_of_light(self, xy: Floats) -> Floats:
         """How far the centre of a star's light lies from the model's origin.
@@ -145,7 +148,7 @@ class PsfModel:
             return 2 * float(self._radii[self._tables[0] > self._tables[0].max() / 2].max())
         sigmas = self.sigma * np.array(self.ratios)
         radii = np.linspace(0, 1.2 * sigmas.max(), 2000)
-        profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
+        profile = Gaussian().density(radii[:, None] / sigmas, np.zeros(1)) @ (self.shares / sigmas**2)
         return 2 * float(np.interp(-profile[0] / 2, -profile, radii))
 
     @cached_property

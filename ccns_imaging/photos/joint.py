@@ -7,7 +7,17 @@ import numpy as np
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.drawing import BEND_X, FLUX, TRAIL_X, Plane, X, Y, add_light, shared_information
+from ccns_imaging.centroid.drawing import (
+    BEND_X,
+    FLUX,
+    TRAIL_X,
+    Plane,
+    Sources,
+    X,
+    Y,
+    add_light,
+    shared_information,
+)
 from ccns_imaging.centroid.fit import as_centroids
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
@@ -78,7 +88,7 @@ def fit_without(
 
 def _light_of(frame: Frame, psf: PsfModel, state: Floats, boxes: Ints, sites: Floats) -> Plane:
     light = np.zeros_like(frame.signal)
-    add_light(light, boxes, _within(boxes, state), psf.arrays, sites)
+    add_light(light, Sources(boxes, _within(boxes, state), sites, psf.arrays))
     return light
 
 
@@ -102,13 +112,12 @@ class _Start(NamedTuple):
 
 def _settled(frame: Frame, psf: PsfModel, start: _Start, sweeps: int, flux_sweeps: int) -> JointFit:
     state, report, boxes, sites, light, unsettled = start
-    state, arrays = _within(boxes, state), psf.arrays
+    state = _within(boxes, state)
+    planes, sources = k.Planes(frame.signal, frame.variance, light), Sources(boxes, state, sites, psf.arrays)
 
     def sweep(active: Ints, iterations: int) -> None:
-        k.fit_boxes(
-            report, active, frame.signal, frame.variance, light, boxes, state, arrays, sites,
-            psf.sigma, psf.spread, False, iterations,
-        )  # fmt: skip
+        options = k.FitOptions(float(psf.sigma), float(psf.spread), False, iterations)
+        k.fit_boxes(report, active, planes, sources, options)
 
     active = unsettled
     for _ in range(flux_sweeps):
@@ -148,8 +157,9 @@ def joint_covariance(frame: Frame, psf: PsfModel, fit: JointFit) -> tuple[Floats
     """
     alone = fit.report[:, _COVARIANCE_COLUMNS]
     pairs, boxes = _overlaps(fit)
-    state, sites = _within(np.repeat(boxes, 2, axis=0), fit.state[pairs.ravel()]), fit.sites[pairs.ravel()]
-    shared = shared_information(frame.variance, fit.light, boxes, state, psf.arrays, sites)
+    boxes = np.repeat(boxes, 2, axis=0)
+    state, sites = _within(boxes, fit.state[pairs.ravel()]), fit.sites[pairs.ravel()]
+    shared = shared_information(frame.variance, fit.light, Sources(boxes, state, sites, psf.arrays))
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     # With the pairs along the last axis, each step on 3 x 3 matrices is a few long operations.
     link = np.concatenate([shared.transpose(1, 2, 0), shared.transpose(2, 1, 0)], axis=2)

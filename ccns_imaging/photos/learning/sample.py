@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.centroid.drawing import BACKGROUND, WIDTH, Plane, X, Y, draw_at_pixels
+from ccns_imaging.centroid.drawing import BACKGROUND, WIDTH, Plane, Sources, X, Y, draw_at_pixels
 from ccns_imaging.centroid.fit import refine_stamps, stacked_boxes
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.photos.frame import Frame, cut_stamps, nearest_pixels
@@ -136,7 +136,7 @@ class Sample:
     def planes(self, state: Floats, psf: PsfModel, sites: Floats | None = None) -> Floats:
         """Each star's light and its derivatives by x and y: (n, 3, count)."""
         sites = psf.sites(self.places) if sites is None else sites
-        return draw_at_pixels(stacked_boxes(self.data.shape), state, psf.arrays, sites, self.pixels)
+        return draw_at_pixels(Sources(stacked_boxes(self.data.shape), state, sites, psf.arrays), self.pixels)
 
     def residuals(self, state: Floats, psf: PsfModel) -> Floats:
         """The data less the model."""
