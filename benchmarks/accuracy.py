@@ -113,8 +113,9 @@ def print_checks(results: dict[str, list[Summary]]) -> bool:
     all_met = True
     for name, summaries in results.items():
         for key, (low, high) in CASES[name].limits.items():
-            if key == "fix_over_steady":
-                value = combined(summaries, "fix_rms_m") / combined(results["steady"], "fix_rms_m")
+            if key == "fix_over_baseline":
+                baseline = results[CASES[name].baseline]
+                value = combined(summaries, "fix_rms_m") / combined(baseline, "fix_rms_m")
             else:
                 value = combined(summaries, key)
             met = low <= value <= high
@@ -136,8 +137,8 @@ def main() -> int:
     if not options.cases and not SWARM_PATH.is_file():
         print(f"Leaving out swarm: CCNS_REFERENCE_DATA holds no {SWARM_FILE}", file=sys.stderr)
         names.remove("swarm")
-    if "steady" not in names and any("fix_over_steady" in CASES[name].limits for name in names):
-        names.insert(0, "steady")
+    baselines = [CASES[name].baseline for name in names if "fix_over_baseline" in CASES[name].limits]
+    names = list(dict.fromkeys(baselines + names))
 
     options.out.mkdir(parents=True, exist_ok=True)
     runs = [

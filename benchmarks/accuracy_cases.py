@@ -43,7 +43,10 @@ def moved_beacons(seed: int) -> Settings:
 
 @dataclass(frozen=True)
 class Case:
-    """`geometry` gives a seed's own settings. `limits` bound the figures, once combined over the seeds."""
+    """`geometry` gives a seed's own settings. `limits` bound the figures, once combined over the seeds.
+
+    The limit `fix_over_baseline` compares the fixes with those of the case named `baseline`.
+    """
 
     settings: Settings = field(default_factory=dict)
     limits: Limits = field(default_factory=dict)
@@ -51,6 +54,7 @@ class Case:
     seeds: int = 5
     duration_s: int = 7200
     geometry: Callable[[int], Settings] = moved_orbit
+    baseline: str = "steady"
 
 
 def _moving(settings: Settings, limits: Limits, duration_s: int = 120) -> Case:
@@ -58,10 +62,10 @@ def _moving(settings: Settings, limits: Limits, duration_s: int = 120) -> Case:
 
 
 def _spinning(rate: list[float]) -> Case:
-    return _moving({"user.spin_deg_per_s": rate}, _FIXES | {"fix_over_steady": (0, 1.5)})
+    return _moving({"user.spin_deg_per_s": rate}, _FIXES | {"fix_over_baseline": (0, 1.5)})
 
 
-_SHAKEN = _FIXES | {"fix_over_steady": (0, 1.3)}
+_SHAKEN = _FIXES | {"fix_over_baseline": (0, 1.3)}
 
 CASES = {
     "default": Case(
@@ -110,6 +114,13 @@ CASES = {
     ),
     "15-watts": Case(
         {"beacon.power_w": 15}, _ALWAYS | {"first_fix_s": (0, 120), "fix_nees": _HONEST}, duration_s=180
+    ),
+    "ten-minutes": Case(limits=_FIXES, duration_s=600),
+    "photutils": Case(
+        {"receiver.centroider": "psf"},
+        _FIXES | {"fix_over_baseline": (0, 1.1)},
+        duration_s=600,
+        baseline="ten-minutes",
     ),
     "steady": _moving({}, _FIXES),
     "jitter": _moving({"motion.jitter_arcsec": 30, "motion.jitter_hz": 5}, _SHAKEN),

@@ -17,7 +17,7 @@ from ccns_imaging.beacons.direction_filter import DIRECTION, RATE, DirectionFilt
 from ccns_imaging.beacons.measurements import MEASUREMENT, Quality, directions_and_jacobians, judge
 from ccns_imaging.beacons.signal_lock import SpotPrediction
 from ccns_imaging.beacons.spot import FrameTiming
-from ccns_imaging.beacons.stack import centroid_stack
+from ccns_imaging.beacons.stack import Centroid, centroid_stacks
 from ccns_imaging.beacons.tracks import Loss, Reception, Track, TrackRecord
 from ccns_imaging.camera.rig import Rig
 from ccns_imaging.centroid import Centroider
@@ -150,12 +150,17 @@ class BeaconTracker:
                 if (fit := self._fit(block, in_view[k], window)) is not None:
                     fitted.append((in_view[k], window, fit))
         self._update_directions(fitted, attitude)
-        rows = [
-            (track, self._row(block, track, window, fit))
-            for track, window, fit in fitted
-            if not track.is_doubtful
+        fitted = [(track, window, fit) for track, window, fit in fitted if not track.is_doubtful]
+        centroids: list[Centroid | None]
+        if self._centroider is None:
+            centroids = [(fit.values[POSITION], fit.covariance[POSITION, POSITION]) for *_, fit in fitted]
+        else:
+            centroids = centroid_stacks(self._centroider, [(window.patch, fit) for _, window, fit in fitted])
+        return [
+            (track, self._row(block, track, window, fit, centroid))
+            for (track, window, fit), centroid in zip(fitted, centroids, strict=True)
+            if centroid is not None
         ]
-        return [(track, row) for track, row in rows if row is not None]
 
     def _choose_sensors(self, attitude: AttitudePath) -> list[Track]:
         """Give each track the darkest sensor that holds it well through the block."""
@@ -222,14 +227,11 @@ class BeaconTracker:
             ]
         return fit
 
-    def _row(self, block: int, track: Track, window: BeaconWindow, fit: BeaconFit) -> tuple | None:
-        """The fields of a MEASUREMENT; None if the user's centroider fails."""
+    def _row(
+        self, block: int, track: Track, window: BeaconWindow, fit: BeaconFit, centroid: Centroid
+    ) -> tuple:
+        """The fields of a MEASUREMENT."""
         sensor = self.rig.sensors[track.sensor]
-        centroid: tuple[Floats, Floats] | None = fit.values[POSITION], fit.covariance[POSITION, POSITION]
-        if self._centroider is not None:
-            centroid = centroid_stack(self._centroider, window.patch, fit, sensor.psf_sigma_px)
-        if centroid is None:
-            return None
         fields = {
             "block": block,
             "track": track.number,

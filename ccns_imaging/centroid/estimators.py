@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from ccns_core.arrays import Floats
+from ccns_imaging.centroid.fit import draw_stamps, fit_stamps
+from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.centroid.starts import find_starts
 
 Estimator = Callable[[Floats, float, Floats], Floats]
@@ -56,34 +58,25 @@ def gaussian(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats
 
 
 def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
-    """photutils' unweighted fit of the known pixel-integrated Gaussian, to all stamps in one call."""
-    from astropy.table import Table
-    from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
+    """photutils' weighted fit of the known pixel-integrated Gaussian.
 
-    xy = np.full((len(stamps), 2), np.nan)
-    rows, columns = ((side - 1) | 1 for side in stamps.shape[1:])
-    starts = _peaks(stamps)
-    fit = np.flatnonzero(np.isfinite(stamps).sum(axis=(1, 2)) > stamps[:1].size // 2)
-    if not len(fit):
-        return xy
-    # Blank rows keep each fit from seeing the next stamp.
-    tall = np.pad(stamps[fit], ((0, 0), (0, rows // 2), (0, 0)), constant_values=np.nan)
-    offsets = np.arange(len(fit)) * tall.shape[1]
-    flux = np.maximum(np.nansum(tall, axis=(1, 2)), np.nanmax(tall, axis=(1, 2)))
-    guesses = Table({"x": starts[fit, 0], "y": starts[fit, 1] + offsets, "flux": flux})
-    image = tall.reshape(-1, tall.shape[2])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        photometry = PSFPhotometry(CircularGaussianSigmaPRF(sigma=psf_sigma), (rows, columns))
-        found = photometry(image, mask=~np.isfinite(image), init_params=guesses)
-    xy[fit] = np.column_stack([found["x_fit"], found["y_fit"] - offsets])
+    The photon noise comes from a first model, since weights from the pixels would favour the low ones.
+    """
+    from ccns_imaging.centroid.photometry import measure_stamps
+
+    first = fit_stamps(stamps, psf_sigma, pixel_variance, background=0.0)
+    xy, ok = np.full((len(stamps), 2), np.nan), first.ok
+    if ok.any():
+        light = draw_stamps(PsfModel(psf_sigma), first.xy[ok], first.flux[ok], stamps.shape[1:])
+        guesses = np.column_stack([first.flux, _peaks(stamps), first.width])[ok]
+        xy[ok] = measure_stamps(stamps[ok], light + pixel_variance[ok, None, None], guesses, psf_sigma)[0]
     return xy
 
 
 def windowed(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """SExtractor's windowed centroid: the point where the first moment under a Gaussian window vanishes."""
     data, xy = np.nan_to_num(stamps, posinf=0.0, neginf=0.0), _peaks(stamps)
-    window_variance = max(psf_sigma**2 + 1 / 12, _NARROWEST_WINDOW**2)
+    window_variance = max(psf_sigma**2 + PIXEL_VARIANCE, _NARROWEST_WINDOW**2)
     with np.errstate(all="ignore"):
         for _ in range(16):
             dx, dy = np.arange(data.shape[2]) - xy[:, :1], np.arange(data.shape[1]) - xy[:, 1:]

@@ -108,7 +108,7 @@ _BUILT_IN = {
         Centroider("com", estimators.centre_of_mass),
         Centroider("quadratic", estimators.quadratic),
         Centroider("gaussian", estimators.gaussian, stand_in=_unweighted_fit),
-        Centroider("psf", estimators.psf_photometry, stand_in=_unweighted_fit),
+        Centroider("psf", estimators.psf_photometry, stand_in=_fit),
         Centroider("windowed", estimators.windowed),
     )
 }

@@ -69,3 +69,10 @@ def test_a_users_function_is_found_by_module_or_file_and_given_error_bars(trials
     for name, cause in causes.items():
         with pytest.raises(ImagingError, match=cause):
             get_centroider(name)(stamps, 0.6, 43)
+
+
+def test_photutils_reaches_the_bound_on_bright_stars_far_down_a_batch(spots, noisy):
+    truth = 3 + np.random.default_rng(4).uniform(-0.5, 0.5, (150, 2))
+    stamps = noisy(spots(truth, 1e5, (7, 7))) - 7
+    ours, theirs = (get_centroider(name).locate(stamps, 0.6, np.full(150, 43.0)) for name in ("fit", "psf"))
+    assert np.abs(theirs - ours).max() < 0.1 * (ours - truth).std()
