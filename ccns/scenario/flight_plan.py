@@ -37,6 +37,9 @@ class RunSection(Section):
         "Real-time errors count from then on, or over the second half of an arc that is no longer.",
         ge=0,
     )
+    table_frame: str = setting(
+        "", "The frame, such as GCRF or TEME, of any table of states that names none.", max_length=40
+    )
 
     @field_validator("epoch_utc", mode="before")
     @classmethod

@@ -17,10 +17,18 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         return content
     sections = {title: copy.copy(section) for title, section in content.items() if isinstance(section, dict)}
     _drop_retired(sections)
-    # A change of meaning goes here, if content.get("version") == 1: a file that states none may be new.
+    if content.get("version") == 1:  # A file that states no version may be new.
+        _keep_tables_in_gcrf(sections)
     return content | sections | {"version": VERSION}
 
 
 def _drop_retired(sections: dict[str, dict[str, Any]]) -> None:
     if sections.get("sky", {}).pop("edition", None) == 1:
         logging.getLogger("ccns").warning("sky.edition is retired: stars have their motions and colours")
+
+
+def _keep_tables_in_gcrf(sections: dict[str, dict[str, Any]]) -> None:
+    """Version 1 took a table of states that names no frame as GCRF."""
+    orbit_files = {"user": "trajectory_file", "constellation": "orbit_file", "sky": "target_orbit_file"}
+    if any(sections.get(title, {}).get(key) for title, key in orbit_files.items()):
+        sections.setdefault("run", {}).setdefault("table_frame", "GCRF")

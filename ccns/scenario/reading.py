@@ -141,6 +141,9 @@ def as_stored(scenario: Scenario, stored: Any) -> Scenario:
         logging.getLogger("ccns").warning(
             "This work goes on without %s, as it began", ", ".join(sorted(lost))
         )
+    if stored.get("version") == 1:
+        with suppress(KeyError, TypeError):
+            gained["run.table_frame"] = migrated(stored)["run"]["table_frame"]
     return changed(scenario, gained)
 
 

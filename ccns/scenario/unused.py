@@ -128,6 +128,12 @@ _RULES = (
         "there is no user.trajectory_file",
         lambda s: not s.user.trajectory_file,
     ),
+    _Rule(
+        "run.table_frame",
+        _ALL,
+        "no orbit file is named",
+        lambda s: not (s.user.trajectory_file or s.constellation.orbit_file or s.sky.target_orbit_file),
+    ),
     _Rule("user.attitude", _FLOWN, "user.attitude_file gives the attitude", lambda s: s.user.attitude_file),
     _Rule("optics.moffat_beta", _ALL, 'optics.psf is not "moffat"', lambda s: s.optics.psf != "moffat"),
     _Rule("optics.psf_oversampling", _ALL, "there is no optics.psf_file", lambda s: not s.optics.psf_file),

@@ -8,7 +8,6 @@ from scipy.interpolate import BSpline
 
 from ccns.scenario import Scenario
 from ccns.scenario.flight_plan import MAX_SATELLITES, RunSection
-from ccns.scenario.orbit_files import open_orbits
 from ccns.world.burns import fly
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
@@ -17,6 +16,7 @@ from ccns_nav import Constellation, Epoch, ForceModel, Trajectory, state_from_el
 from ccns_nav.constants import EARTH_GM
 from ccns_nav.dynamics import MARGIN_S, node_times, propagate_j2, spline_through
 from ccns_nav.errors import notify_once
+from ccns_nav.files import OrbitFiles
 
 COAST_S = 240.0
 """The truth reaches this far beyond the arc: the clock that triggers the frames can be 90 s off, and the
@@ -52,7 +52,7 @@ def _from_file(scenario: Scenario) -> Trajectory:
     user, run = scenario.user, scenario.run
     start = Epoch.parse(user.trajectory_start_utc) if user.trajectory_start_utc else None
     epoch = Epoch.parse(run.epoch_utc)
-    files = open_orbits(user.trajectory_file, epoch)
+    files = OrbitFiles(user.trajectory_file, epoch, run.table_frame)
     trajectory = files.trajectory(user.trajectory_name or None, start, run.duration_s + COAST_S)
     with error_context(files.source):
         _check_cover(trajectory, run.duration_s)
@@ -115,7 +115,7 @@ def beacon_orbits(scenario: Scenario, epoch: Epoch) -> Constellation:
         return walker(
             epoch, scenario.run.duration_s + ALMANAC_LEAD_S, *shape, math.radians(plan.inclination_deg)
         )
-    files = open_orbits(plan.orbit_file, epoch)
+    files = OrbitFiles(plan.orbit_file, epoch, scenario.run.table_frame)
     constellation = files.constellation(epoch, scenario.run.duration_s)
     if len(constellation.ids) > MAX_SATELLITES:
         raise InputError(

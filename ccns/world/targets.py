@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns.scenario.orbit_files import open_orbits
 from ccns.world.planets import Planets
 from ccns.world.sky import camera_band, file_version
 from ccns.world.source_tables import read_targets
@@ -16,6 +15,7 @@ from ccns_core.inputs import error_context
 from ccns_imaging.sky import Appearance, DriftingTargets, Targets, matt_phase
 from ccns_nav import Constellation, Epoch, Trajectory, apparent
 from ccns_nav.dynamics import sun_position
+from ccns_nav.files import OrbitFiles
 from ccns_nav.geometry import dot, hidden_by_earth, length, unit
 
 _STANDARD_RANGE_M = 1e6  # with a phase angle of 90°, where observers state a satellite's magnitude
@@ -36,7 +36,7 @@ def targets_of(
         last_id = int(listed.ids.max())
     if sky.target_orbit_file and observer:
         with error_context("sky.target_orbit_file"):
-            files = open_orbits(sky.target_orbit_file, epoch)
+            files = OrbitFiles(sky.target_orbit_file, epoch, scenario.run.table_frame)
             orbits = files.constellation(epoch, scenario.run.duration_s)
         ids = last_id + 1 + np.array([list(files.names).index(name) for name in orbits.names])
         groups.append(OrbitingTargets(ids, orbits, observer, 10 ** (-0.4 * (sky.target_mag + sunlight_mag))))

@@ -91,6 +91,7 @@ CONTEXTS = {
 }
 VALUES = {
     "run.name": "other",
+    "run.table_frame": "TEME",
     "run.epoch_utc": "2023-08-01T00:00:00",
     "user.semi_major_axis_km": 7500,
     "user.spin_deg_per_s": [0, 2, 0],
@@ -151,7 +152,7 @@ def files(tmp_path, monkeypatch):
         "sources.csv": "ra_deg,dec_deg,v_mag\n"
         + "".join(f"{ra},{dec},1\n" for ra in range(0, 360, 20) for dec in range(-80, 90, 20)),
         "attitude.csv": "time_s,qx,qy,qz,qw\n-5,0,0,0,1\n5,0,0,0,1\n",
-        "orbit.csv": "time_utc,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s\n"
+        "orbit.csv": "# frame: GCRF\ntime_utc,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s\n"
         + "".join(
             f"{t},{x},{y},0,{-rate * y},{rate * x},0\n" for t, (x, y, _) in zip(dates, orbit, strict=True)
         ),

@@ -62,6 +62,17 @@ def test_a_table_must_name_one_frame(tmp_path, truth, top, cause):
         nav.read_trajectory(tmp_path / "a.csv")
 
 
+@pytest.mark.parametrize("top", ["version = 1", "[run]\ntable_frame = 'GCRF'"])
+def test_a_scenario_may_name_the_frame_as_those_of_version_1_did(tmp_path, truth, top):
+    text = table("time_utc,x,y,z,vx,vy,vz", EPOCH.isos(TIMES), truth.states(TIMES), top="")
+    (tmp_path / "a.csv").write_text(text)
+    (tmp_path / "a.toml").write_text(f"{top}\n[user]\ntrajectory_file = 'a.csv'")
+    found = World(ccns.load_scenario(tmp_path / "a.toml")).trajectory
+    assert np.allclose(found.states(90.0), truth.states(90.0), rtol=0, atol=0.02)
+    with pytest.raises(ccns.InputError, match="names none"):
+        _ = world(str(tmp_path / "a.csv")).trajectory
+
+
 def test_the_columns_may_come_in_any_order(tmp_path, truth):
     (tmp_path / "a.csv").write_text(table("time_utc,z,y,x", EPOCH.isos(TIMES), truth.states(TIMES)[:, 2::-1]))
     found = ccns.read_orbit(tmp_path / "a.csv")
