@@ -2,18 +2,24 @@
 
 import atexit
 import gc
+import io
 import os
+import signal
 import sys
-from typing import Annotated
+import threading
+from typing import Annotated, Any
 
 import typer
 
 from ccns.cli import calibrate, centroid, init, link, paper, render, run, study, sweep
+from ccns.support.parallel import is_interrupt
 from ccns.support.threads import thread_limits
 from ccns_core.compile_notice import enable_compile_notice
 from ccns_core.errors import InputError
+from ccns_core.names import legible
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # At Python's 700, collecting takes a fifth of the time of imports.
+_REPEAT_AFTER_S = 0.05
 _BAD_PATH = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError, PermissionError)
 
 app = typer.Typer(
@@ -50,6 +56,9 @@ def main(arguments: list[str] | None = None) -> None:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         os.environ.update(thread_limits())
         enable_compile_notice()
+        sys.unraisablehook = _repeat_lost_interrupt
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A file's name may not suit the terminal.
     try:
         app(arguments, prog_name="ccns")
     except InputError as error:
@@ -59,8 +68,20 @@ def main(arguments: list[str] | None = None) -> None:
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         _fail(f"{where}{error.strerror or error}", 2 if isinstance(error, _BAD_PATH) else 1)
+    except Exception as error:
+        if not is_interrupt(error):
+            raise
+        sys.exit(128 + signal.SIGINT)
+
+
+def _repeat_lost_interrupt(lost: Any) -> None:
+    """Python drops a Ctrl-C that comes during a finaliser, or during a callback from numba's compiler."""
+    if is_interrupt(lost.exc_value):
+        threading.Timer(_REPEAT_AFTER_S, os.kill, [os.getpid(), signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _fail(message: str, status: int) -> None:
-    print(f"ccns: {message}", file=sys.stderr)
+    print(f"ccns: {legible(message)}", file=sys.stderr)
     sys.exit(status)

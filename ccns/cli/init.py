@@ -7,7 +7,7 @@ import typer
 
 from ccns.cli import options
 from ccns.cli.calibrate import Date, Near
-from ccns.support.outputs import claim_file
+from ccns.support.outputs import claim_files
 from ccns.support.progress import progress_bars
 from ccns_core.errors import InputError
 
@@ -43,12 +43,15 @@ def init(
 ) -> None:
     """Write a commented scenario to edit, or one whose frames resemble your images."""
     from ccns.scenario import format_scenario, load_scenario
+    from ccns.scenario.digests import input_files
     from ccns_core.files import write_text
 
     if not like:
         if more or as_json or any(value is not None for value in (fov, near, date, exposure, gain)):
             raise InputError("images, --fov, --near, --date, --exposure, --gain, --json: these need --like")
-        write_text(claim_file(file, overwrite), format_scenario(load_scenario(start or "default")))
+        scenario = load_scenario(start or "default")
+        with claim_files([file], [start, *input_files(scenario)], overwrite):
+            write_text(file, format_scenario(scenario, file.parent))
         print(f"Wrote {file}. Edit it, then: ccns run {file} --out DIR")
         return
 

@@ -14,7 +14,7 @@ ScenarioName = Annotated[
     typer.Argument(metavar="[SCENARIO]", help="A TOML file, or a built-in name, such as default or flight."),
 ]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what ccns wrote there earlier.")]
 Seed = Annotated[int | None, typer.Option("--seed", help="Seed of every random draw.")]
 Duration = Annotated[float | None, typer.Option("--duration", metavar="SECONDS", help="Length of the arc.")]
 Workers = Annotated[

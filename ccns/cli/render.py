@@ -80,7 +80,7 @@ def render(
     from ccns.scenario import changed
     from ccns.scenario.ranges import split_settings
     from ccns.sets.folder import COCO_IMAGES, SetJob, write_set
-    from ccns.sets.manifest import Storage, read_manifest, with_stored_effect
+    from ccns.sets.manifest import LAYOUT, Storage, read_manifest, with_stored_effect
     from ccns.sets.recipe import checked_recipe
     from ccns.support.progress import progress_bars
 
@@ -112,8 +112,9 @@ def render(
             )
         storage = Storage(format, compress, not no_wcs, masks, noise_free)
     job = SetJob(recipe, storage, out.resolve(), len(recipe) <= COCO_IMAGES if coco is None else coco)
+    inputs = [scenario, pointing, manifest and LAYOUT.locate(manifest)]
     with progress_bars() as progress:
-        written = write_set(job, workers, scheduler, overwrite, progress)
+        written = write_set(job, workers, scheduler, overwrite, progress, inputs)
 
     print(f"Images: {written.rendered:,} rendered, {written.kept:,} kept, {len(written.failures)} failed.")
     print(f"See preview.png, frames/ and truth/ in {out}.")

@@ -2,11 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ccns.cli import options
+
+if TYPE_CHECKING:
+    from ccns.runs.pipeline import Result
 
 commands = typer.Typer()
 
@@ -17,7 +20,7 @@ Centroider = Annotated[
 Calibration = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A calibration from `ccns calibrate`, for the receiver.")
 ]
-Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 1 if no orbit is found.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with status 1 unless every check is passed.")]
 
 
 @commands.command()
@@ -67,9 +70,9 @@ def run(
             workers=workers,
             overwrite=overwrite,
             progress=progress,
+            keep=[scenario] if scenario else [],
         )
-    _show(result.summary, out, as_json)
-    raise typer.Exit(int(strict and result.orbit is None))
+    _conclude(result, out, as_json, strict)
 
 
 @commands.command()
@@ -114,22 +117,24 @@ def navigate(
             overwrite=overwrite,
             progress=progress,
         )
-    _show(result.summary, out, as_json)
-    raise typer.Exit(int(strict and result.orbit is None))
+    _conclude(result, out, as_json, strict)
 
 
 def _files(paths: dict[str, Path | None]) -> dict[str, Any]:
     return {setting: str(path) for setting, path in paths.items() if path is not None}
 
 
-def _show(summary: dict[str, Any], out: Path, as_json: bool) -> None:
+def _conclude(result: "Result", out: Path, as_json: bool, strict: bool) -> None:
+    """The warnings begin with the cause if there is no orbit, and the headlines with the verdict."""
     from ccns.runs.report import headlines
 
+    summary = result.summary
     for warning in summary["warnings"]:
         typer.echo(f"ccns: {warning}", err=True)
     if as_json:
         print(json.dumps(summary))
-        return
-    for label, figure in headlines(summary).items():
-        print(f"{label:<22}{figure}")
-    print(f"{'Report':<22}{out / 'report.html'}")
+    else:
+        for label, figure in (headlines(summary) | {"Report": out / "report.html"}).items():
+            print(f"{label:<22}{figure}")
+    if result.orbit is None or (strict and summary["warnings"]):
+        raise typer.Exit(1)

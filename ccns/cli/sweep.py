@@ -43,18 +43,17 @@ def sweep(
     """Run settings against each other, to a table, plots and a report. The same command resumes."""
     from ccns.scenario.ranges import split_settings
     from ccns.studies.sweep.plan import plan_sweep
-    from ccns.studies.sweep.report import mean_table, shown_results, write_results
-    from ccns.studies.sweep.running import run_sweep
-    from ccns.support.outputs import locked_folder
+    from ccns.studies.sweep.report import HEADLINES, mean_table, shown_results, write_results
+    from ccns.studies.sweep.running import claimed, run_sweep
     from ccns.support.progress import progress_bars
 
     chosen = options.chosen_scenario(scenario, seed, duration, settings)
     varied = split_settings("--vary", vary or [])
     plan = plan_sweep(chosen, varied, seeds, level)
     options.tell_unused(chosen, "run" if level == "frames" else level, [name.lower() for name in varied])
-    with locked_folder(out):
+    with claimed(plan, out, plot or HEADLINES, [scenario], overwrite) as plan:
         with progress_bars() as progress:
-            outcomes = run_sweep(plan, out, workers, scheduler, overwrite, progress)
+            outcomes = run_sweep(plan, out, workers, scheduler, progress)
         shown = shown_results(outcomes, plot or [])
         write_results(plan, outcomes, shown, out)
 
@@ -64,11 +63,13 @@ def sweep(
         print(f"... and {len(rows) - _MAX_PRINTED} more")
     failed = [outcome for outcome in outcomes if outcome.error]
     kept = sum(outcome.resumed for outcome in outcomes)
-    print(f"Cases: {len(outcomes) - len(failed) - kept} run, {kept} kept, {len(failed)} failed.")
+    lost = sum(outcome.lacks_orbit for outcome in outcomes)
+    faults = [f"{len(failed)} failed"] * (bool(failed) or not lost) + [f"{lost} with no orbit"] * bool(lost)
+    print(f"Cases: {len(outcomes) - len(failed) - kept} run, {kept} kept, {', '.join(faults)}.")
     print(f"See {out / 'report.html'} and {out / 'sweep.csv'}.")
     for outcome in failed[:_MAX_PRINTED]:
         case = outcome.case
         values = "".join(f"{name}={value}, " for name, value in case.settings.items())
         print(f"ccns: case {case.number} ({values}seed {case.seed}) failed: {outcome.error}", file=sys.stderr)
-    if failed:
+    if failed or lost == len(outcomes):
         raise typer.Exit(1)

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ccns.scenario.digests import files_digest
-from ccns.support.outputs import locked_folder, require_empty
+from ccns.support.outputs import Inputs
+from ccns.support.recognition import is_recognised
 from ccns.support.resuming import Layout, job_differences
 from ccns.support.snapshots import SnapshotError, Snapshots
 from ccns_core.errors import InputError
@@ -21,7 +22,6 @@ from ccns_core.errors import InputError
 State = TypeVar("State")
 
 STATE_NAME = "unfinished.state"
-LAYOUT = Layout("unfinished.json", "ccns-unfinished-run", 1, [STATE_NAME])
 SHORTEST_INTERVAL_S = 2.0
 # The state grows with the arc. Spacing the saves by what the last one cost keeps them to this share of the
 # time, and so keeps their total in proportion to the arc.
@@ -32,11 +32,23 @@ _LIBRARIES = ("numpy", "scipy", "numba", "brahe", "photutils")
 _LOG = logging.getLogger("ccns")
 
 
-class Checkpoints:
-    """Saves a state from time to time, and gives the last one back. Without a folder it does nothing."""
+class _RunLayout(Layout):
+    def resumes(self, folder: Path, job: dict[str, Any]) -> bool:
+        _forget_if_nothing_done(folder)
+        return super().resumes(folder, job)
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
+
+LAYOUT = _RunLayout("unfinished.json", "ccns-unfinished-run", 1, [STATE_NAME])
+
+
+class Checkpoints:
+    """Saves a state from time to time, and gives the last one back. Without a folder it does nothing.
+
+    `begin` makes the folder this job's. It waits for `resume`, so that bad input costs no earlier results.
+    """
+
+    def __init__(self, folder: Path | None = None, begin: Callable[[], None] = lambda: None) -> None:
+        self._folder, self._begin = folder, begin
         self._snapshots: Snapshots | None = None
         self._due = 0.0
 
@@ -44,6 +56,7 @@ class Checkpoints:
         """The saved state, or else `fresh`. `is_given` picks the parts of it that need no saving."""
         if self._folder is None:
             return fresh
+        self._begin()
         path = self._folder / STATE_NAME
         self._due = time.monotonic() + SHORTEST_INTERVAL_S
         with self._going_on_unsaved():
@@ -83,31 +96,20 @@ class Checkpoints:
 
 @contextmanager
 def resumable(
-    folder: Path | None, job: Callable[[], dict[str, Any]], overwrite: bool
+    folder: Path, job: dict[str, Any], names: Collection[str], inputs: Inputs, overwrite: bool
 ) -> Iterator[Checkpoints]:
-    """Lock a results folder for a job. What it needs for resuming is removed when the block succeeds."""
-    if folder is None:
-        yield Checkpoints()
-        return
-    with locked_folder(folder):
-        _claim(folder, _software() | job(), overwrite)
+    """Claim a results folder for a job. What it needs for resuming is removed when the block succeeds."""
+    job = _software() | job
+    # The same job resumes even with `overwrite`, since starting it again would give the same result.
+    afresh = overwrite and not _is_for(folder, job)
+    with LAYOUT.claim(folder, job, [*names, STATE_NAME], inputs, afresh, [STATE_NAME]) as begin:
         try:
-            yield Checkpoints(folder)
+            yield Checkpoints(folder, begin)
         except BaseException:
             _forget_if_nothing_done(folder)
             raise
         (folder / STATE_NAME).unlink(missing_ok=True)
         LAYOUT.locate(folder).unlink()
-
-
-def _claim(folder: Path, job: dict[str, Any], overwrite: bool) -> None:
-    """The same job resumes even with `overwrite`, since starting it again would give the same result."""
-    _forget_if_nothing_done(folder)
-    if not LAYOUT.locate(folder).exists() and not overwrite:
-        require_empty(folder)
-    LAYOUT.claim(folder, job, overwrite and not _is_for(folder, job))
-    for unfinished in folder.glob(".*.partial"):
-        unfinished.unlink()
 
 
 def _is_for(folder: Path, job: dict[str, Any]) -> bool:
@@ -119,7 +121,9 @@ def _is_for(folder: Path, job: dict[str, Any]) -> bool:
 
 def _forget_if_nothing_done(folder: Path) -> None:
     """A job that left no work behind must not stand in the way of a corrected one."""
-    if [path.name for path in folder.glob("[!.]*")] == [LAYOUT.manifest]:
+    if [path.name for path in folder.glob("[!.]*")] == [LAYOUT.manifest] and is_recognised(
+        LAYOUT.locate(folder)
+    ):
         LAYOUT.locate(folder).unlink()
 
 

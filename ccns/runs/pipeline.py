@@ -1,25 +1,26 @@
 """Frames to orbit: simulated and scored by `run`, or from stored data by `navigate`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from astropy.table import Table
-from pydantic import BaseModel
 
-from ccns.runs.checkpoints import resumable
+from ccns.runs.checkpoints import Checkpoints, resumable
 from ccns.runs.cost import check_cost
 from ccns.runs.findings import from_frames, from_measurements
 from ccns.runs.measurement_table import measurement_columns, read_measurements
 from ccns.runs.outcome import RunOutcome
-from ccns.runs.result_files import write_results
+from ccns.runs.result_files import result_names, write_results
 from ccns.runs.score import score
-from ccns.runs.sources import calibrated, open_stored, stored_digest
+from ccns.runs.sources import calibrated, open_stored, place_of_frames, stored_digest
 from ccns.runs.tracking_files import beacons_file, read_tracking_files
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
-from ccns.scenario.digests import files_digest, input_digests, named_files
+from ccns.scenario.digests import files_digest, input_digests, input_files, named_files
 from ccns.scenario.receiver import ReceiverSettings
+from ccns.scenario.section import with_portable_names
 from ccns.support.progress import Progress, silent
 from ccns.support.resuming import DIGESTS
 from ccns.world import World
@@ -64,6 +65,7 @@ def run(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
+    keep: Sequence[str | Path] = (),
 ) -> Result:
     """Simulate a scenario, navigate from its pixels alone, and score the result against the truth.
 
@@ -81,14 +83,16 @@ def run(
     workers : int, optional
         Threads for full frames; all cores by default. It changes no result.
     overwrite : bool
-        Allow `out` to hold files already.
+        Replace what an earlier ccns job wrote in `out`. An input, or any other file, is never replaced.
     progress : callable, optional
         Called with the name of a stage and the fraction of it that is done.
+    keep : sequence of str or Path, optional
+        Files to treat as inputs, such as the one that `scenario` was loaded from.
 
     Returns
     -------
     Result
-        A run that finds no orbit is no error: its `orbit` is None, and its summary has warnings.
+        A run that finds no orbit is no error: its `orbit` is None, and its summary gives the cause.
 
     Raises
     ------
@@ -102,7 +106,8 @@ def run(
     >>> result.summary["fix_rms_m"] < 60
     True
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    if not isinstance(scenario, Scenario):
+        scenario, keep = load_scenario(scenario), [scenario, *keep]
     if centroider in CENTROIDER_NAMES:
         scenario = changed(scenario, {"receiver.centroider": centroider})
     if record and out is None:
@@ -110,9 +115,7 @@ def run(
     centroider = _checked(centroider or scenario.receiver.centroider)
     folder = None if out is None else Path(out)
 
-    with resumable(
-        folder, lambda: _job("run", scenario, centroider, record=record), overwrite
-    ) as checkpoints:
+    with _claimed(folder, overwrite, scenario, keep, centroider=centroider, record=record) as checkpoints:
         progress("Propagating orbits", 0.0)
         world = World(scenario)
         source, a_priori = calibrated(world.frames, world.a_priori)
@@ -123,7 +126,7 @@ def run(
             source, a_priori, centroider, workers, progress, checkpoints, recording=recording
         )
         outcome = RunOutcome(findings, score(world, findings))
-        return _finish(outcome, folder, source, format_scenario(scenario), progress)
+        return _finish(outcome, folder, source, format_scenario(scenario, folder), progress)
 
 
 def navigate(
@@ -161,7 +164,7 @@ def navigate(
     workers : int, optional
         Threads for full frames; all cores by default. It changes no result.
     overwrite : bool
-        Allow `out` to hold files already.
+        Replace what an earlier ccns job wrote in `out`. An input, or any other file, is never replaced.
     progress : callable, optional
         Called with the name of a stage and the fraction of it that is done.
 
@@ -185,75 +188,56 @@ def navigate(
         chosen = changed(ReceiverSettings(), settings or {})
         if centroider or chosen.receiver.calibration_file:
             raise InputError(f"{path}: a table holds no pixels for a centroider or a calibration to work on")
+        problems: list[str] = []
         if is_tdm:
-            return _navigate_tdm(path, folder, chosen, beacons, sigma_arcsec, overwrite, progress)
-        return _navigate_table(path, folder, chosen, epoch_utc, overwrite, progress)
+            observations = read_tracking_files(path, beacons, sigma_arcsec, chosen)
+            files = [path, *named_files(beacons_file(path, beacons))]
+        else:
+            (observations, problems), files = read_measurements(path, epoch_utc), [path]
+        options: dict[str, Any] = {"epoch_utc": epoch_utc, "sigma_arcsec": sigma_arcsec}
+        with _claimed(
+            folder, overwrite, chosen, files, lambda: files_digest(files), **options
+        ) as checkpoints:
+            findings = from_measurements(observations, problems, chosen, progress, checkpoints)
+            return _finish(RunOutcome(findings, None), folder, None, None, progress)
 
     if epoch_utc is not None:
         raise InputError(f"{path}: --epoch: is for a measurement table; frames carry their own")
     stored, told = open_stored(path, settings or {})
     source, a_priori = calibrated(stored, told)
     centroider = _checked(centroider or a_priori.settings.receiver.centroider)
-
-    def job() -> dict[str, Any]:
-        return _job("navigate", told.settings, centroider, {"frames": stored_digest(path)})
-
-    with resumable(folder, job, overwrite) as checkpoints:
+    with _claimed(
+        folder, overwrite, told.settings, [place_of_frames(path)], lambda: stored_digest(path), centroider
+    ) as checkpoints:
         findings = from_frames(
             source, a_priori, centroider, workers, progress, checkpoints, problems=lambda: stored.problems
         )
         return _finish(RunOutcome(findings, None), folder, source, None, progress)
 
 
-def _navigate_table(
-    path: Path,
+def _claimed(
     folder: Path | None,
-    settings: ReceiverSettings,
-    epoch_utc: str | None,
     overwrite: bool,
-    progress: Progress,
-) -> Result:
-    observations, problems = read_measurements(path, epoch_utc)
-
-    def job() -> dict[str, Any]:
-        return _job("navigate", settings, "", {"table": files_digest([path])}, epoch_utc=epoch_utc)
-
-    with resumable(folder, job, overwrite) as checkpoints:
-        findings = from_measurements(observations, problems, settings, progress, checkpoints)
-        return _finish(RunOutcome(findings, None), folder, None, None, progress)
-
-
-def _navigate_tdm(
-    path: Path,
-    folder: Path | None,
-    settings: ReceiverSettings,
-    beacons: str | Path | None,
-    sigma_arcsec: float | None,
-    overwrite: bool,
-    progress: Progress,
-) -> Result:
-    observations = read_tracking_files(path, beacons, sigma_arcsec, settings)
-
-    def job() -> dict[str, Any]:
-        data = {
-            "tdm": files_digest([path]),
-            "beacons": files_digest(named_files(beacons_file(path, beacons))),
-        }
-        return _job("navigate", settings, "", data, sigma_arcsec=sigma_arcsec)
-
-    with resumable(folder, job, overwrite) as checkpoints:
-        findings = from_measurements(observations, [], settings, progress, checkpoints)
-        return _finish(RunOutcome(findings, None), folder, None, None, progress)
-
-
-def _job(
-    command: str, settings: BaseModel, centroider: str, data: dict[str, str] | None = None, **options: object
-) -> dict[str, Any]:
-    """All that decides a result. `data` has the digest of what is navigated."""
-    digests = input_digests(settings) | (data or {})
+    settings: Scenario | ReceiverSettings,
+    inputs: Sequence[str | Path],
+    data_digest: Callable[[], str] | None = None,
+    centroider: str = "",
+    **options: object,
+) -> AbstractContextManager[Checkpoints]:
+    """The results folder, claimed for all that decides a result. Only `navigate` has data to digest."""
+    if folder is None:
+        return nullcontext(Checkpoints())
+    digests = input_digests(settings) | ({"data": data_digest()} if data_digest else {})
     if (code := source_file(centroider)) is not None:
         digests["centroider"] = files_digest([code])
-    return {"command": command, **dict(settings), "centroider": centroider, **options, DIGESTS: digests}
+    job = {"command": "navigate" if data_digest else "run", **dict(with_portable_names(settings, folder))}
+    job |= {"centroider": centroider, **options, DIGESTS: digests}
+    names = result_names(
+        simulated=not data_digest,
+        calibrated=settings.receiver.self_calibrate,
+        recorded=bool(options.get("record")),
+    )
+    return resumable(folder, job, names, [*inputs, *input_files(settings)], overwrite)
 
 
 def _checked(centroider: str) -> str:

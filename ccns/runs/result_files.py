@@ -14,7 +14,8 @@ from ccns_core.tables import write_table
 from ccns_imaging.io import FrameSource
 from ccns_nav import Epoch, format_oem
 
-_FILES = ("summary.json", "orbit.oem", ANGLES_NAME, BEACONS_NAME, "calibration.json", "report.html")
+_TABLES = ("measurements.ecsv", "fixes.ecsv", "realtime.ecsv")
+_RECORDING = ("recording.json", "rig.json", "briefing.json", "frame-[0-9]*.npz", "windows-[0-9]*.npz")
 # Of two suffixes that fit a name, the later one holds.
 _UNITS_BY_SUFFIX = {
     "_s": "s",
@@ -28,14 +29,17 @@ _UNITS_BY_SUFFIX = {
 }
 
 
+def result_names(*, simulated: bool, calibrated: bool, recorded: bool) -> list[str]:
+    """Every file that a run may write."""
+    names = ["summary.json", "report.html", "orbit.oem", ANGLES_NAME, BEACONS_NAME, *_TABLES]
+    names += ["scenario.toml"] * simulated + ["calibration.json"] * calibrated
+    return names + [f"recording/{name}" for name in _RECORDING] * recorded
+
+
 def write_results(
     folder: Path, outcome: RunOutcome, source: FrameSource | None, scenario_text: str | None
 ) -> None:
     """`summary.json` comes last, so a folder that has one is complete."""
-    for name in _FILES:
-        (folder / name).unlink(missing_ok=True)
-    if scenario_text is not None:
-        write_text(folder / "scenario.toml", scenario_text)
     findings = outcome.findings
     observations, orbit, work = findings.observations, findings.solution.orbit, findings.work
     if orbit is not None:
@@ -51,6 +55,8 @@ def write_results(
     if work is not None and work.calibration is not None:
         write_rig_calibration(folder / "calibration.json", work.calibration)
     run_report(outcome, source, scenario_text).write(folder / "report.html")
+    if scenario_text is not None:
+        write_text(folder / "scenario.toml", scenario_text)
     write_document(folder / "summary.json", "ccns-summary", 1, outcome.summary)
 
 

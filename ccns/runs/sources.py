@@ -41,7 +41,7 @@ def open_frames(data: Scenario | str | Path) -> tuple[FrameSource, APrioriData]:
 
 def open_stored(folder: Path, settings: Mapping[str, Any]) -> tuple[Recording | FrameFolder, APrioriData]:
     """Frames on disk, with changes to the settings that were stored beside them."""
-    place = _place_of_frames(folder)
+    place = place_of_frames(folder)
     a_priori = read_a_priori(place)
     source = (Recording if is_recording(place) else FrameFolder)(place, a_priori.rig)
     return source, replace(a_priori, settings=changed(a_priori.settings, settings))
@@ -49,7 +49,7 @@ def open_stored(folder: Path, settings: Mapping[str, Any]) -> tuple[Recording | 
 
 def stored_digest(folder: Path) -> str:
     """Changes when stored frames do. They may be terabytes, so only their names, sizes and dates are read."""
-    place, digest = _place_of_frames(folder), hashlib.sha256()
+    place, digest = place_of_frames(folder), hashlib.sha256()
     for pattern in _STORED_FILES:
         for path in sorted(filter(Path.is_file, place.glob(pattern))):
             status = path.stat()
@@ -57,7 +57,8 @@ def stored_digest(folder: Path) -> str:
     return digest.hexdigest()
 
 
-def _place_of_frames(folder: Path) -> Path:
+def place_of_frames(folder: Path) -> Path:
+    """The recording or the set that a user means by a folder."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such file or folder")
     for place in (folder, folder / "recording", folder.parent if folder.name == "frames" else folder):

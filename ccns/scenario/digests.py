@@ -9,9 +9,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from ccns.scenario.section import FILE_KEY_ENDS
 from ccns_nav.dynamics import EOP_VARIABLE, SPACE_WEATHER_VARIABLE
-
-_FILE_SETTING_ENDS = ("_file", "_files")
 
 
 def input_files(settings: BaseModel, choices: Mapping[str, Any] | None = None) -> list[Path]:
@@ -29,10 +28,10 @@ def input_digests(settings: BaseModel, choices: Mapping[str, Any] | None = None)
 
 
 def _files_by_setting(settings: BaseModel, choices: Mapping[str, Any] | None) -> dict[str, list[Path]]:
-    named = {name: value for name, value in _flattened(settings) if name.endswith(_FILE_SETTING_ENDS)}
+    named = {name: value for name, value in _flattened(settings) if name.endswith(FILE_KEY_ENDS)}
     named |= {name: os.environ.get(name) for name in (EOP_VARIABLE, SPACE_WEATHER_VARIABLE)}
     for name, values in (choices or {}).items():
-        if name.endswith(_FILE_SETTING_ENDS) and isinstance(values, list):
+        if name.endswith(FILE_KEY_ENDS) and isinstance(values, list):
             named |= {f"{name}={value}": value for value in values}
     return {name: paths for name, value in named.items() if (paths := named_files(value))}
 

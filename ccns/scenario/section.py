@@ -1,10 +1,18 @@
 """What every section of a scenario has in common."""
 
+import os
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+
+from ccns_core.names import legible
+
+Model = TypeVar("Model", bound=BaseModel)
+
+FILE_KEY_ENDS = ("_file", "_files")
+_HERE = "$PWD/"
 
 
 class Section(BaseModel):
@@ -34,10 +42,37 @@ def setting(default: Any, description: str, **limits: Any) -> Any:
 
 
 def _locate(name: str, info: ValidationInfo) -> str:
+    if not name:
+        return ""
     context = info.context or {}
     folder = Path() if info.field_name in context.get("changed_keys", ()) else context.get("folder", Path())
-    return str((folder / Path(name).expanduser()).resolve()) if name else ""
+    path = Path(name.removeprefix(_HERE)) if name.startswith(_HERE) else folder / Path(name).expanduser()
+    return str(path.resolve() if ".." in path.parts else path.absolute())  # A link keeps its own name.
 
 
 FileName = Annotated[str, AfterValidator(_locate)]
-"""A path, relative to the scenario file that gives it; empty for none."""
+"""A path from the scenario file that gives it, from `~` or from `$PWD`; empty for none."""
+
+
+def with_portable_names(settings: Model, folder: Path) -> Model:
+    """A copy to store in `folder`, whose file names do not spell out where the user keeps things."""
+
+    def stored(key: str, value: Any) -> Any:
+        if isinstance(value, BaseModel):
+            return with_portable_names(value, folder)
+        if isinstance(value, list):
+            return [stored(key, item) for item in value]
+        return legible(_portable(Path(value), folder)) if value and key.endswith(FILE_KEY_ENDS) else value
+
+    return settings.model_copy(update={key: stored(key, value) for key, value in settings})
+
+
+def _portable(path: Path, folder: Path) -> str:
+    """From `folder` if the two lie together, or else from the current or the home folder."""
+    places = folder.resolve(), Path.cwd(), Path(os.path.expanduser("~"))  # noqa: PTH111 (may be no home)
+    beside, here, home = (len({*path.parents} & {place, *place.parents}) for place in places)
+    if beside > 1 and beside >= max(here - 1, home):
+        return os.path.relpath(path, places[0])
+    if here > max(home, 1):
+        return _HERE + os.path.relpath(path)
+    return f"~/{path.relative_to(places[2])}" if home == len(places[2].parts) > 1 else str(path)

@@ -1,22 +1,25 @@
 """Scenarios as commented TOML."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import tomli_w
 from pydantic.fields import FieldInfo
 
 from ccns.scenario.model import Scenario
-from ccns.scenario.section import Section
+from ccns.scenario.section import Section, with_portable_names
 
 
-def format_scenario(scenario: Scenario) -> str:
+def format_scenario(scenario: Scenario, folder: str | Path | None = None) -> str:
     """Write a scenario as TOML, with each setting under its description.
 
     Parameters
     ----------
     scenario : Scenario
         The settings to write.
+    folder : str or Path, optional
+        Where the text will be stored. Files are then named from there, and not by their full paths.
 
     Returns
     -------
@@ -29,6 +32,8 @@ def format_scenario(scenario: Scenario) -> str:
     >>> "power_w = 89.0" in format_scenario(load_scenario())
     True
     """
+    if folder is not None:
+        scenario = with_portable_names(scenario, Path(folder))
     lines = [
         "# A ccns scenario. A setting that you delete keeps its default.",
         f"version = {scenario.version}",

@@ -12,14 +12,17 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from ccns.scenario.a_priori import write_a_priori
+from ccns.scenario.a_priori import APrioriData, write_a_priori
+from ccns.scenario.digests import input_files
+from ccns.scenario.ranges import parse_values
+from ccns.scenario.section import with_portable_names
 from ccns.sets import truth
 from ccns.sets.header import frame_cards
 from ccns.sets.index import IndexEntry, image_row, listing
 from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, manifest_of, truth_name
 from ccns.sets.preview import preview_png
 from ccns.sets.recipe import PlannedImage, Recipe
-from ccns.support.outputs import locked_folder
+from ccns.support.outputs import Inputs
 from ccns.support.parallel import Failure, core_count, parallel_map
 from ccns.support.progress import Progress
 from ccns_core.errors import InputError
@@ -27,12 +30,13 @@ from ccns_core.files import write_bytes
 from ccns_core.memory import require_memory, workers_that_fit
 from ccns_imaging.camera import write_rig
 from ccns_imaging.errors import MissingFrameError
-from ccns_imaging.io import SequenceIndex, encode_image, read_counts
+from ccns_imaging.io import INDEX_NAME, SequenceIndex, encode_image, read_counts
 from ccns_imaging.render import Renderer, SourceLabels
 
 COCO_IMAGES = 200
 """The largest set that gets `coco.json` unasked: at 10,000 sources an image it is then half a gigabyte."""
 
+_STEMS = "s[0-9]*_f[0-9]*[0-9]"
 _BATCH = 8  # Images sent to a worker at once, to spread the cost of sending the recipe.
 _MAX_FAILURES = 100
 _SIZE_SAMPLES = 8
@@ -74,24 +78,39 @@ class SetJob:
 
 
 def write_set(
-    job: SetJob, workers: int | None, scheduler: str | None, overwrite: bool, progress: Progress
+    job: SetJob,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    progress: Progress,
+    inputs: Inputs = (),
 ) -> WriteSummary:
-    """Write what the folder lacks. A failed image costs no other; a failure of the disk stops the work."""
-    with locked_folder(job.folder):
-        return _write_locked(job, workers, scheduler, overwrite, progress)
+    """Write what the folder lacks. A failed image costs no other; a failure of the disk stops the work.
+
+    `inputs` are the files that the recipe was read from.
+    """
+    recipe, storage = job.recipe, job.storage
+    manifest = manifest_of(recipe, storage) | {"scenario": with_portable_names(recipe.scenario, job.folder)}
+    drawn = {name: parse_values(recipe.scenario, name, text) for name, text in recipe.draws.items()}
+    inputs = [*inputs, *input_files(recipe.scenario, drawn)]
+    images = [
+        storage.frame_name(_STEMS),
+        *(truth_name(_STEMS, end) for end in ["ecsv", *_extra_suffixes(storage)]),
+    ]
+    names = [*images, "preview.png", "truth/images.ecsv", "truth/rig.json", *["truth/coco.json"] * job.coco]
+    names += [INDEX_NAME, "rig.json", "briefing.json"] * (recipe.pointing == "sequence")
+    with LAYOUT.claim(job.folder, manifest, names, inputs, overwrite, repairs=images) as begin:
+        workers = _affordable_workers(job, workers or (1 if len(recipe) < _SMALL_SET else core_count()))
+        _check_disk(job)
+        a_priori = recipe.world().a_priori if recipe.pointing == "sequence" else None
+        begin()
+        return _write_files(job, a_priori, workers, scheduler, progress)
 
 
-def _write_locked(
-    job: SetJob, workers: int | None, scheduler: str | None, overwrite: bool, progress: Progress
+def _write_files(
+    job: SetJob, a_priori: APrioriData | None, workers: int, scheduler: str | None, progress: Progress
 ) -> WriteSummary:
-    recipe, manifest = job.recipe, manifest_of(job.recipe, job.storage)
-    if not overwrite:
-        LAYOUT.resumes(job.folder, manifest)
-    workers = _affordable_workers(job, workers or (1 if len(recipe) < _SMALL_SET else core_count()))
-    _check_disk(job)
-    a_priori = recipe.world().a_priori if recipe.pointing == "sequence" else None
-    LAYOUT.claim(job.folder, manifest, overwrite)
-
+    recipe = job.recipe
     first = recipe.image(0)
     write_bytes(job.folder / "preview.png", preview_png(recipe))
     if a_priori:

@@ -13,6 +13,7 @@ A hidden file beside the results holds each one's checksum. A result that has ch
 
 import logging
 import os
+import re
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -31,6 +32,7 @@ RECORD_NAME = ".ccns-results.json"
 _RECORD_FORMAT = "ccns-results"
 _SINGLES_NAME = ".ccns-files"  # Only ever added to, so that many commands can write to one folder at once.
 _LOCK_NAME = ".ccns-lock"
+_DATE_OF_WRITING = re.compile(rb"CREATION_DATE = .*")  # Left out, so that equal jobs have equal records.
 
 
 @contextmanager
@@ -259,7 +261,9 @@ def _checksum(path: Path) -> str:
     crc = 0
     with path.open("rb") as file:
         while block := file.read(2**20):
-            crc = zlib.crc32(block, crc)
+            crc = zlib.crc32(
+                _DATE_OF_WRITING.sub(b"", block) if path.suffix in (".oem", ".tdm") else block, crc
+            )
         return f"{file.tell()}:{crc:08x}"
 
 

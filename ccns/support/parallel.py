@@ -42,6 +42,13 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_interrupt(error: BaseException | None) -> bool:
+    """Whether Ctrl-C led to it. One that comes as a compiled kernel returns is wrapped in a `SystemError`."""
+    return isinstance(error, KeyboardInterrupt) or (
+        error is not None and is_interrupt(error.__cause__ or error.__context__)
+    )
+
+
 def parallel_map(
     function: Callable[[Item], Output],
     items: Iterable[Item],
@@ -96,6 +103,8 @@ def _attempt(function: Callable[[Any], Any], item: Any) -> Any:
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in a Rust library is not an Exception.
+        if is_interrupt(error):
+            raise KeyboardInterrupt from None
         message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         try:
             return Failure(message, pickle.loads(pickle.dumps(error)))

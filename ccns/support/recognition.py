@@ -6,30 +6,27 @@ from pathlib import Path
 
 _HEAD_BYTES = 2**15
 
-_STATED_FORMAT = rb'format"?: "?ccns-'
 _OUR_COLUMNS = (
     rb"\A(x,y,flux,sigma_x,sigma_y,flags,sigma_flux,|file,frame,time_utc,solved,|case,(.*,)?seed,status,"
     rb"|table,case,quantity,paper,|centroider,(sweep|phase_px),|finder,|snr_from,snr_to,|SNR from,"
     rb"|image,slew_deg_per_s,stars,|axis,bias_arcsec,|slew_from_deg_per_s,|stars_from,stars_to,)"
 )
-# The first pattern that fits a file's name says what its beginning must hold.
+_STEM = r"s\d+_f\d+"
+# The first pattern that fits a file's whole name says what its beginning must hold.
 _MARKS = {
-    "*.json": _STATED_FORMAT,
-    "*.ecsv": _STATED_FORMAT,
-    "*.csv": _OUR_COLUMNS,
-    "*.oem": rb"\nORIGINATOR = CCNS\n",
-    "*.tdm": rb"\nORIGINATOR = CCNS\n",
-    "*.html": rb'initial-scale=1"><link rel="icon" href="data:,"><title>',
-    "*.npz": rb"(?s)\APK.{28}(counts|windows)\.npy",
-    "*.state": rb"(?s)\A.{32}\x80\x05",  # A signature, then a pickle.
-    "*.mask.fits": rb"ZIMAGE  = +T",
-    "*.noise-free.fits": rb"BUNIT   = 'electron'",
-    "*.maps.fits": rb"XTENSION= 'IMAGE",
-    "s[0-9]*_f[0-9]*.fits": rb"CREATOR = 'ccns",
-    "s[0-9]*_f[0-9]*.png": rb"(?s)\A\x89PNG.{33}IDAT",
-    "s[0-9]*_f[0-9]*.tiff": rb"\AII\*\x00",
-    "preview.png": rb"(?s)\A\x89PNG.{33}IDAT",
-    "*.png": rb"(?s)Matplotlib.*pHYs\x00\x00\x10\xeb",  # At our 110 dots per inch.
+    r".*\.(json|ecsv)": rb'format"?: "?ccns-',
+    r".*\.csv": _OUR_COLUMNS,
+    r".*\.(oem|tdm)": rb"\nORIGINATOR = CCNS\n",
+    r".*\.html": rb'initial-scale=1"><link rel="icon" href="data:,"><title>',
+    r"(frame|windows)-\d+-\d+\.npz": rb"(?s)\APK.{28}(counts|windows)\.npy",
+    r".*\.state": rb"(?s)\A.{32}\x80\x05",  # A signature, then a pickle.
+    r".*\.maps\.fits": rb"XTENSION= 'IMAGE",
+    rf"{_STEM}\.mask\.fits": rb"ZIMAGE  = +T",
+    rf"{_STEM}\.noise-free\.fits": rb"BUNIT   = 'electron'",
+    rf"{_STEM}\.fits": rb"CREATOR = 'ccns",
+    rf"{_STEM}\.tiff": rb"\AII\*\x00",
+    rf"({_STEM}|preview)\.png": rb"(?s)\A\x89PNG.{33}IDAT",
+    r".*\.png": rb"(?s)Matplotlib.*pHYs\x00\x00\x10\xeb",  # At our 110 dots per inch.
 }
 
 _RUN = (
@@ -38,8 +35,8 @@ _RUN = (
     "recording/briefing.json recording/frame-[0-9]*.npz recording/windows-[0-9]*.npz"
 )
 _SET = (
-    "manifest.json preview.png truth/images.ecsv truth/coco.json truth/rig.json truth/s[0-9]*_f[0-9]*.* "
-    "frames/s[0-9]*_f[0-9]*.*"
+    "manifest.json preview.png truth/images.ecsv truth/coco.json truth/rig.json truth/s[0-9]*_f[0-9]*[0-9].* "
+    "frames/s[0-9]*_f[0-9]*[0-9].*"
 )
 _BENCH = (
     "report.html accuracy.csv s_curve.csv detection.csv flux_e.png psf_sigma_px.png smear_px.png "
@@ -81,7 +78,7 @@ def is_recognised(path: Path) -> bool:
     """Whether a file holds what ccns writes under its name."""
     if path.name == "scenario.toml":  # Users edit these, so it must be the very text that its report lists.
         return f"<pre>{escape(path.read_text('utf-8', 'replace'))}</pre>" in _report(path.parent)
-    mark = next((mark for pattern, mark in _MARKS.items() if path.match(pattern)), None)
+    mark = next((mark for pattern, mark in _MARKS.items() if re.fullmatch(pattern, path.name)), None)
     return mark is not None and re.search(mark, _head(path)) is not None
 
 

@@ -1,9 +1,10 @@
 """Result folders that a stopped job can go on with: a manifest says which job the files belong to."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from ccns.support.outputs import require_empty
+from ccns.support.outputs import Inputs, claim_folder
 from ccns_core.errors import InputError
 from ccns_core.files import read_document, write_document
 
@@ -53,25 +54,34 @@ class Layout:
             )
         return True
 
-    def claim(self, folder: Path, job: dict[str, Any], overwrite: bool) -> None:
-        """Make a locked folder this job's. Earlier results stay unless `overwrite`; other files always do."""
-        fresh = overwrite or not self.resumes(folder, job)
-        if fresh and not overwrite:
-            require_empty(folder)
-        for pattern in map(Path, [self.manifest, *self.files]):
-            unfinished = pattern.with_name(f".{pattern.name}.*.partial")
-            for doomed in (pattern, unfinished) if fresh else (unfinished,):
-                for path in folder.glob(str(doomed)):
-                    path.unlink(missing_ok=True)
-        if fresh:
-            stamped = {"ccns": version("ccns"), **job}
-            write_document(folder / self.manifest, self.kind, self.version, to_jsonable_python(stamped))
-        else:
-            self.warn_if_other_release(folder)
-            self._record_new_inputs(folder, job.get(DIGESTS, {}))
+    @contextmanager
+    def claim(
+        self,
+        folder: Path,
+        job: dict[str, Any],
+        names: Collection[str],
+        inputs: Inputs,
+        overwrite: bool,
+        repairs: Collection[str] = (),
+    ) -> Iterator[Callable[[], None]]:
+        """As `claim_folder`, for a job that goes on unless `overwrite`. Call what it yields to begin."""
+        resumes = cache(lambda: not overwrite and self.resumes(folder, job))
+        names, repairs = [self.manifest, *names], [self.manifest, *repairs]
+        with claim_folder(folder, names, inputs, overwrite, resumes=resumes, repairs=repairs) as clear:
 
-    def _record_new_inputs(self, folder: Path, digests: dict[str, str]) -> None:
+            def begin() -> None:
+                clear()
+                if resumes():
+                    self._note_what_is_new(folder, job.get(DIGESTS, {}))
+                else:
+                    content = to_jsonable_python({"ccns": version("ccns"), **job})
+                    write_document(folder / self.manifest, self.kind, self.version, content)
+
+            yield begin
+
+    def _note_what_is_new(self, folder: Path, digests: dict[str, str]) -> None:
         """A manifest lacks a file that was missing at first, and a sweep's of version 1 lacks them all."""
+        self.warn_if_other_release(folder)
         stored = self.read(folder)
         if new := sorted(digests.keys() - _digests_in(stored).keys()):
             message = "%s: has no record of the content of %s; the kept results are taken to match it"
@@ -99,10 +109,16 @@ def _digests_in(stored: dict[str, Any]) -> dict[str, Any]:
 def _differences(stored: Any, wanted: Any, name: str) -> Iterator[str]:
     if isinstance(wanted, BaseModel):
         with suppress(ValidationError):
-            stored = type(wanted).model_validate(stored).model_dump(mode="json")
-        wanted = wanted.model_dump(mode="json")
+            stored = type(wanted).model_validate(stored).model_dump()
+        wanted = wanted.model_dump()
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in wanted:
             yield from _differences(stored.get(key), wanted[key], f"{name}.{key}" if name else key)
-    elif stored != (wanted := to_jsonable_python(wanted)):
+    elif name.endswith(("_file", "_files")) and _base_names(stored) == _base_names(wanted):
+        return  # A file or its folder may have moved. Its digest says whether it is the same.
+    elif to_jsonable_python(stored) != (wanted := to_jsonable_python(wanted)):
         yield f"{name} is {stored!r} there and {wanted!r} here"
+
+
+def _base_names(names: object) -> list[str]:
+    return [Path(str(name)).name for name in (names if isinstance(names, list) else [names])]

@@ -3,21 +3,30 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ccns.scenario import Scenario, changed
 from ccns.scenario.digests import input_digests
+from ccns.scenario.navigation import navigation_options
 from ccns.scenario.ranges import Range, parse_values
+from ccns.scenario.receiver import ReceiverSettings
+from ccns.scenario.section import with_portable_names
+from ccns.scenario.unused import why_unused
 from ccns.support.resuming import DIGESTS
 from ccns_core.errors import InputError
 
 MAX_CASES = 100_000
 
-Results = dict[str, float | None]
+Results = dict[str, float | str | None]
+TEXT_RESULTS = ("verdict", "no_orbit_cause")
+
+_TRIAL_ARC_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -50,13 +59,13 @@ class Sweep:
         pairs = itertools.product(self.combinations(), seeds)
         return (SweepCase(number, settings, seed) for number, (settings, seed) in enumerate(pairs))
 
-    def job(self) -> dict[str, Any]:
-        """All that decides the results."""
+    def job(self, folder: Path) -> dict[str, Any]:
+        """All that decides the results, to be stored in a folder."""
         return {
             "level": self.level,
             "axes": list(self.axes.items()),
             "seeds": self.seeds,
-            "scenario": self.scenario,
+            "scenario": with_portable_names(self.scenario, folder),
             DIGESTS: input_digests(self.scenario, self.axes),
         }
 
@@ -79,6 +88,9 @@ def plan_sweep(scenario: Scenario, varied: Mapping[str, str], seeds: int, level:
         raise InputError(f"--vary, --seeds: {count:,} cases; the limit is {MAX_CASES:,}")
     sweep = Sweep(scenario, axes, seeds, level)
     _check_values(sweep)
+    for name in axes:
+        if reason := _why_ignored(sweep, name):
+            raise InputError(f"--vary {name}: has no effect at --level {level}: {reason}")
     return sweep
 
 
@@ -98,13 +110,57 @@ def _check_values(sweep: Sweep) -> None:
             raise refusal
 
 
-def run_case(scenario: Scenario, level: str, case: SweepCase) -> Results:
-    """The numbers in the case's summary; None where there is none."""
-    summary = _summary(changed(scenario, {**case.settings, "run.seed": case.seed}), level)
+def _why_ignored(sweep: Sweep, name: str) -> str | None:
+    """Frames are too dear to try, so rules say what they ignore. The quick levels are tried."""
+    if sweep.level == "frames":
+        reason = None
+        for settings in sweep.combinations():
+            with suppress(InputError):
+                if not (reason := why_unused(changed(sweep.scenario, settings), name, "run")):
+                    break
+        return reason
+    # A short arc is enough to show most effects, but not that there is none.
+    arcs = {min(sweep.scenario.run.duration_s, _TRIAL_ARC_S), sweep.scenario.run.duration_s}
+    trials = (
+        _has_effect(sweep, name, {"run.duration_s": arc_s} | {a: v[end] for a, v in sweep.axes.items()})
+        for arc_s in sorted(arcs)
+        for end in ((0, -1) if len(sweep.axes) > 1 else (0,))
+    )
+    if any(trials):
+        return None
+    return "its values all give the very same results; --level frames simulates the most"
+
+
+def _has_effect(sweep: Sweep, name: str, others: dict[str, Any]) -> bool:
+    """Its first, last and middle value, or its only one against the scenario's. In doubt, it has one."""
+    values, found = sweep.axes[name], []
+    section, _, key = name.partition(".")
+    own = getattr(getattr(sweep.scenario, section), key)
+    tried = [values[0], values[-1] if len(values) > 1 else own, values[len(values) // 2]]
+    for value in {repr(value): value for value in tried}.values():
+        with suppress(Exception):  # The sweep will report it, as a failed case.
+            found.append(_all_that_follows(changed(sweep.scenario, others | {name: value}), sweep.level))
+            if found[-1] != found[0]:
+                return True
+    return len(found) < 2
+
+
+def _all_that_follows(scenario: Scenario, level: str) -> object:
+    """The navigator's options count too, since one of them may matter only to another seed."""
+    settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
+    options = navigation_options(settings, 0.0) if level == "measurements" else None
+    return run_case(scenario, level), options
+
+
+def run_case(scenario: Scenario, level: str, case: SweepCase | None = None) -> Results:
+    """The numbers in the case's summary, None where there is none, and the verdict of a run from frames."""
+    summary = _summary(
+        changed(scenario, {**case.settings, "run.seed": case.seed}) if case else scenario, level
+    )
     return {
-        name: _number(value)
+        name: value if name in TEXT_RESULTS else _number(value)
         for name, value in summary.items()
-        if value is None or isinstance(value, Real | np.bool_)
+        if value is None or isinstance(value, Real | np.bool_) or name in TEXT_RESULTS
     }
 
 

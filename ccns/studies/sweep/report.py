@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ccns.scenario import format_scenario
-from ccns.studies.sweep.plan import Sweep
+from ccns.studies.sweep.plan import TEXT_RESULTS, Sweep
 from ccns.studies.sweep.running import CaseOutcome
 from ccns.support.page import Page, new_figure, png_bytes
 from ccns_core.arrays import Floats
@@ -18,7 +18,7 @@ from ccns_core.errors import InputError
 from ccns_core.files import write_bytes
 from ccns_core.tables import write_table
 
-_HEADLINES = (
+HEADLINES = (
     "fix_rms_m",
     "orbit_rms_m",
     "fix_availability",
@@ -37,11 +37,11 @@ _LOG_SPAN = 15  # Values that span a greater ratio get a logarithmic axis.
 
 def shown_results(outcomes: Sequence[CaseOutcome], wanted: Sequence[str]) -> list[str]:
     """The results to tabulate and plot: those wanted, or else the main ones of the sweep's level."""
-    known = _result_names(outcomes)
+    known = [name for name in _result_names(outcomes) if name not in TEXT_RESULTS]
     for name in wanted:
         if known and name not in known:
             raise InputError(f"--plot {name}: not among the results, which are {', '.join(known)}")
-    return [name for name in wanted or _HEADLINES if name in known]
+    return [name for name in wanted or HEADLINES if name in known]
 
 
 def write_results(sweep: Sweep, outcomes: Sequence[CaseOutcome], shown: Sequence[str], folder: Path) -> None:
@@ -50,7 +50,7 @@ def write_results(sweep: Sweep, outcomes: Sequence[CaseOutcome], shown: Sequence
     columns: dict[str, Any] = {"case": [outcome.case.number for outcome in outcomes]}
     columns |= {axis: [_label(outcome.case.settings[axis]) for outcome in outcomes] for axis in sweep.axes}
     columns["seed"] = [outcome.case.seed for outcome in outcomes]
-    columns["status"] = ["failed" if outcome.error else "ok" for outcome in outcomes]
+    columns["status"] = ["failed" if o.error else "no_orbit" if o.lacks_orbit else "ok" for o in outcomes]
     columns |= {name: [outcome.results.get(name) for outcome in outcomes] for name in names}
     columns["error"] = [" ".join(outcome.error.split()) for outcome in outcomes]
     write_table(folder / "sweep.csv", columns)
@@ -61,40 +61,65 @@ def write_results(sweep: Sweep, outcomes: Sequence[CaseOutcome], shown: Sequence
         if np.isfinite(values).any():
             figure = _plot(sweep, name, values)
             write_bytes(folder / "plots" / f"{name}.png", png_bytes(figure))
-            page.figure(figure, f"{name}: large marks are means over seeds, and faint dots single seeds.")
-    page.listing("The scenario, before the swept settings change it", format_scenario(sweep.scenario))
+            marks = "large marks are means over seeds, and faint dots single seeds"
+            page.figure(figure, f"{name}: {marks}. If only some seeds gave a value, their share is shown.")
+    page.listing("The scenario, before the swept settings change it", format_scenario(sweep.scenario, folder))
     page.write(folder / "report.html")
 
 
 def mean_table(
     sweep: Sweep, outcomes: Sequence[CaseOutcome], names: Sequence[str]
 ) -> tuple[list[str], list[list[Any]]]:
-    """A header, and a row for each combination with each result's mean over the seeds that have it."""
-    means = [_mean_over_seeds(_grid(sweep, outcomes, name)).ravel() for name in names]
+    """A header, and a row for each combination with each result's mean over the seeds that have it.
+
+    If any case failed or found no orbit, a column before the means says how many seeds did neither.
+    """
+    columns: dict[str, Any] = {name: _mean_over_seeds(_grid(sweep, outcomes, name)).ravel() for name in names}
+    good = np.reshape([not (outcome.error or outcome.lacks_orbit) for outcome in outcomes], (-1, sweep.seeds))
+    if not good.all():
+        heading = "seeds run" if sweep.level == "link" else "orbits found"
+        columns = {heading: [f"{count} of {sweep.seeds}" for count in good.sum(axis=1)]} | columns
     rows = [
-        [*map(_label, settings.values()), *(mean[k] for mean in means)]
+        [*map(_label, settings.values()), *(column[k] for column in columns.values())]
         for k, settings in enumerate(sweep.combinations())
     ]
-    return [*sweep.axes, *names], rows
+    return [*sweep.axes, *columns], rows
 
 
 def _page_with_tables(sweep: Sweep, outcomes: Sequence[CaseOutcome], shown: Sequence[str]) -> Page:
-    failed = [outcome for outcome in outcomes if outcome.error]
+    failed, lost = [o for o in outcomes if o.error], [o for o in outcomes if o.lacks_orbit]
     page = Page(f"Sweep of {sweep.scenario.run.name}")
     counts = {"Cases": len(sweep), "Seeds": sweep.seeds, "Failed": len(failed)}
+    counts |= {} if sweep.level == "link" else {"No orbit": len(lost)}
     page.tiles({"Level": sweep.level} | {label: f"{count:,}" for label, count in counts.items()})
+    if sweep.level == "measurements":
+        page.text(
+            "At this level every beacon in view is measured, however faint, with the noise that is set."
+        )
+    if lost:
+        page.notice(
+            f"{len(lost):,} of {len(sweep):,} cases found no orbit. Mean errors are those of the others."
+        )
     if failed:
         page.notice("Failed cases are left out of the means. Running the command again retries them.")
-        failures = [
-            [o.case.number, *map(_label, o.case.settings.values()), o.case.seed, o.error] for o in failed
-        ]
-        page.table(["case", *sweep.axes, "seed", "error"], failures[:_MAX_REPORT_ROWS])
     header, rows = mean_table(sweep, outcomes, shown)
     page.heading("Means over seeds")
     page.text("A dash means that no seed gave a value. sweep.csv has every result of every case.")
     page.table(header, rows[:_MAX_REPORT_ROWS])
     if len(rows) > _MAX_REPORT_ROWS:
         page.text(f"These are the first {_MAX_REPORT_ROWS} of {len(rows):,} combinations.")
+    if failed or lost:
+        page.heading("Cases that failed or found no orbit")
+        causes = [
+            [
+                o.case.number,
+                *map(_label, o.case.settings.values()),
+                o.case.seed,
+                o.error or o.results.get("no_orbit_cause", "no orbit"),
+            ]
+            for o in [*failed, *lost][:_MAX_REPORT_ROWS]
+        ]
+        page.table(["case", *sweep.axes, "seed", "cause"], causes)
     page.heading("Plots")
     return page
 
@@ -129,6 +154,10 @@ def _plot(sweep: Sweep, name: str, values: Floats) -> Figure:
         means = _mean_over_seeds(values[:, k])
         axes.plot(x[order], means[order], "o-" if numeric else "o", color=f"C{k}", label=label, markersize=5)
         axes.plot(x, values[:, k], ".", color=f"C{k}", alpha=0.35)
+        for step, mean, count in zip(x, means, np.isfinite(values[:, k]).sum(axis=-1), strict=True):
+            if 0 < count < sweep.seeds:
+                share = f"{count}/{sweep.seeds}"
+                axes.annotate(share, (step, mean), (5, 5), textcoords="offset points", color=f"C{k}")
     axes.set(xlabel=axis, ylabel=name, yscale=_scale(values))
     if numeric:
         axes.set_xscale(_scale(x))

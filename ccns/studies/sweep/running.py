@@ -1,20 +1,28 @@
 """Run the cases of a sweep into a folder, keeping each as it finishes."""
 
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from ccns.scenario.digests import input_files
 from ccns.scenario.reading import as_stored
-from ccns.studies.sweep.plan import Results, Sweep, SweepCase, run_case
+from ccns.studies.sweep.plan import TEXT_RESULTS, Results, Sweep, SweepCase, run_case
+from ccns.support.outputs import Inputs
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import Progress, silent
 from ccns.support.resuming import Layout
+from ccns_core.errors import InputError
 from ccns_core.files import read_document, write_document
-from ccns_imaging.errors import ImagingError
 
-_FILES = ["cases/case_*.json", "plots/*.png", "sweep.csv", "report.html"]
-LAYOUT = Layout("sweep.json", "ccns-sweep", 2, _FILES)
+LAYOUT = Layout("sweep.json", "ccns-sweep", 2, [])
+_CASES = "cases/case_[0-9]*[0-9].json"
 _CASE_FORMAT = "ccns-sweep-case"
+_FOLDERS = re.compile(
+    r"(?:^|(?<=[ '\"(]))/(?:[^/:\n]+/)+"
+)  # of a full path in an error, which the report will show
 
 
 @dataclass(frozen=True)
@@ -26,29 +34,49 @@ class CaseOutcome:
     error: str = ""
     resumed: bool = False
 
+    @property
+    def lacks_orbit(self) -> bool:
+        """Whether it looked for an orbit, and found none."""
+        return self.results.get("orbit_rms_m", 0) is None
+
+
+@contextmanager
+def claimed(
+    sweep: Sweep, folder: Path, plots: Sequence[str], inputs: Inputs, overwrite: bool
+) -> Iterator[Sweep]:
+    """Make a folder this sweep's, with plots of these results. Yields the sweep that goes on there."""
+    if not overwrite:
+        sweep = replace(sweep, scenario=as_stored(sweep.scenario, LAYOUT.begun(folder).get("scenario")))
+    names = [
+        _CASES,
+        "sweep.csv",
+        "report.html",
+        *(f"plots/{name}.png" for name in plots if name.isidentifier()),
+    ]
+    inputs = [*inputs, *input_files(sweep.scenario, sweep.axes)]
+    with LAYOUT.claim(folder, sweep.job(folder), names, inputs, overwrite, repairs=[_CASES]) as begin:
+        begin()
+        yield sweep
+
 
 def run_sweep(
     sweep: Sweep,
     folder: Path,
     workers: int | None = None,
     scheduler: str | None = None,
-    overwrite: bool = False,
     progress: Progress = silent,
 ) -> list[CaseOutcome]:
-    """Run the cases that a locked folder lacks, failed ones included, and return all in the plan's order.
+    """Run the cases that a claimed folder lacks, failed ones included, and return all in the plan's order.
 
     Only this process writes, so a cluster needs no shared disk.
     """
-    if not overwrite:
-        sweep = replace(sweep, scenario=as_stored(sweep.scenario, LAYOUT.begun(folder).get("scenario")))
-    LAYOUT.claim(folder, sweep.job(), overwrite)
     outcomes = {case.number: kept for case in sweep.cases() if (kept := _kept(folder, case))}
     pending = [case for case in sweep.cases() if case.number not in outcomes]
     work = partial(run_case, sweep.scenario, sweep.level)
     progress("Cases", len(outcomes) / len(sweep))
     for case, results in parallel_map(work, pending, workers, scheduler, ordered=False, isolate=True):
         if isinstance(results, Failure):
-            outcomes[case.number] = CaseOutcome(case, {}, results.message)
+            outcomes[case.number] = CaseOutcome(case, {}, _FOLDERS.sub("", results.message))
         else:
             content = {"settings": case.settings, "seed": case.seed, "results": results}
             write_document(_path(folder, case), _CASE_FORMAT, 1, content)
@@ -65,9 +93,12 @@ def _kept(folder: Path, case: SweepCase) -> CaseOutcome | None:
     """The stored outcome; a file that is missing, damaged or another case's counts as work to do."""
     try:
         content = read_document(_path(folder, case), _CASE_FORMAT, 1)
-    except ImagingError:
+    except InputError:
         return None
     results = content.get("results")
     is_this_case = (content.get("settings"), content.get("seed")) == (case.settings, case.seed)
-    is_whole = isinstance(results, dict) and all(isinstance(v, int | float | None) for v in results.values())
+    is_whole = isinstance(results, dict) and all(
+        isinstance(value, str | None if name in TEXT_RESULTS else int | float | None)
+        for name, value in results.items()
+    )
     return CaseOutcome(case, content["results"], resumed=True) if is_this_case and is_whole else None

@@ -228,7 +228,7 @@ def test_dark_beacons_give_a_result_that_says_so(tmp_path, ccns_command):
     status, out, err = ccns_command(
         "run", "--out", tmp_path, "--duration", 8, "--json", *(f"--set={s}" for s in small)
     )
-    assert status == 0
+    assert status == 1
     assert "No orbit" in err
     assert "last only 8 s, and a beacon's first message takes up to 24 s" in err
     assert (json.loads(out)["fix_availability"], json.loads(out)["first_fix_s"]) == (0, None)

@@ -8,7 +8,7 @@ import pytest
 import ccns
 from benchmarks.resuming import contents
 from ccns.runs import checkpoints
-from ccns.support.outputs import locked_folder
+from ccns.support.outputs import claim_folder
 from ccns_core.errors import InputError
 
 SMALL = {"run.duration_s": 44, "sensor.width_px": 256, "sensor.height_px": 256}
@@ -111,7 +111,7 @@ def test_a_checkpoint_from_someone_else_is_not_used(stopped, tmp_path, monkeypat
 
 
 def test_a_second_command_is_kept_out_of_a_folder(whole, tmp_path, ccns_command):
-    with locked_folder(tmp_path):
+    with claim_folder(tmp_path, [], [], False):
         data = [whole, whole / "measurements.ecsv", whole / "measurements.tdm"]
         for command in (["run"], *(["navigate", path] for path in data)):
             status, _, err = ccns_command(*command, "--out", tmp_path, "--overwrite")

@@ -301,6 +301,7 @@ def test_a_full_disk_leaves_only_whole_files_and_the_set_resumes(pointings, tmp_
         assert render(tmp_path, "--frames=20", *RANDOM) == 1
     assert "f000011.fits: No space left" in capsys.readouterr().err
     left = contents(tmp_path)
+    del left[".ccns-results.json"]
     assert left.items() <= contents(pointings).items()
     assert "frames/s00_f000010.fits" in left and not {"truth/images.ecsv", "truth/coco.json"} & set(left)
     assert render(tmp_path, "--frames=20", *RANDOM) == 0

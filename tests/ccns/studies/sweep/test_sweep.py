@@ -8,13 +8,14 @@ import pytest
 from ccns.cli import main
 from ccns.scenario import load_scenario
 from ccns.studies.link.budget import link_budget
-from ccns.studies.sweep import report
+from ccns.studies.sweep import report, running
 from ccns.studies.sweep.plan import plan_sweep
 from ccns.studies.sweep.running import CaseOutcome
 from ccns_core.errors import InputError
 
-GRID = ["--level=link", "--vary=beacon.power_w=0,50,100", "--vary=constellation.planes=4,6"]
-GRID += ["--vary=constellation.satellites=48,54", "--set=run.name=<script>$"]
+GRID = ["--level=link", "--vary=beacon.power_w=0,50,100", "--vary=sensor.frame_rate_hz=50,25"]
+GRID += ["--vary=sensor.exposure_s=0.02,0.04", "--set=run.name=<script>$"]
+IDEAL = ["--level=measurements", "--duration=20"]
 
 
 def sweep(folder, *arguments):
@@ -37,17 +38,17 @@ def test_a_killed_sweep_resumes_and_a_failed_case_costs_no_other(tmp_path, capsy
     assert sweep(tmp_path, *arguments) == 1
     printed = capsys.readouterr()
     assert f"{180 - kept} run, {kept} kept, 60 failed" in printed.out
-    assert "constellation.planes=4, constellation.satellites=54, seed 7) failed" in printed.err
+    assert "sensor.frame_rate_hz=50, sensor.exposure_s=0.04, seed 7) failed" in printed.err
     table = pd.read_csv(tmp_path / "sweep.csv")
-    impossible = (table["constellation.planes"] == 4) & (table["constellation.satellites"] == 54)
+    impossible = (table["sensor.frame_rate_hz"] == 50) & (table["sensor.exposure_s"] == 0.04)
     assert table["case"].tolist() == list(range(240)) and set(table["seed"]) == set(range(7, 27))
     assert ((table["status"] == "failed") == impossible).all()
-    assert table["error"][impossible].str.contains("cannot fill planes").all()
-    for power, rows in table[~impossible].groupby("beacon.power_w"):
+    assert table["error"][impossible].str.contains("exposure_s = 0.04").all()
+    for power, rows in table[table["sensor.exposure_s"] == 0.02].groupby("beacon.power_w"):
         budget = link_budget(load_scenario("default", {"beacon.power_w": power}))
-        assert rows["snr"].tolist() == pytest.approx([budget["snr"]] * 60, rel=1e-12)
+        assert rows["snr"].tolist() == pytest.approx([budget["snr"]] * 40, rel=1e-12)
     page = (tmp_path / "report.html").read_text()
-    assert "<script>" not in page and "cannot fill planes" in page and "data:image/png" in page
+    assert "<script>" not in page and "exposure_s = 0.04" in page and "data:image/png" in page
     assert (tmp_path / "plots/snr.png").exists() and not list(tmp_path.rglob("*.partial"))
 
     assert sweep(tmp_path, *arguments, "--set=sensor.aperture_m=0.1") == 2
@@ -70,6 +71,24 @@ def test_means_skip_missing_results_and_a_users_text_stays_text(tmp_path):
         report.shown_results(outcomes, ["fix_rms"])
 
 
+def test_cases_with_no_orbit_are_counted_beside_the_means(tmp_path, monkeypatch, capsys):
+    found, lost = (
+        {"orbit_rms_m": 775.0, "no_orbit_cause": None},
+        {"orbit_rms_m": None, "no_orbit_cause": "faint"},
+    )
+    results = [lost, lost, lost, lost, found, lost]
+    monkeypatch.setattr(running, "parallel_map", lambda _, cases, *a, **k: zip(cases, results, strict=False))
+    for counts in ("6 run, 0 kept", "0 run, 6 kept"):
+        assert sweep(tmp_path, "--vary=beacon.power_w=1,9", "--seeds=3") == 0
+        printed = " ".join(capsys.readouterr().out.split())
+        assert f"1 0 of 3 - 9 1 of 3 775 Cases: {counts}, 5 with no orbit." in printed
+    table = pd.read_csv(tmp_path / "sweep.csv")
+    assert table["status"].tolist() == ["no_orbit"] * 4 + ["ok", "no_orbit"]
+    page = (tmp_path / "report.html").read_text()
+    assert "5 of 6 cases found no orbit" in page and page.count("<td>faint</td>") == 5
+    assert sweep(tmp_path, "--overwrite") == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -79,6 +98,13 @@ def test_means_skip_missing_results_and_a_users_text_stays_text(tmp_path):
         (["--vary=beacon.power_w"], "expected section.key=values"),
         (["--vary=run.seed=1,2"], "use --seeds"),
         (["--vary=beacon.power_w=1:2:1000", "--seeds=1000"], "the limit is 100,000"),
+        (["--vary=measurement.noise_arcsec=1,2"], "no effect at --level frames: only studies without"),
+        (["--level=link", "--vary=constellation.planes=2,6"], "no effect at --level link"),
+        ([*IDEAL, "--vary=beacon.power_w=0.001,89"], "beacon.power_w: has no effect at --level measurements"),
+        (
+            [*IDEAL, "--vary=measurement.noise_arcsec=1,2", "--vary=detector.read_noise_e=900"],
+            "read_noise_e: has no",
+        ),
     ],
 )
 def test_mistakes_are_refused_before_any_work(tmp_path, capsys, arguments, message):
