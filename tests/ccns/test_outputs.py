@@ -146,7 +146,7 @@ def test_a_folder_of_an_earlier_release_is_overwritten_bar_the_users_files(sourc
         ccns_command("render", "--pointing=random", "--format=png", *SMALL, "--out=.", "--overwrite")[0] == 0
     )
     assert contents().keys() == {RECORD_NAME, *json.loads(Path(RECORD_NAME).read_text())["files"], *mine}
-    assert len(contents()) == len(mine) + 7 and contents().items() >= mine.items()
+    assert len(contents()) == len(mine) + 8 and contents().items() >= mine.items()
 
 
 def test_stored_files_hold_no_full_path_and_find_their_inputs_after_a_move(
