@@ -38,7 +38,7 @@ class _RunLayout(Layout):
         return super().resumes(folder, job)
 
 
-LAYOUT = _RunLayout("unfinished.json", "ccns-unfinished-run", 1, [STATE_NAME])
+LAYOUT = _RunLayout("unfinished.json", "ccns-unfinished-run", 1)
 
 
 class Checkpoints:

@@ -230,8 +230,13 @@ def _claimed(
     digests = input_digests(settings) | ({"data": data_digest()} if data_digest else {})
     if (code := source_file(centroider)) is not None:
         digests["centroider"] = files_digest([code])
-    job = {"command": "navigate" if data_digest else "run", **dict(with_portable_names(settings, folder))}
-    job |= {"centroider": centroider, **options, DIGESTS: digests}
+    job = {
+        "command": "navigate" if data_digest else "run",
+        "settings": with_portable_names(settings, folder),
+        "centroider": centroider,
+        DIGESTS: digests,
+        **options,
+    }
     names = result_names(
         simulated=not data_digest,
         calibrated=settings.receiver.self_calibrate,

@@ -27,7 +27,7 @@ class Layout:
     manifest: str
     kind: str
     version: int
-    files: Sequence[str]
+    files: Sequence[str] = ()
 
     def locate(self, path: Path) -> Path:
         """A manifest, given as the file or as its folder."""
@@ -81,17 +81,14 @@ class Layout:
 
     def _note_what_is_new(self, folder: Path, digests: dict[str, str]) -> None:
         """A manifest lacks a file that was missing at first, and a sweep's of version 1 lacks them all."""
-        self.warn_if_other_release(folder)
         stored = self.read(folder)
+        if (release := stored.get("ccns")) != version("ccns"):
+            logging.getLogger("ccns").warning("%s: begun by ccns %s; new results may differ", folder, release)
         if new := sorted(digests.keys() - _digests_in(stored).keys()):
             message = "%s: has no record of the content of %s; the kept results are taken to match it"
             logging.getLogger("ccns").warning(message, folder, ", ".join(new))
             stored |= {"version": self.version, DIGESTS: digests}
             write_document(folder / self.manifest, self.kind, self.version, stored)
-
-    def warn_if_other_release(self, path: Path) -> None:
-        if (release := self.read(path).get("ccns")) != version("ccns"):
-            logging.getLogger("ccns").warning("%s: begun by ccns %s; new results may differ", path, release)
 
 
 def job_differences(stored: dict[str, Any], job: dict[str, Any]) -> Iterator[str]:

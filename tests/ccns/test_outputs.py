@@ -136,7 +136,9 @@ def test_an_earlier_result_is_not_replaced_while_it_is_an_input(source, command,
     assert contents() == before
 
 
-@pytest.mark.parametrize("source", ["v0.1.0/run", "v0.1.0/sequence", "v0.1.0/sweep-unfinished"])
+@pytest.mark.parametrize(
+    "source", ["v0.1.0/run", "v0.1.0-2/run", "v0.1.0-2/sequence", "v0.1.0-2/sweep-unfinished"]
+)
 def test_a_folder_of_an_earlier_release_is_overwritten_bar_the_users_files(source, ccns_command):
     shutil.copytree(RELEASED / source, ".", dirs_exist_ok=True)
     Path("scenario.toml").write_text(format_scenario(load_scenario("flight")))

@@ -17,7 +17,7 @@ from ccns.support.resuming import Layout
 from ccns_core.errors import InputError
 from ccns_core.files import read_document, write_document
 
-LAYOUT = Layout("sweep.json", "ccns-sweep", 2, [])
+LAYOUT = Layout("sweep.json", "ccns-sweep", 2)
 _CASES = "cases/case_[0-9]*[0-9].json"
 _CASE_FORMAT = "ccns-sweep-case"
 _FOLDERS = re.compile(

@@ -15,7 +15,7 @@ def begin(layout, folder, job):
 
 
 def test_settings_that_a_manifest_lacks_count_as_their_defaults(tmp_path):
-    layout = Layout("job.json", "job", 1, [])
+    layout = Layout("job.json", "job", 1)
     job = {"sensors": (0, 3), "scenario": load_scenario("default", {"beacon.power_w": 120})}
     begin(layout, tmp_path, job)
     stored = json.loads((tmp_path / "job.json").read_text())
@@ -54,8 +54,8 @@ def test_a_sweep_notices_an_input_file_with_other_content(tmp_path, ccns_command
 
 
 def test_a_job_with_no_record_of_its_inputs_resumes_and_gains_one(tmp_path, caplog):
-    begin(Layout("job.json", "job", 1, []), tmp_path, {})
-    layout = Layout("job.json", "job", 2, [])
+    begin(Layout("job.json", "job", 1), tmp_path, {})
+    layout = Layout("job.json", "job", 2)
     begin(layout, tmp_path, {DIGESTS: {"a.b_file": "first"}})
     assert "no record of the content of a.b_file" in caplog.text
     with pytest.raises(InputError, match=r"a\.b_file: this file has changed"):
