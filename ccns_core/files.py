@@ -9,6 +9,7 @@ from typing import Any
 
 from ccns_core.errors import InputError
 from ccns_core.inputs import check_format, error_context, read_limited
+from ccns_core.names import legible
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
 
@@ -37,7 +38,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write a UTF-8 file atomically."""
-    write_bytes(path, text.encode())
+    write_bytes(path, legible(text).encode())
 
 
 def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:

@@ -15,14 +15,12 @@ from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe
 from ccns.support.resuming import DIGESTS, Layout, job_differences
 from ccns_core.errors import InputError
 from ccns_core.files import fields_of
-from ccns_imaging.io import INDEX_NAME, SUFFIXES
+from ccns_imaging.io import SUFFIXES
 
 IMAGE_FILES = [
     *(f"frames/s[0-9]*_f[0-9]*.{suffix}" for suffix in SUFFIXES),
     *(f"truth/s[0-9]*_f[0-9]*.{suffix}" for suffix in ("ecsv", "mask.fits", "noise-free.fits")),
 ]
-_TRUTH_FILES = ["truth/images.ecsv", "truth/coco.json", "truth/rig.json"]
-_OTHER_FILES = [INDEX_NAME, "rig.json", "briefing.json", "preview.png"]
 
 
 class _SetLayout(Layout):
@@ -37,7 +35,7 @@ class _SetLayout(Layout):
         return super().resumes(folder, job)
 
 
-LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 3, [*_TRUTH_FILES, *_OTHER_FILES, *IMAGE_FILES])
+LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 3)
 _FIELDS = {"frames": int, "sensors": list, "draws": list, "storage": dict, "scenario": dict}
 
 

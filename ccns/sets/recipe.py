@@ -1,6 +1,7 @@
 """Which images a set holds. Each follows from the recipe and its own index, and from no other image."""
 
 import itertools
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -141,7 +142,7 @@ class Recipe:
     def world(self) -> World:
         """The world of a sequence, whose arc is long enough for it."""
         scenario = changed(self.scenario, self.drawn(0)) if self.draws else self.scenario
-        return _world(scenario.model_dump_json(), self.frames)
+        return _world(json.dumps(scenario.model_dump()), self.frames)
 
     def image(self, index: int) -> PlannedImage:
         sensor, frame = self.place(index)
@@ -241,8 +242,11 @@ def _extreme_scenarios(scenario: Scenario, pointing: str, draws: Mapping[str, st
 
 @lru_cache(maxsize=2)
 def _world(scenario_json: str, frames: int) -> World:
-    """Kept for the life of a worker, which is sent the same recipe with every batch."""
-    scenario = Scenario.model_validate_json(scenario_json)
+    """Kept for the life of a worker, which is sent the same recipe with every batch.
+
+    The JSON is Python's own, since pydantic's refuses a file name that is not UTF-8.
+    """
+    scenario = Scenario.model_validate(json.loads(scenario_json))
     duration = frames / scenario.sensor.frame_rate_hz
     if not scenario.user.attitude_file:  # which then need cover only the frames
         duration = max(scenario.run.duration_s, duration)

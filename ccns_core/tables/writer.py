@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ccns_core.ecsv import ecsv_header
 from ccns_core.files import write_bytes
+from ccns_core.names import legible
 
 FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
@@ -71,7 +72,9 @@ def _frame(columns: Mapping[str, NDArray[Any]]) -> Any:
         if values.dtype == bool:  # ECSV spells them with capitals.
             return pl.Series(["False", "True"]).gather(values.astype(np.uint32))
         if values.dtype.kind in "UO":
-            return pl.Series([cell if cell is None else str(cell) for cell in values.tolist()], dtype=str)
+            return pl.Series(
+                [cell if cell is None else legible(str(cell)) for cell in values.tolist()], dtype=str
+            )
         return pl.Series(values)
 
     return pl.DataFrame({name: series(values) for name, values in columns.items()})
