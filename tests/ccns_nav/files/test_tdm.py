@@ -39,6 +39,16 @@ def test_the_file_or_the_user_must_say_which_angles_it_holds(read):
     assert np.array_equal(labelled.direction, read(FOREIGN, "stars").direction)
 
 
+def test_the_comments_of_both_earlier_releases_are_understood(read):
+    first = "Angles are as seen: light time and aberration are not removed."
+    second = (
+        "Angles are geocentric astrometric: from the receiver at the time tag to the beacon when its light "
+        "left, both in GCRF. Model the light time, and apply no aberration, neither annual nor orbital."
+    )
+    found = [read(FOREIGN.replace("CREATION", f"COMMENT {text}\nCREATION")) for text in (first, second)]
+    assert [angles.has_aberration for angles in found] == [True, False]
+
+
 def test_angles_against_stars_become_astropys_geocentric_directions(read):
     stars = coordinates.SkyCoord([0, 90], [0, 0], unit="deg")
     expected = stars.transform_to(coordinates.GCRS(obstime=Time(EPOCH.iso()))).cartesian.xyz.value.T
