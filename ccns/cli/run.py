@@ -92,6 +92,12 @@ def navigate(
     sigma: Annotated[
         float | None, typer.Option(metavar="ARCSEC", help="The error of a TDM's angles, on each axis.")
     ] = None,
+    angles: Annotated[
+        str | None,
+        typer.Option(
+            metavar="KIND", help="A TDM's angles: stars (from a plate solution), geocentric or apparent."
+        ),
+    ] = None,
     workers: options.Workers = None,
     settings: options.Settings = None,
     overwrite: options.Overwrite = False,
@@ -113,6 +119,7 @@ def navigate(
             epoch_utc=epoch,
             beacons=beacons,
             sigma_arcsec=sigma,
+            angles=angles,
             workers=workers,
             overwrite=overwrite,
             progress=progress,

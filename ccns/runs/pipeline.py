@@ -138,6 +138,7 @@ def navigate(
     epoch_utc: str | None = None,
     beacons: str | Path | None = None,
     sigma_arcsec: float | None = None,
+    angles: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
@@ -161,6 +162,8 @@ def navigate(
         For a TDM: an orbit file of its targets; by default the ``beacons.oem`` beside it.
     sigma_arcsec : float, optional
         For a TDM: the error of its angles on each axis. Only a TDM that ccns wrote states it.
+    angles : {"stars", "geocentric", "apparent"}, optional
+        For a TDM that does not say: which aberration its angles hold, as in `ccns_nav.read_tdm`.
     workers : int, optional
         Threads for full frames; all cores by default. It changes no result.
     overwrite : bool
@@ -179,9 +182,9 @@ def navigate(
         For a bad setting or file.
     """
     path, folder = Path(data), None if out is None else Path(out)
-    is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES)) == "TDM"
-    if not is_tdm and (beacons is not None or sigma_arcsec is not None):
-        raise InputError(f"{path}: --beacons and --sigma are for a CCSDS TDM, and this is none")
+    is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES), "TDM") == "TDM"
+    if not is_tdm and (beacons, sigma_arcsec, angles) != (None, None, None):
+        raise InputError(f"{path}: --beacons, --sigma and --angles are for a CCSDS TDM, and this is none")
     if is_tdm and epoch_utc is not None:
         raise InputError(f"{path}: --epoch: is for a measurement table; a TDM carries its own dates")
     if path.is_file():
@@ -190,11 +193,11 @@ def navigate(
             raise InputError(f"{path}: a table holds no pixels for a centroider or a calibration to work on")
         problems: list[str] = []
         if is_tdm:
-            observations = read_tracking_files(path, beacons, sigma_arcsec, chosen)
+            observations = read_tracking_files(path, beacons, sigma_arcsec, chosen, angles)
             files = [path, *named_files(beacons_file(path, beacons))]
         else:
             (observations, problems), files = read_measurements(path, epoch_utc), [path]
-        options: dict[str, Any] = {"epoch_utc": epoch_utc, "sigma_arcsec": sigma_arcsec}
+        options: dict[str, Any] = {"epoch_utc": epoch_utc, "sigma_arcsec": sigma_arcsec, "angles": angles}
         with _claimed(
             folder, overwrite, chosen, files, lambda: files_digest(files), **options
         ) as checkpoints:

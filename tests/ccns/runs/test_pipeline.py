@@ -119,11 +119,17 @@ def test_the_tdm_gives_the_orbit_again(recorded, tmp_path):
     result, folder = recorded
     foreign = tmp_path / "angles.txt"
     foreign.write_text(re.sub("COMMENT.*\n", "", (folder / "measurements.tdm").read_text()), "utf-16")
-    for given, cause in (({}, "--sigma"), ({"sigma_arcsec": 2}, "--beacons")):
+    given = {}
+    for cause, cure in (
+        ("--angles", {"angles": "geocentric"}),
+        ("--sigma", {"sigma_arcsec": 2}),
+        ("--beacons", {"beacons": folder / "beacons.oem"}),
+    ):
         with pytest.raises(InputError, match=cause):
             ccns.navigate(foreign, **given)
+        given |= cure
     own = ccns.navigate(folder / "measurements.tdm")
-    for again in (own, ccns.navigate(foreign, beacons=folder / "beacons.oem", sigma_arcsec=2)):
+    for again in (own, ccns.navigate(foreign, **given)):
         states = again.orbit.states(TIMES[1:] + (result.orbit.epoch - again.orbit.epoch))
         assert (
             length((states - result.orbit.states(TIMES[1:]))[:, :3]).max() < 10

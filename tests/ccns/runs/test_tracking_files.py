@@ -70,6 +70,17 @@ def test_angles_against_the_stars_give_the_orbit(tmp_path, user):
     assert errors(tmp_path, user, "true.oem", "geocentric")[0] > 200
 
 
+def test_the_command_asks_which_angles_they_are(tmp_path, user, ccns_command):
+    observe(tmp_path, user, 0)
+    arguments = ["navigate", tmp_path / "angles.tdm", "--beacons", tmp_path / "true.oem", "--sigma", 1]
+    status, _, message = ccns_command(*arguments, "--out", tmp_path / "out")
+    assert status == 2
+    assert "--angles stars" in message
+    assert ccns_command(*arguments, "--angles", "stars", "--out", tmp_path / "out")[0] == 0
+    orbit = nav.read_trajectory(tmp_path / "out" / "orbit.oem", start=EPOCH)
+    assert np.linalg.norm(orbit.states(150.0) - user.states(150.0)) < 15
+
+
 def test_element_sets_are_taken_at_their_own_accuracy(tmp_path, user):
     nees = []
     for seed in range(6):
