@@ -30,16 +30,13 @@ def write_table(
     `comment="#"`. In CSV, NaN and None are empty cells, and text that a spreadsheet would run as a
     formula is led by an apostrophe, which `read_table` takes off again.
     """
-    arrays = {name: _as_column(values) for name, values in columns.items()}
-    if Path(path).suffix.lower() == ".ecsv":
+    is_ecsv = Path(path).suffix.lower() == ".ecsv"
+    arrays = {name: _as_column(values, is_ecsv) for name, values in columns.items()}
+    if is_ecsv:
         stated = {} if kind is None else {"format": kind, "version": version}
         content = format_ecsv(arrays, units or {}, {**stated, **(meta or {})})
     else:
-        inert = {
-            _inert(name): np.frompyfunc(_inert, 1, 1)(values) if values.dtype.kind in "UO" else values
-            for name, values in arrays.items()
-        }
-        content = _frame(inert).fill_nan(None).write_csv().encode()
+        content = _frame(arrays).rename(_inert).fill_nan(None).write_csv().encode()
     write_bytes(Path(path), content)
 
 
@@ -55,14 +52,26 @@ def format_ecsv(
     return (ecsv_header(types, units, meta) + rows).encode()
 
 
-def _as_column(values: ArrayLike) -> NDArray[Any]:
-    """Numbers mixed with None become floats; numbers mixed with text stay numbers."""
+def _as_column(values: ArrayLike, is_ecsv: bool) -> NDArray[Any]:
+    """Numbers mixed with None become floats, and anything mixed with text becomes text."""
     array = np.asarray(values)
-    if array.dtype.kind == "U" and not isinstance(values, np.ndarray):
-        return np.array(values, object)
     if array.dtype == object and not any(isinstance(value, str) for value in array):
         return array.astype(float)
-    return array
+    if array.dtype.kind not in "UO":
+        return array
+    return np.array([_as_text(cell, is_ecsv) for cell in np.array(values, object)], object)
+
+
+def _as_text(cell: Any, is_ecsv: bool) -> str | None:
+    if not isinstance(cell, str):
+        return None if cell is None or cell != cell else str(cell)
+    return legible(cell) if is_ecsv else _inert(legible(cell)) or None
+
+
+def _inert(text: str) -> str:
+    """Text that no spreadsheet runs."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if FORMULA.match(text) else text
 
 
 def _frame(columns: Mapping[str, NDArray[Any]]) -> Any:
@@ -71,18 +80,6 @@ def _frame(columns: Mapping[str, NDArray[Any]]) -> Any:
     def series(values: NDArray[Any]) -> pl.Series:
         if values.dtype == bool:  # ECSV spells them with capitals.
             return pl.Series(["False", "True"]).gather(values.astype(np.uint32))
-        if values.dtype.kind in "UO":
-            return pl.Series(
-                [cell if cell is None else legible(str(cell)) for cell in values.tolist()], dtype=str
-            )
-        return pl.Series(values)
+        return pl.Series(values.tolist(), dtype=pl.String) if values.dtype.kind in "UO" else pl.Series(values)
 
     return pl.DataFrame({name: series(values) for name, values in columns.items()})
-
-
-def _inert(cell: Any) -> Any:
-    """A cell that no spreadsheet runs; None for an empty one."""
-    if not isinstance(cell, str):
-        return None if cell != cell else cell
-    text = cell.replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if FORMULA.match(text) else text or None

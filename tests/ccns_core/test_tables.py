@@ -156,6 +156,12 @@ def test_no_text_in_a_csv_starts_a_formula(tmp_path):
     assert mixed[1:4] == ("-1.5", "", "'-a")
 
 
+@pytest.mark.parametrize("name", ["t.csv", "t.ecsv"])
+def test_a_file_name_that_is_not_utf_8_is_written_with_an_escape(tmp_path, name):
+    write_table(tmp_path / name, {"name": [b"caf\xe9.png".decode(errors="surrogateescape")]})
+    assert read_table(tmp_path / name, {"name": str})["name"].tolist() == ["caf\\xe9.png"]
+
+
 def test_ecsv_carries_units_and_a_version_both_ways(tmp_path):
     path = tmp_path / "t.ecsv"
     write_table(
