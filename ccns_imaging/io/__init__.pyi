@@ -15,6 +15,7 @@ from .folder import (
     read_counts as read_counts,
 )
 from .image import Image as Image
+from .photo_tags import read_exif as read_exif
 from .pointing import (
     attitude_of_pointing as attitude_of_pointing,
     image_from_sensor as image_from_sensor,

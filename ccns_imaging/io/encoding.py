@@ -1,10 +1,8 @@
 """Frames of counts as FITS, PNG or TIFF files. Row 0 of the array is the first row of each."""
 
 import io
-import math
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,12 +15,8 @@ from ccns_core.files import write_bytes
 from ccns_imaging.errors import ImagingError
 
 _FITS_SUFFIXES = (".fits", ".fit", ".fz")
-_BZERO = 32768  # FITS stores unsigned counts as signed ones with this offset.
-_FITS_BLOCK = 2880
 _TILE_ROWS = 64
 _TIFF_UNCOMPRESSED, _TIFF_DEFLATE = 1, 8
-_KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
-_CARD_CHARACTERS, _NUMBER_CHARACTERS = 80, 20
 
 Card: TypeAlias = fits.Card | tuple[Any, ...]
 """A card of a FITS header, or its keyword, its value and perhaps its comment."""
@@ -33,8 +27,10 @@ def write_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress
 
     Parameters
     ----------
-    cards : for a FITS header, bar those that describe the array. PNG and TIFF files hold pixels only.
-    compress : Rice tile compression for FITS, deflate for TIFF. PNG is always compressed.
+    cards : sequence of Card
+        For a FITS header, bar those that describe the array. PNG and TIFF files hold pixels only.
+    compress : bool
+        Rice tile compression for FITS, deflate for TIFF. PNG is always compressed.
 
     Raises
     ------
@@ -51,7 +47,7 @@ def encode_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compres
         )
     suffix = path.suffix.lower()
     if suffix in _FITS_SUFFIXES:
-        return (_tiled_fits if compress else _plain_fits)(counts.astype(np.uint16, copy=False), cards)
+        return _fits_bytes(counts.astype(np.uint16), fits.Header(cards), compress)
     if suffix in (".tif", ".tiff"):
         method = _TIFF_DEFLATE if compress else _TIFF_UNCOMPRESSED
         return cv2.imencode(suffix, counts, [cv2.IMWRITE_TIFF_COMPRESSION, method])[1].tobytes()
@@ -71,36 +67,14 @@ def header_text(text: str) -> str:
     return re.sub(r"['&]| $|:(?= *[-+.\d])(?= )", lambda match: f"\\x{ord(match[0]):02x}", printable)
 
 
-def _plain_fits(counts: Pixels, cards: Sequence[Card]) -> bytes:
-    """Astropy's HDU class would add 1.4 ms to a frame that renders in 2.9 ms."""
-    height, width = counts.shape
-    layout = {"SIMPLE": True, "BITPIX": 16, "NAXIS": 2, "NAXIS1": width, "NAXIS2": height}
-    layout |= {"BSCALE": 1, "BZERO": _BZERO}
-    text = "".join(map(_card_text, (*layout.items(), *cards))) + "END"
-    header = (text + " " * (-len(text) % _FITS_BLOCK)).encode("ascii")
-    pixels = (counts ^ np.uint16(_BZERO)).astype(">u2", order="C")
-    return b"".join([header, pixels.data, bytes(-pixels.nbytes % _FITS_BLOCK)])
-
-
-def _card_text(card: Card) -> str:
-    """A WCS has dozens of bare numbers, each of which would take astropy ten times as long."""
-    if isinstance(card, fits.Card):
-        return str(card.image)
-    keyword, value, *comment = card
-    if comment or not (isinstance(value, float) and math.isfinite(value) and _KEYWORD.fullmatch(keyword)):
-        return _astropy_card_text(*card)
-    digits, letter, exponent = repr(float(value)).upper().partition("E")
-    number = digits[: _NUMBER_CHARACTERS - len(letter + exponent)] + letter + exponent
-    return f"{keyword:8}= {number:>{_NUMBER_CHARACTERS}}".ljust(_CARD_CHARACTERS)
-
-
-@lru_cache(maxsize=256, typed=True)
-def _astropy_card_text(*card: Any) -> str:
-    return str(fits.Card(*card).image)
-
-
-def _tiled_fits(counts: Pixels, cards: Sequence[Card]) -> bytes:
-    image = fits.CompImageHDU(counts, fits.Header(cards), tile_shape=(_TILE_ROWS, counts.shape[1]))
+def _fits_bytes(counts: Pixels, header: fits.Header, compress: bool) -> bytes:
+    if compress:
+        units = [
+            fits.PrimaryHDU(),
+            fits.CompImageHDU(counts, header, tile_shape=(_TILE_ROWS, counts.shape[1])),
+        ]
+    else:
+        units = [fits.PrimaryHDU(counts, header)]
     buffer = io.BytesIO()
-    fits.HDUList([fits.PrimaryHDU(), image]).writeto(buffer, output_verify="exception")
+    fits.HDUList(units).writeto(buffer, output_verify="exception")
     return buffer.getvalue()

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io.image import Image, check_plane_size, choose_plane, largest_count
+from ccns_imaging.io.image import Image, check_plane_size, choose_plane, grey_image
 
 _ELECTRONS_PER_COUNT = re.compile(r"\b(e-?|el\w*)\s*(/|per)\s*(adu|dn|count)", re.IGNORECASE)
 _MAX_LISTED_HDUS = 20
@@ -24,6 +25,11 @@ _NEVER_INHERITED = re.compile(
     r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|NEXTEND|EXTNAME|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|COMMENT|HISTORY|"
 )
 _DATE_CARD = re.compile(r"(DATE|MJD)-(OBS|AVG|BEG)")
+_TIME_CARD = re.compile(r"(DATE|TIME|M?JD|UTC?)[-_]?(OBS|AVG|BEG|END|START)|M?JD|UTC?")
+_NOT_THE_START = ("AVG", "END")
+_COLOUR_CARDS = ("CTYPE3", "CSPACE", "COLORSPC")
+_SAMPLED_ROWS = 4
+_LEAST_LEVELS = 8  # Fewer different counts may share a factor by chance.
 
 
 class _GuardedFile(io.BufferedReader):
@@ -46,10 +52,9 @@ class _GuardedFile(io.BufferedReader):
 
 @contextmanager
 def _opened(path: Path) -> Iterator[fits.HDUList]:
-    options = {"do_not_scale_image_data": True, "ignore_missing_simple": True, "memmap": False}
     with _GuardedFile(io.FileIO(path)) as file:
         try:
-            units = fits.open(file, lazy_load_hdus=False, **options)
+            units = fits.open(file, lazy_load_hdus=False, ignore_missing_simple=True, memmap=False)
         except OSError as error:  # Astropy replaces our message with its own.
             raise ImagingError(f"truncated or damaged: {file.fault or error}") from None
         file.header_bytes_left = math.inf
@@ -60,33 +65,52 @@ def _opened(path: Path) -> Iterator[fits.HDUList]:
 def count_fits_planes(path: Path, hdu: int | str | None) -> int:
     """No file holds more planes than bytes, whatever a damaged header says."""
     with _opened(path) as units:
-        return min(math.prod(_choose_unit(units, hdu)[0].shape[:-2]), path.stat().st_size)
+        return min(math.prod(_layers(_choose_unit(units, hdu)[0])), path.stat().st_size)
 
 
 def read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
     """One plane of an unpacked FITS file."""
     with _opened(path) as units:
         unit, unit_notes = _choose_unit(units, hdu)
-        *layers, height, width = unit.shape
-        check_plane_size(height, width, abs(unit.header["BITPIX"]) // 8)
+        layers, (height, width), bits = _layers(unit), unit.shape[-2:], unit.header["BITPIX"]
+        colours = math.prod(unit.shape[len(layers) : -2])
+        check_plane_size(height, width, colours * abs(bits) // 8)
         index, plane_notes = choose_plane(plane, math.prod(layers))
-        header = unit.header.copy()
+        header, primary = unit.header.copy(), units[0].header
         if unit is not units[0] and _inherits(header, units[0]):
-            _inherit(header, units[0].header)
-        place = tuple(int(i) for i in np.unravel_index(index, layers)) if layers else ()
+            _inherit(header, primary)
+        for key in ("BSCALE", "BZERO"):
+            if not isinstance(header.get(key, 1), Real):
+                raise ImagingError(f"{key}: not a number")
         try:
-            stored = np.asarray(unit.section[(*place, slice(None), slice(None))]).reshape(height, width)
+            stored = unit.section[(*map(int, np.unravel_index(index, layers)), ...)]
+            planes = stored.astype(stored.dtype.newbyteorder("=")).reshape(colours, height, width)
         except (TypeError, ValueError, EOFError):
             raise ImagingError(
                 f"truncated or damaged: its {width} x {height} pixels cannot be read"
             ) from None
-        primary = units[0].header
-    pixels, full_scale = _physical_values(stored, header)
     _drop_malformed_cards(header)
-    levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), full_scale)
+    if math.prod(layers) > 1:
+        _drop_times_of_other_planes(header, index)
+    levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), _full_scale(header, planes.dtype))
     saturation = next((level for level in levels if level and level > 0), None)
-    gain = (_gain(header) or _gain(primary)) if _is_in_counts(header) else None
-    return Image(pixels, header, saturation, gain, unit_notes + plane_notes)
+    image = grey_image(np.moveaxis(planes, 0, -1) if colours > 1 else planes[0], full_scale=saturation)
+    gain = (_gain(header, planes) or _gain(primary, planes)) if _is_in_counts(header) else None
+    # A count in the mean of three colours is a count in each.
+    return replace(image, header=header, gain=gain and gain * colours, notes=unit_notes + plane_notes)
+
+
+def _layers(unit: Any) -> tuple[int, ...]:
+    """The shape of the axes that count planes. Those of one colour image do not."""
+    is_rgb = any(str(unit.header.get(key)).strip().upper() == "RGB" for key in _COLOUR_CARDS)
+    return tuple(unit.shape[: -3 if is_rgb and unit.shape[-3:-2] == (3,) else -2])
+
+
+def _drop_times_of_other_planes(header: fits.Header, index: int) -> None:
+    """A cube's header dates the whole of it, so only its start is any plane's: the first one's."""
+    for key in set(filter(_TIME_CARD.fullmatch, header)):
+        if index or key.endswith(_NOT_THE_START):
+            header.remove(key, remove_all=True)
 
 
 def _choose_unit(units: fits.HDUList, hdu: int | str | None) -> tuple[Any, tuple[str, ...]]:
@@ -128,28 +152,13 @@ def _drop_malformed_cards(header: fits.Header) -> None:
             del header[index]
 
 
-def _physical_values(stored: NDArray[Any], header: fits.Header) -> tuple[NDArray[Any], float | None]:
-    """Apply BSCALE, BZERO and BLANK; also return what the largest storable value becomes."""
-    stored = stored.astype(stored.dtype.newbyteorder("="))
-    for key in ("BSCALE", "BZERO"):
-        if key in header and _number(header, key) is None:
-            raise ImagingError(f"{key}: not a number")
-    scale = _number(header, "BSCALE") or 1.0
-    zero = _number(header, "BZERO") or 0.0
-    top = largest_count(stored.dtype)
-    blank = None if top is None else _number(header, "BLANK")
-    has_blanks = blank is not None and (stored == blank).any()
-    full_scale = None if top is None or scale < 0 else top * scale + zero
-    if scale == 1 and not has_blanks:
-        if zero == 0:
-            return stored, full_scale
-        if stored.dtype.kind == "i" and zero == 2 ** (8 * stored.itemsize - 1):
-            unsigned = stored.view(f"u{stored.itemsize}")
-            return unsigned ^ unsigned.dtype.type(int(zero)), full_scale
-    pixels = stored.astype(float) * scale + zero
-    if has_blanks:
-        pixels[stored == blank] = np.nan
-    return pixels, full_scale
+def _full_scale(header: fits.Header, dtype: np.dtype[Any]) -> float | None:
+    """What the largest storable integer becomes, rounded as the pixels are."""
+    bits, scale = header["BITPIX"], header.get("BSCALE", 1)
+    if bits < 0 or scale < 0:
+        return None
+    top = 255 if bits == 8 else 2 ** (bits - 1) - 1
+    return float((dtype.type(top) if dtype.kind == "f" else top) * scale + header.get("BZERO", 0))
 
 
 def _number(header: fits.Header, key: str) -> float | None:
@@ -166,9 +175,26 @@ def _is_in_counts(header: fits.Header) -> bool:
     return str(header.get("BUNIT", "")).strip().lower().rstrip("s") in ("", "adu", "dn", "count", "ct")
 
 
-def _gain(header: fits.Header) -> float | None:
-    """Many cameras put an amplifier setting in GAIN, so it counts only if its comment gives the unit."""
-    gain = _number(header, "EGAIN")
+def _gain(header: fits.Header, pixels: NDArray[Any]) -> float | None:
+    """Electrons per stored count. EGAIN is per count of the converter, and EGAINSAV is as stored.
+
+    Many cameras put an amplifier setting in GAIN, so it counts only if its comment gives the unit.
+    """
+    gain = _number(header, "EGAINSAV")
+    if not gain and (native := _number(header, "EGAIN")):
+        gain = native / _converter_step(pixels, _number(header, "ADCBITS"))
     if not gain and _number(header, "GAIN") and _ELECTRONS_PER_COUNT.search(header.comments["GAIN"]):
         gain = _number(header, "GAIN")
     return gain if gain and gain > 0 else None
+
+
+def _converter_step(pixels: NDArray[Any], bits: float | None) -> float:
+    """Stored counts to one of the converter's: cameras of 10 to 14 bits often shift theirs to fill 16."""
+    if pixels.dtype.kind not in "iu" or pixels.itemsize != 2:
+        return 1
+    if bits and 8 <= bits < 16 and pixels.max() >= 2**bits:
+        return 2 ** (16 - bits)
+    if len(levels := np.unique(pixels[:, ::_SAMPLED_ROWS])) < _LEAST_LEVELS:
+        return 1
+    step = int(np.gcd.reduce(np.diff(levels[:-1].astype(int))))  # The highest may be clipped.
+    return step & -step

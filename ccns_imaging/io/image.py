@@ -24,11 +24,11 @@ class Image:
         In the file's own type. Scaled integers and colour become floats, and blanks NaN.
     header : astropy.io.fits.Header
         With the cards that an extension inherits from the primary header.
-        Empty for formats other than FITS.
+        Other formats have only `DATE-OBS`, in UTC, and only if the file tells that time.
     saturation : float or None
         Full scale in counts, if the header or the pixel type tells it.
     gain : float or None
-        Electrons per count, if the header states it without ambiguity.
+        Electrons per stored count, if the header states it without ambiguity.
     notes : tuple of str
         Choices that were made for the user, such as the first of several planes.
     """
@@ -57,18 +57,14 @@ def choose_plane(plane: int | None, count: int) -> tuple[int, tuple[str, ...]]:
     return plane, ()
 
 
-def largest_count(dtype: np.dtype[Any]) -> float | None:
-    """The most that a type of integer holds; None for floats."""
-    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
-
-
 def grey_image(pixels: NDArray[Any], notes: tuple[str, ...] = (), full_scale: float | None = None) -> Image:
     """The mean of the colours, without alpha. A pixel clipped in any colour counts as clipped."""
     if pixels.dtype.kind not in "iuf":
         raise ImagingError(f"pixels of type {pixels.dtype} are not brightnesses")
     if pixels.ndim not in (2, 3):
         raise ImagingError("damaged: its pixels do not fill a picture")
-    full_scale = full_scale or largest_count(pixels.dtype)
+    if not full_scale and pixels.dtype.kind in "iu":
+        full_scale = float(np.iinfo(pixels.dtype).max)
     if pixels.ndim == 3:
         colours = pixels[..., :3] if pixels.shape[2] >= 3 else pixels[..., :1]
         pixels = colours.mean(axis=2, dtype=np.float32)

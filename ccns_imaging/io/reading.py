@@ -19,7 +19,7 @@ from ccns_core.inputs import check_size, error_context
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.fits_files import count_fits_planes, read_fits
 from ccns_imaging.io.image import MAX_PIXELS, Image, check_plane_size, choose_plane, grey_image
-from ccns_imaging.io.jpeg_size import check_jpeg_size
+from ccns_imaging.io.photo_tags import check_jpeg_size, exif_date
 
 MAX_FILE_BYTES = 2**36
 MAX_UNPACKED_BYTES = 1100 * 2**20  # the largest plane of 32-bit pixels, and its headers
@@ -91,7 +91,6 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
 
 def count_planes(path: Path, hdu: int | str | None) -> int:
     """The planes of a FITS cube or the pages of a TIFF; 1 for any other file. Reading names any fault."""
-
     with (
         suppress(Exception),
         warnings.catch_warnings(action="ignore"),
@@ -143,9 +142,13 @@ def _read_by_content(path: Path, hdu: int | str | None, plane: int | None) -> Im
     if start.startswith(_TIFF_STARTS):
         from ccns_imaging.io.tiff_files import read_tiff
 
-        return read_tiff(path, plane)
-    choose_plane(plane, 1)
-    return grey_image(_decode_png(path) if start.startswith(_PNG_START) else _decode_jpeg(path))
+        image = read_tiff(path, plane)
+    else:
+        choose_plane(plane, 1)
+        image = grey_image(_decode_png(path) if start.startswith(_PNG_START) else _decode_jpeg(path))
+    if not plane and (date := exif_date(path)):
+        image.header["DATE-OBS"] = date
+    return image
 
 
 def _decode_png(path: Path) -> NDArray[Any]:

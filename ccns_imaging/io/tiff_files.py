@@ -12,7 +12,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image, check_plane_size, choose_plane, grey_image
-from ccns_imaging.io.jpeg_size import check_jpeg_size
+from ccns_imaging.io.photo_tags import check_jpeg_size
 
 _MAX_CHANNELS = 4  # red, green, blue and alpha
 _NOT_BRIGHTNESSES = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB)
@@ -25,21 +25,34 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 def count_tiff_planes(path: Path) -> int:
     """Thumbnails and masks do not count."""
     with tifffile.TiffFile(path) as file:
-        return len(_full_pages(file))
+        return _planes_after_one_page(file) or len(_full_pages(file))
 
 
 def read_tiff(path: Path, plane: int | None) -> Image:
     """One full-size page, with its rows as they are stored."""
     with tifffile.TiffFile(path) as file:
-        pages = _full_pages(file)
-        index, notes = choose_plane(plane, len(pages))
-        page = pages[index].aspage()
+        pages, run = _full_pages(file), _planes_after_one_page(file)
+        index, notes = choose_plane(plane, run or len(pages))
+        page = pages[0 if run else index].aspage()
         _check_page(page, path.stat().st_size)
-        pixels = page.asarray(maxworkers=1)
+        if run:
+            file.filehandle.seek(page.dataoffsets[0] + index * page.nbytes)
+            pixels = file.filehandle.read_array(file.byteorder + page.dtype.char, page.size).reshape(
+                page.shape
+            )
+        else:
+            pixels = page.asarray(maxworkers=1)
         if (orientation := page.tags.valueof("Orientation", 1)) != 1:
             notes += (f"its Orientation tag, {orientation:d}, is not applied: x and y are as stored",)
         pixels, full_scale = _brightnesses(page, pixels)
     return grey_image(pixels, notes, full_scale)
+
+
+def _planes_after_one_page(file: tifffile.TiffFile) -> int:
+    """ImageJ, above 4 GB, and MetaMorph describe only the first plane of a stack. 0 for any other file."""
+    if len(file.pages) != 1 or not (stack := file.series[0]).is_truncated or stack.dataoffset is None:
+        return 0
+    return int(stack.size // file.pages.first.size)
 
 
 def _full_pages(file: tifffile.TiffFile) -> Sequence[Any]:

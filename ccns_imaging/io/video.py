@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image, check_plane_size, grey_image
 
-_SER_START = b"LUCAM-RECORDER"
+_SER_MARK = b"-RECORDER"  # after LUCAM, by the standard, or after the writer's own name
 _SER_HEADER = struct.Struct("<14s 7i 120s 2q")
 _SER_COLOUR_IDS = (100, 101)  # RGB and BGR. The others are one plane, grey or mosaic.
 _SER_TICKS_A_MICROSECOND = 10
+_ZONE_TICKS = 15 * 60 * 10**7  # Time zones differ by quarters of an hour.
+_GREY, _GREY_16 = b"Y1", b"Y1\0\x10"  # FFmpeg's tags for grey of over 8 bits; big-endian ones are reversed
 # Only true containers are opened: FFmpeg would follow a playlist to other files, or to the network.
 _CONTAINER_STARTS = (b"RIFF", b"\x1a\x45\xdf\xa3", b"\x00\x00\x01\xba", b"FLV", b"OggS", b"\x30\x26\xb2\x75")
 _MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free")
@@ -25,12 +27,14 @@ _MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free")
 
 @dataclass(frozen=True)
 class SerVideo:
-    """A SER file: raw frames one after another, and perhaps a UTC time for each."""
+    """A SER file: raw frames one after another, and perhaps a time for each. Times are in ticks."""
 
     path: Path
     count: int
     shape: tuple[int, ...]
     sample_bytes: int
+    local_start: int
+    utc_start: int
 
     @classmethod
     def open(cls, path: Path) -> "SerVideo":
@@ -38,12 +42,12 @@ class SerVideo:
             header = file.read(_SER_HEADER.size)
         if len(header) < _SER_HEADER.size:
             raise ImagingError("truncated: its header is not whole")
-        colour, _, width, height, bits, count = _SER_HEADER.unpack(header)[2:8]
+        colour, _, width, height, bits, count, _, local_start, utc_start = _SER_HEADER.unpack(header)[2:]
         check_plane_size(max(height, 0), width)
         if not 1 <= bits <= 16:
             raise ImagingError(f"PixelDepthPerPlane: must be from 1 to 16 bits, not {bits}")
         shape = (height, width, 3) if colour in _SER_COLOUR_IDS else (height, width)
-        video = cls(path, count, shape, 1 if bits <= 8 else 2)
+        video = cls(path, count, shape, 1 if bits <= 8 else 2, local_start, utc_start)
         stored = (path.stat().st_size - _SER_HEADER.size) // video.frame_bytes
         # A recording that was cut short has a count of 0, or one too large: the first lost frame is named.
         return replace(video, count=min(count, stored + 1) if count > 0 else stored)
@@ -54,26 +58,39 @@ class SerVideo:
 
     def frames(self, first: int) -> Iterator[Image]:
         size = self.frame_bytes
-        with self.path.open("rb") as samples, self.path.open("rb") as stamps:
+        times = self._utc_ticks()
+        with self.path.open("rb") as samples:
             samples.seek(_SER_HEADER.size + first * size)
-            stamps.seek(_SER_HEADER.size + self.count * size + 8 * first)
-            for _ in range(first, self.count):
+            for index in range(first, self.count):
                 stored = samples.read(size)
                 if len(stored) < size:
                     raise ImagingError("truncated: the file ends before this frame does")
                 pixels = np.frombuffer(stored, f"<u{self.sample_bytes}").reshape(self.shape)
                 image = grey_image(_smoother_byte_order(pixels))
-                if date := _ser_date(stamps.read(8)):
+                if index < len(times) and (date := _ser_date(times[index])):
                     image.header["DATE-OBS"] = date
                 yield image
+
+    def _utc_ticks(self) -> list[int]:
+        """Some programs write the frames' times by the local clock. With none, only the first is known."""
+        ticks = np.fromfile(
+            self.path, "<i8", self.count, offset=_SER_HEADER.size + self.count * self.frame_bytes
+        ).tolist()
+        if not any(ticks):
+            return [self.utc_start]
+        if self.utc_start > 0 and abs(ticks[0] - self.local_start) < abs(ticks[0] - self.utc_start):
+            zone = round((self.local_start - self.utc_start) / _ZONE_TICKS) * _ZONE_TICKS
+            return [tick - zone for tick in ticks]
+        return ticks
 
 
 @dataclass(frozen=True)
 class CompressedVideo:
-    """A video that OpenCV decodes, to 8 bits. Its count of frames is what the container claims."""
+    """A video that OpenCV decodes: 16-bit grey in full, and colour to 8 bits. `count` is what it claims."""
 
     path: Path
     count: int
+    is_16_bit: bool
 
     @classmethod
     def open(cls, path: Path) -> "CompressedVideo":
@@ -82,17 +99,23 @@ class CompressedVideo:
         capture = cv2.VideoCapture(str(path.resolve()))
         opened, count = capture.isOpened(), capture.get(cv2.CAP_PROP_FRAME_COUNT)
         size = int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT)), int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
+        pixel_format = (int(capture.get(cv2.CAP_PROP_CODEC_PIXEL_FORMAT)) % 2**32).to_bytes(4, "little")
         capture.release()
         if not opened:
             raise ImagingError("damaged, or a video of a kind that OpenCV cannot decode")
         check_plane_size(*size)
-        return cls(path, max(int(count), 1))
+        if _GREY in (pixel_format[:2], pixel_format[:1:-1]) and pixel_format != _GREY_16:
+            raise ImagingError(
+                "its grey pixels would be cut to 8 bits; convert it: ffmpeg -c:v ffv1 -pix_fmt gray16le"
+            )
+        return cls(path, max(int(count), 1), pixel_format == _GREY_16)
 
     def frames(self, first: int) -> Iterator[Image]:
         import cv2
 
         capture = cv2.VideoCapture(str(self.path.resolve()))
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
+        capture.set(cv2.CAP_PROP_CONVERT_RGB, 0 if self.is_16_bit else 1)
         index = 0
         try:
             while capture.grab():
@@ -108,16 +131,16 @@ class CompressedVideo:
 
 def open_video(path: Path, start: bytes) -> SerVideo | CompressedVideo | None:
     """The video in a file that begins with these bytes; None if it is not one."""
-    if start.startswith(_SER_START):
+    if _SER_MARK in start:
         return SerVideo.open(path)
     is_container = start.startswith(_CONTAINER_STARTS) or start[4:8] in _MP4_BOXES
     return CompressedVideo.open(path) if is_container else None
 
 
-def _ser_date(stamp: bytes) -> str | None:
+def _ser_date(ticks: int) -> str | None:
     """A frame's time in ISO form, if it has one."""
-    microseconds = int.from_bytes(stamp, "little") // _SER_TICKS_A_MICROSECOND
-    if len(stamp) < 8 or not 0 < microseconds < (datetime.max - datetime.min).total_seconds() * 1e6:
+    microseconds = ticks // _SER_TICKS_A_MICROSECOND
+    if not 0 < microseconds < (datetime.max - datetime.min).total_seconds() * 1e6:
         return None
     return (datetime.min + timedelta(microseconds=microseconds)).isoformat()
 
@@ -125,8 +148,8 @@ def _ser_date(stamp: bytes) -> str | None:
 def _smoother_byte_order(pixels: NDArray[Any]) -> NDArray[Any]:
     """Programs disagree on what SER's flag for the byte order means, but a swapped picture is far rougher."""
 
-    def roughness(candidate: NDArray[Any]) -> float:
+    def variation(candidate: NDArray[Any]) -> float:
         sample = candidate[::8].astype(float)
         return float(np.abs(sample[:, 2:] - sample[:, :-2]).sum())
 
-    return min(pixels, pixels.byteswap(), key=roughness)
+    return min(pixels, pixels.byteswap(), key=variation)

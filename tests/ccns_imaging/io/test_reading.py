@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
-from PIL import Image
+from PIL import ExifTags, Image
 
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io import fits_files, reading
@@ -212,6 +212,43 @@ def test_only_an_unambiguous_gain_is_taken(tmp_path, cards, gain):
     assert read_image(tmp_path / "a.fits").gain == gain
 
 
+@pytest.mark.parametrize(
+    ("counts", "cards", "gain"),
+    [
+        (COUNTS & 0xFFF0, {}, 2 / 16),
+        (np.where(COUNTS > 60_000, 65535, COUNTS | 3), {}, 2 / 4),
+        (COUNTS, {"ADCBITS": 12}, 2 / 16),
+        (COUNTS >> 4, {"ADCBITS": 12}, 2),
+        (COUNTS / 3, {"EGAINSAV": 0.125}, 0.125),
+        (COUNTS & 0x8000, {}, 2),
+    ],
+)
+def test_egain_is_per_count_of_the_converter(tmp_path, counts, cards, gain):
+    fits.writeto(tmp_path / "a.fits", counts, fits.Header({"EGAIN": 2.0} | cards))
+    assert read_image(tmp_path / "a.fits").gain == gain
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.tif"])
+@pytest.mark.parametrize(("zone", "date"), [("+01:00", "2022-02-21T23:30:00.250000"), ("   :  ", None)])
+def test_a_photo_is_dated_if_its_time_zone_is_known(tmp_path, name, zone, date):
+    tags, tag = Image.Exif(), ExifTags.Base
+    taken = {tag.DateTimeOriginal: "2022:02:22 00:30:00", tag.SubsecTimeOriginal: "25"}
+    tags[ExifTags.IFD.Exif] = taken | {tag.OffsetTimeOriginal: zone}
+    Image.new("L", (20, 12)).save(tmp_path / name, exif=tags.tobytes())
+    assert read_image(tmp_path / name).header.get("DATE-OBS") == date
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+@pytest.mark.parametrize(("zero", "scale", "blank"), [(32768, 1, -32768), (0, 1, 0), (1000.1, 0.37, 0)])
+def test_blanks_and_full_scale_survive_any_scaling(tmp_path, kind, zero, scale, blank):
+    unit = kind(np.array([[blank, 5, 32767]], np.int16))
+    unit.header.update(BSCALE=scale, BZERO=zero, BLANK=blank)
+    in_extension(tmp_path / "a.fits", unit)
+    image = read_image(tmp_path / "a.fits")
+    np.testing.assert_allclose(image.pixels, np.array([[np.nan, 5, 32767]]) * scale + zero, rtol=2e-7)
+    assert image.saturation == image.pixels[0, 2]
+
+
 def test_planes_and_extensions_can_be_chosen(tmp_path):
     fits.HDUList([fits.PrimaryHDU(CUBE), fits.CompImageHDU(CUBE[::-1], name="SCI")]).writeto(
         tmp_path / "a.fits"
@@ -277,7 +314,7 @@ def test_what_is_not_an_image_says_so(tmp_path):
 def test_real_files_read_as_other_libraries_read_them(reference):
     astronomical = [path for path in reference.glob("fits/**/*") if path.is_file()]
     photographs = [path for kind in ("tiff", "png", "jpg") for path in reference.glob(f"**/*.{kind}")]
-    assert (len(astronomical), len(photographs)) == (9, 17)
+    assert (len(astronomical), len(photographs)) == (11, 17)
     for path in astronomical:
         np.testing.assert_array_equal(read_image(path).pixels, fits.getdata(path, memmap=False))
     for path in photographs:

@@ -50,13 +50,3 @@ def test_any_text_stays_text_in_a_header():
         assert list(header) == ["OBJECT", "AFTER"]
         assert codecs.decode(header["OBJECT"], "unicode_escape") == text
     assert header_text("Night 2: dark sky") == "Night 2: dark sky"
-
-
-def test_cards_given_as_tuples_are_written_as_astropy_writes_them(tmp_path):
-    random = np.random.default_rng(0)
-    numbers = [*(random.normal(size=40) * 10.0 ** random.integers(-120, 30, 40)), 0.0, 180.0, 1e-5, -1 / 30]
-    entries = [*((f"A_{k}", number) for k, number in enumerate(numbers)), ("ONE", 1), ("ONE", True)]
-    entries += [("lower", 0.5), ("GAIN", 2.0, "[e-/ADU]"), ("CUNIT1", "deg")]
-    write_image(tmp_path / "ours.fits", np.zeros((2, 3), np.uint16), entries)
-    write_image(tmp_path / "theirs.fits", np.zeros((2, 3), np.uint16), [fits.Card(*each) for each in entries])
-    assert (tmp_path / "ours.fits").read_bytes() == (tmp_path / "theirs.fits").read_bytes()
