@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 from astropy.coordinates import Angle
 from astropy.io import fits
 from PIL import ExifTags
-from PIL.JpegImagePlugin import JpegImageFile
-from PIL.TiffImagePlugin import TiffImageFile
 
 from ccns.studies.calibrating.inputs import card
+from ccns_imaging.io import read_exif
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
 _MM_PER_EXIF_UNIT = {2: 25.4, 3: 10.0, 4: 1.0}
@@ -30,7 +29,7 @@ class ImageHints(NamedTuple):
 
 def read_hints(path: Path, header: fits.Header, shape: tuple[int, ...]) -> ImageHints:
     """The hints of one image. A card or tag that makes no sense is passed over."""
-    exif = {} if header else _exif(path)
+    exif = read_exif(path)
     focal_px = _header_focal_px(header) or _exif_focal_px(exif, shape)
     fov = 2 * math.atan(shape[1] / 2 / focal_px) if focal_px else None
     exposure_s = _positive(card(header, "EXPTIME", "EXPOSURE") or exif.get(ExifTags.Base.ExposureTime))
@@ -91,15 +90,6 @@ def _radians(text: str, sexagesimal_unit: str) -> float:
         return math.radians(float(text))
     with warnings.catch_warnings(action="ignore"):  # astropy warns of "60" seconds, and then rounds up
         return float(Angle(text, sexagesimal_unit).rad)
-
-
-def _exif(path: Path) -> dict[int, Any]:
-    for reader in (JpegImageFile, TiffImageFile):
-        # Pillow's parsers share no error type, and damaged tags must not cost the image.
-        with suppress(Exception), warnings.catch_warnings(action="ignore"), reader(path) as picture:
-            tags = picture.getexif()
-            return {**tags, **tags.get_ifd(ExifTags.IFD.Exif)}
-    return {}
 
 
 def _exif_focal_px(exif: dict[int, Any], shape: tuple[int, ...]) -> float | None:
