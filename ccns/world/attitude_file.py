@@ -134,24 +134,22 @@ def read_attitude(path: Path, epoch: Epoch, duration_s: float) -> AttitudeHistor
 def _table_rows(path: Path, epoch: Epoch) -> _Rows:
     columns = dict.fromkeys(_QUATERNION, float)
     table = read_table(path, columns, {"time_s": float, "time_utc": str}, units={"time_s": "s"})
-    quaternions = np.column_stack([table[name] for name in _QUATERNION])
-    given = ~np.isnan(quaternions).all(axis=1)  # a measurement table leaves an unknown attitude empty
-    quaternions, lines = quaternions[given], table.lines[given]
+    # A measurement table leaves an unknown attitude empty.
+    table = table.skipping(np.asarray(np.isnan(table.vectors(_QUATERNION)).all(axis=1)), "qw")
+    quaternions = table.vectors(_QUATERNION)
     with error_context(path):
-        if not given.any():
+        if not len(table):
             raise InputError("it holds no attitudes")
         if "time_s" in table:
-            times = table["time_s"][given]
+            times = table["time_s"]
         elif "time_utc" in table:
-            first, times = parse_dates(table["time_utc"][given], lines)
+            first, times = parse_dates(table["time_utc"], table.lines)
             times = np.round(times + (first - epoch), 6)
         else:
             raise InputError("needs a time_s or a time_utc column")
-        if (wrong := ~(np.abs(times) < 1e10)).any():
-            raise InputError(f"line {lines[wrong.argmax()]}: time_s: not a number of seconds")
+        table.require(np.abs(times) < 1e10, "time_s: not a number of seconds")
         lengths = np.linalg.norm(quaternions.clip(-2, 2), axis=1)
-        if (wrong := ~(np.abs(lengths - 1) < UNIT_TOLERANCE)).any():
-            raise InputError(f"line {lines[wrong.argmax()]}: qx, qy, qz, qw: not a unit quaternion")
+        table.require(np.abs(lengths - 1) < UNIT_TOLERANCE, "qx, qy, qz, qw: not a unit quaternion")
     return _Rows(times, Rotation.from_quat(quaternions))
 
 

@@ -49,9 +49,9 @@ def read_states(path: Path, head: str, epoch: Epoch | None, frame: str) -> list[
     given = np.asarray(~np.isnan(positions).all(axis=1))  # A table of fixes leaves outages empty.
     if not given.any():
         raise NavError("it holds no positions")
-    _require(table, ~given | np.isfinite(positions).all(axis=1), "a part of the position is missing")
+    table.require(~given | np.isfinite(positions).all(axis=1), "a part of the position is missing")
     start, times = _times(table, head, epoch, path)
-    _require(table, np.abs(times) < LONGEST_S, "the time is missing or out of range")
+    table.require(np.abs(times) < LONGEST_S, "the time is missing or out of range")
     frame = _frame(table, head, frame, path)
     if np.median(np.linalg.norm(positions[given], axis=1)) < _LEAST_RADIUS_M:
         positions *= 1e3
@@ -77,13 +77,8 @@ def read_states(path: Path, head: str, epoch: Epoch | None, frame: str) -> list[
 
 def _vectors(table: TextTable, names: list[str]) -> Floats:
     """Three columns, or NaN if the table has none of them."""
-    missing = [name for name in names if name not in table]
-    if missing == names:
-        return np.full((len(table), 3), np.nan)
-    if missing:
-        raise NavError(f"{missing[0]}: this column is missing; {', '.join(names)} go together")
-    vectors = np.column_stack([table[name] for name in names])
-    _require(table, ~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1), f"{', '.join(names)}: too large")
+    vectors = table.vectors(names)
+    table.require(~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1), f"{', '.join(names)}: too large")
     return vectors
 
 
@@ -124,8 +119,3 @@ def _frame(table: TextTable, head: str, given: str, path: Path) -> str:
             frames = {frame_named(given)}
             notify_once(f"{path}: it names no frame, and is read in the scenario's {given}.")
     return frames.pop()
-
-
-def _require(table: TextTable, right: np.ndarray, cause: str) -> None:
-    if not right.all():
-        raise NavError(f"line {table.lines[right.argmin()]}: {cause}")
