@@ -11,8 +11,8 @@ import numpy as np
 
 from calibration.opencv_syntax import parse_camera_text
 from ccns_core.arrays import Floats
+from ccns_core.errors import error_context
 from ccns_core.files import fields_of, read_bytes, write_text
-from ccns_core.inputs import error_context
 from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
 

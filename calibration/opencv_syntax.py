@@ -8,7 +8,7 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from ccns_core.inputs import plain_yaml
+from ccns_core.text import plain_yaml
 from ccns_imaging.errors import ImagingError
 
 _XML_DEPTH = 4  # cameras, a camera, its matrix, and the matrix's data

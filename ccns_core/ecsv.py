@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from ccns_core.errors import InputError
-from ccns_core.inputs import check_size
+from ccns_core.files import check_size
 from ccns_core.text import plain_yaml
 
 MAX_HEADER_BYTES = 2**18

@@ -1,14 +1,13 @@
-"""Files that appear whole or not at all, and versioned JSON documents."""
+"""Files that appear whole or not at all, reads within a size limit, and versioned JSON documents."""
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ccns_core.errors import InputError
-from ccns_core.inputs import check_format, error_context, read_limited
+from ccns_core.errors import InputError, error_context
 from ccns_core.names import legible
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
@@ -47,10 +46,33 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any])
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
+def check_size(size_bytes: int, limit_bytes: int) -> None:
+    """Refuse a file that is larger than the limit."""
+    if size_bytes > limit_bytes:
+        raise InputError(f"larger than the limit of {limit_bytes / 2**20:g} MiB")
+
+
+def read_limited(path: Path | str, limit_bytes: int) -> bytes:
+    """A whole file, refused before it is read if it is larger than the limit."""
+    check_size(Path(path).stat().st_size, limit_bytes)
+    with Path(path).open("rb") as file:
+        content = file.read(limit_bytes + 1)
+    check_size(len(content), limit_bytes)  # A pipe states no size.
+    return content
+
+
 def read_bytes(path: Path, limit: int = MAX_DOCUMENT_BYTES) -> bytes:
     """A whole file, refused before it is read if it is larger than `limit`."""
     with error_context(path):
         return read_limited(path, limit)
+
+
+def check_format(stated: Mapping[str, Any], kind: str, version: int) -> None:
+    """Refuse a file whose stated `format` is not `kind`, or whose `version` is later than this one."""
+    if stated.get("format") != kind:
+        raise InputError(f"format: expected {kind!r}, found {stated.get('format')!r}")
+    if stated.get("version") not in range(1, version + 1):
+        raise InputError(f"version: {stated.get('version')!r} is unknown; this release reads up to {version}")
 
 
 def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:

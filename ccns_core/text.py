@@ -10,8 +10,8 @@ from typing import Any
 
 import ncompress
 
-from ccns_core.errors import InputError
-from ccns_core.inputs import check_size, error_context, read_limited
+from ccns_core.errors import InputError, error_context
+from ccns_core.files import check_size, read_limited
 
 MAX_TEXT_BYTES = 512 * 2**20
 _MAX_YAML_DEPTH, _MAX_YAML_VALUES = 50, 10**6

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_core.dates import in_iso_order
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_nav.constants import DAY_S
 from ccns_nav.errors import NavError
 

@@ -12,8 +12,7 @@ from ccns.receiver.second_pass import Observations, PixelWork
 from ccns.scenario.a_priori import ErrorLevels
 from ccns.scenario.flight_plan import MAX_DURATION_S
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.numerals import is_blank
 from ccns_core.tables import TextTable, read_table, write_table
 from ccns_imaging.sky import ARCSEC, direction_of

@@ -13,9 +13,8 @@ from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.progress import silent
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
+from ccns_core.errors import InputError, error_context
 from ccns_core.files import write_text
-from ccns_core.inputs import error_context
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Sightings, Solution, TrackingAngles, Trajectory, format_tdm, read_tdm
 from ccns_nav.dynamics import propagate_j2

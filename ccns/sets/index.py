@@ -19,9 +19,8 @@ from ccns.sets.pointings import ANGLES, QUATERNION, RATES
 from ccns.sets.recipe import PlannedImage, Recipe
 from ccns.sets.truth import coco_categories
 from ccns_core.ecsv import ecsv_header
-from ccns_core.errors import InputError
-from ccns_core.files import atomic
-from ccns_core.inputs import check_format, error_context
+from ccns_core.errors import InputError, error_context
+from ccns_core.files import atomic, check_format
 from ccns_imaging.io import pointing_of
 
 FORMAT, VERSION = "ccns-images", 2

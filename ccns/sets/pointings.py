@@ -9,8 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Floats, Ints
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.tables import TextTable, read_table
 from ccns_nav import Epoch
 

@@ -10,7 +10,8 @@ from astropy.units import Unit
 from numpy.typing import NDArray
 
 from ccns.sets.recipe import PlannedImage
-from ccns_core.inputs import check_format, error_context
+from ccns_core.errors import error_context
+from ccns_core.files import check_format
 from ccns_core.tables import format_ecsv
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.render import SourceLabels

@@ -12,8 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from ccns.world.orbits import COAST_S
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.tables import read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch

@@ -13,8 +13,7 @@ from ccns.support.seeds import stream
 from ccns.world.measured import measured_psf, pixel_maps
 from ccns.world.sky import background_e_per_s, build_sky, camera_band, read_curve, telescope
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_imaging.camera import (
     GENERIC_FILTERS,
     Airy,

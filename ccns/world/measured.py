@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns.scenario import Scenario
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.tables import read_table
 from ccns_imaging.camera import PixelMaps, PsfGrid, Rig, Sampled
 from ccns_imaging.errors import ImagingError

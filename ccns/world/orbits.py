@@ -10,8 +10,7 @@ from ccns.scenario import Scenario
 from ccns.scenario.flight_plan import MAX_SATELLITES, RunSection
 from ccns.world.burns import fly
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_nav import Constellation, Epoch, ForceModel, Trajectory, state_from_elements, walker
 from ccns_nav.constants import EARTH_GM
 from ccns_nav.dynamics import MARGIN_S, node_times, propagate_j2, spline_through

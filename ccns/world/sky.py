@@ -9,8 +9,7 @@ import numpy as np
 from ccns.scenario import Scenario
 from ccns.world.source_tables import read_band, read_stars
 from ccns_core.arrays import Floats
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_imaging.camera import Camera
 from ccns_imaging.link import Telescope, background_irradiance
 from ccns_imaging.sky import (

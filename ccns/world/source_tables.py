@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.tables import TextTable, read_table
 from ccns_imaging.sky import CATALOG_YEAR, STAR, Band, DriftingTargets, colour_from_b_v, direction_of, g_minus
 from ccns_nav.errors import notify_once

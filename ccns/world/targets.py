@@ -11,7 +11,7 @@ from ccns.world.planets import Planets
 from ccns.world.sky import camera_band, file_version
 from ccns.world.source_tables import read_targets
 from ccns_core.arrays import Floats, Ints
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_imaging.sky import Appearance, DriftingTargets, Targets, matt_phase
 from ccns_nav import Constellation, Epoch, Trajectory, apparent
 from ccns_nav.dynamics import sun_position

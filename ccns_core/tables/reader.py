@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.ecsv import parse_ecsv_header
-from ccns_core.errors import InputError
-from ccns_core.inputs import check_format, error_context
+from ccns_core.errors import InputError, error_context
+from ccns_core.files import check_format
 from ccns_core.numerals import decimal_mark, is_blank, to_bools, to_floats, to_ints
 from ccns_core.tables.layout import Heading, Rows, check_widths, find_heading, split_rows, summary_rows
 from ccns_core.tables.units import unit_factor

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ccns_core.errors import InputError
-from ccns_core.inputs import check_size, error_context
+from ccns_core.errors import InputError, error_context
+from ccns_core.files import check_size
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.fits_files import count_fits_planes, read_fits
 from ccns_imaging.io.image import MAX_PIXELS, Image, check_plane_size, choose_plane, grey_image

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S
 from ccns_nav.epoch import Epoch

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Floats
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_nav.dynamics.frames import frame_named, gcrf_from
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError

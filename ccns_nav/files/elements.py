@@ -16,7 +16,7 @@ from sgp4.alpha5 import from_alpha5
 from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 from sgp4.io import compute_checksum
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_core.tables import read_table
 from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.engine import utc_mjd

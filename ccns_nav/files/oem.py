@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_nav.dynamics.frames import FRAMES_OF_DATE, frame_named
 from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.ccsds import parse_segments, parse_time, parse_times, useable_span

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.text import read_text
 from ccns_nav.constants import DAY_S, LOWEST_RADIUS_M
 from ccns_nav.dynamics.constellation import LEAD_S, MAX_SATELLITES, Constellation

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError
 from ccns_nav.geometry import length

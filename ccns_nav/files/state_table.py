@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_core.tables import TextTable, read_table
 from ccns_nav.dynamics.frames import frame_named
 from ccns_nav.epoch import Epoch

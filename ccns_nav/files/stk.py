@@ -5,7 +5,7 @@ import re
 import erfa
 import numpy as np
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_nav.constants import DAY_S
 from ccns_nav.dynamics.frames import frame_named, needs_frame_epoch
 from ccns_nav.epoch import Epoch

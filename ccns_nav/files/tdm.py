@@ -8,7 +8,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from ccns_core.inputs import error_context
+from ccns_core.errors import error_context
 from ccns_core.text import read_text
 from ccns_nav.dynamics.bodies import earth_velocity
 from ccns_nav.dynamics.frames import frame_named, gcrf_from

@@ -19,8 +19,7 @@ from ccns.studies.attitude.identifications import (
 )
 from ccns.world.aem import parse_aem
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.tables import TextTable, read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch

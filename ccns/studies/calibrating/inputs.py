@@ -12,8 +12,7 @@ from astropy.io import fits
 
 from calibration import Exposure
 from calibration.documents import FORMAT
-from ccns_core.errors import InputError
-from ccns_core.inputs import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_imaging.io import read_image
 from ccns_nav import Epoch, NavError
 from ccns_nav.epoch import TIME_SCALES

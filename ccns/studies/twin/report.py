@@ -14,9 +14,8 @@ from ccns.studies.twin.photos import read_photos
 from ccns.support.outputs import claim_file
 from ccns.support.page import png_bytes
 from ccns.support.progress import Progress
-from ccns_core.errors import InputError
+from ccns_core.errors import InputError, error_context
 from ccns_core.files import write_bytes, write_text
-from ccns_core.inputs import error_context
 from ccns_imaging.io import ImageSequence
 
 COUNT_TOLERANCE = 0.15
