@@ -27,12 +27,12 @@ class PositionErrors:
     def from_orbit(
         cls, orbit: Orbit, times: Floats, positions: Floats, covariance: Floats
     ) -> "PositionErrors | None":
-        """Positions minus an estimated orbit, with the sum of their covariances; None if there are none."""
+        """Positions minus an estimated orbit, with their own covariance; None if there are none."""
         inside = (times >= orbit.trajectory.start_s) & (times <= orbit.trajectory.end_s)
         if not np.isfinite(positions[inside]).any():
             return None
-        states, own = orbit.trajectory.states(times[inside]), orbit.covariances(times[inside])[:, :3, :3]
-        return cls.along(times[inside], states, positions[inside] - states[:, :3], covariance[inside] + own)
+        states = orbit.trajectory.states(times[inside])
+        return cls.along(times[inside], states, positions[inside] - states[:, :3], covariance[inside])
 
     def since(self, time_s: float) -> "PositionErrors | None":
         """Those from a time on; None if none of them is known."""

@@ -85,7 +85,11 @@ def _gaps(findings: Findings, summary: dict[str, Any]) -> Iterator[Complaint]:
 
 
 def _disagreements(findings: Findings, orbit: Orbit) -> Iterator[Complaint]:
-    """The checks that need no truth. The covariance of a difference is at most the sum of the two."""
+    """The checks that need no truth.
+
+    The orbit rests on all that a fix or the filter knew, so its distance from them has at most their
+    covariance. Its own is left out: error bars that have grown must not excuse it.
+    """
     if (misfit := orbit.residual_rms) > _WARNED_RESIDUALS:
         text = f"The residuals are {misfit:.1f} times their stated errors; check the calibration"
         yield Complaint(text, misfit > _FAILED_RESIDUALS)

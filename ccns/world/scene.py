@@ -21,7 +21,7 @@ from ccns_nav.geometry import hidden_by_earth, unit
 
 _BODY_AXES = [1, 2, 0]  # x, y and z are along-track, cross-track and radial
 # How far an intruder is from its victim, in pixels of the first camera, and how many times as bright.
-_INTRUDERS = {"jammer": (4.0, 20.0), "spoofer": (20.0, 1.0)}
+_INTRUDERS = {"jammer": (2.0, 20.0), "spoofer": (20.0, 1.0)}
 
 
 class OrbitScene:

@@ -132,9 +132,11 @@ def test_a_healthy_run_passes_with_and_without_the_truth(good):
         assert (found["verdict"], found["warnings"], found["no_orbit_cause"]) == ("passed", [], None)
 
 
-def test_without_the_truth_fixes_that_leave_the_orbit_fail(good):
+def test_without_the_truth_fixes_that_leave_the_orbit_fail_whatever_its_error_bars(good):
     fixes = good["solution"].fixes
-    moved = replace(good["solution"], fixes=replace(fixes, position=fixes.position + 100))
+    orbit = good["solution"].orbit
+    vague = replace(orbit, node_covariances=1e4 * orbit.node_covariances)
+    moved = replace(good["solution"], fixes=replace(fixes, position=fixes.position + 100), orbit=vague)
     found = blind(good, solution=moved)
     assert found["verdict"] == "failed"
     assert found["warnings"][0].startswith("The fixes and the orbit disagree by 1")

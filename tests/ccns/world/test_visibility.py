@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 import ccns
 from ccns.world import World
@@ -114,7 +115,7 @@ def test_an_outage_darkens_its_beacon_for_its_time(healthy):
     assert lost[54:98] == pytest.approx(own_light(world, row), abs=0.01 * row["electrons"])
 
 
-@pytest.mark.parametrize(("kind", "offset_px", "brightness"), [("jammer", 4, 20), ("spoofer", 20, 1)])
+@pytest.mark.parametrize(("kind", "offset_px", "brightness"), [("jammer", 2, 20), ("spoofer", 20, 1)])
 def test_an_intruder_shines_beside_its_victim_for_its_time(healthy, kind, offset_px, brightness):
     world, row = healthy
     faulty = with_event(kind, row["satellite"] + 1)
@@ -122,10 +123,10 @@ def test_an_intruder_shines_beside_its_victim_for_its_time(healthy, kind, offset
     curve = added.sum(axis=(1, 2))
     assert set(np.flatnonzero(curve)) <= DURING
     assert curve.max() == pytest.approx(brightness * row["electrons"], rel=0.05)
-    y, x = np.unravel_index(added.sum(axis=0).argmax(), added.shape[1:])
+    y, x = center_of_mass(added.sum(axis=0))
     assert np.hypot(*([x, y] - row["pixel"])) == pytest.approx(offset_px, rel=0.25)
 
-    frame, (left, top) = int(curve.argmax()), (x - 2, y - 2)
+    frame, (left, top) = int(curve.argmax()), (int(x) - 2, int(y) - 2)
     window = Windows(np.array([row["sensor"]]), np.array([[left, top]]), 5, 5, np.array([frame]))
     whole = faulty.frames.read_frame(row["sensor"], frame)
     assert np.array_equal(
