@@ -9,14 +9,13 @@ import math
 import os
 import subprocess
 import sys
-from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ccns.scenario import Scenario, changed, load_scenario
 from ccns.studies.calibrating.solving import ViewingConditions
-from ccns.studies.twin.comparison import compare
+from ccns.studies.twin.comparison import compare, twin_of
 from ccns.studies.twin.photos import Photo, read_photos
 from ccns.studies.twin.report import COUNT_TOLERANCE, SCATTER_TOLERANCE_MAG
 
@@ -24,7 +23,7 @@ FOLDER = "stars/tetra3"
 DATE = "2019-07-29T20:47:26"
 
 
-def twin_of(image: Path) -> Scenario:
+def fitted_to(image: Path) -> Scenario:
     with TemporaryDirectory() as folder:
         file = Path(folder) / "twin.toml"
         command = ["ccns", "init", str(file), "--like", str(image), "--date", DATE]
@@ -34,19 +33,20 @@ def twin_of(image: Path) -> Scenario:
 
 def judge(twin: Scenario, photo: Photo) -> tuple[list[str], bool]:
     """The cells of a row, and whether it meets both targets."""
-    comparison = compare(photo, twin)
-    real, drawn, bias = comparison.real.figures(), comparison.twin.figures(), twin.detector.bias_adu
-    excess, scatter = drawn["sources"] / real["sources"] - 1, comparison.star_figures()["scatter_mag"]
+    frame, _ = twin_of(photo, twin)
+    comparison, bias = compare(photo, frame), twin.detector.bias_adu
+    real, drawn, scatter = comparison["photo"], comparison["twin"], comparison["scatter_mag"]
+    excess = drawn["sources"] / real["sources"] - 1
     sky_mag = twin.sky.background_mag + 2.5 * math.log10((drawn["sky"] - bias) / (real["sky"] - bias))
-    under_its_sky = compare(photo, changed(twin, {"sky.background_mag": sky_mag})).twin
-    again = compare(photo, changed(twin, {"run.seed": twin.run.seed + 1})).twin
+    under_its_sky, _ = twin_of(photo, changed(twin, {"sky.background_mag": sky_mag}))
+    again, _ = twin_of(photo, changed(twin, {"run.seed": twin.run.seed + 1}))
     is_met = abs(excess) <= COUNT_TOLERANCE, scatter < SCATTER_TOLERANCE_MAG
     cells = [
         f"{real['sources']}",
         f"{excess:+.0%}" + " MISSED" * (not is_met[0]),
         f"{len(under_its_sky.sources) / real['sources'] - 1:+.0%}",
         f"{scatter:.3f}" + " MISSED" * (not is_met[1]),
-        f"{replace(comparison, real=again).star_figures()['scatter_mag']:.3f}",
+        f"{compare(again, frame)['scatter_mag']:.3f}",
     ]
     return cells, all(is_met)
 
@@ -56,7 +56,7 @@ def main() -> int:
     if len(paths) < 2:
         sys.exit(f"CCNS_REFERENCE_DATA holds no photos in {FOLDER}")
     names = ["_".join(path.stem.split("_")[1:3]) for path in paths]
-    twins = [twin_of(path) for path in paths]
+    twins = [fitted_to(path) for path in paths]
     photos = [read_photos([path], ViewingConditions(date=DATE), lambda *_: None, [])[0] for path in paths]
     print("| Judged on | Made from | Sources | Twin | Under that sky | Scatter, mag | From noise alone |")
     print("|---|---|---|---|---|---|---|")

@@ -1,25 +1,13 @@
 """`ccns study`: centroiders and star trackers against the truth."""
 
-import sys
-from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
+from ccns.cli import options
 from ccns.cli.centroid import CENTROIDERS
-from ccns.cli.options import (
-    Duration,
-    Json,
-    OutFolder,
-    Overwrite,
-    ScenarioName,
-    Seed,
-    Settings,
-    Workers,
-    chosen_scenario,
-)
-from ccns.cli.printing import print_json, print_rows, print_table
 
 commands = typer.Typer()
 study = typer.Typer(help="Test centroiders and whole star trackers.", no_args_is_help=True)
@@ -31,8 +19,8 @@ ReportFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="Write ta
 
 @study.command("centroid")
 def study_centroid(
-    out: OutFolder,
-    scenario: ScenarioName = None,
+    out: options.OutFolder,
+    scenario: options.ScenarioName = None,
     centroider: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help=f"Repeatable: {CENTROIDERS}. All by default."),
@@ -40,35 +28,24 @@ def study_centroid(
     trials: Annotated[
         int, typer.Option(help="Stamps for each case; gaussian and psf get a twentieth.")
     ] = 4000,
-    seed: Seed = None,
-    duration: Duration = None,
-    workers: Workers = None,
-    settings: Settings = None,
-    as_json: Json = False,
-    overwrite: Overwrite = False,
+    seed: options.Seed = None,
+    duration: options.Duration = None,
+    workers: options.Workers = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Compare centroiders with the bound, against flux, PSF width, smear and neighbours."""
-    from ccns.studies.centroiding.study import study_centroiders
-    from ccns.studies.centroiding.study_report import HEADLINE, headline, write_study
-    from ccns.support.outputs import claimed_folder
-    from ccns.support.progress import progress_bars
+    from ccns.scenario.digests import input_files
+    from ccns.studies.centroiding.study import FILES, study_centroiders
+    from ccns.support.report import run_study
     from ccns_imaging.centroid import CENTROIDER_NAMES
 
-    chosen = chosen_scenario(scenario, seed, duration, settings)
-    with claimed_folder(out, overwrite):
-        with progress_bars() as progress:
-            result = study_centroiders(chosen, centroider or CENTROIDER_NAMES, trials, workers, progress)
-        write_study(result, out)
-    if as_json:
-        print_json({"centroiders": headline(result), "failures": result.failures})
-    else:
-        print_rows(HEADLINE, headline(result))
-        print(f"At {result.base.flux_e:,.0f} e-. The sweeps are in {out / 'report.html'}")
-    for note in result.notes:
-        print(f"ccns: {note}", file=sys.stderr)
-    for failure in result.failures:
-        print(f"ccns: left out {failure}", file=sys.stderr)
-    raise typer.Exit(1 if result.failures else 0)
+    chosen = options.chosen_scenario(scenario, seed, duration, settings)
+    bench = partial(study_centroiders, chosen, centroider or CENTROIDER_NAMES, trials, workers)
+    report = run_study(bench, out, FILES, [scenario, *input_files(chosen)], overwrite)
+    report.show(as_json)
+    raise typer.Exit(1 if report.summary["failures"] else 0)
 
 
 @study.command("score")
@@ -83,30 +60,19 @@ def study_score(
         float, typer.Option(help="Your x and y of the first pixel's centre: 0, 0.5 or 1.")
     ] = 0.0,
     radius_px: Annotated[float, typer.Option(help="Farthest that a centroid may be from its source.")] = 1.5,
-    as_json: Json = False,
-    overwrite: Overwrite = False,
+    as_json: options.Json = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Score centroids from your own code against the truth of an image set."""
-    from ccns.studies.centroiding.score_report import COLUMNS, write_score
-    from ccns.studies.centroiding.scoring import score_centroids
-    from ccns.support.outputs import claimed_folder
+    from ccns.scenario.digests import input_files
+    from ccns.sets.manifest import read_manifest
+    from ccns.studies.centroiding.scoring import FILES, score_centroids
+    from ccns.support.report import run_study
 
-    with nullcontext() if out is None else claimed_folder(out, overwrite):
-        score = score_centroids(tables, truth, image, origin, radius_px)
-        if out is not None:
-            write_score(score, out)
-    summary = score.summary()
-    if as_json:
-        print_json(summary | {"by_snr": score.by_snr(), "hints": score.hints})
-    else:
-        print(
-            "{centroids:,} centroids on {images:,} image(s): {matched:,} matched, {false:,} false".format(
-                **summary
-            )
-        )
-        print_rows(COLUMNS, score.by_snr())
-    for hint in score.hints:
-        print(f"ccns: {hint}", file=sys.stderr)
+    recipe, _ = read_manifest(truth)
+    inputs = [*tables, truth, *input_files(recipe.scenario, recipe.draws)]
+    score = partial(score_centroids, tables, truth, recipe, image, origin, radius_px)
+    run_study(lambda _: score(), out, FILES, inputs, overwrite).show(as_json)
 
 
 @study.command("attitude")
@@ -128,33 +94,18 @@ def study_attitude(
         float | None,
         typer.Option(metavar="DEG", help="A larger error is false; by default 5 px and half a trail."),
     ] = None,
-    workers: Workers = None,
-    as_json: Json = False,
-    overwrite: Overwrite = False,
+    workers: options.Workers = None,
+    as_json: options.Json = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Score a star tracker's attitudes and identifications against the truth of an image set."""
+    from ccns.scenario.digests import input_files
+    from ccns.sets.manifest import read_manifest
+    from ccns.studies.attitude.report import FILES, attitude_report
     from ccns.studies.attitude.scoring import score_attitudes
-    from ccns.studies.attitude.tables import shown_tables, verdict
-    from ccns.support.outputs import claimed_folder
-    from ccns.support.progress import progress_bars
+    from ccns.support.report import run_study
 
-    with nullcontext() if out is None else claimed_folder(out, overwrite):
-        with progress_bars() as progress:
-            score = score_attitudes(tables, truth, axes, conjugate, false_deg, workers, progress)
-        if out is not None:
-            from ccns.studies.attitude.report import write_report
-
-            write_report(score, out)
-    if as_json:
-        groups = {"by_axis": score.by_axis(), "by_slew": score.by_slew(), "by_stars": score.by_stars()}
-        print_json(score.summary() | groups | {"hints": score.hints, "notes": score.notes})
-    else:
-        print(verdict(score))
-        for table in shown_tables(score).values():
-            if table.rows:
-                print()
-                print_table(table.header, table.rows, digits=3)
-        if out is not None:
-            print(f"\nSee {out / 'report.html'}")
-    for remark in [*score.notes, *score.hints]:
-        print(f"ccns: {remark}", file=sys.stderr)
+    recipe, _ = read_manifest(truth)
+    inputs = [*tables, truth, *input_files(recipe.scenario, recipe.draws)]
+    score = partial(score_attitudes, tables, truth, recipe, axes, conjugate, false_deg, workers)
+    run_study(lambda progress: attitude_report(score(progress)), out, FILES, inputs, overwrite).show(as_json)

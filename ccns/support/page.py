@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ccns_core.files import write_text
+from ccns_core.names import legible
 from ccns_core.numerals import format_number
 
 if TYPE_CHECKING:
@@ -41,15 +42,16 @@ def legend_above(figure: "Figure", **style: Any) -> "Figure":
 
 
 def plain_log(axes: "Axes", which: str) -> None:
-    """Make the axis "x" or "y" logarithmic, with plain numbers on it. Plot the data first."""
+    """Make the axes "x", "y" or "xy" logarithmic, with plain numbers on them. Plot the data first."""
     from matplotlib.ticker import LogLocator
 
-    axes.set(**{f"{which}scale": "log"})
-    axis = getattr(axes, f"{which}axis")
-    low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter("{x:,g}")
-    axis.set_minor_formatter("{x:,g}" if high < 4 * low else "")  # So narrow a range has few major ticks.
+    for name in which:
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        low, high = sorted(axis.get_view_interval())
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter("{x:,g}")
+        axis.set_minor_formatter("{x:,g}" if high < 4 * low else "")  # Such a range has few major ticks.
 
 
 def png_bytes(figure: "Figure") -> bytes:
@@ -120,7 +122,7 @@ class Page:
         )
         body = "\n".join(self._parts)
         html = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        write_text(path, html)
+        write_text(path, legible(html))
 
 
 def _cell(value: object) -> str:

@@ -4,13 +4,16 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ccns.support.outputs import Inputs, claim_folder
 from ccns.support.page import Page, figure_html, png_bytes
-from ccns_core.files import write_bytes, write_text
-from ccns_core.numerals import format_number
+from ccns.support.progress import Progress, progress_bars
+from ccns_core.files import write_bytes, write_document, write_text
+from ccns_core.names import legible
 from ccns_core.tables import write_table
 
 if TYPE_CHECKING:
@@ -35,7 +38,7 @@ class Report(Page):
         self.summary = summary
         self._remarks: list[str] = []
         self.lines: list[str] = []
-        self._tables: dict[str, Sequence[Row]] = {}
+        self._files: dict[str, Sequence[Row] | str] = {}
         self._plots: dict[str, tuple[int, str, Callable[[], Figure]]] = {}
 
     def remark(self, texts: Iterable[str]) -> None:
@@ -44,17 +47,25 @@ class Report(Page):
             self._remarks.append(text)
             self.notice(f"Note: {text}.")
 
+    def say(self, text: str) -> None:
+        """Show a sentence on the page and the terminal."""
+        self.text(text)
+        self.lines.append(text)
+
     def rows(self, headings: Mapping[str, str], rows: Sequence[Row], digits: int = 3) -> None:
         """Show a table on the page and the terminal: the keys under `headings`, but for empty columns."""
         kept = {name: key for name, key in headings.items() if not all(_is_blank(r.get(key)) for r in rows)}
-        cells = [[_rounded(row.get(key), digits) for key in kept.values()] for row in rows]
-        self.table(list(kept), cells)
-        self.lines += ["", *_aligned(list(kept), cells)]
+        cells = [[row.get(key) for key in kept.values()] for row in rows]
+        self.table(
+            list(kept),
+            [[float(f"{c:.{digits}g}") if isinstance(c, float) else c for c in row] for row in cells],
+        )
+        self.lines += ["", text_table(list(kept), cells, digits)]
 
-    def attach(self, name: str, rows: Sequence[Row]) -> None:
-        """Keep rows, if there are any, for a CSV file."""
-        if rows:
-            self._tables[name] = rows
+    def attach(self, name: str, content: Sequence[Row] | str) -> None:
+        """Keep a text for a file, or rows for a CSV file. With no content there is no file."""
+        if content:
+            self._files[name] = content
 
     def plot(self, name: str, caption: str, draw: "Callable[..., Figure]", *arguments: Any) -> None:
         """Keep a place on the page, and a PNG file, for a figure that is drawn only by `save`."""
@@ -62,41 +73,70 @@ class Report(Page):
         self._parts.append("")
 
     def save(self, folder: Path) -> None:
-        """Write the tables, the plots, `summary.json` and `report.html`."""
-        for name, rows in self._tables.items():
-            write_table(folder / name, {key: [row[key] for row in rows] for key in rows[0]})
+        """Write the tables, the plots, `report.html` and, last, `summary.json`."""
+        for name, content in self._files.items():
+            if isinstance(content, str):
+                write_text(folder / name, content)
+            else:
+                write_table(folder / name, {key: [row[key] for row in content] for key in content[0]})
         for name, (place, caption, draw) in self._plots.items():
             write_bytes(folder / name, picture := png_bytes(draw()))
             self._parts[place] = figure_html(picture, caption)
-        write_text(folder / "summary.json", self._json() + "\n")
         self.write(folder / "report.html")
+        write_document(folder / "summary.json", "ccns-study", 1, self._plain_summary())
         self.lines += ["", f"See {folder / 'report.html'}"]
 
     def show(self, as_json: bool) -> None:
         """Print the summary or the lines, and then the remarks."""
-        print(self._json() if as_json else "\n".join(self.lines).strip("\n"))
+        print(
+            json.dumps(self._plain_summary(), indent=1)
+            if as_json
+            else legible("\n".join(self.lines).strip("\n"))
+        )
         for remark in self._remarks:
-            print(f"ccns: {remark}", file=sys.stderr)
+            print(f"ccns: {legible(remark)}", file=sys.stderr)
 
-    def _json(self) -> str:
+    def _plain_summary(self) -> Row:
         """JSON has no NaN or infinity: they become null."""
         text = json.dumps(self.summary, default=lambda array: array.tolist())
-        return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=1)
+        return json.loads(text, parse_constant=lambda _: None)
+
+
+def run_study(
+    study: Callable[[Progress], Report], out: Path | None, names: str, inputs: Inputs, overwrite: bool
+) -> Report:
+    """Do a study under progress bars, and save its report if there is a folder `out`.
+
+    The folder is claimed first, for the files that the report may attach or plot: `names`, parted by spaces.
+    """
+    files = [*names.split(), "summary.json", "report.html"]
+    with claim_folder(out, files, inputs, overwrite) if out else nullcontext():
+        with progress_bars() as progress:
+            report = study(progress)
+        if out:
+            report.save(out)
+    return report
 
 
 def _is_blank(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def _rounded(value: Any, digits: int) -> Any:
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
+def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int) -> str:
+    """Words are set left and numbers right. Floats get `digits` significant digits, or all whole ones."""
 
+    def text(value: Any) -> str:
+        if _is_blank(value):
+            return "-"
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
-def _aligned(header: list[str], rows: list[list[Any]]) -> list[str]:
-    """Lines of text, with words set to the left and numbers to the right."""
     columns = []
-    for name, *cells in zip(header, *rows, strict=True):
-        texts = [name, *(c if isinstance(c, str) else format_number(c).replace("–", "-") for c in cells)]
-        justify = str.rjust if any(isinstance(cell, Real) for cell in cells) else str.ljust
-        columns.append([justify(text, max(map(len, texts))) for text in texts])
-    return ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
+    for column in zip(header, *rows, strict=True):
+        texts, justify = (
+            list(map(text, column)),
+            str.rjust if any(isinstance(c, Real) for c in column) else str.ljust,
+        )
+        columns.append([justify(each, max(map(len, texts))) for each in texts])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

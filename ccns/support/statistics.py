@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.special import betaincinv
+from scipy.stats import binomtest
 
 from ccns_core.arrays import Floats, Ints
 
@@ -24,9 +24,7 @@ def normalised_error(errors: Floats, sigmas: Floats) -> float:
 
 def rate_interval(count: int, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's limits of a rate, each of which holds with the chance `CONFIDENCE`."""
-    low = betaincinv(count, trials - count + 1, 1 - CONFIDENCE) if count else 0.0
-    high = betaincinv(count + 1, trials - count, CONFIDENCE) if count < trials else 1.0
-    return float(low), float(high)
+    return binomtest(count, trials).proportion_ci(2 * CONFIDENCE - 1, "exact")
 
 
 def centroid_errors(errors: Floats, truth: Floats, sigmas: Floats) -> dict[str, float]:

@@ -1,25 +1,23 @@
 """What a star tracker answered, read from its user's files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from astropy.table import Table, vstack
 
 from ccns.sets.index import read_index
-from ccns.sets.naming import IMAGE_NAME, NAMING_ALIASES, NAMING_COLUMNS, image_index, named_images
+from ccns.sets.naming import IMAGE_NAME, NAMING_ALIASES, NAMING_COLUMNS, named_images
 from ccns.sets.pointings import ANGLES, QUATERNION, UNIT_TOLERANCE, seconds_after
 from ccns.sets.recipe import Recipe
-from ccns.studies.attitude.identifications import (
-    STAR_ALIASES,
-    STAR_COLUMNS,
-    STAR_UNITS,
-    Identifications,
-    read_identifications,
-)
+from ccns.studies.attitude.identifications import read_identifications
+from ccns.studies.centroiding.scoring import POSITION_ALIASES, image_of_table
 from ccns.world.aem import parse_aem
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError, error_context
+from ccns_core.names import legible
 from ccns_core.tables import TextTable, read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch
@@ -30,10 +28,13 @@ MATRIX = tuple(f"r{row}{column}" for row in "123" for column in "123")
 _FORMS = (QUATERNION, ("q1", "q2", "q3", "q0"), ("q1", "q2", "q3", "q4"), MATRIX, ANGLES)
 _SIGMAS = ("sigma_x_arcsec", "sigma_y_arcsec", "sigma_roll_arcsec")
 _VARIANCES = ("cov_xx_arcsec2", "cov_yy_arcsec2", "cov_zz_arcsec2")
-_NUMBERS = (*(name for form in _FORMS for name in form), *_SIGMAS, *_VARIANCES, "time_s")
-_COLUMNS = dict.fromkeys(_NUMBERS, float) | {"solved": bool, "mirrored": str, "time_utc": str}
-_UNITS = dict.fromkeys(ANGLES, "deg") | dict.fromkeys(_SIGMAS, "arcsec") | {"time_s": "s"}
+_UNITS = dict.fromkeys((*ANGLES, "star_ra_deg", "star_dec_deg"), "deg") | dict.fromkeys(_SIGMAS, "arcsec")
+_UNITS |= {"time_s": "s", "x": "pix", "y": "pix"}
+_COLUMNS: dict[str, Any] = dict.fromkeys(chain(*_FORMS, _VARIANCES, _UNITS), float) | {"solved": bool}
+_COLUMNS |= dict.fromkeys(("mirrored", "time_utc", "star_id", "hip", "id"), str) | NAMING_COLUMNS
 _ALIASES = {
+    **NAMING_ALIASES,
+    **POSITION_ALIASES,
     **{f"q{axis}": [f"q_{axis}", f"quat_{axis}", f"quaternion_{axis}"] for axis in "xyzw"},
     **{f"q{number}": [f"q_{number}", f"quat{number}", f"quat_{number}"] for number in "0123"},
     **{name: [start + name[1:] for start in ("a", "c", "m", "dcm", "dcm_")] for name in MATRIX},
@@ -45,6 +46,9 @@ _ALIASES = {
     "sigma_y_arcsec": ["sigma_arcsec"],
     "sigma_roll_arcsec": ["roll_sigma_arcsec", "sigma_z_arcsec"],
     "solved": ["valid", "success", "ok"],
+    **{f"star_{name}_deg": [f"star_{name}", f"catalog_{name}", f"cat_{name}"] for name in ("ra", "dec")},
+    "star_id": ["star_ids", "source_id", "gaia_id", "catalog_id"],
+    "hip": ["hip_id", "hip_ids", "hipparcos"],
 }
 _EXPECTED = (
     "an attitude is qx, qy, qz, qw; q0 to q3; q1 to q4; r11 to r33; or ra_deg, dec_deg, roll_deg. "
@@ -52,84 +56,52 @@ _EXPECTED = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class ReportedAttitudes:
-    """A row for each image that was answered.
+def read_answers(
+    paths: Sequence[Path], folder: Path, recipe: Recipe, notes: list[str]
+) -> tuple[Table | None, Table | None]:
+    """The attitudes and the identifications in tables and CCSDS AEMs. `notes` gains what had to be assumed.
 
-    Attributes
-    ----------
-    columns : the names of `values`: four for a quaternion, whose scalar is last, `MATRIX` or `ANGLES`.
-    images : (n,) indices in the set.
-    values : (n, k) NaN where the tracker gave up.
-    sigmas : (n, 3) its standard errors about x, y and z, in arcseconds; NaN where it gave none.
-    axes : those that the file's format implies: "sensor", "image" or "body".
+    An attitude's row has its `image` in the set, its `values`, which are NaN where the tracker gave up, and
+    its `sigmas` in arcseconds. The table's meta names the values' `form`, and the `axes` that it implies.
     """
-
-    columns: tuple[str, ...]
-    images: Ints
-    values: Floats
-    sigmas: Floats
-    axes: str
-
-
-@dataclass
-class Answers:
-    """All that the files hold, and what had to be assumed about them."""
-
-    attitudes: ReportedAttitudes | None = None
-    identifications: list[Identifications] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def read_answers(paths: Sequence[Path], folder: Path, recipe: Recipe) -> Answers:
-    """Read tables of attitudes, of identifications or of both, and CCSDS AEMs."""
-    answers = Answers()
-    parts: dict[Path, ReportedAttitudes] = {}
+    attitudes, stars = {}, []
     epoch = Epoch.parse(recipe.scenario.run.epoch_utc)
     for path in paths:
         text = read_text(path)
         if "CCSDS_AEM_VERS" in text.upper():
             with error_context(path):
-                parts[path] = _aem_attitudes(text, epoch, folder, recipe)
+                attitudes[path] = _aem_attitudes(text, epoch, folder, recipe)
             continue
-        table = read_table(
-            path,
-            {},
-            _COLUMNS | STAR_COLUMNS | NAMING_COLUMNS,
-            aliases=_ALIASES | STAR_ALIASES | NAMING_ALIASES,
-            units=_UNITS | STAR_UNITS,
-        )
+        table = read_table(path, {}, _COLUMNS, aliases=_ALIASES, units=_UNITS)
         form = next((form for form in _FORMS if all(name in table for name in form)), None)
-        images = _images(table, path, folder, recipe, answers.notes if form else None)
+        images = _images(table, path, folder, recipe, notes if form else None)
         with error_context(path):
-            stars = read_identifications(table, images, epoch.julian_year, has_pointing=form == ANGLES)
-            if form is None and stars is None:
-                raise InputError(f"has {', '.join(table.columns)}, but {_EXPECTED}")
+            named = read_identifications(table, images, epoch.julian_year, has_pointing=form == ANGLES)
+            if form is None and named is None:
+                raise InputError(f"has {', '.join(table.header)}, but {_EXPECTED}")
             if form:
-                parts[path] = _table_attitudes(table, form, images)
-        answers.identifications += [stars] if stars else []
-    answers.attitudes = _joined(parts, recipe) if parts else None
-    return answers
+                attitudes[path] = _table_attitudes(table, form, images)
+        stars += [named] if named else []
+    if not (attitudes or stars):
+        raise InputError(f"{paths[0]}: identifies no star")
+    return _joined(attitudes, recipe) if attitudes else None, vstack(stars) if stars else None
 
 
 def _images(table: TextTable, path: Path, folder: Path, recipe: Recipe, notes: list[str] | None) -> Ints:
     """Each row's image. Only with `notes`, in which to say so, may the rows' order decide."""
     if not len(table):
         raise InputError(f"{path}: holds no rows")
-    is_timed = "time_s" in table or "time_utc" in table
-    if is_timed and "image" not in table and "frame" not in table:
+    if ("time_s" in table or "time_utc" in table) and "image" not in table and "frame" not in table:
         with error_context(path):
             epoch = Epoch.parse(recipe.scenario.run.epoch_utc)
             times = table["time_s"] if "time_s" in table else seconds_after(epoch, table)
             return _images_at(times, table.columns.get("sensor"), folder, recipe)
     if (named := named_images(table, path, recipe)) is not None:
         return named
-    if len(recipe) == 1 and not IMAGE_NAME.search(path.name):
-        return np.zeros(len(table), np.int64)
-    if notes is not None and len(table) == len(recipe) and not IMAGE_NAME.search(path.name):
-        notes.append(f"{path} names no images, so its rows are taken to be in the set's order")
+    if notes is not None and len(table) == len(recipe) > 1 and not IMAGE_NAME.search(path.name):
+        notes.append(f"{legible(path.name)} names no images, so its rows are taken in the set's order")
         return np.arange(len(table))
-    return np.full(len(table), image_index(path.name, recipe, str(path)))
+    return np.full(len(table), image_of_table(path, recipe))
 
 
 def _images_at(times: Floats, sensors: Ints | None, folder: Path, recipe: Recipe) -> Ints:
@@ -156,27 +128,27 @@ def _images_at(times: Floats, sensors: Ints | None, folder: Path, recipe: Recipe
     return images
 
 
-def _aem_attitudes(text: str, epoch: Epoch, folder: Path, recipe: Recipe) -> ReportedAttitudes:
+def _aem_attitudes(text: str, epoch: Epoch, folder: Path, recipe: Recipe) -> Table:
     segments = [(segment, segment.times(epoch)) for segment in parse_aem(text)]
     if not segments:
         raise InputError("it holds no attitudes")
     values = np.vstack([segment.body_from_inertial(epoch, times).as_quat() for segment, times in segments])
     images = _images_at(np.concatenate([times for _, times in segments]), None, folder, recipe)
-    return ReportedAttitudes(QUATERNION, images, values, np.full((len(images), 3), np.nan), "body")
+    columns = {"image": images, "values": values, "sigmas": np.full((len(images), 3), np.nan)}
+    return Table(columns, meta={"form": QUATERNION, "axes": "body"})
 
 
-def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> ReportedAttitudes:
+def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> Table:
     def stacked(names: Sequence[str]) -> Floats:
-        return np.column_stack([table.columns.get(name, np.full(len(table), np.nan)) for name in names])
+        return np.column_stack([table.get(name) for name in names])
 
     def refuse(wrong: Bools, cause: str) -> None:
-        if (wrong := wrong & solved).any():
-            raise InputError(f"line {table.lines[wrong.argmax()]}: {', '.join(form)}: {cause}")
+        table.require(~(wrong & solved), f"{', '.join(form)}: {cause}")
 
     values = stacked(form)
     # Flight code often marks a failure with zeros, which are a valid pointing but no rotation.
     solved = ~np.isnan(values).all(axis=1) & (values.any(axis=1) | (form == ANGLES))
-    solved &= table.columns.get("solved", True)
+    solved &= table.get("solved", True)
     refuse(~(np.abs(values).max(axis=1) < 1e4), "needs all of them, or none for an image that is not solved")
     values[~solved] = np.nan
     if form == ANGLES:
@@ -189,27 +161,22 @@ def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> R
         refuse(np.abs(np.linalg.norm(values, axis=1) - 1) > UNIT_TOLERANCE, "not a unit quaternion")
     variances = stacked(_VARIANCES)
     sigmas = np.where(variances > 0, np.sqrt(np.abs(variances)), stacked(_SIGMAS))
-    is_from_solve = "mirrored" in table and _VARIANCES[0] in table
-    return ReportedAttitudes(form, images, values, sigmas, "image" if is_from_solve else "sensor")
+    axes = "image" if "mirrored" in table and _VARIANCES[0] in table else "sensor"  # as `ccns solve` writes
+    return Table({"image": images, "values": values, "sigmas": sigmas}, meta={"form": form, "axes": axes})
 
 
-def _joined(files: dict[Path, ReportedAttitudes], recipe: Recipe) -> ReportedAttitudes:
+def _joined(files: dict[Path, Table], recipe: Recipe) -> Table:
     """One row for each image. A table with a row for each star repeats its attitude."""
-    paths, parts = list(files), list(files.values())
+    first = next(iter(files))
     for path, part in files.items():
-        if (part.columns, part.axes) != (parts[0].columns, parts[0].axes):
-            raise InputError(
-                f"{paths[0]} and {path} give attitudes in different forms: score them one at a time"
-            )
-    images, values, sigmas = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("images", "values", "sigmas")
-    )
-    order = np.argsort(np.isnan(values[:, 0]), kind="stable")  # so that a blank repeat never hides an answer
-    distinct, firsts = np.unique(images[order], return_index=True)
-    kept = order[firsts]
-    differs = (np.abs(values - values[kept][np.searchsorted(distinct, images)]) > 0).any(axis=1)
-    if differs.any():
-        image = images[differs.argmax()]
-        names = ", ".join(str(path) for path, part in files.items() if image in part.images)
+        if part.meta != files[first].meta:
+            raise InputError(f"{first} and {path} give attitudes in different forms: score them one by one")
+    rows = vstack(list(files.values()))
+    rows.meta = files[first].meta
+    rows = rows[np.argsort(np.isnan(rows["values"][:, 0]), kind="stable")]  # so that no blank hides an answer
+    _, firsts, members = np.unique(rows["image"].value, return_index=True, return_inverse=True)
+    if (differs := (np.abs(rows["values"] - rows["values"][firsts][members]) > 0).any(axis=1)).any():
+        image = rows["image"][differs.argmax()]
+        names = ", ".join(str(path) for path, part in files.items() if image in part["image"])
         raise InputError(f"{names}: the rows give {recipe.stem(image)} two different attitudes")
-    return ReportedAttitudes(parts[0].columns, distinct, values[kept], sigmas[kept], parts[0].axes)
+    return rows[firsts]

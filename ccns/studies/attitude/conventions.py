@@ -1,17 +1,18 @@
 """From a tracker's numbers to errors, and the mistakes of convention that would explain those errors."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
+from astropy.table import Table
 from scipy.constants import speed_of_light
 from scipy.spatial.transform import Rotation
 
 from ccns.sets.pointings import ANGLES
 from ccns.studies.attitude.answers import MATRIX
-from ccns.studies.attitude.truth import ImageTruth
+from ccns.support.statistics import rms
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.io import attitude_of_pointing
 from ccns_imaging.sky import ARCSEC
@@ -20,7 +21,7 @@ FALSE_SOLVE_PX = 5.0
 
 _MOST_TRIED = 100  # rows on which other readings are tried
 _FEWEST_ALIKE = 3  # rows, for a fixed turn to be more than chance
-_FEWEST_FITTED = 5
+_FEWEST_FITTED, _FEWEST_BELOW_BOUND = 5, 10
 _SIGNIFICANT = 5.0  # standard errors
 _LEAST_SHARE = 0.2  # of the scatter: a smaller effect is not worth a hint
 _BORESIGHT = np.array([0.0, 0.0, 1.0])
@@ -34,41 +35,43 @@ class Reading:
     axes: str
     conjugate: bool
 
-    def attitudes(self, values: Floats, truths: Sequence[ImageTruth]) -> Rotation:
+    def attitudes(self, values: Floats, truths: Table) -> Rotation:
         """`sensor_from_inertial` of each row."""
         if self.columns == ANGLES:
-            rows = zip(*np.radians(values).T, truths, strict=True)
-            return Rotation.from_matrix(
-                [attitude_of_pointing(t.camera, ra, dec, roll, t.velocity) for ra, dec, roll, t in rows]
-            )
+            rows = zip(truths["camera"], *np.radians(values).T, truths["velocity"], strict=True)
+            return Rotation.from_matrix([attitude_of_pointing(*row) for row in rows])
         if self.columns == MATRIX:
             given = Rotation.from_matrix(values.reshape(-1, 3, 3))
         else:
             given = Rotation.from_quat(values)
-        mountings = Rotation.from_matrix([truth.sensor_from[self.axes] for truth in truths])
-        return mountings * (given.inv() if self.conjugate else given)
+        given = given.inv() if self.conjugate else given
+        return given if self.axes == "sensor" else _rotations(truths, self.axes) * given
 
 
-def attitude_errors(attitudes: Rotation, truths: Sequence[ImageTruth]) -> Floats:
+def _rotations(truths: Table, axes: str) -> Rotation:
+    return Rotation.from_matrix(truths[f"sensor_from_{axes}"].value)
+
+
+def attitude_errors(attitudes: Rotation, truths: Table) -> Floats:
     """Rotation vectors (n, 3) in the sensor's axes, in radians: given = rotation × true."""
-    return (attitudes * _true_attitudes(truths).inv()).as_rotvec()
+    return (attitudes * _rotations(truths, "inertial").inv()).as_rotvec()
 
 
-def are_correct(errors: Floats, truths: Sequence[ImageTruth], limit: float | None) -> Bools:
+def are_correct(errors: Floats, truths: Table, limit: float | None) -> Bools:
     """Whether neither the boresight's error, nor the roll's at the frame's corners, exceeds a limit.
 
     By default that is `FALSE_SOLVE_PX` and half the turn during the exposure: the stars would then lie
     clear of their own trails.
     """
-    levers = np.sin([min(truth.camera.corner_angle, math.pi / 2) for truth in truths])
-    limits = [
-        limit or FALSE_SOLVE_PX / truth.camera.fx + np.linalg.norm(truth.rate) * truth.exposure_s / 2
-        for truth in truths
-    ]
-    return np.maximum(np.hypot(errors[:, 0], errors[:, 1]), np.abs(errors[:, 2]) * levers) <= limits
+    focals, corners = np.transpose([(camera.fx, camera.corner_angle) for camera in truths["camera"]])
+    limits = (
+        limit or FALSE_SOLVE_PX / focals + np.linalg.norm(truths["rate"], axis=1) * truths["exposure_s"] / 2
+    )
+    at_corners = np.abs(errors[:, 2]) * np.sin(np.minimum(corners, math.pi / 2))
+    return np.maximum(np.hypot(errors[:, 0], errors[:, 1]), at_corners) <= limits
 
 
-def convention_hints(reading: Reading, values: Floats, truths: Sequence[ImageTruth]) -> list[str]:
+def convention_hints(reading: Reading, values: Floats, truths: Table) -> list[str]:
     """The other convention, if there is one, under which far more of the attitudes are correct."""
     step = math.ceil(len(values) / _MOST_TRIED)
     values, truths = values[::step], truths[::step]
@@ -126,9 +129,9 @@ def _other_readings(reading: Reading, values: Floats) -> Iterator[tuple[str, Rea
                     yield hint, replace(reading, axes=axes, conjugate=conjugate), values[:, places]
 
 
-def _without_fixed_turn(attitudes: Rotation, truths: Sequence[ImageTruth]) -> Iterator[tuple[str, Rotation]]:
+def _without_fixed_turn(attitudes: Rotation, truths: Table) -> Iterator[tuple[str, Rotation]]:
     """The attitudes less their commonest difference from the truth, in the camera's axes and in the sky's."""
-    true = _true_attitudes(truths)
+    true = _rotations(truths, "inertial")
     turn = _commonest(attitudes * true.inv())
     yield (
         f"the camera's axes seem turned by {_in_words(turn)} from x right, y down and z along the boresight",
@@ -155,23 +158,18 @@ def _in_words(turn: Rotation) -> str:
     return f"{angle:.3g}° about ({', '.join(f'{part:g}' for part in (vector / angle).round(2) + 0.0)})"
 
 
-def _true_attitudes(truths: Sequence[ImageTruth]) -> Rotation:
-    return Rotation.from_matrix([truth.attitude for truth in truths])
-
-
-def systematic_hints(errors: Floats, truths: Sequence[ImageTruth]) -> list[str]:
+def systematic_hints(errors: Floats, truths: Table) -> list[str]:
     """The known causes that the cross-boresight errors of correct solves follow.
 
     The errors are regressed on all causes at once, beside a constant. A cause that the set cannot tell
     from a constant, as aberration in a fixed pointing, then gets a wide error bar and no hint.
     """
-    bounds = np.array([truth.bound[:2] for truth in truths])
-    usable = np.isfinite(bounds[:, 0])
+    usable = np.isfinite(truths["bound_arcsec"][:, 0])
     if usable.sum() < _FEWEST_FITTED:
         return []
-    causes = np.array([_causes(truth) for truth in truths])[usable, :, :2]
+    bounds, causes = truths["bound_arcsec"].value[usable, :2] * ARCSEC, _causes(truths[usable])[..., :2]
     # Halfway between even weights and the bound's, since a tracker's errors follow the bound only loosely.
-    scales = np.hypot(bounds[usable], np.median(bounds[usable])).ravel()
+    scales = np.hypot(bounds, np.median(bounds)).ravel()
     design = causes.mT.reshape(len(scales), -1) / scales[:, None]
     observed = errors[usable, :2].ravel() / scales
     inverse = np.linalg.pinv(design, rtol=1e-9)
@@ -200,10 +198,25 @@ def systematic_hints(errors: Floats, truths: Sequence[ImageTruth]) -> list[str]:
     return hints
 
 
-def _causes(truth: ImageTruth) -> Floats:
-    """(5, 3) the error from a pixel's shift in x and y, from each aberration, and from a second's delay."""
-    velocities = np.array([truth.velocity - truth.orbital_velocity, truth.orbital_velocity])
-    aberrations = velocities @ truth.attitude.T / speed_of_light
-    aberrations[np.linalg.norm(aberrations, axis=1) < 0.01 * ARCSEC] = 0
-    shifts = np.vstack([np.eye(3)[:2] / truth.camera.fx, aberrations])
-    return np.vstack([np.cross(_BORESIGHT, shifts), -truth.rate])
+def _causes(truths: Table) -> Floats:
+    """(n, 5, 3) the error from a pixel's shift in x and in y, each aberration, and a second's delay."""
+    orbital = truths["orbital_velocity"].value
+    velocities = np.stack([truths["velocity"].value - orbital, orbital], axis=1)
+    aberrations = velocities @ truths["sensor_from_inertial"].value.mT / speed_of_light
+    aberrations[np.linalg.norm(aberrations, axis=2) < 0.01 * ARCSEC] = 0
+    shifts = np.hstack([[np.eye(2, 3) / camera.fx for camera in truths["camera"]], aberrations])
+    return np.hstack([np.cross(_BORESIGHT, shifts), -truths["rate"].value[:, None]])
+
+
+def below_bound_hints(errors: Floats, truths: Table) -> list[str]:
+    """A hint if the errors are smaller than the bound and chance allow."""
+    ratios = errors / ARCSEC / truths["bound_arcsec"].value
+    ratios = ratios[ratios.any(axis=1) | ~ratios.any()]  # Too few stars give no bound, and so zeros.
+    if len(ratios) < _FEWEST_BELOW_BOUND or rms(ratios) > math.exp(
+        -_SIGNIFICANT / math.sqrt(2 * ratios.size)
+    ):
+        return []
+    return [
+        f"the errors are only {rms(ratios):.2g} of the bound for one image: the attitudes draw on other "
+        "frames or sensors, or on the truth, which FITS headers hold unless the set is made with --no-wcs"
+    ]

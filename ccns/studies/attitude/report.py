@@ -1,170 +1,216 @@
-"""The tables, plots and report of a star tracker's score."""
+"""A star tracker's score: its statistics by axis, slew rate and star count, and their tables and plots."""
 
-from pathlib import Path
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from matplotlib.axes import Axes
+from astropy.table import Table
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
-from ccns.studies.attitude.scoring import AXES, CONFIDENCE, AttitudeScore, Row, rate_interval
-from ccns.studies.attitude.tables import shown_tables, verdict
 from ccns.studies.attitude.truth import LEAST_STAR_SNR
-from ccns.support.page import Page, new_figure, plain_log, png_bytes
-from ccns_core.files import write_bytes
-from ccns_core.tables import write_table
+from ccns.support.page import panels, plain_log
+from ccns.support.report import Report, Row
+from ccns.support.statistics import CONFIDENCE, normalised_error, rate_interval, rms
+from ccns_core.arrays import Floats
 
-_MOST_LISTED = 20
-_MOST_DOTS = 5000
-_GOOD, _BAD, _ROLL = "C0", "C3", "C1"
+FILES = "images.csv axes.csv slew.csv stars.csv axes.png slew.png stars.png"
+
+_AXES = ("x", "y", "roll")
+_PARTS = {"cross": ("cross-boresight", slice(2)), "roll": ("roll", slice(2, 3))}
+_STAR_EDGES = (3, 5, 10, 20, 50, 100, 200, 500)
+# Between the round rates 0.05, 0.1, 0.2, 0.5 and so on, so that jitter does not split one of them.
+_SLEW_EDGES_DEG_PER_S = (0.03, 0.07, 0.14, 0.32, 0.7, 1.4, 3.2, 7.0, 14.0)
+_MOST_DISTINCT_SLEWS, _MOST_LISTED, _MOST_DOTS = 10, 20, 5000
+
+_AXIS_COLUMNS = {
+    "Arcsec": "axis",
+    "Bias": "bias_arcsec",
+    "±": "bias_sigma_arcsec",
+    "Noise": "noise_arcsec",
+    "Worst": "worst_arcsec",
+    "Bound": "bound_arcsec",
+    "Noise / bound": "noise_over_bound",
+    "Bound, identified stars": "bound_of_identified_arcsec",
+    "Errors / error bars": "normalised_error",
+}
+_GROUP_COLUMNS = {
+    "Images": "images",
+    "Solve rate": "solve_rate",
+    "False rate": "false_solve_rate",
+    "Cross, ″": "cross_rms_arcsec",
+    "Its bound": "cross_bound_arcsec",
+    "Roll, ″": "roll_rms_arcsec",
+    "Roll bound": "roll_bound_arcsec",
+    "Misidentified": "misidentified_rate",
+}
 
 
-def write_report(score: AttitudeScore, folder: Path) -> None:
-    """Write four CSV tables, three plots and report.html."""
-    write_table(folder / "images.csv", _image_columns(score))
-    for name, rows in {"axes": score.by_axis(), "slew": score.by_slew(), "stars": score.by_stars()}.items():
-        if rows:
-            write_table(folder / f"{name}.csv", {key: [row[key] for row in rows] for key in rows[0]})
-    summary, tables = score.summary(), shown_tables(score)
-    page = Page("Star tracker against the truth")
-    has_faults = summary.get("false") or summary.get("misidentified") or summary.get("correct") == 0
-    page.verdict(verdict(score), passed=not (has_faults or score.hints))
-    for remark in [*score.hints, *score.notes]:
-        page.notice(f"{remark[0].upper()}{remark[1:]}." if remark in score.hints else f"{remark}.")
-    page.tiles(_tiles(summary))
-
-    def section(name: str, heading: str, text: str, figure: Figure | None, caption: str) -> None:
-        page.heading(heading)
-        page.table(tables[name].header, tables[name].rows)
-        page.text(text)
-        if figure is not None:
-            write_bytes(folder / f"{name}.png", png_bytes(figure))
-            page.figure(figure, caption)
-
-    if score.correct.any():
-        section(
-            "axes",
-            "Errors of the correct solves",
+def attitude_report(images: Table) -> Report:
+    """The report on what `score_attitudes` found."""
+    total, correct, hints = _summary(images), _correct(images), images.meta["hints"]
+    report = Report("Star tracker against the truth", total | {"by_axis": list(_by_axis(correct))})
+    has_faults = total.get("false") or total.get("misidentified") or total.get("correct") == 0
+    report.verdict(verdict := " ".join(_verdict(total)), passed=not (has_faults or hints))
+    report.lines.append(verdict)
+    report.remark([*images.meta["notes"], *hints])
+    report.attach("axes.csv", report.summary["by_axis"])
+    if correct:
+        report.heading("Errors of the correct solves")
+        report.rows(_AXIS_COLUMNS, report.summary["by_axis"])
+        report.text(
             "Turns about x (right) and y (down) are across the boresight. The bound is the least error "
-            "that one image allows: with every star on it, a known camera and a perfect catalogue.",
-            _errors_figure(score),
-            "The cross-boresight errors, and each image's errors against its own bound.",
+            "that one image allows: with every star on it, a known camera and a perfect catalogue."
         )
-    caption = f"Each bar's ends are {CONFIDENCE:.0%} confidence limits. Errors are the RMS per axis."
-    for name, heading, rows, label in (
-        ("slew", "By slew rate", score.by_slew(), "slew rate, °/s"),
-        ("stars", "By star count", score.by_stars(), f"stars with an SNR of {LEAST_STAR_SNR:g} or more"),
-    ):
-        text = "Rates are shares of the images."
-        if name == "stars":
-            text = f"A star counts if it is on the frame, with an SNR of {LEAST_STAR_SNR:g} or more."
-        figure = _groups_figure(rows, tables[name].rows, label) if score.correct.any() else None
-        section(name, heading, text, figure if len(rows) > 1 else None, caption)
-    _list_failures(page, score)
-    page.write(folder / "report.html")
+        caption = "The cross-boresight errors, and each image's errors against its own bound."
+        report.plot("axes.png", caption, _errors_figure, correct)
+
+    slews, stars = images["slew_deg_per_s"].value.round(3), images["stars"].value
+    is_stepped = len(np.unique(slews)) <= min(_MOST_DISTINCT_SLEWS, len(slews) / 2)
+    groups = slews if is_stepped else np.digitize(slews, _SLEW_EDGES_DEG_PER_S)
+    report.heading("By slew rate")
+    _add_groups(report, images, "slew_{}_deg_per_s", "Slew, °/s", slews, groups)
+    report.heading(f"By the count of stars on the frame with an SNR of {LEAST_STAR_SNR:g} or more")
+    _add_groups(report, images, "stars_{}", "Stars", stars, np.digitize(stars, _STAR_EDGES))
+    _add_images(report, images)
+    report.summary |= images.meta
+    return report
 
 
-def _outcomes(score: AttitudeScore) -> np.ndarray:
-    return np.select([score.correct, score.solved], ["correct", "false"], "unsolved")
+def _correct(images: Table) -> Table:
+    return images[images["outcome"] == "correct"] if "outcome" in images.colnames else images[:0]
 
 
-def _image_columns(score: AttitudeScore) -> dict[str, np.ndarray]:
-    columns = {"image": np.array(score.names), "slew_deg_per_s": score.slews_deg_per_s, "stars": score.stars}
-    if score.has_attitudes:
-        columns["outcome"] = _outcomes(score)
-        columns |= {f"error_{axis}_arcsec": each for axis, each in zip(AXES, score.errors.T, strict=True)}
-    columns |= {f"bound_{axis}_arcsec": each for axis, each in zip(AXES, score.bound.T, strict=True)}
-    if score.named.any():
-        columns |= {"identified": score.named, "misidentified": score.misnamed}
-    return columns
+def _summary(images: Table) -> Row:
+    """Counts and rates, and the errors of the correct solves."""
+    row: Row = {"images": (count := len(images))}
+    if "outcome" in images.colnames:
+        correct, false = _correct(images), int(np.sum(images["outcome"] == "false"))
+        row |= {"solved": len(correct) + false, "correct": len(correct), "false": false}
+        row |= {"solve_rate": len(correct) / count, "false_solve_rate": false / count}
+        row |= {"false_solve_rate_limit": rate_interval(false, count)[1]}
+        for name, (_, axes) in _PARTS.items():
+            error, bound = (_finite_rms(correct[key][:, axes]) for key in ("error_arcsec", "bound_arcsec"))
+            row |= {f"{name}_rms_arcsec": error, f"{name}_bound_arcsec": bound}
+            row[f"{name}_over_bound"] = error / bound
+    if "identified" in images.colnames:
+        row |= {key: int(images[key].sum()) for key in ("identified", "misidentified")}
+        row["misidentified_rate"] = row["misidentified"] / (row["identified"] or math.nan)
+    return row
 
 
-def _tiles(summary: Row) -> dict[str, str]:
-    tiles = {"Images": f"{summary['images']:,}"}
-    if "solved" in summary:
-        tiles["Solve rate"] = f"{summary['solve_rate']:.1%}"
-        tiles["False solves"] = f"{summary['false']:,}"
-    if summary.get("correct"):
-        for name, label in (("cross", "Cross-boresight"), ("roll", "Roll")):
-            rms, bound = (summary[f"{name}_{kind}_arcsec"] for kind in ("rms", "bound"))
-            tiles[f"{label} RMS (bound)"] = f"{rms:.3g}″ ({bound:.3g}″)"
-    if "identified" in summary:
-        tiles["Misidentified stars"] = f"{summary['misidentified']:,} of {summary['identified']:,}"
-    return tiles
+def _by_axis(correct: Table) -> Iterator[Row]:
+    for axis, name in enumerate(_AXES if correct else ()):
+        errors, bound = correct["error_arcsec"].value[:, axis], _finite_rms(correct["bound_arcsec"][:, axis])
+        noise = errors.std(ddof=1) if len(errors) > 1 else math.nan
+        yield {
+            "axis": name,
+            "bias_arcsec": errors.mean(),
+            "bias_sigma_arcsec": noise / math.sqrt(len(errors)),
+            "noise_arcsec": noise,
+            "rms_arcsec": rms(errors),
+            "worst_arcsec": np.abs(errors).max(),
+            "bound_arcsec": bound,
+            "noise_over_bound": noise / bound,
+            "bound_of_identified_arcsec": _finite_rms(correct["bound_of_identified_arcsec"][:, axis]),
+            "normalised_error": normalised_error(errors, correct["sigma_arcsec"].value[:, axis]),
+        }
 
 
-def _list_failures(page: Page, score: AttitudeScore) -> None:
-    """False solves come first, since they do the most harm."""
-    is_false = score.solved & ~score.correct
-    failed = np.flatnonzero((score.has_attitudes & ~score.correct) | (score.misnamed > 0))
-    if not len(failed):
-        return
-    listed = failed[np.argsort(~is_false[failed], kind="stable")][:_MOST_LISTED]
-    columns = {"Image": np.array(score.names), "Slew, °/s": score.slews_deg_per_s, "Stars": score.stars}
-    if score.has_attitudes:
-        columns["Outcome"] = _outcomes(score)
-    if is_false.any():
-        columns["Error, °"] = np.linalg.norm(score.errors, axis=1) / 3600
-    if score.named.any():
-        columns["Misidentified"] = score.misnamed
-    page.heading("Images to look at")
-    page.table(list(columns), zip(*(values[listed].tolist() for values in columns.values()), strict=True))
-    if len(listed) < len(failed):
-        page.text(f"These are {len(listed)} of {len(failed):,}; images.csv has them all.")
+def _finite_rms(values: Floats) -> float:
+    return rms(values[np.isfinite(values)])
 
 
-def _errors_figure(score: AttitudeScore) -> Figure:
-    figure = new_figure(11, 4.2)
-    across, against = figure.subplots(1, 2, width_ratios=(1, 1.6))
-    shown = np.flatnonzero(score.correct)[:: score.correct.sum() // _MOST_DOTS + 1]
-    errors, bound = score.errors[shown], score.bound[shown]
-    across.plot(errors[:, 0], errors[:, 1], ".", c=_GOOD, alpha=0.6, label="images")
-    across.plot(*score.errors[score.correct, :2].mean(axis=0), "k+", ms=14, mew=1.5, label="bias")
+def _verdict(total: Row) -> Iterator[str]:
+    if "solved" in total:
+        yield (
+            f"{total['images']:,} images: {total['correct']:,} solved correctly, {total['false']:,} "
+            f"falsely and {total['images'] - total['solved']:,} not at all. The false-solve rate is "
+            f"under {100 * total['false_solve_rate_limit']:.3g}%, at {CONFIDENCE:.0%} confidence."
+        )
+    if "identified" in total:
+        yield "{identified:,} stars identified, {misidentified:,} wrongly.".format(**total)
+
+
+def _add_groups(report: Report, images: Table, key: str, label: str, values: Floats, groups: Floats) -> None:
+    """The summary of each group of images. `key` names the ends of the group's range of `values`."""
+    name, rows, shown = key.partition("_")[0], [], []
+    for group in np.unique(groups):
+        ends = np.sort(values[groups == group])[[0, -1]].tolist()
+        rows.append(
+            {key.format("from"): ends[0], key.format("to"): ends[1]} | _summary(images[groups == group])
+        )
+        shown.append(rows[-1] | {"span": "–".join(dict.fromkeys(f"{end:g}" for end in ends))})
+    report.summary[f"by_{name}"] = rows
+    report.attach(f"{name}.csv", rows)
+    report.rows({label: "span"} | _GROUP_COLUMNS, shown)
+    if len(rows) > 1 and report.summary.get("correct"):
+        caption = f"Each bar's ends are {CONFIDENCE:.0%} confidence limits. Errors are the RMS per axis."
+        report.plot(f"{name}.png", caption, _groups_figure, shown, label)
+
+
+def _add_images(report: Report, images: Table) -> None:
+    """All of them in a file, and the first failures on the page: false solves first, as they do most harm."""
+    keys = ["image", "slew_deg_per_s", "stars", "outcome"]
+    keys += [f"{kind}_{axis}_arcsec" for kind in ("error", "bound") for axis in _AXES]
+    keys += ["identified", "misidentified"]
+    columns = dict(images.columns)
+    for kind in {"error_arcsec", "bound_arcsec"} & columns.keys():
+        columns |= {kind.replace("_", f"_{axis}_"): images[kind][:, k] for k, axis in enumerate(_AXES)}
+    table = Table({key: columns[key] for key in keys if key in columns})
+    report.attach("images.csv", rows := [dict(row) for row in table])
+    failed = [row for row in rows if row.get("outcome", "correct") != "correct" or row.get("misidentified")]
+    if failed:
+        report.heading("Images to look at")
+        listed = sorted(failed, key=lambda row: row.get("outcome") != "false")[:_MOST_LISTED]
+        shown = [key for key in table.colnames if not key.startswith("bound")]
+        report.table(
+            [key.replace("_", " ") for key in shown], [[row[key] for key in shown] for row in listed]
+        )
+        report.text(f"These are {len(listed)} of {len(failed):,}; images.csv has them all.")
+
+
+def _errors_figure(correct: Table) -> Figure:
+    figure, (across, against) = panels(1, 2, 4.2, width_ratios=(1, 1.6))
+    errors, bound = (
+        correct[key].value[:: len(correct) // _MOST_DOTS + 1] for key in ("error_arcsec", "bound_arcsec")
+    )
+    across.plot(errors[:, 0], errors[:, 1], ".", alpha=0.6, label="images")
+    across.plot(*correct["error_arcsec"][:, :2].mean(axis=0), "k+", ms=14, mew=1.5, label="bias")
     reach = 1.1 * max(np.abs(errors[:, :2]).max(), 1e-3)
     across.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     across.set(xlabel="error about x, arcsec", ylabel="error about y, arcsec")
-    for axes, colour, label in ((slice(2), _GOOD, "cross-boresight"), (slice(2, 3), _ROLL, "roll")):
+    across.legend()
+    for label, axes in _PARTS.values():
         sizes = (np.sqrt(np.mean(values[:, axes] ** 2, axis=1)) for values in (bound, errors))
-        against.plot(*sizes, ".", c=colour, alpha=0.6, label=label)
+        against.plot(*sizes, ".", alpha=0.6, label=label)
     ends = np.array(against.dataLim.intervalx if np.isfinite(bound).any() else (1, 1)) * (0.7, 1.4)
     against.plot(ends, ends, "k--", lw=1, label="at the bound")
     against.set(xlabel="the image's bound, arcsec", ylabel="error per axis, arcsec")
-    _log_scale(against, "x")
-    _log_scale(against, "y")
-    for panel in (across, against):
-        panel.grid(alpha=0.3)
-        panel.legend(frameon=False)
+    against.legend()
+    plain_log(against, "xy")
     return figure
 
 
-def _groups_figure(rows: list[Row], shown: list[list[object]], label: str) -> Figure:
-    figure = new_figure(11, 3.8)
-    rates, errors = figure.subplots(1, 2)
-    places = np.arange(len(rows))
-    for key, colour, name, shift in (("correct", _GOOD, "solved", -0.04), ("false", _BAD, "false", 0.04)):
-        shares = np.array([row[key] / row["images"] for row in rows])
-        limits = np.array([rate_interval(row[key], row["images"]) for row in rows]).T
+def _groups_figure(rows: list[Row], label: str) -> Figure:
+    figure, (rates, errors) = panels(1, 2, sharex=True)
+    groups, places = Table(rows), np.arange(len(rows))
+    for key, colour, name, shift in (("correct", "C0", "solved", -0.04), ("false", "C3", "false", 0.04)):
+        shares = groups[key].value / groups["images"].value
+        limits = np.transpose([rate_interval(*counts) for counts in groups.iterrows(key, "images")])
         rates.errorbar(
-            places + shift, shares, np.abs(limits - shares), fmt="o-", c=colour, capsize=3, label=name
+            places + shift, shares, abs(limits - shares), fmt="o-", c=colour, capsize=3, label=name
         )
     rates.set(ylabel="share of the images", ylim=(-0.04, 1.04))
     rates.yaxis.set_major_formatter(PercentFormatter(1))
-    for key, colour, name in (("cross", _GOOD, "cross-boresight"), ("roll", _ROLL, "roll")):
-        errors.plot(places, [row[f"{key}_rms_arcsec"] for row in rows], "o-", c=colour, label=name)
-        errors.plot(places, [row[f"{key}_bound_arcsec"] for row in rows], "_--", c=colour, label="its bound")
-    errors.set(ylabel="error, arcsec", xlim=rates.get_xlim())
-    if any(row["cross_rms_arcsec"] > 0 for row in rows):
-        _log_scale(errors, "y")
+    for key, (name, _) in _PARTS.items():
+        (line,) = errors.plot(places, groups[f"{key}_rms_arcsec"], "o-", label=name)
+        errors.plot(places, groups[f"{key}_bound_arcsec"], "_--", c=line.get_color(), label="its bound")
+    errors.set(ylabel="error, arcsec")
+    if any(groups["cross_rms_arcsec"] > 0):
+        plain_log(errors, "y")
     for axes in (rates, errors):
-        axes.set_xticks(places, [str(row[0]) for row in shown], fontsize="small" if len(rows) > 5 else None)
+        axes.set_xticks(places, groups["span"], fontsize="small" if len(rows) > 5 else None)
         axes.set_xlabel(label)
-        axes.grid(alpha=0.3)
         axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
-
-
-def _log_scale(axes: Axes, which: str) -> None:
-    plain_log(axes, which)
-    low, high = getattr(axes, f"get_{which}lim")()
-    if high < 300 * low:
-        getattr(axes, f"{which}axis").set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -1,28 +1,26 @@
 """How many true sources the finders see, and how many false ones, on simulated frames."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ccns.studies.centroiding.camera import BenchCamera
-from ccns.studies.centroiding.statistics import pair_up
 from ccns.studies.centroiding.trials import StampCase
+from ccns.support.report import Row
 from ccns.support.seeds import stream
-from ccns_core.arrays import Floats
-from ccns_imaging.centroid import Centroids
+from ccns.support.statistics import pair_up
 from ccns_imaging.photos import find_sources, find_sources_fast
 
-FINDERS = {"find_sources": find_sources, "find_sources_fast": find_sources_fast}
+FINDERS: dict[str, Any] = {"find_sources": find_sources, "find_sources_fast": find_sources_fast}
 THRESHOLDS = (3.5, 4.0, 4.5, 5.0, 5.7)
 SNRS = (2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0)
 
 _MAX_FRAME_SIDE = 2048
 
 
-def run_detection(
-    finder: str, case: StampCase, camera: BenchCamera, trials: int, seed: int
-) -> list[dict[str, Any]]:
+def run_detection(finder: str, case: StampCase, camera: BenchCamera, trials: int, seed: int) -> list[Row]:
     """A row for each threshold and SNR, from a grid of about `trials` stars and an empty frame of its size.
 
     The SNR is the matched filter's on the background's noise, as the threshold is.
@@ -38,15 +36,12 @@ def run_detection(
     means = tiles.swapaxes(1, 2).reshape(across * cell, -1)
     truth = within + cell * np.column_stack(np.divmod(np.arange(across**2), across)[::-1])
     starry, empty = camera.expose(np.array([means, np.zeros_like(means)]), random)
-
-    def find(image: Floats, threshold: float) -> Centroids:
-        return FINDERS[finder](image, psf_sigma=sigma, gain=1.0, threshold=threshold)  # type: ignore[operator]
-
     rows = []
     for threshold in THRESHOLDS:
+        find = partial(FINDERS[finder], psf_sigma=sigma, gain=1.0, threshold=threshold)
         seen = np.zeros(len(truth), bool)
-        seen[pair_up(find(starry, threshold).xy, truth, max(1.5, 2 * sigma))[1]] = True
-        false_alarms = len(find(empty, threshold))
+        seen[pair_up(find(starry).xy, truth, max(1.5, 2 * sigma))[1]] = True
+        false_alarms = len(find(empty))
         rows += [
             {
                 "finder": finder,

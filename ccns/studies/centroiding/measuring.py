@@ -1,25 +1,22 @@
 """From image files to a table of sources."""
 
+import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ccns_core.errors import InputError
+from ccns.support.progress import progress_bars
+from ccns.support.report import Report, Row
+from ccns_core.errors import InputError, error_context
+from ccns_core.names import legible
 from ccns_core.tables import write_table
 from ccns_imaging.centroid import Flag
-from ccns_imaging.io import Image, ImageSequence, SequenceFrame, read_image
-from ccns_imaging.photos import ImageModel, Sources, find_sources
+from ccns_imaging.io import ImageSequence, SequenceFrame, read_image
+from ccns_imaging.photos import Sources, find_sources
 
-FORMAT, VERSION = "ccns-centroids", 1
-
-Columns = dict[str, NDArray[Any]]
-
-_COLUMNS = ("x", "y", "flux", "sigma_x", "sigma_y", "flags", "sigma_flux", "background", "width", "chi2")
-_TRAIL_COLUMNS = ("correlation", "trail_x", "trail_y")
+_COLUMNS = "x y flux sigma_x sigma_y flags sigma_flux background width chi2 correlation trail_x trail_y"
 _UNITS = dict.fromkeys(("x", "y", "sigma_x", "sigma_y", "width"), "pix")
 _UNITS |= dict.fromkeys(("trail_x", "trail_y", "sigma_along", "sigma_across"), "pix")
 _UNITS |= dict.fromkeys(("flux", "sigma_flux", "background"), "adu")
@@ -48,58 +45,78 @@ class CalibrationFrames:
         }
 
 
-@dataclass(frozen=True)
-class Finder:
-    """What the user knows of a camera. A gain or saturation level given here outranks a header's."""
+def measure_images(
+    frames: ImageSequence,
+    calibration: CalibrationFrames,
+    known: dict[str, Any],
+    reuse: bool,
+    is_batch: bool,
+    out: Path,
+    overlay: Path | None,
+) -> Report:
+    """Write the sources of all frames as one table, and draw those of the first. A bad frame stops nothing.
 
-    calibration: CalibrationFrames
-    centroider: str = "fit"
-    threshold: float | None = None
-    psf_sigma: float | None = None
-    gain: float | None = None
-    saturation: float | None = None
+    `known` are arguments of `find_sources`, which outrank a header's unless they are None. With `reuse`,
+    the last frame's model serves for as long as it fits. In a batch, each row names its file and plane.
+    """
+    known = {name: value for name, value in known.items() if value is not None}
+    names = _stored_names(frames.paths)
+    tables: list[Row] = []
+    images, failures, remarks = [], [], dict[str, str]()
+    with progress_bars() as progress:
+        for done, frame in enumerate(frames):
+            progress("Finding sources", done / len(frames))
+            try:
+                sources = _find(frame, calibration, known)
+            except InputError as error:
+                failures.append(legible(str(error)))
+                continue
+            assert frame.image is not None
+            if reuse and sources.model.psf_stars:
+                known["model"] = sources.model
+            for note in frame.image.notes:
+                remarks.setdefault(note, f"{frame.name}: {note}")
+            if not sources.model.fits:
+                remarks[frame.name] = (
+                    f"{frame.name}: no PSF fits these stars well, so the error bars are widened"
+                )
+            if overlay and not tables:
+                from ccns.studies.centroiding.overlay import write_overlay  # Matplotlib is slow to import.
 
-    def __call__(self, image: Image, model: ImageModel | None = None) -> Sources:
-        return find_sources(
-            image.pixels,
-            psf_sigma=self.psf_sigma,
-            gain=image.gain if self.gain is None else self.gain,
-            saturation=image.saturation if self.saturation is None else self.saturation,
-            threshold=self.threshold,
-            centroider=self.centroider,
-            model=model,
-            **self.calibration.arguments(image.pixels.shape),
-        )
+                write_overlay(overlay, frame.image.pixels, sources, Path(names[frame.path]).name)
+            place = {"image": names[frame.path], "plane": frame.index} if is_batch else {}
+            table = {name: getattr(sources, name) for name in _COLUMNS.split()}
+            table["sigma_along"], table["sigma_across"] = sources.trail_sigmas.T
+            tables.append(table | {key: np.full(len(sources), value) for key, value in place.items()})
+            images.append(place | _describe(sources))
+    if not tables:
+        heading = [f"none of the {len(failures):,} images could be measured"] * is_batch
+        raise InputError("\n".join(heading + failures[:5]))
+    facts = _totals(images, len(failures)) if is_batch else images[0]
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    write_table(out, columns, units=_UNITS, kind="ccns-centroids", version=1, meta=facts)
+    report = Report("Sources", facts | ({"images": images, "failures": failures} if is_batch else {}))
+    report.remark([*remarks.values(), *(f"left out {failure}" for failure in failures)])
+    report.lines += _lines(facts, out)
+    return report
 
 
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """A frame's sources, or else the reason why there are none, which names the frame."""
-
-    frame: SequenceFrame
-    sources: Sources | None = None
-    error: str = ""
-
-
-def measure_frames(frames: ImageSequence, find: Finder, reuse: bool) -> Iterator[Measured]:
-    """Each frame in turn. With `reuse`, the last frame's model serves for as long as it fits."""
-    model = None
-    for frame in frames:
-        if frame.image is None:
-            yield Measured(frame, error=str(frame.error))
-            continue
-        try:
-            sources = find(frame.image, model)
-        except InputError as error:
-            yield Measured(frame, error=f"{frame.name}: {error}")
-            continue
-        if reuse and sources.model.psf_stars:
-            model = sources.model
-        yield Measured(frame, sources)
+def _find(frame: SequenceFrame, calibration: CalibrationFrames, known: dict[str, Any]) -> Sources:
+    if (image := frame.image) is None:
+        raise InputError(str(frame.error))
+    with error_context(frame.name):
+        stated = {"gain": image.gain, "saturation": image.saturation}
+        return find_sources(image.pixels, **(stated | known), **calibration.arguments(image.pixels.shape))
 
 
-def describe(sources: Sources) -> dict[str, Any]:
-    """The counts of sources and of each flag, and what was learnt about the image."""
+def _stored_names(paths: list[Path]) -> dict[Path, str]:
+    """The names as they were given, but full paths lose the folders that they share."""
+    shared = os.path.commonpath([path.parent for path in paths if path.is_absolute()] or ["/"])
+    return {path: legible(str(path.relative_to(shared) if path.is_absolute() else path)) for path in paths}
+
+
+def _describe(sources: Sources) -> Row:
+    """The counts of sources and of each flag, and the image's model."""
     model = sources.model
     return {
         "sources": len(sources),
@@ -119,23 +136,22 @@ def describe(sources: Sources) -> dict[str, Any]:
     }
 
 
-def source_columns(sources: Sources) -> Columns:
-    """The table of one image."""
-    columns = sources.columns()
-    along, across = sources.trail_sigmas.T
-    chosen = {name: columns[name] for name in _COLUMNS + _TRAIL_COLUMNS}
-    return chosen | {"sigma_along": along, "sigma_across": across}
+def _totals(images: list[Row], failed: int) -> Row:
+    flagged = {name: sum(each["flagged"][name] for each in images) for name in images[0]["flagged"]}
+    counts = {key: sum(each[key] for each in images) for key in ("sources", "clean")}
+    return counts | {"flagged": flagged, "measured": len(images), "failed": failed}
 
 
-def frame_columns(frame: SequenceFrame, sources: Sources) -> Columns:
-    """The table of one image among many, with its file and its place in that file."""
-    names = np.full(len(sources), str(frame.path), object)
-    return source_columns(sources) | {"image": names, "plane": np.full(len(sources), frame.index)}
-
-
-def write_sources(path: Path, tables: list[Columns], facts: dict[str, Any]) -> None:
-    """Write tables as one CSV, or as one ECSV with units and the facts, by the file's suffix."""
-    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    if "image" in columns:
-        columns["image"] = columns["image"].astype(str)
-    write_table(path, columns, units=_UNITS, kind=FORMAT, version=VERSION, meta=facts)
+def _lines(facts: Row, out: Path) -> Iterator[str]:
+    flagged = "".join(f", {count:,} {name}" for name, count in facts["flagged"].items() if count)
+    yield f"{facts['sources']:,} sources in {out}: {facts['clean']:,} clean{flagged}"
+    if "measured" in facts:
+        yield "Images: {measured:,} measured, {failed:,} left out".format(**facts)
+        return
+    yield "Background {background_adu:.5g} ± {noise_adu:.3g} ADU".format(**facts)
+    if facts["psf_stars"]:
+        trails = f", trails to {facts['longest_trail_px']:.1f} px" if facts["longest_trail_px"] else ""
+        yield (
+            f"PSF {facts['psf_fwhm_px']:.2f} px FWHM{trails}, gain {facts['gain_e_per_adu']:.3g} e-/ADU "
+            f"(stars used: {facts['psf_stars']})"
+        )

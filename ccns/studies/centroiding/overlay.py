@@ -1,13 +1,12 @@
 """A picture of an image with its sources marked."""
 
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
-from ccns.support.page import new_figure
+from ccns.support.page import new_figure, png_bytes
+from ccns_core.files import write_bytes
 from ccns_imaging.centroid import Flag
 from ccns_imaging.photos import Sources
 
@@ -15,7 +14,7 @@ _MAX_SHOWN_SIDE = 2048
 _CLOSE_UP_SIDE = 100
 
 
-def overlay_figure(pixels: NDArray[Any], sources: Sources, title: str) -> Figure:
+def write_overlay(path: Path, pixels: np.ndarray, sources: Sources, title: str) -> None:
     """The whole image, and beside it a close-up of its middle; row 0 is at the top."""
     height, width = pixels.shape
     figure = new_figure(15, float(np.clip(10 * height / width + 0.8, 5, 11)))
@@ -31,12 +30,10 @@ def overlay_figure(pixels: NDArray[Any], sources: Sources, title: str) -> Figure
     whole.set_title(title, parse_math=False)
     close.set_title("Close-up")
     figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=4, facecolor="0.85")
-    return figure
+    write_bytes(path, png_bytes(figure))
 
 
-def _show(
-    axes: Axes, pixels: NDArray[Any], sources: Sources, box: tuple[int, ...], marker_size: float
-) -> None:
+def _show(axes: Axes, pixels: np.ndarray, sources: Sources, box: tuple[int, ...], marker_size: float) -> None:
     left, top, width, height = box
     model = sources.model
     step = -(-max(width, height) // _MAX_SHOWN_SIDE)

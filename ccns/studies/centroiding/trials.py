@@ -3,18 +3,17 @@
 import math
 import time
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ccns.studies.centroiding.camera import BenchCamera
-from ccns.studies.centroiding.statistics import summarise
+from ccns.support.report import Row
 from ccns.support.seeds import stream
+from ccns.support.statistics import centroid_errors
 from ccns_core.arrays import Floats
 from ccns_imaging.camera import FWHM_PER_SIGMA
 from ccns_imaging.centroid import Centroider, Flag
 
-BASE_FLUX_E = 1000.0
 NEIGHBOUR_SHARE = 0.5
 OUTLIER_BOUNDS = 5.0
 SWEEPS = {
@@ -35,7 +34,7 @@ class StampCase:
     """A source. Its smear is along x, and so is the neighbour, which is `NEIGHBOUR_SHARE` as bright."""
 
     psf_sigma_px: float
-    flux_e: float = BASE_FLUX_E
+    flux_e: float = 1000.0
     smear_px: float = 0.0
     neighbour_fwhm: float = math.inf
 
@@ -68,14 +67,14 @@ class StampCase:
 
 def run_sweep(
     centroider: Centroider, sweep: str, base: StampCase, camera: BenchCamera, trials: int, seed: int
-) -> list[dict[str, Any]]:
+) -> list[Row]:
     """A row of results for each value of one of `SWEEPS`."""
     cases = [replace(base, **{sweep: value}) for value in SWEEPS[sweep]]
     named = {"centroider": centroider.name, "sweep": sweep}
     return [named | asdict(case) | _try_case(centroider, case, camera, trials, seed) for case in cases]
 
 
-def s_curve(centroider: Centroider, case: StampCase, camera: BenchCamera) -> list[dict[str, Any]]:
+def s_curve(centroider: Centroider, case: StampCase, camera: BenchCamera) -> list[Row]:
     """The error in x of a noise-free source as it crosses a pixel, a quarter of a pixel off its row."""
     phases = np.linspace(-0.48, 0.48, 25)
     xy = case.side // 2 + np.column_stack([phases, np.full_like(phases, 0.25)])
@@ -86,9 +85,7 @@ def s_curve(centroider: Centroider, case: StampCase, camera: BenchCamera) -> lis
     ]
 
 
-def _try_case(
-    centroider: Centroider, case: StampCase, camera: BenchCamera, trials: int, seed: int
-) -> dict[str, Any]:
+def _try_case(centroider: Centroider, case: StampCase, camera: BenchCamera, trials: int, seed: int) -> Row:
     truth = case.side // 2 + stream(seed, "bench phases").uniform(-0.5, 0.5, (trials, 2))
     stamps = camera.expose(case.means(camera, truth), stream(seed, f"bench noise {case}"))
     if centroider.name in _FITS:
@@ -96,7 +93,7 @@ def _try_case(
     found = centroider(stamps, case.psf_sigma_px, camera.variance)
     errors, sigmas = found.xy - truth, np.column_stack([found.sigma_x, found.sigma_y])
     bound = case.bound(camera)
-    summary = summarise(errors[found.ok], truth[found.ok], sigmas[found.ok])
+    summary = centroid_errors(errors[found.ok], truth[found.ok], sigmas[found.ok])
     far = np.abs(errors).max(axis=1) > max(OUTLIER_BOUNDS * bound, 0.5)
 
     timed = stamps[: max(trials // _TIMED_SHARE, 5)]
@@ -106,8 +103,8 @@ def _try_case(
     return {
         "trials": trials,
         "bound_px": bound,
-        "rms_over_bound": summary.rms_px / bound,
-        **summary.columns(),
+        "rms_over_bound": summary["rms_px"] / bound,
+        **summary,
         "outlier_rate": float(np.mean(far | ~found.ok)),
         "poor_fit_rate": float(np.mean((found.flags & Flag.POOR_FIT) != 0)),
         "cpu_us_per_source": 1e6 * seconds / len(timed),

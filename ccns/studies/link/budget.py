@@ -1,19 +1,22 @@
 """The link budget of a scenario: the paper's Eqs. 1-13, and the centroid error and decoding margin."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ccns.scenario import Scenario, changed
 from ccns.world.cameras import noise_floor, nominal_rig
-from ccns.world.sky import telescope
-from ccns_core.arrays import Floats
+from ccns.world.sky import build_sky, camera_band, telescope
+from ccns_core.errors import InputError
 from ccns_imaging.beacons import decoding_margin
+from ccns_imaging.camera import Camera
 from ccns_imaging.centroid import centroid_bound
-from ccns_imaging.link import irradiance, minimum_beam
+from ccns_imaging.link import NoiseFloor, irradiance, minimum_beam
 from ccns_imaging.sky import ARCSEC
+from ccns_nav import Epoch
 from ccns_nav.constants import EARTH_RADIUS
 
 SPOT_PIXELS = 5  # The paper spreads a beacon's light evenly over this many pixels.
@@ -22,71 +25,87 @@ PAPER_ERROR_ARCSEC = 5.0
 _LOG_ELECTRONS = (-9, 20)  # Brackets any signal that a scenario can need.
 
 
-@dataclass(frozen=True)
-class PowerCurve:
-    """Figure 5: the least beam, and the least power on the paper's path and to the edge of coverage."""
-
-    altitude_km: Floats
-    beam_deg: Floats
-    power_w: Floats
-    edge_power_w: Floats
-
-
-@dataclass(frozen=True)
-class _LightPath:
-    """From a beacon to a sensor: the beam's full width, the angle off its axis, and the incidence."""
+class LightPath(NamedTuple):
+    """From a beacon to a pixel: the beam's full width, the W/m² that one watt gives, and the noise there."""
 
     range_m: float
     beam: float
-    off_axis: float
-    incidence: float
+    irradiance: float
+    floor: NoiseFloor
 
 
-class _SensorResponse:
-    """The response of a scenario's first sensor to a beacon's light."""
+class Link:
+    """A beacon's light, as a scenario's first sensor sees it."""
 
     def __init__(self, scenario: Scenario) -> None:
-        rig = nominal_rig(scenario)
-        self.camera = rig.sensors[0].camera
-        self.psf_sigma = rig.sensors[0].psf_sigma_px
-        self.half_field = math.atan(self.camera.width / 2 / self.camera.fx)
-        self.exposure_s = rig.readout.exposure_s
-        self.frames_per_chip = scenario.beacon.chip_s / rig.readout.frame_period_s
-        self.telescope = telescope(scenario)
+        rig, rings = nominal_rig(scenario), scenario.array.ring_cameras
+        self.scenario, self.sensor = scenario, rig.sensors[0]
+        aperture_m = changed(scenario, rings[0].settings() if rings else {}).sensor.aperture_m
+        self.telescope = replace(telescope(scenario), aperture_m=aperture_m)
+        self.electrons_per_irradiance = self.telescope.responsivity * rig.readout.exposure_s
         self.paper_floor = noise_floor(changed(scenario, {"sky.background": "paper"}))
-        self.required_e_per_px = self.paper_floor.signal_for(THRESHOLD_SNR)
-        self.pixel_variance = noise_floor(scenario).variance + rig.readout.gain_e_per_adu**2 / 12
+        floor = noise_floor(_with_even_sky(scenario, self.sensor.camera))
+        self.floor = replace(floor, read_noise_e=math.sqrt(rig.readout.variance_e2))
 
-    def irradiance_per_watt(self, path: _LightPath) -> float:
-        if path.off_axis >= math.pi / 2 or path.range_m <= 0:
-            return 0.0
-        return float(irradiance(1.0, path.beam, path.off_axis, path.range_m)) * math.cos(path.incidence)
+    def paths(self, altitude_km: float, beam: float = 0.0) -> dict[str, LightPath]:
+        """The three paths, by the prefix of their keys. A `beam` of zero takes the least."""
+        radius = EARTH_RADIUS + altitude_km * 1e3
+        covered = EARTH_RADIUS + self.scenario.beacon.covered_altitude_km * 1e3
+        least = minimum_beam(radius, covered)
+        beam = beam or least
+        half_field = math.atan(self.sensor.camera.width / 2 / self.sensor.camera.fx)
 
-    def electrons_per_watt(self, path: _LightPath) -> float:
-        return self.irradiance_per_watt(path) * self.telescope.responsivity * self.exposure_s
+        def path(range_m: float, off_axis: float, incidence: float, floor: NoiseFloor) -> LightPath:
+            if off_axis >= math.pi / 2 or range_m <= 0:
+                return LightPath(max(range_m, 0.0), beam, 0.0, floor)
+            return LightPath(
+                range_m, beam, float(irradiance(1, beam, off_axis, range_m)) * math.cos(incidence), floor
+            )
 
-    def power_for(self, electrons: float, path: _LightPath) -> float:
-        per_watt = self.electrons_per_watt(path)
+        # The outermost ray that is both lit and needed, to where it meets the covered sphere.
+        outermost = min(beam, least) / 2
+        half_chord = math.sqrt(max(covered**2 - (radius * math.sin(outermost)) ** 2, 0.0))
+        return {
+            "": path(altitude_km * 1e3, beam / 2, half_field, self.paper_floor),
+            "edge_": path(radius * math.cos(outermost) - half_chord, outermost, half_field, self.floor),
+            "overhead_": path(radius - self.scenario.user.semi_major_axis_km * 1e3, 0, 0, self.floor),
+        }
+
+    def power_for(self, electrons: float, path: LightPath) -> float:
+        per_watt = path.irradiance * self.electrons_per_irradiance
         return electrons / per_watt if per_watt > 0 else math.inf
 
-    def minimum_power(self, path: _LightPath) -> float:
-        return self.power_for(SPOT_PIXELS * self.required_e_per_px, path)
+    def minimum_power(self, path: LightPath) -> float:
+        """For `THRESHOLD_SNR` (Eq. 13)."""
+        return self.power_for(SPOT_PIXELS * path.floor.signal_for(THRESHOLD_SNR), path)
 
     def centroid_px(self, electrons: float) -> float:
-        if not electrons:
-            return math.inf
-        return float(centroid_bound(electrons, self.psf_sigma, self.pixel_variance))
+        return (
+            float(centroid_bound(electrons, self.sensor.psf_sigma_px, self.floor.variance))
+            if electrons
+            else math.inf
+        )
 
-    def centroid_arcsec(self, electrons: float) -> float:
-        return self.centroid_px(electrons) / self.camera.fx / ARCSEC
 
-    def electrons_for(self, error_arcsec: float) -> float:
-        """The electrons whose centroid bound is this error."""
+def _with_even_sky(scenario: Scenario, camera: Camera) -> Scenario:
+    """With the Milky Way and the zodiacal light spread evenly, at their median over the sky."""
+    if not (scenario.sky.milky_way or scenario.sky.zodiacal_light):
+        return scenario
+    sky = build_sky(scenario, camera, Epoch.parse(scenario.run.epoch_utc).julian_year)
+    assert sky.glow is not None
+    areas = np.sin(np.pi * (np.indices(sky.glow.shape)[0] + 0.5) / len(sky.glow))
+    glow = np.quantile(sky.glow, 0.5, weights=areas, method="inverted_cdf") * ARCSEC**2
+    magnitude = (
+        -2.5 * math.log10(10 ** (-0.4 * sky.background_mag) + glow) - camera_band(scenario).sunlight_mag
+    )
+    return changed(scenario, {"sky.background": "surface", "sky.background_mag": max(magnitude, 0.0)})
 
-        def excess(exponent: float) -> float:
-            return math.log(self.centroid_arcsec(10**exponent) / error_arcsec)
 
-        return 10 ** brentq(excess, *_LOG_ELECTRONS)
+def _frames_per_chip(scenario: Scenario) -> float:
+    chip_s, period_s = scenario.beacon.chip_s, 1 / scenario.sensor.frame_rate_hz
+    if chip_s < 2 * period_s * (1 - 1e-9):
+        raise InputError(f"beacon.chip_s: a chip of {chip_s:g} s must last two frames of {period_s:g} s")
+    return chip_s / period_s
 
 
 def link_budget(scenario: Scenario) -> dict[str, float | None]:
@@ -96,74 +115,43 @@ def link_budget(scenario: Scenario) -> dict[str, float | None]:
     equal to the altitude. `edge_` keys take the true range to the edge of coverage instead, and
     `overhead_` keys a beacon straight above the user, on the sensor's axis.
 
-    SNR and minimum power use the paper's background (Eqs. 6-7). The centroid bound and the decoding
-    margin use the sky that the scenario renders.
+    Only Eqs. 8-13 on the paper's path have the paper's sky. All else has the noise of a rendered frame.
     """
-    sensor = _SensorResponse(scenario)
-    floor = sensor.paper_floor
-    altitude_m = scenario.constellation.altitude_km * 1e3
-    paths = _paths(scenario, sensor, altitude_m, math.radians(scenario.beacon.beam_deg))
-    precise_e = sensor.electrons_for(PAPER_ERROR_ARCSEC)
+    frames_per_chip, link, power_w = _frames_per_chip(scenario), Link(scenario), scenario.beacon.power_w
+    altitude_km, pixel_arcsec = scenario.constellation.altitude_km, 1 / link.sensor.camera.fx / ARCSEC
+    paths = link.paths(altitude_km, math.radians(scenario.beacon.beam_deg))
+    precise_e = 10 ** brentq(
+        lambda log: math.log(link.centroid_px(10**log) * pixel_arcsec / PAPER_ERROR_ARCSEC), *_LOG_ELECTRONS
+    )
     budget = {
-        "altitude_km": scenario.constellation.altitude_km,
-        "power_w": scenario.beacon.power_w,
+        "altitude_km": altitude_km,
+        "power_w": power_w,
         "beam_deg": math.degrees(paths[""].beam),
-        "minimum_beam_deg": math.degrees(_paths(scenario, sensor, altitude_m)[""].beam),
-        "background_noise_e": math.sqrt(floor.background_e),
-        "dark_noise_e": math.sqrt(floor.dark_e),
-        "read_noise_e": floor.read_noise_e,
-        "required_e_per_px": sensor.required_e_per_px,
-        "pixel_variance_e2": sensor.pixel_variance,
+        "minimum_beam_deg": math.degrees(link.paths(altitude_km)[""].beam),
+        "dark_noise_e": math.sqrt(link.floor.dark_e),
+        "read_noise_e": link.paper_floor.read_noise_e,
+        "pixel_variance_e2": link.floor.variance,
     }
     for prefix, path in paths.items():
-        electrons = scenario.beacon.power_w * sensor.electrons_per_watt(path)
+        electrons = power_w * path.irradiance * link.electrons_per_irradiance
         signal = electrons / SPOT_PIXELS
         figures = {
             "range_km": path.range_m / 1e3,
-            "flux_w": scenario.beacon.power_w * sensor.irradiance_per_watt(path) * sensor.telescope.area_m2,
+            "flux_w": power_w * path.irradiance * link.telescope.area_m2,
             "electrons": electrons,
             "signal_e_per_px": signal,
             "signal_noise_e": math.sqrt(signal),
-            "noise_e": floor.noise(signal),
-            "snr": floor.snr(signal),
-            "minimum_power_w": sensor.minimum_power(path),
-            "centroid_px": sensor.centroid_px(electrons),
-            "centroid_arcsec": sensor.centroid_arcsec(electrons),
-            "power_for_5_arcsec_w": sensor.power_for(precise_e, path),
+            "background_noise_e": math.sqrt(path.floor.background_e),
+            "noise_e": path.floor.noise(signal),
+            "snr": path.floor.snr(signal),
+            "required_e_per_px": path.floor.signal_for(THRESHOLD_SNR),
+            "minimum_power_w": link.minimum_power(path),
+            "centroid_px": link.centroid_px(electrons),
+            "centroid_arcsec": link.centroid_px(electrons) * pixel_arcsec,
+            "power_for_5_arcsec_w": link.power_for(precise_e, path),
             "decoding_margin_db": decoding_margin(
-                electrons, sensor.pixel_variance, sensor.psf_sigma, sensor.frames_per_chip
+                electrons, link.floor.variance, link.sensor.psf_sigma_px, frames_per_chip
             ),
         }
         budget |= {prefix + name: value for name, value in figures.items()}
     return {name: float(value) if math.isfinite(value) else None for name, value in budget.items()}
-
-
-def _paths(
-    scenario: Scenario, sensor: _SensorResponse, altitude_m: float, beam: float = 0.0
-) -> dict[str, _LightPath]:
-    """The three paths by prefix. A `beam` of zero takes the least."""
-    radius = EARTH_RADIUS + altitude_m
-    covered = EARTH_RADIUS + scenario.beacon.covered_altitude_km * 1e3
-    least = minimum_beam(radius, covered)
-    beam = beam or least
-    # The outermost ray that is both lit and needed, to where it meets the covered sphere.
-    outermost = min(beam, least) / 2
-    half_chord = math.sqrt(max(covered**2 - (radius * math.sin(outermost)) ** 2, 0.0))
-    edge_range_m = max(radius * math.cos(outermost) - half_chord, 0.0)
-    return {
-        "": _LightPath(altitude_m, beam, beam / 2, sensor.half_field),
-        "edge_": _LightPath(edge_range_m, beam, outermost, sensor.half_field),
-        "overhead_": _LightPath(max(radius - scenario.user.semi_major_axis_km * 1e3, 0.0), beam, 0.0, 0.0),
-    }
-
-
-def power_curve(scenario: Scenario, altitudes_km: Floats) -> PowerCurve:
-    """The least beam (Eq. 3) at each altitude, and the least power for SNR 5 with that beam (Eq. 13)."""
-    sensor = _SensorResponse(scenario)
-    paths = [_paths(scenario, sensor, altitude * 1e3) for altitude in altitudes_km]
-    return PowerCurve(
-        np.asarray(altitudes_km, float),
-        np.degrees([path[""].beam for path in paths]),
-        np.array([sensor.minimum_power(path[""]) for path in paths]),
-        np.array([sensor.minimum_power(path["edge_"]) for path in paths]),
-    )

@@ -1,15 +1,24 @@
-"""The study's files: the table, the figures and the report."""
+"""The paper's tables and its Figures 5 to 12, each under both readings."""
 
-from dataclasses import fields
-from pathlib import Path
+from typing import Any
 
-from ccns.scenario import format_scenario
-from ccns.studies.paper.figures import paper_figures
-from ccns.studies.paper.study import READINGS, PaperRow, PaperStudy
-from ccns.support.page import Page, png_bytes
-from ccns_core.files import write_bytes, write_text
-from ccns_core.tables import write_table
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from ccns.scenario import Scenario, changed, format_scenario
+from ccns.studies.link.report import power_figure
+from ccns.studies.paper.monte_carlo import MonteCarloResult
+from ccns.studies.paper.study import DEGREES, READINGS, repeat_cases
+from ccns.support.page import legend_above, panels
+from ccns.support.progress import Progress
+from ccns.support.report import Report, Row
+
+_PICTURES = {number: f"figures/figure{number:02}.png" for number in range(5, 13)}
+FILES = " ".join(["paper.csv", "scenario.toml", *_PICTURES.values()])
+
+_COLUMNS = {"Case": "case", "Quantity": "quantity", "Paper": "paper", "One pinhole": "ours"}
+_COLUMNS |= {"Difference, %": "percent", "As stated": "as_stated"}
 _TABLES = {
     "Table 4": "the baseline, and the filter's gravity",
     "Table 5": "orbital planes",
@@ -33,47 +42,94 @@ _QUANTITIES = {
 }
 
 
-def write_study(study: PaperStudy, folder: Path) -> None:
-    """Write `paper.csv`, `scenario.toml`, `figures/figure05.png` to `figure12.png`, and `report.html`."""
-    columns = {field.name: [getattr(row, field.name) for row in study.rows] for field in fields(PaperRow)}
-    write_table(folder / "paper.csv", columns)
-    write_text(folder / "scenario.toml", format_scenario(study.scenario))
-    page = _tables_page(study)
-    page.heading("Figures")
-    for number, caption, figure in paper_figures(study):
-        write_bytes(folder / "figures" / f"figure{number:02}.png", png_bytes(figure))
-        page.figure(figure, f"Figure {number}. {caption}")
-    page.listing("The baseline scenario", format_scenario(study.scenario))
-    page.write(folder / "report.html")
-
-
-def _tables_page(study: PaperStudy) -> Page:
-    page = Page("Agreement with the paper")
-    fix = study.rows[0]
-    page.text(
+def paper_report(scenario: Scenario, runs: int, workers: int | None, progress: Progress) -> Report:
+    """Repeat the study about the baseline `scenario`."""
+    rows, baseline = repeat_cases(scenario, runs, workers, progress)
+    report = Report("Agreement with the paper", {"runs": runs, "rows": rows})
+    report.attach("paper.csv", rows)
+    report.attach("scenario.toml", format_scenario(scenario))
+    report.text(
         "Chen, Mao and Chen, “LEO Satellite Navigation Based on Optical Measurements of a Cooperative "
-        f"Constellation”, Aerospace 2023, 10, 431, repeated with {study.runs} runs of a "
-        f"{study.scenario.run.duration_s:g} s arc. Errors are RMS; the orbit's is of its initial position."
+        f"Constellation”, Aerospace 2023, 10, 431, repeated with {runs} runs of a "
+        f"{scenario.run.duration_s:g} s arc. Errors are RMS; the orbit's is of its initial position."
     )
-    labels = [f"Baseline fix: {name.lower()}" for name in ("paper", *READINGS.values())]
-    values = (fix.paper, fix.ours, fix.as_stated)
-    page.tiles({label: f"{value:.1f} m" for label, value in zip(labels, values, strict=True)})
-    page.text(
+    fixes = {name: rows[0][_COLUMNS[name]] for name in ("Paper", *READINGS.values())}
+    report.tiles({f"Baseline fix: {name.lower()}": f"{value:.1f} m" for name, value in fixes.items()})
+    report.text(
         "The paper can be read in two ways. As stated, the cameras see a cone and every line of sight "
         "has the same noise. With one pinhole, every beacon above the local horizontal is seen, and the "
         "noise is added to x/z and y/z of a single image plane, which shrinks it off the axis. No camera "
         "works that way, but it is the reading that gives the paper's fixes."
     )
     for table, subject in _TABLES.items():
-        page.heading(f"{table}: {subject}")
-        rows = [
-            [row.case, _QUANTITIES[row.quantity], row.paper, row.ours, _percent(row), row.as_stated]
-            for row in study.rows
-            if row.table == table
-        ]
-        page.table(["Case", "Quantity", "Paper", "One pinhole", "Difference, %", "As stated"], rows)
-    return page
+        report.heading(f"{table}: {subject}")
+        report.lines += ["", f"{table}: {subject}"]
+        report.rows(_COLUMNS, [_shown(row) for row in rows if row["table"] == table], digits=4)
+
+    def add(number: int, caption: str, *drawing: Any) -> None:
+        report.plot(_PICTURES[number], f"Figure {number}. {caption}", *drawing)
+
+    report.heading("Figures")
+    dark = changed(scenario, {"sky.background": "paper"})
+    add(5, "The least beam width and power for a signal-to-noise ratio of 5.", power_figure, dark)
+    add(6, "Beacons in view.", _beacons, baseline)
+    for axis, name in enumerate("XYZ"):
+        caption = (
+            f"The fixes' RMS {name} error over the runs, 3 sigma by the paper's covariance, and {name}DOP."
+        )
+        add(7 + axis, caption, _axis_errors, baseline, axis)
+    add(10, "The orbit's initial position error in each run, by gravity degree.", _initial_errors, baseline)
+    add(11, "3D errors against the constellation's altitude.", _trend, rows, "Figure 11", "Altitude, km")
+    add(12, "3D errors against the number of satellites.", _trend, rows, "Figure 12", "Satellites")
+    report.listing("The baseline scenario", format_scenario(scenario))
+    return report
 
 
-def _percent(row: PaperRow) -> int | None:
-    return round(100 * (row.ours / row.paper - 1)) if row.ours and row.paper else None
+def _shown(row: Row) -> Row:
+    percent = round(100 * (row["ours"] / row["paper"] - 1)) if row["ours"] and row["paper"] else None
+    return row | {"quantity": _QUANTITIES[row["quantity"]], "percent": percent}
+
+
+def _beacons(baseline: dict[str, MonteCarloResult]) -> Figure:
+    figure, axes = panels(1, 1, 3.0)
+    for label, trial in baseline.items():
+        axes.step(trial.nominal.time_s / 60, trial.beacons, where="post", label=label)
+    axes.set(xlabel="Time, min", ylabel="Beacons in view")
+    axes.axhline(0, color="k", lw=0.8)
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return legend_above(figure)
+
+
+def _axis_errors(baseline: dict[str, MonteCarloResult], axis: int) -> Figure:
+    figure, grid = panels(2, 2, 4.6, sharex=True, height_ratios=[3, 2])
+    for (errors, dop), (label, trial) in zip(grid.T, baseline.items(), strict=True):
+        minutes = trial.nominal.time_s / 60
+        errors.plot(minutes, trial.fix_rms[:, axis], linewidth=0.6, label="RMS")
+        errors.plot(minutes, 3 * np.sqrt(trial.nominal.covariance[:, axis, axis]), label="3 sigma")
+        errors.set(title=label, ylabel=f"{'XYZ'[axis]} error, m", ylim=(0, None))
+        dop.plot(minutes, trial.nominal.axis_dop[:, axis] / 1e3, color="C2")
+        dop.set(xlabel="Time, min", ylabel=f"{'XYZ'[axis]}DOP, km")
+        dop.axhline(0, color="k", lw=0.8)
+    return legend_above(figure)
+
+
+def _initial_errors(baseline: dict[str, MonteCarloResult]) -> Figure:
+    figure, grid = panels(len(DEGREES), 2, 6.0, sharex=True, sharey="row")
+    for row, degree in zip(grid, DEGREES, strict=True):
+        for axes, (label, trial) in zip(row, baseline.items(), strict=True):
+            errors = trial.initial_errors[degree]
+            axes.plot(np.arange(1, len(errors) + 1), errors, ".", markersize=3, label=list("XYZ"))
+            axes.set(title=f"{label}, {degree}×{degree}", xlabel="Run", ylabel="Error, m")
+            axes.label_outer()
+    return legend_above(figure, markerscale=3)
+
+
+def _trend(rows: list[Row], table: str, label: str) -> Figure:
+    figure, grid = panels(1, 2)
+    titles = {"fix_rms_m": "Single-point fix", "orbit_rms_m": "Orbit's initial position, 20×20"}
+    for axes, (quantity, title) in zip(grid, titles.items(), strict=True):
+        own = [row for row in rows if (row["table"], row["quantity"]) == (table, quantity)]
+        values = [(row["ours"], row["as_stated"]) for row in own]
+        axes.plot([float(row["case"].split()[0]) for row in own], values, "o-", label=list(READINGS.values()))
+        axes.set(title=title, xlabel=label, ylabel="3D RMS, m", ylim=(0, None))
+    return legend_above(figure)

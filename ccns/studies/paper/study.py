@@ -2,7 +2,6 @@
 
 import csv
 from collections import defaultdict
-from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
 
@@ -12,7 +11,8 @@ from ccns.scenario.reading import parse_value
 from ccns.studies.link.budget import link_budget
 from ccns.studies.paper.monte_carlo import MonteCarloResult, monte_carlo
 from ccns.support.parallel import Failure, parallel_map
-from ccns.support.progress import Progress, silent
+from ccns.support.progress import Progress
+from ccns.support.report import Row
 
 READINGS: dict[Reading, str] = {"one_pinhole": "One pinhole", "as_stated": "As stated"}
 DEGREES = (8, 20, 60)
@@ -32,37 +32,19 @@ _SETTINGS = {
 }
 
 
-@dataclass(frozen=True)
-class PaperRow:
-    """One line of `paper.csv`. `ours` is under the one-pinhole reading."""
-
-    table: str
-    case: str
-    quantity: str
-    paper: float | None
-    ours: float | None
-    as_stated: float | None
-
-
-@dataclass(frozen=True, eq=False)
-class PaperStudy:
-    """Every row of `paper.csv`, and the baseline case in full for the figures."""
-
-    scenario: Scenario
-    runs: int
-    rows: list[PaperRow]
-    baseline: dict[Reading, MonteCarloResult]
-
-
 def paper_scenario() -> Scenario:
     """The paper's baseline case."""
     return load_scenario("default", _SETTINGS)
 
 
-def run_study(
-    scenario: Scenario, runs: int, workers: int | None = None, progress: Progress = silent
-) -> PaperStudy:
-    """Vary the baseline `scenario` as each of the paper's tables and figures does."""
+def repeat_cases(
+    scenario: Scenario, runs: int, workers: int | None, progress: Progress
+) -> tuple[list[Row], dict[str, MonteCarloResult]]:
+    """Vary the baseline `scenario` as each of the paper's tables and figures does.
+
+    Returns the rows of `paper.csv`, in which `ours` is under the one-pinhole reading, and the baseline's
+    result under each reading's label.
+    """
     lines = files("ccns_data").joinpath("paper.csv").read_text().splitlines()
     published = list(csv.DictReader(line for line in lines if not line.startswith("#")))
     links = [entry for entry in published if entry["table"] == "Figure 5"]
@@ -87,12 +69,16 @@ def run_study(
     for entry in links:
         value = link_budget(_varied(scenario, entry))[entry["quantity"]]
         rows.append(_row(entry, value, value))
-    return PaperStudy(scenario, runs, rows, {reading: trials[key] for reading, (key, _) in cases[0].items()})
+    return rows, {READINGS[reading]: trials[key] for reading, (key, _) in cases[0].items()}
 
 
-def _row(entry: dict[str, str], ours: float | None, as_stated: float | None) -> PaperRow:
-    paper = float(entry["paper"]) if entry["paper"] else None
-    return PaperRow(entry["table"], entry["case"], entry["quantity"], paper, ours, as_stated)
+def _row(entry: dict[str, str], ours: float | None, as_stated: float | None) -> Row:
+    values = {
+        "paper": float(entry["paper"]) if entry["paper"] else None,
+        "ours": ours,
+        "as_stated": as_stated,
+    }
+    return {key: entry[key] for key in ("table", "case", "quantity")} | values
 
 
 def _varied(baseline: Scenario, entry: dict[str, str]) -> Scenario:

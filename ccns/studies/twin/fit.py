@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ccns.scenario import Scenario, changed
+from ccns.studies.twin.apertures import aperture_radius, light_in_aperture
 from ccns.studies.twin.background import EmptySky, measure_background, measure_hot_pixels
 from ccns.studies.twin.optics import fit_lens, fit_psf
 from ccns.studies.twin.photometry import MOST_VIGNETTING, Response, fit_response, star_fluxes
 from ccns.studies.twin.photos import Photo
-from ccns.world.cameras import nominal_rig
+from ccns.world.cameras import nominal_rig, point_spread
 from ccns.world.sky import background_e_per_s, camera_band, telescope
 
 _ROUNDING_VARIANCE = 1 / 12
@@ -22,14 +23,8 @@ _LEAST_SKY_COUNTS = 1e-3
 _CONFLICT_SIGMAS = 2.5
 _FAINTEST_SHARE, _CLEAR_SNR, _DEPTH_MARGIN_MAG = 0.05, 8.0, 0.3
 _ASSUMED_DEG_PER_S = 1.0  # gives trails an exposure, if they have none
+_MEAN_HEIGHT2 = 1 / 3  # over a frame, the squared distance from the centre over that of a corner
 _DIGITS = 4
-
-
-class _Sky(NamedTuple):
-    """The part of the background at the centre that is light, in counts, and the lens's vignetting."""
-
-    counts: float
-    vignetting: float
 
 
 def fit_twin(photos: Sequence[Photo], start: Scenario, gain: float | None, notes: list[str]) -> Scenario:
@@ -47,14 +42,15 @@ def fit_twin(photos: Sequence[Photo], start: Scenario, gain: float | None, notes
 
     background = measure_background([photo.counts for photo in photos])
     gain = _gain(photos, background, gain, notes)
-    sky, psf = _split_background(background, response, gain), fit_psf(photos)
-    detector = _detector(photos, background, sky.counts, gain, scenario.sensor.exposure_s)
-    scenario = changed(scenario, _rounded(psf.settings() | detector | {"optics.vignetting": sky.vignetting}))
+    sky, vignetting = _split_background(background, response, gain)
+    detector = _detector(photos, background, sky, gain, scenario.sensor.exposure_s)
+    scenario = changed(scenario, _rounded(fit_psf(photos) | detector | {"optics.vignetting": vignetting}))
 
-    zero_point = stars.zero_point(camera_band(scenario), sky.vignetting)
-    in_aperture = float(np.mean([psf.light_in_aperture(photo) for photo in photos]))
-    scenario = _with_sensitivity(scenario, gain * 10 ** (0.4 * zero_point) / in_aperture)
-    scenario = _with_sky(scenario, sky.counts * gain)
+    zero_point, psf = stars.zero_point(camera_band(scenario), vignetting), point_spread(scenario)
+    sigma = scenario.optics.psf_sigma_px * (1 + scenario.optics.corner_growth * _MEAN_HEIGHT2)
+    shares = [light_in_aperture(psf, sigma, p.sources.trail[0], aperture_radius(p.sources)) for p in photos]
+    scenario = _with_sensitivity(scenario, gain * 10 ** (0.4 * zero_point) / float(np.mean(shares)))
+    scenario = _with_sky(scenario, sky * gain)
     return changed(scenario, _turn(photos, scenario) | _depth(photos, zero_point, start, notes))
 
 
@@ -79,19 +75,20 @@ def _gain(photos: Sequence[Photo], background: EmptySky, given: float | None, no
     return float(np.clip(gain, *_GAIN_RANGE))
 
 
-def _split_background(background: EmptySky, stars: Response, gain: float) -> _Sky:
-    """Tell the sky from the bias: it is as bright as its noise allows, unless the stars show that it is not.
+def _split_background(background: EmptySky, stars: Response, gain: float) -> tuple[float, float]:
+    """The counts at the centre that are the sky's light and not the bias, and the lens's vignetting.
 
-    Vignetting dims the sky and the stars alike, but not the bias.
+    The sky is as bright as its noise allows, unless the stars show that it is not: vignetting dims the sky
+    and the stars alike, but not the bias.
     """
     shot_variance = background.variance - _ROUNDING_VARIANCE - (_LEAST_READ_NOISE_E / gain) ** 2
     most = max(min(background.level, shot_variance * gain), _LEAST_SKY_COUNTS)
     by_sky = float(np.clip(background.fall / most, 0, MOST_VIGNETTING))
     if abs(stars.vignetting - by_sky) < _CONFLICT_SIGMAS * stars.vignetting_sigma:
-        return _Sky(most, by_sky)
+        return most, by_sky
     if stars.vignetting < by_sky:
-        return _Sky(most, max(stars.vignetting, 0.0))
-    return _Sky(max(background.fall / stars.vignetting, _LEAST_SKY_COUNTS), stars.vignetting)
+        return most, max(stars.vignetting, 0.0)
+    return max(background.fall / stars.vignetting, _LEAST_SKY_COUNTS), stars.vignetting
 
 
 def _detector(
@@ -103,10 +100,9 @@ def _detector(
     # Where the converter clips first, nothing shows the well but that it is deeper.
     well_counts = saturation - bias if saturation < 2**bits - 1 else 2 * saturation
     read_variance = max(background.variance - _ROUNDING_VARIANCE - sky / gain, 0.0)
-    hot = measure_hot_pixels(
-        [photo.counts for photo in photos], math.sqrt(max(background.variance, _ROUNDING_VARIANCE))
-    )
-    hot_rate = {"detector.hot_pixel_e_per_s": hot.mean * gain / exposure_s} if hot.fraction else {}
+    noise = math.sqrt(max(background.variance, _ROUNDING_VARIANCE))
+    hot_fraction, hot_counts = measure_hot_pixels([photo.counts for photo in photos], noise)
+    hot_rate = {"detector.hot_pixel_e_per_s": hot_counts * gain / exposure_s} if hot_fraction else {}
     return {
         "detector.gain_e_per_adu": gain,
         "detector.bias_adu": bias,
@@ -114,7 +110,7 @@ def _detector(
         "detector.full_well_e": float(np.clip(well_counts * gain, *_WELL_RANGE_E)),
         "detector.read_noise_e": gain * math.sqrt(read_variance),
         "detector.dark_e_per_s": 0.0,
-        "detector.hot_pixel_fraction": hot.fraction,
+        "detector.hot_pixel_fraction": hot_fraction,
         **hot_rate,
     }
 

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from ccns.studies.twin.apertures import aperture_radius, distance_from_trail, light_in_aperture, midpoints
+from ccns.studies.twin.apertures import distance_from_trail, midpoints
 from ccns.studies.twin.background import corner_offsets
 from ccns.studies.twin.photos import Photo
 from ccns_core.arrays import Floats, Ints
 from ccns_core.errors import InputError
-from ccns_imaging.camera import Airy, Camera, Moffat
+from ccns_imaging.camera import Airy, Camera, Moffat, Psf
 
 _RADIUS_POWERS = np.array([2.0, 4.0, 1.0, 1.0, 6.0])  # in the part by which each term moves a point
 _TERM_COUNTS = (0, 1, 2, 4, 5)
@@ -26,7 +26,7 @@ _STAMP_SIGMAS = 4.0
 _SAMPLES_PER_SIGMA = 2.0
 _SHAPE_ERROR = 0.05  # of a pixel's starlight, so that the brightest star does not decide alone
 _RING_ADVANTAGE = 0.9  # a defocused pupil is chosen if it leaves less than this part of a Moffat's misfit
-_MEAN_HEIGHT2 = 1 / 3  # over a frame, the squared distance from the centre over that of a corner
+_FAMILIES = {"moffat": (Moffat, "moffat_beta", 1.5, 100.0), "airy": (Airy, "defocus_waves", 0.0, 5.0)}
 _DEFOCUS_STARTS = (0.6, 1.2, 2.5)
 
 
@@ -71,91 +71,56 @@ def _rays_in_image_axes(photo: Photo) -> Floats:
     return rays @ solution.sensor_from_inertial @ solution.image_from_inertial.T
 
 
-class PsfFit(NamedTuple):
-    """A PSF's shape, its sigma on the axis in pixels, and its growth to the corners."""
-
-    shape: Moffat | Airy
-    sigma: float
-    growth: float
-
-    def settings(self) -> dict[str, Any]:
-        shape = self.shape
-        if isinstance(shape, Moffat):
-            family = {"optics.psf": "moffat", "optics.moffat_beta": shape.beta}
-        else:
-            family = {"optics.psf": "airy", "optics.defocus_waves": shape.defocus_waves}
-        return family | {
-            "optics.psf_sigma_px": self.sigma,
-            "optics.corner_growth": self.growth,
-            "optics.ellipticity": shape.ellipticity,
-            "optics.ellipticity_angle_deg": math.degrees(shape.angle),
-        }
-
-    def light_in_aperture(self, photo: Photo) -> float:
-        """The part of a typical star's light that the photo's apertures hold."""
-        sigma, stars = self.sigma * (1 + self.growth * _MEAN_HEIGHT2), photo.sources
-        return light_in_aperture(self.shape, sigma, stars.trail[0], aperture_radius(stars))
-
-
-@dataclass(frozen=True, eq=False)
-class _Stamps:
-    """Stars' counts (n, pixels), their weights, and the offsets (n, pixels, samples) that sample a PSF."""
-
-    counts: Floats
-    weights: Floats
-    x: Floats
-    y: Floats
-    heights2: Floats
-
-    def residuals(self, psf: PsfFit) -> Floats:
-        """Weighted, with each star at its best flux and background."""
-        shape, widths = psf.shape, psf.sigma * (1 + psf.growth * self.heights2)[:, None, None]
-        spots = np.mean(shape.density(self.x / widths, self.y / widths) / widths**2, axis=2)
-        terms = np.dstack([spots, np.ones_like(spots)]) * self.weights[..., None]
-        weighted = (self.counts * self.weights)[..., None]
-        return (terms @ (np.linalg.pinv(terms) @ weighted) - weighted).ravel()
-
-
-def fit_psf(photos: Sequence[Photo]) -> PsfFit:
-    """A Moffat profile, or else a defocused pupil, with its ellipticity and its growth to the corners."""
+def fit_psf(photos: Sequence[Photo]) -> dict[str, Any]:
+    """The settings of a Moffat profile, or else a defocused pupil, with its ellipticity and its growth."""
     size = float(np.median([photo.sources.model.psf.gaussian_sigma for photo in photos]))
     stamps = _star_stamps(photos, size)
-    cost, fit = _fit_shape(stamps, Moffat, (size, 3.0), (1.5, 100.0))
-    # A defocus of w waves spreads light over a disc of 5.8 w times the sigma in focus.
-    rings = [(max(size / (3 * waves), 0.16), waves) for waves in _DEFOCUS_STARTS if size > 0.8 * waves + 0.3]
-    for start in rings:
-        ring_cost, ring = _fit_shape(stamps, Airy, start, (0.0, 5.0))
-        if ring_cost < _RING_ADVANTAGE * cost:
-            cost, fit = ring_cost, ring
-    return fit
+    cost, settings = _fit_shape(stamps, "moffat", size, 3.0)
+    for waves in _DEFOCUS_STARTS:
+        # A defocus of w waves spreads light over a disc of 5.8 w times the sigma in focus.
+        if size > 0.8 * waves + 0.3:
+            ring_cost, ring = _fit_shape(stamps, "airy", max(size / (3 * waves), 0.16), waves)
+            if ring_cost < _RING_ADVANTAGE * cost:
+                cost, settings = ring_cost, ring
+    return {f"optics.{name}": value for name, value in settings.items()}
 
 
-def _fit_shape(
-    stamps: _Stamps, family: type[Moffat | Airy], start: tuple[float, float], limits: tuple[float, float]
-) -> tuple[float, PsfFit]:
-    """The misfit and the fit of a family of shapes. `start` is a sigma and the family's own parameter."""
+def _fit_shape(stamps: list[Floats], name: str, *start: float) -> tuple[float, dict[str, Any]]:
+    """The misfit and the settings of one of the renderer's shapes, from a sigma and its own parameter."""
+    counts, weights, x, y, heights2 = stamps
+    family, own_name, least, most = _FAMILIES[name]
 
-    def model(values: Floats) -> PsfFit:
-        sigma, own, growth, plus, cross = values.tolist()
-        shape = family(own, ellipticity=math.hypot(plus, cross), angle=math.atan2(cross, plus) / 2)
-        return PsfFit(shape, sigma, growth)
+    def shape(values: Floats) -> Psf:
+        own, _, plus, cross = values[1:].tolist()
+        return family(own, ellipticity=math.hypot(plus, cross), angle=math.atan2(cross, plus) / 2)
 
-    bounds = (0.15, limits[0], 0.0, -0.55, -0.55), (20.0, limits[1], 2.0, 0.55, 0.55)
-    result = least_squares(
-        lambda values: stamps.residuals(model(values)),
-        np.clip([*start, 0.05, 0.01, 0.01], *bounds),
-        bounds=bounds,
-        loss="soft_l1",
-        f_scale=2.0,
-        x_scale="jac",
-        ftol=1e-4,
-        max_nfev=30,
+    def residuals(values: Floats) -> Floats:
+        """Weighted, with each star at its best flux and background."""
+        widths = values[0] * (1 + values[2] * heights2)[:, None, None]
+        spots = np.mean(shape(values).density(x / widths, y / widths) / widths**2, axis=2)
+        terms = np.dstack([spots, np.ones_like(spots)]) * weights[..., None]
+        weighted = (counts * weights)[..., None]
+        return (terms @ (np.linalg.pinv(terms) @ weighted) - weighted).ravel()
+
+    bounds = (0.15, least, 0.0, -0.55, -0.55), (20.0, most, 2.0, 0.55, 0.55)
+    first = np.clip([*start, 0.05, 0.01, 0.01], *bounds)
+    fit = least_squares(
+        residuals, first, bounds=bounds, loss="soft_l1", f_scale=2, x_scale="jac", ftol=1e-4, max_nfev=30
     )
-    return result.cost, model(result.x)
+    (sigma, own, growth), psf = fit.x[:3].tolist(), shape(fit.x)
+    settings = {"psf": name, own_name: own, "psf_sigma_px": sigma, "corner_growth": growth}
+    return fit.cost, settings | {
+        "ellipticity": psf.ellipticity,
+        "ellipticity_angle_deg": math.degrees(psf.angle),
+    }
 
 
-def _star_stamps(photos: Sequence[Photo], size: float) -> _Stamps:
-    """The brightest stars that stand alone, sampled within each pixel and along their trails."""
+def _star_stamps(photos: Sequence[Photo], size: float) -> list[Floats]:
+    """The brightest stars that stand alone: first their counts and weights (n, pixels).
+
+    Next come the x and y (n, pixels, samples) that sample each pixel and the trail, and last each star's
+    squared distance from the centre, over a corner's.
+    """
     trail_px = max(float(np.hypot(*photo.sources.trail.T).max()) for photo in photos)
     reach = _STAMP_SIGMAS * size + 1.5
     within = midpoints(math.ceil(_SAMPLES_PER_SIGMA / size) + 1 if size < _SAMPLES_PER_SIGMA else 1)
@@ -178,7 +143,7 @@ def _star_stamps(photos: Sequence[Photo], size: float) -> _Stamps:
             stamps.append((np.nan_to_num(counts), np.nan_to_num(weights), right, below, height2))
     if len(stamps) < _FEWEST_STARS:
         raise InputError(f"{len(stamps)} stars are unsaturated and alone; the PSF needs {_FEWEST_STARS}")
-    return _Stamps(*map(np.array, zip(*stamps, strict=True)))
+    return [np.array(part) for part in zip(*stamps, strict=True)]
 
 
 def _nearest_pixels(centre: Floats, trail: Floats, reach: float, shape: tuple[int, ...]) -> Ints:

@@ -7,12 +7,12 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from calibration import PlateSolution
 from ccns.studies.calibrating.solving import SolvedFrame, ViewingConditions, solve_frames
 from ccns.studies.twin.apertures import aperture_radius, distance_from_trail, in_apertures
 from ccns.support.progress import Progress
+from ccns.support.statistics import pair_up
 from ccns_core.arrays import Floats, Ints
 from ccns_core.errors import InputError
 from ccns_imaging.centroid import Flag
@@ -67,9 +67,8 @@ class Photo:
     def identified(self) -> tuple[Sources, Ints]:
         """The sources with a sound flux that are stars of the catalogue, and the row of each there."""
         seen, sources = self.solution.fit.observations, self.lone_stars(aperture_radius(self.sources))
-        distances, nearest = cKDTree(seen.pixels).query(sources.xy)
-        is_star = distances < _SAME_SOURCE_PX
-        return sources[is_star], seen.stars[nearest[is_star]]
+        ours, theirs = pair_up(sources.xy, seen.pixels, _SAME_SOURCE_PX)
+        return sources[ours], seen.stars[theirs]
 
 
 def sound_stars(sources: Sources) -> Sources:
@@ -133,11 +132,8 @@ def _in_counts(image: Image) -> Image:
         return image
     sky = float(np.nanmedian(image.pixels))
     noise = float(np.nanmean(np.abs(np.diff(image.pixels[::4].astype(float)))))
-    if (
-        noise > _LEAST_NOISE
-        and np.nanpercentile(image.pixels, 0.1) >= 0
-        and np.nanmax(image.pixels) <= _FULL_SCALE
-    ):
+    is_in_range = np.nanpercentile(image.pixels, 0.1) >= 0 and np.nanmax(image.pixels) <= _FULL_SCALE
+    if noise > _LEAST_NOISE and is_in_range:
         return image
     scale = _RESCALED_NOISE / noise
     pixels = np.clip((image.pixels - sky) * scale + _RESCALED_SKY, 0, _FULL_SCALE)

@@ -3,7 +3,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import binomtest
 
 from ccns.support.page import panels
 from ccns.support.report import Report
@@ -23,17 +22,16 @@ def test_a_report_is_alike_on_the_terminal_and_in_its_folder(tmp_path, capsys):
 
     report.save(tmp_path)
     report.show(as_json=True)
-    assert capsys.readouterr().out == (tmp_path / "summary.json").read_text()
-    assert json.loads((tmp_path / "summary.json").read_text()) == {"rms": None, "count": 3}
+    assert (printed := json.loads(capsys.readouterr().out)) == {"rms": None, "count": 3}
+    assert json.loads((tmp_path / "summary.json").read_text()).items() > printed.items()
     assert (tmp_path / "rows.csv").read_text().splitlines()[1] == "a,0.12345,"
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     page = (tmp_path / "report.html").read_text()
     assert page.index("look") < page.index("&lt;b&gt;") < page.index("<img") < page.index("The end.")
 
 
-@pytest.mark.parametrize("count", [0, 2, 30])
-def test_a_rates_limits_are_those_of_an_exact_test(count):
-    assert rate_interval(count, 30) == pytest.approx(binomtest(count, 30).proportion_ci(0.9))
+def test_no_failure_in_n_trials_follows_the_rule_of_three():
+    assert rate_interval(0, 3000) == pytest.approx((0, 3 / 3000), rel=0.005)
 
 
 def test_a_planted_s_curve_is_recovered():

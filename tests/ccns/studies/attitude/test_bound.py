@@ -49,4 +49,6 @@ def test_the_best_estimator_scatters_by_the_bound(changes):
     frames = np.broadcast_to(charge, (TRIALS, HEIGHT, WIDTH))
     counts = read_stamps(frames, renderer.rig.readout, renderer.instrument.detector, seed=1)
     errors = np.linalg.solve(weighted @ jacobian.T, weighted @ counts.reshape(TRIALS, -1).T)
-    assert errors.std(axis=1) / image_truth(planned, None).bound == pytest.approx(1, abs=0.05)
+    assert np.degrees(errors.std(axis=1)) * 3600 / image_truth(planned, None)[
+        "bound_arcsec"
+    ] == pytest.approx(1, abs=0.05)

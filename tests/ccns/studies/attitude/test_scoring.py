@@ -1,5 +1,7 @@
 """Trackers with planted faults, made from the truth files as a user would read them."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,6 +233,15 @@ def test_hipparcos_numbers_and_times_in_a_sequence(ccns, tmp_path):
     assert "no image was taken at 1.01 s" in ccns(
         "study", "attitude", "late.csv", "--truth", "orbit", status=2
     )
+
+
+def test_a_table_with_a_latin_1_name_is_named_in_the_report(ccns, truth, folder, tmp_path):
+    path = tmp_path / os.fsdecode(b"caf\xe9.csv")
+    table_of(truth, noisy(truth))[Q].to_csv(path)
+    ccns("study", "attitude", path, "--truth", folder, "--out", "score")
+    for name in ("report.html", "summary.json"):
+        text = (tmp_path / "score" / name).read_text()
+        assert "xe9.csv names no images" in text and str(tmp_path) not in text
 
 
 def test_bad_tables_are_refused_by_name(score, truth):

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +54,7 @@ def test_a_blank_image_gives_an_empty_table_and_mistakes_are_named(ccns, tmp_pat
     assert len(pd.read_csv("a.csv")) == 0
     assert (tmp_path / "o.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in ccns("centroid", "a.png", "--out", "a.csv", status=2)
-    assert "different" in ccns(
+    assert "is an input" in ccns(
         "centroid", "a.png", "--out", "b.csv", "--overlay", "a.png", "--overwrite", status=2
     )
     assert "did you mean" in ccns("centroid", "a.png", "--out", "b.csv", "--centroider", "gauss", status=2)
@@ -68,7 +69,12 @@ def test_a_rendered_frame_is_measured_at_the_bound(ccns, image_set, tmp_path):
     assert score["rms_over_bound"] < 1.15
     assert score["honesty"] == pytest.approx(1, abs=0.1)
     assert all(row["completeness"] > 0.99 for row in score["by_snr"] if row["snr_from"] >= 10)
-    assert {path.name for path in (tmp_path / "score").iterdir()} == {"score.csv", "score.png", "report.html"}
+    assert {path.name for path in tmp_path.glob("score/[!.]*")} == {
+        "score.csv",
+        "score.png",
+        "report.html",
+        "summary.json",
+    }
 
 
 def test_the_score_recovers_planted_errors(ccns, image_set, truth):
@@ -164,6 +170,30 @@ def test_many_images_give_one_table_and_a_bad_one_stops_nothing(ccns, tmp_path):
     assert [each["sources"] for each in facts["images"]] == [1, 1, 1]
     assert ["a3.png" in failure for failure in facts["failures"]] == [True]
     assert "none of the 2" in ccns("centroid", "night/a3.png", "lost.png", "--out", "b.csv", status=2)
+
+
+def test_a_batch_stores_no_full_path_and_survives_a_latin_1_name(ccns, tmp_path):
+    (tmp_path / "night").mkdir()
+    for seed, name in enumerate((b"caf\xe9.fits", b"plain.fits")):
+        fits.writeto(tmp_path / "night" / os.fsdecode(name), star_frame(20, 10, seed))
+    for out in ("all.csv", "all.ecsv"):
+        ccns("centroid", tmp_path / "night", "--out", out, "--overlay", "o.png", "--overwrite")
+        assert Table.read(out)["image"].tolist() == ["caf\\xe9.fits", "plain.fits"]
+
+
+def test_a_score_spares_its_inputs_and_a_users_files(ccns, image_set, truth, tmp_path):
+    truth.to_csv("score.csv")
+    given, options = (
+        (tmp_path / "score.csv").read_bytes(),
+        ("--truth", image_set, "--out", ".", "--overwrite"),
+    )
+    assert "is an input" in ccns("study", "score", "score.csv", *options, status=2)
+    (tmp_path / "score.csv").rename("mine.csv")
+    for _ in range(2):
+        ccns("study", "score", "mine.csv", *options)
+    (tmp_path / "report.html").write_text("my own")
+    assert "report.html" in ccns("study", "score", "mine.csv", *options, status=2)
+    assert ((tmp_path / "mine.csv").read_bytes(), (tmp_path / "report.html").read_text()) == (given, "my own")
 
 
 def test_a_dark_a_flat_and_masks_are_applied(ccns, tmp_path):

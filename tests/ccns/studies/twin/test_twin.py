@@ -88,7 +88,7 @@ def test_an_aperture_holds_the_closed_form_part_of_a_moffat_profile():
         ("twin.toml --like blank.png --gain 0", "--gain"),
         ("twin.toml --like blank.png --exposure -1", "--exposure"),
         ("--like blank.png blank.png", "must end in .toml"),
-        ("blank.toml --like blank.png --overwrite", "would replace the image"),
+        ("blank.toml --like blank.png --overwrite", "is an input"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_written(ccns_command, tmp_path, monkeypatch, arguments, cause):
