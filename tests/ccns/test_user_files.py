@@ -92,8 +92,7 @@ def test_any_answers(fuzz):
         if path.name == "centroids.csv":
             assert all(np.isfinite(rows[:, :2]).all() for _, rows in _read_centroids(path, None, recipe))
         else:
-            answers = read_answers([path], SEQUENCE, recipe)
-            assert answers.attitudes or answers.identifications
+            assert any(read_answers([path], SEQUENCE, recipe, []))
 
     samples = {
         "history.csv": HISTORY,
