@@ -12,7 +12,7 @@ from astropy.io import fits
 from calibration.detector.correction import CorrectedFrames
 from calibration.documents import FORMAT, VERSION, maps_path
 from calibration.opencv_files import read_opencv_camera
-from calibration.stars.identify import single_camera_rig
+from calibration.stars.model import single_camera_rig
 from ccns_core.files import fields_of, read_bytes, read_document
 from ccns_imaging.camera import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig, Sensor
 from ccns_imaging.errors import ImagingError

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.robust import GATE, MEDIAN_CHI2, group_medians, inflation
+from calibration.stars.aberration import aberration_turns
 from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.wahba import solve_wahba
@@ -44,6 +45,8 @@ def fit_attitudes(
     catalog: StarCatalog,
     velocities: Floats | None = None,
     rates: Floats | None = None,
+    *,
+    velocity_covariance: Floats | None = None,
 ) -> AttitudeFit:
     """Minimise Σ |b - A r|² / σ² at each epoch, for body directions b and apparent star directions r.
 
@@ -57,6 +60,9 @@ def fit_attitudes(
     catalog : the catalogue that `observations.stars` indexes.
     velocities : (3,) or (m, 3) the observer's barycentric velocity, in m/s, for aberration.
     rates : (3,) or (m, 3) the body's angular velocity in its own axes, in rad/s, to bridge `delays_s`.
+    velocity_covariance : ndarray (3, 3), optional
+        Of an error that all the `velocities` share, in m²/s². Its aberration is added to the covariance. By
+        default given velocities are exact, and missing ones are those of any low orbit on any date.
 
     Returns
     -------
@@ -75,7 +81,7 @@ def fit_attitudes(
     >>> np.allclose(fit.body_from_inertial[0], np.eye(3))
     True
     """
-    batched = BatchedObservations(observations, rig, catalog, velocities, rates)
+    batched = BatchedObservations(observations, rig, catalog, velocities, rates, velocity_covariance)
     return fit_batched_attitudes(batched, rig, np.zeros(len(rig.sensors)))
 
 
@@ -88,11 +94,14 @@ def fit_batched_attitudes(batched: BatchedObservations, rig: Rig, excess_varianc
         np.zeros(len(batched.observations), bool),
     )
     for batch in batched.batches():
-        _fit_batch(batch, rig, batch.sigmas_px**2 + excess_variances[batch.sensors], result)
+        variances_px = batch.sigmas_px**2 + excess_variances[batch.sensors]
+        _fit_batch(batch, rig, variances_px, batched.velocity_errors, result)
     return result
 
 
-def _fit_batch(batch: EpochBatch, rig: Rig, variances_px: Floats, result: AttitudeFit) -> None:
+def _fit_batch(
+    batch: EpochBatch, rig: Rig, variances_px: Floats, velocity_errors: Floats, result: AttitudeFit
+) -> None:
     body = rig.unproject(batch.sensors, batch.pixels)
     # At θ off the axis a pixel spans cos²θ / f radially and cos θ / f across: take the geometric mean.
     cosines = np.einsum("ij,ij->i", rig.mountings[batch.sensors, 2], body)
@@ -118,6 +127,10 @@ def _fit_batch(batch: EpochBatch, rig: Rig, variances_px: Floats, result: Attitu
         scale = inflation(fit.chi2[done], 2.0 * fit.counts[done] - 3)
         result.body_from_inertial[epochs] = fit.attitudes[done]
         result.covariance[epochs] = fit.covariance[done] * scale[:, None, None]
+        if len(velocity_errors):
+            pulls = np.add.reduceat(body[pending] * weights[pending, None], starts)[done]
+            turns = aberration_turns(pulls, fit.attitudes[done], velocity_errors) @ fit.covariance[done]
+            result.covariance[epochs] += turns.mT @ turns
         result.star_counts[epochs] = fit.counts[done]
         result.inliers[batch.rows[pending[done[groups]]]] = True
         pending = pending[unsettled[groups] & ~outliers]

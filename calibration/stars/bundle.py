@@ -1,6 +1,6 @@
 """Bundle adjustment: every lens, every mounting and every attitude from the same stars."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +8,15 @@ import numpy as np
 from calibration.robust import excess_variances, inflation
 from calibration.stars.attitude import AttitudeFit, fit_batched_attitudes
 from calibration.stars.field import FieldUncertainty, field_uncertainty
-from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobian
+from calibration.stars.lens_fit import LensFit
+from calibration.stars.model import PARAMETERS, Priors, pixel_jacobian
 from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.jit import kernel
 from ccns_imaging.camera import Rig
-from ccns_imaging.sky import StarCatalog
+from ccns_imaging.sky import StarCatalog, aberrate
 
 _SIZE = len(PARAMETERS)
-_MAX_ITERATIONS = 15
 _MIN_STARS = 6  # twelve coordinates, for a sensor's twelve parameters
 _CONVERGED_CHI2 = 0.05  # for each sensor: a step that gains less is far within the errors
 _LEAST_VARIANCE_PX2 = 1e-9
@@ -105,6 +105,8 @@ def calibrate_rig(
     velocities: Floats | None = None,
     rates: Floats | None = None,
     priors: Priors | None = None,
+    *,
+    velocity_covariance: Floats | None = None,
 ) -> RigCalibration:
     """Fit the focal length, principal point, distortion and mounting of each sensor to identified stars.
 
@@ -121,6 +123,9 @@ def calibrate_rig(
     velocities : (3,) or (m, 3) the observer's barycentric velocity, in m/s, for aberration.
     rates : (3,) or (m, 3) the body's angular velocity in its own axes, in rad/s, to bridge `delays_s`.
     priors : how far the truth may lie from `rig`; by default `Priors()`.
+    velocity_covariance : ndarray (3, 3), optional
+        Of an error that all the `velocities` share, in m²/s². Its aberration is added to the covariance. By
+        default given velocities are exact, and missing ones are those of any low orbit on any date.
 
     Returns
     -------
@@ -142,47 +147,75 @@ def calibrate_rig(
     >>> round(fit.rig.sensors[0].camera.fx), round(camera.fx)
     (1567, 1567)
     """
-    batched = BatchedObservations(observations, rig, catalog, velocities, rates)
-    prior_sigmas = (priors or Priors()).sigmas(rig)
-    scale, count = prior_sigmas.ravel(), len(rig.sensors)
-    variances = np.maximum(batched.sigmas_px**2, _LEAST_VARIANCE_PX2)
-    # The state counts prior sigmas, so that the priors add the identity to the normal matrix.
-    state, fitted = np.zeros(scale.size), rig
-    excess, shrinkage = np.full(count, _LEAST_VARIANCE_PX2), np.ones(count)
-    for iteration in range(_MAX_ITERATIONS):
-        attitudes = fit_batched_attitudes(batched, fitted, excess)
-        residuals = np.full((len(observations), 2), np.nan)
-        for batch in batched.batches():
-            modelled = fitted.project(batch.sensors, _body_directions(batch, attitudes))
-            residuals[batch.rows] = batch.pixels - modelled
-        squares = np.einsum("ni,ni->n", residuals, residuals)
-        modelled_rows = np.isfinite(squares)
-        sensors, inliers = observations.sensors[modelled_rows], modelled_rows.copy()
-        excess, inliers[modelled_rows] = excess_variances(
-            squares[modelled_rows] / shrinkage[sensors], variances[modelled_rows], sensors, count
-        )
-        weights = inliers / (variances + excess[observations.sensors])
-
-        normal, gradient = _reduced_equations(batched, fitted, attitudes, residuals, weights)
-        posterior: np.ndarray = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size))
-        total_gradient = gradient * scale - state
-        step = posterior @ total_gradient
-        used = np.bincount(observations.sensors[inliers], minlength=count)
-        # Residuals are smaller than errors by the share of the data that the fit has used up.
-        fitted_freedom = (1 - np.diag(posterior)).reshape(count, _SIZE).sum(axis=1)
-        fitted_freedom += 3 * attitudes.valid.sum() * used / max(used.sum(), 1)
-        shrinkage = np.clip(1 - fitted_freedom / np.maximum(2 * used, 1), 0.2, 1.0)
-        converged = iteration >= 2 and step @ total_gradient < _CONVERGED_CHI2 * count
-        if converged or iteration == _MAX_ITERATIONS - 1:
-            break
-        state += step * np.repeat(used > 0, _SIZE)
-        fitted = adjusted(rig, (state * scale).reshape(count, _SIZE))
-
-    widening = inflation((weights * squares)[inliers].sum(), (2 * used * shrinkage).sum())
-    posterior *= np.outer(scale, scale) * widening
-    return RigCalibration(
-        fitted, observations, attitudes, residuals, inliers, prior_sigmas, np.sqrt(excess), posterior
+    bundle = _Bundle(
+        BatchedObservations(observations, rig, catalog, velocities, rates, velocity_covariance), rig
     )
+    prior_sigmas = (priors or Priors()).sigmas(rig)
+    scale = prior_sigmas.ravel()
+    start = LensFit(rig, scale, rig, np.zeros(scale.size), np.eye(scale.size))
+    # The weights and the outliers take two steps to settle.
+    fit = start.converged(bundle.normal_equations, _CONVERGED_CHI2 * len(rig.sensors), least_steps=2)
+    return RigCalibration(
+        fit.rig,
+        observations,
+        bundle.attitudes,
+        bundle.residuals,
+        bundle.inliers,
+        prior_sigmas,
+        np.sqrt(bundle.excess),
+        bundle.covariance(fit) * np.outer(scale, scale),
+    )
+
+
+class _Bundle:
+    """The attitudes, residuals and weights of the stars, about the last rig that was tried."""
+
+    def __init__(self, batched: BatchedObservations, rig: Rig) -> None:
+        self._batched, self._sensors = batched, batched.observations.sensors
+        self._variances = np.maximum(batched.sigmas_px**2, _LEAST_VARIANCE_PX2)
+        self._star_counts, self._epoch_count = np.zeros(len(rig.sensors), np.int64), 0
+        self.excess = np.full(len(rig.sensors), _LEAST_VARIANCE_PX2)
+
+    def normal_equations(self, fit: LensFit) -> tuple[Floats, Floats]:
+        """Solve the attitudes and weigh the stars anew, and give the equations for the rig alone."""
+        self.attitudes = fit_batched_attitudes(self._batched, fit.rig, self.excess)
+        self.residuals = self._residuals(fit.rig)
+        squares = np.einsum("ni,ni->n", self.residuals, self.residuals)
+        modelled, count = np.isfinite(squares), len(fit.rig.sensors)
+        sensors, self.inliers = self._sensors[modelled], modelled.copy()
+        self.excess, self.inliers[modelled] = excess_variances(
+            squares[modelled] / self._shrinkage(fit)[sensors], self._variances[modelled], sensors, count
+        )
+        self._weights = self.inliers / (self._variances + self.excess[self._sensors])
+        self._star_counts = np.bincount(self._sensors[self.inliers], minlength=count)
+        self._epoch_count = int(self.attitudes.valid.sum())
+        return _reduced_equations(self._batched, fit, self.attitudes, self.residuals, self._weights)
+
+    def covariance(self, fit: LensFit) -> Floats:
+        """The fit's, widened if the residuals are large, plus its shift under each error of the velocity."""
+        chi2 = (self._weights * np.sum(self.residuals**2, axis=1))[self.inliers].sum()
+        covariance = fit.covariance * inflation(chi2, 2 * self._star_counts @ self._shrinkage(fit))
+        for error in self._batched.velocity_errors:
+            moved = self._residuals(fit.rig, error) - self.residuals
+            gradient = _reduced_equations(self._batched, fit, self.attitudes, moved, self._weights)[1]
+            covariance += np.outer(fit.covariance @ gradient, fit.covariance @ gradient)
+        return covariance
+
+    def _residuals(self, rig: Rig, added_velocity: Floats | None = None) -> Floats:
+        residuals = np.full((len(self._sensors), 2), np.nan)
+        for batch in self._batched.batches():
+            if added_velocity is not None:
+                batch = replace(batch, apparent=aberrate(batch.apparent, added_velocity))
+            modelled = rig.project(batch.sensors, _body_directions(batch, self.attitudes))
+            residuals[batch.rows] = batch.pixels - modelled
+        return residuals
+
+    def _shrinkage(self, fit: LensFit) -> Floats:
+        """A sensor's residuals are smaller than its errors by the share of its data that is used up."""
+        counts = self._star_counts
+        used_up = (1 - np.diag(fit.covariance)).reshape(-1, _SIZE).sum(axis=1)
+        used_up += 3 * self._epoch_count * counts / max(counts.sum(), 1)
+        return np.clip(1 - used_up / np.maximum(2 * counts, 1), 0.2, 1.0)
 
 
 def _body_directions(batch: EpochBatch, attitudes: AttitudeFit) -> Floats:
@@ -192,10 +225,10 @@ def _body_directions(batch: EpochBatch, attitudes: AttitudeFit) -> Floats:
 
 
 def _reduced_equations(
-    batched: BatchedObservations, rig: Rig, attitudes: AttitudeFit, residuals: Floats, weights: Floats
+    batched: BatchedObservations, fit: LensFit, attitudes: AttitudeFit, residuals: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The normal matrix and right-hand side for the rig alone: N - W V⁻¹ Wᵀ and g - W V⁻¹ h."""
-    count = len(rig.sensors)
+    rig, count, scale = fit.rig, len(fit.rig.sensors), fit.prior_sigmas
     normal, gradient = np.zeros((count * _SIZE, count * _SIZE)), np.zeros(count * _SIZE)
     for batch in batched.batches():
         sums = np.zeros((count, _SIZE, _SIZE + 1))
@@ -219,7 +252,7 @@ def _reduced_equations(
         coupling = whitened[..., :-1].transpose(0, 2, 1, 3).reshape(-1, count * _SIZE)
         normal -= coupling.T @ coupling
         gradient -= coupling.T @ whitened[..., -1].sum(axis=1).ravel()
-    return normal, gradient
+    return normal * np.outer(scale, scale), gradient * scale
 
 
 @kernel(fast=True)

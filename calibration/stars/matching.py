@@ -1,6 +1,7 @@
 """Which sources are which stars, given a candidate attitude, and whether that could be chance."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ from scipy.spatial import cKDTree
 
 from calibration.robust import GATE
 from calibration.stars.blends import blend_pulls
-from calibration.stars.identify import nearest_pairs
 from calibration.stars.patterns import PatternMatch
 from calibration.stars.plate import (
     FOCAL_PRIOR,
@@ -20,11 +20,10 @@ from calibration.stars.plate import (
     determinants,
 )
 from ccns_core.arrays import Bools, Floats, Ints
+from ccns_imaging.errors import ImagingError
 from ccns_imaging.sky import StarCatalog, aberrate
 
-LEAST_ODDS = 1e7
-"""Sources that are unrelated to the sky reach these odds, anywhere in a search, once in so many images."""
-MIN_STARS = 5  # fewer cannot reach those odds
+MIN_STARS = 5  # fewer cannot reach the odds that a match needs
 
 _CHECKED_SOURCES = 60
 _MAX_SOURCES = 5000  # fainter ones add time and next to no information
@@ -89,6 +88,7 @@ class StarMatcher:
         self, sources: SourceList, candidate: PatternMatch, catalog: StarCatalog, velocity: Floats
     ) -> None:
         camera = candidate.camera
+        self._start = PlateModel.start(camera, candidate.sensor_from_inertial, is_known=candidate.is_known)
         self._sources = sources.mirrored(camera.width) if candidate.mirrored else sources
         self._candidate, self._catalog = candidate, catalog
         self._area = camera.width * camera.height
@@ -103,9 +103,8 @@ class StarMatcher:
         The odds are a Bayes factor. They pay for every freedom of the match: where on the sky, which lens,
         how large the errors, and which source is which star. So a wider tolerance gains nothing.
         """
-        model = PlateModel.start(self._candidate.camera, self._candidate.sensor_from_inertial)
-        side = max(model.camera.width, model.camera.height)
-        model = replace(model, excess_px=_FIRST_EXCESS * side)
+        side = max(self._start.camera.width, self._start.camera.height)
+        model = replace(self._start, excess_px=_FIRST_EXCESS * side)
         best, best_odds = None, -math.inf
         for _ in range(_VERIFYING_ROUNDS):
             view = self._view(model, 2 * _CHECKED_SOURCES)
@@ -119,12 +118,12 @@ class StarMatcher:
             if len(rows) < MIN_STARS or (best and np.array_equal(rows, best.pairs.sources)):
                 break
             pairs = self._pairs(view, rows, ranks)
-            model, equations = model.fitted(pairs)
-            model, kept, odds = self._likeliest_subset(model, equations, rows, ranks, count)
+            model = model.fitted(pairs)
+            model, kept, odds = self._likeliest_subset(model, model.equations(pairs), rows, ranks, count)
             if odds <= best_odds or odds < -_HOPELESS_LOG_ODDS:
                 break
             pairs = pairs.select(kept)
-            model = model.fitted(pairs)[0]
+            model = model.fitted(pairs)
             best, best_odds = MatchedPlate(model, pairs), odds
             if odds > _DECISIVE_LOG_ODDS and len(kept) > _MOST_SOURCES * count:
                 break
@@ -214,6 +213,43 @@ class StarMatcher:
         return pairs.select(brightest_claims)
 
 
+class VerifiedField(NamedTuple):
+    """The match of the brightest sources, and the matcher that can extend it to the rest."""
+
+    matcher: StarMatcher
+    plate: MatchedPlate
+    mirrored: bool
+
+
+def first_verified(
+    candidates: Iterable[PatternMatch],
+    sources: SourceList,
+    catalog: StarCatalog,
+    velocity: Floats,
+    least_odds: float,
+) -> VerifiedField | None:
+    """Sources that are unrelated to the sky pass, anywhere in a search, once in `least_odds` images."""
+    for candidate in candidates:
+        matcher = StarMatcher(sources, candidate, catalog, velocity)
+        try:
+            plate, log_odds = matcher.verify()
+        except (np.linalg.LinAlgError, ImagingError):  # a false candidate can bend the lens beyond all sense
+            continue
+        if plate and log_odds > math.log(least_odds):
+            return VerifiedField(matcher, plate, candidate.mirrored)
+    return None
+
+
+def nearest_pairs(measured: Floats, predicted: Floats, radius: float) -> tuple[Ints, Ints]:
+    """Rows of each that are one another's nearest neighbours, and within `radius`."""
+    if not len(measured) or not len(predicted):
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    distances, partners = cKDTree(predicted).query(measured)
+    back = cKDTree(measured).query(predicted)[1]
+    rows = np.flatnonzero((distances < radius) & (back[partners] == np.arange(len(measured))))
+    return rows, partners[rows]
+
+
 def _cone(catalog: StarCatalog, axis: Floats, radius: float) -> Ints:
     if radius > _SMALL_CONE:
         return catalog.within(axis, radius)
@@ -236,14 +272,15 @@ def _is_telling(model: PlateModel, pairs: StarPairs) -> Bools:
 
 def _without_outliers(model: PlateModel, pairs: StarPairs) -> MatchedPlate:
     """Fit, leaving out the stars that the others contradict, the worst first."""
-    model, equations = model.fitted(pairs)
+    model = model.fitted(pairs)
+    equations = model.equations(pairs)
     while True:
         model, step = model.with_noise(equations, fit_scale=True)[0].solved(equations)
         chi2 = model.deletion_chi2(equations, step)
         # Among many stars an outlier harms the others little, so several can go at once.
         dropped = chi2 >= max(GATE, chi2.max() * (0.5 if len(chi2) > 6 * MIN_STARS else 1.0))
         if not dropped.any() or len(chi2) <= MIN_STARS:
-            return MatchedPlate(model.fitted(pairs)[0], pairs)
+            return MatchedPlate(model.fitted(pairs), pairs)
         pairs, equations = pairs.select(~dropped), equations.select(~dropped)
 
 

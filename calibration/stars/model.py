@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Floats
 from ccns_core.jit import kernel
-from ccns_imaging.camera import Camera, Rig
+from ccns_imaging.camera import Camera, Rig, Sensor
 from ccns_imaging.errors import ImagingError
 
 PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
@@ -77,10 +77,9 @@ def lens_values(camera: Camera) -> Floats:
     return np.array([camera.fx, camera.fy / camera.fx, camera.cx, camera.cy, *camera.distortion])
 
 
-def adjusted_lens(camera: Camera, changes: Floats) -> Camera:
-    """The camera with `changes` (9,) added to its `LENS_PARAMETERS`."""
-    focal, aspect, cx, cy, *terms = (lens_values(camera) + changes).tolist()
-    return Camera(camera.width, camera.height, focal, focal * aspect, cx, cy, tuple(terms))
+def single_camera_rig(camera: Camera) -> Rig:
+    """A rig whose body is this one camera."""
+    return Rig((Sensor(camera, np.eye(3)),))
 
 
 def adjusted(rig: Rig, changes: Floats) -> Rig:
@@ -89,7 +88,8 @@ def adjusted(rig: Rig, changes: Floats) -> Rig:
     turns = Rotation.from_rotvec(changes[:, :3]).as_matrix()
     for index in np.flatnonzero(changes.any(axis=1)):
         sensor = sensors[index]
-        camera = adjusted_lens(sensor.camera, changes[index, 3:])
+        focal, aspect, cx, cy, *terms = (lens_values(sensor.camera) + changes[index, 3:]).tolist()
+        camera = replace(sensor.camera, fx=focal, fy=focal * aspect, cx=cx, cy=cy, distortion=tuple(terms))
         mounting = turns[index] @ sensor.sensor_from_body
         sensors[index] = replace(sensor, camera=camera, sensor_from_body=mounting)
     return replace(rig, sensors=tuple(sensors))

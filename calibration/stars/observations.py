@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from calibration.stars.aberration import velocity_errors
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.camera import Rig
 from ccns_imaging.errors import ImagingError
@@ -139,7 +140,9 @@ class BatchedObservations:
         catalog: StarCatalog,
         velocities: Floats | None,
         rates: Floats | None,
+        velocity_covariance: Floats | None,
     ) -> None:
+        self.velocity_errors = velocity_errors(velocities, velocity_covariance)
         self.observations, self._catalog = observations, catalog
         per_epoch = [len(each) for each in (velocities, rates) if each is not None and np.ndim(each) == 2]
         self.epoch_count = per_epoch[0] if per_epoch else int(observations.epochs.max(initial=0)) + 1

@@ -43,13 +43,15 @@ _SEARCHES = (
 class PatternMatch:
     """A rescaled camera and its attitude. If `mirrored`, both are for reversed columns.
 
-    `searched_sr` is the solid angle in which the boresight was sought.
+    `searched_sr` is the solid angle in which the boresight was sought. `is_known` says that the lens, but
+    for its scale, is believed, and is more than a first guess.
     """
 
     camera: Camera
     sensor_from_inertial: Floats
     mirrored: bool
     searched_sr: float = 4 * math.pi
+    is_known: bool = False
 
 
 def match_patterns(

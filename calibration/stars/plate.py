@@ -6,15 +6,16 @@ s and the excess φ are averaged over their posterior, so that a few lucky stars
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration.stars.model import PARAMETERS, Priors, adjusted_lens, lens_values, pixel_jacobians
+from calibration.stars.lens_fit import LensFit, solve_normals
+from calibration.stars.model import PARAMETERS, Priors, lens_values, pixel_jacobians
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_imaging.camera import Camera
+from ccns_imaging.camera import Camera, Rig, Sensor
 
 FOCAL_PRIOR = 0.1
 """One sigma of the focal length about a candidate's, as a share of it."""
@@ -25,8 +26,8 @@ _SCALES = np.geomspace(1.0, 5.0, 9)
 _EXCESS_STEPS = 24
 _NO_EXCESS_PRIOR = 0.3
 _ROUNDING = 1e-6  # far more than a sum of squares loses when a fit is taken from it
-_MAX_ITERATIONS = 12
 _CONVERGED_CHI2 = 0.01
+_LONGEST_STEP = 2.0  # in prior sigmas: no true match needs more, and a false one would run wild
 
 
 def lens_priors(camera: Camera) -> Priors:
@@ -90,17 +91,14 @@ class PlateEquations(NamedTuple):
         return PlateEquations._make(column[rows] for column in self)
 
     def solve(self, variances: Floats, state: Floats) -> tuple[Floats, Floats]:
-        """Least squares with a unit normal prior on `state` + step, for each row of `variances` (g, 2k).
-
-        Gives the steps (g, 12) and their covariances (g, 12, 12), in prior sigmas.
-        """
-        normals = self._normals(variances, state)
-        covariances: Floats = np.linalg.inv(normals[:, :-1, :-1]).astype(float, copy=False)
-        return np.einsum("gij,gj->gi", covariances, normals[:, :-1, -1]), covariances
+        """`solve_normals` for each row of `variances` (g, 2k)."""
+        normals = self.normals(variances)
+        return solve_normals(normals[:, :-1, :-1], normals[:, :-1, -1], state)
 
     def log_evidence(self, variances: Floats, state: Floats) -> Floats:
         """(g,) the log of the probability density of the measurements, in pixels, likewise."""
-        normals = self._normals(variances, state)
+        priors = np.column_stack([np.eye(len(state)), -state])
+        normals = self.normals(variances) + priors.T @ priors
         margin = 1 + _ROUNDING * normals[:, -1, -1]  # keeps the last pivot positive
         normals[:, -1, -1] += margin
         # The last pivot is the chi-square that the fit leaves, and the others give the determinant.
@@ -108,16 +106,15 @@ class PlateEquations(NamedTuple):
         log_volume = np.log(pivots[:, :-1]).sum(axis=1) + np.log(math.tau * variances).sum(axis=1)
         return -(pivots[:, -1] - margin + log_volume) / 2
 
-    def _normals(self, variances: Floats, state: Floats) -> Floats:
-        """(g, 13, 13) the normal equations with the priors, bordered by their right side."""
-        rows = np.column_stack([self.design.reshape(-1, len(state)), self.residuals.ravel()])
-        priors = np.column_stack([np.eye(len(state)), -state])
-        size = len(state) + 1
+    def normals(self, variances: Floats) -> Floats:
+        """(g, 13, 13) the normal equations for each row of `variances`, bordered by their right side."""
+        rows = np.column_stack([self.design.reshape(-1, len(PARAMETERS)), self.residuals.ravel()])
+        size = len(PARAMETERS) + 1
         if len(variances) < size:
-            return rows.T / variances[:, None] @ rows + priors.T @ priors
+            return rows.T / variances[:, None] @ rows
         # One large product is then faster than many small ones.
         products = (rows[:, :, None] * rows[:, None]).reshape(-1, size**2)
-        return (1 / variances @ products).reshape(-1, size, size) + priors.T @ priors
+        return (1 / variances @ products).reshape(-1, size, size)
 
 
 class _NoiseGrid(NamedTuple):
@@ -139,37 +136,33 @@ def _noise_grid(side_px: int, fit_scale: bool) -> _NoiseGrid:
 
 
 @dataclass(frozen=True, eq=False)
-class PlateModel:
-    """A lens and an attitude, with the noise that the stars have shown.
+class PlateModel(LensFit):
+    """A lens and an attitude, as one sensor mounted on the sky, with the noise that the stars have shown.
 
-    Attributes
-    ----------
-    prior_lens : (9,) the `lens_values` of a pinhole, on which the priors centre.
-    prior_sigmas : (12,) in the units of `PARAMETERS`. One radian leaves the attitude free.
-    covariance : (12, 12) of `PARAMETERS`, in units of `prior_sigmas`.
-    error_scale, excess_px : s and φ.
+    `error_scale` and `excess_px` are s and φ.
     """
 
-    prior_lens: Floats
-    prior_sigmas: Floats
-    camera: Camera
-    sensor_from_inertial: Floats
-    covariance: Floats
     error_scale: float = 1.0
     excess_px: float = 0.0
 
     @classmethod
-    def start(cls, camera: Camera, sensor_from_inertial: Floats) -> "PlateModel":
-        """A model that has seen no stars. The camera's distortion is where the fit starts, and no prior."""
-        orthogonal = Rotation.from_matrix(sensor_from_inertial).as_matrix()  # tetra3rs has single precision
-        pinhole = pinhole_like(camera, camera.fx)
-        prior_sigmas = np.concatenate([np.ones(3), lens_priors(pinhole).lens_sigmas(pinhole)])
-        return cls(lens_values(pinhole), prior_sigmas, camera, orthogonal, np.eye(len(PARAMETERS)))
+    def start(cls, camera: Camera, sensor_from_inertial: Floats, *, is_known: bool) -> "PlateModel":
+        """A model that has seen no stars. An unknown camera is where the fit starts, and is no prior."""
+        attitude = Rotation.from_matrix(sensor_from_inertial).as_matrix()  # tetra3rs has single precision
+        believed = camera if is_known else pinhole_like(camera, camera.fx)
+        priors = Priors(focal=FOCAL_PRIOR) if is_known else lens_priors(believed)
+        sigmas = np.append(np.ones(3), priors.lens_sigmas(believed))  # one radian leaves the attitude free
+        state = np.append(np.zeros(3), lens_values(camera) - lens_values(believed)) / sigmas
+        prior, rig = (Rig((Sensor(lens, attitude),)) for lens in (believed, camera))
+        return cls(prior, sigmas, rig, state, np.eye(len(PARAMETERS)))
 
-    @cached_property
-    def state(self) -> Floats:
-        """(12,) how many prior sigmas the lens lies from the pinhole."""
-        return np.concatenate([np.zeros(3), lens_values(self.camera) - self.prior_lens]) / self.prior_sigmas
+    @property
+    def camera(self) -> Camera:
+        return self.rig.sensors[0].camera
+
+    @property
+    def sensor_from_inertial(self) -> Floats:
+        return self.rig.sensors[0].sensor_from_body
 
     def project(self, apparent: Floats) -> Floats:
         """Pixels (n, 2) of inertial directions (n, 3)."""
@@ -222,24 +215,15 @@ class PlateModel:
         weighted = (design.reshape(-1, len(PARAMETERS)) @ self.covariance).reshape(design.shape)
         return np.einsum("kip,kjp->kij", weighted, design)
 
-    def fitted(self, pairs: StarPairs) -> tuple["PlateModel", PlateEquations]:
-        """Gauss-Newton, at this model's noise, to the model that fits the pairs best; and its equations."""
-        model, equations = self, self.equations(pairs)
-        for iteration in range(_MAX_ITERATIONS):
-            model, step = model.solved(equations)
-            if np.sum((equations.design @ step) ** 2 / model.widened(equations.variances)) < _CONVERGED_CHI2:
-                break
-            # The principal point and the distortion about it can swing to and fro; half steps settle them.
-            model = model._moved(step if iteration < _MAX_ITERATIONS // 2 else step / 2)
-            equations = model.equations(pairs)
-        return model, equations
+    def fitted(self, pairs: StarPairs) -> "PlateModel":
+        """The model that fits the pairs best, at this one's noise."""
 
-    def _moved(self, step: Floats) -> "PlateModel":
-        # No true match needs so long a step, and a false one could make the focal length negative.
-        change = step / max(1.0, np.abs(step).max() / 2) * self.prior_sigmas
-        change[3] = max(change[3], -self.camera.fx / 2)
-        attitude = Rotation.from_rotvec(change[:3]).as_matrix() @ self.sensor_from_inertial
-        return replace(self, camera=adjusted_lens(self.camera, change[3:]), sensor_from_inertial=attitude)
+        def normal_equations(model: PlateModel) -> tuple[Floats, Floats]:
+            equations = model.equations(pairs)
+            (normals,) = equations.normals(self.widened(equations.variances).reshape(1, -1))
+            return normals[:-1, :-1], normals[:-1, -1]
+
+        return self.converged(normal_equations, _CONVERGED_CHI2, longest_step=_LONGEST_STEP)
 
 
 def pinhole_like(camera: Camera, focal_px: float) -> Camera:

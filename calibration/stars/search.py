@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.stars.matching import LEAST_ODDS, MIN_STARS, MatchedPlate, SourceList, StarMatcher
+from calibration.stars.matching import MIN_STARS, SourceList, VerifiedField, first_verified
 from calibration.stars.patterns import PatternMatch, match_patterns
 from calibration.stars.triangles import match_triangles
 from ccns_core.arrays import Floats
@@ -17,6 +17,7 @@ from ccns_imaging.sky import StarCatalog
 FOV_TOLERANCE = 0.25
 """The share by which each search lets the field differ from the one that it assumes."""
 
+_LEAST_ODDS = 1e7
 _SPANS_DEG = (77, 51, 34, 23, 15, 10, 7, 5, 3)
 """The long sides for which patterns are built."""
 _QUICKLY_BUILT_DEG = 7  # the patterns for narrower fields take seconds to build, so they are tried last
@@ -39,14 +40,6 @@ class _Attempt(NamedTuple):
     is_fallback: bool
 
 
-class VerifiedField(NamedTuple):
-    """The match of the brightest sources, and the matcher that can extend it to the rest."""
-
-    matcher: StarMatcher
-    plate: MatchedPlate
-    mirrored: bool
-
-
 def find_field(
     sources: SourceList,
     shape: tuple[int, ...],
@@ -60,15 +53,7 @@ def find_field(
     if len(sources.pixels) < MIN_STARS:
         return None
     searched = _candidates(sources.pixels, shape[1], shape[0], catalog, fov, near)
-    for candidate in chain([last] if last else [], searched):
-        matcher = StarMatcher(sources, candidate, catalog, velocity)
-        try:
-            plate, log_odds = matcher.verify()
-        except np.linalg.LinAlgError:  # a false candidate can bend the lens beyond all sense
-            continue
-        if plate and log_odds > math.log(LEAST_ODDS):
-            return VerifiedField(matcher, plate, candidate.mirrored)
-    return None
+    return first_verified(chain([last] if last else [], searched), sources, catalog, velocity, _LEAST_ODDS)
 
 
 def _candidates(

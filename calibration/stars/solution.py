@@ -1,13 +1,14 @@
 """A solved image: where it points, how it was turned, and how well both are known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from scipy.spatial.transform import Rotation
 
+from calibration.stars.aberration import aberration_turns, velocity_errors
 from calibration.stars.identify import PlateFit
 from ccns_core.arrays import Floats
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_header
@@ -31,11 +32,14 @@ class PlateSolution(PlateFit):
     source_count : the point sources found, identified or not.
     velocity : (3,) the barycentric velocity whose aberration was modelled, in m/s.
     covariance : (3, 3) of the error of `image_from_inertial`, as a rotation vector in the image's axes, in
-        rad². It includes the lens's uncertainty and the errors that all the stars share.
+        rad². It includes the lens's uncertainty, the errors that all the stars share, and the aberration
+        of whatever velocity is unknown.
     turn, turn_covariance : (3,) the rotation during the exposure, in the image's axes, in radians, and its
         covariance; None without trails. Its sign is unknown: the largest component is given as positive.
     notes : why the errors were widened, if they were.
     image_model : what the source finder learnt of the stars' shape and of the noise.
+    velocity_covariance : ndarray (3, 3)
+        Of the error of `velocity`, in m²/s².
     """
 
     mirrored: bool
@@ -47,6 +51,7 @@ class PlateSolution(PlateFit):
     turn_covariance: Floats | None
     notes: tuple[str, ...]
     image_model: ImageModel
+    velocity_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
 
     @property
     def image_from_inertial(self) -> Floats:
@@ -101,6 +106,10 @@ class PlateSolution(PlateFit):
             pointing_of(self.camera, self.sensor_from_inertial, self.velocity)
         ).tolist()
         covariance = self.covariance / ARCSEC**2
+        # Aberration moves the centre with its stars, so its catalogue position is free of that error.
+        errors = velocity_errors(self.velocity, self.velocity_covariance)
+        turns = aberration_turns(np.eye(3)[2], attitude, errors) / ARCSEC
+        of_centre = (covariance - turns.T @ turns)[:2, :2]
         figures = {
             "ra_deg": ra,
             "dec_deg": dec,
@@ -108,7 +117,7 @@ class PlateSolution(PlateFit):
             "fov_deg": math.degrees(self.fov),
             "matched": len(self.sources),
             "rms_arcsec": math.sqrt(np.mean(self.misses**2)) / ARCSEC,
-            "sigma_arcsec": math.sqrt(np.linalg.eigvalsh(covariance[:2, :2]).max()),
+            "sigma_arcsec": math.sqrt(np.linalg.eigvalsh(of_centre).max()),
             "roll_sigma_arcsec": math.sqrt(covariance[2, 2]),
             "mirrored": self.mirrored,
             "sources": self.source_count,

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibration.stars.aberration import aberration_turns, velocity_errors
 from calibration.stars.attitude import AttitudeFit
 from calibration.stars.bundle import RigCalibration, calibrate_rig
 from calibration.stars.error_budget import WIDENED, error_budget
-from calibration.stars.identify import single_camera_rig
 from calibration.stars.matching import MIN_STARS, MatchedPlate, SourceList
+from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
 from calibration.stars.patterns import PatternMatch
 from calibration.stars.plate import lens_priors, pinhole_like
@@ -25,7 +26,7 @@ from ccns_imaging.centroid import Flag
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io import image_from_sensor
 from ccns_imaging.photos import Sources, find_sources
-from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
+from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, aberrate, direction_of, load_catalog
 
 _FOV_RANGE_DEG = (0.01, 170.0)  # what a hint may say; no pinhole spans 180 degrees
 _STACK_REACH_SIGMAS = 8.0  # what was found may be only a part of each star
@@ -43,6 +44,7 @@ def solve_image(
     catalog: StarCatalog | None = None,
     velocity: Floats | None = None,
     *,
+    velocity_covariance: Floats | None = None,
     near: tuple[float, float] | None = None,
     gain: float | None = None,
     saturation: float | None = None,
@@ -61,7 +63,10 @@ def solve_image(
     image : (height, width) in counts.
     fov : the width of the image in radians, to within a quarter.
     catalog : the stars to match; by default the bundled catalogue, at 2016.0.
-    velocity : the observer's, barycentric, in m/s. Without it the attitude and scale absorb the aberration.
+    velocity : the observer's, barycentric, in m/s.
+    velocity_covariance : ndarray (3, 3), optional
+        Of its error, in m²/s², whose aberration is added to the errors of the attitude and the lens. By
+        default a given velocity is exact, and a missing one is that of any low orbit on any date.
     near : the right ascension and declination of the centre in radians, to within 2 degrees.
     gain, saturation : in e- per count and in counts, if they are known.
     mask, dark, flat : (height, width) as for `find_sources`.
@@ -89,6 +94,7 @@ def solve_image(
     (90.0, 30.0)
     """
     check_hints(fov, near)
+    errors = velocity_errors(velocity, velocity_covariance)
     if previous and (previous.camera.height, previous.camera.width) != np.shape(image):
         previous = None
     # Trails must be measured anew, or this image would report the last one's turn.
@@ -117,7 +123,7 @@ def solve_image(
             f"no solution: its {len(points)} point sources match no field from 3 to 90 degrees wide{narrow}"
         )
     plate = field.matcher.extend(field.plate, float(found.model.psf.gaussian_sigma))
-    return _solution(plate, field.mirrored, image, points, velocity)
+    return _solution(plate, field.mirrored, image, points, velocity, errors)
 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:
@@ -153,11 +159,14 @@ def calibrate_camera(solutions: Sequence[PlateSolution], catalog: StarCatalog) -
     parts = [each.fit.observations for each in solutions]
     seen = StarObservations.join([replace(part, epochs=part.epochs + k) for k, part in enumerate(parts)])
     velocities = np.array([each.velocity for each in solutions])
-    return calibrate_rig(seen, rig, catalog, velocities, priors=lens_priors(camera))
+    covariance = max((each.velocity_covariance for each in solutions), key=np.trace)
+    return calibrate_rig(
+        seen, rig, catalog, velocities, priors=lens_priors(camera), velocity_covariance=covariance
+    )
 
 
 def _solution(
-    plate: MatchedPlate, mirrored: bool, image: np.ndarray, points: Sources, velocity: Floats
+    plate: MatchedPlate, mirrored: bool, image: np.ndarray, points: Sources, velocity: Floats, errors: Floats
 ) -> PlateSolution:
     pairs, stars = plate.pairs, points[plate.pairs.sources]
     psf = stars.model.psf
@@ -170,18 +179,21 @@ def _solution(
     elif not stars.model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
     turn = None if is_misplaced else _turn(plate, mirrored, stars)
+    attitude = image_from_sensor(plate.model.camera) @ plate.model.sensor_from_inertial
+    aberration = aberration_turns(np.eye(3)[2], attitude, errors)
     return PlateSolution(
-        fit=_as_calibration(plate),
+        fit=_as_calibration(plate, errors),
         sources=pairs.sources,
         mirrored=mirrored,
         psf_sigma_px=float(psf.gaussian_sigma),
         source_count=len(points),
         velocity=velocity,
-        covariance=covariance,
+        covariance=covariance + aberration.T @ aberration,
         turn=turn.vector if turn else None,
         turn_covariance=turn.covariance if turn else None,
         notes=notes,
         image_model=points.model,
+        velocity_covariance=errors.T @ errors,
     )
 
 
@@ -200,9 +212,14 @@ def _turn(plate: MatchedPlate, mirrored: bool, stars: Sources) -> ExposureTurn |
     )
 
 
-def _as_calibration(plate: MatchedPlate) -> RigCalibration:
+def _as_calibration(plate: MatchedPlate, velocity_errors: Floats) -> RigCalibration:
     """The plate as a rig of one sensor at one epoch, whose mounting is fixed and whose attitude is free."""
     model, pairs = plate
+    covariance = model.covariance
+    for error in velocity_errors:
+        moved = model.equations(pairs._replace(apparent=aberrate(pairs.apparent, error)))
+        shift = model.solved(moved)[1] - model.solved(model.equations(pairs))[1]
+        covariance = covariance + np.outer(shift, shift)
     sigmas_px = model.error_scale * np.sqrt(np.trace(pairs.covariances, axis1=1, axis2=2) / 2)
     used = np.ones(len(pairs.stars), bool)
     attitude = model.sensor_from_inertial[None]
@@ -210,10 +227,10 @@ def _as_calibration(plate: MatchedPlate) -> RigCalibration:
     return RigCalibration(
         rig=single_camera_rig(model.camera),
         observations=StarObservations.of_frame(pairs.stars, pairs.pixels, sigmas_px),
-        attitudes=AttitudeFit(attitude, model.covariance[None, :3, :3], np.array([len(used)]), used),
+        attitudes=AttitudeFit(attitude, covariance[None, :3, :3], np.array([len(used)]), used),
         residuals_px=pairs.pixels - model.project(pairs.apparent),
         inliers=used,
         prior_sigmas=prior_sigmas[None],
         excess_px=np.array([model.excess_px]),
-        _posterior=model.covariance * np.outer(prior_sigmas, prior_sigmas),
+        _posterior=covariance * np.outer(prior_sigmas, prior_sigmas),
     )

@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation
 from calibration.robust import GATE
 from calibration.stars.attitude import fit_attitudes
 from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls, weighted_reach
-from calibration.stars.identify import PlateFit, identify, single_camera_rig, star_pixels, stars_in_frame
+from calibration.stars.identify import PlateFit, identify, star_pixels, stars_in_frame
+from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.camera import Camera, Readout, Rig, Sensor

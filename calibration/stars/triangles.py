@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from calibration.stars.identify import mirror
 from calibration.stars.patterns import PatternMatch
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
@@ -48,7 +47,7 @@ def match_triangles(
     searched_sr = math.pi * reach**2
 
     for mirrored in (False, True):
-        upright = (mirror(pixels, frame) if mirrored else pixels)[:_VOTING_SOURCES]
+        upright = (pixels * [-1, 1] + [width - 1, 0] if mirrored else pixels)[:_VOTING_SOURCES]
         sources = (upright - (frame.cx, frame.cy)) @ np.array([1, 1j])
         corners = _ordered(sources, np.array(list(combinations(range(len(sources))[:_CORNER_SOURCES], 3))))
         corners = np.vstack([corners, corners[:, [1, 0, 2]]])
