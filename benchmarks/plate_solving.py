@@ -53,7 +53,7 @@ def solve(photo: Photo, seed: int) -> PlateSolution | None:
     fov = math.radians(photo.kind.fov_deg)
     rough = fov * np.random.default_rng([seed, 2]).uniform(0.8, 1.2)
     try:
-        return solve_image(photo.pixels, {1: None, 2: 2 * fov}.get(seed % 10, rough))
+        return solve_image(photo.pixels, {1: None, 2: 2 * fov}.get(seed % 10, rough), velocity=np.zeros(3))
     except NoSolutionError:
         return None
 

@@ -1,7 +1,6 @@
 """Calibration files put to use: on a receiver's rig, on its frames, or as a rig to simulate."""
 
 import hashlib
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,17 @@ import numpy as np
 from astropy.io import fits
 
 from calibration.detector.correction import CorrectedFrames
+from calibration.detector.fit import DetectorCalibration
 from calibration.documents import FORMAT, VERSION, maps_path
 from calibration.opencv_files import read_opencv_camera
 from calibration.stars.model import single_camera_rig
-from ccns_core.files import fields_of, read_bytes, read_document
+from ccns_core.arrays import Floats
+from ccns_core.files import MAX_DOCUMENT_BYTES, fields_of, read_document
+from ccns_core.text import read_text
 from ccns_imaging.camera import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig, Sensor
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io import FrameSource
+from ccns_imaging.sky import ARCSEC
 
 _READOUT_VALUES = ("gain_e_per_adu", "bias_adu", "read_noise_e")
 
@@ -63,8 +66,27 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
         return found if document["method"] == "rig" else replace(found, readout=rig.readout)
 
 
+def read_direction_sigmas(path: str | Path, rig: Rig) -> Floats:
+    """(sensors,) the error that a rig's star calibration leaves in a direction, in radians on each axis.
+
+    Any other file says nothing of the mountings, and gives zeros.
+    """
+    path = Path(path)
+    document, count = _read(path), len(rig.sensors)
+    with fields_of(path, ImagingError):
+        if document["method"] != "stars" or len(document["rig"]["sensors"]) != count:
+            return np.zeros(count)
+        sigmas = np.array([sensor["direction_sigma_arcsec"] for sensor in document["quality"]], float)
+        if sigmas.shape != (count,) or not np.all(np.isfinite(sigmas) & (sigmas >= 0)):
+            raise ValueError("direction_sigma_arcsec: each sensor needs a finite one of 0 or more")
+        return sigmas * ARCSEC
+
+
 def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSource:
-    """The frames with a detector calibration's maps taken out; any other file leaves them as they are."""
+    """The frames with a detector calibration's maps taken out; any other file leaves them as they are.
+
+    A map that holds more noise than pattern would add noise, so only its mean is taken out.
+    """
     path = Path(path)
     document = _read(path)
     with fields_of(path, ImagingError):
@@ -72,6 +94,8 @@ def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSour
             return source
         readout = apply_calibration(path, rig).readout
         maps = _read_maps(maps_path(path), document)
+        for name in DetectorCalibration(maps=maps, map_noise=document["map_noise"]).noisy_maps:
+            maps[name] = np.full_like(maps[name], np.nanmean(maps[name]))
         return CorrectedFrames(source, document["sensor"], maps, readout)
 
 
@@ -101,13 +125,13 @@ def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_si
 
 def _read(path: Path) -> dict[str, Any]:
     """Any of the files as a document with a `method`."""
-    raw = read_bytes(path)
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    text = read_text(path, MAX_DOCUMENT_BYTES, error_type=ImagingError)
     if not (text.lstrip().startswith("{") and '"format"' in text):
         return {"method": "opencv", "camera": read_opencv_camera(path)}
-    if f'"{RIG_FORMAT}"' in text and f'"{FORMAT}"' not in text:
-        return {"method": "rig", "rig": read_document(path, RIG_FORMAT, RIG_VERSION)}
-    document = read_document(path, FORMAT, VERSION)
+    with fields_of(path, ImagingError):
+        if f'"{RIG_FORMAT}"' in text and f'"{FORMAT}"' not in text:
+            return {"method": "rig", "rig": read_document(path, RIG_FORMAT, RIG_VERSION)}
+        document = read_document(path, FORMAT, VERSION)
     if document.get("method") not in ("stars", "chessboard", "detector"):
         raise ImagingError(f"{path}: method: {document.get('method')!r} is not stars, chessboard or detector")
     return document

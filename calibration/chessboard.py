@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import cv2
 import numpy as np
@@ -17,6 +18,10 @@ MIN_VIEWS = 3  # the fewest planes that determine all of a camera matrix
 MAX_VIEWS = 500
 MAX_CORNERS = 100
 _MIN_TILT_SPREAD = math.radians(5)  # boards that are nearer to parallel leave the focal length open
+_WINDOW_SHARE = 0.25  # of the smallest square; from 0.4 on, other edges pull on the corners
+_LEAST_WINDOW_PX = 2
+_WORST_VIEW = 3.0  # times the median view's RMS
+_EXACT_PX = 0.01  # smaller residuals say nothing against a view
 
 
 @dataclass(frozen=True)
@@ -40,20 +45,21 @@ class Chessboard:
         """(corners, 3) in units of one square, whose size has no bearing on the lens."""
         return np.array([(x, y, 0) for y in range(self.rows) for x in range(self.columns)], np.float32)
 
-    def find(self, image: np.ndarray, window_px: int = 11) -> Floats | None:
+    def find(self, image: np.ndarray, window_px: int | None = None) -> Floats | None:
         """Locate the board's corners.
 
         Parameters
         ----------
         image : (height, width) grey levels.
-        window_px : the half-width within which each corner is refined.
+        window_px : int, optional
+            The half-width within which each corner is refined; by default a quarter of the smallest square.
 
         Returns
         -------
         ndarray or None : (corners, 2) pixels (x, y), or None if the whole board does not show.
         """
         grey = np.nan_to_num(np.asarray(image, np.float32), posinf=0.0, neginf=0.0)
-        if min(grey.shape) < 2 * window_px + 16:
+        if min(grey.shape) < 2 * (window_px or _LEAST_WINDOW_PX) + 16:
             return None
         low, high = np.percentile(grey, [0.1, 99.9])
         levels = (np.clip((grey - low) / max(high - low, 1e-30), 0, 1) * 255).astype(np.uint8)
@@ -61,6 +67,9 @@ class Chessboard:
         found, corners = cv2.findChessboardCorners(levels, (self.columns, self.rows), flags=flags)
         if not found:
             return None
+        grid = corners.reshape(self.rows, self.columns, 2)
+        square_px = min(np.linalg.norm(np.diff(grid, axis=axis), axis=2).min() for axis in (0, 1))
+        window_px = window_px or max(int(_WINDOW_SHARE * square_px), _LEAST_WINDOW_PX)
         criteria = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 30, 1e-4)
         refined = cv2.cornerSubPix(grey, corners, (window_px, window_px), (-1, -1), criteria)
         return refined.reshape(-1, 2).astype(float)
@@ -73,7 +82,7 @@ class ChessboardCalibration:
     Attributes
     ----------
     camera : the fitted lens.
-    views : the names of the views.
+    views : the names of the views that were used.
     sigmas : the standard error of each lens parameter, taking the corners' errors as independent.
     undetermined : the parameters that are known no better than for a lens not yet calibrated.
     corners, residuals_px : (v, n, 2) measured, and measured minus modelled.
@@ -101,6 +110,8 @@ def calibrate_chessboard(
     views: Mapping[str, Floats], board: Chessboard, width: int, height: int, *, square_pixels: bool = True
 ) -> ChessboardCalibration:
     """Fit a camera to views of a chessboard.
+
+    A view whose RMS residual is over three times the median view's would bias the lens, and is left out.
 
     Parameters
     ----------
@@ -156,7 +167,12 @@ def calibrate_chessboard(
     sigmas = dict(zip(LENS_PARAMETERS, errors.tolist(), strict=True))
     prior_sigmas = Priors().lens_sigmas(camera)
     weak = np.array(LENS_PARAMETERS)[~((errors > 0) & (errors < prior_sigmas / 2))].tolist()
-    return ChessboardCalibration(camera, sigmas, tuple(weak), tuple(views), corners, residuals)
+    fit = ChessboardCalibration(camera, sigmas, tuple(weak), tuple(views), corners, residuals)
+    is_sound = fit.view_rms_px <= _WORST_VIEW * max(np.median(fit.view_rms_px), _EXACT_PX)
+    if is_sound.all() or is_sound.sum() < MIN_VIEWS:
+        return fit
+    others = dict(compress(views.items(), is_sound))
+    return calibrate_chessboard(others, board, width, height, square_pixels=square_pixels)
 
 
 def _standard_errors(

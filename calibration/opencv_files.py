@@ -1,7 +1,5 @@
 """The camera files of OpenCV, ROS and Kalibr."""
 
-import base64
-import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -9,10 +7,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from calibration.opencv_syntax import parse_camera_text
 from ccns_core.arrays import Floats
 from ccns_core.errors import error_context
-from ccns_core.files import fields_of, read_bytes, write_text
+from ccns_core.files import fields_of, write_text
+from ccns_core.text import plain_yaml, read_text
 from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
 
@@ -49,7 +47,11 @@ _FISHEYE_MODELS = (
     "opencv_fisheye",
 )
 _NEUTRAL_MODELS = ("", "none", "pinhole")  # Kalibr calls a fisheye a pinhole with equidistant distortion.
-_BASE64_HEADER_BYTES = 24
+_LEADING_COMMENTS = re.compile(r"\A(?:(?:#|//).*\n+)++")
+_WRITTEN_BY_OPENCV = re.compile(r"<|%YAML:|(%YAML|\{).*opencv-", re.DOTALL)
+# OpenCV's parser overflows its stack on deep nesting, and each level needs one of these marks.
+_NESTING_MARK, _MAX_NESTING_MARKS = re.compile(r"[\[{:]|<(?!/)|-(?![\d.])"), 5000
+_MAX_DEPTH, _MAX_LENGTH = 5, 16  # of the values that can describe a camera
 
 
 def camera_from(
@@ -102,22 +104,42 @@ def read_opencv_camera(path: Path) -> Camera:
 
     Raises
     ------
-    ImagingError : for a missing key, skew, an unknown lens model, or a pinhole with terms beyond k3.
+    ImagingError : for a missing key, skew, an unknown lens model, four coefficients of no stated model, or a
+        pinhole with terms beyond k3.
     """
-    content = read_bytes(path, MAX_BYTES)
+    text = _LEADING_COMMENTS.sub("", read_text(path, MAX_BYTES, error_type=ImagingError).strip())
     with error_context(f"{path}: not a camera file, calibration or rig", ImagingError):
-        document = parse_camera_text(content)
+        if _WRITTEN_BY_OPENCV.match(text):
+            document = _parse_storage(text)
+        else:  # JSON is a kind of YAML.
+            document = next(filter(None, plain_yaml(text.expandtabs())), None)
+        if not isinstance(document, dict):
+            raise ImagingError("it has no keys")
     with fields_of(path, ImagingError):
         fields = _only_camera(document)
         projection = _projection(fields)
         (width, height), matrix, terms = _size(fields), _matrix(fields), _distortion(fields, projection)
-        if projection is None and len(terms) == 4:
-            logging.getLogger("ccns").warning(
-                "%s: names no distortion_model, so its four coefficients are taken as a pinhole's k1, k2, p1 "
-                "and p2; if they come from cv2.fisheye, add distortion_model: equidistant",
-                path,
-            )
         return camera_from(width, height, matrix, terms, projection or "pinhole")
+
+
+def _parse_storage(text: str) -> Any:
+    if len(_NESTING_MARK.findall(text)) > _MAX_NESTING_MARKS:
+        raise ImagingError("too many values; keep only those of the camera")
+    storage = cv2.FileStorage()
+    try:
+        storage.open(text + "\n", cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
+        return _node_value(storage.root(), _MAX_DEPTH)
+    except (cv2.error, UnicodeError) as error:
+        place = re.search(r"\((\d+)\): (.*)'", str(error))
+        raise ImagingError(f"line {place[1]}: {place[2]}" if place else "OpenCV cannot read it") from None
+
+
+def _node_value(node: cv2.FileNode, depth: int) -> Any:
+    if depth and node.isMap():
+        return {key: _node_value(node.getNode(key), depth - 1) for key in node.keys()}  # noqa: SIM118
+    if depth and node.isSeq():
+        return [_node_value(node.at(index), depth - 1) for index in range(min(node.size(), _MAX_LENGTH))]
+    return repr(node.real()) if node.isReal() or node.isInt() else node.string()
 
 
 def _plain(key: str) -> str:
@@ -180,9 +202,16 @@ def _matrix(fields: dict[str, Any]) -> Floats:
 
 
 def _distortion(fields: dict[str, Any], projection: str | None) -> Floats:
-    if str(fields.get("distortionmodel")).lower() == "none" and not _find(fields, "distortion_coefficients"):
+    has_none = fields.get("distortionmodel", "").lower() == "none"
+    if has_none and not _find(fields, "distortion_coefficients"):
         return np.zeros(5)
     terms = _numbers(fields, "distortion_coefficients", 4, 5, 8, 12, 14)
+    if len(terms) == 4 and projection is None and not has_none:
+        raise ImagingError(
+            "distortion_model: missing, and four coefficients may be a pinhole's or a fisheye's; add "
+            "'distortion_model: plumb_bob' for k1, k2, p1 and p2, or 'distortion_model: equidistant' for "
+            "cv2.fisheye's k1 to k4"
+        )
     if projection == "fisheye" and terms[4:].any():
         raise ImagingError("distortion_coefficients: a fisheye has only k1, k2, k3 and k4")
     if terms[5:].any():
@@ -201,21 +230,9 @@ def _numbers(fields: dict[str, Any], name: str, *counts: int) -> Floats:
     if isinstance(value, dict):
         value = value.get("data")
     try:
-        values = np.array(_from_text(value) if isinstance(value, str) else _flat(value), float)
+        values = np.array(value.split() if isinstance(value, str) else value, float).ravel()
     except (TypeError, ValueError):
         raise ImagingError(f"{name}: holds something other than numbers") from None
     if len(values) not in counts or not np.isfinite(values).all():
         raise ImagingError(f"{name}: needs {' or '.join(map(str, counts))} finite numbers")
     return values
-
-
-def _flat(rows: list[Any]) -> list[float]:
-    return [float(cell) for row in rows for cell in (row if isinstance(row, list) else [row])]
-
-
-def _from_text(text: str) -> Any:
-    """Numbers between spaces, as in XML, or OpenCV's base64, whose header gives the type."""
-    if not (packed := text.strip().removeprefix("$base64$")).startswith(("MWQg", "MWYg", "ZCAg", "ZiAg")):
-        return [float(word) for word in text.split()]
-    content = base64.b64decode(packed)
-    return np.frombuffer(content[_BASE64_HEADER_BYTES:], "<f8" if b"d" in content[:2] else "<f4")

@@ -7,8 +7,9 @@ import typer
 
 from ccns.cli import options
 from ccns.cli.centroid import BadPixels, Dark, Flat, Mask
-from ccns.support.outputs import claim_file
+from ccns.support.outputs import claim_files
 from ccns.support.progress import progress_bars
+from ccns.support.stored_names import stored_names
 from ccns_core.errors import InputError
 
 commands = typer.Typer()
@@ -16,6 +17,7 @@ calibrate = typer.Typer(help="Measure lenses, mountings and detectors.", no_args
 commands.add_typer(calibrate, name="calibrate")
 
 _FOV_HELP = "The rough width of the image; by default from the header, or searched for."
+_WINDOW_HELP = "Half-width within which each corner is refined; by default a quarter of a square."
 _BURST_FRAMES = 12
 
 OutFile = Annotated[
@@ -76,30 +78,30 @@ def solve(
     from ccns_imaging.io import ImageSequence
 
     frames = ImageSequence(images, int(hdu) if hdu and hdu.isdecimal() else hdu, plane)
-    outputs = (wcs, "--wcs", ".wcs", ".fits"), (plot, "--plot", ".png"), (out, "--out", ".csv", ".ecsv")
-    for path, option, *suffixes in outputs:
+    for path, option, *suffixes in (
+        (wcs, "--wcs", ".wcs", ".fits"),
+        (plot, "--plot", ".png"),
+        (out, "--out", ".csv", ".ecsv"),
+    ):
         if path:
             require_suffix(path, option, *suffixes)
-            if path.resolve() in {
-                each.resolve() for each in (*frames.paths, dark, flat, bad_pixels, mask) if each
-            }:
-                raise InputError(f"{path}: is the image itself; choose another name")
-            claim_file(path, overwrite)
+    others = [path for path in (dark, flat, bad_pixels, mask, trajectory) if path]
+    inputs = {path: path.name for path in others} | stored_names(frames.paths)
     corrections = CalibrationFrames(dark, flat, (bad_pixels, mask)).arguments
     viewing = solving.ViewingConditions(fov, date, trajectory, near, exposure, corrections)
     is_one_file = len(images) == 1 and not images[0].is_dir()
     if (wcs or plot) and not is_one_file:
         raise InputError("--wcs, --plot: are for one image; for several, use --out")
-    with progress_bars() as progress:
+    with claim_files([wcs, plot, out], inputs, overwrite), progress_bars() as progress:
         solved = solving.solve_frames(frames, viewing, progress)
         if is_one_file and (len(frames) == 1 or wcs or plot):
-            printout = solving.report_one(next(solved), wcs, plot, out)
+            report = solving.report_one(next(solved), wcs, plot, out)
             if len(frames) > 1:
-                printout.note(f"{images[0]}: --wcs and --plot are of frame 0; choose another with --plane")
+                report.remark([f"{images[0]}: --wcs and --plot are of frame 0; choose another with --plane"])
         else:
-            printout = solving.report_many(solved, out)
-    printout.show(as_json)
-    if not all(row["solved"] for row in printout.figures.get("frames", [])):
+            report = solving.report_many(solved, inputs, out)
+    report.show(as_json)
+    if not all(row["solved"] for row in report.summary.get("frames", [])):
         raise typer.Exit(1)
 
 
@@ -135,17 +137,16 @@ def stars(
         for name, value in for_images.items():
             if value is not None:
                 raise InputError(f"{name}: is for one camera's images, but {inputs[0]} is a rig's sequence")
-        printout = sky.calibrate_from_set(
-            inputs[0], frames or _BURST_FRAMES, viewing, outputs.claim(overwrite)
-        )
+        described = [inputs[0] / name for name in (INDEX_NAME, "rig.json", "briefing.json", "manifest.json")]
+        with outputs.claim([*described, *inputs[0].glob("frames/*.png"), trajectory], overwrite):
+            report = sky.calibrate_from_set(inputs[0], frames or _BURST_FRAMES, viewing, outputs)
     elif frames is not None:
         raise InputError("--frames: is for a time sequence from `ccns render`")
     else:
         files = image_files(place / "frames" if is_frame_folder(place) else place for place in inputs)
-        outputs.claim(overwrite, files)
-        with progress_bars() as progress:
-            printout = sky.calibrate_from_images(files, viewing, outputs, sensor, progress)
-    printout.show(as_json)
+        with outputs.claim([*files, trajectory], overwrite), progress_bars() as progress:
+            report = sky.calibrate_from_images(files, viewing, outputs, sensor, progress)
+    report.show(as_json)
 
 
 @calibrate.command()
@@ -155,10 +156,7 @@ def chessboard(
     ],
     out: OutFile,
     corners: Annotated[str, typer.Option(metavar="9x6", help="Inner corners along each side.")] = "9x6",
-    window: Annotated[
-        int,
-        typer.Option(metavar="PX", min=2, max=200, help="Half-width within which each corner is refined."),
-    ] = 11,
+    window: Annotated[int | None, typer.Option(metavar="PX", min=2, max=200, help=_WINDOW_HELP)] = None,
     free_aspect: Annotated[bool, typer.Option("--free-aspect", help="Let fx and fy differ.")] = False,
     sensor: SensorNumber = None,
     opencv: OpenCvFile = None,
@@ -171,12 +169,12 @@ def chessboard(
     from ccns.studies.calibrating.results import CalibrationFiles
 
     files, board = image_files(images), bench.parse_board(corners)
-    outputs = CalibrationFiles(out, opencv).claim(overwrite, files)
-    with progress_bars() as progress:
-        printout = bench.calibrate_from_boards(
+    outputs = CalibrationFiles(out, opencv)
+    with outputs.claim(files, overwrite), progress_bars() as progress:
+        report = bench.calibrate_from_boards(
             files, board, outputs, progress, window_px=window, square_pixels=not free_aspect, sensor=sensor
         )
-    printout.show(as_json)
+    report.show(as_json)
 
 
 @calibrate.command()
@@ -209,8 +207,7 @@ def detector(
     for path in image_files(images or []):
         if not any(path in paths for paths in files.values()):
             files[frame_kind(path)].append(path)
-    outputs = CalibrationFiles(out).claim(overwrite, [path for paths in files.values() for path in paths])
-    claim_file(maps_path(out), overwrite)
-    with progress_bars() as progress:
-        printout = bench.calibrate_from_exposures(files, exposure, outputs, sensor, progress)
-    printout.show(as_json)
+    outputs, inputs = CalibrationFiles(out), [path for paths in files.values() for path in paths]
+    with outputs.claim(inputs, overwrite, maps_path(out)), progress_bars() as progress:
+        report = bench.calibrate_from_exposures(files, exposure, outputs, sensor, progress)
+    report.show(as_json)

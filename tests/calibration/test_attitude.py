@@ -48,7 +48,9 @@ def test_wrong_stars_are_dropped_even_when_they_claim_to_be_the_best(sky):
 
 def test_an_uncalibrated_rig_keeps_its_stars_and_widens_the_covariance(sky):
     rig, true = sky.rig(), Rotation.random(1, rng=2).as_matrix()
-    found = fit_attitudes(sky.observe(sky.flawed(rig, np.random.default_rng(2)), true, 10), rig, sky.catalog)
+    found = fit_attitudes(
+        sky.observe(sky.flawed(rig, np.random.default_rng(2)), true, 10), rig, sky.catalog, np.zeros(3)
+    )
     assert found.star_counts[0] > 35
     assert np.sqrt(np.trace(found.covariance[0])) > 30 * ARCSEC
 
@@ -110,8 +112,18 @@ def test_stars_that_may_have_moved_count_for_less_and_the_covariance_holds(sky):
     drift_px = 0.05 * (np.arange(len(sky.catalog.ids)) % 2)
     moved = replace(exact, pixels=rng.normal(exact.pixels, drift_px[exact.stars, None]))
     catalog = replace(sky.catalog, position_sigmas=drift_px / rig.sensors[0].camera.fx)
-    found = fit_attitudes(sky.noisy(moved, rng), rig, catalog)
+    found = fit_attitudes(sky.noisy(moved, rng), rig, catalog, np.zeros(3))
     errors = turns(found.body_from_inertial, true)
     nees = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(found.covariance), errors)
     assert drift_px[exact.stars].any() and found.inliers.mean() > 0.999
     assert nees.mean() == pytest.approx(3, abs=0.2)
+
+
+def test_a_few_stars_suffice_for_a_camera_that_no_search_would_guess(sky):
+    camera = replace(
+        sky.rig((1,)).sensors[0].camera, fx=1900.0, fy=2500.0, cx=300.0, distortion=(-0.2, 0, 0, 0, 0)
+    )
+    true = Rotation.random(rng=8).as_matrix()
+    stars, pixels = sky.view(camera, true)
+    match = find_attitude(np.random.default_rng(0).normal(pixels[:8], 0.05), camera, sky.catalog)
+    np.testing.assert_array_equal(match.stars, stars[:8])

@@ -75,7 +75,7 @@ def test_a_blind_sensor_keeps_its_prior_and_says_so(sky):
     rng = np.random.default_rng(3)
     believed = sky.rig()
     observations = sky.noisy(sky.observe(sky.flawed(believed, rng), ATTITUDE, 200), rng)
-    fit = calibrate_rig(observations.select(observations.sensors != 2), believed, sky.catalog)
+    fit = calibrate_rig(observations.select(observations.sensors != 2), believed, sky.catalog, np.zeros(3))
     assert fit.rig.sensors[2] is believed.sensors[2]
     assert fit.calibrated.tolist() == [True, True, False, True]
     assert fit.undetermined == ((), (), PARAMETERS, ())

@@ -111,6 +111,15 @@ def test_corrected_frames_are_flat_and_a_window_is_still_a_crop(tmp_path):
         correct_frames(path, source, rig)
 
 
+def test_a_map_that_is_mostly_noise_adds_none(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "detector.json"
+    *biases, raw = np.rint(rng.normal(300, 10, (3, 96, 160))).astype(np.uint16)
+    write_detector_calibration(path, calibrate_detector([Exposure("bias", counts) for counts in biases]))
+    rig = Rig((Sensor(Camera.from_fov(160, 96, 0.5), np.eye(3)),))
+    corrected = correct_frames(path, SimpleNamespace(read_frame=lambda sensor, frame: raw), rig)
+    assert corrected.read_frame(0, 0).std() == pytest.approx(10, rel=0.03)  # Less the map, it would be 12.2.
+
+
 def test_real_frames(reference):
     def frames(pattern):
         return [

@@ -14,7 +14,7 @@ from calibration import (
     read_opencv_camera,
     write_opencv_camera,
 )
-from calibration.applying import correct_frames
+from calibration.applying import correct_frames, read_direction_sigmas
 from calibration.documents import write_rig_calibration
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.camera.rig import Readout, write_rig
@@ -51,6 +51,7 @@ DIALECTS = {
         "[500, 0, 320.5, 0, 501, 240.5, 0, 0, 1]", "[[500, 0, 320.5], [0, 501, 240.5], [0, 0, 1]]"
     ),
     "no space after a colon": "%YAML:1.0\n" + ROS.replace(": ", ":"),
+    "a comment above opencv's directive": "# für links\n%YAML:1.0\n" + ROS,
     "kalibr": KALIBR,
 }
 
@@ -122,10 +123,15 @@ def test_a_fisheye_projects_as_opencvs_does_and_is_written_as_one(tmp_path, text
     assert read_opencv_camera(tmp_path / "again.xml") == camera
 
 
-def test_four_coefficients_of_no_stated_model_bring_a_warning(tmp_path, caplog):
-    (tmp_path / "left.yaml").write_text(ROS.replace("distortion_model: plumb_bob", ""))
-    assert read_opencv_camera(tmp_path / "left.yaml").projection == "pinhole"
-    assert "cv2.fisheye" in caplog.text
+@pytest.mark.parametrize(
+    "start", ["%YAML:1.0\na: ", "<?xml version='1.0'?>\n<opencv_storage>", '{"opencv-": ']
+)
+@pytest.mark.parametrize("count", [4990, 100_000])
+def test_no_nesting_overflows_the_stack_of_opencvs_parser(tmp_path, start, count):
+    for level in ("[", "{a: ", '{"a": ', "- ", "a: ", "<a>"):
+        (tmp_path / "deep.yml").write_text(start + level * count)
+        with pytest.raises(ImagingError, match=r"deep\.yml"):
+            read_opencv_camera(tmp_path / "deep.yml")
 
 
 @pytest.mark.parametrize(
@@ -136,6 +142,7 @@ def test_four_coefficients_of_no_stated_model_bring_a_warning(tmp_path, caplog):
         ("camera_name: left", "xi: 1.2", "omnidirectional"),
         ("camera_name: left", "fisheye_model: 1", "both a pinhole and a fisheye"),
         ("camera_name: left", "cam0: {}\ncam1: {}", "holds 2 cameras"),
+        ("distortion_model: plumb_bob", "", "four coefficients.*distortion_model: equidistant"),
         ("500, 0,", "500, 2,", "skew"),
         ("0.002]", "0.002, 0, 0.3, 0, 0]", "only k1"),
         ("image_width: 640", "", "image_width: missing"),
@@ -145,7 +152,7 @@ def test_four_coefficients_of_no_stated_model_bring_a_warning(tmp_path, caplog):
         ("left", "\n- &0 [0]" + "".join(f"\n- &{k + 1} [*{k}, *{k}]" for k in range(40)), "too many values"),
         ("left", "a: " * 100_000, "not a camera file"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_camera_that_we_cannot_model_is_refused(tmp_path, old, new, cause):
     path = tmp_path / "left.yaml"
@@ -162,6 +169,7 @@ def test_a_star_calibration_replaces_the_geometry_and_keeps_the_readout(tmp_path
     np.testing.assert_array_equal(rig.lenses, fit.rig.lenses)
     np.testing.assert_array_equal(rig.mountings, fit.rig.mountings)
     assert rig.readout == believed.readout
+    np.testing.assert_allclose(read_direction_sigmas(path, believed), fit.direction_sigma)
     source = object()
     assert correct_frames(path, source, believed) is source
     with pytest.raises(ImagingError, match="the file has 4, and the rig 1"):

@@ -1,6 +1,7 @@
 """The solver on photos of awkward kinds, drawn without the renderer."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,12 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.photos import KINDS, draw_photo, random_kind
 from benchmarks.plate_solving import trial
-from calibration import NoSolutionError, solve_image
+from calibration import NoSolutionError
 from calibration.stars import solve
 from calibration.stars.stacking import stacked_offset
 from ccns_imaging import find_sources
 
 FOV_DEG = 24
+solve_image = partial(solve.solve_image, velocity=np.zeros(3))  # the photos are drawn without aberration
 
 
 def photo_of(name, seed=0, **changes):

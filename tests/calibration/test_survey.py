@@ -64,7 +64,7 @@ def test_a_rig_is_recovered_from_frames_despite_a_blind_sensor_and_a_lost_frame(
         [0.75, 0.75, 0.6, 0.75], abs=0.01
     )
 
-    fit = calibrate_rig(survey.observations, survey.rig, sky.catalog)
+    fit = calibrate_rig(survey.observations, survey.rig, sky.catalog, np.zeros(3))
     errors = mounting_errors(fit.rig, true, fit.calibrated)
     assert errors.summary()["mounting_rms_arcsec"] < 0.15
     # Left in, the rolling shutter would move the first and last rows by 7 arcsec.

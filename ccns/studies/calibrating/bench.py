@@ -11,8 +11,10 @@ from calibration import Chessboard, Exposure, calibrate_chessboard, calibrate_de
 from calibration.documents import write_chessboard_calibration, write_detector_calibration
 from ccns.studies.calibrating.inputs import read_exposure
 from ccns.studies.calibrating.plots import chessboard_figure, detector_figure
-from ccns.studies.calibrating.results import CalibrationFiles, Printout, with_error
+from ccns.studies.calibrating.results import CalibrationFiles, add_lens, with_error
 from ccns.support.progress import Progress
+from ccns.support.report import Report
+from ccns.support.stored_names import stored_names
 from ccns_core.errors import InputError
 from ccns_imaging.io import read_image
 
@@ -35,52 +37,38 @@ def parse_board(text: str) -> Chessboard:
     return Chessboard(int(found[1]), int(found[2]))
 
 
-def _find_boards(
-    files: list[Path], board: Chessboard, window_px: int, printout: Printout, progress: Progress
-) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
-    """The corners in each image that shows the whole board, and the shape that the images share."""
-    views, shape = {}, ()
-    names_differ = len({path.name for path in files}) == len(files)
-    for index, path in enumerate(files):
-        pixels = read_image(path).pixels
-        shape = shape or pixels.shape
-        if pixels.shape != shape:
-            raise InputError(f"{path}: differs in size from {files[0]}; calibrate one camera at a time")
-        corners = board.find(pixels, window_px)
-        if corners is None:
-            printout.note(f"skipped {path}: no whole board is found")
-        else:
-            views[path.name if names_differ else str(path)] = corners
-        progress("Finding corners", (index + 1) / len(files))
-    return views, shape
-
-
 def calibrate_from_boards(
     files: list[Path],
     board: Chessboard,
     outputs: CalibrationFiles,
     progress: Progress,
     *,
-    window_px: int,
+    window_px: int | None,
     square_pixels: bool,
     sensor: int | None,
-) -> Printout:
+) -> Report:
     """One camera from photographs of a chessboard."""
-    printout = Printout()
-    views, (height, width) = _find_boards(files, board, window_px, printout, progress)
-    fit = calibrate_chessboard(views, board, width, height, square_pixels=square_pixels)
-    for name, rms in zip(fit.views, fit.view_rms_px, strict=True):
-        if rms > 3 * np.median(fit.view_rms_px):
-            printout.note(
-                f"{name} fits badly, at {rms:.2f} px, and may bias the result: "
-                "leave it out or, if its squares look small, try a smaller --window"
-            )
-    printout.figures = {"images": len(views), "rms_px": fit.rms_px}
-    printout.lines = [f"The board shows in {len(views)} of {len(files)} images; RMS {fit.rms_px:.3f} px."]
-    printout.add_lens(fit.camera, fit.sigmas, fit.undetermined)
+    names = stored_names([path.absolute() for path in files])
+    views, shape = {}, read_image(files[0]).pixels.shape
+    for index, path in enumerate(files):
+        pixels = read_image(path).pixels
+        if pixels.shape != shape:
+            raise InputError(f"{path}: differs in size from {files[0]}; calibrate one camera at a time")
+        if (corners := board.find(pixels, window_px)) is not None:
+            views[names[path.absolute()]] = corners
+        progress("Finding corners", (index + 1) / len(files))
+    fit = calibrate_chessboard(views, board, shape[1], shape[0], square_pixels=square_pixels)
+
+    report = Report("Chessboard calibration", {"images": len(fit.views), "rms_px": fit.rms_px})
+    report.remark(f"skipped {name}: no whole board is found" for name in names.values() if name not in views)
+    report.remark(
+        f"skipped {name}: it fits far worse than the rest" for name in views if name not in fit.views
+    )
+    report.lines = [f"The board in {len(fit.views)} of {len(files)} images; RMS {fit.rms_px:.3f} px."]
+    add_lens(report, fit.camera, fit.sigmas, fit.undetermined)
     write_chessboard_calibration(outputs.file, fit, sensor=sensor)
-    printout.lines.append(outputs.finish(chessboard_figure(fit), fit.camera))
-    return printout
+    report.lines.append(outputs.finish(chessboard_figure(fit), fit.camera))
+    return report
 
 
 def calibrate_from_exposures(
@@ -89,7 +77,7 @@ def calibrate_from_exposures(
     outputs: CalibrationFiles,
     sensor: int,
     progress: Progress,
-) -> Printout:
+) -> Report:
     """One detector from the files of each kind: bias, dark and flat."""
 
     def read(paths: list[Path], stage: str, seconds: float | None = None) -> Iterator[Exposure]:
@@ -105,17 +93,19 @@ def calibrate_from_exposures(
 
     values = {name: asdict(estimate) for name, estimate in result.values.items()}
     figures = {"values": values, "bad_pixels": result.bad_pixels, "undetermined": result.undetermined}
-    printout = Printout(figures)
-    printout.lines = [", ".join(f"{len(paths)} {kind}" for kind, paths in files.items()) + " frames."]
+    report = Report("Detector calibration", figures)
+    report.lines = [", ".join(f"{len(paths)} {kind}" for kind, paths in files.items()) + " frames."]
     for name, label in _LABELS.items():
         if name in values:
-            printout.lines.append(f"{label:<22}{with_error(**values[name])}")
+            report.lines.append(f"{label:<22}{with_error(**values[name])}")
     for kind, count in result.bad_pixels.items():
-        printout.lines.append(f"{kind.capitalize() + ' pixels':<22}{count:,}")
+        report.lines.append(f"{kind.capitalize() + ' pixels':<22}{count:,}")
     for name, why in result.undetermined.items():
-        printout.lines.append(f"Not determined: {name.replace('_', ' ')}: {why}.")
-    for name in result.noisy_maps:
-        printout.note(f"the {name} map holds more noise than pattern and would add noise: take more frames")
+        report.lines.append(f"Not determined: {name.replace('_', ' ')}: {why}.")
+    report.remark(
+        f"the {name} map holds more noise than pattern, so a receiver uses only its mean: take more frames"
+        for name in result.noisy_maps
+    )
     write_detector_calibration(outputs.file, result, sensor=sensor)
-    printout.lines.append(outputs.finish(detector_figure(result)))
-    return printout
+    report.lines.append(outputs.finish(detector_figure(result)))
+    return report

@@ -1,4 +1,4 @@
-"""What an image's header or EXIF tags say of its width, pointing and exposure. None of it is relied on."""
+"""What an image's header or EXIF tags say of its width, pointing, exposure and velocity."""
 
 import math
 import warnings
@@ -6,11 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from astropy.coordinates import Angle
 from astropy.io import fits
 from PIL import ExifTags
 
 from ccns.studies.calibrating.inputs import card
+from ccns_core.arrays import Floats
 from ccns_imaging.io import read_exif
 
 _FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
@@ -34,6 +36,17 @@ def read_hints(path: Path, header: fits.Header, shape: tuple[int, ...]) -> Image
     fov = 2 * math.atan(shape[1] / 2 / focal_px) if focal_px else None
     exposure_s = _positive(card(header, "EXPTIME", "EXPOSURE") or exif.get(ExifTags.Base.ExposureTime))
     return ImageHints(fov, _header_pointing(header), exposure_s)
+
+
+def header_velocity(header: fits.Header) -> Floats | None:
+    """The camera's barycentric velocity in m/s, if the header states it."""
+    parts = [_number(header, f"OBSVEL-{axis}") for axis in "XYZ"]
+    return None if None in parts else np.array(parts)
+
+
+def is_on_ground(header: fits.Header) -> bool:
+    """Whether the header gives the latitude of a site."""
+    return card(header, "SITELAT", "LAT-OBS", "OBSLAT", "OBSGEO-B") is not None
 
 
 def _positive(value: Any) -> float | None:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from calibration import ChessboardCalibration, DetectorCalibration, RigCalibration, TransferCurve
-from ccns.support.page import new_figure
+from ccns.support.page import new_figure, plain_log
 from ccns_core.arrays import Floats
 from ccns_imaging.camera import Camera
 from ccns_imaging.sky import ARCSEC
@@ -40,10 +40,8 @@ def star_figure(fit: RigCalibration) -> Figure:
     span = np.array([errors.min() / 1.6, errors.max() * 1.6])
     axes[1].loglog(span, math.sqrt(2) * span, "k", lw=1, label="expected RMS")
     axes[1].set(xlabel="Standard error per axis, arcsec", ylabel="Residual, arcsec")
-    for axis in axes[1].xaxis, axes[1].yaxis:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("")
+    plain_log(axes[1], "x")
+    plain_log(axes[1], "y")
     axes[1].set_title("Residual against its error", loc="left")
     axes[1].legend(loc="lower right")
     if is_rig:

@@ -1,23 +1,24 @@
 """Where a calibration's results go, and how they are shown."""
 
-import json
 import math
-import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from calibration import write_opencv_camera
 from calibration.opencv_files import check_opencv_name
 from calibration.stars import LENS_PARAMETERS, lens_values
-from ccns.support.outputs import claim_file
+from ccns.support.outputs import Inputs, claim_files
 from ccns.support.page import png_bytes
+from ccns.support.report import Report
 from ccns_core.errors import InputError
 from ccns_core.files import write_bytes
 from ccns_imaging.camera import Camera
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LENS_LABELS = {"focal": "focal, px", "aspect": "fy / fx", "cx": "cx, px", "cy": "cy, px"}
 
@@ -34,20 +35,16 @@ class CalibrationFiles:
         """Where the plot goes."""
         return self.file.with_suffix(".png")
 
-    def claim(self, overwrite: bool, images: Sequence[Path] = ()) -> "CalibrationFiles":
+    def claim(
+        self, inputs: Inputs, overwrite: bool, maps: Path | None = None
+    ) -> AbstractContextManager[None]:
         """Check every name before any long work."""
         require_suffix(self.file, "--out", ".json")
-        if self.plot.resolve() in {path.resolve() for path in images}:
-            raise InputError(f"{self.plot}: --out: the plot would replace one of the images; rename it")
         if self.opencv:
             check_opencv_name(self.opencv)
-            if self.opencv.resolve() == self.file.resolve():
-                raise InputError(f"{self.opencv}: --opencv: is the same file as --out")
-        for path in filter(None, (self.file, self.plot, self.opencv)):
-            claim_file(path, overwrite)
-        return self
+        return claim_files([self.file, self.plot, self.opencv, maps], inputs, overwrite)
 
-    def finish(self, figure: Figure, camera: Camera | None = None) -> str:
+    def finish(self, figure: "Figure", camera: Camera | None = None) -> str:
         """Write what goes with the calibration file, and say where it all is."""
         write_bytes(self.plot, png_bytes(figure))
         if self.opencv and camera:
@@ -55,31 +52,15 @@ class CalibrationFiles:
         return "Wrote " + ", ".join(str(path) for path in (self.file, self.plot, self.opencv) if path) + "."
 
 
-@dataclass
-class Printout:
-    """A result for programs, the same for people, and notes that both should see."""
-
-    figures: dict[str, Any] = field(default_factory=dict)
-    lines: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def note(self, text: str) -> None:
-        """Add a remark for standard error."""
-        self.notes.append(text)
-
-    def show(self, as_json: bool) -> None:
-        """Print each different note once, then the figures as JSON or the lines."""
-        for note in dict.fromkeys(self.notes):
-            print(f"ccns: note: {note}", file=sys.stderr)
-        print(json.dumps(self.figures, indent=1) if as_json else "\n".join(self.lines))
-
-    def add_lens(self, camera: Camera, sigmas: Mapping[str, float], undetermined: Sequence[str]) -> None:
-        """One row for each parameter of a lens."""
-        self.figures["lens"] = lens_figures(camera, sigmas, undetermined)
-        for name, entry in self.figures["lens"].items():
-            remark = "" if entry["determined"] else "not determined" if entry["sigma"] else "fixed"
-            value = with_error(entry["value"], entry["sigma"])
-            self.lines.append(f"{_LENS_LABELS.get(name, name):<12}{value:<24}{remark}".rstrip())
+def add_lens(
+    report: Report, camera: Camera, sigmas: Mapping[str, float], undetermined: Sequence[str]
+) -> None:
+    """One line for each parameter of a lens."""
+    report.summary["lens"] = lens_figures(camera, sigmas, undetermined)
+    for name, entry in report.summary["lens"].items():
+        remark = "" if entry["determined"] else "not determined" if entry["sigma"] else "fixed"
+        value = with_error(entry["value"], entry["sigma"])
+        report.lines.append(f"{_LENS_LABELS.get(name, name):<12}{value:<24}{remark}".rstrip())
 
 
 def lens_figures(camera: Camera, sigmas: Mapping[str, float], undetermined: Sequence[str]) -> dict[str, Any]:

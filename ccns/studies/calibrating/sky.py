@@ -2,18 +2,15 @@
 
 from pathlib import Path
 
-from calibration import (
-    PARAMETERS,
-    calibrate_camera,
-    calibrate_rig,
-)
+from calibration import PARAMETERS, calibrate_camera, calibrate_rig
 from calibration.documents import write_rig_calibration
 from calibration.stars import RigCalibration, observe_stars
 from ccns.scenario.a_priori import read_a_priori
 from ccns.studies.calibrating.plots import star_figure
-from ccns.studies.calibrating.results import CalibrationFiles, Printout, lens_figures, with_error
-from ccns.studies.calibrating.solving import ViewingConditions, catalog_at, solve_frames
+from ccns.studies.calibrating.results import CalibrationFiles, add_lens, lens_figures, with_error
+from ccns.studies.calibrating.solving import UNKNOWN_ORBIT, ViewingConditions, catalog_at, solve_frames
 from ccns.support.progress import Progress
+from ccns.support.report import Report, Row
 from ccns_core.errors import InputError
 from ccns_imaging.io import FrameFolder, ImageSequence
 from ccns_imaging.sky import ARCSEC
@@ -25,87 +22,85 @@ def calibrate_from_images(
     outputs: CalibrationFiles,
     sensor: int | None,
     progress: Progress,
-) -> Printout:
+) -> Report:
     """One camera from its images. An image that does not solve is reported and skipped."""
-    printout = Printout()
-    solutions, when = [], None
+    solutions, notes, when = [], [], None
     frames = ImageSequence(files)
     for frame in solve_frames(frames, viewing, progress):
-        printout.notes += [f"skipped {frame.error}"] if frame.error else frame.named_notes()
+        notes += frame.remarks()
         if frame.solution:
             solutions.append(frame.solution)
             when = when or frame.when
     if not solutions:
-        raise InputError("\n".join(printout.notes[:5]))
+        raise InputError("\n".join(notes[:5]))
     fit = calibrate_camera(solutions, catalog_at(when))
     (only,), mirrored = fit.rig.sensors, solutions[0].mirrored
     if mirrored:
-        printout.note("the images are mirrored: this camera describes them with their columns reversed")
+        notes.append("the images are mirrored: this camera describes them with their columns reversed")
 
     stars = int(fit.inliers.sum())
-    printout.figures = {"images": len(solutions), "stars": stars, "rms_px": fit.rms_px, "mirrored": mirrored}
-    printout.figures["psf_sigma_px"] = only.psf_sigma_px
-    printout.lines = [
-        f"{stars:,} stars in {len(solutions)} of {len(frames)} images; RMS {fit.rms_px:.3f} px."
-    ]
-    printout.add_lens(only.camera, _sigmas(fit, 0), fit.undetermined[0])
-    printout.lines.append(f"PSF, px     {only.psf_sigma_px:.3f} (Gaussian sigma)")
+    figures = {"images": len(solutions), "stars": stars, "rms_px": fit.rms_px, "mirrored": mirrored}
+    report = Report("Camera calibration", figures | {"psf_sigma_px": only.psf_sigma_px})
+    report.remark(notes)
+    report.lines = [f"{stars:,} stars in {len(solutions)} of {len(frames)} images; RMS {fit.rms_px:.3f} px."]
+    add_lens(report, only.camera, _sigmas(fit, 0), fit.undetermined[0])
+    report.lines.append(f"PSF, px     {only.psf_sigma_px:.3f} (Gaussian sigma)")
     write_rig_calibration(outputs.file, fit, sensor=sensor, mirrored=mirrored)
-    printout.lines.append(outputs.finish(star_figure(fit), only.camera))
-    return printout
+    report.lines.append(outputs.finish(star_figure(fit), only.camera))
+    return report
 
 
 def calibrate_from_set(
     folder: Path, frames: int, viewing: ViewingConditions, outputs: CalibrationFiles
-) -> Printout:
+) -> Report:
     """Every sensor and its mounting, from the first frames of a time sequence."""
     a_priori = read_a_priori(folder)
     source, catalog = FrameFolder(folder, a_priori.rig), a_priori.catalog
     burst = range(min(frames, source.frame_count))
-    velocity = viewing.velocity(a_priori.epoch + source.first_tag_s)
+    if len(burst) == 1 and a_priori.rig.readout.line_time_s:
+        raise InputError(f"{folder}: --frames: it takes two frames to correct a rolling shutter")
+    velocity, covariance = viewing.velocity(a_priori.epoch + source.first_tag_s)
     survey = observe_stars(source, a_priori.rig, catalog, burst, velocity)
     if not len(survey.observations):
         lines = [f"{folder}: no stars were identified in any sensor", *source.problems[:5]]
         raise InputError("\n".join(lines))
-    fit = calibrate_rig(survey.observations, survey.rig, catalog, velocity)
+    fit = calibrate_rig(survey.observations, survey.rig, catalog, velocity, velocity_covariance=covariance)
 
-    printout = Printout(notes=[f"skipped {problem}" for problem in source.problems])
-    if viewing.trajectory is None:
-        printout.note("without --trajectory the orbit's aberration, up to 5 arcsec, stays in the calibration")
-    if len(burst) == 1 and a_priori.rig.readout.line_time_s:
-        printout.note("one frame shows no motion, so the rolling shutter's shear stays in the calibration")
     stars = int(fit.inliers.sum())
-    printout.figures = {"frames": len(burst), "stars": stars, "rms_px": fit.rms_px, "sensors": []}
-    printout.lines = [
-        f"{stars:,} stars, each averaged over {len(burst)} frames; RMS {fit.rms_px:.3f} px.",
-        f"{'sensor':>6}{'stars':>7}{'focal, px':>22}{'PSF, px':>9}{'direction, arcsec':>19}  not determined",
-    ]
-    for index in range(len(fit.rig.sensors)):
-        _add_sensor(printout, fit, index)
+    sensors = [_sensor_figures(fit, index) for index in range(len(fit.rig.sensors))]
+    figures = {"frames": len(burst), "stars": stars, "rms_px": fit.rms_px, "sensors": sensors}
+    report = Report("Rig calibration", figures)
+    report.remark(f"skipped {problem}" for problem in source.problems)
+    report.remark([] if viewing.trajectory else [UNKNOWN_ORBIT])
+    report.lines = [f"{stars:,} stars, each averaged over {len(burst)} frames; RMS {fit.rms_px:.3f} px."]
+    rows = [_sensor_row(fit, index) for index in range(len(sensors))]
+    report.rows({heading: heading for heading in rows[0]}, rows)
     write_rig_calibration(outputs.file, fit)
-    printout.lines.append(outputs.finish(star_figure(fit)))
-    return printout
+    report.lines.append(outputs.finish(star_figure(fit)))
+    return report
 
 
-def _add_sensor(printout: Printout, fit: RigCalibration, index: int) -> None:
-    sensor, sigmas, undetermined = fit.rig.sensors[index], _sigmas(fit, index), fit.undetermined[index]
-    stars, direction = int(fit.star_counts[index]), float(fit.direction_sigma[index] / ARCSEC)
-    printout.figures["sensors"].append(
-        {
-            "stars": stars,
-            "psf_sigma_px": sensor.psf_sigma_px,
-            "direction_sigma_arcsec": direction,
-            "undetermined": undetermined,
-            "lens": lens_figures(sensor.camera, sigmas, undetermined),
-        }
-    )
-    row = f"{index:>6}{stars:>7}"
-    if fit.calibrated[index]:
-        focal, error = with_error(sensor.camera.fx, sigmas["focal"]), f"+/- {direction:.2f}"
-        row += f"{focal:>22}{sensor.psf_sigma_px:>9.3f}{error:>19}  {', '.join(undetermined) or '-'}"
-    else:
-        row += f"{'':>50}  all: it stays as it was believed"
-    printout.lines.append(row)
+def _sensor_figures(fit: RigCalibration, index: int) -> Row:
+    sensor, undetermined = fit.rig.sensors[index], fit.undetermined[index]
+    return {
+        "stars": int(fit.star_counts[index]),
+        "psf_sigma_px": sensor.psf_sigma_px,
+        "direction_sigma_arcsec": float(fit.direction_sigma[index] / ARCSEC),
+        "undetermined": undetermined,
+        "lens": lens_figures(sensor.camera, _sigmas(fit, index), undetermined),
+    }
+
+
+def _sensor_row(fit: RigCalibration, index: int) -> Row:
+    sensor = fit.rig.sensors[index]
+    return {
+        "sensor": index,
+        "stars": int(fit.star_counts[index]),
+        "focal, px": with_error(sensor.camera.fx, _sigmas(fit, index)["focal"]),
+        "PSF, px": sensor.psf_sigma_px,
+        "direction error, arcsec": float(fit.direction_sigma[index] / ARCSEC),
+        "not determined": (", ".join(fit.undetermined[index]) or "-") if fit.calibrated[index] else "all",
+    }
 
 
 def _sigmas(fit: RigCalibration, sensor: int) -> dict[str, float]:

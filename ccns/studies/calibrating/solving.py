@@ -11,16 +11,26 @@ from astropy.io import fits
 
 from calibration import PlateSolution, solve_image
 from calibration.stars import FOV_TOLERANCE, NEAR_RADIUS, check_hints
-from ccns.studies.calibrating.hints import ImageHints, parse_pointing, read_hints
+from calibration.stars.aberration import IN_ORBIT, ON_GROUND
+from ccns.studies.calibrating.hints import (
+    ImageHints,
+    header_velocity,
+    is_on_ground,
+    parse_pointing,
+    read_hints,
+)
 from ccns.studies.calibrating.inputs import image_date
-from ccns.studies.calibrating.results import Printout, with_error
+from ccns.studies.calibrating.results import with_error
+from ccns.support.page import png_bytes
 from ccns.support.progress import Progress
+from ccns.support.report import Report, Row
+from ccns.support.stored_names import stored_names
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_core.files import atomic, write_bytes
 from ccns_core.tables import write_table
 from ccns_imaging.io import Image, ImageSequence, SequenceFrame
-from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
+from ccns_imaging.sky import ARCSEC, CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 from ccns_nav import Epoch, earth_velocity
 
 TABLE_FORMAT = "ccns-solutions"
@@ -31,8 +41,9 @@ _SHOWN_WIDTH = 14
 _UNSOLVED = {"matched": 0, "sources": 0, "mirrored": False}  # these columns cannot hold a NaN
 _UNDATED = (
     f"no DATE-OBS or --date: proper motion since {CATALOG_YEAR:.0f} is ignored, "
-    "and the quaternion keeps the aberration, up to 21 arcsec"
+    "and the errors of the quaternion and the lens include the unknown aberration, up to 26 arcsec"
 )
+UNKNOWN_ORBIT = "no --trajectory: the errors include the unknown aberration of an orbit, up to 5 arcsec"
 
 
 @dataclass(frozen=True)
@@ -62,14 +73,22 @@ class ViewingConditions:
             raise InputError(f"--exposure: {self.exposure_s:g} is not a positive number of seconds")
         return ImageHints(fov, near, self.exposure_s)
 
-    def velocity(self, when: Epoch) -> Floats:
-        """The observer's barycentric velocity."""
-        if self.trajectory is None:
-            return earth_velocity(when, 0.0)
-        from ccns.scenario.orbit_files import open_orbits  # slow to import, and seldom needed
+    def velocity(
+        self, when: Epoch | None, header: fits.Header | None = None
+    ) -> tuple[Floats | None, Floats | None]:
+        """The `velocity` and `velocity_covariance` of `solve_image`, from whatever is known."""
+        if self.trajectory:
+            if when is None:
+                raise InputError("DATE-OBS: --trajectory needs the time of each image")
+            from ccns.scenario.orbit_files import open_orbits  # slow to import, and seldom needed
 
-        orbit = open_orbits(self.trajectory).trajectory(start=when, duration_s=0.0)
-        return earth_velocity(when, 0.0) + orbit.states(0.0)[3:]
+            orbit = open_orbits(self.trajectory).trajectory(start=when, duration_s=0.0)
+            return earth_velocity(when, 0.0) + orbit.states(0.0)[3:], None
+        if header and (stated := header_velocity(header)) is not None:
+            return stated, None
+        if when is None:
+            return None, None
+        return earth_velocity(when, 0.0), ON_GROUND if header and is_on_ground(header) else IN_ORBIT
 
 
 @dataclass
@@ -82,11 +101,18 @@ class SolvedFrame:
     when: Epoch | None = None
     exposure_s: float | None = None
     notes: list[str] = field(default_factory=list)
+    may_be_in_orbit: bool = False
 
     def named_notes(self) -> list[str]:
         """The notes, each led by the frame's name, and one for a missing date that all frames can share."""
         undated = [_UNDATED] if self.solution and self.when is None else []
         return [f"{self.source.name}: {note}" for note in self.notes] + undated
+
+    def remarks(self) -> list[str]:
+        """Why the frame was skipped, or else all that bears on its errors."""
+        if self.error:
+            return [f"skipped {self.error}"]
+        return self.named_notes() + [UNKNOWN_ORBIT] * self.may_be_in_orbit
 
 
 def catalog_at(when: Epoch | None) -> StarCatalog:
@@ -122,18 +148,18 @@ def _solve(
     stated = read_hints(result.source.path, image.header, image.pixels.shape)
     hints = ImageHints._make(ours or theirs for ours, theirs in zip(given, stated, strict=True))
     when = result.when = image_date(image.header, viewing.date)
-    if when is None and viewing.trajectory:
-        raise InputError("DATE-OBS: --trajectory needs the time of each image")
+    velocity, covariance = viewing.velocity(when, image.header)
+    result.may_be_in_orbit = covariance is IN_ORBIT
     fov = None if hints.fov is None else min(max(hints.fov, math.radians(0.5)), math.radians(120))
     # The same camera's last frame knows the width better than the user does.
     if previous and (previous.camera.height, previous.camera.width) == image.pixels.shape and not stated.fov:
         fov = None
-    velocity = None if when is None else viewing.velocity(when)
     result.solution = solve_image(
         image.pixels,
         fov,
         catalog_at(when),
         velocity,
+        velocity_covariance=covariance,
         near=hints.near,
         gain=image.gain,
         saturation=image.saturation,
@@ -158,7 +184,7 @@ def _wrong_hints(solution: PlateSolution, hints: ImageHints, given: ImageHints) 
             yield f"points {math.degrees(distance):.3g} degrees from where {origin} says"
 
 
-def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: Path | None) -> Printout:
+def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: Path | None) -> Report:
     """Describe one frame, and write its WCS, residual plot and table where asked."""
     if frame.solution is None:
         raise frame.error or InputError(f"{frame.source.name}: no solution")
@@ -170,7 +196,8 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
         f"Roll        {found['roll_deg']:.4f} deg +/- {_two_digits(found['roll_sigma_arcsec'])} arcsec: "
         "the direction to the first row, from north through east",
         f"Width       {found['fov_deg']:.4f} deg",
-        f"Quaternion  {' '.join(format(found[f'q{axis}'], '+.8f') for axis in 'xyzw')} (x, y, z, w)",
+        f"Quaternion  {' '.join(format(found[f'q{axis}'], '+.8f') for axis in 'xyzw')} (x, y, z, w), "
+        f"+/- {_two_digits(math.sqrt(np.linalg.eigvalsh(solution.covariance).max()) / ARCSEC)} arcsec",
         *_motion_lines(found),
         f"Mirrored    {'yes' if solution.mirrored else 'no'}, with the first row shown at the top",
         f"Stars       {found['matched']:,} of {found['sources']:,} sources, "
@@ -183,48 +210,53 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
             fits.PrimaryHDU(header=header).writeto(partial)
     if plot:
         from ccns.studies.calibrating.plots import star_figure  # matplotlib is slow to import
-        from ccns.support.page import png_bytes
 
         write_bytes(plot, png_bytes(star_figure(solution.fit)))
     if table:
-        _write_rows(table, [_row(frame)])
-    return Printout({**found, "notes": frame.notes}, lines, frame.named_notes())
+        _write_rows(table, [_row(frame, stored_names([frame.source.path]))])
+    report = Report("Plate solution", {**found, "notes": frame.notes})
+    report.lines = lines
+    report.remark(frame.remarks())
+    return report
 
 
-def report_many(frames: Iterator[SolvedFrame], table: Path | None) -> Printout:
-    """A row for each frame, solved or not. If none is solved, that is an error."""
-    printout, rows, names = Printout(), [], []
+def report_many(frames: Iterator[SolvedFrame], stored: dict[Path, str], table: Path | None) -> Report:
+    """A row for each frame, solved or not. If none is solved, that is an error.
+
+    `stored` is what the rows call each input.
+    """
+    rows, notes = [], []
+    lines = ["".join(f"{key:>{_SHOWN_WIDTH}}" for key in _SHOWN) + "  image"]
     for frame in frames:
-        rows.append(_row(frame))
-        names.append(frame.source.name)
-        printout.notes += [f"skipped {frame.error}"] if frame.error else frame.named_notes()
+        rows.append(row := _row(frame, stored))
+        cells = (format(row[key], style) if row["solved"] else "-" for key, style in _SHOWN.items())
+        lines.append("".join(f"{cell:>{_SHOWN_WIDTH}}" for cell in cells) + f"  {frame.source.name}")
+        notes += frame.remarks()
     solved = sum(row["solved"] for row in rows)
     if not solved:
-        raise InputError("\n".join([f"none of {len(rows):,} frames is solved", *printout.notes[:5]]))
+        raise InputError("\n".join([f"none of {len(rows):,} frames is solved", *notes[:5]]))
     keys = max(rows, key=len)
     rows = [{key: row.get(key) for key in keys} for row in rows]
-    printout.figures = {"solved": solved, "frames": rows}
+    total = f"Solved {solved:,} of {len(rows):,} frames."
     if table:
         _write_rows(table, rows)
-    else:
-        printout.lines.append("".join(f"{key:>{_SHOWN_WIDTH}}" for key in _SHOWN) + "  image")
-        for name, row in zip(names, rows, strict=True):
-            cells = (format(row[key], style) if row["solved"] else "-" for key, style in _SHOWN.items())
-            printout.lines.append("".join(f"{cell:>{_SHOWN_WIDTH}}" for cell in cells) + f"  {name}")
-    printout.lines.append(
-        f"Solved {solved:,} of {len(rows):,} frames." + (f" Wrote {table}." if table else "")
-    )
-    return printout
+    report = Report("Plate solutions", {"solved": solved, "frames": rows})
+    report.lines = [f"{total} Wrote {table}."] if table else [*lines, total]
+    report.remark(notes)
+    return report
 
 
-def _row(frame: SolvedFrame) -> dict[str, Any]:
+def _row(frame: SolvedFrame, stored: dict[Path, str]) -> Row:
+    notes = str(frame.error or "; ".join(frame.notes))
+    for path in stored if frame.error else ():
+        notes = notes.replace(str(path), stored[path])
     return {
-        "file": str(frame.source.path),
+        "file": stored[frame.source.path],
         "frame": frame.source.index,
         "time_utc": frame.when.iso() if frame.when else "",
         "solved": frame.solution is not None,
         **(frame.solution.summary(frame.exposure_s) if frame.solution else _UNSOLVED),
-        "notes": str(frame.error or "; ".join(frame.notes)),
+        "notes": notes,
     }
 
 

@@ -13,6 +13,7 @@ from ccns.world.cameras import true_rig
 from ccns.world.orbits import user_orbit
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.camera.rig import read_rig
+from ccns_imaging.sky import ARCSEC
 
 SMALL = ["--set", "sensor.width_px=400", "--set", "sensor.height_px=320", "--set", "sky.limiting_mag=7"]
 OEM_HEADER = """CCSDS_OEM_VERS = 2.0
@@ -54,6 +55,14 @@ def test_a_rendered_sequence_gives_its_true_rig(ccns, tmp_path):
     # The orbit's aberration, which was not given, bounds what remains.
     assert (
         mounting_errors(apply_calibration("rig.json", believed), true).summary()["direction_rms_arcsec"] < 3
+    )
+    claimed = [sensor["direction_sigma_arcsec"] for sensor in found["sensors"]]
+    assert np.all(
+        mounting_errors(read_calibrated_rig("rig.json"), true).direction_rms / ARCSEC < 2 * np.array(claimed)
+    )
+    assert "OBSVEL-X" not in fits.getheader("set/frames/s00_f000000.fits")  # It would give the orbit away.
+    assert "is an input" in ccns(
+        "calibrate", "stars", "set", "--out", "set/rig.json", "--overwrite", status=2
     )
     assert cv2.imread("rig.png") is not None
 
@@ -139,7 +148,7 @@ def test_detector_frames_are_sorted_by_card_name_or_option(ccns, tmp_path):
         ("solve noise.fits --fov 20", "noise.fits: no solution"),
         ("solve noise.fits --fov 200", "--fov"),
         ("solve noise.fits --fov 20 --date yesterday", "--date"),
-        ("solve noise.fits --fov 20 --wcs noise.fits --overwrite", "the image itself"),
+        ("solve noise.fits --fov 20 --wcs noise.fits --overwrite", "is an input"),
         ("solve noise.fits --near 10,95", "--near"),
         ("solve noise.fits --exposure 0", "--exposure"),
         ("solve noise.fits --out a.txt", ".csv"),
@@ -148,7 +157,7 @@ def test_detector_frames_are_sorted_by_card_name_or_option(ccns, tmp_path):
         ("calibrate stars noise.fits --fov 20 --out a.json --opencv a.txt", ".yml"),
         ("calibrate chessboard noise.fits --out a.json", "shows in 0"),
         ("calibrate chessboard noise.fits --out a.json --corners nine", "--corners"),
-        ("calibrate chessboard board.png --out board.json --overwrite", "one of the images"),
+        ("calibrate chessboard board.png --out board.json --overwrite", "is an input"),
         ("calibrate detector --out a.json", "no frames"),
         ("calibrate detector --dark noise.fits --out a.json", "EXPTIME"),
     ],

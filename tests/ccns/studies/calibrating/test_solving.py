@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from ccns.cli import main
 from ccns.studies.calibrating.hints import read_hints
 
 KIND = PhotoKind(shape=(192, 256), fov_deg=24, stars=25)
+AT_REST = {f"OBSVEL-{axis}": 0.0 for axis in "XYZ"}
 TAG = ExifTags.Base
 
 
@@ -41,7 +43,7 @@ def test_a_folder_gives_one_table_and_bad_frames_stop_nothing(solve):
     photos = [draw_photo(replace(KIND, stars=stars), seed) for seed, stars in enumerate((25, 0, 25))]
     Path("night").mkdir()
     Path("night/a.png").write_bytes(b"\x89PNG broken")
-    fits.writeto("night/b.fits", np.array([photo.pixels for photo in photos]))
+    fits.writeto("night/b.fits", np.array([photo.pixels for photo in photos]), fits.Header(AT_REST))
     assert "Solved 2 of 4" in solve("night", "--fov", 24, "--out", "all.ecsv", status=1).out
     table = Table.read("all.ecsv")
     assert list(table["solved"]) == [False, True, False, True]
@@ -54,6 +56,28 @@ def test_a_folder_gives_one_table_and_bad_frames_stop_nothing(solve):
     assert "exists already" in solve("night", "--out", "all.ecsv", status=2).err
     assert "for one image" in solve("night", "--wcs", "a.wcs", status=2).err
     assert "none of 2" in solve("night/a.png", "missing.png", status=2).err
+
+
+def test_a_table_holds_no_full_path_and_a_latin_1_name_loses_nothing(solve, tmp_path):
+    (folder := tmp_path / "night").mkdir()
+    (folder / os.fsdecode(b"caf\xe9.png")).write_bytes(cv2.imencode(".png", draw_photo(KIND, 0).pixels)[1])
+    (folder / os.fsdecode(b"\xe9t\xe9.png")).write_bytes(b"\x89PNG broken")
+    assert "caf\\xe9.png" in solve(folder, "--fov", 24, status=1).out
+    solve(folder, "--fov", 24, "--out", "all.csv", status=1)
+    assert list(Table.read("all.csv")["file"]) == ["caf\\xe9.png", "\\xe9t\\xe9.png"]
+    assert tmp_path.name not in Path("all.csv").read_text()
+
+
+def test_the_quaternion_is_as_uncertain_as_the_header_leaves_the_velocity(solve):
+    pixels, dated, found = draw_photo(KIND, 0).pixels, {"DATE-OBS": "2016-01-01T00:00:00"}, []
+    for index, cards in enumerate([AT_REST, dated | {"SITELAT": 52.0}, dated, {}]):
+        fits.writeto(f"{index}.fits", pixels, fits.Header(cards))
+        found.append(json.loads(solve(f"{index}.fits", "--fov", 24, "--json").out))
+    known, *others = (row["cov_xx_arcsec2"] + row["cov_yy_arcsec2"] for row in found)
+    on_ground, in_orbit, undated = np.sqrt(np.subtract(others, known))
+    # Speeds of 0.465, 7.7 and 29.8 km/s turn the light by up to 0.32, 5.3 and 20.5 arcsec.
+    assert on_ground < 0.5 < 4 < in_orbit < 5.3 < 14 < undated < 21.2
+    assert [row["sigma_arcsec"] for row in found] == pytest.approx([found[0]["sigma_arcsec"]] * 4, rel=0.01)
 
 
 def test_wrong_hints_are_noted_a_dark_is_taken_off_and_trails_give_the_rate(solve):
