@@ -51,6 +51,7 @@ _RULES = (
         "run.* user.* !user.semi_major_axis_km truth.* constellation.* !constellation.altitude_km "
         "beacon.per_frame beacon.clock_error_us array.* !array.ring_cameras rig_errors.* gyro.* clock.* "
         "faults.* receiver.* filter.* motion.* sky.* !sky.background !sky.background_mag "
+        "!sky.milky_way !sky.zodiacal_light "
         "optics.corner_growth optics.coma_px optics.vignetting optics.distortion optics.ellipticity* "
         "optics.psf_grid detector.* !detector.dark_* !detector.read_noise_e !detector.gain_e_per_adu",
         ("link",),

@@ -25,10 +25,10 @@ HEADLINES = (
     "single_frame_rms_arcsec",
     "messages_decoded",
     "false_ids",
-    "snr",
-    "minimum_power_w",
-    "centroid_arcsec",
-    "decoding_margin_db",
+    "edge_snr",
+    "edge_minimum_power_w",
+    "edge_centroid_arcsec",
+    "edge_decoding_margin_db",
 )
 _MAX_LINES = 10  # Matplotlib's colours repeat after ten.
 _MAX_REPORT_ROWS = 500
