@@ -61,5 +61,5 @@ def init(
     scenario = load_scenario(start) if start else load_scenario("default", _ONE_CAMERA)
     viewing = ViewingConditions(fov, date, near=near, exposure_s=exposure)
     with progress_bars() as progress:
-        printout = write_twin(file, like + (more or []), scenario, viewing, gain, overwrite, progress)
-    printout.show(as_json)
+        report = write_twin(file, like + (more or []), scenario, viewing, gain, overwrite, progress, start)
+    report.show(as_json)

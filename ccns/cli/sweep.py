@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 import typer
 
 from ccns.cli import options
-from ccns.cli.printing import print_table
 
 commands = typer.Typer()
 
@@ -46,6 +45,7 @@ def sweep(
     from ccns.studies.sweep.report import HEADLINES, mean_table, shown_results, write_results
     from ccns.studies.sweep.running import claimed, run_sweep
     from ccns.support.progress import progress_bars
+    from ccns.support.report import text_table
 
     chosen = options.chosen_scenario(scenario, seed, duration, settings)
     varied = split_settings("--vary", vary or [])
@@ -58,7 +58,7 @@ def sweep(
         write_results(plan, outcomes, shown, out)
 
     header, rows = mean_table(plan, outcomes, shown)
-    print_table(header, rows[:_MAX_PRINTED], digits=5)
+    print(text_table(header, rows[:_MAX_PRINTED], digits=5))
     if len(rows) > _MAX_PRINTED:
         print(f"... and {len(rows) - _MAX_PRINTED} more")
     failed = [outcome for outcome in outcomes if outcome.error]
