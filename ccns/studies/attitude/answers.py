@@ -14,13 +14,13 @@ from ccns.sets.pointings import ANGLES, QUATERNION, UNIT_TOLERANCE, seconds_afte
 from ccns.sets.recipe import Recipe
 from ccns.studies.attitude.identifications import read_identifications
 from ccns.studies.centroiding.scoring import POSITION_ALIASES, image_of_table
-from ccns.world.aem import parse_aem
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError, error_context
 from ccns_core.names import legible
 from ccns_core.tables import TextTable, read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch
+from ccns_nav.files import parse_aem
 
 MATRIX = tuple(f"r{row}{column}" for row in "123" for column in "123")
 

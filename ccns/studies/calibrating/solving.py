@@ -80,9 +80,9 @@ class ViewingConditions:
         if self.trajectory:
             if when is None:
                 raise InputError("DATE-OBS: --trajectory needs the time of each image")
-            from ccns.scenario.orbit_files import open_orbits  # slow to import, and seldom needed
+            from ccns_nav.files import OrbitFiles  # slow to import, and seldom needed
 
-            orbit = open_orbits(self.trajectory).trajectory(start=when, duration_s=0.0)
+            orbit = OrbitFiles(self.trajectory).trajectory(start=when, duration_s=0.0)
             return earth_velocity(when, 0.0) + orbit.states(0.0)[3:], None
         if header and (stated := header_velocity(header)) is not None:
             return stated, None

@@ -1,1 +1,0 @@
-from ccns_nav.files import parse_aem as parse_aem
