@@ -314,12 +314,6 @@ def _lock(path: Path) -> BinaryIO:
         file.close()
 
 
-def require_empty(folder: Path) -> None:
-    """Refuse a folder that holds more than a lock, or a file that a killed process had begun."""
-    if any(path.name != _LOCK_NAME and not path.match(".*.partial") for path in folder.iterdir()):
-        raise InputError(f"{folder}: --out: is not empty; choose another folder or pass --overwrite")
-
-
 def claim_file(path: Path, overwrite: bool) -> Path:
     """Check that a result may be written to `path`, before any long work."""
     if path.is_dir():
@@ -327,15 +321,3 @@ def claim_file(path: Path, overwrite: bool) -> Path:
     if path.exists() and not overwrite:
         raise InputError(f"{path}: exists already; choose another name or pass --overwrite")
     return path
-
-
-locked_folder = _locked
-
-
-@contextmanager
-def claimed_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
-    """Superseded by `claim_folder`, as `claim_file` is by `claim_files`."""
-    with _locked(folder):
-        if not overwrite:
-            require_empty(folder)
-        yield folder

@@ -1,7 +1,7 @@
 """Result folders that a stopped job can go on with: a manifest says which job the files belong to."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -22,12 +22,11 @@ DIGESTS = "input_sha256"
 
 @dataclass(frozen=True)
 class Layout:
-    """A kind of folder: its manifest's name, format and version, and glob patterns of all its other files."""
+    """A kind of folder: its manifest's name, format and version."""
 
     manifest: str
     kind: str
     version: int
-    files: Sequence[str] = ()
 
     def locate(self, path: Path) -> Path:
         """A manifest, given as the file or as its folder."""

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-import ccns
 from ccns.scenario import format_scenario, load_scenario
 from ccns.support.outputs import RECORD_NAME
 from ccns.support.parallel import parallel_map
@@ -201,7 +200,12 @@ def test_names_in_latin_1_stop_no_command(ccns_command, monkeypatch):
     for command in QUICK:
         assert ccns_command(*command, *psf, f"--out={command[0]}")[0] == (command[0] == "run")
     assert r"caf\\xe9.fits" in Path("run/scenario.toml").read_text()
-    assert len(ccns.ImageSet.open("render")) == 1
+    shutil.copy("render/frames/s00_f000000.fits", image := f"{name}-0.fits")
+    for table in ("a.csv", "a.ecsv"):
+        assert (
+            ccns_command("centroid", image, "render/frames", "--out", table, f"--overlay={table}.png")[0] == 0
+        )
+        assert r"caf\xe9-0.fits" in Path(table).read_text()
 
 
 CTRL_C = """

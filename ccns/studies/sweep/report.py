@@ -62,7 +62,9 @@ def write_results(sweep: Sweep, outcomes: Sequence[CaseOutcome], shown: Sequence
             figure = _plot(sweep, name, values)
             write_bytes(folder / "plots" / f"{name}.png", png_bytes(figure))
             marks = "large marks are means over seeds, and faint dots single seeds"
-            page.figure(figure, f"{name}: {marks}. If only some seeds gave a value, their share is shown.")
+            page.figure(
+                figure, f"{name}: {marks}. If not every seed gave a value, the share that did is shown."
+            )
     page.listing("The scenario, before the swept settings change it", format_scenario(sweep.scenario, folder))
     page.write(folder / "report.html")
 
@@ -155,9 +157,14 @@ def _plot(sweep: Sweep, name: str, values: Floats) -> Figure:
         axes.plot(x[order], means[order], "o-" if numeric else "o", color=f"C{k}", label=label, markersize=5)
         axes.plot(x, values[:, k], ".", color=f"C{k}", alpha=0.35)
         for step, mean, count in zip(x, means, np.isfinite(values[:, k]).sum(axis=-1), strict=True):
-            if 0 < count < sweep.seeds:
-                share = f"{count}/{sweep.seeds}"
-                axes.annotate(share, (step, mean), (5, 5), textcoords="offset points", color=f"C{k}")
+            if count < sweep.seeds:  # With no mean, the share stands at the foot of the plot.
+                place: dict[str, Any] = (
+                    {"xy": (step, mean)}
+                    if count
+                    else {"xy": (step, 0), "xycoords": ("data", "axes fraction")}
+                )
+                place |= {"xytext": (4, 5 if count else 5 + 10 * k), "textcoords": "offset points"}
+                axes.annotate(f"{count}/{sweep.seeds}", color=f"C{k}", **place)
     axes.set(xlabel=axis, ylabel=name, yscale=_scale(values))
     if numeric:
         axes.set_xscale(_scale(x))
@@ -167,7 +174,8 @@ def _plot(sweep: Sweep, name: str, values: Floats) -> Figure:
         axes.set_xticks(x, [_literal(str(step)) for step in steps])
     for side, scale in ((axes.xaxis, axes.get_xscale()), (axes.yaxis, axes.get_yscale())):
         if scale == "log":
-            side.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            low, high = side.get_view_interval()
+            side.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
             side.set_major_formatter("{x:g}")
             side.set_minor_formatter("")
     axes.grid(alpha=0.3, which="both")
