@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from ccns_core.names import legible
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image
 from ccns_imaging.io.reading import count_planes, read_image
@@ -100,7 +101,7 @@ class ImageSequence:
 
     @staticmethod
     def _frame(file: _File, index: int, content: Image | ImagingError) -> SequenceFrame:
-        name = f"{file.path}[{index}]" if file.count > 1 else str(file.path)
+        name = legible(f"{file.path}[{index}]" if file.count > 1 else str(file.path))
         if isinstance(content, ImagingError):
             return SequenceFrame(file.path, index, name, None, content)
         return SequenceFrame(file.path, index, name, content)

@@ -1,6 +1,7 @@
 """Videos: SER files, and the containers that OpenCV opens."""
 
 import math
+import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ccns_core.names import legible
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image, check_plane_size, grey_image
 
@@ -96,7 +98,7 @@ class CompressedVideo:
     def open(cls, path: Path) -> "CompressedVideo":
         import cv2
 
-        capture = cv2.VideoCapture(str(path.resolve()))
+        capture = _capture(path)
         opened, count = capture.isOpened(), capture.get(cv2.CAP_PROP_FRAME_COUNT)
         size = int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT)), int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
         pixel_format = (int(capture.get(cv2.CAP_PROP_CODEC_PIXEL_FORMAT)) % 2**32).to_bytes(4, "little")
@@ -113,7 +115,7 @@ class CompressedVideo:
     def frames(self, first: int) -> Iterator[Image]:
         import cv2
 
-        capture = cv2.VideoCapture(str(self.path.resolve()))
+        capture = _capture(self.path)
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
         capture.set(cv2.CAP_PROP_CONVERT_RGB, 0 if self.is_16_bit else 1)
         index = 0
@@ -153,3 +155,11 @@ def _smoother_byte_order(pixels: NDArray[Any]) -> NDArray[Any]:
         return float(np.abs(sample[:, 2:] - sample[:, :-2]).sum())
 
     return min(pixels, pixels.byteswap(), key=variation)
+
+
+def _capture(path: Path) -> Any:
+    """OpenCV crashes on a name that is not UTF-8, unless it comes as bytes."""
+    import cv2
+
+    name: Any = str(path.resolve())
+    return cv2.VideoCapture(name if legible(name) == name else os.fsencode(name))
