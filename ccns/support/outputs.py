@@ -166,12 +166,14 @@ class _Results:
         """Only those that are as they were found. The inputs stay, and so does all within an input folder."""
         emptied: set[Path] = set()
         for name, stamp in self._earlier.items():
-            path, parents = self._folder / name, [self._folder / parent for parent in Path(name).parents]
-            is_read = name not in self._in_the_way and self._given & _identities([path, *parents])
+            path = self._folder / name
+            is_read = name not in self._in_the_way and self._given & _identities(
+                self._folder / part for part in (name, *Path(name).parents)
+            )
             if _stamp(path) == stamp and not is_read:
                 path.unlink()
-                emptied.update(parents[:-1])
-        for parent in emptied:
+                emptied.add(path.parent)
+        for parent in emptied - {self._folder}:
             with suppress(OSError):
                 parent.rmdir()
 
@@ -312,12 +314,3 @@ def _lock(path: Path) -> BinaryIO:
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 return file
         file.close()
-
-
-def claim_file(path: Path, overwrite: bool) -> Path:
-    """Check that a result may be written to `path`, before any long work."""
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder, where a file name is needed")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: exists already; choose another name or pass --overwrite")
-    return path
