@@ -163,9 +163,10 @@ def _add_images(report: Report, images: Table) -> None:
     if failed:
         report.heading("Images to look at")
         listed = sorted(failed, key=lambda row: row.get("outcome") != "false")[:_MOST_LISTED]
-        shown = [key for key in table.colnames if not key.startswith("bound")]
+        shown = {key.replace("_", " "): key for key in table.colnames if not key.startswith("bound")}
+        cells = [[row[key] for key in shown.values()] for row in listed]
         report.table(
-            [key.replace("_", " ") for key in shown], [[row[key] for key in shown] for row in listed]
+            list(shown), [[round(c, 3) if isinstance(c, float) else c for c in row] for row in cells]
         )
         report.text(f"These are {len(listed)} of {len(failed):,}; images.csv has them all.")
 

@@ -105,13 +105,13 @@ def _find(frame: SequenceFrame, calibration: CalibrationFrames, known: dict[str,
     if (image := frame.image) is None:
         raise InputError(str(frame.error))
     with error_context(frame.name):
-        stated = {"gain": image.gain, "saturation": image.saturation}
+        stated: Row = {"gain": image.gain, "saturation": image.saturation}
         return find_sources(image.pixels, **(stated | known), **calibration.arguments(image.pixels.shape))
 
 
 def _stored_names(paths: list[Path]) -> dict[Path, str]:
     """The names as they were given, but full paths lose the folders that they share."""
-    shared = os.path.commonpath([path.parent for path in paths if path.is_absolute()] or ["/"])
+    shared = os.path.commonpath([path.parent for path in paths if path.is_absolute()] or [Path("/")])
     return {path: legible(str(path.relative_to(shared) if path.is_absolute() else path)) for path in paths}
 
 
