@@ -73,7 +73,7 @@ class AttitudeEstimator:
     ) -> None:
         settings = a_priori.settings.receiver
         self._catalog = a_priori.catalog
-        self.calibration = SelfCalibration(a_priori.rig, self._catalog)
+        self.calibration = SelfCalibration(a_priori.rig, self._catalog, a_priori.direction_sigmas_rad)
         self._source, self._blocks, self._budget, self._chip_s = source, blocks, budget, a_priori.chip_s
         self._wants_survey, self._wants_stars = settings.self_calibrate, settings.fix_method == "inertial"
         self._focal_px = float(a_priori.rig.lenses[:, 0].mean())

@@ -64,7 +64,9 @@ def review(
     """Solve the attitudes and the rig again, and add the blocks from before each beacon's ID and message."""
     attitudes, calibration = front_end.attitude.review(velocity.with_hindsight)
     rig = a_priori.rig if calibration is None else calibration.rig
-    direction_sigmas = np.zeros(len(rig.sensors)) if calibration is None else calibration.direction_sigma
+    direction_sigmas = (
+        calibration.direction_sigma if calibration else front_end.attitude.calibration.direction_sigmas
+    )
     rows = front_end.tracker.measurements()
     sightings = front_end.sightings(rows, rig, direction_sigmas)
     observations = Observations(

@@ -31,9 +31,9 @@ class SelfCalibration:
     direction_sigmas : (sensors,) the error that this leaves in a direction, in radians on each axis.
     """
 
-    def __init__(self, rig: Rig, catalog: StarCatalog) -> None:
+    def __init__(self, rig: Rig, catalog: StarCatalog, direction_sigmas: tuple[float, ...] = ()) -> None:
         self.rig = self._prior = rig
-        self.direction_sigmas = np.zeros(len(rig.sensors))
+        self.direction_sigmas = np.array(direction_sigmas or np.zeros(len(rig.sensors)))
         self._next_block = 0.0
         self._catalog = catalog
         self._survey: StarObservations | None = None

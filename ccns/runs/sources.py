@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration import apply_calibration
-from calibration.applying import correct_frames
+from calibration.applying import correct_frames, read_direction_sigmas
 from ccns.scenario import Scenario, changed
 from ccns.scenario.a_priori import APrioriData, read_a_priori
 from ccns.world import World
@@ -74,4 +74,5 @@ def calibrated(source: FrameSource, a_priori: APrioriData) -> tuple[FrameSource,
     if not (name := a_priori.settings.receiver.calibration_file):
         return source, a_priori
     rig = apply_calibration(Path(name), a_priori.rig)
-    return correct_frames(Path(name), source, a_priori.rig), replace(a_priori, rig=rig)
+    told = replace(a_priori, rig=rig, direction_sigmas_rad=tuple(read_direction_sigmas(Path(name), rig)))
+    return correct_frames(Path(name), source, a_priori.rig), told

@@ -56,6 +56,7 @@ class APrioriData:
     band : the cameras' response to each wavelength, if it is known.
     error_levels : the sizes of the other errors, but not their values.
     gyro_random_walk_rad_per_sqrt_s, gyro_bias_rad_per_s : the gyro's data sheet, RMS per axis; 0 without one.
+    direction_sigmas_rad : the error per axis that `rig` leaves in each sensor, if a calibration states it.
     """
 
     name: str
@@ -70,6 +71,7 @@ class APrioriData:
     gyro_random_walk_rad_per_sqrt_s: float = 0.0
     gyro_bias_rad_per_s: float = 0.0
     band: Band | None = None
+    direction_sigmas_rad: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < self.chip_s <= 1:

@@ -34,6 +34,9 @@ def frame_cards(planned: PlannedImage, with_wcs: bool) -> list[Card]:
     ]
     if (mosaic := planned.scenario.detector.colour_filter) != "none":
         cards.append(("BAYERPAT", mosaic.upper(), "from the first pixel of the first row"))
+    if not planned.is_in_orbit:  # A sequence's velocity would give away the orbit that a receiver must find.
+        for axis, speed in zip("XYZ", renderer.velocity(planned.renderer_frame).tolist(), strict=True):
+            cards.append((f"OBSVEL-{axis}", round(speed, 2), "[m/s] barycentric, in ICRS axes"))
     if with_wcs:
         attitude = renderer.sensor_from_inertial(planned.sensor, planned.renderer_frame)
         cards += wcs_values(planned.camera, attitude, renderer.velocity(planned.renderer_frame)).items()

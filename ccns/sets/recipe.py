@@ -57,6 +57,7 @@ class PlannedImage:
     renderer_frame: int
     effect: Effect | None = None
     start_s: float = 0.0
+    is_in_orbit: bool = True
 
     @property
     def tag_s(self) -> float:
@@ -180,7 +181,16 @@ class Recipe:
             rig=rig,
         )
         return PlannedImage(
-            sensor, frame, scenario, drawn, epoch + start_s, renderer, 0, self.effect, start_s
+            sensor,
+            frame,
+            scenario,
+            drawn,
+            epoch + start_s,
+            renderer,
+            0,
+            self.effect,
+            start_s,
+            is_in_orbit=False,
         )
 
 
