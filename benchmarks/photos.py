@@ -6,13 +6,14 @@ at mid-exposure.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
@@ -25,6 +26,14 @@ SCENERIES = ("overscan", "field stop", "horizon", "limb", "cloud")
 _RAY_GRID = 4  # Cells a pixel, on which a large bundle is gathered before it is blurred.
 _LARGE_BUNDLE = 300
 _BAYER_RESPONSE = np.array([[0.6, 1.0], [1.0, 0.45]])
+_TAIL_PX, _SPIKE_PX, _LEAF_SIGMAS = 5.0, 150, 1.7
+# The distance from the axis, in focal lengths, at an angle from it; and the angle at a distance.
+_PROJECTIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "pinhole": (np.tan, np.arctan),
+    "equidistant": (np.positive, np.positive),
+    "equisolid": (lambda angle: 2 * np.sin(angle / 2), lambda r: 2 * np.arcsin(np.minimum(r / 2, 1))),
+    "stereographic": (lambda angle: 2 * np.tan(angle / 2), lambda r: 2 * np.arctan(r / 2)),
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,16 @@ class PhotoKind:
     scenery : one of `SCENERIES`, or nothing.
     black_level : noise is clipped this many sigmas above the sky.
     jpeg_quality : if not 0, the photo goes through an 8-bit JPEG file, at 3 electrons a count.
+    projection : pinhole, equidistant, equisolid or stereographic. The sky ends 90° from the axis.
+    axis_offset : of the optical axis from the frame's centre. `fov_deg` is the width that no offset gives.
+    pixel_aspect : a pixel's height over its width.
+    spikes : the part of the light in four diffraction spikes.
+    bleeds : whether charge beyond `full_scale` spills along its column.
+    charge_tail : the part of the charge that the last row leaves behind in a worn CCD.
+    crowd : how many stars fainter than `faintest_e`, which no catalogue holds, are added.
+    leaves : how many lit leaves fill a corner.
+    jump, slew : a motion that the mount makes at once, or evenly, in the last `late_share` of the exposure.
+    targets : how many satellites the camera follows, so that they are not trailed.
     """
 
     shape: tuple[int, int] = (384, 512)
@@ -64,10 +83,24 @@ class PhotoKind:
     full_scale: int = 65535
     black_level: float | None = None
     jpeg_quality: int = 0
+    read_noise_e: float = READ_NOISE_E
+    projection: str = "pinhole"
+    axis_offset: tuple[float, float] = (0.0, 0.0)
+    pixel_aspect: float = 1.0
+    spikes: float = 0.0
+    bleeds: bool = False
+    hot_columns: int = 0
+    charge_tail: float = 0.0
+    crowd: int = 0
+    leaves: int = 0
+    jump: tuple[float, float] = (0.0, 0.0)
+    slew: tuple[float, float] = (0.0, 0.0)
+    late_share: float = 0.3
+    targets: int = 0
 
     @property
     def focal_px(self) -> float:
-        return self.shape[1] / 2 / math.tan(math.radians(self.fov_deg) / 2)
+        return self.shape[1] / 2 / float(_PROJECTIONS[self.projection][0](math.radians(self.fov_deg) / 2))
 
     @property
     def centre(self) -> Floats:
@@ -77,6 +110,20 @@ class PhotoKind:
     def turn(self) -> Floats:
         """The rotation vector, in camera axes, by which the sky turns during the exposure."""
         return np.array([-self.trail[1] / self.focal_px, self.trail[0] / self.focal_px, self.roll])
+
+    def project(self, directions: Floats) -> Floats:
+        """The pixels (..., 2) on which directions (..., 3) in camera axes fall."""
+        sideways = np.linalg.norm(directions[..., :2], axis=-1, keepdims=True)
+        radius = _PROJECTIONS[self.projection][0](np.arctan2(sideways, directions[..., 2:]))
+        plane = directions[..., :2] * radius / np.maximum(sideways, 1e-300)
+        return self.centre + self.axis_offset + self.focal_px * plane / (1, self.pixel_aspect)
+
+    def unproject(self, xy: Floats) -> Floats:
+        """The unit directions (..., 3) in camera axes that pixels (..., 2) see."""
+        plane = (xy - self.centre - self.axis_offset) * (1, self.pixel_aspect) / self.focal_px
+        radius = np.linalg.norm(plane, axis=-1, keepdims=True)
+        angle = _PROJECTIONS[self.projection][1](radius)
+        return np.concatenate([plane * np.sin(angle) / np.maximum(radius, 1e-300), np.cos(angle)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +137,7 @@ class Photo:
     snr : of its flux, likewise.
     in_view : whether the whole of its path is on open sky within the frame.
     streak : the satellite's two ends (2, 2), if there is one.
+    targets, crowd : positions (n, 2) of the tracked satellites, and of the stars that no catalogue holds.
     """
 
     kind: PhotoKind
@@ -102,6 +150,8 @@ class Photo:
     snr: Floats
     in_view: Bools
     streak: Floats | None
+    targets: Floats
+    crowd: Floats
 
 
 def _slanted(length: float) -> tuple[float, float]:
@@ -127,6 +177,25 @@ KINDS = {
     **{name: PhotoKind(scenery=name, sky_e=300, faintest_e=4000) for name in SCENERIES},
     "JPEG": PhotoKind(jpeg_quality=60, sigma=1.0),
     "black level": PhotoKind(black_level=0.3, sigma=1.0),
+}
+HARDER_KINDS = {
+    "spikes": PhotoKind(spikes=0.06, faintest_e=30_000, stars=150, sigma=1.1, sky_e=200),
+    "bleeding": PhotoKind(bleeds=True, full_scale=4095, faintest_e=12_000, stars=100),
+    "hot columns": PhotoKind(hot_columns=12, stars=120, sky_e=40),
+    "charge tails": PhotoKind(charge_tail=0.05, stars=300, faintest_e=1500, sigma=0.9, sky_e=40),
+    "crowd": PhotoKind(crowd=9000, stars=300, faintest_e=8000, sigma=1.0, sky_e=40),
+    "leaves": PhotoKind(leaves=400, sky_e=200, faintest_e=2500, sigma=0.9),
+    "short exposure": PhotoKind(sky_e=0.3, read_noise_e=0.3, faintest_e=60),
+    "jump": PhotoKind(jump=_slanted(9), faintest_e=5000, stars=100),
+    "slew": PhotoKind(slew=_slanted(16), late_share=0.2, faintest_e=6000, stars=100),
+    "tracked": PhotoKind(trail=_slanted(22), faintest_e=8000, stars=150, targets=3),
+}
+LENSES = {
+    "fisheye": PhotoKind(shape=(540, 960), fov_deg=88, projection="equidistant", stars=300),
+    "action camera": PhotoKind(shape=(540, 960), fov_deg=120, projection="stereographic", stars=300),
+    "all sky": PhotoKind(shape=(800, 800), fov_deg=180, projection="equisolid", stars=500, sky_e=100),
+    "axis off the frame": PhotoKind(fov_deg=30, axis_offset=(400, -250), stars=150),
+    "tall pixels": PhotoKind(shape=(288, 720), pixel_aspect=1.8, stars=150),
 }
 
 
@@ -172,8 +241,34 @@ def random_kind(seed: int, shape: tuple[int, int] = (384, 512)) -> PhotoKind:
     )
 
 
+def harder_kind(seed: int, shape: tuple[int, int] = (384, 512)) -> PhotoKind:
+    """`random_kind`, half of the time with a flaw of `HARDER_KINDS` and a quarter with one of `LENSES`."""
+    kind, random = random_kind(seed, shape), np.random.default_rng([seed, 2])
+    step = tuple(random.uniform(6, 20) * Rotation.from_euler("z", random.uniform(0, 7)).apply([1, 0, 0])[:2])
+    at_rest = {"trail": (0.0, 0.0), "roll": 0.0}
+    flaws: list[dict[str, Any]] = [
+        {"spikes": random.uniform(0.02, 0.1)},
+        {"bleeds": True, "full_scale": 4095},
+        {"hot_columns": int(random.integers(2, 15))},
+        {"charge_tail": random.uniform(0.02, 0.08)},
+        {"crowd": int(random.integers(2000, 9000)), "ring": 0.0, **at_rest},
+        {"leaves": int(random.integers(100, 500))},
+        {"sky_e": random.uniform(0.1, 2), "read_noise_e": 0.3, "faintest_e": kind.faintest_e / 10},
+        {"jump": step, "late_share": random.uniform(0.1, 0.4), **at_rest},
+        {"slew": step, "late_share": random.uniform(0.1, 0.4), **at_rest},
+        {"targets": 3, "trail": step},
+    ]
+    lenses: list[dict[str, Any]] = [
+        {"projection": str(random.choice(list(_PROJECTIONS)[1:])), "fov_deg": random.uniform(60, 180)},
+        {"axis_offset": tuple(random.uniform(-1, 1, 2) * shape[::-1])},
+        {"pixel_aspect": random.uniform(0.9, 2)},
+    ]
+    flaw, lens = flaws[random.integers(len(flaws))], lenses[random.integers(len(lenses))]
+    return replace(kind, **(flaw if random.random() < 0.5 else {}) | (lens if random.random() < 0.25 else {}))
+
+
 def draw_photo(kind: PhotoKind, seed: int) -> Photo:
-    """A photo of a random part of the sky at 2016.0, through a pinhole and with no aberration."""
+    """A photo of a random part of the sky at 2016.0, with no aberration."""
     random = np.random.default_rng(seed)
     attitude = Rotation.random(random_state=random).as_matrix()
     directions, flux = _grid_stars(kind, random) if kind.grid_step else _catalogue_stars(kind, attitude)
@@ -183,11 +278,12 @@ def draw_photo(kind: PhotoKind, seed: int) -> Photo:
     light = np.zeros(kind.shape)
     information = np.tile(1e-12 * np.eye(3), (len(xy), 1, 1))
     for n, direction in enumerate(directions):
-        path = _path(kind, direction[None], _instants(kind, math.hypot(*trail[n])))[0]
+        instants = _instants(kind, math.hypot(*trail[n]) + math.hypot(*kind.jump, *kind.slew))
+        path = _path(kind, direction[None], instants)[0] + _late_motion(kind, instants)
         box, planes = _draw_star(kind, path, xy[n])
         light[box] += flux[n] * planes[0]
         mean = flux[n] * planes[0] + glow[box]
-        weights = open_sky[box] * (mean + BIAS < kind.full_scale) / (mean + READ_NOISE_E**2)
+        weights = open_sky[box] * (mean + BIAS < kind.full_scale) / (mean + kind.read_noise_e**2)
         jacobian = flux[n] * planes.reshape(3, -1)
         information[n] += jacobian * weights.ravel() @ jacobian.T
     streak = random.uniform(0.1, 0.9, (2, 2)) * kind.shape[::-1] if kind.satellite else None
@@ -197,20 +293,32 @@ def draw_photo(kind: PhotoKind, seed: int) -> Photo:
         path = streak.mean(axis=0) + _instants(kind, length)[:, None] * (streak[1] - streak[0])
         box, planes = _draw_star(kind, path, streak.mean(axis=0))
         light[box] += 0.1 * kind.faintest_e * length * planes[0]
+    targets = random.uniform(0.1, 0.9, (kind.targets, 2)) * kind.shape[::-1]
+    for n, target in enumerate(targets):
+        box, planes = _draw_star(kind, target[None], target)
+        light[box] += kind.faintest_e * 2 / 3**n * planes[0]
+    crowd = random.uniform(0, 1, (kind.crowd, 2)) * (np.array(kind.shape[::-1]) - 1)
+    if kind.crowd:
+        faint = kind.faintest_e / (1 + random.uniform(0, 30, kind.crowd))
+        light += _spots(kind.shape, crowd, faint, kind.sigma)
+    if kind.spikes:
+        light += kind.spikes * (signal.fftconvolve(light, _spikes(random), "same") - light)
     covariance = np.linalg.pinv(information)
     seen = ndimage.map_coordinates(open_sky, ends[..., ::-1].T, order=1).min(axis=0) > 0.99
     pixels = _expose(kind, light * open_sky + glow, random)
     snr = 1 / np.sqrt(np.maximum(covariance[:, 0, 0], 1e-30))
-    return Photo(kind, pixels, attitude, xy, flux, trail, covariance[:, 1:, 1:], snr * seen, seen, streak)
+    bound = covariance[:, 1:, 1:]
+    return Photo(kind, pixels, attitude, xy, flux, trail, bound, snr * seen, seen, streak, targets, crowd)
 
 
 def _catalogue_stars(kind: PhotoKind, attitude: Floats) -> tuple[Floats, Floats]:
     """Directions in camera axes, and electrons."""
     catalog = load_catalog(2016.0)
     reach = kind.centre + np.abs(kind.trail) / 2 + kind.ring + 2
-    near = catalog.within(attitude[2], math.atan(math.hypot(*reach) / kind.focal_px))
+    corners = kind.unproject(kind.centre + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]))
+    near = catalog.within(attitude[2], math.acos(max(corners[:, 2].min(), 0)))
     directions = catalog.directions[near] @ attitude.T
-    inside = (np.abs(kind.focal_px * directions[:, :2] / directions[:, 2:]) < reach).all(axis=1)
+    inside = (np.abs(kind.project(directions) - kind.centre) < reach).all(axis=1)
     magnitudes = catalog.magnitudes[near][inside][: kind.stars]
     flux = kind.faintest_e * 10 ** (0.4 * (magnitudes.max(initial=0) - magnitudes))
     return directions[inside][: kind.stars], flux
@@ -221,7 +329,7 @@ def _grid_stars(kind: PhotoKind, random: np.random.Generator) -> tuple[Floats, F
     x, y = (np.arange(-half, half, kind.grid_step) for half in kind.centre - margins)
     xy = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     xy += random.uniform(-1.5, 1.5, xy.shape)
-    return np.column_stack([xy, np.full(len(xy), kind.focal_px)]), np.full(len(xy), kind.faintest_e)
+    return kind.unproject(xy + kind.centre), np.full(len(xy), kind.faintest_e)
 
 
 def _instants(kind: PhotoKind, length: float) -> Floats:
@@ -232,8 +340,30 @@ def _instants(kind: PhotoKind, length: float) -> Floats:
 def _path(kind: PhotoKind, directions: Floats, instants: Floats) -> Floats:
     """Where each star is at each instant: (stars, instants, 2)."""
     turns = Rotation.from_rotvec(instants[:, None] * kind.turn).as_matrix()
-    turned = np.einsum("tij,nj->nti", turns, directions)
-    return kind.centre + kind.focal_px * turned[..., :2] / turned[..., 2:]
+    return kind.project(np.einsum("tij,nj->nti", turns, directions))
+
+
+def _late_motion(kind: PhotoKind, instants: Floats) -> Floats:
+    """How far the mount has moved every star at each instant: (instants, 2)."""
+    progress = np.maximum(1 + (instants[:, None] - 0.5) / kind.late_share, 0)
+    return (progress > 0) * kind.jump + progress * kind.slew
+
+
+def _spots(shape: tuple[int, int], xy: Floats, flux: Floats, sigma: float) -> Floats:
+    """Many round Gaussians at once."""
+    across, down = (
+        np.diff(ndtr((np.arange(side + 1) - 0.5 - at[:, None]) / sigma))
+        for side, at in zip(shape[::-1], xy.T, strict=True)
+    )
+    return down.T * flux @ across
+
+
+def _spikes(random: np.random.Generator) -> Floats:
+    """A cross of unit sum, at any angle, whose arms fade with the square of the distance."""
+    y, x = np.indices((2 * _SPIKE_PX + 1,) * 2) - _SPIKE_PX
+    turned = (x + 1j * y) * np.exp(1j * random.uniform(0, np.pi / 2))
+    arms = np.exp(-2 * np.minimum(turned.real**2, turned.imag**2)) / (25 + x**2 + y**2)
+    return arms / arms.sum()
 
 
 def _pupil_rays(kind: PhotoKind, field: complex) -> NDArray[np.complex128]:
@@ -305,6 +435,13 @@ def _scenery(kind: PhotoKind, random: np.random.Generator) -> tuple[Floats, Floa
         glow = np.where(inside > 0, 1500 * np.exp(-np.abs(inside) / 6), ground)
     elif kind.scenery == "cloud":
         glow = kind.sky_e * np.logaddexp(0, 2 * billows(90) + 0.7 * billows(35) + 0.15 * billows(14))
+    if kind.projection != "pinhole":
+        inside = np.minimum(inside, kind.focal_px * kind.unproject(np.stack([x, y], axis=-1))[..., 2])
+    if kind.leaves:
+        places = 0.45 * height * np.sqrt(random.random(kind.leaves)) * 1j ** random.random(kind.leaves)
+        flux = 4 * kind.faintest_e * random.lognormal(0, 0.7, kind.leaves)
+        sigma = _LEAF_SIGMAS * max(kind.sigma, 0.8)
+        glow = glow + _spots(kind.shape, np.column_stack([places.real, places.imag]), flux, sigma)
     open_sky = inside.clip(0, 1)
     return kind.sky_e * open_sky + glow, open_sky
 
@@ -312,15 +449,36 @@ def _scenery(kind: PhotoKind, random: np.random.Generator) -> tuple[Floats, Floa
 def _expose(kind: PhotoKind, electrons: Floats, random: np.random.Generator) -> NDArray[Any]:
     if kind.bayer:
         electrons = electrons * _BAYER_RESPONSE[tuple(np.indices(kind.shape) % 2)]
-    counts = random.poisson(electrons.clip(0, 1e9)) + random.normal(0, READ_NOISE_E, kind.shape)
+    for _ in range(kind.hot_columns):
+        top, column = random.integers(0, np.multiply(kind.shape, (0.8, 1)))
+        electrons[top:, column] += 10 ** random.uniform(1.3, 3)
+    if kind.bleeds:
+        electrons = _bled(electrons, kind.full_scale)
+    if kind.charge_tail:
+        trapped = kind.charge_tail * np.linspace(0, 1, kind.shape[0])[:, None] * electrons
+        kept = math.exp(-1 / _TAIL_PX)
+        electrons = electrons - trapped + signal.lfilter([0, 1 - kept], [1, -kept], trapped, axis=0)
+    counts = random.poisson(electrons.clip(0, 1e9)) + random.normal(0, kind.read_noise_e, kind.shape)
     counts.flat[random.integers(0, counts.size, kind.hot_pixels)] += 10 ** random.uniform(
         2.5, 4, kind.hot_pixels
     )
     if kind.black_level is not None:
-        black = kind.sky_e + kind.black_level * math.sqrt(kind.sky_e + READ_NOISE_E**2)
+        black = kind.sky_e + kind.black_level * math.sqrt(kind.sky_e + kind.read_noise_e**2)
         return np.rint(counts - black).clip(0, kind.full_scale).astype(np.uint16)
     if kind.jpeg_quality:
         grey = np.rint(counts / 3 + 20).clip(0, 255).astype(np.uint8)
         file = cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, kind.jpeg_quality])[1]
         return np.asarray(cv2.imdecode(file, cv2.IMREAD_GRAYSCALE))
     return np.rint(counts + BIAS).clip(0, kind.full_scale).astype(np.uint16)
+
+
+def _bled(electrons: Floats, full_well: float) -> Floats:
+    """Half of each pixel's excess runs up its column and half down, filling the wells on its way."""
+    excess, held = np.maximum(electrons - full_well, 0), np.minimum(electrons, full_well)
+    for rows in (range(len(held)), reversed(range(len(held)))):
+        running = np.zeros(held.shape[1])
+        for row in rows:
+            running += excess[row] / 2
+            taken = np.minimum(running, full_well - held[row])
+            held[row], running = held[row] + taken, running - taken
+    return held
