@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -22,7 +23,7 @@ WRITERS = [
     "sweep --level link",
     "paper",
     "study centroid",
-    "study score table.csv --truth set",
+    "study score truth/s00_f000000.ecsv --truth .",
 ]
 
 
@@ -37,7 +38,8 @@ def listed(folder):
 
 
 @pytest.mark.parametrize("command", WRITERS)
-def test_a_second_command_is_refused_even_with_overwrite(tmp_path, ccns_command, command):
+def test_a_second_command_is_refused_even_with_overwrite(tmp_path, ccns_command, command, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[2] / "released/v0.1.0/sequence")
     with claim_folder(tmp_path, [], [], False):
         (tmp_path / "report.html").write_text("the first's")
         status, _, error = ccns_command(*command.split(), "--out", tmp_path, "--overwrite")
