@@ -46,6 +46,8 @@ def ideal_sky(scenario: Scenario) -> IdealSky:
     plan, duration = scenario.measurement, scenario.run.duration_s
     if duration / plan.interval_s > MAX_EPOCHS:
         raise InputError(f"measurement.interval_s: {plan.interval_s:g} makes more than {MAX_EPOCHS:,} epochs")
+    if scenario.faults.events:
+        raise InputError("faults.events: timed faults act on frames, and this level has none")
     white = scenario.constellation.ephemeris_error_kind == "white"
     truth = user_orbit(scenario)
     constellation = beacon_orbits(scenario, truth.epoch)

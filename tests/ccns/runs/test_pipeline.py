@@ -243,7 +243,7 @@ def test_dark_beacons_give_a_result_that_says_so(tmp_path, ccns_command):
     strict = ["run", "--out", tmp_path, "--duration", 2, "--overwrite", "--strict"]
     assert ccns_command(*strict, *(f"--set={s}" for s in small))[0] == 1
     longer = ["run", "--out", tmp_path, "--duration", 31, "--overwrite"]
-    assert "though the stars were" in ccns_command(*longer, *(f"--set={s}" for s in small))[2]
+    assert "the beacons are out of view" in ccns_command(*longer, *(f"--set={s}" for s in small))[2]
 
 
 @pytest.mark.parametrize(
