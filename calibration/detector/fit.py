@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from calibration.detector.stack import FrameStack, clipped_moments
 from calibration.detector.transfer import BLOCK, TransferCurve, fit_transfer, pair_points
-from ccns_imaging.centroid import hot_pixels
+from ccns_imaging import centroid
 from ccns_imaging.errors import ImagingError
 
 _PAIR_TOLERANCE = 0.02  # flats whose levels differ by less count as a pair at one level
@@ -217,7 +217,8 @@ class _DetectorReduction:
         known = level.sigma is not None and bias_sigma is not None
         sigma = math.hypot(level.sigma or 0, (bias_sigma or 0) * per_second) if known else None
         result.values["dark_adu_per_s"] = Estimate(level.value, sigma)
-        self._mark(hot_pixels(dark - level.value, clipped_moments(dark)[1], among_stars=False), BadPixel.HOT)
+        is_hot = centroid.hot_pixels(dark - level.value, clipped_moments(dark)[1], among_stars=False)
+        self._mark(is_hot, BadPixel.HOT)
 
     def reduce_flats(self, frames: Iterable[Exposure]) -> None:
         result, stack, given = self.result, FrameStack(), 0

@@ -1,5 +1,6 @@
 """Attitude, lenses and mountings from the stars."""
 
+from calibration.stars.aberration import IN_ORBIT, ON_GROUND
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration
 from calibration.stars.field import common_turn
@@ -11,8 +12,10 @@ from calibration.stars.triangles import NEAR_RADIUS
 
 __all__ = [
     "FOV_TOLERANCE",
+    "IN_ORBIT",
     "LENS_PARAMETERS",
     "NEAR_RADIUS",
+    "ON_GROUND",
     "RigCalibration",
     "check_hints",
     "common_turn",

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from ccns_core.arrays import Floats
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.sky import direction_of
-from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
 
 # Covariances of the barycentric velocity, in m²/s², for a speed that is known and a direction that is not.
 ON_GROUND = 465.0**2 / 3 * np.eye(3)
@@ -35,4 +35,4 @@ def aberration_turns(boresights: Floats, attitudes: Floats, errors: Floats) -> F
 
     Both are in the axes that `attitudes` (..., 3, 3) lead to.
     """
-    return np.cross(boresights[..., None, :], errors @ attitudes.mT) / SPEED_OF_LIGHT
+    return np.cross(boresights[..., None, :], errors @ attitudes.mT) / speed_of_light

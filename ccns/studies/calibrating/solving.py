@@ -10,8 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from calibration import PlateSolution, solve_image
-from calibration.stars import FOV_TOLERANCE, NEAR_RADIUS, check_hints
-from calibration.stars.aberration import IN_ORBIT, ON_GROUND
+from calibration.stars import FOV_TOLERANCE, IN_ORBIT, NEAR_RADIUS, ON_GROUND, check_hints
 from ccns.studies.calibrating.hints import (
     ImageHints,
     header_velocity,
