@@ -21,7 +21,6 @@ from ccns.world.visibility import VIEW_WORDS, View
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons import Loss, Track
 from ccns_imaging.camera import Rig
-from ccns_nav.estimation.faults import faulty_rows
 
 _AXES = ("Radial", "Along-track", "Cross-track")
 _MARK, _BAND, _LINE, _ALERT = "#ffb000", "#c9d8ec", "#173f73", "#c0392b"
@@ -134,9 +133,8 @@ def _draw_fields(polar: Axes, rig: Rig) -> None:
     for sensor, size in enumerate(rig.sizes):
         azimuth, zenith = _polar(rig.unproject(np.full(len(edge), sensor), edge * size - 0.5))
         polar.fill(azimuth, zenith, facecolor="#00000010", edgecolor="#b0b0b0", lw=0.6)
-        polar.text(
-            *_polar(rig.mountings[sensor, 2]), str(sensor), color="grey", size=7, ha="center", va="center"
-        )
+        x, y = map(float, _polar(rig.mountings[sensor, 2]))
+        polar.text(x, y, str(sensor), color="grey", size=7, ha="center", va="center")
 
 
 def error_history(
@@ -201,7 +199,7 @@ def timeline(findings: Findings, work: PixelWork, score: RunScore | None) -> Fig
                 span = fault.start_s / 60, (fault.end_s - fault.start_s) / 60
                 row, label = (beacons.index(victim) - 0.42, 0.85), None if number else "jammer or spoofer"
                 axes.broken_barh([span], row, facecolor="none", edgecolor=_ALERT, hatch="///", label=label)
-    used = findings.observations.usable & ~faulty_rows(seen, findings.solution.faults)
+    used = findings.used
     for label, colour, height, kept in (("left out", _ALERT, 0.5, ~used), ("used", _LINE, 0.25, used)):
         bands(label, colour, height, seen.beacon_id[kept], seen.time_s[kept], work.blocks.duration_s)
     _mark_tracks(axes, work, beacons)

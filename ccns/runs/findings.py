@@ -16,7 +16,7 @@ from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
-from ccns_core.arrays import Floats
+from ccns_core.arrays import Bools, Floats
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
@@ -36,6 +36,12 @@ class Findings:
     work: PixelWork | None
     solution: Solution
     problems: list[str]
+
+    @property
+    def used(self) -> Bools:
+        """The usable sightings, but for those of beacons that were left out."""
+        faulty_tracks = [track for fault in self.solution.faults for track in fault.tracks]
+        return self.observations.usable & ~np.isin(self.observations.sightings.track, faulty_tracks)
 
     @property
     def orbit_times(self) -> Floats:

@@ -50,7 +50,7 @@ def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | Non
             f"the beacons are mostly out of view: one was clear for {seconds(clear, 1):.0f} s, and two "
             f"together for {seconds(clear, 2):.0f} s. The arc is too short for an orbit from so few"
         )
-    view = View(np.bincount(views[views != View.CLEAR]).argmax())
+    view = View(int(np.bincount(views[views != View.CLEAR]).argmax()))
     cause = (
         f"the beacons in the cameras' fields were {VIEW_WORDS[view]} {np.mean(views == view):.0%} of the time"
     )

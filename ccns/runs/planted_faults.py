@@ -10,7 +10,6 @@ from ccns.world import World
 from ccns.world.visibility import View
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.beacons import MESSAGE_CHIPS
-from ccns_nav.estimation.faults import faulty_rows
 
 _JAMMED_CHI_SQUARE = 30.0  # of two degrees of freedom: three in ten million
 
@@ -55,13 +54,12 @@ def judge_faults(world: World, findings: Findings, truth: SightingTruth) -> list
     """In the order of the settings."""
     assert findings.work is not None
     faults, observations, arc_s = world.scenario.faults, findings.observations, world.scenario.run.duration_s
-    used = observations.usable & ~faulty_rows(observations.sightings, findings.solution.faults)
 
     def judged(kind: str, number: int, start_s: float, end_s: float, spoilt: Bools) -> PlantedFault:
         start_s, end_s = min(start_s, arc_s), min(end_s, arc_s)
         met = end_s > start_s and (kind == "camera" or _was_in_view(world, kind, number, start_s, end_s))
         met |= bool((spoilt & observations.usable).any())
-        misled = int((spoilt & used).sum())
+        misled = int((spoilt & findings.used).sum())
         return PlantedFault(kind, number, start_s, end_s, met, met and not misled, int(spoilt.sum()), misled)
 
     planted = [

@@ -23,10 +23,7 @@ class Residuals(NamedTuple):
 
 def residuals_by_group(findings: Findings, orbit: Orbit) -> dict[str, Residuals]:
     """Of all usable sightings but those of beacons that were left out."""
-    observations, solution = findings.observations, findings.solution
-
-    faulty_tracks = [track for fault in solution.faults for track in fault.tracks]
-    used = observations.usable & ~np.isin(observations.sightings.track, faulty_tracks)
+    observations, solution, used = findings.observations, findings.solution, findings.used
     sightings = observations.sightings[used]
     predicted = _predicted(solution.clock.correct(sightings) if solution.clock else sightings, orbit)
 

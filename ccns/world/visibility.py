@@ -12,9 +12,8 @@ import numpy as np
 
 from ccns.world.world import World
 from ccns_core.arrays import Floats
-from ccns_imaging.beacons.margin import THRESHOLD_CHIP_SNR, flux_variance
+from ccns_imaging.beacons import THRESHOLD_CHIP_SNR, flux_variance
 from ccns_imaging.render import SceneState
-from ccns_imaging.sky import Bodies
 from ccns_nav.geometry import dot
 
 LEAST_CHIP_SNR = 1.5 * THRESHOLD_CHIP_SNR
@@ -108,7 +107,7 @@ def _glare_e(world: World, state: SceneState, rows: np.ndarray, directions: Floa
     is_on_disc = dot(directions[:, None], discs[step, :, :3]) > np.cos(discs[step, :, 3])
     flux = is_on_disc * discs[step, :, 4] * instrument.solid_angles[sensor, None]
     boresights = instrument.rig.mountings[:, 2] @ state.body_from_inertial[steps]
-    unlit: Bodies = replace(sky.bodies, sun=False, moon=False, lit_earth=False)
+    unlit = replace(sky.bodies, sun=False, moon=False, lit_earth=False)
     for column, body in enumerate(("sun", "moon", "lit_earth")):
         if len(rows) and getattr(sky.bodies, body):
             stray = replace(unlit, **{body: True}).stray_flux(discs, boresights)  # type: ignore[arg-type]
@@ -132,7 +131,7 @@ def _judge(world: World, rows: np.ndarray, beacon_e: Floats, glare_e: Floats) ->
     frames_per_chip = world.scenario.beacon.chip_s / readout.frame_period_s
 
     def over(background_e: Floats) -> tuple[Floats, np.ndarray]:
-        variance = flux_variance(electrons / 2, background_e + readout.variance_e2, width)
+        variance = flux_variance(electrons / 2, background_e + readout.variance_e2, width)  # type: ignore[arg-type]
         snr = electrons * np.sqrt(frames_per_chip / variance)
         flaws = [background_e + peak_e > full_e, snr < LEAST_CHIP_SNR]
         return snr, np.select(flaws, [View.SATURATED, View.TOO_FAINT], View.CLEAR)

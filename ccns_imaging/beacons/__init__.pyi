@@ -1,5 +1,9 @@
 from .code import MESSAGE_CHIPS as MESSAGE_CHIPS, encode_message as encode_message
-from .margin import decoding_margin as decoding_margin
+from .margin import (
+    THRESHOLD_CHIP_SNR as THRESHOLD_CHIP_SNR,
+    decoding_margin as decoding_margin,
+    flux_variance as flux_variance,
+)
 from .measurements import (
     UNUSABLE as UNUSABLE,
     Quality as Quality,
