@@ -45,7 +45,7 @@ def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | Non
     clear = rows[views == View.CLEAR]
     if seconds(clear, 2) >= needed_s:
         return None
-    if len(clear) and seconds(rows, 2) < needed_s:
+    if 2 * len(clear) >= len(rows) and seconds(rows, 2) < needed_s:
         return (
             f"the beacons are mostly out of view: one was clear for {seconds(clear, 1):.0f} s, and two "
             f"together for {seconds(clear, 2):.0f} s. The arc is too short for an orbit from so few"
