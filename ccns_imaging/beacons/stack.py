@@ -107,7 +107,7 @@ def _stack(patch: Patch, fit: BeaconFit, half: int, oversampling: int) -> _Stack
     cells, share = cell_y[y, 0, k] * side + cell_x[x, k], shares[k]
 
     def summed(values: Floats) -> Floats:
-        return np.bincount(cells, values, side**2).reshape(side, side)
+        return np.bincount(cells, values, side**2).astype(float).reshape(side, side)
 
     starlight = _starlight_everywhere(patch, fit)[y, x, frames[k]]
     # Where starlight was taken away, the dark frames' noise came with it.

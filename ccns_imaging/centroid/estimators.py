@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_imaging.centroid.fit import draw_stamps, fit_stamps
+from ccns_imaging.centroid.fit import MIN_VARIANCE, draw_stamps, fit_stamps
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.centroid.starts import find_starts
 
@@ -69,7 +69,8 @@ def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> 
     if ok.any():
         light = draw_stamps(PsfModel(psf_sigma), first.xy[ok], first.flux[ok], stamps.shape[1:])
         guesses = np.column_stack([first.flux, _peaks(stamps), first.width])[ok]
-        xy[ok] = measure_stamps(stamps[ok], light + pixel_variance[ok, None, None], guesses, psf_sigma)[0]
+        variance = np.maximum(light + pixel_variance[ok, None, None], MIN_VARIANCE)
+        xy[ok] = measure_stamps(stamps[ok], variance, guesses, psf_sigma)[0]
     return xy
 
 

@@ -14,9 +14,9 @@ from ccns_imaging.centroid.starts import find_starts
 from ccns_imaging.errors import ImagingError
 
 MAX_STAMP_SIDE = 512
+MIN_VARIANCE = 1e-3
 
 _NO_LIGHT = np.zeros((0, 0), np.float32)
-_MIN_VARIANCE = 1e-3
 _POOR_FIT_SIGMAS = 4.0
 _LOST_SHARE = 0.005
 _BLEND_SHARE = 0.03
@@ -67,7 +67,7 @@ def fit_stamps(
     variance = np.empty_like(data)
     known = per_pixel(0.0 if background is None else background, data.shape, "background")
     variance[:] = np.maximum(
-        per_pixel(read_variance, data.shape, "read_variance") + np.maximum(known, 0), _MIN_VARIANCE
+        per_pixel(read_variance, data.shape, "read_variance") + np.maximum(known, 0), MIN_VARIANCE
     )
     shapes = {
         "psf_sigma": (psf_sigma, (count,)),

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ccns_core.arrays import Floats
 from ccns_imaging.centroid import estimators
 from ccns_imaging.centroid.estimators import Estimator
-from ccns_imaging.centroid.fit import as_stamps, draw_stamps, fit_stamps, per_pixel
+from ccns_imaging.centroid.fit import MIN_VARIANCE, as_stamps, draw_stamps, fit_stamps, per_pixel
 from ccns_imaging.centroid.plugins import load_estimator
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
@@ -56,7 +56,7 @@ class Centroider:
         if self.estimator is _fit or not len(data):
             return fit
         noise = np.broadcast_to(per_pixel(pixel_variance, data.shape, "pixel_variance"), data.shape)
-        variance = np.maximum(np.median(noise, axis=(1, 2)).astype(float), 1e-3)
+        variance = np.maximum(np.median(noise, axis=(1, 2)).astype(float), MIN_VARIANCE)
         xy = np.full((len(data), 2), np.nan)
         xy[fit.ok] = self.locate(data[fit.ok], psf_sigma, variance[fit.ok])
         found = np.isfinite(xy[:, 0])

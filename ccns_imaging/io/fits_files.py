@@ -52,9 +52,11 @@ class _GuardedFile(io.BufferedReader):
 
 @contextmanager
 def _opened(path: Path) -> Iterator[fits.HDUList]:
+    # Before version 8, astropy misses a BLANK of 0, or one among unsigned pixels.
+    options = {"ignore_blank": True, "ignore_missing_simple": True, "memmap": False}
     with _GuardedFile(io.FileIO(path)) as file:
         try:
-            units = fits.open(file, lazy_load_hdus=False, ignore_missing_simple=True, memmap=False)
+            units = fits.open(file, lazy_load_hdus=False, **options)
         except OSError as error:  # Astropy replaces our message with its own.
             raise ImagingError(f"truncated or damaged: {file.fault or error}") from None
         file.header_bytes_left = math.inf
@@ -92,7 +94,13 @@ def read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
     _drop_malformed_cards(header)
     if math.prod(layers) > 1:
         _drop_times_of_other_planes(header, index)
-    levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), _full_scale(header, planes.dtype))
+    full_scale = None
+    if bits > 0:
+        top, blank = (255 if bits == 8 else 2 ** (bits - 1) - 1), _number(header, "BLANK")
+        full_scale = _scaled(top, header, planes.dtype) if header.get("BSCALE", 1) > 0 else None
+        if blank is not None and (is_blank := planes == _scaled(blank, header, planes.dtype)).any():
+            planes = np.where(is_blank, np.nan, planes)
+    levels = (_number(header, "SATURATE"), _number(primary, "SATURATE"), full_scale)
     saturation = next((level for level in levels if level and level > 0), None)
     image = grey_image(np.moveaxis(planes, 0, -1) if colours > 1 else planes[0], full_scale=saturation)
     gain = (_gain(header, planes) or _gain(primary, planes)) if _is_in_counts(header) else None
@@ -152,13 +160,10 @@ def _drop_malformed_cards(header: fits.Header) -> None:
             del header[index]
 
 
-def _full_scale(header: fits.Header, dtype: np.dtype[Any]) -> float | None:
-    """What the largest storable integer becomes, rounded as the pixels are."""
-    bits, scale = header["BITPIX"], header.get("BSCALE", 1)
-    if bits < 0 or scale < 0:
-        return None
-    top = 255 if bits == 8 else 2 ** (bits - 1) - 1
-    return float((dtype.type(top) if dtype.kind == "f" else top) * scale + header.get("BZERO", 0))
+def _scaled(stored: float, header: fits.Header, dtype: np.dtype[Any]) -> float:
+    """What a stored integer becomes among pixels of this type, rounded as they are."""
+    value = dtype.type(stored) if dtype.kind == "f" else stored
+    return float(value * header.get("BSCALE", 1) + header.get("BZERO", 0))
 
 
 def _number(header: fits.Header, key: str) -> float | None:

@@ -121,7 +121,7 @@ def _radial_terms(camera: Camera, widest: float) -> Floats:
         terms = polynomial.polyfit(angles, radii, range(1, order + 1, 2))
         if np.abs(polynomial.polyval(angles, terms) - radii).max() * camera.fx < _TOLERANCE_PX:
             break
-    return terms
+    return np.asarray(terms, float)
 
 
 def _fit(
