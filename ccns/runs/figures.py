@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ccns.receiver.second_pass import Observations, PixelWork
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import Residuals
 from ccns.runs.score import RunScore
@@ -170,9 +170,9 @@ def protection_history(times: Floats, protection_m: Floats, errors: PositionErro
     return figure
 
 
-def timeline(findings: Findings, work: PixelWork, score: RunScore | None) -> Figure:
+def timeline(estimates: Estimates, work: PixelWork, score: RunScore | None) -> Figure:
     """A row for each ID: the truth in a wide band, and in a narrow one what the receiver made of it."""
-    seen = findings.observations.sightings
+    seen = estimates.observations.sightings
     in_field = score.sky.beacon_ids[score.sky.best["satellite"]] if score else []
     beacons = sorted({*(track.beacon_id for track in work.tracks), *in_field})
     figure = new_figure(9.0, 1.7 + 0.19 * min(len(beacons), 80))
@@ -199,12 +199,12 @@ def timeline(findings: Findings, work: PixelWork, score: RunScore | None) -> Fig
                 span = fault.start_s / 60, (fault.end_s - fault.start_s) / 60
                 row, label = (beacons.index(victim) - 0.42, 0.85), None if number else "jammer or spoofer"
                 axes.broken_barh([span], row, facecolor="none", edgecolor=_ALERT, hatch="///", label=label)
-    used = findings.used
+    used = estimates.used
     for label, colour, height, kept in (("left out", _ALERT, 0.5, ~used), ("used", _LINE, 0.25, used)):
         bands(label, colour, height, seen.beacon_id[kept], seen.time_s[kept], work.blocks.duration_s)
     _mark_tracks(axes, work, beacons)
     axes.set(xlabel="Time, min", ylabel="Beacon ID", ylim=(len(beacons) - 0.5, -0.5))
-    axes.set_xlim(0, findings.observations.duration_s / 60)
+    axes.set_xlim(0, estimates.observations.duration_s / 60)
     axes.set_yticks(range(len(beacons)), [str(beacon) for beacon in beacons], fontsize=8)
     figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     return figure

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.true_sky import TrueSky
 from ccns.world.visibility import LEAST_CHIP_SNR, VIEW_WORDS, View
 from ccns_imaging.beacons import MESSAGE_CHIPS
@@ -11,13 +11,13 @@ _SEARCH_CHIP_SNR = 1.5 * LEAST_CHIP_SNR  # a search of whole frames needs more t
 _MESSAGES_TO_START = 1.25
 
 
-def no_orbit_cause(findings: Findings, sky: TrueSky | None) -> str | None:
+def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
     """The causes that hold, as one sentence without its full stop; None if there is an orbit."""
-    if findings.solution.orbit is not None:
+    if estimates.solution.orbit is not None:
         return None
-    work, duration_s = findings.work, findings.observations.duration_s
+    work, duration_s = estimates.work, estimates.observations.duration_s
     if work is None:
-        return findings.solution.failure
+        return estimates.solution.failure
     message_s = MESSAGE_CHIPS * work.chip_s
     causes = []
     if sky is not None and (obstacle := _in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))):
@@ -27,7 +27,7 @@ def no_orbit_cause(findings: Findings, sky: TrueSky | None) -> str | None:
             f"the arc is too short: the frames last only {duration_s:g} s, "
             f"and a beacon's first message takes up to {message_s:g} s"
         )
-    return "; ".join(causes) or _in_the_receiver(findings, is_sky_clear=sky is not None)
+    return "; ".join(causes) or _in_the_receiver(estimates, is_sky_clear=sky is not None)
 
 
 def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | None:
@@ -61,14 +61,14 @@ def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | Non
     return cause
 
 
-def _in_the_receiver(findings: Findings, is_sky_clear: bool) -> str:
-    assert findings.work is not None
-    if findings.work.tracks:
-        has_message = any(findings.work.message_blocks.values())
+def _in_the_receiver(estimates: Estimates, is_sky_clear: bool) -> str:
+    assert estimates.work is not None
+    if estimates.work.tracks:
+        has_message = any(estimates.work.message_blocks.values())
         return (
-            findings.solution.failure if has_message else "beacons were identified, but no message was read"
+            estimates.solution.failure if has_message else "beacons were identified, but no message was read"
         )
-    if findings.observations.attitudes is None:
+    if estimates.observations.attitudes is None:
         cause = (
             "no beacon was identified, and no stars gave the attitude. Without them the body must be steady"
         )

@@ -8,11 +8,11 @@ from typing import Any
 
 from astropy.table import Table
 
+from ccns.runs.assessment import Assessment
 from ccns.runs.checkpoints import Checkpoints, resumable
 from ccns.runs.cost import check_cost
-from ccns.runs.findings import from_frames, from_measurements
+from ccns.runs.estimates import from_frames, from_measurements
 from ccns.runs.measurement_table import measurement_columns, read_measurements
-from ccns.runs.outcome import RunOutcome
 from ccns.runs.result_files import result_names, write_results
 from ccns.runs.score import score
 from ccns.runs.sources import calibrated, open_stored, place_of_frames, stored_digest
@@ -122,11 +122,11 @@ def run(
         progress("Propagating orbits", 1.0)
         check_cost(source, a_priori.rig)
         recording = folder / "recording" if folder is not None and record else None
-        findings = from_frames(
+        estimates = from_frames(
             source, a_priori, centroider, workers, progress, checkpoints, recording=recording
         )
-        outcome = RunOutcome(findings, score(world, findings))
-        return _finish(outcome, folder, source, format_scenario(scenario, folder), progress)
+        assessment = Assessment(estimates, score(world, estimates))
+        return _finish(assessment, folder, source, format_scenario(scenario, folder), progress)
 
 
 def navigate(
@@ -201,8 +201,8 @@ def navigate(
         with _claimed(
             folder, overwrite, chosen, files, lambda: files_digest(files), **options
         ) as checkpoints:
-            findings = from_measurements(observations, problems, chosen, progress, checkpoints)
-            return _finish(RunOutcome(findings, None), folder, None, None, progress)
+            estimates = from_measurements(observations, problems, chosen, progress, checkpoints)
+            return _finish(Assessment(estimates, None), folder, None, None, progress)
 
     if epoch_utc is not None:
         raise InputError(f"{path}: --epoch: is for a measurement table; frames carry their own")
@@ -212,10 +212,10 @@ def navigate(
     with _claimed(
         folder, overwrite, told.settings, [place_of_frames(path)], lambda: stored_digest(path), centroider
     ) as checkpoints:
-        findings = from_frames(
+        estimates = from_frames(
             source, a_priori, centroider, workers, progress, checkpoints, problems=lambda: stored.problems
         )
-        return _finish(RunOutcome(findings, None), folder, source, None, progress)
+        return _finish(Assessment(estimates, None), folder, source, None, progress)
 
 
 def _claimed(
@@ -255,7 +255,7 @@ def _checked(centroider: str) -> str:
 
 
 def _finish(
-    outcome: RunOutcome,
+    assessment: Assessment,
     folder: Path | None,
     source: FrameSource | None,
     scenario_text: str | None,
@@ -263,14 +263,14 @@ def _finish(
 ) -> Result:
     if folder is not None:
         progress("Writing results", 0.0)
-        write_results(folder, outcome, source, scenario_text)
+        write_results(folder, assessment, source, scenario_text)
         progress("Writing results", 1.0)
-    findings = outcome.findings
-    orbit = findings.solution.orbit
+    estimates = assessment.estimates
+    orbit = estimates.solution.orbit
     return Result(
-        outcome.summary,
-        Table(measurement_columns(findings.observations, findings.work)),
-        Table(outcome.fix_columns()),
+        assessment.summary,
+        Table(measurement_columns(estimates.observations, estimates.work)),
+        Table(assessment.fix_columns()),
         None if orbit is None else orbit.trajectory,
-        Table(findings.realtime.columns(findings.observations.epoch)),
+        Table(estimates.realtime.columns(estimates.observations.epoch)),
     )

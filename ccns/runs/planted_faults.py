@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.true_sky import TrueSky
 from ccns.world import World
 from ccns.world.visibility import View
@@ -50,16 +50,16 @@ class SightingTruth(NamedTuple):
     chi_square: Floats
 
 
-def judge_faults(world: World, findings: Findings, truth: SightingTruth) -> list[PlantedFault]:
+def judge_faults(world: World, estimates: Estimates, truth: SightingTruth) -> list[PlantedFault]:
     """In the order of the settings."""
-    assert findings.work is not None
-    faults, observations, arc_s = world.scenario.faults, findings.observations, world.scenario.run.duration_s
+    assert estimates.work is not None
+    faults, observations, arc_s = world.scenario.faults, estimates.observations, world.scenario.run.duration_s
 
     def judged(kind: str, number: int, start_s: float, end_s: float, spoilt: Bools) -> PlantedFault:
         start_s, end_s = min(start_s, arc_s), min(end_s, arc_s)
         met = end_s > start_s and (kind == "camera" or _was_in_view(world, kind, number, start_s, end_s))
         met |= bool((spoilt & observations.usable).any())
-        misled = int((spoilt & findings.used).sum())
+        misled = int((spoilt & estimates.used).sum())
         return PlantedFault(kind, number, start_s, end_s, met, met and not misled, int(spoilt.sum()), misled)
 
     planted = [
@@ -67,11 +67,11 @@ def judge_faults(world: World, findings: Findings, truth: SightingTruth) -> list
         for kind, number in (("bad ephemeris", faults.bad_ephemeris_id), ("impostor", faults.impostor_id))
         if number
     ]
-    half_block_s, satellites = findings.work.blocks.duration_s / 2, len(world.constellation.ids)
+    half_block_s, satellites = estimates.work.blocks.duration_s / 2, len(world.constellation.ids)
     for event in faults.events:
         early, late = event.holds(truth.time_s - half_block_s), event.holds(truth.time_s + half_block_s)
         if event.kind == "camera":
-            spoilt = early & late & (findings.work.measurements["sensor"] == event.id)
+            spoilt = early & late & (estimates.work.measurements["sensor"] == event.id)
         elif event.kind == "outage":
             is_satellite = (truth.light >= 0) & (truth.light < satellites)
             spoilt = early & late & (truth.light == event.id - 1 if event.id else is_satellite)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ccns.receiver.second_pass import PixelWork
 from ccns.runs import figures
-from ccns.runs.outcome import RunOutcome
+from ccns.runs.assessment import Assessment
 from ccns.runs.planted_faults import PlantedFault
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import residuals_by_group
@@ -46,9 +46,9 @@ def headlines(summary: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def run_report(outcome: RunOutcome, source: FrameSource | None, scenario_text: str | None) -> Page:
-    findings, summary = outcome.findings, outcome.summary
-    observations, orbit = findings.observations, findings.solution.orbit
+def run_report(assessment: Assessment, source: FrameSource | None, scenario_text: str | None) -> Page:
+    estimates, summary = assessment.estimates, assessment.summary
+    observations, orbit = estimates.observations, estimates.solution.orbit
     page = Page(f"Optical navigation: {observations.name}")
     page.verdict(verdict_sentence(summary), passed=summary["verdict"] == "passed")
     for warning in summary["warnings"]:
@@ -56,14 +56,14 @@ def run_report(outcome: RunOutcome, source: FrameSource | None, scenario_text: s
     page.text(f"{observations.duration_s:g} s from {observations.epoch.iso()[:19].replace('T', ' ')} UTC.")
     page.tiles({label: figure for label, figure in headlines(summary).items() if label != "Verdict"})
     page.text(_coverage(summary))
-    if outcome.score and outcome.score.planted_faults:
-        _add_planted_faults(page, outcome.score.planted_faults)
-    if findings.realtime.found.any():
-        _add_realtime(page, outcome)
+    if assessment.score and assessment.score.planted_faults:
+        _add_planted_faults(page, assessment.score.planted_faults)
+    if estimates.realtime.found.any():
+        _add_realtime(page, assessment)
     if orbit is not None:
-        _add_orbit(page, outcome, orbit)
-    _add_fixes(page, outcome)
-    _add_beacons(page, outcome, source)
+        _add_orbit(page, assessment, orbit)
+    _add_fixes(page, assessment)
+    _add_beacons(page, assessment, source)
     page.heading("All figures")
     page.table(
         ["Field of summary.json", "Value"], [(k, v) for k, v in summary.items() if isinstance(v, int | float)]
@@ -103,17 +103,17 @@ def _add_planted_faults(page: Page, faults: list[PlantedFault]) -> None:
     )
 
 
-def _add_realtime(page: Page, outcome: RunOutcome) -> None:
-    realtime, orbit = outcome.findings.realtime, outcome.findings.solution.orbit
+def _add_realtime(page: Page, assessment: Assessment) -> None:
+    realtime, orbit = assessment.estimates.realtime, assessment.estimates.solution.orbit
     rows = realtime.rows[realtime.found]
     page.heading("Real time")
-    errors = true_errors = outcome.score.realtime if outcome.score else None
-    if orbit and not outcome.score:
+    errors = true_errors = assessment.score.realtime if assessment.score else None
+    if orbit and not assessment.score:
         live = rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
         errors = PositionErrors.from_orbit(orbit, *live)
     if errors is not None:
-        caption = f"The filter's position in each second minus {_reference(outcome)}, inside its 3σ bounds."
-        page.figure(figures.error_history(errors, scaled_from_s=outcome.summary.get("settle_s")), caption)
+        caption = f"The filter's position each second minus {_reference(assessment)}, inside its 3σ bounds."
+        page.figure(figures.error_history(errors, scaled_from_s=assessment.summary.get("settle_s")), caption)
     if np.isfinite(rows["protection_m"]).any():
         caption = (
             "The radius within which the receiver vouches for its position. A gap means that it does not."
@@ -121,52 +121,52 @@ def _add_realtime(page: Page, outcome: RunOutcome) -> None:
         page.figure(figures.protection_history(rows["time_s"], rows["protection_m"], true_errors), caption)
 
 
-def _add_orbit(page: Page, outcome: RunOutcome, orbit: Orbit) -> None:
+def _add_orbit(page: Page, assessment: Assessment, orbit: Orbit) -> None:
     page.heading("Batch orbit")
-    errors = outcome.score.orbit if outcome.score else None
+    errors = assessment.score.orbit if assessment.score else None
     caption = "The orbit from the whole arc minus the truth, inside its 3σ bounds."
     if errors is None:
-        times = outcome.findings.orbit_times
+        times = assessment.estimates.orbit_times
         unknown, covariance = np.full((len(times), 3), np.nan), orbit.covariances(times)[:, :3, :3]
         errors = PositionErrors.along(times, orbit.trajectory.states(times), unknown, covariance)
         caption = "The 3σ bounds of the orbit from the whole arc. Its errors are unknown without the truth."
     page.figure(figures.error_history(errors), caption)
-    if burns := outcome.summary["burns"]:
+    if burns := assessment.summary["burns"]:
         page.text("Burns that the receiver found:")
         page.table(
             list(_BURN_COLUMNS), [[form.format(**burn) for form in _BURN_COLUMNS.values()] for burn in burns]
         )
     caption = "The lines of sight minus that orbit, on each axis. A bar far above its mark shows a fault."
-    page.figure(figures.residual_bars(residuals_by_group(outcome.findings, orbit)), caption)
+    page.figure(figures.residual_bars(residuals_by_group(assessment.estimates, orbit)), caption)
 
 
-def _add_fixes(page: Page, outcome: RunOutcome) -> None:
-    fixes, orbit = outcome.findings.solution.fixes, outcome.findings.solution.orbit
-    errors = outcome.score.fixes if outcome.score else None
-    if orbit and not outcome.score:
+def _add_fixes(page: Page, assessment: Assessment) -> None:
+    fixes, orbit = assessment.estimates.solution.fixes, assessment.estimates.solution.orbit
+    errors = assessment.score.fixes if assessment.score else None
+    if orbit and not assessment.score:
         errors = PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance)
     if errors is not None:
         page.heading("Single-point fixes")
-        caption = f"Each second's own fix minus {_reference(outcome)}, inside its 3σ bounds."
+        caption = f"Each second's own fix minus {_reference(assessment)}, inside its 3σ bounds."
         page.figure(figures.error_history(errors, as_points=True), caption)
 
 
-def _reference(outcome: RunOutcome) -> str:
-    return "the truth" if outcome.score else "the batch orbit"
+def _reference(assessment: Assessment) -> str:
+    return "the truth" if assessment.score else "the batch orbit"
 
 
-def _add_beacons(page: Page, outcome: RunOutcome, source: FrameSource | None) -> None:
-    findings, score = outcome.findings, outcome.score
+def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None) -> None:
+    estimates, score = assessment.estimates, assessment.score
     page.heading("Beacons")
-    if (work := findings.work) is not None and (work.tracks or (score and len(score.sky.best))):
+    if (work := estimates.work) is not None and (work.tracks or (score and len(score.sky.best))):
         losses = Counter(track.loss for track in work.tracks if track.loss is not None)
         reasons = "; ".join(f"{loss}, {count}" for loss, count in losses.most_common())
         caption = "When each beacon was in a camera's field, and how. " if score else ""
         caption += f"What the receiver measured, and used. Tracks that ended: {reasons or 'none'}."
-        page.figure(figures.timeline(findings, work, score), caption)
+        page.figure(figures.timeline(estimates, work, score), caption)
     fields = "The cameras' numbered fields, in grey, and the beacons' tracks" if work else "Tracks"
     caption = f"{fields} about the body's z axis; and the number of beacons measured at each epoch."
-    page.figure(figures.sky_tracks(findings.observations, work.rig if work else None), caption)
+    page.figure(figures.sky_tracks(estimates.observations, work.rig if work else None), caption)
     if work is not None and source is not None:
         _add_frame(page, work, source)
     if work is not None and (track := work.first_identified) is not None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.measurement_table import attitude_rows
 from ccns_core.arrays import Floats, Ints
 from ccns_core.wahba import solve_wahba
@@ -21,9 +21,9 @@ class Residuals(NamedTuple):
     expected_arcsec: Floats
 
 
-def residuals_by_group(findings: Findings, orbit: Orbit) -> dict[str, Residuals]:
+def residuals_by_group(estimates: Estimates, orbit: Orbit) -> dict[str, Residuals]:
     """Of all usable sightings but those of beacons that were left out."""
-    observations, solution, used = findings.observations, findings.solution, findings.used
+    observations, solution, used = estimates.observations, estimates.solution, estimates.used
     sightings = observations.sightings[used]
     predicted = _predicted(solution.clock.correct(sightings) if solution.clock else sightings, orbit)
 
@@ -39,8 +39,8 @@ def residuals_by_group(findings: Findings, orbit: Orbit) -> dict[str, Residuals]
     residuals = sightings.direction - apply(body_from_inertial, predicted)
     squares, variances = dot(residuals, residuals) / 2, np.linalg.trace(sightings.covariance) / 2
     groups = {"Beacon ID": sightings.beacon_id}
-    if findings.work is not None:
-        groups["Sensor"] = findings.work.measurements["sensor"][used]
+    if estimates.work is not None:
+        groups["Sensor"] = estimates.work.measurements["sensor"][used]
     return {name: _grouped(labels, squares, variances) for name, labels in groups.items()}
 
 

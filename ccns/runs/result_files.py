@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from calibration.documents import write_rig_calibration
+from ccns.runs.assessment import Assessment
 from ccns.runs.measurement_table import write_measurements
-from ccns.runs.outcome import RunOutcome
 from ccns.runs.report import run_report
 from ccns.runs.tracking_files import ANGLES_NAME, BEACONS_NAME, write_tracking_files
 from ccns_core.files import write_document, write_text
@@ -37,27 +37,27 @@ def result_names(*, simulated: bool, calibrated: bool, recorded: bool) -> list[s
 
 
 def write_results(
-    folder: Path, outcome: RunOutcome, source: FrameSource | None, scenario_text: str | None
+    folder: Path, assessment: Assessment, source: FrameSource | None, scenario_text: str | None
 ) -> None:
     """`summary.json` comes last, so a folder that has one is complete."""
-    findings = outcome.findings
-    observations, orbit, work = findings.observations, findings.solution.orbit, findings.work
+    estimates = assessment.estimates
+    observations, orbit, work = estimates.observations, estimates.solution.orbit, estimates.work
     if orbit is not None:
-        times = findings.orbit_times
+        times = estimates.orbit_times
         text = format_oem(
             orbit.trajectory, times, name=observations.name, covariances=orbit.covariances(times)
         )
         write_text(folder / "orbit.oem", text)
     write_measurements(folder / "measurements.ecsv", observations, work)
-    write_tracking_files(folder, observations, findings.solution)
-    _write_states(folder, "fixes", outcome.fix_columns(), observations.epoch)
-    _write_states(folder, "realtime", findings.realtime.columns(observations.epoch), observations.epoch)
+    write_tracking_files(folder, observations, estimates.solution)
+    _write_states(folder, "fixes", assessment.fix_columns(), observations.epoch)
+    _write_states(folder, "realtime", estimates.realtime.columns(observations.epoch), observations.epoch)
     if work is not None and work.calibration is not None:
         write_rig_calibration(folder / "calibration.json", work.calibration)
-    run_report(outcome, source, scenario_text).write(folder / "report.html")
+    run_report(assessment, source, scenario_text).write(folder / "report.html")
     if scenario_text is not None:
         write_text(folder / "scenario.toml", scenario_text)
-    write_document(folder / "summary.json", "ccns-summary", 1, outcome.summary)
+    write_document(folder / "summary.json", "ccns-summary", 1, assessment.summary)
 
 
 def _write_states(folder: Path, name: str, columns: dict[str, np.ndarray], epoch: Epoch) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from calibration import mounting_errors
 from calibration.stars import common_turn
 from ccns.receiver.second_pass import PixelWork
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.measurement_table import attitude_rows
 from ccns.runs.planted_faults import PlantedFault, SightingTruth, judge_faults
 from ccns.runs.position_errors import PositionErrors
@@ -37,19 +37,19 @@ class RunScore:
     may_have_burns: bool
 
 
-def score(world: World, findings: Findings) -> RunScore:
+def score(world: World, estimates: Estimates) -> RunScore:
     """Compare at the times that the receiver gives its results, so that its clock's error counts."""
-    solution, work = findings.solution, findings.work
+    solution, work = estimates.solution, estimates.work
     assert work is not None
     fixes = _errors(world, solution.fixes.time_s, solution.fixes.position, solution.fixes.covariance)
     orbit = None
     if solution.orbit is not None:
-        times = findings.orbit_times
+        times = estimates.orbit_times
         positions = solution.orbit.trajectory.states(times)[:, :3]
         orbit = _errors(world, times, positions, solution.orbit.covariances(times)[:, :3, :3])
-    rows = findings.realtime.rows
+    rows = estimates.realtime.rows
     realtime = _errors(world, rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3])
-    scenario, duration_s = world.scenario, findings.observations.duration_s
+    scenario, duration_s = world.scenario, estimates.observations.duration_s
     settle_s = scenario.run.settle_s if duration_s > scenario.run.settle_s else duration_s / 2
     settled = realtime and realtime.since(settle_s)
 
@@ -62,7 +62,7 @@ def score(world: World, findings: Findings) -> RunScore:
     if realtime is not None:
         protection = rows["protection_m"][np.isin(rows["time_s"], realtime.time_s)]
         figures["protection_violations"] = int((length(realtime.errors) > protection).sum())
-    pointing, truth = _pointing_figures(world, findings, work)
+    pointing, truth = _pointing_figures(world, estimates, work)
     figures |= pointing
     if solution.clock is not None:
         clock, ends = world.scenario.clock, np.array([0.0, duration_s])
@@ -74,7 +74,7 @@ def score(world: World, findings: Findings) -> RunScore:
         figures |= mounting_errors(
             work.rig, world.renderer.rig, np.flatnonzero(work.calibration.calibrated)
         ).summary()
-    planted = judge_faults(world, findings, truth)
+    planted = judge_faults(world, estimates, truth)
     misused = [fault.id - 1 for fault in planted if fault.kind not in ("camera", "outage")]
     return RunScore(
         fixes,
@@ -97,9 +97,9 @@ def _errors(world: World, times: Floats, positions: Floats, covariance: Floats) 
     return PositionErrors.along(times[inside], truth, positions[inside] - truth[:, :3], covariance[inside])
 
 
-def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> tuple[Figures, SightingTruth]:
+def _pointing_figures(world: World, estimates: Estimates, work: PixelWork) -> tuple[Figures, SightingTruth]:
     """The attitudes, the IDs and the lines of sight."""
-    clock, tags = world.scenario.clock, findings.observations.epoch_times
+    clock, tags = world.scenario.clock, estimates.observations.epoch_times
     true_times = (tags - clock.offset_s) / (1 + clock.drift_ppm * 1e-6)
     true_attitudes = world.renderer.body_from_inertial(true_times)
     rows, true_rig = work.measurements, world.renderer.rig
@@ -113,16 +113,16 @@ def _pointing_figures(world: World, findings: Findings, work: PixelWork) -> tupl
     if work.calibration is not None:
         calibrated = np.flatnonzero(work.calibration.calibrated)
         true_attitudes = common_turn(work.rig, true_rig, calibrated) @ true_attitudes
-    if (known := findings.realtime.has_attitude).any():
-        differences = findings.realtime.rows["body_from_inertial"][known] - true_attitudes[known]
+    if (known := estimates.realtime.has_attitude).any():
+        differences = estimates.realtime.rows["body_from_inertial"][known] - true_attitudes[known]
         figures["attitude_rms_arcsec"] = float(
             np.sqrt(np.square(differences).sum(axis=(1, 2)).mean() / 2) / ARCSEC
         )
-    used = is_right & findings.observations.usable
+    used = is_right & estimates.observations.usable
     figures |= dict.fromkeys(["measurement_rms_arcsec", "single_frame_rms_arcsec", "measurement_nees"])
     chi_square = np.full(len(rows), np.nan)
     if used.any():
-        squares, chi_square[used] = _line_of_sight_errors(findings, rows, used, true_attitudes, beacons)
+        squares, chi_square[used] = _line_of_sight_errors(estimates, rows, used, true_attitudes, beacons)
         figures["measurement_rms_arcsec"] = float(np.sqrt(squares.mean()))
         figures["single_frame_rms_arcsec"] = float(np.sqrt((squares * rows["lit_frames"][used]).mean()))
         figures["measurement_nees"] = float(chi_square[used].mean())
@@ -144,10 +144,10 @@ def _nearest_senders(world: World, true_times: Floats, rows: np.ndarray, seen: F
 
 
 def _line_of_sight_errors(
-    findings: Findings, rows: np.ndarray, used: np.ndarray, true_attitudes: Floats, beacons: Floats
+    estimates: Estimates, rows: np.ndarray, used: np.ndarray, true_attitudes: Floats, beacons: Floats
 ) -> tuple[Floats, Floats]:
     """Each squared error per axis, in arcsec², and its χ². The error of an attitude from stars is in both."""
-    sightings, attitudes = findings.observations.sightings[used], findings.observations.attitudes
+    sightings, attitudes = estimates.observations.sightings[used], estimates.observations.attitudes
     body_from_inertial, across = true_attitudes[rows["block"][used]], tangents(sightings.direction)
     covariance = across @ sightings.covariance @ across.mT
     if attitudes is not None and len(attitudes.time_s):

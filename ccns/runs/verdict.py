@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.score import RunScore
 from ccns_imaging.beacons import Quality
@@ -32,16 +32,16 @@ class Complaint(NamedTuple):
     is_failure: bool = False
 
 
-def complaints_of(findings: Findings, score: RunScore | None, summary: dict[str, Any]) -> list[Complaint]:
+def complaints_of(estimates: Estimates, score: RunScore | None, summary: dict[str, Any]) -> list[Complaint]:
     """Failures first."""
-    orbit, problems = findings.solution.orbit, findings.problems
+    orbit, problems = estimates.solution.orbit, estimates.problems
     if orbit is None:
         found = [Complaint(f"No orbit: {summary['no_orbit_cause']}", is_failure=True)]
     else:
-        found = [*_gaps(findings, summary), *_disagreements(findings, orbit)]
+        found = [*_gaps(estimates, summary), *_disagreements(estimates, orbit)]
     if score is not None:
         found += _against_truth(score, summary)
-    found += _dropped(findings, score)
+    found += _dropped(estimates, score)
     found += map(Complaint, problems[:_MOST_PROBLEMS_LISTED])
     if len(problems) > _MOST_PROBLEMS_LISTED:
         found.append(Complaint(f"{len(problems) - _MOST_PROBLEMS_LISTED} more frames or files were skipped"))
@@ -69,8 +69,8 @@ def verdict_sentence(summary: dict[str, Any]) -> str:
     return f"Passed: {found}, and it agrees with the measurements and with the real-time filter."
 
 
-def _gaps(findings: Findings, summary: dict[str, Any]) -> Iterator[Complaint]:
-    observations = findings.observations
+def _gaps(estimates: Estimates, summary: dict[str, Any]) -> Iterator[Complaint]:
+    observations = estimates.observations
     if summary["first_fix_s"] is None:
         yield Complaint("The real-time filter never gave a position")
     elif summary["realtime_availability"] < _LEAST_AVAILABILITY:
@@ -84,7 +84,7 @@ def _gaps(findings: Findings, summary: dict[str, Any]) -> Iterator[Complaint]:
         )
 
 
-def _disagreements(findings: Findings, orbit: Orbit) -> Iterator[Complaint]:
+def _disagreements(estimates: Estimates, orbit: Orbit) -> Iterator[Complaint]:
     """The checks that need no truth.
 
     The orbit rests on all that a fix or the filter knew, so its distance from them has at most their
@@ -96,7 +96,7 @@ def _disagreements(findings: Findings, orbit: Orbit) -> Iterator[Complaint]:
     if (share := orbit.rejected / (orbit.used + orbit.rejected)) > _MOST_OUTLIER_SHARE:
         yield Complaint(f"The orbit fits only once {share:.0%} of the measurements are thrown out", True)
 
-    fixes, rows = findings.solution.fixes, findings.realtime.rows
+    fixes, rows = estimates.solution.fixes, estimates.realtime.rows
     if apart := PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance):
         squares = apart.squares
         # A few fixes can lie far out by chance.
@@ -143,14 +143,14 @@ def _against_truth(score: RunScore, summary: dict[str, Any]) -> Iterator[Complai
             yield Complaint(f"The planted {fault.title} was not caught: {spoilt}")
 
 
-def _dropped(findings: Findings, score: RunScore | None) -> Iterator[Complaint]:
-    if (work := findings.work) is not None and len(work.measurements):
+def _dropped(estimates: Estimates, score: RunScore | None) -> Iterator[Complaint]:
+    if (work := estimates.work) is not None and len(work.measurements):
         share = float(np.mean(work.measurements["flags"] & Quality.UNSTEADY > 0))
         if share > _MOST_UNSTEADY_SHARE:
             yield Complaint(
                 f"{share:.0%} of the measurements were dropped: the body moved, and no stars showed how"
             )
-    for fault in findings.solution.faults:
+    for fault in estimates.solution.faults:
         left_out = f"Beacon {fault.beacon_id} was left out ({fault.reason})"
         if score is not None and fault.beacon_id not in score.faulty_ids:
             yield Complaint(f"{left_out}, though it was healthy")

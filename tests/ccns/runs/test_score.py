@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ccns import load_scenario
-from ccns.runs.findings import from_frames
-from ccns.runs.outcome import RunOutcome
+from ccns.runs.assessment import Assessment
+from ccns.runs.estimates import from_frames
 from ccns.runs.realtime import Realtime
 from ccns.runs.score import score
 from ccns.scenario import changed
@@ -22,13 +22,13 @@ from ccns_nav.geometry import tangents
 @pytest.fixture(scope="module")
 def good():
     world = World(load_scenario("default", {"run.duration_s": 30}))
-    findings = from_frames(world.frames, world.a_priori, "fit", 1, silent)
-    return {"world": world, "findings": findings, **vars(findings)}
+    estimates = from_frames(world.frames, world.a_priori, "fit", 1, silent)
+    return {"world": world, "estimates": estimates, **vars(estimates)}
 
 
 def figures(good, **planted):
-    findings = replace(good["findings"], **planted)
-    return RunOutcome(findings, score(good["world"], findings)).summary
+    estimates = replace(good["estimates"], **planted)
+    return Assessment(estimates, score(good["world"], estimates)).summary
 
 
 def test_a_displaced_fix_shows_in_its_error_and_nees(good):
@@ -124,7 +124,7 @@ def test_coverage_and_the_longest_gap(good):
 
 def blind(good, **planted):
     """The summary without the truth."""
-    return RunOutcome(replace(good["findings"], **planted), None).summary
+    return Assessment(replace(good["estimates"], **planted), None).summary
 
 
 def test_a_healthy_run_passes_with_and_without_the_truth(good):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns.runs.findings import Findings
+from ccns.runs.estimates import Estimates
 from ccns.runs.no_orbit import no_orbit_cause
 from ccns.runs.score import RunScore
 from ccns.runs.verdict import complaints_of, verdict_of
@@ -27,16 +27,20 @@ _NEEDS_TRUTH = (
 
 
 @dataclass(frozen=True)
-class RunOutcome:
+class Assessment:
     """`score` is None without the truth."""
 
-    findings: Findings
+    estimates: Estimates
     score: RunScore | None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The headline figures; None for one that cannot be known."""
-        observations, solution, work = self.findings.observations, self.findings.solution, self.findings.work
+        observations, solution, work = (
+            self.estimates.observations,
+            self.estimates.solution,
+            self.estimates.work,
+        )
         summary: dict[str, Any] = {
             "name": observations.name,
             "epoch_utc": observations.epoch.iso(),
@@ -60,15 +64,19 @@ class RunOutcome:
         summary["excluded_beacons"] = sorted({int(fault.beacon_id) for fault in solution.faults})
         if self.score is not None:
             summary["planted_faults"] = [fault._asdict() for fault in self.score.planted_faults]
-        summary["no_orbit_cause"] = no_orbit_cause(self.findings, self.score.sky if self.score else None)
-        complaints = complaints_of(self.findings, self.score, summary)
+        summary["no_orbit_cause"] = no_orbit_cause(self.estimates, self.score.sky if self.score else None)
+        complaints = complaints_of(self.estimates, self.score, summary)
         summary["verdict"] = verdict_of(complaints)
         summary["warnings"] = [complaint.text for complaint in complaints]
         return summary
 
     def _timing_figures(self) -> dict[str, float | None]:
         """Both availabilities count from the first fix; without one, over the whole arc."""
-        realtime, observations, work = self.findings.realtime, self.findings.observations, self.findings.work
+        realtime, observations, work = (
+            self.estimates.realtime,
+            self.estimates.observations,
+            self.estimates.work,
+        )
         rows, times = realtime.rows[realtime.found], observations.epoch_times
         spans = np.gradient(times) if len(times) > 1 else np.ones(len(times))
         since_first = times >= (rows["tag_s"][0] if len(rows) else -np.inf)
@@ -82,7 +90,7 @@ class RunOutcome:
         wait_s = 0.0 if work is None else work.blocks.duration_s / 2
         return {
             "first_fix_s": round(float(rows["tag_s"][0]) + wait_s, 3) if len(rows) else None,
-            "fix_availability": share(self.findings.solution.fixes.found, since_first),
+            "fix_availability": share(self.estimates.solution.fixes.found, since_first),
             "realtime_availability": share(realtime.found, since_first),
             "coverage_one": share(beacons >= 1),
             "coverage_two": share(beacons >= 2),
@@ -93,7 +101,7 @@ class RunOutcome:
 
     def fix_columns(self) -> dict[str, np.ndarray]:
         """One row for each epoch; a gap has NaN for a position, and flags that say why."""
-        fixes, epoch = self.findings.solution.fixes, self.findings.observations.epoch
+        fixes, epoch = self.estimates.solution.fixes, self.estimates.observations.epoch
         columns = {"time_s": fixes.time_s, "time_utc": np.array(epoch.isos(fixes.time_s), str)}
         columns |= {f"{axis}_m": fixes.position[:, k] for k, axis in enumerate("xyz")}
         for i, j in zip(*np.triu_indices(3), strict=True):

@@ -28,7 +28,7 @@ _ORBIT_STEP_S = 10.0
 
 
 @dataclass(frozen=True)
-class Findings:
+class Estimates:
     """No truth is in here. `work` is None for a measurement table. `problems` are those of the input."""
 
     realtime: Realtime
@@ -81,7 +81,7 @@ def from_frames(
     *,
     recording: Path | None = None,
     problems: Callable[[], list[str]] = list,
-) -> Findings:
+) -> Estimates:
     """Step a receiver through all its frames, and make the second pass.
 
     `recording` is a folder to keep the pixels in. `problems` gives those that the source has met so far.
@@ -108,7 +108,7 @@ def from_frames(
         recorder.close()
     options = navigation_options(a_priori.settings, observations.ephemeris_sigma_m, observations.error_levels)
     solution = solve(observations, options, progress)
-    return Findings(log.table(), observations, work, solution, _merged(earlier_problems, problems()))
+    return Estimates(log.table(), observations, work, solution, _merged(earlier_problems, problems()))
 
 
 def from_measurements(
@@ -117,7 +117,7 @@ def from_measurements(
     settings: ReceiverSettings,
     progress: Progress,
     checkpoints: Checkpoints,
-) -> Findings:
+) -> Estimates:
     """The same for the measurements of any front end."""
     options = navigation_options(settings, observations.ephemeris_sigma_m, observations.error_levels)
     fresh = SequentialFilter(observations.epoch, options), RealtimeLog()
@@ -126,7 +126,7 @@ def from_measurements(
     for _ in _logged(states, log, len(observations.epoch_times), "Filtering", progress):
         if checkpoints.is_due:
             checkpoints.save((sequential, log))
-    return Findings(log.table(), observations, None, solve(observations, options, progress), problems)
+    return Estimates(log.table(), observations, None, solve(observations, options, progress), problems)
 
 
 def _logged(
