@@ -140,7 +140,7 @@ def build_renderer(
         telescope(scenario),
         Optics(point_spread(scenario), optics.corner_growth, optics.vignetting, optics.coma_px, grid),
         true_detector(scenario),
-        BodyMotion(motion.smear, motion.jitter_arcsec * ARCSEC, motion.jitter_hz, True),
+        BodyMotion(motion.smear, motion.jitter_arcsec * ARCSEC, motion.jitter_hz),
         differences,
         gyro(scenario),
         pixel_maps(scenario, rig),

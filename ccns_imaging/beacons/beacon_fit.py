@@ -28,14 +28,15 @@ from ccns_imaging.beacons.spot import (
     profiles,
 )
 from ccns_imaging.beacons.starlight import Starlight, find_starlight
-from ccns_imaging.doubles import (
-    EIGHT,
+from ccns_imaging.vector import (
+    LANES,
+    borrowed,
     counting,
-    eight,
     load,
     load_part,
     magnitude,
     maximum,
+    splat,
     store,
     store_part,
     total,
@@ -132,7 +133,7 @@ def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _S
     for iteration in range(_MOST_ITERATIONS):
         normal, chi2, blend = _normal_equations(problem, values)
         # The normal matrix, the right-hand side and an identity, which becomes the inverse.
-        system = np.zeros((n, 2 * EIGHT))
+        system = np.zeros((n, 2 * LANES))
         for i in range(n):
             for j in range(n + 1):
                 system[i, j] = normal[i, j]
@@ -179,17 +180,17 @@ def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float,
 
     # A pixel's design has a row for each parameter, the residual, each term of its starlight and the weight.
     fixed = _RESIDUAL + 1
-    design = np.zeros((_WEIGHT + 1, frames + -frames % EIGHT))
+    design = np.zeros((_WEIGHT + 1, frames + -frames % LANES))
     for k in range(MAX_TERMS):
         for t in range(frames):
             design[fixed + k, t] = problem.basis[k, t]
     gram, normal = np.zeros((_WEIGHT, _WEIGHT)), np.zeros((fixed, fixed))
-    weighted_squares = star_overlap = eight(0.0)
-    information = own_overlap = eight(1e-30)
+    weighted_squares = star_overlap = splat(0.0)
+    information = own_overlap = splat(1e-30)
     for y in range(rows):
         for x in range(columns):
-            touched = eight(0.0)
-            for t in range(0, frames, EIGHT):
+            touched = splat(0.0)
+            for t in range(0, frames, LANES):
                 held = counting() < frames - t
                 touched += magnitude(
                     load_part(across, (SHARE, x, t), held) * load_part(down, (SHARE, y, t), held)
@@ -203,7 +204,7 @@ def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float,
                 _fit_starlight(gram, design, size, starlight[y, x])
             for i in range(fixed):
                 store(normal, i, 0, load(normal, i, 0) + load(gram, i, 0))
-            for t in range(0, frames, EIGHT):
+            for t in range(0, frames, LANES):
                 star, weight = (
                     load_part(starlight, (y, x, t), counting() < frames - t),
                     load(design, _WEIGHT, t),
@@ -230,8 +231,9 @@ def _fill_design(
     x: int,
 ) -> None:
     """The rows of the parameters, the residual and the weight, for one pixel."""
+    design, patch, starlight, lit, across, down = borrowed((design, patch, starlight, lit, across, down))
     frames, floor = len(lit.times), patch.variance + _aliasing(patch, starlight, y, x) ** 2
-    for t in range(0, frames, EIGHT):
+    for t in range(0, frames, LANES):
         held = counting() < frames - t
         in_x, in_y = load_part(across, (SHARE, x, t), held), load_part(down, (SHARE, y, t), held)
         share, time = load_part(lit.shares, (t,), held), load_part(lit.times, (t,), held)
@@ -271,8 +273,8 @@ def _weighted_gram(design: Floats, size: int, gram: Floats) -> None:
     """Of the first `size` rows. Four products are summed side by side, since each sum waits on itself."""
     for i in range(size):
         for j in range(0, i + 1, 4):
-            a = b = c = d = eight(0.0)
-            for t in range(0, design.shape[1], EIGHT):
+            a = b = c = d = splat(0.0)
+            for t in range(0, design.shape[1], LANES):
                 weighted = load(design, _WEIGHT, t) * load(design, i, t)
                 a, b = a + weighted * load(design, j, t), b + weighted * load(design, j + 1, t)
                 c, d = c + weighted * load(design, j + 2, t), d + weighted * load(design, j + 3, t)
@@ -293,8 +295,8 @@ def _fit_starlight(gram: Floats, design: Floats, size: int, starlight: Floats) -
     for k in range(fixed, size):
         gram[k, k] += 1e-12  # a pixel with no usable sample has no pivot
     _eliminate(gram, fixed, size)
-    for t in range(0, len(starlight), EIGHT):
-        light = eight(0.0)
+    for t in range(0, len(starlight), LANES):
+        light = splat(0.0)
         for k in range(fixed, size):
             light += gram[k, _RESIDUAL] * load(design, k, t)
         store_part(starlight, (t,), counting() < len(starlight) - t, light)
@@ -305,10 +307,10 @@ def _eliminate(gram: Floats, first: int, end: int) -> None:
     """Gauss-Jordan on the pivots first to end − 1 of the leading `end` rows, which hold sixteen columns."""
     for k in range(first, end):
         scale = 1.0 / gram[k, k]
-        left, right = load(gram, k, 0) * scale, load(gram, k, EIGHT) * scale
+        left, right = load(gram, k, 0) * scale, load(gram, k, LANES) * scale
         for i in range(end):
             factor = gram[i, k]
             store(gram, i, 0, load(gram, i, 0) - factor * left)
-            store(gram, i, EIGHT, load(gram, i, EIGHT) - factor * right)
+            store(gram, i, LANES, load(gram, i, LANES) - factor * right)
         store(gram, k, 0, left)
-        store(gram, k, EIGHT, right)
+        store(gram, k, LANES, right)

@@ -12,7 +12,6 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
-from ccns_imaging.doubles import dot
 
 MAX_TERMS = 8
 _PHASE_TRIALS = 8
@@ -78,6 +77,15 @@ def demodulate(
     return Demodulation(
         *_demodulate(flux, variance, phases, exposure, trials, level, smooth_basis(len(flux)))
     )
+
+
+@helper(fast=True)
+def dot(a: Floats, b: Floats) -> float:
+    """The inner product of two arrays that are too short to be worth a call of BLAS."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @kernel(fast=True)

@@ -11,8 +11,7 @@ from ccns_imaging.beacons.demodulate import chip_overlaps
 from ccns_imaging.beacons.derotation import TAPS, TAPS_BEFORE
 from ccns_imaging.beacons.patch import Patch
 from ccns_imaging.camera.optics.gaussian import fill_profile
-from ccns_imaging.doubles import EIGHT
-from ccns_imaging.vector import ZERO
+from ccns_imaging.vector import LANES, ZERO
 
 SHARE, BY_POSITION, BY_WIDTH = range(3)
 """Rows of a profile: each pixel's share of the spot, and its derivatives."""
@@ -63,7 +62,7 @@ def lighting(timing: FrameTiming, chips: Floats, first_chip: int, phase: float) 
 def profiles(patch: Patch, axis: int, times: Floats, lit_times: Floats, path: Floats, width: float) -> Floats:
     """(3, pixels, frames): the spot along `ACROSS` or `DOWN`, for a path (3, 2) as `light_curve` takes it."""
     size = patch.electrons.shape[1 - axis]
-    found, raw = np.zeros((3, size, len(times))), np.empty((3, size + TAPS + EIGHT))
+    found, raw = np.zeros((3, size, len(times))), np.empty((3, size + TAPS + LANES))
     shifts, reach = patch.shifts, _REACH_SIGMAS * width + 0.5
     is_shifted = shifts.taps.shape[1] > 0
     before, after = (TAPS_BEFORE, TAPS - TAPS_BEFORE - 1) if is_shifted else (0, 0)

@@ -7,9 +7,8 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import kernel
-from ccns_imaging.beacons.demodulate import MAX_TERMS, orthonormal
+from ccns_imaging.beacons.demodulate import MAX_TERMS, dot, orthonormal
 from ccns_imaging.beacons.patch import Patch
-from ccns_imaging.doubles import dot
 
 # Noise alone passes either test in about one pixel of 3000: the χ² of a mean, and of a parabola.
 _MEAN_CHI2, _PARABOLA_CHI2 = 13.0, 20.0

@@ -195,13 +195,13 @@ def _distort(lens: Floats, u: float, v: float) -> tuple[float, float]:
     )
 
 
-@kernel
+@helper
 def _fisheye_radius(lens: Floats, angle: float) -> float:
     square = angle * angle
     return angle * (1.0 + square * (lens[4] + square * (lens[5] + square * (lens[6] + square * lens[7]))))
 
 
-@kernel
+@helper
 def _project_fisheye(lens: Floats, x: float, y: float, z: float) -> tuple[float, float]:
     across = math.hypot(x, y)
     angle = math.atan2(across, z)
@@ -211,7 +211,7 @@ def _project_fisheye(lens: Floats, x: float, y: float, z: float) -> tuple[float,
     return lens[0] * x * scale + lens[2], lens[1] * y * scale + lens[3]
 
 
-@kernel
+@helper
 def _unproject_fisheye(lens: Floats, u: float, v: float) -> tuple[float, float, float]:
     """By bisection, which cannot leave the angles over which the radius rises."""
     radius = math.hypot(u, v)
@@ -228,7 +228,7 @@ def _unproject_fisheye(lens: Floats, u: float, v: float) -> tuple[float, float, 
     return u * scale, v * scale, math.cos(low)
 
 
-@kernel
+@helper
 def pupil_share(lens: Floats, cosine: float) -> float:
     """The pupil's area as seen at this cosine from the axis, over its area on the axis.
 
@@ -237,7 +237,7 @@ def pupil_share(lens: Floats, cosine: float) -> float:
     return 1.0 if lens[IS_FISHEYE] else cosine
 
 
-@kernel
+@helper
 def project_point(lens: Floats, x: float, y: float, z: float) -> tuple[float, float]:
     """`Camera.project` for one direction, callable from compiled code."""
     if lens[IS_FISHEYE]:
@@ -255,7 +255,7 @@ def project_pinhole(lens: Floats, x: float, y: float, z: float) -> tuple[float, 
     return column if is_seen else np.nan, row if is_seen else np.nan
 
 
-@kernel
+@helper
 def unproject_point(lens: Floats, x: float, y: float) -> tuple[float, float, float]:
     """`Camera.unproject` for one pixel, callable from compiled code. Newton's method."""
     goal_u, goal_v = (x - lens[2]) / lens[0], (y - lens[3]) / lens[1]

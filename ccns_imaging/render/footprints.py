@@ -8,11 +8,23 @@ import numpy as np
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, prefetch_spot, touches
-from ccns_imaging.doubles import EIGHT, counting, eight, largest, load_part, maximum, store_part, total, where
 from ccns_imaging.render.drawing.buffer import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.spreading import spread_spot
-from ccns_imaging.vector import LANES, ZERO, Singles
+from ccns_imaging.vector import (
+    LANES,
+    ZERO,
+    Singles,
+    borrowed,
+    counting,
+    largest,
+    load_part,
+    maximum,
+    splat,
+    store_part,
+    total,
+    where,
+)
 
 _FAINTEST_OF_PEAK = 0.011  # a Gaussian's level at 3 sigma
 _CORE_OF_PEAK = 0.1
@@ -43,7 +55,7 @@ class Footprints(NamedTuple):
 class _Planes(NamedTuple):
     """Flat images of the frame.
 
-    `own` holds one source, in a box just large enough, so it stays in cache. Each row ends in eight zeros,
+    `own` holds one source, in a box just large enough, so it stays in cache. Each row ends in `LANES` zeros,
     so that it needs no masked loads and stores, which are slow without AVX-512.
     """
 
@@ -75,7 +87,7 @@ def measure_footprints(
     count, shape = len(starts) - 1, charge.shape if with_owners else (0, 0)
     sums = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros((count, 2))
     found = Footprints(*sums, np.zeros((count, 4), np.int64), np.zeros(shape, np.int32))
-    own = np.zeros(charge.size + EIGHT * len(charge) + 2 * LANES, np.float32)
+    own = np.zeros(charge.size + LANES * len(charge) + 2 * LANES, np.float32)
     # On even pixels, sources of one spot each add to the charge just what they are drawn again with.
     all_light = np.zeros(0 if is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
@@ -96,6 +108,7 @@ def _measure_all(
     floor_variance: float,
     found: Footprints,
 ) -> None:
+    spots, imager, psf, planes, found = borrowed((spots, imager, psf, planes, found))
     height, width = len(planes.spans), planes.width
     frame = PixelBox(LANES, width, 0, width, 0, height)
     for row, spot in enumerate(spots[: len(spots) if len(planes.total) else 0]):
@@ -149,7 +162,7 @@ def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBo
             x, y = _centre(spot)
             left, right = min(left, max(int(x - reach), 0)), max(right, min(int(x + reach) + 1, width))
             top, bottom = min(top, max(int(y - reach), 0)), max(bottom, min(int(y + reach) + 1, height))
-    stride = right - left + EIGHT
+    stride = right - left + LANES
     return PixelBox(LANES - top * stride - left, stride, left, right, top, bottom)
 
 
@@ -173,11 +186,11 @@ def _redraw(
 
 @helper(fast=True)
 def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
-    light = by_x = by_y = squares = with_all = with_background = peak = eight(0.0)
+    light = by_x = by_y = squares = with_all = with_background = peak = splat(0.0)
     for y in range(box.top, box.bottom):
-        for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
+        for x in range(planes.spans[y, 0], planes.spans[y, 1], LANES):
             held, pixel = counting() < planes.spans[y, 1] - x, y * planes.width + x
-            own = load_part(planes.own, (box.origin + y * box.stride + x,), counting() < EIGHT)
+            own = load_part(planes.own, (box.origin + y * box.stride + x,), counting() < LANES)
             light, by_x, by_y = light + own, by_x + own * (counting() + x), by_y + own * y
             squares, peak = squares + own * own, maximum(own, peak)
             background = load_part(planes.background, (pixel,), held)
@@ -209,13 +222,13 @@ def _outline_and_erase(
     planes: _Planes, box: PixelBox, source: int, faintest: float, found: Footprints
 ) -> None:
     """The least x and y are found as the greatest of their negatives."""
-    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], eight(0.0)
-    left, top, right, bottom = eight(-planes.width), eight(-len(planes.spans)), eight(-1.0), eight(-1.0)
+    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], splat(0.0)
+    left, top, right, bottom = splat(-planes.width), splat(-len(planes.spans)), splat(-1.0), splat(-1.0)
     for y in range(box.top, box.bottom):
-        for x in range(planes.spans[y, 0], planes.spans[y, 1], EIGHT):
-            whole, place = counting() < EIGHT, (box.origin + y * box.stride + x,)
+        for x in range(planes.spans[y, 0], planes.spans[y, 1], LANES):
+            whole, place = counting() < LANES, (box.origin + y * box.stride + x,)
             own, columns = load_part(planes.own, place, whole), counting() + x
-            store_part(planes.own, place, whole, eight(0.0))
+            store_part(planes.own, place, whole, splat(0.0))
             is_lit = own > faintest
             left, top = (
                 where(is_lit, maximum(0.0 - columns, left), left),

@@ -23,15 +23,11 @@ from ccns_imaging.sky.model import Sky
 
 @dataclass(frozen=True)
 class BodyMotion:
-    """Whether sources smear along their paths, and the body's vibration: radians RMS per axis.
-
-    `paired_spots` draws a trail from a quarter as many spots, but not with the same last digits.
-    """
+    """Whether sources smear along their paths, and the body's vibration: radians RMS per axis."""
 
     smear: bool = False
     jitter: float = 0.0
     jitter_hz: float = 5.0
-    paired_spots: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,13 @@ from ccns_imaging.render.drawing.buffer import (
     ELECTRONS,
     FIRST_X,
     LAST_X,
+    SECONDS,
     SOURCE,
     SOURCE_E,
     SPOT_COLUMNS,
     SUM_X,
     SUM_Y,
+    TIMED_Y,
     UNBLURRED,
 )
 from ccns_imaging.render.drawing.imager import Imager
@@ -40,8 +42,9 @@ class SourceLabels:
     ----------
     kind : "star", "beacon", "satellite", "cosmic_ray", "planet" or "target".
     id : the catalogue's ID, the ID that a beacon sends, or a count from 1.
-    x, y : the geometric point: where the lens maps its direction, as a mean over its light. For any but a
-        star whose mean lies off the frame, the mean over the part of its path that is on it.
+    x, y : the geometric point: where the lens maps its direction, as a mean over the time for which it
+        shines, however brightly. For any but a star whose mean lies off the frame, the mean over the part
+        of its path that is on it.
     electrons : the mean of all its charge, after vignetting and before each pixel's own response.
     snr : of a matched filter on the frame, with the background, dark, read and quantisation noise.
     blended : other sources add over 5% to its flux as that filter measures it.
@@ -137,6 +140,7 @@ def hit_spots(points: Floats, first_source: int) -> Floats:
     track, places, electrons = points[:, 0], points[:, 1:3], points[:, 3]
     spots[:, SOURCE], spots[:, ELECTRONS], spots[:, SOURCE_E] = first_source + track, electrons, UNBLURRED
     spots[:, SUM_X : SUM_Y + 1] = places * electrons[:, None]
+    spots[:, SECONDS : TIMED_Y + 1] = spots[:, ELECTRONS : SUM_Y + 1]  # its charge is even along the track
     spots[:, FIRST_X : FIRST_X + 2] = spots[:, LAST_X : LAST_X + 2] = places
     return spots[electrons > 0]
 
@@ -178,7 +182,8 @@ def describe(
         return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
-    whole, seen = (np.array([summed(row) for row in rows]) for rows in (weighted, weighted * on_frame))
+    timed = frame.spots.T[SECONDS : TIMED_Y + 1].copy()
+    whole, seen = (np.array([summed(row) for row in rows]) for rows in (timed, timed * on_frame))
     crosses = seen[0] > 0
     strays = crosses & (sources.kinds != "star") & ~camera.contains((whole[1:] / whole[0]).T)
     means = np.where(strays, seen, whole)
@@ -200,9 +205,9 @@ def describe(
 
     moving = np.flatnonzero(is_moving(sources.kinds))
     rays = camera.unproject(np.column_stack([x[moving], y[moving]]))
-    pupils = np.array([pupil_share(camera.lens, cosine) for cosine in rays[:, 2]])
+    pupils = pupil_share.py_func(camera.lens, rays[:, 2])  # type: ignore[attr-defined]
     magnitudes = sources.magnitudes.copy()
-    magnitudes[moving] = -2.5 * np.log10(whole[0, moving] / pupils / imager.zero_magnitude_e)
+    magnitudes[moving] = -2.5 * np.log10(summed(weighted[0])[moving] / pupils / imager.zero_magnitude_e)
     fullest = found.peaks[kept, 1]
     top_e = (min(readout.saturation_adu, 2**detector.bits - 1) - readout.bias_adu) * readout.gain_e_per_adu
     boxes = found.boxes.take(kept, axis=0)

@@ -11,6 +11,7 @@ from ccns_core.jit import helper, kernel
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.render.timeline import BODY_COLUMNS, Knots, interpolate, stencil_at
+from ccns_imaging.vector import borrowed
 
 _TONES = 8  # sine waves on each axis: enough for their sum to look random
 _NODES_PER_CYCLE = 16  # straight lines then follow the fastest jitter to about 1%
@@ -102,6 +103,7 @@ def mean_rates(knots: Knots, times: Floats, tones: Floats, period_s: float) -> F
 
 @kernel
 def _fill_poses(knots: Knots, tones: Floats, exposure_s: float, poses: Poses) -> None:
+    knots, tones, poses = borrowed((knots, tones, poses))
     nodes = poses.nodes
     step = 2 * poses.half_span_s / (nodes.shape[1] - 1)
     frames = len(poses.times) // len(tones)

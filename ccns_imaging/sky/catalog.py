@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.jit import kernel
+from ccns_core.jit import helper, kernel
 
 SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 648_000
@@ -116,7 +116,7 @@ def aberrate(directions: Floats, velocity: Floats) -> Floats:
     return _aberrate_all(flat, velocities.reshape(-1, 3)).reshape(velocities.shape)
 
 
-@kernel
+@helper
 def aberrate_point(direction: Floats, velocity: Floats) -> tuple[float, float, float]:
     """`aberrate` for one star, callable from compiled code. Omits terms in (v/c)², 1 mas."""
     x = direction[0] + velocity[0] * (1 / SPEED_OF_LIGHT)

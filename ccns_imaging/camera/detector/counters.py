@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from ccns_core.jit import helper
-from ccns_imaging.vector import Singles, bits_of, float_of, polynomial
+from ccns_imaging.vector import Singles, polynomial
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ROW_STRIDE = 16411  # a prime above the widest sensor
@@ -70,8 +70,9 @@ def fill_normals(high: np.ndarray, low: np.ndarray, first: Singles, second: Sing
     for i in range(len(first)):
         fine = polynomial(np.float32(np.int32(low[i] & 0xFF)), (2.0**-40, 2.0**-39))
         level = polynomial(np.float32(np.int32(high[i] & 0x7FFFFFFF)), (fine, 2.0**-31))
-        exponent = np.int32(np.int32(bits_of(level) - _ROOT_HALF_BITS) >> 23)
-        mantissa = float_of(np.int32(bits_of(level) - (exponent << 23)))
+        bits = np.float32(level).view(np.int32)
+        exponent = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
+        mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
         first[i], second[i] = (mantissa - np.float32(1)) / (mantissa + np.float32(1)), np.float32(exponent)
     for i in range(len(first)):
         fraction = first[i] * polynomial(first[i] * first[i], _LOG_SERIES)
@@ -79,5 +80,5 @@ def fill_normals(high: np.ndarray, low: np.ndarray, first: Singles, second: Sing
     for i in range(len(first)):
         angle = polynomial(np.float32(np.int32(low[i] >> 8)), (math.pi * 2.0**-25, math.pi * 2.0**-24))
         radius, square = first[i], angle * angle
-        signed = float_of(np.int32(bits_of(radius) ^ (high[i] & -0x80000000)))
+        signed = -radius if high[i] < 0 else radius
         first[i], second[i] = radius * angle * polynomial(square, _SINE), signed * polynomial(square, _COSINE)

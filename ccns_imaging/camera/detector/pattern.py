@@ -8,7 +8,7 @@ from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.detector.counters import draw, draw_patch, fill_normals, patch_steps
 from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.vector import Singles, polynomial
+from ccns_imaging.vector import Singles, borrowed, polynomial
 
 
 class PatternLevels(NamedTuple):
@@ -64,6 +64,7 @@ def _apply_by_rows(
     bits: np.ndarray,
     work: Singles,
 ) -> None:
+    light, fields, steps, bits, work = borrowed((light, fields, steps, bits, work))
     height, width = light.shape[2:]
     for n in range(len(sensors)):
         x, (cx, cy, per_corner) = corners[n, 0], fields[sensors[n]]

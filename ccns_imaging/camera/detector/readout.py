@@ -10,7 +10,7 @@ from ccns_imaging.camera.detector.counters import draw, draw_patch, fill_normals
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.detector.shot_noise import fill_counts
 from ccns_imaging.camera.rig import Readout
-from ccns_imaging.vector import LINE, ZERO, Singles, polynomial, prefetch
+from ccns_imaging.vector import LINE, ZERO, Singles, borrowed, polynomial, prefetch
 
 _BLOCK_PX = 512  # the scratch arrays of a block stay in the first-level cache
 _FETCHED_PX = 256  # no more lines than the processor can fetch at once
@@ -85,6 +85,9 @@ def _read_windows(
     counts: Pixels,
 ) -> None:
     """Patches of whole rows are gathered into blocks, so that narrow windows fill the vector loops too."""
+    means, windows, steps, offsets, bits, work, counts = borrowed(
+        (means, windows, steps, offsets, bits, work, counts)
+    )
     sensors, corners, frames, height, width = windows
     rows, block_offsets, patch_offsets = len(steps) // width, work[0], work[7]
     done = gathered = ZERO

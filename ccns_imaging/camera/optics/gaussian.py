@@ -7,19 +7,7 @@ from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Floats
 from ccns_core.jit import helper, kernel
-from ccns_imaging.doubles import (
-    EIGHT,
-    Doubles,
-    aligned_zeros,
-    counting,
-    floor,
-    following,
-    look_up,
-    maximum,
-    store,
-    where,
-)
-from ccns_imaging.vector import ZERO
+from ccns_imaging.vector import LANES, ZERO, aligned_zeros, borrowed, splat, store
 
 FWHM_PER_SIGMA = 2 * math.sqrt(2 * math.log(2))
 
@@ -39,7 +27,7 @@ def _quintic_pieces() -> Floats:
         -15 * gaps[0] + 7 * gaps[1] - 2 * gaps[2],
         6 * gaps[0] - 3 * gaps[1] + gaps[2],
     ]
-    return np.pad(np.column_stack(known + upper), ((0, 0), (0, EIGHT - 6)))
+    return np.column_stack(known + upper)
 
 
 _PIECES = _quintic_pieces()
@@ -47,14 +35,13 @@ _LAST = len(_PIECES) - 1e-9
 
 
 @helper(inline=True)
-def _normal(z: Doubles) -> tuple[Doubles, Doubles]:
+def _normal(z: float) -> tuple[float, float]:
     """The normal CDF and density, to 1e-11 and 1e-9: many times faster than erf and exp."""
     at = (z + _REACH) * _STEPS
-    at = maximum(at, 0.0)  # also keeps NaN out of the index
-    at = where(at < _LAST, at, _LAST)
-    piece = floor(at)
-    c0, c1, c2, c3, c4, c5, _, _ = look_up(_PIECES, piece)
-    t = at - piece
+    at = min(at, _LAST) if at > 0.0 else 0.0  # also keeps NaN out of the index
+    piece, t = np.uint64(int(at)), at - int(at)  # An unsigned index is not checked for its sign.
+    c0, c1, c2 = _PIECES[piece, 0], _PIECES[piece, 1], _PIECES[piece, 2]
+    c3, c4, c5 = _PIECES[piece, 3], _PIECES[piece, 4], _PIECES[piece, 5]
     t2 = t * t
     value = c0 + c1 * t + t2 * (c2 + c3 * t + t2 * (c4 + c5 * t))
     slope = c1 + 2.0 * c2 * t + t2 * (3.0 * c3 + 4.0 * c4 * t + 5.0 * c5 * t2)
@@ -65,23 +52,23 @@ def _normal(z: Doubles) -> tuple[Doubles, Doubles]:
 def fill_profile(profile: Floats, row: int, first: int, end: int, centre: float, sigma: float) -> None:
     """Fill three rows from `row` on: `pixel_fractions`, and their derivatives by the centre and by sigma.
 
-    They cover the pixels from `first` to before `end`, and are 0 in the rest of those pixels' eights.
+    They cover the pixels from `first` to before `end`, and are 0 in the rest of those pixels' vectors.
     """
+    profile = borrowed(profile)
+    for start in range(first & -LANES, end, LANES):
+        for k in range(3):
+            store(profile, row + k, start, splat(0.0))
     scale = 1.0 / sigma
-    for start in range(first & -EIGHT, end, EIGHT):
-        pixels = counting() + start
-        low, high = (pixels - 0.5 - centre) * scale, (pixels + 0.5 - centre) * scale
-        below, low_density = _normal(low)
-        if end - start < EIGHT:
-            above, high_density = following(below), following(low_density)
-        else:
-            above, high_density = _normal(high)
-        is_wanted = (pixels > first - 1) & (pixels < end)
-        store(profile, row, start, where(is_wanted & (above > below), above - below, 0.0))
-        store(profile, row + 1, start, where(is_wanted, (low_density - high_density) * scale, 0.0))
-        store(
-            profile, row + 2, start, where(is_wanted, (low * low_density - high * high_density) * scale, 0.0)
-        )
+    low = (first - 0.5 - centre) * scale
+    below, low_density = _normal(low)
+    for pixel in range(first, end):
+        high = (pixel + 0.5 - centre) * scale
+        above, high_density = _normal(high)
+        i = np.uint64(pixel)
+        profile[np.uint64(row), i] = above - below if above > below else 0.0
+        profile[np.uint64(row + 1), i] = (low_density - high_density) * scale
+        profile[np.uint64(row + 2), i] = (low * low_density - high * high_density) * scale
+        low, below, low_density = high, above, high_density
 
 
 def pixel_fractions(count: int, centres: ArrayLike, sigma: float) -> Floats:

@@ -7,7 +7,7 @@ and interpolated from that table. A round Gaussian of one width needs only a row
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -19,14 +19,16 @@ from ccns_imaging.camera.optics.psf import Gaussian, Psf, PsfGrid
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.vector import (
     LANES,
+    Lanes,
     Singles,
-    add_lanes,
-    bits_of,
+    aligned_zeros,
+    fma,
     lane,
-    lanes_at,
-    only_lanes,
+    lanes_between,
+    load,
     prefetch,
-    weighted_sum,
+    store,
+    where,
 )
 
 MAX_TABLE_BYTES = 2**29
@@ -158,7 +160,8 @@ def _table(
             f"psf: its table for widths of {least_width:.3g} to {most_width:.3g} px would take "
             f"{size >> 20} MiB; the limit is {most_bytes >> 20} MiB"
         )
-    table, reaches, radius = _aligned(math.prod(shape)), np.zeros(_OCTAVES), runs * LANES // 2 - 1
+    table = aligned_zeros(1, math.prod(shape), np.float32)[0]
+    reaches, radius = np.zeros(_OCTAVES), runs * LANES // 2 - 1
     middle = (radius + 3) * phases
     places = middle + phases * (np.arange(runs * LANES) - radius) - np.arange(-1, phases + 2)[:, None]
     for level, psf, width, scale in zip(table.reshape(shape), psfs, widths, scales, strict=True):
@@ -189,11 +192,6 @@ def _floors(peak_fraction: float) -> Floats:
     return np.minimum(_FAINTEST_OF_PEAK, _FAINTEST_E / (peak_fraction * 2.0 ** np.arange(_OCTAVES)))
 
 
-def _aligned(size: int) -> Singles:
-    spare = np.zeros(size + LANES, np.float32)
-    return spare[-spare.ctypes.data // 4 % LANES :][:size]
-
-
 def _integrated(psf: Psf, scale: float, middle: int, side: float) -> Floats:
     """The PSF averaged over a square, on a grid centred on sample `middle`. Lengths are in samples."""
     size = fft.next_fast_len(2 * middle + 1, real=True)
@@ -206,7 +204,7 @@ def _integrated(psf: Psf, scale: float, middle: int, side: float) -> Floats:
 @helper(inline=True)
 def reach_of(psf: PsfTable, electrons: float, width: float) -> float:
     """How far from a spot's centre, in x or y, the centre of a pixel that it lights can be."""
-    octave = (bits_of(np.float32(electrons)) >> _MANTISSA_BITS) - _EXPONENT_OF_HALF
+    octave = (np.float32(electrons).view(np.int32) >> _MANTISSA_BITS) - _EXPONENT_OF_HALF
     return psf.reaches[min(max(octave, 0), _OCTAVES - 1)] * width + abs(psf.coma_px)
 
 
@@ -318,9 +316,9 @@ def _phase(position: float, phases: int) -> tuple[int, int, tuple[np.float32, ..
 
 
 @helper(inline=True)
-def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) -> Any:
-    early = lanes_at(table, at), lanes_at(table, at + step)
-    return weighted_sum(weights, (*early, lanes_at(table, at + 2 * step), lanes_at(table, at + 3 * step)))
+def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) -> Lanes:
+    early = fma(weights[1], load(table, at + step), weights[0] * load(table, at))
+    return fma(weights[3], load(table, at + 3 * step), fma(weights[2], load(table, at + 2 * step), early))
 
 
 @helper(inline=True)
@@ -346,22 +344,26 @@ def _add_separable(
     (start_x, across), (start_y, down) = in_x, in_y
     table, step = psf.values, 2 * psf.radius + LANES
     for top in range(lit.top, lit.bottom, LANES):
-        shares = weighted_sum((electrons,), (_cubic(table, start_y + top, step, down),))
-        shares = only_lanes(shares, 0, lit.bottom - top)
+        shares = where(
+            lanes_between(0, lit.bottom - top), electrons * _cubic(table, start_y + top, step, down), 0
+        )
         for column in range(lit.left, lit.right, LANES):
-            run = only_lanes(_cubic(table, start_x + column, step, across), 0, lit.right - column)
+            run = where(
+                lanes_between(0, lit.right - column), _cubic(table, start_x + column, step, across), 0
+            )
             for i in range(LANES):
                 start = lit.origin + min(top + i, end - 1) * lit.stride + column
-                add_lanes(pixels, start, weighted_sum((lane(shares, i),), (run,)))
+                store(pixels, start, load(pixels, start) + lane(shares, i) * run)
 
 
 @helper(inline=True)
 def _bicubic(
     table: Singles, at: int, step: int, across: tuple[np.float32, ...], down: tuple[np.float32, ...]
-) -> Any:
-    early = _cubic(table, at, LANES, across), _cubic(table, at + step, LANES, across)
-    late = _cubic(table, at + 2 * step, LANES, across), _cubic(table, at + 3 * step, LANES, across)
-    return weighted_sum(down, early + late)
+) -> Lanes:
+    value = down[0] * _cubic(table, at, LANES, across)
+    for k in range(1, 4):
+        value = fma(down[k], _cubic(table, at + k * step, LANES, across), value)
+    return value
 
 
 @helper
@@ -384,11 +386,11 @@ def _add_table(
     first_column = pixel_x - psf.radius
     for run in range((lit.left - first_column) // LANES, (lit.right - 1 - first_column) // LANES + 1):
         column = first_column + run * LANES
+        is_lit = lanes_between(lit.left - column, lit.right - column)
         for row in range(lit.top, lit.bottom):
             at = start + row * row_step + run * run_step
             narrower = wider = _bicubic(psf.values, at, phase_step, across, down)
             if to_wider:
                 wider = _bicubic(psf.values, at + to_wider, phase_step, across, down)
-            light = weighted_sum(shares, (narrower, wider))
-            light = only_lanes(light, lit.left - column, lit.right - column)
-            add_lanes(pixels, lit.origin + row * lit.stride + column, light)
+            light, first = fma(shares[1], wider, shares[0] * narrower), lit.origin + row * lit.stride + column
+            store(pixels, first, load(pixels, first) + where(is_lit, light, 0))

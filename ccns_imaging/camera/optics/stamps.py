@@ -8,7 +8,7 @@ from ccns_core.arrays import Floats
 from ccns_core.jit import kernel
 from ccns_imaging.camera.optics.psf import Psf
 from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, add_spot, tabulate_psf
-from ccns_imaging.vector import LANES, Singles
+from ccns_imaging.vector import LANES, Singles, borrowed
 
 _SPOTS_PER_WIDTH = 6  # along a trail
 
@@ -34,6 +34,7 @@ def psf_stamps(
 
 @kernel
 def _draw(pixels: Singles, table: PsfTable, xy: Floats, along: Floats, side: int, width: float) -> None:
+    pixels, table = borrowed((pixels, table))
     for n in range(len(xy)):
         box = PixelBox(LANES + n * side**2, side, 0, side, 0, side)
         for shift in along:

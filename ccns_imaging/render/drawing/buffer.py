@@ -12,15 +12,16 @@ from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
 from ccns_imaging.vector import ZERO, Singles
 
-SOURCE, ELECTRONS, SUM_X, SUM_Y, FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(10)
-"""Columns of `ImageBuffer.spots`. The sums are of electrons × x and y. `SOURCE_E`, the whole source's
-electrons, sets how far the light is drawn; it is 0 in a row that lights no pixel."""
+SOURCE, ELECTRONS, SUM_X, SUM_Y, SECONDS, TIMED_X, TIMED_Y = range(7)
+FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(7, 13)
+"""Columns of `ImageBuffer.spots`. The sums are of electrons × x and y, and the timed ones of seconds × x and
+y. `SOURCE_E`, the whole source's electrons, sets how far the light is drawn; it is 0 if no pixel is lit."""
 UNBLURRED = -1.0
 """`SOURCE_E` of charge that the lens does not spread."""
 
 
 class ImageBuffer(NamedTuple):
-    """The pixels that are being drawn, with the PSF and scratch space, since the kernels cannot allocate.
+    """The pixels that are being drawn, with the PSF and scratch space.
 
     Attributes
     ----------
@@ -71,13 +72,19 @@ def draw_spot(
 
 @helper
 def log_spot(
-    spots: Floats, logged: Ints, source: int, spot: Vector, source_e: float, width: float, is_seen: bool
+    buffer: ImageBuffer,
+    source: int,
+    spot: Vector,
+    seconds: float,
+    source_e: float,
+    width: float,
+    is_seen: bool,
 ) -> None:
     """Add a spot to `ImageBuffer.spots`. A full log stops growing, with `logged` one past its length.
 
     A source's spots within one PSF width of each other share a row, as do those that light no pixel.
     """
-    x, y, electrons = spot
+    (x, y, electrons), spots, logged = spot, buffer.spots, buffer.logged
     if math.isnan(x) or electrons <= 0 or logged[0] > len(spots):
         return
     row = spots[max(logged[0] - 1, 0)]
@@ -92,6 +99,9 @@ def log_spot(
     row[ELECTRONS] += electrons
     row[SUM_X] += electrons * x
     row[SUM_Y] += electrons * y
+    row[SECONDS] += seconds
+    row[TIMED_X] += seconds * x
+    row[TIMED_Y] += seconds * y
     row[LAST_X], row[LAST_Y] = x, y
     row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
 

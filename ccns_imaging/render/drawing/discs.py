@@ -10,7 +10,7 @@ from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, norm, rotate, vector_at
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import DISC_COLUMNS, DISCS, RADIANCE, RADIUS
-from ccns_imaging.vector import Singles
+from ccns_imaging.vector import Singles, borrowed
 
 _TILE_PX = 16
 _DEEP_TILES = 6  # this far inside a disc, the shading across a tile is all but a plane
@@ -40,6 +40,7 @@ def draw_discs(
     Discs stand where they are at the frame's middle: neither smear nor the PSF blurs them.
     `e_per_radiance` gives each sensor's electrons per pixel for a radiance of `Bodies.discs`.
     """
+    light, imager, poses = borrowed((light, imager, poses))
     for window in range(len(sensors)):
         sensor = sensors[window]
         corner = corners[window, 0], corners[window, 1]

@@ -7,7 +7,7 @@ from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.vectors import Matrix, compose, matrix_at, rotate_back
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.sky.glow import glow_at
-from ccns_imaging.vector import Singles
+from ccns_imaging.vector import Singles, borrowed
 
 _TILE_PX = 16
 
@@ -23,6 +23,7 @@ def draw_glow(
     e_per_radiance: Floats,
 ) -> None:
     """Add a map of `sky.glow` to the background (windows, frames, height, width), at the mean attitude."""
+    light, imager, poses, glow = borrowed((light, imager, poses, glow))
     for window in range(len(sensors)):
         sensor = sensors[window]
         corner = corners[window, 0], corners[window, 1]

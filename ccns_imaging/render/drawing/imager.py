@@ -35,7 +35,6 @@ class Imager(NamedTuple):
     exposure_s: float
     line_time_s: float
     smear: bool
-    paired_spots: bool
     zero_magnitude_e: float
     faintest_flux: float
     longest_reach: float
@@ -56,7 +55,6 @@ def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Im
         exposure_s=rig.readout.exposure_s * seconds_per_tick,
         line_time_s=rig.readout.line_time_s * seconds_per_tick,
         smear=bool(instrument.motion.smear),
-        paired_spots=bool(instrument.motion.paired_spots),
         zero_magnitude_e=instrument.zero_magnitude_e(sky) * seconds_per_tick,
         faintest_flux=10 ** (-0.4 * sky.limiting_mag) * (1 - 1e-12),
         longest_reach=float(psf.reaches[-1] * instrument.widths.max() * (1 + growth) + abs(psf.coma_px)),
@@ -94,7 +92,7 @@ def smear_steps(imager: Imager, sensor: int, angle: float, nodes: int) -> tuple[
     pairs = 1 + max(
         int(min(angle / (_PAIR_STEP * width * pixel_angle), _MOST_STEPS)), nodes // _NODES_PER_PAIR
     )
-    if imager.paired_spots and 2 * pairs < steps:
+    if 2 * pairs < steps:
         return 2 * pairs, _GAUSS_SHIFT
     return steps, 0.0
 

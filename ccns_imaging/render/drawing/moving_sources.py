@@ -152,7 +152,7 @@ def _draw_flashes(
                 reach = draw_spot(buffer, rows, imager, exposure.sensor, spot, source_e)
                 if is_logged and len(buffer.spots):
                     width, is_seen = imager.widths[exposure.sensor], touches(exposure.box, x, y, reach)
-                    log_spot(buffer.spots, buffer.logged, ~source, spot, source_e, width, is_seen)
+                    log_spot(buffer, ~source, spot, step_s, source_e, width, is_seen)
                     if step == 1 or 1 < step == steps - 1:
                         log_ends(buffer.spots, buffer.logged, before, spot, step, steps, shift)
                     before = spot

@@ -27,7 +27,7 @@ from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import VELOCITY, Knots
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
 from ccns_imaging.sky.index import StarIndex, find_stars
-from ccns_imaging.vector import LANES, ZERO, Singles
+from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are looked up again
 _COSINE_MARGIN = 1e-7  # interpolated directions are not quite unit vectors
@@ -73,6 +73,8 @@ def _draw_windows(
     states: Floats,
 ) -> None:
     """`origins` holds each window's sensor and corner; `nearby` and `states` are scratch space."""
+    buffer, imager, stars, knots, poses = borrowed((buffer, imager, stars, knots, poses))
+    nearby, states = borrowed((nearby, states))
     (sensors, corners), (frames, height, width) = origins, shape
     for pose in range(len(poses.times)):
         moving_sources.fill_states(knots, poses.times[pose], poses.half_span_s, states[pose])

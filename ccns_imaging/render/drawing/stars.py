@@ -86,7 +86,7 @@ def draw_stars(
                     reach = draw_spot(buffer, box, imager, sensor, spot, electrons)
                     if len(buffer.spots):
                         width, is_seen = imager.widths[sensor], touches(box, x, y, reach)
-                        log_spot(buffer.spots, buffer.logged, star, spot, electrons, width, is_seen)
+                        log_spot(buffer, star, spot, step_s, electrons, width, is_seen)
                         number = first_step + step
                         if number == 1 or 1 < number == steps - 1:
                             log_ends(buffer.spots, buffer.logged, before, spot, number, steps, shift)

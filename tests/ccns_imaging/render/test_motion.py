@@ -2,6 +2,7 @@ import galsim
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from scipy.special import ndtr
 
 from ccns_imaging.camera.rig import Readout
 from ccns_imaging.io.source import Windows
@@ -9,16 +10,16 @@ from ccns_imaging.link import Telescope
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.sky.catalog import ARCSEC, SPEED_OF_LIGHT
+from ccns_imaging.sky.space_objects import SpaceObjectPopulation
 
 STILL_VARIANCE = 0.9**2 + 1 / 12
 LIT_E = 1e-12 * Telescope().responsivity * 0.02
 
 
-@pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("length_px", [0.6, 1.3, 5])
-def test_smear_matches_galsim(render, paired, length_px):
+def test_smear_matches_galsim(render, length_px):
     scene = FixedScene(np.eye(3), body_rate=(0, length_px / 40, 0))  # towards -x
-    motion = BodyMotion(smear=True, paired_spots=paired)
+    motion = BodyMotion(smear=True)
     renderer = render([(39.5 + length_px / 2, 23.8, 1e5)], scene=scene, motion=motion)
     ours, labels = renderer.expected_electrons(0, 0), renderer.sources(0, 0)
     ends = [labels.start[0, 0], labels.end[0, 0]]
@@ -128,16 +129,35 @@ def test_the_observers_barycentric_velocity_moves_a_star_but_not_a_beacon(render
 
 
 @pytest.mark.parametrize("jitter_hz", [5.0, 50.0])
-def test_paired_spots_draw_the_same_shaken_trails(render, beacon_scene, jitter_hz):
-    scene = beacon_scene(first_phase=0.15, angular_rate=0.02, body_rate=(0.03, 0.02, 0))
-    single, paired = (
-        render([(20, 12, 1e4)], scene=scene, motion=BodyMotion(True, 30 * ARCSEC, jitter_hz, choice))
-        for choice in (False, True)
-    )
+def test_a_shaken_trail_is_the_sum_of_the_star_s_images_along_its_path(render, jitter_hz):
+    scene = FixedScene(np.eye(3), body_rate=(0.03, 0.02, 0))
+    renderer = render([(20, 12, 1e4)], scene=scene, motion=BodyMotion(True, 30 * ARCSEC, jitter_hz))
+    camera = renderer.rig.sensors[0].camera
     for frame in (0, 1, 3):
-        expected, ours = single.expected_electrons(0, frame), paired.expected_electrons(0, frame)
-        assert np.abs(ours - expected).max() < 2e-3 * expected.max()
-        for name in ("x", "y"):
-            assert vars(paired.sources(0, frame))[name] == pytest.approx(
-                vars(single.sources(0, frame))[name], abs=1e-3
-            )
+        attitudes = renderer.body_from_inertial(0.02 * (frame + (np.arange(400) + 0.5) / 400))
+        path = camera.project(attitudes @ camera.unproject(np.array([20.0, 12.0])))
+        across, down = (
+            np.diff(ndtr((np.arange(n + 1) - 0.5 - at[:, None]) / 0.6))
+            for n, at in zip((80, 48), path.T, strict=True)
+        )
+        expected, labels = 1e4 * down.T @ across / len(path), renderer.sources(0, frame)
+        assert np.abs(renderer.expected_electrons(0, frame) - expected).max() < 2e-3 * expected.max()
+        assert [*labels.x, *labels.y] == pytest.approx(path.mean(axis=0), abs=1e-3)
+
+
+@pytest.mark.parametrize("smear", [True, False])
+def test_a_glinting_satellite_is_labelled_at_its_mean_position(render, smear):
+    """A glint moves the centre of its light, and not the satellite."""
+
+    def labels(glint_mag):
+        sky = {"space_objects": SpaceObjectPopulation(3000, 4.0, glint_mag)}
+        readout = Readout(exposure_s=0.5, frame_period_s=0.5)
+        found = render(size=(400, 300), sky=sky, readout=readout, motion=BodyMotion(smear)).sources(0, 0)
+        rows = np.flatnonzero(~found.edge)[np.argsort(found.id[~found.edge])]
+        return {found.id[row]: (np.array([found.x[row], found.y[row]]), found.light[row]) for row in rows}
+
+    steady, glinting = labels(0.0), labels(4.0)
+    both = steady.keys() & glinting.keys()
+    assert max(np.abs(glinting[n][1] - steady[n][0]).max() for n in both) > 1
+    for number in both:
+        assert glinting[number][0] == pytest.approx(steady[number][0], abs=0.01)
