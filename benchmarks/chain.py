@@ -14,7 +14,7 @@ from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET, Cost, command
 from benchmarks.harness import Row, best_time, format_rows
 
 _MEMORY_LIMIT_GB = 1.0
-_TURNING = ("motion.smear=true", "user.spin_deg_per_s=[0, 0, 1]")
+_TURNING = ("user.spin_deg_per_s=[0, 0, 1]",)
 _TURNING_S, _RECORDED_S = 600, 120
 
 

@@ -72,7 +72,7 @@ def _pointing(settings: dict[str, Any], index: int = 0) -> Renderer:
 
 
 def _slewing(deg_per_s: float) -> dict[str, Any]:
-    return {"motion.smear": True, "motion.slew_deg_per_s": deg_per_s}
+    return {"motion.slew_deg_per_s": deg_per_s}
 
 
 def _galsim_stars(sources: SourceLabels, sigma: float, method: str) -> galsim.Image:
@@ -177,7 +177,7 @@ def _hard_frames(default: Renderer, sensor: int) -> list[Row]:
         "Frame filled by the lit Earth": _pointing(earth, _EARTH_POINTING),
     }
     for rate in _TRAIL_RATES_DEG_PER_S:
-        spinning = {"motion.smear": True, "user.spin_deg_per_s": [rate, 0, 0]}
+        spinning = {"user.spin_deg_per_s": [rate, 0, 0]}
         cases[f"Frame of a sequence at {rate}°/s"] = _renderer("default", spinning)
         cases[f"Single pointing at {rate}°/s"] = _pointing(_slewing(rate))
     jobs = [partial(renderer.read_frame, 0, 0) for renderer in cases.values()]

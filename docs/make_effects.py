@@ -62,12 +62,7 @@ def galleries(psf_file: str, grid_file: str) -> dict[str, list[Panel]]:
     bodies = replace(STILL, sun=off_axis(110), moon=off_axis(0.3))
     limb = replace(STILL, sun=off_axis(200), earth=off_axis(68.3), earth_radius=math.radians(68))
     slow = {"sensor.fov_deg": 14, "sky.limiting_mag": -5, "sensor.exposure_s": 2, "sensor.frame_rate_hz": 0.5}
-    slow |= {
-        "sensor.aperture_m": 0.04,
-        "sky.background_mag": 28,
-        "motion.smear": True,
-        "sky.satellite_mag": 9,
-    }
+    slow |= {"sensor.aperture_m": 0.04, "sky.background_mag": 28, "sky.satellite_mag": 9}
     return {
         "optics": [
             Panel({}, title="default"),
@@ -85,9 +80,9 @@ def galleries(psf_file: str, grid_file: str) -> dict[str, list[Panel]]:
         ],
         "motion": [
             Panel({"motion.smear": True}, scene=turning),
-            Panel({"motion.jitter_arcsec": 300}, {"motion.smear": True, "motion.jitter_hz": 20}),
-            Panel({"motion.line_time_us": 0}, faint, turning, predicted=True),
-            Panel({"motion.line_time_us": 300}, faint, turning, predicted=True),
+            Panel({"motion.jitter_arcsec": 300}, {"motion.jitter_hz": 20}),
+            Panel({"motion.line_time_us": 0}, faint | {"motion.smear": False}, turning, predicted=True),
+            Panel({"motion.line_time_us": 300}, faint | {"motion.smear": False}, turning, predicted=True),
         ],
         "detector": [
             Panel({}, glow, title="default, evenly lit", linear=True),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ccns import ImageSet, InputError, load_scenario
+from ccns.scenario.unused import unused_notes
 
 
 @pytest.mark.parametrize("version", ["", "version = 1\n"])
@@ -10,6 +11,13 @@ def test_the_edition_of_the_sky_is_dropped(tmp_path, caplog, version, edition):
     (tmp_path / "old.toml").write_text(f"{version}[Sky]\nedition = {edition}\nlimiting_mag = 6.0\n")
     assert load_scenario(tmp_path / "old.toml") == load_scenario("default", {"sky.limiting_mag": 6})
     assert ("sky.edition is retired" in caplog.text) == (edition == 1)
+
+
+def test_an_old_file_keeps_its_smear_off_and_is_told_when_that_matters(tmp_path):
+    (tmp_path / "old.toml").write_text("version = 1\n[motion]\nsmear = false\n")
+    assert unused_notes(load_scenario(tmp_path / "old.toml"), "run") == []
+    (note,) = unused_notes(load_scenario(tmp_path / "old.toml", {"user.spin_deg_per_s": [0, 0, 1]}), "run")
+    assert "no star trails" in note
 
 
 def test_a_new_scenario_cannot_name_it():

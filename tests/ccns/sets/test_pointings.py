@@ -51,11 +51,9 @@ def test_an_attitude_history_gives_its_rates_and_trails(tmp_path, ccns_command):
     attitudes = (Rotation.random(rng=3) * Rotation.from_rotvec(np.outer(times, rate), degrees=True)).inv()
     Table([times, *attitudes.as_quat().T], names=["time_s", "qx", "qy", "qz", "qw"]).write(tmp_path / "q.csv")
     arguments = ["--pointing", tmp_path / "q.csv", *FLAGS]
-    assert "trail no star" in ccns_command("render", "--out", tmp_path / "sharp", *arguments)[2]
-    assert ccns_command("render", "--out", tmp_path / "a", *arguments, "--set=motion.smear=true")[::2] == (
-        0,
-        "",
-    )
+    sharp = ccns_command("render", "--out", tmp_path / "sharp", *arguments, "--set=motion.smear=false")
+    assert "trail no star" in sharp[2]
+    assert ccns_command("render", "--out", tmp_path / "a", *arguments)[::2] == (0, "")
     index = Table.read(tmp_path / "a/truth/images.ecsv")
     found = Rotation.from_quat(np.column_stack([index[name] for name in ("qx", "qy", "qz", "qw")]))
     assert (found * attitudes.inv()).magnitude().max() < 1e-7
