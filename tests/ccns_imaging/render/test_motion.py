@@ -130,6 +130,7 @@ def test_the_observers_barycentric_velocity_moves_a_star_but_not_a_beacon(render
 
 @pytest.mark.parametrize("jitter_hz", [5.0, 50.0])
 def test_a_shaken_trail_is_the_sum_of_the_star_s_images_along_its_path(render, jitter_hz):
+    """The renderer follows jitter to 1%, here of 0.3 px; its spots err by 0.1% of the peak besides."""
     scene = FixedScene(np.eye(3), body_rate=(0.03, 0.02, 0))
     renderer = render([(20, 12, 1e4)], scene=scene, motion=BodyMotion(True, 30 * ARCSEC, jitter_hz))
     camera = renderer.rig.sensors[0].camera
@@ -141,8 +142,8 @@ def test_a_shaken_trail_is_the_sum_of_the_star_s_images_along_its_path(render, j
             for n, at in zip((80, 48), path.T, strict=True)
         )
         expected, labels = 1e4 * down.T @ across / len(path), renderer.sources(0, frame)
-        assert np.abs(renderer.expected_electrons(0, frame) - expected).max() < 2e-3 * expected.max()
-        assert [*labels.x, *labels.y] == pytest.approx(path.mean(axis=0), abs=1e-3)
+        assert np.abs(renderer.expected_electrons(0, frame) - expected).max() < 4e-3 * expected.max()
+        assert [*labels.x, *labels.y] == pytest.approx(path.mean(axis=0), abs=3e-3)
 
 
 @pytest.mark.parametrize("smear", [True, False])
@@ -152,9 +153,13 @@ def test_a_glinting_satellite_is_labelled_at_its_mean_position(render, smear):
     def labels(glint_mag):
         sky = {"space_objects": SpaceObjectPopulation(3000, 4.0, glint_mag)}
         readout = Readout(exposure_s=0.5, frame_period_s=0.5)
-        found = render(size=(400, 300), sky=sky, readout=readout, motion=BodyMotion(smear)).sources(0, 0)
-        rows = np.flatnonzero(~found.edge)[np.argsort(found.id[~found.edge])]
-        return {found.id[row]: (np.array([found.x[row], found.y[row]]), found.light[row]) for row in rows}
+        renderer = render(size=(400, 300), sky=sky, readout=readout, motion=BodyMotion(smear), frame_count=20)
+        return {
+            (frame, found.id[row]): (np.array([found.x[row], found.y[row]]), found.light[row])
+            for frame in range(20)
+            for found in [renderer.sources(0, frame)]
+            for row in np.flatnonzero(~found.edge)
+        }
 
     steady, glinting = labels(0.0), labels(4.0)
     both = steady.keys() & glinting.keys()
