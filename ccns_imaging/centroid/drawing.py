@@ -3,7 +3,7 @@
 A box is (left, top, width, height) in an image. A source's state is a row of `FLUX, X, Y, BACKGROUND,
 WIDTH`, with its position counted from the box's first pixel. Its local PSF is a row that says what the
 PSF is like at its place in the field: see `PsfModel.sites`. A flattened box has each of its rows padded with
-zeros to whole eights.
+zeros to whole vectors.
 """
 
 import math
@@ -16,15 +16,16 @@ from numpy.typing import NDArray
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.optics.gaussian import fill_profile
-from ccns_imaging.doubles import (
-    EIGHT,
-    Doubles,
+from ccns_imaging.vector import (
+    LANES,
+    Lanes,
     aligned_zeros,
+    borrowed,
     counting,
-    eight,
     load,
     load_part,
     maximum,
+    splat,
     store,
     store_part,
     total,
@@ -69,7 +70,7 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, sources: Sources) -> "Scratch":
         knots, (w, h) = sources.psf[1].shape[1], sources.boxes[:, 2:].T
-        area, side = ((w + -w % EIGHT) * h).max(initial=1), max(w.max(initial=knots), h.max(initial=knots))
+        area, side = ((w + -w % LANES) * h).max(initial=1), max(w.max(initial=knots), h.max(initial=knots))
         return cls(aligned_zeros(SCRATCH_ROWS, int(area)), aligned_zeros(_TABLE + knots, int(side)))
 
 
@@ -91,7 +92,7 @@ def instant(index: int, count: int) -> float:
 @helper(fast=True)
 def pitch_of(w: int) -> int:
     """The length of a padded row."""
-    return (w + EIGHT - 1) & -EIGHT
+    return (w + LANES - 1) & -LANES
 
 
 @helper(fast=True)
@@ -103,8 +104,8 @@ def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: flo
     is_cleared = length > 0.0 or not len(gaussians)  # Otherwise the first Gaussian fills the whole box.
     if is_cleared:
         for plane in range(rows):
-            for p in range(0, pitch * h, EIGHT):
-                store(work, plane, p, eight(0.0))
+            for p in range(0, pitch * h, LANES):
+                store(work, plane, p, splat(0.0))
     for k in range(len(gaussians)):
         sigma = width * gaussians[k, 0]
         count = instant_count(length, sigma)
@@ -116,7 +117,7 @@ def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: flo
             top, bottom = _span(at_y, reach, h)
             fill_profile(axes, _ACROSS, left, right, at_x, sigma)
             fill_profile(axes, _DOWN, top, bottom, at_y, sigma)
-            for i in range(left & -EIGHT, right, EIGHT):
+            for i in range(left & -LANES, right, LANES):
                 across = share * load(axes, _ACROSS, i)
                 by_x, by_sigma = share * load(axes, _ACROSS + 1, i), share * load(axes, _ACROSS + 2, i)
                 for j in range(top, bottom):
@@ -139,7 +140,7 @@ def _on_trail(x: float, y: float, local_psf: Floats, t: float) -> tuple[float, f
 
 
 @helper(inline=True)
-def _add(work: Floats, row: int, p: int, values: Doubles, is_begun: bool) -> None:
+def _add(work: Floats, row: int, p: int, values: Lanes, is_begun: bool) -> None:
     store(work, row, p, load(work, row, p) + values if is_begun else values)
 
 
@@ -220,11 +221,12 @@ def add_light(light: Plane, sources: Sources) -> None:
 
 @kernel(fast=True)
 def _add_light(scratch: Scratch, light: Plane, sources: Sources) -> None:
+    scratch, sources = borrowed((scratch, sources))
     work, boxes, state = scratch.work, sources.boxes, sources.state
     for n in range(len(boxes)):
         w, h = boxes[n, 2], boxes[n, 3]
         draw_state(scratch, SHAPE_ONLY, sources, n)
-        for i in range(0, w, EIGHT):
+        for i in range(0, w, LANES):
             column, is_inside = boxes[n, 0] + i, counting() < w - i
             for j in range(h):
                 row, own = boxes[n, 1] + j, state[n, FLUX] * load(work, SHAPE, j * pitch_of(w) + i)
@@ -240,6 +242,7 @@ def draw_at_pixels(sources: Sources, pixels: Ints) -> Floats:
 
 @kernel(fast=True)
 def _draw_at_pixels(scratch: Scratch, planes: Floats, sources: Sources, pixels: Ints) -> None:
+    scratch, sources = borrowed((scratch, sources))
     for n in range(len(pixels)):
         w = sources.boxes[n, 2]
         draw_state(scratch, WITH_POSITION, sources, n)
@@ -259,12 +262,13 @@ def shared_information(variance: Plane, light: Plane, pairs: Sources) -> Floats:
 
 @kernel(fast=True)
 def _sum_information(one: Scratch, other: Scratch, variance: Plane, light: Plane, pairs: Sources) -> Floats:
+    one, other, pairs = borrowed((one, other, pairs))
     first, second, information = one.work, other.work, np.zeros((len(pairs.boxes) // 2, 3, 3))
     for n in range(len(information)):
         left, top, w, h = pairs.boxes[2 * n]
         draw_state(one, WITH_POSITION, pairs, 2 * n)
         draw_state(other, WITH_POSITION, pairs, 2 * n + 1)
-        for i in range(0, w, EIGHT):
+        for i in range(0, w, LANES):
             is_inside = counting() < w - i
             for j in range(h):
                 p, noise = j * pitch_of(w) + i, load_part(variance, (top + j, left + i), is_inside)
@@ -273,8 +277,8 @@ def _sum_information(one: Scratch, other: Scratch, variance: Plane, light: Plane
                 store(first, _WEIGHT, p, where(is_used, 1.0 / (noise + maximum(lit, 0.0)), 0.0))
         for a in range(3):
             for b in range(3):
-                sums = eight(0.0)
-                for p in range(0, pitch_of(w) * h, EIGHT):
+                sums = splat(0.0)
+                for p in range(0, pitch_of(w) * h, LANES):
                     sums += load(first, _WEIGHT, p) * load(first, a, p) * load(second, b, p)
                 information[n, a, b] = total(sums)
     return information

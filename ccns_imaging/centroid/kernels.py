@@ -32,20 +32,21 @@ from ccns_imaging.centroid.drawing import (
     draw_state,
     pitch_of,
 )
-from ccns_imaging.doubles import (
-    EIGHT,
+from ccns_imaging.vector import (
+    LANES,
     aligned_zeros,
+    borrowed,
     counting,
-    eight,
     load,
     load_part,
     maximum,
+    prefetch,
+    splat,
     store,
     store_part,
     total,
     where,
 )
-from ccns_imaging.vector import prefetch
 
 # Columns of a fit's report. The covariances are those of flux, x and y.
 VAR_FLUX, VAR_X, VAR_Y, COV_XY, COV_FLUX_X, COV_FLUX_Y, CHI2, FREEDOM, CONVERGED = range(9)
@@ -103,8 +104,8 @@ def _gather(
     Returns how many are used, and the parts of the source that fall on blank and on saturated ones.
     """
     left, top, w, h = box[0], box[1], box[2], box[3]
-    used = unused = saturated = others = eight(0.0)
-    for i in range(0, w, EIGHT):
+    used = unused = saturated = others = splat(0.0)
+    for i in range(0, w, LANES):
         is_inside = counting() < w - i
         for j in range(h):
             p = j * pitch_of(w) + i
@@ -130,8 +131,8 @@ def _gather(
 def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
     """Add the drawn source to the others' light again. Returns theirs under it, as a part of its own."""
     left, top, w, h = box[0], box[1], box[2], box[3]
-    overlap = square = eight(0.0)
-    for i in range(0, w, EIGHT):
+    overlap = square = splat(0.0)
+    for i in range(0, w, LANES):
         for j in range(h):
             p = j * pitch_of(w) + i
             shape, others = load(work, SHAPE, p), load(work, _OTHERS, p)
@@ -143,8 +144,8 @@ def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
 @helper(fast=True)
 def _first_guess(work: Floats, size: int, count: int, level: float, free: bool) -> tuple[float, float]:
     """Flux, and the background if it is `free`, by unweighted least squares on `count` used pixels."""
-    shapes = squares = values = products = eight(0.0)
-    for p in range(0, size, EIGHT):
+    shapes = squares = values = products = splat(0.0)
+    for p in range(0, size, LANES):
         own, value = load(work, _USED, p) * load(work, SHAPE, p), load(work, _DATA, p)
         shapes, squares = shapes + own, squares + own * own
         values, products = values + value, products + own * value
@@ -162,9 +163,9 @@ def _accumulate(normal: Floats, work: Floats, size: int, flux: float, level: flo
     A pixel's variance is its own plus the model's Poisson term, so that the solution is the maximum
     of the likelihood. The unknowns are flux, flux·dx, flux·dy, background and flux·dlog(width).
     """
-    ff = fx = fy = fb = xx = xy = xb = yy = yb = bb = fr = xr = yr = br = chi2 = eight(0.0)
-    fs = xs = ys = bs = ss = sr = eight(0.0)
-    for p in range(0, size, EIGHT):
+    ff = fx = fy = fb = xx = xy = xb = yy = yb = bb = fr = xr = yr = br = chi2 = splat(0.0)
+    fs = xs = ys = bs = ss = sr = splat(0.0)
+    for p in range(0, size, LANES):
         f, x, y = load(work, SHAPE, p), load(work, BY_X, p), load(work, BY_Y, p)
         model = flux * f + level
         b = load(work, _USED, p) / (load(work, _VARIANCE, p) + maximum(model, 0.0))
@@ -238,6 +239,7 @@ def _fit_boxes(
     sources: Sources,
     options: FitOptions,
 ) -> None:
+    scratch, normal, report, planes, sources = borrowed((scratch, normal, report, planes, sources))
     work, (data, variance, light), (boxes, state, local_psfs, psf) = scratch.work, planes, sources
     usual_width, width_spread, fit_background, iterations = options
     joint, fit_width = light.size > 0, width_spread > 0.0

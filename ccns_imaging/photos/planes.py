@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ccns_core.arrays import Bools, Complexes, Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.doubles import EIGHT, counting, eight, load_part, total, where
+from ccns_imaging.vector import LANES, counting, load_part, splat, total, where
 
 
 def quantiles(values: NDArray[Any], parts: ArrayLike) -> Floats:
@@ -44,8 +44,8 @@ def zero_filled(image: Plane) -> Plane:
 def true_places(mask: Bools) -> Ints:
     """`np.flatnonzero`, which is slower on a mask that is mostly empty."""
     flat = mask.ravel()
-    places = np.empty(np.count_nonzero(flat) + EIGHT, np.int64)
-    whole = len(flat) - len(flat) % EIGHT
+    places = np.empty(np.count_nonzero(flat) + LANES, np.int64)
+    whole = len(flat) - len(flat) % LANES
     count = _list_true(places, flat[:whole].view(np.uint64), flat)
     return places[:count]
 
@@ -56,10 +56,10 @@ def _list_true(places: Ints, words: NDArray[np.uint64], mask: Bools) -> int:
     count = 0
     for word in range(len(words)):
         if words[word]:
-            for p in range(EIGHT * word, EIGHT * word + EIGHT):
+            for p in range(LANES * word, LANES * word + LANES):
                 places[uint64(count)] = p  # The next one overwrites it, unless it counts.
                 count += mask[uint64(p)]
-    for p in range(EIGHT * len(words), len(mask)):
+    for p in range(LANES * len(words), len(mask)):
         places[count] = p
         count += mask[p]
     return count
@@ -195,8 +195,8 @@ def dip_powers(image: Plane, boxes: Ints) -> Floats:
 @kernel(fast=True)
 def _sum_dips(sums: Floats, image: Plane, boxes: Ints) -> None:
     for n in range(len(boxes)):
-        squares = eight(0.0)
-        for i in range(0, boxes[n, 2], EIGHT):
+        squares = splat(0.0)
+        for i in range(0, boxes[n, 2], LANES):
             for j in range(boxes[n, 3]):
                 values = load_part(image, (boxes[n, 1] + j, boxes[n, 0] + i), counting() < boxes[n, 2] - i)
                 squares += where(values < 0.0, values * values, 0.0)
