@@ -1,8 +1,8 @@
 """Positions of point sources in small stamps, and how well they can be known."""
 
 from ccns_imaging.centroid.bound import centroid_bound, smeared_stamps
+from ccns_imaging.centroid.defects import HOT_SIGMAS, hot_pixels
 from ccns_imaging.centroid.fit import fit_stamps
-from ccns_imaging.centroid.hot_pixels import HOT_SIGMAS, hot_pixels
 from ccns_imaging.centroid.plugins import load_function, source_file
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
 from ccns_imaging.centroid.registry import CENTROIDER_NAMES, Centroider, get_centroider
