@@ -58,7 +58,7 @@ def _borrowed_type(kind: Any) -> Any:
         name = f"borrowed({kind.dtype}, {kind.ndim}d, {kind.layout}, {kind.mutable})"
         return _Borrowed(kind.dtype, kind.ndim, kind.layout, not kind.mutable, name, kind.aligned)
     if isinstance(kind, types.BaseTuple):
-        members = [_borrowed_type(member) for member in kind.types]
+        members = [_borrowed_type(member) for member in cast(Any, kind).types]
         return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
     return kind
 

@@ -131,5 +131,6 @@ def read_a_priori(folder: Path) -> APrioriData:
             settings=validated(ReceiverSettings, dict(content["settings"]), str(path), folder),
             band=band and Band(*(tuple(map(float, band[key])) for key in ("wavelengths_nm", "response"))),
             error_levels=ErrorLevels(**levels),
-            **{name: float(content[name]) for name in _GYRO_FIELDS},
+            gyro_random_walk_rad_per_sqrt_s=float(content["gyro_random_walk_rad_per_sqrt_s"]),
+            gyro_bias_rad_per_s=float(content["gyro_bias_rad_per_s"]),
         )

@@ -204,7 +204,7 @@ def _integrated(psf: Psf, scale: float, middle: int, side: float) -> Floats:
 @helper(inline=True)
 def reach_of(psf: PsfTable, electrons: float, width: float) -> float:
     """How far from a spot's centre, in x or y, the centre of a pixel that it lights can be."""
-    octave = (np.float32(electrons).view(np.int32) >> _MANTISSA_BITS) - _EXPONENT_OF_HALF
+    octave = (int(np.float32(electrons).view(np.int32)) >> _MANTISSA_BITS) - _EXPONENT_OF_HALF
     return psf.reaches[min(max(octave, 0), _OCTAVES - 1)] * width + abs(psf.coma_px)
 
 
