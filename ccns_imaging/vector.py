@@ -211,12 +211,6 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
-def largest(_: Any, lanes: Any) -> Any:
-    """The largest of the lanes, of which none may be NaN."""
-    return lanes.dtype(lanes), _llvm("vector.reduce.fmax", fastmath=("nnan",))
-
-
-@_intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a × b + c in each lane, rounded once, so that every CPU gives the same bits."""
     return _common((a, b, c))(a, b, c), _llvm("fma")

@@ -9,7 +9,6 @@ from ccns_core.arrays import Bools, Floats, Pixels
 from ccns_core.jit import kernel
 from ccns_imaging.beacons.derotation import UNSHIFTED, Shifts, shift_samples
 from ccns_imaging.camera.rig import Readout
-from ccns_imaging.vector import LANES, counting, largest, load_part, magnitude, maximum, splat, total
 
 _HIT_VARIANCES = 30.0  # 5.5 sigmas
 _HIT_RATIO = 2.5  # over the brighter neighbour in time; for a beacon it is at most 2
@@ -80,13 +79,11 @@ def _remove_sky(electrons: Floats, usable: Floats, floor: float) -> float:
     means, filled, samples = np.empty(rows * columns), 0, 1.0
     for y in range(rows):
         for x in range(columns):
-            sums = counts = splat(0.0)
-            for t in range(0, frames, LANES):
-                sums += load_part(electrons, (y, x, t), counting() < frames - t)
-                counts += load_part(usable, (y, x, t), counting() < frames - t)
-            used = total(counts)
+            light = used = 0.0
+            for t in range(frames):
+                light, used = light + electrons[y, x, t], used + usable[y, x, t]
             if used:
-                means[filled] = total(sums) / used
+                means[filled] = light / used
                 samples = max(samples, used)
                 filled += 1
     if not filled:
@@ -112,11 +109,6 @@ def _remove_hits(electrons: Floats, usable: Floats, variance: float) -> None:
     rows, columns, frames = electrons.shape
     for y in range(rows):
         for x in range(columns):
-            peak = splat(0.0)
-            for t in range(0, frames, LANES):
-                peak = maximum(magnitude(load_part(electrons, (y, x, t), counting() < frames - t)), peak)
-            if largest(peak) ** 2 <= _HIT_VARIANCES * variance:
-                continue
             for t in range(frames):
                 if electrons[y, x, t] ** 2 <= _HIT_VARIANCES * variance:
                     continue

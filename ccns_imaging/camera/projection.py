@@ -242,12 +242,6 @@ def project_point(lens: Floats, x: float, y: float, z: float) -> tuple[float, fl
     """`Camera.project` for one direction, callable from compiled code."""
     if lens[IS_FISHEYE]:
         return _project_fisheye(lens, x, y, z)
-    return project_pinhole(lens, x, y, z)
-
-
-@helper(inline=True)
-def project_pinhole(lens: Floats, x: float, y: float, z: float) -> tuple[float, float]:
-    """`project_point` for any lens but a fisheye. It has no branch, so that a loop over it vectorises."""
     u, v = x / z, y / z
     is_seen = (z > 0.0) & (u * u + v * v < lens[FOLD])
     u, v = _distort(lens, u, v)

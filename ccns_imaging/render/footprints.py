@@ -11,20 +11,7 @@ from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, prefetch_sp
 from ccns_imaging.render.drawing.buffer import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.spreading import spread_spot
-from ccns_imaging.vector import (
-    LANES,
-    ZERO,
-    Singles,
-    borrowed,
-    counting,
-    largest,
-    load_part,
-    maximum,
-    splat,
-    store_part,
-    total,
-    where,
-)
+from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
 
 _FAINTEST_OF_PEAK = 0.011  # a Gaussian's level at 3 sigma
 _CORE_OF_PEAK = 0.1
@@ -55,8 +42,7 @@ class Footprints(NamedTuple):
 class _Planes(NamedTuple):
     """Flat images of the frame.
 
-    `own` holds one source, in a box just large enough, so it stays in cache. Each row ends in `LANES` zeros,
-    so that it needs no masked loads and stores, which are slow without AVX-512.
+    `own` holds one source, in a box just large enough, so it stays in cache.
     """
 
     own: Singles
@@ -87,7 +73,7 @@ def measure_footprints(
     count, shape = len(starts) - 1, charge.shape if with_owners else (0, 0)
     sums = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros((count, 2))
     found = Footprints(*sums, np.zeros((count, 4), np.int64), np.zeros(shape, np.int32))
-    own = np.zeros(charge.size + LANES * len(charge) + 2 * LANES, np.float32)
+    own = np.zeros(charge.size + 2 * LANES, np.float32)
     # On even pixels, sources of one spot each add to the charge just what they are drawn again with.
     all_light = np.zeros(0 if is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
@@ -136,8 +122,6 @@ def _measure_all(
         peak, products = found.peaks[source, 0], found.products[source]
         noise = math.sqrt(floor_variance + products[2] / products[0]) if peak > 0 else 0.0
         faintest = min(noise, _FAINTEST_OF_PEAK * peak)
-        if len(found.owners):
-            _claim_pixels(planes, box, source, faintest, found.owners)
         _outline_and_erase(planes, box, source, faintest, found)
 
 
@@ -162,7 +146,7 @@ def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBo
             x, y = _centre(spot)
             left, right = min(left, max(int(x - reach), 0)), max(right, min(int(x + reach) + 1, width))
             top, bottom = min(top, max(int(y - reach), 0)), max(bottom, min(int(y + reach) + 1, height))
-    stride = right - left + LANES
+    stride = right - left
     return PixelBox(LANES - top * stride - left, stride, left, right, top, bottom)
 
 
@@ -184,64 +168,46 @@ def _redraw(
     return PixelBox(box.origin, box.stride, *columns, *rows)
 
 
-@helper(fast=True)
-def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
-    light = by_x = by_y = squares = with_all = with_background = peak = splat(0.0)
-    for y in range(box.top, box.bottom):
-        for x in range(planes.spans[y, 0], planes.spans[y, 1], LANES):
-            held, pixel = counting() < planes.spans[y, 1] - x, y * planes.width + x
-            own = load_part(planes.own, (box.origin + y * box.stride + x,), counting() < LANES)
-            light, by_x, by_y = light + own, by_x + own * (counting() + x), by_y + own * y
-            squares, peak = squares + own * own, maximum(own, peak)
-            background = load_part(planes.background, (pixel,), held)
-            with_background += own * own * background
-            if len(planes.total):
-                with_all += own * load_part(planes.total, (LANES + pixel,), held)
-            else:
-                with_all += own * (load_part(planes.charge, (pixel,), held) - background)
-    moments, products = found.moments[source], found.products[source]
-    moments[0], moments[1], moments[2] = total(light), total(by_x), total(by_y)
-    products[0], products[1], products[2] = total(squares), total(with_all), total(with_background)
-    found.peaks[source, 0] = largest(peak)
+@helper(inline=True)
+def _places(planes: _Planes, box: PixelBox, x: int, y: int) -> tuple[np.uint64, np.uint64]:
+    """A pixel's index in `own`, and in the frame. An unsigned index is not checked for its sign."""
+    return np.uint64(box.origin + y * box.stride + x), np.uint64(y * planes.width + x)
 
 
 @helper
-def _claim_pixels(planes: _Planes, box: PixelBox, source: int, faintest: float, owners: np.ndarray) -> None:
+def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
+    light = by_x = by_y = squares = with_all = with_background = peak = 0.0
     for y in range(box.top, box.bottom):
         for x in range(planes.spans[y, 0], planes.spans[y, 1]):
-            own, pixel = (
-                planes.own[np.uint64(box.origin + y * box.stride + x)],
-                np.uint64(y * planes.width + x),
-            )
-            if own > faintest and own > planes.strongest[pixel]:
-                planes.strongest[pixel], owners[y, x] = own, source + 1
+            place, pixel = _places(planes, box, x, y)
+            own, background = np.float64(planes.own[place]), np.float64(planes.background[pixel])
+            light, by_x, by_y = light + own, by_x + own * x, by_y + own * y
+            squares, peak = squares + own * own, max(own, peak)
+            with_background += own * own * background
+            if len(planes.total):
+                with_all += own * planes.total[np.uint64(LANES) + pixel]
+            else:
+                with_all += own * (planes.charge[pixel] - background)
+    found.moments[source] = light, by_x, by_y
+    found.products[source] = squares, with_all, with_background
+    found.peaks[source, 0] = peak
 
 
-@helper(fast=True)
+@helper
 def _outline_and_erase(
     planes: _Planes, box: PixelBox, source: int, faintest: float, found: Footprints
 ) -> None:
-    """The least x and y are found as the greatest of their negatives."""
-    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], splat(0.0)
-    left, top, right, bottom = splat(-planes.width), splat(-len(planes.spans)), splat(-1.0), splat(-1.0)
+    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], 0.0
+    left, top, right, bottom = planes.width, len(planes.spans), -1, -1
     for y in range(box.top, box.bottom):
-        for x in range(planes.spans[y, 0], planes.spans[y, 1], LANES):
-            whole, place = counting() < LANES, (box.origin + y * box.stride + x,)
-            own, columns = load_part(planes.own, place, whole), counting() + x
-            store_part(planes.own, place, whole, splat(0.0))
-            is_lit = own > faintest
-            left, top = (
-                where(is_lit, maximum(0.0 - columns, left), left),
-                where(is_lit, maximum(-y, top), top),
-            )
-            right, bottom = where(is_lit, maximum(columns, right), right), where(is_lit, y, bottom)
-            fullest = maximum(load_part(planes.charge, (y * planes.width + x,), own > core), fullest)
-        planes.spans[y, 0], planes.spans[y, 1] = planes.width, 0
-    bounds = found.boxes[source]
-    bounds[0], bounds[1], bounds[2], bounds[3] = (
-        -largest(left),
-        -largest(top),
-        largest(right),
-        largest(bottom),
-    )
-    found.peaks[source, 1] = largest(fullest)
+        for x in range(planes.spans[y, 0], planes.spans[y, 1]):
+            place, pixel = _places(planes, box, x, y)
+            own, planes.own[place] = planes.own[place], 0
+            fullest = max(planes.charge[pixel] * (own > core), fullest)
+            if own > faintest:
+                left, top, right, bottom = min(left, x), min(top, y), max(right, x), y
+                if len(found.owners) and own > planes.strongest[pixel]:
+                    planes.strongest[pixel], found.owners[y, x] = own, source + 1
+        planes.spans[y] = planes.width, 0
+    found.boxes[source] = left, top, right, bottom
+    found.peaks[source, 1] = fullest

@@ -21,11 +21,11 @@ def test_lanes_do_what_numpy_does(dtype):
         vector.store(found[1], 0, vector.where(vector.lanes_between(2, 5), vector.maximum(a * b, 0), 0))
         held = vector.counting() < 3
         vector.store_part(found, (2, 1), held, vector.load_part(table, (2, 9), held) + vector.splat(1))
-        return vector.total(a), vector.largest(a), vector.lane(a, 2)
+        return vector.total(a), vector.lane(a, 2)
 
     table, found = SINGLES.astype(dtype), np.zeros((3, LANES), dtype)
     a, b = table[0, 1:9], table[1, 4:]
-    assert work(table, found) == pytest.approx((a.sum(), a.max(), a[2]), rel=1e-5)
+    assert work(table, found) == pytest.approx((a.sum(), a[2]), rel=1e-5)
     np.testing.assert_allclose(found[0], np.where(a > b, 2 * a + b, np.abs(a) / 3 - b), rtol=1e-6)
     np.testing.assert_array_equal(found[1], np.pad(np.maximum(a * b, 0)[2:5], (2, 3)))
     np.testing.assert_array_equal(found[2], np.pad(table[2, 9:] + 1, (1, 4)))

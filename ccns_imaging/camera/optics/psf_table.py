@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Floats
 from ccns_core.jit import helper
 from ccns_imaging.camera.optics.gaussian import pixel_fractions
 from ccns_imaging.camera.optics.psf import Gaussian, Psf, PsfGrid
@@ -39,8 +39,6 @@ _WIDTH_STEP = 0.025  # relative: linear interpolation between widths then holds 
 _SHARED_WIDTHS, _MAX_SHARED_BYTES = 1.1, 48 * 2**20  # the range that a shared table serves, and its size
 _NARROWEST_PX = 0.1
 _MOST_PHASES = 64
-_SPOTS_A_PREFETCH = 12  # of a trail: they span fewer rows than `prefetch_spot` fetches
-_FARTHEST_PX = 1e9  # a spot beyond this lights nothing, and might not fit an integer
 _MANTISSA_BITS, _EXPONENT_OF_HALF = 23, 126  # of a float32
 
 
@@ -67,21 +65,6 @@ class PsfTable(NamedTuple):
     width_step: float
     coma_px: float = 0.0
     grid_columns: int = 0
-
-
-Profile = tuple[int, tuple[np.float32, ...]]
-"""A spot along one axis of a separable table: pixel 0's place in its first phase, and four weights."""
-
-
-class ProfileRoom(NamedTuple):
-    """Scratch space for `add_separable_spots`."""
-
-    places: Ints
-    weights: Singles
-
-    @classmethod
-    def for_spots(cls, count: int) -> "ProfileRoom":
-        return cls(np.empty((2, 3, count), np.int64), np.empty((2, 4, count), np.float32))
 
 
 class PixelBox(NamedTuple):
@@ -252,51 +235,7 @@ def add_spot(
     if psf.widths:
         _add_table(pixels, lit, psf, spot, width)
     else:
-        _add_separable(pixels, lit, psf, np.float32(spot[2]), _profile(psf, x), _profile(psf, y), lit.bottom)
-
-
-@helper
-def add_separable_spots(
-    pixels: Singles, box: PixelBox, psf: PsfTable, spots: Floats, count: int, reach: float, room: ProfileRoom
-) -> None:
-    """`add_spot` for the first columns of `spots`, whose rows are x, y and electrons, under a separable PSF.
-
-    Most of a spot's cost is in finding its profiles, which vector loops here do for all of them first.
-    """
-    for n in range(count - 1, -_SPOTS_A_PREFETCH, -_SPOTS_A_PREFETCH):
-        prefetch_spot(pixels, box, spots[0, max(n, 0)], spots[1, max(n, 0)])
-    xs, ys = spots[0, : whole_vectors(count)], spots[1, : whole_vectors(count)]
-    _fill_profiles(room.places[0], room.weights[0], psf, xs, reach, box.left, box.right)
-    _fill_profiles(room.places[1], room.weights[1], psf, ys, reach, box.top, box.bottom)
-    for n in range(count):
-        if touches(box, spots[0, n], spots[1, n], reach):
-            (left, right, across), (top, bottom, down) = _kept(room, 0, n), _kept(room, 1, n)
-            lit = PixelBox(box.origin, box.stride, left, right, top, bottom)
-            _add_separable(pixels, lit, psf, np.float32(spots[2, n]), across, down, box.bottom)
-
-
-@helper(inline=True)
-def whole_vectors(count: int) -> int:
-    """A count rounded up so that a vector loop has no slow remainder. Scratch space must reach that far."""
-    return (count + LANES - 1) & -LANES
-
-
-@helper
-def _fill_profiles(
-    places: Ints, weights: Singles, psf: PsfTable, positions: Floats, reach: float, low: int, high: int
-) -> None:
-    for n in range(len(positions)):
-        position = positions[n] if abs(positions[n]) < _FARTHEST_PX else 0.0
-        places[0, n], places[1, n] = _lit_span(position, reach, low, high)
-        places[2, n], (weights[0, n], weights[1, n], weights[2, n], weights[3, n]) = _profile(psf, position)
-
-
-@helper(inline=True)
-def _kept(room: ProfileRoom, axis: int, n: int) -> tuple[int, int, Profile]:
-    """What `_fill_profiles` found for one spot."""
-    places, weights = room.places[axis], room.weights[axis]
-    profile = places[2, n], (weights[0, n], weights[1, n], weights[2, n], weights[3, n])
-    return places[0, n], places[1, n], profile
+        _add_separable(pixels, lit, psf, spot)
 
 
 @helper(inline=True)
@@ -322,27 +261,12 @@ def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) 
 
 
 @helper(inline=True)
-def _profile(psf: PsfTable, position: float) -> Profile:
-    pixel, phase, weights = _phase(position, psf.phases)
-    return phase * (2 * psf.radius + LANES) + psf.radius - pixel, weights
-
-
-@helper(inline=True)
-def _add_separable(
-    pixels: Singles,
-    lit: PixelBox,
-    psf: PsfTable,
-    electrons: np.float32,
-    in_x: Profile,
-    in_y: Profile,
-    end: int,
-) -> None:
-    """Whole runs of rows are added, with zeros after the lit ones: that is quicker than a varying count.
-
-    Those from `end` on fall on the row before it. This spares the cache, but makes the next spot wait.
-    """
-    (start_x, across), (start_y, down) = in_x, in_y
-    table, step = psf.values, 2 * psf.radius + LANES
+def _add_separable(pixels: Singles, lit: PixelBox, psf: PsfTable, spot: tuple[float, float, float]) -> None:
+    """Whole runs of rows are added, with zeros on the last lit one: that is quicker than a varying count."""
+    table, step, electrons = psf.values, 2 * psf.radius + LANES, np.float32(spot[2])
+    pixel_x, phase_x, across = _phase(spot[0], psf.phases)
+    pixel_y, phase_y, down = _phase(spot[1], psf.phases)
+    start_x, start_y = phase_x * step + psf.radius - pixel_x, phase_y * step + psf.radius - pixel_y
     for top in range(lit.top, lit.bottom, LANES):
         shares = where(
             lanes_between(0, lit.bottom - top), electrons * _cubic(table, start_y + top, step, down), 0
@@ -352,7 +276,7 @@ def _add_separable(
                 lanes_between(0, lit.right - column), _cubic(table, start_x + column, step, across), 0
             )
             for i in range(LANES):
-                start = lit.origin + min(top + i, end - 1) * lit.stride + column
+                start = lit.origin + min(top + i, lit.bottom - 1) * lit.stride + column
                 store(pixels, start, load(pixels, start) + lane(shares, i) * run)
 
 

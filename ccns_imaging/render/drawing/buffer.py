@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
-from ccns_imaging.camera.optics.psf_table import PixelBox, ProfileRoom, PsfTable
+from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable
 from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.imager import Imager, step_start
 from ccns_imaging.render.drawing.spreading import spread_spot
@@ -26,18 +26,14 @@ class ImageBuffer(NamedTuple):
     Attributes
     ----------
     pixels : (windows, frames, height, width), flattened, with LANES values to spare at each end.
-    attitude : (1, 9) scratch space for the mean attitude of one step of a trail.
-    path : (12, n) scratch space for its steps: that attitude, and then the spot's x, y and electrons.
-    profiles : scratch space for drawing those spots.
+    attitudes : (n, 9) scratch space for the mean attitudes of the steps of a trail.
     batch : (n, 7) scratch space for stars: direction, x, y, pupil share, index.
     spots, logged : a log of what is drawn, for the labels, and (1,) its rows in use. Empty for no log.
     """
 
     pixels: Singles
     psf_table: PsfTable
-    attitude: Floats
-    path: Floats
-    profiles: ProfileRoom
+    attitudes: Floats
     batch: Floats
     spots: Floats
     logged: Ints

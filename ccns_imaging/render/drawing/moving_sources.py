@@ -145,8 +145,8 @@ def _draw_flashes(
                 place = step_start(step, shift)
                 direction = _direction(knots, source, time + start + (place + 0.5) * step_s)
                 begins = start + place * step_s
-                mean_pose(poses, exposure.pose, begins, begins + step_s, buffer.attitude[0])
-                x, y, pupil = locate(imager, exposure.sensor, matrix_at(buffer.attitude, 0), direction)
+                mean_pose(poses, exposure.pose, begins, begins + step_s, buffer.attitudes[0])
+                x, y, pupil = locate(imager, exposure.sensor, matrix_at(buffer.attitudes, 0), direction)
                 level = share * (_lit_rate(knots, source, time + begins) if rate == _VARYING else rate)
                 spot, source_e = (x, y, level * step_s * pupil), level * imager.exposure_s
                 reach = draw_spot(buffer, rows, imager, exposure.sensor, spot, source_e)

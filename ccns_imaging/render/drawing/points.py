@@ -6,13 +6,13 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import kernel
-from ccns_imaging.camera.optics.psf_table import PixelBox, ProfileRoom, PsfTable, reach_of
+from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, reach_of
 from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.io.source import Windows
 from ccns_imaging.render.drawing import moving_sources
 from ccns_imaging.render.drawing.buffer import SPOT_COLUMNS, ImageBuffer, WindowExposure
 from ccns_imaging.render.drawing.imager import Imager, widest
-from ccns_imaging.render.drawing.stars import BATCH_SHAPE, PATH_SHAPE, draw_stars
+from ccns_imaging.render.drawing.stars import ATTITUDES_SHAPE, BATCH_SHAPE, draw_stars
 from ccns_imaging.render.drawing.vectors import (
     compose,
     distance,
@@ -50,8 +50,7 @@ def draw_points(
     """
     moving = len(knots.unlit)
     spots, logged = np.empty((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
-    scratch = np.empty((1, 9)), np.zeros(PATH_SHAPE), ProfileRoom.for_spots(PATH_SHAPE[1])
-    buffer = ImageBuffer(pixels, psf_table, *scratch, np.empty(BATCH_SHAPE), spots, logged)
+    buffer = ImageBuffer(pixels, psf_table, np.empty(ATTITUDES_SHAPE), np.empty(BATCH_SHAPE), spots, logged)
     nearby = np.empty(len(stars.ids), np.int32)
     states = np.empty((len(poses.times), moving, moving_sources.STATE_COLUMNS))
     origins = windows.sensors, windows.corners

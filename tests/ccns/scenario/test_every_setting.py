@@ -79,6 +79,7 @@ CONTEXTS = {
     "optics.psf_oversampling": PSF_FILE,
     "optics.psf_grid": PSF_FILE
     | {"optics.psf_file": "grid.fits", "optics.psf_grid": [2, 1], "optics.ellipticity": 0},
+    "sensor.frame_rate_hz": {"beacon.chip_s": 0.06},
     "detector.bias_adu": {"detector.bits": 14},
     "detector.colour_filter_files": {"detector.colour_filter": "rggb"},
     "constellation.orbit_file": {"faults.bad_ephemeris_id": 0, "faults.impostor_id": 0},
@@ -104,6 +105,7 @@ VALUES = {
     "constellation.planes": 4,
     "constellation.orbit_file": "orbit.csv",
     "beacon.beam_deg": 120,
+    "beacon.chip_s": 0.06,
     "sensor.quantum_efficiency_file": "curve.csv",
     "sensor.filter": "bessell-R",
     "sensor.filter_file": "curve.csv",

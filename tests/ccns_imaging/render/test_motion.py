@@ -31,8 +31,8 @@ def test_smear_matches_galsim(render, length_px):
 
 @pytest.mark.parametrize("length_px", [6, 30, 200])
 @pytest.mark.parametrize("line_time_s", [0, 1e-5])
-def test_a_trail_drawn_in_one_go_has_the_pixels_of_its_single_spots(render, length_px, line_time_s):
-    """A labelled frame draws and logs each spot alone. Some of these trails leave the frame."""
+def test_a_trail_has_the_same_pixels_with_labels_and_in_a_window(render, length_px, line_time_s):
+    """Some of these trails leave the frame."""
     stars = np.random.default_rng(0).uniform((-5, -5, 1e3), (85, 53, 1e6), (30, 3))
     scene = FixedScene(np.eye(3), body_rate=(length_px / 70, length_px / 50, 0.1))
     renderer = render(
