@@ -1,6 +1,7 @@
 """Attitude, lenses and mountings from the stars."""
 
 from calibration.stars.aberration import IN_ORBIT, ON_GROUND
+from calibration.stars.alignment import SWINGS, Alignment, AlignmentFilter, StarMeans
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration
 from calibration.stars.field import common_turn
@@ -16,7 +17,11 @@ __all__ = [
     "LENS_PARAMETERS",
     "NEAR_RADIUS",
     "ON_GROUND",
+    "SWINGS",
+    "Alignment",
+    "AlignmentFilter",
     "RigCalibration",
+    "StarMeans",
     "check_hints",
     "common_turn",
     "isolated_stars",

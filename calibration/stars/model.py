@@ -82,14 +82,21 @@ def single_camera_rig(camera: Camera) -> Rig:
     return Rig((Sensor(camera, np.eye(3)),))
 
 
+def _adjusted_lens(camera: Camera, changes: Floats) -> Camera:
+    """A fisheye has only four terms of distortion."""
+    by_focal, by_aspect, by_x, by_y, *by_terms = changes.tolist()
+    fx, cx, cy = camera.fx + by_focal, camera.cx + by_x, camera.cy + by_y
+    terms = tuple(term + by for term, by in zip(camera.distortion, by_terms, strict=False))
+    return replace(camera, fx=fx, fy=fx * (camera.fy / camera.fx + by_aspect), cx=cx, cy=cy, distortion=terms)
+
+
 def adjusted(rig: Rig, changes: Floats) -> Rig:
     """The rig with `changes` (sensors, 12) added to its parameters."""
     sensors = list(rig.sensors)
     turns = Rotation.from_rotvec(changes[:, :3]).as_matrix()
     for index in np.flatnonzero(changes.any(axis=1)):
         sensor = sensors[index]
-        focal, aspect, cx, cy, *terms = (lens_values(sensor.camera) + changes[index, 3:]).tolist()
-        camera = replace(sensor.camera, fx=focal, fy=focal * aspect, cx=cx, cy=cy, distortion=tuple(terms))
+        camera = _adjusted_lens(sensor.camera, changes[index, 3:])
         mounting = turns[index] @ sensor.sensor_from_body
         sensors[index] = replace(sensor, camera=camera, sensor_from_body=mounting)
     return replace(rig, sensors=tuple(sensors))

@@ -1,7 +1,7 @@
 """From a burst of frames to one precise position for each identified star."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -65,7 +65,12 @@ class _SensorStars:
 
 
 def observe_stars(
-    source: FrameSource, rig: Rig, catalog: StarCatalog, frames: Iterable[int], velocity: Floats | None = None
+    source: FrameSource,
+    rig: Rig,
+    catalog: StarCatalog,
+    frames: Iterable[int],
+    velocity: Floats | None = None,
+    only: Container[int] | None = None,
 ) -> StarSurvey:
     """Identify each sensor's stars with no prior attitude, and average each star over neighbouring frames.
 
@@ -81,6 +86,7 @@ def observe_stars(
     catalog : the stars to match.
     frames : the numbers of the frames to use.
     velocity : the observer's, barycentric, in m/s. It helps to identify, and moves no position.
+    only : the sensors to survey; by default all.
 
     Returns
     -------
@@ -92,6 +98,7 @@ def observe_stars(
     found = {
         index: _follow_stars(_frames_of(source, index, burst), sensor, rig.readout, catalog, velocity)
         for index, sensor in enumerate(rig.sensors)
+        if only is None or index in only
     }
     tracks, shared = _sharing_frames({index: track for index, track in found.items() if track}, burst)
     sensors = list(rig.sensors)

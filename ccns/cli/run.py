@@ -98,6 +98,9 @@ def navigate(
             metavar="KIND", help="A TDM's angles: stars (from a plate solution), geocentric or apparent."
         ),
     ] = None,
+    prior: Annotated[
+        Path | None, typer.Option(metavar="ORBIT_FILE", help="A rough orbit, such as a TLE, to start from.")
+    ] = None,
     workers: options.Workers = None,
     settings: options.Settings = None,
     overwrite: options.Overwrite = False,
@@ -120,6 +123,7 @@ def navigate(
             beacons=beacons,
             sigma_arcsec=sigma,
             angles=angles,
+            prior=prior,
             workers=workers,
             overwrite=overwrite,
             progress=progress,

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns.scenario.a_priori import APrioriData
-from ccns_core.arrays import Floats
-from ccns_imaging.beacons import BeaconTracker
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.beacons import MESSAGE_CHIPS, BeaconTracker, Expectation
 from ccns_imaging.stars import AttitudePath
 from ccns_nav import FilterEstimate
+from ccns_nav.constants import SPEED_OF_LIGHT
 from ccns_nav.dynamics import propagate_j2
 from ccns_nav.geometry import hidden_by_earth, length, unit
 
@@ -19,6 +20,7 @@ _LARGEST_SPEED_SIGMA_M_S = 300.0
 _RATE_SIGMA_PER_S = 0.1  # of a cue's own sigma
 _LEAST_MARGIN_PX = 5
 _LONGEST_ALIGNMENT_AGE_S = 120.0
+_KNOWN_CLOCK_CHIPS = 0.1
 
 
 class AcquisitionAiding:
@@ -51,28 +53,31 @@ class AcquisitionAiding:
         """Whether the orbit and the attitude are known well enough to point windows."""
         return self._estimate is not None and self._alignment is not None
 
-    def cue(self, tracker: BeaconTracker, attitude: AttitudePath, ahead_s: float) -> int:
-        """Cue every beacon that will be in view `ahead_s` after the last update, and count them."""
+    def cue(self, tracker: BeaconTracker, attitude: AttitudePath, ahead_s: float) -> Ints:
+        """Cue every beacon that will be in view `ahead_s` after the last update; gives the sensor of each."""
         if self._estimate is None or self._alignment is None:
-            return 0
-        user = propagate_j2(self._estimate.state, ahead_s)
-        beacons = self._a_priori.almanac.states(self._estimate.time_s + ahead_s)
+            return np.empty(0, np.int64)
+        a_priori, time_s = self._a_priori, self._estimate.time_s + ahead_s
+        almanac, almanac_sigma = a_priori.almanac, a_priori.almanac_sigma_m
+        user, beacons = propagate_j2(self._estimate.state, ahead_s), almanac.states(time_s)
         relative = beacons - user
         alignment_age_s = attitude.epoch_s + ahead_s - self._alignment.epoch_s
         directions = unit(relative[:, :3]) @ self._alignment.at(alignment_age_s).T
         second_later = unit(relative[:, :3] + relative[:, 3:]) @ self._alignment.at(alignment_age_s + 1).T
 
         in_body = directions @ attitude.continued(attitude.epoch_s + ahead_s).base.T
-        in_view = tracker.rig.margins(in_body).max(axis=1) > _LEAST_MARGIN_PX
+        margins = tracker.rig.margins(in_body)
         user_sigma = max(math.sqrt(self._estimate.covariance[:3, :3].trace()), _LEAST_SIGMA_M)
-        sigmas = math.hypot(self._a_priori.almanac_sigma_m, user_sigma) / length(relative[:, :3])
-        expected = np.flatnonzero(in_view & ~hidden_by_earth(user[:3], beacons[:, :3]))
-        for k in expected:
-            rate = second_later[k] - directions[k]
-            tracker.cue(
-                directions[k], rate, sigmas[k], _RATE_SIGMA_PER_S * sigmas[k], clearance=3 * sigmas[k]
-            )
-        return len(expected)
+        ranges = length(relative[:, :3])
+        sigmas = math.hypot(almanac_sigma, user_sigma) / ranges
+        in_view = (margins.max(axis=1) > _LEAST_MARGIN_PX) & ~hidden_by_earth(user[:3], beacons[:, :3])
+        chips = (a_priori.epoch.system_seconds + time_s - ranges / SPEED_OF_LIGHT) / a_priori.chip_s
+        knows_clock = 0 < self._estimate.clock_sigma_s < _KNOWN_CLOCK_CHIPS * a_priori.chip_s
+        for k in np.flatnonzero(in_view):
+            expected = Expectation(int(almanac.ids[k]), chips[k] % MESSAGE_CHIPS if knows_clock else None)
+            rate, sigma = second_later[k] - directions[k], sigmas[k]
+            tracker.cue(directions[k], rate, sigma, _RATE_SIGMA_PER_S * sigma, 3 * sigma, expected)
+        return margins[in_view].argmax(axis=1)
 
     def _align(self, time_s: float, tracker_from_inertial: Floats) -> None:
         rate = np.zeros(3)

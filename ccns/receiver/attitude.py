@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration import AttitudeFit, RigCalibration, StarObservations, find_attitude, fit_attitudes
+from calibration import find_attitude
 from calibration.stars import isolated_stars
 from ccns.receiver.schedule import ReadoutBudget, SensorSweep, burst
-from ccns.receiver.self_calibration import SelfCalibration, VelocityAt
+from ccns.receiver.self_calibration import Period, SelfCalibration, VelocityAt
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io import FrameSource, gyro_rates
 from ccns_imaging.photos import find_sources_fast
-from ccns_imaging.stars import LEAST_STARS, STAR_MEASUREMENT, AttitudePath, Blocks, StarTracker
+from ccns_imaging.stars import LEAST_STARS, STAR_MEASUREMENT, AttitudePath, Blocks, StarBlock, StarTracker
 from ccns_nav import Attitudes
 from ccns_nav.constants import SPEED_OF_LIGHT
 
@@ -22,7 +22,7 @@ _GUIDES_PER_FIELD = 150
 _WELL_KNOWN_PX = 0.002  # a catalogue's error is the same in every block, so it never averages away
 # A gyro's drift over one block, up to which it keeps the guide stars in their windows, or stands in for them.
 _GYRO_PREDICTS_PX, _GYRO_STANDS_IN_PX = 1.0, 0.1
-_MOST_CALIBRATION_BLOCKS = 300  # so that a fit in flight takes well under a block's time
+_UNCALIBRATED_PX = 0.5  # past this, a sensor's guide stars are sought in wider windows
 _HITS_TO_LOCK = 2
 _MISSES_TO_LOSE = 2
 _FIRST_REST_BLOCKS, _LONGEST_REST_BLOCKS = 1, 240  # between attempts to identify stars
@@ -66,16 +66,15 @@ class AttitudeEstimator:
     Attributes
     ----------
     calibration : holds the receiver's belief of its rig.
+    sees_stars : (sensors,) which ones showed guide stars in the last block.
     """
 
     def __init__(
         self, source: FrameSource, a_priori: APrioriData, blocks: Blocks, budget: ReadoutBudget
     ) -> None:
-        settings = a_priori.settings.receiver
         self._catalog = a_priori.catalog
-        self.calibration = SelfCalibration(a_priori.rig, self._catalog, a_priori.direction_sigmas_rad)
-        self._source, self._blocks, self._budget, self._chip_s = source, blocks, budget, a_priori.chip_s
-        self._wants_survey, self._wants_stars = settings.self_calibrate, settings.fix_method == "inertial"
+        self.calibration = SelfCalibration(source, a_priori, blocks, budget)
+        self._source, self._blocks, self._chip_s = source, blocks, a_priori.chip_s
         self._focal_px = float(a_priori.rig.lenses[:, 0].mean())
         self._gyro_drift_px = self._focal_px * math.hypot(
             a_priori.gyro_random_walk_rad_per_sqrt_s * math.sqrt(blocks.duration_s),
@@ -85,19 +84,21 @@ class AttitudeEstimator:
         self._tracker: StarTracker | None = None
         self._path = AttitudePath.uniform(0.0, np.eye(3), np.zeros(3))
         self._hits, self._misses = 0, _MISSES_TO_LOSE
-        self._rows = bytearray()
         self._jitter_variances: list[float] = []
+        self.sees_stars = np.zeros(len(a_priori.rig.sensors), bool)
 
     def step(self, block: int, velocity: Velocity) -> BlockAttitude:
         """Measure the next block."""
-        if self._wants_survey:
-            self._survey(block, velocity.value)
         prediction, has_gyro = self._predict(block)
         was_adrift = self._misses > 0
         was_steady = self._path.is_steady(self._focal_px)
-        path, covariance = self._track(block, prediction, velocity)
+        stars, covariance = self._track(block, prediction, velocity)
+        path, rows = (stars.path, stars.rows) if stars else (None, np.empty(0, STAR_MEASUREMENT))
+        self.calibration.add(rows)
+        self._jitter_variances.append(stars.jitter_variance if stars else 0.0)
+        self.sees_stars = np.bincount(rows["sensor"], minlength=len(self.sees_stars)) > 0
         self._hits = 0 if path is None else self._hits + 1
-        if path is None and self._wants_stars and self._misses + 1 >= _MISSES_TO_LOSE:
+        if path is None and self.calibration.follows_drift and self._misses + 1 >= _MISSES_TO_LOSE:
             path = self._acquire(block, velocity.value)
         self._misses = self._misses + 1 if path is None else 0
         self._path = path or prediction
@@ -106,36 +107,19 @@ class AttitudeEstimator:
         )
         return BlockAttitude(self._path, covariance, prediction if path and was_adrift else None, is_followed)
 
-    def recalibrate(self, block: int, velocity_at: VelocityAt) -> None:
-        """Improve the rig with the guide stars of some of the blocks so far."""
-        rows = np.frombuffer(self._rows, STAR_MEASUREMENT)
-        rows = rows[rows["block"] % (block // _MOST_CALIBRATION_BLOCKS + 1) == 0]
-        blocks, epochs = np.unique(rows["block"], return_inverse=True)
-        self.calibration.improve([_observations(rows, epochs + 1)], self._blocks.epochs(blocks), velocity_at)
-        if self._tracker is not None:
-            self._tracker.uncalibrated = self.calibration.uncalibrated
-
-    def review(self, velocity_at: VelocityAt) -> tuple[Attitudes | None, RigCalibration | None]:
-        """Solve every block again, and the rig if it was surveyed, now that the velocities are known."""
-        rows = np.frombuffer(bytes(self._rows), STAR_MEASUREMENT)
-        blocks, epochs = np.unique(rows["block"], return_inverse=True)
-        times = self._blocks.epochs(blocks)
-        calibration = self.calibration.solve_with([_observations(rows, epochs + 1)], times, velocity_at)
-        if not len(rows):
-            return None, calibration
-        if calibration is None:
-            fit, tracked = self._fit(rows, epochs, velocity_at(times)), slice(None)
-        else:
-            fit, tracked = calibration.attitudes, slice(1, None)
-        valid = fit.valid[tracked]
-        covariance = fit.covariance[tracked] + np.multiply.outer(self._jitter_variances, np.eye(3))
-        return Attitudes(times[valid], fit.body_from_inertial[tracked][valid], covariance[valid]), calibration
-
-    def _survey(self, block: int, velocity: Floats) -> None:
-        frames = burst(self._blocks, block, self._chip_s)
-        if self._budget.spend(len(frames) * self.calibration.rig.sizes.prod(axis=1).sum()):
-            self.calibration.survey(self._source, frames, velocity)
-            self._wants_survey = False
+    def review(self, periods: list[Period], velocity_at: VelocityAt) -> Attitudes | None:
+        """Solve every block again, through the rig as hindsight has it."""
+        parts = []
+        for period in periods:
+            blocks = np.array(period.blocks)
+            times, rows = self._blocks.epochs(blocks), self.calibration.guide_stars(period.blocks)
+            fit = self.calibration.fit_attitudes(rows, period, velocity_at(times))
+            jitter = np.multiply.outer([self._jitter_variances[k] for k in blocks[fit.valid]], np.eye(3))
+            parts.append(
+                (times[fit.valid], fit.body_from_inertial[fit.valid], fit.covariance[fit.valid] + jitter)
+            )
+        attitudes = Attitudes(*map(np.concatenate, zip(*parts, strict=True)))
+        return attitudes if len(attitudes.time_s) else None
 
     def _predict(self, block: int) -> tuple[AttitudePath, bool]:
         """The path expected in a block, and whether a gyro gave it well enough to do without stars."""
@@ -152,35 +136,32 @@ class AttitudeEstimator:
 
     def _track(
         self, block: int, prediction: AttitudePath, velocity: Velocity
-    ) -> tuple[AttitudePath, Floats] | tuple[None, None]:
-        """The path that the guide stars show, and its covariance."""
+    ) -> tuple[StarBlock, Floats] | tuple[None, None]:
+        """What the guide stars show, and the covariance of its path."""
         if self._tracker is None:
             return None, None
-        self._tracker.rig = self.calibration.rig
+        alignment = self.calibration.alignment
+        self._tracker.rig, self._tracker.uncalibrated = (
+            alignment.rig,
+            alignment.field_sigmas_px > _UNCALIBRATED_PX,
+        )
         stars = self._tracker.measure(
             block, prediction, velocity.value, is_locked=self._hits >= _HITS_TO_LOCK
         )
         if stars is None:
             return None, None
-        trusted = stars.rows[~self.calibration.uncalibrated[stars.rows["sensor"]]]
-        fit = self._fit(trusted, np.zeros(len(trusted), np.int64), velocity.value)
+        fit = self.calibration.fit_attitudes(
+            stars.rows, Period(range(block, block + 1), alignment), velocity.value
+        )
         if fit.star_counts[0] < LEAST_STARS:
             return None, None
-        self._rows += stars.rows.tobytes()
-        self._jitter_variances.append(stars.jitter_variance)
         variance = stars.jitter_variance + (velocity.sigma / SPEED_OF_LIGHT) ** 2
-        return stars.path.anchored(0.0, fit.body_from_inertial[0]), fit.covariance[0] + variance * np.eye(3)
-
-    def _fit(self, rows: np.ndarray, epochs: Ints, velocities: Floats) -> AttitudeFit:
-        """A star on a poorly calibrated sensor counts for less."""
-        rig, rows = self.calibration.rig, rows.copy()
-        rig_errors_px = self.calibration.direction_sigmas * rig.lenses[:, 0]
-        rows["sigma"] = np.hypot(rows["sigma"], rig_errors_px[rows["sensor"]])
-        return fit_attitudes(_observations(rows, epochs), rig, self._catalog, velocities)
+        path = stars.path.anchored(0.0, fit.body_from_inertial[0])
+        return stars._replace(path=path), fit.covariance[0] + variance * np.eye(3)
 
     def _acquire(self, block: int, velocity: Floats) -> AttitudePath | None:
         """Identify the stars of one full frame with no prior, and follow them to the block's end."""
-        uncalibrated = self.calibration.uncalibrated
+        uncalibrated = self.calibration.alignment.field_sigmas_px > _UNCALIBRATED_PX
         if not self._sweep.is_due(block, lambda: np.argsort(uncalibrated, kind="stable").tolist()):
             return None
         frames = np.array(burst(self._blocks, block, self._chip_s))
@@ -189,7 +170,7 @@ class AttitudeEstimator:
                 self._sweep.finish()
                 self._tracker = self._tracker or StarTracker(
                     self._source,
-                    self.calibration.rig,
+                    self.calibration.alignment.rig,
                     self._blocks,
                     self._catalog,
                     self._guides(),
@@ -202,7 +183,8 @@ class AttitudeEstimator:
         return None
 
     def _identify(self, index: int, frame: int, velocity: Floats) -> Floats | None:
-        sensor, readout = self.calibration.rig.sensors[index], self.calibration.rig.readout
+        rig = self.calibration.alignment.rig
+        sensor, readout = rig.sensors[index], rig.readout
         try:
             counts = self._source.read_frame(index, frame)
         except MissingFrameError:
@@ -216,15 +198,9 @@ class AttitudeEstimator:
 
     def _guides(self) -> Ints:
         """The brightest stars with no neighbour to pull on them, and well-known ones if those are enough."""
-        sensor = self.calibration.rig.sensors[0]
+        sensor = self.calibration.alignment.rig.sensors[0]
         sky_share = (1 - math.cos(sensor.camera.corner_angle)) / math.pi
         bright = np.arange(min(round(_GUIDES_PER_FIELD / sky_share), len(self._catalog.ids)))
         isolated = bright[isolated_stars(self._catalog, bright, sensor.camera, sensor.psf_sigma_px)]
         is_well_known = self._catalog.position_sigmas[isolated] * self._focal_px < _WELL_KNOWN_PX
         return isolated[is_well_known] if 2 * is_well_known.sum() > len(isolated) else isolated
-
-
-def _observations(rows: np.ndarray, epochs: Ints) -> StarObservations:
-    return StarObservations(
-        epochs, rows["sensor"], rows["star"], np.ascontiguousarray(rows["pixel"]), rows["sigma"]
-    )

@@ -1,4 +1,4 @@
-"""What the decoded messages say: where each beacon is, and when its light left."""
+"""Where each beacon is, from its messages or from the ground, and when its light left."""
 
 from bisect import bisect_right
 from typing import NamedTuple
@@ -7,18 +7,20 @@ import numpy as np
 
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.arrays import Bools, Floats
-from ccns_imaging.beacons import MESSAGE_CHIPS, Reception
+from ccns_imaging.beacons import MESSAGE_CHIPS, Reception, Track
 from ccns_nav.dynamics import propagate_j2
 from ccns_nav.message import decode_ephemeris
 
-# The agreed motion model stays within a few decimetres of a real orbit for this long.
-_LONGEST_AGE_S = 150.0
+# The agreed motion model stays within a few decimetres of a real orbit for this long. A slow signal's next
+# message may come later than that.
+_LONGEST_AGE_S, _LONGEST_AGE_MESSAGES = 150.0, 1.5
+_LARGEST_CLOCK_ERROR_S = 32.0
 
 
 class Announced(NamedTuple):
-    """For n measurements: beacon states (n, 6), and when the light left (n,); NaN with no message near.
+    """For n measurements: beacon states (n, 6), and when the light left (n,); NaN where nothing says.
 
-    `known` marks those made after their message came in; the others borrow the first one that follows.
+    `known` marks those made after that was learnt; the others borrow the first message that follows.
     """
 
     states: Floats
@@ -33,39 +35,68 @@ class _Entry(NamedTuple):
     state: Floats
 
 
-_NO_MESSAGE = [_Entry(np.inf, np.nan, np.nan, np.full(6, np.nan))]
+_NO_STATE = np.full(6, np.nan)
+_NO_MESSAGE = [_Entry(np.inf, np.nan, np.nan, _NO_STATE)]
 
 
 class Ephemerides:
-    """Messages by track, so that one light never speaks for another that claims the same ID."""
+    """Messages by track, so that one light never speaks for another that claims the same ID.
+
+    Attributes
+    ----------
+    message_blocks : by track, the blocks in which its messages were decoded.
+    """
 
     def __init__(self, a_priori: APrioriData) -> None:
         self._chip_s, self._system_s = a_priori.chip_s, a_priori.epoch.system_seconds
+        self._message_s = MESSAGE_CHIPS * a_priori.chip_s
+        self._uploaded = a_priori.uploaded if a_priori.settings.receiver.ephemerides == "uploaded" else None
         self._entries: dict[int, list[_Entry]] = {}
+        self.message_blocks: dict[int, list[int]] = {}
+        # The receiver's clock less a light's time of emission, to well within half a message.
+        self._lead_s = 0.0 if self._message_s > 2 * _LARGEST_CLOCK_ERROR_S else None
 
     def add(self, reception: Reception, time_s: float) -> None:
         """File a message received at about `time_s`."""
-        message_s = MESSAGE_CHIPS * self._chip_s
-        ephemeris = decode_ephemeris(reception.message.payload, (self._system_s + time_s) / message_s)
-        start_s = ephemeris.count * message_s - self._system_s
+        ephemeris = decode_ephemeris(reception.message.payload, (self._system_s + time_s) / self._message_s)
+        start_s = ephemeris.count * self._message_s - self._system_s
         chip_zero_s = start_s - reception.message.first_chip * self._chip_s
-        entry = _Entry(reception.block, start_s + message_s / 2, chip_zero_s, ephemeris.state)
+        entry = _Entry(reception.block, start_s + self._message_s / 2, chip_zero_s, ephemeris.state)
         self._entries.setdefault(reception.track, []).append(entry)
+        self.message_blocks.setdefault(reception.track, []).append(reception.block)
 
-    def message_blocks(self) -> dict[int, list[int]]:
-        """By track, the blocks in which its messages were decoded."""
-        return {track: [int(entry.block) for entry in entries] for track, entries in self._entries.items()}
+    def date(self, tracks: list[Track], block: int, next_epoch_s: float) -> None:
+        """With uploaded ephemerides, date the chips of identified lights from their headers alone.
+
+        A header gives the place in a message. Which message that is follows from the receiver's clock.
+        """
+        if self._uploaded is None:
+            return
+        for track in tracks:
+            if track.beacon_id is None or track.signal.phase is None:
+                continue
+            counted_s = next_epoch_s - track.signal.phase * self._chip_s
+            if track.number in self._entries:
+                self._lead_s = counted_s - self._entries[track.number][-1].chip_zero_s
+            elif self._lead_s is not None:
+                within_s = track.signal.decoder.offset * self._chip_s - self._system_s
+                messages = round((counted_s - self._lead_s - within_s) / self._message_s)
+                self._entries[track.number] = [
+                    _Entry(block, np.nan, messages * self._message_s + within_s, _NO_STATE)
+                ]
 
     def announced(self, rows: np.ndarray, times: Floats) -> Announced:
-        """What the newest message of its own track says of each MEASUREMENT record."""
+        """What is known of each MEASUREMENT record, by the newest message of its own track."""
         chosen = []
         for track, block in zip(rows["track"].tolist(), rows["block"].tolist(), strict=True):
             entries = self._entries.get(track, _NO_MESSAGE)
             chosen.append(entries[max(bisect_right(entries, block, key=lambda entry: entry.block) - 1, 0)])
-        ages = times - [entry.time_s for entry in chosen]
-        ages[np.abs(ages) >= _LONGEST_AGE_S] = np.nan
-        states = propagate_j2(np.reshape([entry.state for entry in chosen], (-1, 6)), ages)
-        known = rows["block"] >= [entry.block for entry in chosen]
-        return Announced(
-            states, known, rows["chip_phase"] * self._chip_s + [entry.chip_zero_s for entry in chosen]
-        )
+        emission_s = rows["chip_phase"] * self._chip_s + [entry.chip_zero_s for entry in chosen]
+        if self._uploaded is not None:
+            states = self._uploaded.states_of(rows["beacon_id"], times)
+            states[np.isnan(emission_s)] = np.nan
+        else:
+            ages = times - [entry.time_s for entry in chosen]
+            ages[np.abs(ages) >= max(_LONGEST_AGE_S, _LONGEST_AGE_MESSAGES * self._message_s)] = np.nan
+            states = propagate_j2(np.reshape([entry.state for entry in chosen], (-1, 6)), ages)
+        return Announced(states, rows["block"] >= [entry.block for entry in chosen], emission_s)

@@ -4,32 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.stars import Alignment
 from ccns.receiver.aiding import AcquisitionAiding
-from ccns.receiver.attitude import AttitudeEstimator, BlockAttitude, Velocity
+from ccns.receiver.attitude import AttitudeEstimator, BlockAttitude
 from ccns.receiver.cold_start import ColdStart
 from ccns.receiver.ephemerides import Ephemerides
 from ccns.receiver.schedule import ReadoutBudget
+from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
-from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.beacons import UNUSABLE, BeaconTracker, Quality, Track, directions_and_jacobians
-from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import get_centroider
 from ccns_imaging.io import FrameSource
 from ccns_imaging.stars import Blocks
 from ccns_nav import FilterEstimate, Sightings
 
-_BLOCKS_PER_CUE = 3
-_MOST_UNANSWERED_CUES = 40  # with beacons expected this often and none heard, the aiding may be wrong
+_CUE_INTERVAL_S = 3.0
+_LONGEST_SILENCE_S = 120.0  # with beacons expected for this long and none heard, the aiding may be wrong
 # Lights that, once decoded, give a fix and a check on it.
 _ENOUGH_WITH_STARS, _ENOUGH_WITHOUT_STARS = 3, 4
 
 
 class BlockMeasurements(NamedTuple):
-    """One block's attitude, and the sightings that can be used at once."""
+    """One block's attitude, its MEASUREMENT records of identified lights, and whether a message came in."""
 
     attitude: BlockAttitude
-    sightings: Sightings
+    rows: np.ndarray
+    has_message: bool
 
 
 class FrontEnd:
@@ -44,7 +45,8 @@ class FrontEnd:
         period = a_priori.rig.readout.frame_period_s
         if a_priori.chip_s < 2 * period * (1 - 1e-9):
             raise InputError(
-                f"beacon.chip_s: a chip of {a_priori.chip_s:g} s must last two frames of {period:g} s"
+                f"beacon.chip_s: a chip of {a_priori.chip_s:g} s must last two frames of {period:g} s; "
+                "0 follows the camera, from sensor.frame_rate_hz = 2 up"
             )
         self.blocks = Blocks(source.first_tag_s, period)
         self._chip_s = a_priori.chip_s
@@ -58,47 +60,57 @@ class FrontEnd:
         self.first_identified: Track | None = None
         self._cold_start = ColdStart(source, a_priori, self.blocks, self._budget, workers)
         self._aiding = AcquisitionAiding(a_priori)
-        self._unanswered_cues = 0
+        self._blocks_per_cue = max(round(_CUE_INTERVAL_S / self.blocks.duration_s), 1)
+        self._silence_s = 0.0
 
-    def measure(self, block: int, velocity: Velocity) -> BlockMeasurements:
+    def measure(self, block: int, velocity: VelocityHistory) -> BlockMeasurements:
         """Stars first, since the beacons' windows follow the attitude."""
         self._budget.next_block()
-        attitude = self.attitude.step(block, velocity)
         calibration, tracker = self.attitude.calibration, self.tracker
-        tracker.rig = calibration.rig
+        calibration.prepare(block, velocity.with_hindsight, velocity.is_known)
+        attitude = self.attitude.step(block, velocity.latest(float(self.blocks.epochs(block))))
+        tracker.rig = calibration.alignment.rig
         if attitude.assumed is not None:
             tracker.change_frame(attitude.assumed, attitude.path)
         rows, receptions = tracker.step(block, attitude.path, 0 if attitude.is_followed else Quality.UNSTEADY)
         for reception in receptions:
             self.ephemerides.add(reception, attitude.path.epoch_s)
+        self.ephemerides.date(tracker.tracks, block, attitude.path.epoch_s + self.blocks.duration_s)
         if len(rows):
-            self._unanswered_cues = 0
+            self._silence_s = 0.0
             if self.first_identified is None:
                 self.first_identified = next(track for track in tracker.tracks if track.beacon_id is not None)
-        sightings = self.sightings(rows, calibration.rig, calibration.direction_sigmas)
-        is_usable = is_usable_row(rows, sightings)
-        return BlockMeasurements(attitude, sightings if is_usable.all() else sightings[is_usable])
+        return BlockMeasurements(attitude, rows, bool(receptions))
 
     def look_ahead(self, block: int, attitude: BlockAttitude, estimate: FilterEstimate) -> None:
         """Choose where to look for new beacons in the next block."""
         has_stars = attitude.covariance is not None
         self._aiding.update(estimate, attitude.path, has_stars)
-        if block % _BLOCKS_PER_CUE == 0:
-            self._unanswered_cues += self._aiding.cue(self.tracker, attitude.path, self.blocks.duration_s) > 0
-        if self._aiding.is_ready and self._unanswered_cues <= _MOST_UNANSWERED_CUES:
+        if block % self._blocks_per_cue == 0:
+            sensors = self._aiding.cue(self.tracker, attitude.path, self.blocks.duration_s)
+            # A sensor that shows no stars while others do is blind, and its silence says nothing.
+            if len(sensors) and (not has_stars or self.attitude.sees_stars[sensors].any()):
+                self._silence_s += self._blocks_per_cue * self.blocks.duration_s
+        if self._aiding.is_ready and self._silence_s <= _LONGEST_SILENCE_S:
             return
         enough = _ENOUGH_WITH_STARS if has_stars else _ENOUGH_WITHOUT_STARS
         if sum(track.signal.locks > 0 for track in self.tracker.tracks) < enough:
             self._cold_start.search(block, attitude.path, self.tracker)
 
-    def sightings(self, rows: np.ndarray, rig: Rig, direction_sigmas: Floats) -> Sightings:
-        """MEASUREMENT records as lines of sight through a rig, whose sensors add errors in radians."""
-        times = self.blocks.epochs(rows["block"])
-        directions, jacobians = directions_and_jacobians(rig, rows["sensor"], rows["pixel"])
-        covariances = jacobians @ rows["covariance"] @ jacobians.mT
-        if direction_sigmas.any():
-            across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
-            covariances += direction_sigmas[rows["sensor"], None, None] ** 2 * across
+    def usable_sightings(self, rows: np.ndarray, alignment: Alignment) -> Sightings:
+        """Those of `sightings` that are sound, and have an ephemeris."""
+        sightings = self.sightings(rows, alignment)
+        is_usable = is_usable_row(rows, sightings)
+        return sightings if is_usable.all() else sightings[is_usable]
+
+    def sightings(self, rows: np.ndarray, alignment: Alignment) -> Sightings:
+        """MEASUREMENT records as lines of sight through a rig, with the error that it adds."""
+        times, sensors = self.blocks.epochs(rows["block"]), np.ascontiguousarray(rows["sensor"])
+        directions, jacobians = directions_and_jacobians(alignment.rig, sensors, rows["pixel"])
+        slow_sigmas = alignment.direction_sigmas(sensors, directions) if len(rows) else np.zeros(0)
+        slow_sigmas = np.hypot(slow_sigmas, self.attitude.calibration.unknown_aberration)
+        across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
+        covariances = jacobians @ rows["covariance"] @ jacobians.mT + slow_sigmas[:, None, None] ** 2 * across
         announced = self.ephemerides.announced(rows, times)
         return Sightings(
             time_s=times,
@@ -110,7 +122,7 @@ class FrontEnd:
             known=announced.known,
             emission_s=announced.emission_s,
             emission_sigma_s=rows["chip_phase_sigma"] * self._chip_s,
-            slow_sigma=direction_sigmas[rows["sensor"]],
+            slow_sigma=slow_sigmas,
         )
 
 

@@ -1,21 +1,26 @@
 """The receiver: one second of frames in, and what it then knows out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
+from calibration.stars import Alignment
 from ccns.receiver.front_end import FrontEnd
-from ccns.receiver.second_pass import Observations, PixelWork, review
+from ccns.receiver.second_pass import FrontEndRecord, Observations, review
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
-from ccns.scenario.navigation import navigation_options
+from ccns.scenario.navigation import receiver_options
 from ccns.support.parallel import core_count
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.io import FrameSource
-from ccns_nav import Attitudes, FilterEstimate, NavigationOptions, SequentialFilter
+from ccns_nav import Attitudes, FilterEstimate, FilterFlag, NavigationOptions, SequentialFilter
+from ccns_nav.estimation import prior_orbit
+from ccns_nav.sightings import join
+
+_MOST_RECALLED = 2000  # blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +80,12 @@ class Receiver:
         self._source, self._a_priori = source, a_priori
         centroider = centroider or a_priori.settings.receiver.centroider
         self._front_end = FrontEnd(source, a_priori, centroider, workers or core_count())
-        self._filter = SequentialFilter(
-            a_priori.epoch,
-            navigation_options(a_priori.settings, a_priori.ephemeris_sigma_m, a_priori.error_levels),
-        )
+        if a_priori.settings.receiver.ephemerides == "uploaded" and a_priori.uploaded is None:
+            raise InputError("receiver.ephemerides: none were uploaded with these frames; use broadcast")
+        self._options = receiver_options(a_priori)
+        self._filter = SequentialFilter(a_priori.epoch, self._options)
         self._velocity = VelocityHistory(a_priori.epoch)
+        self._unused: list[tuple[np.ndarray, Alignment, Attitudes]] = []
         self._block = 0
 
     @property
@@ -107,22 +113,37 @@ class Receiver:
             raise InputError(f"frame_count: {self._source.frame_count} frames hold no further whole second")
         front_end, block = self._front_end, self._block
         tag_s = float(front_end.blocks.epochs(block))
-        if self._velocity.is_known and front_end.attitude.calibration.falls_due(block):
-            front_end.attitude.recalibrate(block, self._velocity.with_hindsight)
-
-        attitude, sightings = front_end.measure(block, self._velocity.latest(tag_s))
+        attitude, rows, has_message = front_end.measure(block, self._velocity)
+        alignment = front_end.attitude.calibration.alignment
         stars, body_rate = None, np.full(3, np.nan)
         if attitude.covariance is not None:
             stars = Attitudes(np.array([tag_s]), attitude.path.at(0.0)[None], attitude.covariance[None])
             body_rate = attitude.path.rate
-        estimate = self._filter.update(tag_s, sightings, stars)
-        self._velocity.add(tag_s, estimate)
-        front_end.look_ahead(block, attitude, estimate)
+        if has_message and self._unused:
+            self._recall()
+        estimate = self._filter.update(tag_s, front_end.usable_sightings(rows, alignment), stars)
+        if FilterFlag.NO_SOLUTION not in estimate.flags:
+            self._unused.clear()
+        elif len(rows) and stars:
+            self._unused = [*self._unused[-_MOST_RECALLED:], (rows, alignment, stars)]
+        best = estimate
+        if FilterFlag.NO_SOLUTION in estimate.flags and (prior := prior_orbit(self._options, tag_s)):
+            best = replace(estimate, state=prior[0], covariance=np.diag(prior[1] ** 2))
+        self._velocity.add(tag_s, best)
+        front_end.look_ahead(block, attitude, best)
         self._block += 1
         return ReceiverState(tag_s, estimate, body_rate, attitude.sigma)
 
+    def _recall(self) -> None:
+        """A message may end a short pass, whose earlier sightings the filter needs to start."""
+        sightings = join(
+            [self._front_end.usable_sightings(rows, alignment) for rows, alignment, _ in self._unused]
+        )
+        columns = zip(*(vars(stars).values() for *_, stars in self._unused), strict=True)
+        self._filter.recall(sightings, Attitudes(*map(np.concatenate, columns)))
 
-def hindsight(receiver: Receiver) -> tuple[Observations, PixelWork]:
+
+def hindsight(receiver: Receiver) -> tuple[Observations, FrontEndRecord]:
     """All that a receiver has measured, gone over again with what it knows now."""
     duration_s = receiver._source.frame_count * receiver._front_end.blocks.frame_period_s
     return review(receiver._front_end, receiver._a_priori, receiver._velocity, receiver._block, duration_s)

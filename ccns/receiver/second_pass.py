@@ -10,12 +10,14 @@ from ccns.receiver.front_end import FrontEnd, is_usable_row
 from ccns.receiver.schedule import burst
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData, ErrorLevels
+from ccns.scenario.navigation import unmeasured_errors
 from ccns.support.progress import Progress
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.beacons import Track, TrackRecord
 from ccns_imaging.camera import Rig
 from ccns_imaging.stars import Blocks
 from ccns_nav import Attitudes, Epoch, NavigationOptions, Sightings, Solution, navigate
+from ccns_nav.sightings import join
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class PixelWork:
+class FrontEndRecord:
     """What our own front end knows besides.
 
     Attributes
@@ -60,15 +62,16 @@ class PixelWork:
 
 def review(
     front_end: FrontEnd, a_priori: APrioriData, velocity: VelocityHistory, block_count: int, duration_s: float
-) -> tuple[Observations, PixelWork]:
+) -> tuple[Observations, FrontEndRecord]:
     """Solve the attitudes and the rig again, and add the blocks from before each beacon's ID and message."""
-    attitudes, calibration = front_end.attitude.review(velocity.with_hindsight)
-    rig = a_priori.rig if calibration is None else calibration.rig
-    direction_sigmas = (
-        calibration.direction_sigma if calibration else front_end.attitude.calibration.direction_sigmas
-    )
+    periods, calibration = front_end.attitude.calibration.review(velocity.with_hindsight)
+    attitudes = front_end.attitude.review(periods, velocity.with_hindsight)
+    rig = periods[len(periods) // 2].alignment.rig if calibration is None else calibration.rig
     rows = front_end.tracker.measurements()
-    sightings = front_end.sightings(rows, rig, direction_sigmas)
+    parts = np.split(rows, np.searchsorted(rows["block"], [period.blocks.start for period in periods[1:]]))
+    sightings = join(
+        [front_end.sightings(part, period.alignment) for part, period in zip(parts, periods, strict=True)]
+    )
     observations = Observations(
         name=a_priori.name,
         epoch=a_priori.epoch,
@@ -78,14 +81,14 @@ def review(
         usable=is_usable_row(rows, sightings),
         attitudes=attitudes,
         ephemeris_sigma_m=a_priori.ephemeris_sigma_m,
-        error_levels=a_priori.error_levels,
+        error_levels=unmeasured_errors(a_priori),
     )
-    work = PixelWork(
+    work = FrontEndRecord(
         measurements=rows,
         rig=rig,
         calibration=calibration,
         tracks=front_end.tracker.records(),
-        message_blocks=front_end.ephemerides.message_blocks(),
+        message_blocks=front_end.ephemerides.message_blocks,
         first_burst=burst(front_end.blocks, 0, a_priori.chip_s),
         first_identified=front_end.first_identified,
         chip_s=a_priori.chip_s,

@@ -1,93 +1,219 @@
-"""The receiver's belief of its rig, and how stars improve it in flight."""
+"""The receiver's belief of its rig: surveyed in full frames, and then followed with the guide stars."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from calibration import RigCalibration, StarObservations, calibrate_rig
-from calibration.stars import common_turn, observe_stars
-from ccns_core.arrays import Floats
-from ccns_imaging.camera import Rig
+from calibration import AttitudeFit, Priors, RigCalibration, StarObservations, calibrate_rig, fit_attitudes
+from calibration.stars import SWINGS, Alignment, AlignmentFilter, StarMeans, common_turn, observe_stars
+from ccns.receiver.schedule import ReadoutBudget, burst
+from ccns.scenario.a_priori import APrioriData
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import IS_FISHEYE
 from ccns_imaging.io import FrameSource
-from ccns_imaging.sky import ARCSEC, StarCatalog
+from ccns_imaging.sky import ARCSEC, aberrate
+from ccns_imaging.stars import STAR_MEASUREMENT, Blocks
 
 VelocityAt = Callable[[Floats], Floats]
 """Barycentric velocities (n, 3) in m/s, at times (n,) on the receiver's clock."""
 
-_UNCALIBRATED_SIGMA = 10 * ARCSEC
+_SURVEY_FRAMES = 6
+_FIRST_SURVEY_REST_S, _LONGEST_SURVEY_REST_S = 15.0, 120.0
+_LATE_SURVEY_SIGMA = 30 * ARCSEC  # the sensor that ties a later survey to the first may have drifted
 # Until its own velocity is known, a receiver takes the stars' aberration by it for errors of its mountings.
 _UNKNOWN_ABERRATION_SIGMA = 3 * ARCSEC
-_SHORTEST_WAIT_BLOCKS = 60
-_BLIND_WAIT_GROWTH = 0.25  # a sensor that was dazzled in the survey should not wait long once it sees stars
+# The rig is held for as long as it drifts by no more than this, within these limits.
+_LARGEST_DRIFT, _SHORTEST_HOLD_S, _LONGEST_HOLD_S = 0.06 * ARCSEC, 5.0, 30.0
+_STATED_LENS = Priors(focal=0, aspect=0, principal_point=0, k1=0, k2=0, tangential=0, k3=0)
+
+
+class Period(NamedTuple):
+    """Blocks through which one belief of the rig is held."""
+
+    blocks: range
+    alignment: Alignment
 
 
 class SelfCalibration:
-    """A survey of stars in one burst of full frames, solved again with the guide stars that follow it.
+    """Keeps the rig up to date.
 
     Attributes
     ----------
-    rig : the best belief so far.
-    direction_sigmas : (sensors,) the error that this leaves in a direction, in radians on each axis.
+    follows_drift : whether guide stars are measured. Without them the surveys are all there is.
     """
 
-    def __init__(self, rig: Rig, catalog: StarCatalog, direction_sigmas: tuple[float, ...] = ()) -> None:
-        self.rig = self._prior = rig
-        self.direction_sigmas = np.array(direction_sigmas or np.zeros(len(rig.sensors)))
-        self._next_block = 0.0
-        self._catalog = catalog
-        self._survey: StarObservations | None = None
-        self._survey_time_s = 0.0
+    def __init__(
+        self, source: FrameSource, a_priori: APrioriData, blocks: Blocks, budget: ReadoutBudget
+    ) -> None:
+        settings, rig = a_priori.settings.receiver, a_priori.rig
+        self._source, self._a_priori, self._blocks, self._budget = source, a_priori, blocks, budget
+        self._catalog = a_priori.catalog
+        self.follows_drift = settings.fix_method == "inertial"
+        # A survey can identify stars only through a pinhole.
+        self._unsurveyed = np.flatnonzero((rig.lenses[:, IS_FISHEYE] == 0) & settings.self_calibrate)
+        self._surveys: list[StarObservations] = []
+        self._survey_times: list[float] = []
+        self._survey_fit: RigCalibration | None = None
+        self._stated_rig = rig
+        self._next_survey_s, self._survey_rest_s = 0.0, _FIRST_SURVEY_REST_S
+        self._rows, self._first_rows = bytearray(), [0]
+        self._knows_velocity = False
+        self._filter = self._fresh_filter(SWINGS if self.follows_drift else SWINGS[:1])
+        self._period = self._next_period(self._filter, 0, None)
 
     @property
-    def uncalibrated(self) -> np.ndarray:
-        """(sensors,) which ones showed too few stars."""
-        return self.direction_sigmas > _UNCALIBRATED_SIGMA
+    def alignment(self) -> Alignment:
+        return self._period.alignment
 
-    def survey(self, source: FrameSource, frames: range, velocity: Floats) -> None:
-        """Calibrate on a burst. A sensor that shows no stars keeps its prior."""
-        survey = observe_stars(source, self.rig, self._catalog, frames, velocity)
-        if len(survey.unsolved) < len(self.rig.sensors):
-            self._prior, self._survey, self._survey_time_s = survey.rig, survey.observations, survey.time_s
-            self.improve([], np.empty(0), lambda times: velocity[None])
-            self.direction_sigmas = np.hypot(self.direction_sigmas, _UNKNOWN_ABERRATION_SIGMA)
+    @property
+    def unknown_aberration(self) -> float:
+        """The error, in radians on each axis, that the rig has for want of the receiver's own velocity."""
+        is_calibrated = self.follows_drift or self._survey_fit is not None
+        return _UNKNOWN_ABERRATION_SIGMA * (is_calibrated and not self._knows_velocity)
 
-    def improve(self, stars: list[StarObservations], times: Floats, velocity_at: VelocityAt) -> None:
-        """Take the rig that `solve_with` gives as the belief."""
-        if (calibration := self.solve_with(stars, times, velocity_at)) is not None:
-            self.rig, self.direction_sigmas = calibration.rig, calibration.direction_sigma
+    def prepare(self, block: int, velocity_at: VelocityAt, knows_velocity: bool) -> None:
+        """Bring the belief up to date for the next block."""
+        if knows_velocity and not self._knows_velocity:
+            # The axes of the surveys so far took in the aberration, so they are not kept.
+            self._knows_velocity, self._survey_fit = True, None
+            self._fit_surveys(velocity_at)
+            self._filter = self._fresh_filter(SWINGS if self.follows_drift else SWINGS[:1])
+            self._period = self._next_period(self._filter, 0, None)
+        while block >= self._period.blocks.stop:
+            self._period = self._learn(self._filter, self._period, velocity_at)
+        if len(self._unsurveyed) and block * self._blocks.duration_s >= self._next_survey_s:
+            self._survey(block, velocity_at)
 
-    def falls_due(self, block: int) -> bool:
-        """Whether to improve the rig in this block. Each wait is longer, since more stars add ever less."""
-        if self._survey is None or block < self._next_block:
-            return False
-        growth = _BLIND_WAIT_GROWTH if self.uncalibrated.any() else 1
-        self._next_block = block + max(_SHORTEST_WAIT_BLOCKS, growth * block)
-        return True
+    def add(self, rows: np.ndarray) -> None:
+        """Keep the STAR_MEASUREMENT records of the block just prepared, which may be none."""
+        self._rows += rows.tobytes()
+        self._first_rows.append(self._first_rows[-1] + len(rows))
 
-    def solve_with(
-        self, stars: list[StarObservations], times: Floats, velocity_at: VelocityAt
-    ) -> RigCalibration | None:
-        """Fit the survey, as epoch 0, and stars of later epochs at those times. None if no survey."""
-        if self._survey is None:
-            return None
-        velocities = velocity_at(np.append(self._survey_time_s, times))
-        fit = calibrate_rig(
-            StarObservations.join([self._survey, *stars]), self._prior, self._catalog, velocities
+    def guide_stars(self, blocks: range) -> np.ndarray:
+        """The STAR_MEASUREMENT records of those of the blocks that have been read."""
+        first, after = (
+            self._first_rows[min(k, len(self._first_rows) - 1)] for k in (blocks.start, blocks.stop)
         )
+        size = STAR_MEASUREMENT.itemsize
+        return np.frombuffer(self._rows[first * size : after * size], STAR_MEASUREMENT)
+
+    def fit_attitudes(self, rows: np.ndarray, period: Period, velocities: Floats) -> AttitudeFit:
+        """An attitude for each block of a period. A star on a poorly known sensor counts for less."""
+        sigmas = np.hypot(rows["sigma"], period.alignment.field_sigmas_px[rows["sensor"]])
+        epochs, pixels = rows["block"] - period.blocks.start, np.ascontiguousarray(rows["pixel"])
+        stars = StarObservations(epochs, rows["sensor"], rows["star"], pixels, sigmas)
+        return fit_attitudes(stars, period.alignment.rig, self._catalog, velocities)
+
+    def review(self, velocity_at: VelocityAt) -> tuple[list[Period], RigCalibration | None]:
+        """The rig through the whole arc in the light of all its stars; and its mean, if it was surveyed."""
+        self._fit_surveys(velocity_at)
+        smoother = self._fresh_filter([self._filter.likeliest_swing])
+        smoother.steps, spans = [], list[range]()
+        period = self._next_period(smoother, 0, None)
+        while not spans or period.blocks.start < len(self._first_rows) - 1:
+            spans.append(period.blocks)
+            period = self._learn(smoother, period, velocity_at)
+        alignments = smoother.smoothed()
+        periods = list(map(Period, spans, alignments))
+        if self._survey_fit is None:
+            return periods, None
+        mean = np.average([each.mean for each in alignments], 0, list(map(len, spans)))
+        typical = replace(alignments[len(alignments) // 2], mean=mean)
+        posterior = block_diag(*typical.parameter_covariances)
+        return periods, replace(self._survey_fit, rig=typical.rig, _posterior=posterior)
+
+    def _learn(self, learner: AlignmentFilter, period: Period, velocity_at: VelocityAt) -> Period:
+        """Update a filter with the stars of a period, and give the next."""
+        rows, rig = self.guide_stars(period.blocks), period.alignment.rig
+        velocities = velocity_at(self._blocks.epochs(np.array(period.blocks)))
+        epochs = rows["block"] - period.blocks.start
+        attitudes = self.fit_attitudes(rows, period, velocities).body_from_inertial[epochs]
+        apparent = aberrate(self._catalog.directions[rows["star"]], velocities[epochs])
+        directions = np.einsum("nij,nj->ni", attitudes, apparent)
+        residuals = rows["pixel"] - rig.project(rows["sensor"].astype(np.int64), directions)
+        found = np.isfinite(residuals[:, 0])
+        stars = _star_means(rows[found], directions[found], residuals[found])
+        learner.update(stars, len(period.blocks) * self._blocks.duration_s)
+        return self._next_period(learner, period.blocks.stop, period.alignment)
+
+    def _next_period(self, learner: AlignmentFilter, block: int, last: Alignment | None) -> Period:
+        """The first periods are short, so that a sensor that was not surveyed is soon aligned."""
+        hold_s = np.clip(_LARGEST_DRIFT / last.drift_rate, _SHORTEST_HOLD_S, _LONGEST_HOLD_S) if last else 0.0
+        blocks = range(block, block + max(min(round(hold_s / self._blocks.duration_s), block), 1))
+        return Period(blocks, learner.predict(float(self._blocks.epochs(np.array(blocks)).mean())))
+
+    def _survey(self, block: int, velocity_at: VelocityAt) -> None:
+        """Survey the sensors that have shown no stars yet. The best known one ties them to the body."""
+        sensors, frames = self._unsurveyed, burst(self._blocks, block, self._a_priori.chip_s)[:_SURVEY_FRAMES]
+        if self._survey_fit is not None:
+            surveyed = np.flatnonzero(self._survey_fit.calibrated)
+            sensors = np.append(sensors, surveyed[np.argsort(self.alignment.field_sigmas_px[surveyed])[:1]])
+        if not self._budget.spend(len(frames) * self._stated_rig.sizes[sensors].prod(axis=1).sum()):
+            return
+        self._next_survey_s = block * self._blocks.duration_s + self._survey_rest_s
+        self._survey_rest_s = min(2 * self._survey_rest_s, _LONGEST_SURVEY_REST_S)
+        velocity = velocity_at(self._blocks.epochs(np.array([block])))[0]
+        survey = observe_stars(
+            self._source, self._stated_rig, self._catalog, frames, velocity, sensors.tolist()
+        )
+        if not len(found := np.setdiff1d(self._unsurveyed, survey.unsolved)):
+            return
+        self._unsurveyed, self._stated_rig = np.setdiff1d(self._unsurveyed, found), survey.rig
+        self._surveys.append(
+            replace(survey.observations, epochs=survey.observations.epochs + len(self._surveys))
+        )
+        self._survey_times.append(survey.time_s)
+        self._fit_surveys(velocity_at)
+        assert self._survey_fit is not None
+        self._filter.replace_sensors(self._survey_fit.rig, self._covariances(), found)
+        self._period = self._next_period(self._filter, block, self.alignment)
+
+    def _fit_surveys(self, velocity_at: VelocityAt) -> None:
+        if not self._surveys:
+            return
+        stars, before = StarObservations.join(self._surveys), self._survey_fit
+        fit = calibrate_rig(stars, self._stated_rig, self._catalog, velocity_at(np.array(self._survey_times)))
         # Stars cannot show the body's axes. The first fit's are kept, so that the attitude does not jump.
-        known = np.flatnonzero((self.direction_sigmas > 0) & ~self.uncalibrated)
-        return _turned(fit, common_turn(self.rig, fit.rig, known)) if len(known) else fit
+        if before is not None and before.calibrated.any():
+            turn = common_turn(before.rig, fit.rig, np.flatnonzero(before.calibrated))
+            sensors = (
+                replace(each, sensor_from_body=each.sensor_from_body @ turn.T) for each in fit.rig.sensors
+            )
+            fit = replace(fit, rig=replace(fit.rig, sensors=tuple(sensors)))
+        self._survey_fit = fit
+
+    def _fresh_filter(self, swings: Sequence[float]) -> AlignmentFilter:
+        rig = self._stated_rig if self._survey_fit is None else self._survey_fit.rig
+        return AlignmentFilter(rig, self._covariances(), self._blocks.first_tag_s, swings)
+
+    def _covariances(self) -> Floats:
+        """(S, 12, 12) of each sensor's parameters, before any guide star."""
+        rig, fit = self._stated_rig, self._survey_fit
+        priors = Priors() if self._a_priori.settings.receiver.self_calibrate else _STATED_LENS
+        sigmas = priors.sigmas(rig)
+        if not self.follows_drift and fit is None:  # No star says better than the calibration that was given.
+            sigmas[:, :3] = np.reshape(self._a_priori.direction_sigmas_rad or 0.0, (-1, 1))
+            sigmas[:, 3:] = 0.0
+        covariances = sigmas[:, :, None] ** 2 * np.eye(sigmas.shape[1])
+        if fit is not None:
+            count, size = covariances.shape[:2]
+            own = np.einsum("sisj->sij", fit.covariance.reshape(count, size, count, size))
+            covariances[fit.calibrated] = own[fit.calibrated]
+            is_late = np.ones(count, bool)
+            is_late[self._surveys[0].sensors] = False
+            covariances[is_late & self.follows_drift, :3, :3] += _LATE_SURVEY_SIGMA**2 * np.eye(3)
+        return covariances
 
 
-def _turned(fit: RigCalibration, turn: Floats) -> RigCalibration:
-    """The same calibration in body axes that `turn` leads to."""
-    sensors = tuple(
-        replace(each, sensor_from_body=each.sensor_from_body @ turn.T) for each in fit.rig.sensors
-    )
-    attitudes = replace(
-        fit.attitudes,
-        body_from_inertial=turn @ fit.attitudes.body_from_inertial,
-        covariance=turn @ fit.attitudes.covariance @ turn.T,
-    )
-    return replace(fit, rig=replace(fit.rig, sensors=sensors), attitudes=attitudes)
+def _star_means(rows: np.ndarray, directions: Floats, residuals: Floats) -> StarMeans:
+    """Average each star of each sensor over its STAR_MEASUREMENT records."""
+    keys = rows["star"].astype(np.int64) * (rows["sensor"].max(initial=0) + 1) + rows["sensor"]
+    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    weights = np.equal.outer(np.arange(len(firsts)), groups) / rows["sigma"].astype(float) ** 2
+    variances = 1 / weights.sum(axis=1)
+    weights *= variances[:, None]
+    sensors: Ints = rows["sensor"][firsts].astype(np.int64)
+    return StarMeans(sensors, rows["star"][firsts], weights @ directions, weights @ residuals, variances)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ccns.receiver.receiver import Receiver, ReceiverState, hindsight, replay
-from ccns.receiver.second_pass import Observations, PixelWork, solve
+from ccns.receiver.second_pass import FrontEndRecord, Observations, solve
 from ccns.runs.checkpoints import STATE_NAME, Checkpoints
 from ccns.runs.realtime import Realtime, RealtimeLog
 from ccns.scenario.a_priori import APrioriData, write_a_priori
-from ccns.scenario.navigation import navigation_options
+from ccns.scenario.navigation import navigation_options, receiver_options, with_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
@@ -22,7 +22,7 @@ from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
 from ccns_imaging.io import FrameSource, Recorder
 from ccns_imaging.sky import StarCatalog
-from ccns_nav import SequentialFilter, Solution
+from ccns_nav import Almanac, SequentialFilter, Solution
 
 _ORBIT_STEP_S = 10.0
 
@@ -33,7 +33,7 @@ class Estimates:
 
     realtime: Realtime
     observations: Observations
-    work: PixelWork | None
+    work: FrontEndRecord | None
     solution: Solution
     problems: list[str]
 
@@ -106,8 +106,7 @@ def from_frames(
     progress("Refining attitudes", 1.0)
     if recorder is not None:
         recorder.close()
-    options = navigation_options(a_priori.settings, observations.ephemeris_sigma_m, observations.error_levels)
-    solution = solve(observations, options, progress)
+    solution = solve(observations, receiver_options(a_priori), progress)
     return Estimates(log.table(), observations, work, solution, _merged(earlier_problems, problems()))
 
 
@@ -117,9 +116,11 @@ def from_measurements(
     settings: ReceiverSettings,
     progress: Progress,
     checkpoints: Checkpoints,
+    prior: Almanac | None = None,
 ) -> Estimates:
     """The same for the measurements of any front end."""
     options = navigation_options(settings, observations.ephemeris_sigma_m, observations.error_levels)
+    options = with_prior(options, settings, prior)
     fresh = SequentialFilter(observations.epoch, options), RealtimeLog()
     sequential, log = checkpoints.resume(fresh, lambda part: False)
     states = replay(observations, options, sequential, len(log))

@@ -11,7 +11,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ccns.receiver.second_pass import Observations, PixelWork
+from ccns.receiver.second_pass import FrontEndRecord, Observations
 from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import PositionErrors
 from ccns.runs.residuals import Residuals
@@ -170,7 +170,7 @@ def protection_history(times: Floats, protection_m: Floats, errors: PositionErro
     return figure
 
 
-def timeline(estimates: Estimates, work: PixelWork, score: RunScore | None) -> Figure:
+def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None) -> Figure:
     """A row for each ID: the truth in a wide band, and in a narrow one what the receiver made of it."""
     seen = estimates.observations.sightings
     in_field = score.sky.beacon_ids[score.sky.best["satellite"]] if score else []
@@ -210,7 +210,7 @@ def timeline(estimates: Estimates, work: PixelWork, score: RunScore | None) -> F
     return figure
 
 
-def _mark_tracks(axes: Axes, work: PixelWork, beacons: list[int]) -> None:
+def _mark_tracks(axes: Axes, work: FrontEndRecord, beacons: list[int]) -> None:
     marks: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for track in work.tracks:
         row = beacons.index(track.beacon_id)

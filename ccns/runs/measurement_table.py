@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns.receiver.second_pass import Observations, PixelWork
+from ccns.receiver.second_pass import FrontEndRecord, Observations
 from ccns.scenario.a_priori import ErrorLevels
 from ccns.scenario.flight_plan import MAX_DURATION_S
 from ccns_core.arrays import Bools, Floats, Ints
@@ -40,7 +40,7 @@ _SHORTEST_OUTAGE_S = 0.5  # bounds the epochs that a gap in a fast table adds
 _EXACT = 1e-4 * ARCSEC
 
 
-def measurement_columns(observations: Observations, work: PixelWork | None) -> dict[str, np.ndarray]:
+def measurement_columns(observations: Observations, work: FrontEndRecord | None) -> dict[str, np.ndarray]:
     """One row for each beacon in each block."""
     seen = observations.sightings
     columns = {"time_s": seen.time_s, "beacon_id": seen.beacon_id, "track": seen.track}
@@ -79,7 +79,7 @@ def stated_accuracies(observations: Observations) -> dict[str, float]:
     return {"ephemeris_sigma_m": observations.ephemeris_sigma_m, **asdict(observations.error_levels)}
 
 
-def write_measurements(path: Path, observations: Observations, work: PixelWork | None) -> None:
+def write_measurements(path: Path, observations: Observations, work: FrontEndRecord | None) -> None:
     columns = measurement_columns(observations, work)
     meta = {
         "name": observations.name,
@@ -134,7 +134,9 @@ def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None
         usable = table.get("usable", True)
         sightings = _sightings(table, times, directions, usable)
         sigma = _stated(table, "ephemeris_sigma_m", _USUAL_EPHEMERIS_SIGMA_M)
-        levels = ErrorLevels(**{name: _stated(table, name, 0.0) for name in asdict(ErrorLevels())})
+        levels = ErrorLevels(
+            **{name: _stated(table, name, usual) for name, usual in asdict(ErrorLevels()).items()}
+        )
         duration_s = max(_stated(table, "duration_s", 0.0, MAX_DURATION_S), float(times.max()))
         # Only our own front end counts lit frames, and it measures once a second.
         likely_interval_s = 1.0 if "lit_frames" in table else _usual_interval(np.unique(times))

@@ -64,7 +64,7 @@ def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | Non
 def _in_the_receiver(estimates: Estimates, is_sky_clear: bool) -> str:
     assert estimates.work is not None
     if estimates.work.tracks:
-        has_message = any(estimates.work.message_blocks.values())
+        has_message = estimates.observations.usable.any()
         return (
             estimates.solution.failure if has_message else "beacons were identified, but no message was read"
         )

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
 from ccns.runs.assessment import Assessment
@@ -19,6 +20,7 @@ from ccns.runs.sources import calibrated, open_stored, place_of_frames, stored_d
 from ccns.runs.tracking_files import beacons_file, read_tracking_files
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
 from ccns.scenario.digests import files_digest, input_digests, input_files, named_files
+from ccns.scenario.prior import USUAL_PRIOR_ERROR_KM, read_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.scenario.section import with_portable_names
 from ccns.support.progress import Progress, silent
@@ -107,7 +109,7 @@ def run(
     True
     """
     if not isinstance(scenario, Scenario):
-        scenario, keep = load_scenario(scenario), [scenario, *keep]
+        keep, scenario = [scenario, *keep], load_scenario(scenario)
     if centroider in CENTROIDER_NAMES:
         scenario = changed(scenario, {"receiver.centroider": centroider})
     if record and out is None:
@@ -139,6 +141,7 @@ def navigate(
     beacons: str | Path | None = None,
     sigma_arcsec: float | None = None,
     angles: str | None = None,
+    prior: str | Path | None = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
@@ -164,6 +167,8 @@ def navigate(
         For a TDM: the error of its angles on each axis. Only a TDM that ccns wrote states it.
     angles : {"stars", "geocentric", "apparent"}, optional
         For a TDM that does not say: which aberration its angles hold, as in `ccns_nav.read_tdm`.
+    prior : str or Path, optional
+        For a warm start: an orbit file, such as a TLE, that is `receiver.prior_error_km` off, or else 2 km.
     workers : int, optional
         Threads for full frames; all cores by default. It changes no result.
     overwrite : bool
@@ -182,6 +187,9 @@ def navigate(
         For a bad setting or file.
     """
     path, folder = Path(data), None if out is None else Path(out)
+    priors = [] if prior is None else named_files(str(prior))
+    if prior is not None:
+        settings = {"receiver.prior_error_km": USUAL_PRIOR_ERROR_KM, **(settings or {})}
     is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES), "TDM") == "TDM"
     if not is_tdm and (beacons, sigma_arcsec, angles) != (None, None, None):
         raise InputError(f"{path}: --beacons, --sigma and --angles are for a CCSDS TDM, and this is none")
@@ -197,20 +205,30 @@ def navigate(
             files = [path, *named_files(beacons_file(path, beacons))]
         else:
             (observations, problems), files = read_measurements(path, epoch_utc), [path]
+        rough = read_prior(prior, observations.epoch, observations.epoch_times, chosen)
+        files += priors
         options: dict[str, Any] = {"epoch_utc": epoch_utc, "sigma_arcsec": sigma_arcsec, "angles": angles}
         with _claimed(
             folder, overwrite, chosen, files, lambda: files_digest(files), **options
         ) as checkpoints:
-            estimates = from_measurements(observations, problems, chosen, progress, checkpoints)
+            estimates = from_measurements(observations, problems, chosen, progress, checkpoints, rough)
             return _finish(Assessment(estimates, None), folder, None, None, progress)
 
     if epoch_utc is not None:
         raise InputError(f"{path}: --epoch: is for a measurement table; frames carry their own")
     stored, told = open_stored(path, settings or {})
+    if prior is not None or told.prior is None:
+        ends = stored.first_tag_s + np.array([0, stored.frame_count * told.rig.readout.frame_period_s])
+        told = replace(told, prior=read_prior(prior, told.epoch, ends, told.settings))
     source, a_priori = calibrated(stored, told)
     centroider = _checked(centroider or a_priori.settings.receiver.centroider)
     with _claimed(
-        folder, overwrite, told.settings, [place_of_frames(path)], lambda: stored_digest(path), centroider
+        folder,
+        overwrite,
+        told.settings,
+        [place_of_frames(path), *priors],
+        lambda: stored_digest(path) + files_digest(priors),
+        centroider,
     ) as checkpoints:
         estimates = from_frames(
             source, a_priori, centroider, workers, progress, checkpoints, problems=lambda: stored.problems

@@ -89,4 +89,4 @@ def _was_in_view(world: World, kind: str, satellite: int, start_s: float, end_s:
     views = [View.CLEAR] if kind in ("bad ephemeris", "impostor") else [View.CLEAR, View.DARK]
     rows = sky.best[np.isin(sky.best["view"], views)]
     steps = np.unique(rows["step"][(rows["satellite"] + 1 == satellite) | (satellite == 0)])
-    return len(steps) * sky.step_s >= min(MESSAGE_CHIPS * world.scenario.beacon.chip_s, (end_s - start_s) / 2)
+    return len(steps) * sky.step_s >= min(MESSAGE_CHIPS * world.scenario.chip_s, (end_s - start_s) / 2)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ccns.receiver.second_pass import PixelWork
+from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs import figures
 from ccns.runs.assessment import Assessment
 from ccns.runs.planted_faults import PlantedFault
@@ -174,7 +174,7 @@ def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None)
         page.figure(figures.light_curve(track, work.chip_s), caption)
 
 
-def _add_frame(page: Page, work: PixelWork, source: FrameSource) -> None:
+def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
     """The first search comes just before the first two blocks measured, so their paths lead back to it."""
     rows, burst = work.measurements, work.first_burst
     first, second = rows[rows["block"] == 1], rows[rows["block"] == 2]

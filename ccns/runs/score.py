@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration import mounting_errors
 from calibration.stars import common_turn
-from ccns.receiver.second_pass import PixelWork
+from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs.estimates import Estimates
 from ccns.runs.measurement_table import attitude_rows
 from ccns.runs.planted_faults import PlantedFault, SightingTruth, judge_faults
@@ -97,7 +97,9 @@ def _errors(world: World, times: Floats, positions: Floats, covariance: Floats) 
     return PositionErrors.along(times[inside], truth, positions[inside] - truth[:, :3], covariance[inside])
 
 
-def _pointing_figures(world: World, estimates: Estimates, work: PixelWork) -> tuple[Figures, SightingTruth]:
+def _pointing_figures(
+    world: World, estimates: Estimates, work: FrontEndRecord
+) -> tuple[Figures, SightingTruth]:
     """The attitudes, the IDs and the lines of sight."""
     clock, tags = world.scenario.clock, estimates.observations.epoch_times
     true_times = (tags - clock.offset_s) / (1 + clock.drift_ppm * 1e-6)

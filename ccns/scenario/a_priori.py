@@ -9,12 +9,16 @@ from ccns.scenario.reading import validated
 from ccns.scenario.receiver import ReceiverSettings
 from ccns_core.errors import InputError
 from ccns_core.files import fields_of, read_document, write_document
+from ccns_imaging.beacons import MESSAGE_CHIPS
 from ccns_imaging.camera import Rig, read_rig, write_rig
 from ccns_imaging.sky import Band, StarCatalog, load_catalog
 from ccns_nav import Epoch
 from ccns_nav.dynamics import Almanac, almanac_from_dict, almanac_to_dict
 
 FORMAT, VERSION = "ccns-briefing", 3
+ORBIT_TABLE_STEP_S = 240.0
+"""Between the rows of a prior orbit or of uploaded ephemerides, where J2 motion stays within decimetres."""
+_OPTIONAL_ORBITS = ("prior", "uploaded")
 _GYRO_FIELDS = ("gyro_random_walk_rad_per_sqrt_s", "gyro_bias_rad_per_s")
 
 
@@ -32,6 +36,8 @@ class ErrorLevels:
         The constant error of each beacon's clock.
     mounting_drift_rad : float
         How far each camera's mounting swings over an orbit.
+    ephemeris_step_time_s : float
+        The length of a message.
     """
 
     ephemeris_drift_m: float = 0.0
@@ -39,6 +45,7 @@ class ErrorLevels:
     ephemeris_step_m: float = 0.0
     beacon_clock_sigma_s: float = 0.0
     mounting_drift_rad: float = 0.0
+    ephemeris_step_time_s: float = 24.0
 
     def __post_init__(self) -> None:
         _check_accuracies(self, asdict(self))
@@ -46,7 +53,7 @@ class ErrorLevels:
 
 @dataclass(frozen=True)
 class APrioriData:
-    """All that a receiver is told beforehand. Nothing here says where it is, or which way it points.
+    """All that a receiver is told beforehand. Only `prior` says where it is, and nothing which way it points.
 
     Attributes
     ----------
@@ -57,6 +64,8 @@ class APrioriData:
     error_levels : the sizes of the other errors, but not their values.
     gyro_random_walk_rad_per_sqrt_s, gyro_bias_rad_per_s : the gyro's data sheet, RMS per axis; 0 without one.
     direction_sigmas_rad : the error per axis that `rig` leaves in each sensor, if a calibration states it.
+    prior : for a warm start, a rough orbit of the receiver, as the one satellite of an almanac.
+    uploaded : the beacons' ephemerides, if it has them beforehand.
     """
 
     name: str
@@ -72,6 +81,8 @@ class APrioriData:
     gyro_bias_rad_per_s: float = 0.0
     band: Band | None = None
     direction_sigmas_rad: tuple[float, ...] = ()
+    prior: Almanac | None = None
+    uploaded: Almanac | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.chip_s <= 1:
@@ -105,6 +116,7 @@ def write_a_priori(folder: Path, a_priori: APrioriData) -> None:
         "band": a_priori.band and asdict(a_priori.band),
         "settings": settings,
         "almanac": almanac_to_dict(a_priori.almanac),
+        **{name: almanac_to_dict(orbits) for name in _OPTIONAL_ORBITS if (orbits := getattr(a_priori, name))},
     }
     write_rig(folder / "rig.json", a_priori.rig)
     write_document(folder / "briefing.json", FORMAT, VERSION, content)
@@ -118,8 +130,11 @@ def read_a_priori(folder: Path) -> APrioriData:
         if content["version"] == 1:
             content |= {"error_levels": asdict(ErrorLevels()), **dict.fromkeys(_GYRO_FIELDS, 0.0)}
             content |= {"band": None}
+        if content["version"] < 3:
+            content["error_levels"]["ephemeris_step_time_s"] = MESSAGE_CHIPS * content["chip_s"]
         band = content["band"] or None
         levels = {level.name: float(content["error_levels"][level.name]) for level in fields(ErrorLevels)}
+        orbits = {name: almanac_from_dict(content[name]) for name in _OPTIONAL_ORBITS if name in content}
         return APrioriData(
             name=str(content["name"]),
             epoch=Epoch.parse(str(content["epoch_utc"])),
@@ -133,4 +148,6 @@ def read_a_priori(folder: Path) -> APrioriData:
             error_levels=ErrorLevels(**levels),
             gyro_random_walk_rad_per_sqrt_s=float(content["gyro_random_walk_rad_per_sqrt_s"]),
             gyro_bias_rad_per_s=float(content["gyro_bias_rad_per_s"]),
+            prior=orbits.get("prior"),
+            uploaded=orbits.get("uploaded"),
         )

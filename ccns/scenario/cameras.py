@@ -164,6 +164,11 @@ class ArraySection(Section):
     ring_tilts_deg: list[Annotated[float, Field(ge=0, le=180)]] = setting(
         [0.0, 30.0, 60.0], "Tilt of each ring from the axis."
     )
+    ring_azimuths_deg: list[float] = setting(
+        [],
+        "Azimuth of each ring's first sensor, from the body's x towards its y; empty for 0. Rings of one "
+        "place cameras one by one.",
+    )
     ring_cameras: list[RingCamera] = setting(
         [],
         "For each ring, how its cameras differ: {} or any of {width_px, height_px, fov_deg, aperture_m, "
@@ -177,10 +182,9 @@ class ArraySection(Section):
             raise ValueError(
                 f"ring_counts has {len(self.ring_counts)} rings, ring_tilts_deg {len(self.ring_tilts_deg)}"
             )
-        if len(self.ring_cameras) not in (0, len(self.ring_counts)):
-            raise ValueError(
-                f"ring_counts has {len(self.ring_counts)} rings, ring_cameras {len(self.ring_cameras)}"
-            )
+        for name in ("ring_azimuths_deg", "ring_cameras"):
+            if (given := len(getattr(self, name))) not in (0, len(self.ring_counts)):
+                raise ValueError(f"ring_counts has {len(self.ring_counts)} rings, {name} {given}")
         if sum(self.ring_counts) > MAX_SENSORS:
             raise ValueError(f"ring_counts: {sum(self.ring_counts)} sensors; the limit is {MAX_SENSORS}")
         return self

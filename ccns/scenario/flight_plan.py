@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 MAX_DURATION_S = 7 * 86400
 MAX_SATELLITES = 255
 _EARTH_RADIUS_KM = 6378.137
+_SHORTEST_CHIP_S = 0.002
 
 
 def _checked_time(value: Any) -> Any:
@@ -64,6 +65,12 @@ class UserSection(Section):
     eccentricity: float = setting(0.00074, "Eccentricity.", ge=0, lt=1)
     inclination_deg: float = setting(30.0, "Inclination.", ge=0, le=180)
     raan_deg: float = setting(210.1, "Right ascension of the ascending node.")
+    node_local_time_h: float = setting(
+        -1.0,
+        "A sun-synchronous orbit by the local time of its ascending node, in place of the inclination "
+        "and the node above; negative for none.",
+        le=24,
+    )
     argument_of_perigee_deg: float = setting(8.2, "Argument of perigee.")
     mean_anomaly_deg: float = setting(215.8, "Mean anomaly at the epoch.")
     trajectory_file: FileName | list[FileName] = setting(
@@ -156,11 +163,23 @@ class BeaconSection(Section):
     wavelength_nm: float = setting(550.0, "Wavelength, and centre of the cameras' filter.", ge=100, le=20_000)
     beam_deg: float = setting(0.0, "Full beam width; 0 takes the least that covers the users.", ge=0, le=180)
     covered_altitude_km: float = setting(2000.0, "Highest user that such a beam covers.", ge=0)
-    chip_s: float = setting(0.04, "Length of one on-off chip; at least two frames.", ge=0.002, le=0.1)
+    chip_s: float = setting(
+        0.0,
+        "Length of one on-off chip, at least two frames; 0 takes two frames, from 0.04 to 1 s.",
+        ge=0,
+        le=1,
+    )
     per_frame: int = setting(
         0, "Lit beacons on each frame of a set of pointings, at random places.", ge=0, le=1000
     )
     clock_error_us: float = setting(0.0, "Constant error of each satellite's clock, RMS.", ge=0, le=10_000)
+
+    @field_validator("chip_s")
+    @classmethod
+    def _can_be_sent(cls, value: float) -> float:
+        if 0 < value < _SHORTEST_CHIP_S:
+            raise ValueError(f"{value:g} is shorter than {_SHORTEST_CHIP_S:g} s")
+        return value
 
 
 class ClockSection(Section):

@@ -66,6 +66,11 @@ class Scenario(Section):
     def _from_any_release(cls, content: Any) -> Any:
         return migrated(content) if isinstance(content, dict) else content
 
+    @property
+    def chip_s(self) -> float:
+        """The length of a chip: `beacon.chip_s`, or else the shortest that suits the cameras."""
+        return self.beacon.chip_s or min(max(2 / self.sensor.frame_rate_hz, 0.04), 1.0)
+
     @model_validator(mode="after")
     def _distortion_suits_the_lens(self) -> Self:
         terms = self.optics.distortion

@@ -1,10 +1,10 @@
 """From the receiver's settings to the navigator's options."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
-from ccns.scenario.a_priori import ErrorLevels
+from ccns.scenario.a_priori import APrioriData, ErrorLevels
 from ccns.scenario.receiver import ReceiverSettings
-from ccns_nav import ForceModel, NavigationOptions
+from ccns_nav import Almanac, ForceModel, NavigationOptions
 
 
 def navigation_options(
@@ -29,3 +29,23 @@ def navigation_options(
         estimate_clock=receiver.estimate_clock,
         **asdict(levels or ErrorLevels()),
     )
+
+
+def unmeasured_errors(a_priori: APrioriData) -> ErrorLevels:
+    """The stated errors, less the mountings' drift where guide stars follow it."""
+    follows_drift = a_priori.settings.receiver.fix_method == "inertial"
+    return replace(a_priori.error_levels, mounting_drift_rad=0.0) if follows_drift else a_priori.error_levels
+
+
+def receiver_options(a_priori: APrioriData) -> NavigationOptions:
+    """The options for the sightings of our own front end."""
+    options = navigation_options(a_priori.settings, a_priori.ephemeris_sigma_m, unmeasured_errors(a_priori))
+    return with_prior(options, a_priori.settings, a_priori.prior)
+
+
+def with_prior(
+    options: NavigationOptions, settings: ReceiverSettings, prior: Almanac | None
+) -> NavigationOptions:
+    """The options for a warm start, if there is a rough orbit and the settings do not ask for a cold one."""
+    sigma_m = settings.receiver.prior_error_km * 1e3
+    return replace(options, prior=prior, prior_sigma_m=sigma_m) if prior and sigma_m else options

@@ -15,8 +15,19 @@ class ReceiverSection(Section):
     fix_method: Literal["inertial", "weighted", "paper"] = setting(
         "inertial", "Attitude from stars; or inner products alone, correctly weighted or as in the paper."
     )
-    self_calibrate: bool = setting(False, "Calibrate the rig on the stars in the first frames.")
+    self_calibrate: bool = setting(
+        True, "Survey each lens on the stars of full frames. If false, only the mountings are measured."
+    )
     calibration_file: FileName = setting("", "A calibration that replaces the receiver's belief of its rig.")
+    prior_error_km: float = setting(
+        0.0,
+        "A warm start: the receiver has an orbit this far off, RMS per axis. 0 is a cold start.",
+        ge=0,
+        le=15,
+    )
+    ephemerides: Literal["broadcast", "uploaded"] = setting(
+        "broadcast", "Read each beacon's orbit from its light, or have it beforehand and read only the ID."
+    )
     readout_mpx_per_s: float = setting(
         0.0,
         "Full-frame pixels that can be read each second, for searches, in millions; 0 for no limit.",

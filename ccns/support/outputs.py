@@ -168,7 +168,7 @@ class _Results:
         for name, stamp in self._earlier.items():
             path = self._folder / name
             is_read = name not in self._in_the_way and self._given & _identities(
-                self._folder / part for part in (name, *Path(name).parents)
+                self._folder / part for part in (Path(name), *Path(name).parents)
             )
             if _stamp(path) == stamp and not is_read:
                 path.unlink()

@@ -45,7 +45,7 @@ class Broadcast:
         ids = constellation.ids[self._described]
         borrowed = [ids[event.id - 1] if event.kind == "spoofer" else 0 for event in self.intruders]
         self.ids = np.array([*ids, *borrowed])
-        message_s = MESSAGE_CHIPS * scenario.beacon.chip_s
+        message_s = MESSAGE_CHIPS * scenario.chip_s
         first_message = int((epoch.system_seconds - COAST_S) // message_s)
         self.errors = EphemerisErrors(scenario, count, first_message, message_s)
         clocks = stream(scenario.run.seed, "beacon clocks")
@@ -55,15 +55,13 @@ class Broadcast:
 
     def chip_phase(self, emission_times: Floats) -> Floats:
         """The chip being sent, with its fraction, at times (..., satellites) after the epoch."""
-        return (
-            self._epoch.system_seconds + (emission_times + self._clock_errors_s)
-        ) / self._scenario.beacon.chip_s
+        return (self._epoch.system_seconds + (emission_times + self._clock_errors_s)) / self._scenario.chip_s
 
     def chips(self, light: int, first: int, count: int) -> Bits:
         messages = range(first // MESSAGE_CHIPS, (first + count - 1) // MESSAGE_CHIPS + 1)
         chips = np.concatenate([self._messages(light, number) for number in messages])
         chips = chips[first % MESSAGE_CHIPS :][:count]
-        times = (first + np.arange(count) + 0.5) * self._scenario.beacon.chip_s - self._epoch.system_seconds
+        times = (first + np.arange(count) + 0.5) * self._scenario.chip_s - self._epoch.system_seconds
         if (intruder := light - len(self._described)) >= 0:
             chips[~self.intruders[intruder].holds(times)] = 0
         else:
@@ -83,5 +81,5 @@ class Broadcast:
 
     def _announced_states(self, message: int) -> Floats:
         """(m, 6) at the middle of a message."""
-        middle = (message + 0.5) * MESSAGE_CHIPS * self._scenario.beacon.chip_s - self._epoch.system_seconds
+        middle = (message + 0.5) * MESSAGE_CHIPS * self._scenario.chip_s - self._epoch.system_seconds
         return displaced(self._constellation.states(middle), self.errors.of_message(message))

@@ -178,7 +178,9 @@ def _designed_rig(scenario: Scenario) -> Rig:
         designs = [(rig.sensors[0].camera, rig.sensors[0].psf_sigma_px)] * len(array.ring_counts)
     else:
         designs = [(_camera(ring), _psf_width_px(ring)) for ring in _ring_scenarios(scenario)]
-    mountings = _mountings(tuple(array.ring_counts), tuple(array.ring_tilts_deg))
+    mountings = _mountings(
+        tuple(array.ring_counts), tuple(array.ring_tilts_deg), tuple(array.ring_azimuths_deg)
+    )
     each = [design for design, count in zip(designs, array.ring_counts, strict=True) for _ in range(count)]
     sensors = (
         Sensor(camera, mounting, width) for (camera, width), mounting in zip(each, mountings, strict=True)
@@ -187,8 +189,10 @@ def _designed_rig(scenario: Scenario) -> Rig:
 
 
 @lru_cache(maxsize=4)
-def _mountings(counts: tuple[int, ...], tilts_deg: tuple[float, ...]) -> list[Floats]:
-    return ring_mountings(counts, np.radians(tilts_deg).tolist())
+def _mountings(
+    counts: tuple[int, ...], tilts_deg: tuple[float, ...], azimuths_deg: tuple[float, ...]
+) -> list[Floats]:
+    return ring_mountings(counts, np.radians(tilts_deg).tolist(), np.radians(azimuths_deg).tolist())
 
 
 def _camera(scenario: Scenario) -> Camera:

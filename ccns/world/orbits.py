@@ -12,7 +12,7 @@ from ccns.world.burns import fly
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError, error_context
 from ccns_nav import Constellation, Epoch, ForceModel, Trajectory, state_from_elements, walker
-from ccns_nav.constants import EARTH_GM
+from ccns_nav.constants import DAY_S, EARTH_GM, EARTH_J2, GRAVITY_RADIUS
 from ccns_nav.dynamics import MARGIN_S, node_times, propagate_j2, spline_through
 from ccns_nav.errors import notify_once
 from ccns_nav.files import OrbitFiles
@@ -23,6 +23,7 @@ renderer looks 70 s ahead."""
 ALMANAC_LEAD_S = 480.0
 """An almanac reaches this far beyond the arc, so that the row nearest to any time of the arc is in it."""
 _NODE_STEP_S = 30.0
+_MEAN_SUN_AT_J2000_DEG, _SUN_RATE = 280.46, math.tau / (365.25636 * DAY_S)  # in GCRF, so by the sidereal year
 
 
 def user_orbit(scenario: Scenario) -> Trajectory:
@@ -30,7 +31,10 @@ def user_orbit(scenario: Scenario) -> Trajectory:
     user, truth, duration = scenario.user, scenario.truth, scenario.run.duration_s
     if user.trajectory_file:
         return _extended(_from_file(scenario))
-    angles = (user.inclination_deg, user.raan_deg, user.argument_of_perigee_deg, user.mean_anomaly_deg)
+    plane = (
+        (user.inclination_deg, user.raan_deg) if user.node_local_time_h < 0 else _sun_synchronous(scenario)
+    )
+    angles = (*plane, user.argument_of_perigee_deg, user.mean_anomaly_deg)
     state = state_from_elements(user.semi_major_axis_km * 1e3, user.eccentricity, *map(math.radians, angles))
     forces = ForceModel(
         gravity_degree=truth.gravity_degree,
@@ -45,6 +49,20 @@ def user_orbit(scenario: Scenario) -> Trajectory:
     epoch = Epoch.parse(scenario.run.epoch_utc)
     legs = fly(epoch, state, duration + COAST_S, forces, user.burns)
     return Trajectory(epoch, [_coast(state, 0.0, -COAST_S), *legs])
+
+
+def _sun_synchronous(scenario: Scenario) -> tuple[float, float]:
+    """In degrees: the inclination at which J2 turns the node once a year, and the node."""
+    user, year = scenario.user, Epoch.parse(scenario.run.epoch_utc).julian_year
+    axis_m = user.semi_major_axis_km * 1e3
+    oblateness = EARTH_J2 * (GRAVITY_RADIUS / axis_m / (1 - user.eccentricity**2)) ** 2
+    cosine = -_SUN_RATE / (1.5 * oblateness * math.sqrt(EARTH_GM / axis_m**3))
+    if cosine < -1:
+        raise InputError(
+            "user.node_local_time_h: no orbit as high as user.semi_major_axis_km is sun-synchronous"
+        )
+    mean_sun_deg = _MEAN_SUN_AT_J2000_DEG + math.degrees(_SUN_RATE) * (year - 2000) * 365.25 * DAY_S
+    return math.degrees(math.acos(cosine)), mean_sun_deg + 15 * (user.node_local_time_h - 12)
 
 
 def _from_file(scenario: Scenario) -> Trajectory:

@@ -128,7 +128,7 @@ def _judge(world: World, rows: np.ndarray, beacon_e: Floats, glare_e: Floats) ->
     sky_e += instrument.detector.dark_e_per_s * readout.exposure_s
     peak_e = electrons / (math.tau * (width**2 + 1 / 12))
     full_e = (readout.saturation_adu - readout.bias_adu) * readout.gain_e_per_adu
-    frames_per_chip = world.scenario.beacon.chip_s / readout.frame_period_s
+    frames_per_chip = world.scenario.chip_s / readout.frame_period_s
 
     def over(background_e: Floats) -> tuple[Floats, np.ndarray]:
         variance = flux_variance(electrons / 2, background_e + readout.variance_e2, width)  # type: ignore[arg-type]

@@ -10,5 +10,6 @@ from .measurements import (
     directions_and_jacobians as directions_and_jacobians,
 )
 from .search import find_candidates as find_candidates
+from .signal_lock import Expectation as Expectation
 from .tracker import BeaconTracker as BeaconTracker
 from .tracks import Loss as Loss, Reception as Reception, Track as Track, TrackRecord as TrackRecord

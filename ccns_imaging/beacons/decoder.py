@@ -13,6 +13,8 @@ from ccns_imaging.beacons import code
 # For chips as likely lit as dark, Ville's inequality bounds the chance that any of the
 # 256 × 600 hypotheses ever gains this much evidence by 153,600 / 2⁴⁸ = 5e-10.
 EVIDENCE_BITS = 48.0
+# An expected signal is given most of that chance, 2⁻³¹, so that one header proves it.
+_EXPECTED_BITS, _UNEXPECTED_BITS = 31.0, 51.0
 _LEAD_BITS = 24.0
 _CONTRADICTION_BITS = 30.0
 _MOST_TRUST = 0.98
@@ -32,6 +34,7 @@ class Decoder:
     Attributes
     ----------
     beacon_id : None until the headers prove it.
+    offset : once they have, the place in a message of chip 0.
     evidence_bits : log2 of the odds of the likeliest ID and offset, up to then.
     contradicted : whether later headers have disproved it, as when a track slips to another light.
     """
@@ -43,10 +46,20 @@ class Decoder:
         self._soft = np.zeros(2 * code.MESSAGE_CHIPS)
         self._settled = 0
         self._evidence = np.zeros((0, code.ID_COUNT), np.float32)
-        self._offset = 0
+        self.offset = 0
         self._doubt = 0.0
         self._next_half_end = 0
         self._last_decoded: int | None = None
+
+    def expect(self, beacon_id: int, offset: int | None) -> None:
+        """Before the first chip, give a head start to one ID: at one offset, or at all if that is unknown."""
+        self._evidence = np.full(
+            (code.MESSAGE_CHIPS, code.ID_COUNT), EVIDENCE_BITS - _UNEXPECTED_BITS, np.float32
+        )
+        if offset is None:
+            self._evidence[:, beacon_id] = EVIDENCE_BITS - _EXPECTED_BITS - math.log2(code.MESSAGE_CHIPS)
+        else:
+            self._evidence[offset % code.MESSAGE_CHIPS, beacon_id] = EVIDENCE_BITS - _EXPECTED_BITS
 
     def feed(self, first_chip: int, log_odds: Floats) -> list[Message]:
         """Take ln(P(lit) / P(dark)) of consecutive chips, and return the messages that they complete.
@@ -68,7 +81,7 @@ class Decoder:
 
     def is_header(self, chips: Floats) -> np.ndarray:
         """Which of these chip numbers fall in a header, once the ID is known."""
-        return code.IS_HEADER[(np.floor(chips).astype(int) + self._offset) % code.MESSAGE_CHIPS]
+        return code.IS_HEADER[(np.floor(chips).astype(int) + self.offset) % code.MESSAGE_CHIPS]
 
     def _identify(self, start: int, trust: Floats) -> None:
         if not len(self._evidence):
@@ -78,12 +91,12 @@ class Decoder:
         best = int(scores.argmax())
         self.evidence_bits = float(scores[best])
         if scores[best] >= EVIDENCE_BITS and np.count_nonzero(scores > scores[best] - _LEAD_BITS) == 1:
-            self._offset, self.beacon_id = divmod(best, code.ID_COUNT)
-            self._next_half_end = -self._offset % code.HALF_CHIPS or code.HALF_CHIPS
+            self.offset, self.beacon_id = divmod(best, code.ID_COUNT)
+            self._next_half_end = -self.offset % code.HALF_CHIPS or code.HALF_CHIPS
             self._evidence = self._evidence[:0].copy()
 
     def _verify(self, beacon_id: int, start: int, trust: Floats) -> None:
-        gained = _evidence_for(beacon_id, _header_signs(), start + self._offset, trust)
+        gained = _evidence_for(beacon_id, _header_signs(), start + self.offset, trust)
         self._doubt = max(0.0, self._doubt - gained)
         self.contradicted |= self._doubt > _CONTRADICTION_BITS
 
@@ -91,7 +104,7 @@ class Decoder:
         messages = []
         while (end := self._next_half_end) <= self._settled:
             self._next_half_end += code.HALF_CHIPS
-            first = end - 1 - (end - 1 + self._offset) % code.MESSAGE_CHIPS
+            first = end - 1 - (end - 1 + self.offset) % code.MESSAGE_CHIPS
             if first == self._last_decoded:
                 continue
             soft = np.zeros(code.MESSAGE_CHIPS)

@@ -45,6 +45,13 @@ class SpotPrediction(NamedTuple):
     psf_sigma: float
 
 
+class Expectation(NamedTuple):
+    """The ID that a cued light should send and, if known, its chip of the message at the coming epoch."""
+
+    beacon_id: int
+    message_chip: float | None
+
+
 class _Attempt(NamedTuple):
     fit: BeaconFit
     chips: Demodulation
@@ -62,6 +69,7 @@ class SignalLock:
     curve : for the first few blocks, rows of chip phase, measured electrons and fitted electrons.
     """
 
+    expected: Expectation | None = None
     phase: float | None = None
     level: float = 0.0
     width: float = 0.0
@@ -81,6 +89,9 @@ class SignalLock:
         fit = found.fit
         if math.dist(fit.values[POSITION], prediction.path[0]) > _GATE_SIGMAS * prediction.sigma + _GATE_PX:
             return None
+        if self.expected and not self.locks:
+            beacon_id, chip = self.expected
+            self.decoder.expect(beacon_id, None if chip is None else round(chip - fit.values[PHASE]))
         self._learn(fit)
         if len(self.curve) < _CURVE_BLOCKS:
             stars, _ = light_curve(

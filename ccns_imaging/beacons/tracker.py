@@ -15,7 +15,7 @@ from ccns_imaging.beacons.beacon_windows import BeaconWindow, WindowReader, pixe
 from ccns_imaging.beacons.code import MESSAGE_CHIPS, SUBFRAME_CHIPS
 from ccns_imaging.beacons.direction_filter import DIRECTION, RATE, DirectionFilter
 from ccns_imaging.beacons.measurements import MEASUREMENT, Quality, directions_and_jacobians, judge
-from ccns_imaging.beacons.signal_lock import SpotPrediction
+from ccns_imaging.beacons.signal_lock import Expectation, SignalLock, SpotPrediction
 from ccns_imaging.beacons.spot import FrameTiming
 from ccns_imaging.beacons.stack import Centroid, centroid_stacks
 from ccns_imaging.beacons.tracks import Loss, Reception, Track, TrackRecord
@@ -34,6 +34,7 @@ _GLARE_MEMORY = 0.98  # the share that is left after a block
 _HANDOVER_SIGMA_PX = 0.5
 _LEAST_SIGMA_PX, _LEAST_SPEED_SIGMA_PX_S = 0.005, 0.02
 _LARGEST_HALF_SIDE = 100
+_LONGEST_DRIFT_SIGMAS = 25.0  # in a block; a star that flits through a pixel faster looks like a chip
 _SAME_LIGHT_PX = 3.0
 _SAME_LIGHT_WIDTHS, _CROWDED_WIDTHS = 2.0, 8.0
 _MOST_MISSES, _MOST_UNIDENTIFIED_MISSES = 8, 3
@@ -78,12 +79,19 @@ class BeaconTracker:
         self._receptions: list[Reception] = []
 
     def cue(
-        self, direction: Floats, rate: Floats, sigma: float, rate_sigma: float, clearance: float = 0.0
+        self,
+        direction: Floats,
+        rate: Floats,
+        sigma: float,
+        rate_sigma: float,
+        clearance: float = 0.0,
+        expected: Expectation | None = None,
     ) -> None:
         """Look for a light in the coming block, unless one is followed within `clearance` radians of it."""
         near = _SAME_LIGHT_PX * self._pixel + clearance
         if all(math.dist(track.direction.state[DIRECTION], direction) > near for track in self.tracks):
-            self.tracks.append(Track(self._started, DirectionFilter(direction, rate, sigma, rate_sigma)))
+            path = DirectionFilter(direction, rate, sigma, rate_sigma)
+            self.tracks.append(Track(self._started, path, SignalLock(expected)))
             self._started += 1
 
     def change_frame(self, assumed: AttitudePath, found: AttitudePath) -> None:
@@ -134,7 +142,9 @@ class BeaconTracker:
         in_view = self._choose_sensors(attitude)
         if not in_view:
             return []
-        derotate = not (attitude.is_uniform and attitude.is_steady(1 / self._pixel))
+        drift_px = math.hypot(*attitude.rate) * self._blocks.duration_s / self._pixel
+        stars_stay = drift_px < _LONGEST_DRIFT_SIGMAS * self.rig.sensors[0].psf_sigma_px
+        derotate = not (attitude.is_uniform and attitude.is_steady(1 / self._pixel) and stars_stay)
         sensors = np.array([track.sensor for track in in_view])
         states = np.array([track.direction.state for track in in_view])
         paths = pixel_paths(self.rig, sensors, states, attitude, derotate)

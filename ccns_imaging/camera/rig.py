@@ -247,11 +247,13 @@ def read_rig(path: Path) -> Rig:
         return Rig.from_dict(read_document(path, RIG_FORMAT, RIG_VERSION))
 
 
-def ring_mountings(counts: Sequence[int], tilts: Sequence[float]) -> list[Floats]:
+def ring_mountings(
+    counts: Sequence[int], tilts: Sequence[float], azimuths: Sequence[float] = ()
+) -> list[Floats]:
     """`sensor_from_body` for rings of evenly spaced sensors, tilted from body +z, each with its x outward."""
     angles = [
-        (2 * math.pi * k / count, tilt)
-        for count, tilt in zip(counts, tilts, strict=True)
+        (first + 2 * math.pi * k / count, tilt)
+        for count, tilt, first in zip(counts, tilts, azimuths or [0.0] * len(counts), strict=True)
         for k in range(count)
     ]
     return list(Rotation.from_euler("ZY", angles).as_matrix().swapaxes(1, 2))

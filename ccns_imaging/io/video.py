@@ -161,5 +161,6 @@ def _capture(path: Path) -> Any:
     """OpenCV crashes on a name that is not UTF-8, unless it comes as bytes."""
     import cv2
 
-    name: Any = str(path.resolve())
-    return cv2.VideoCapture(name if legible(name) == name else os.fsencode(name))
+    name = str(path.resolve())
+    given: Any = name if legible(name) == name else os.fsencode(name)
+    return cv2.VideoCapture(given)

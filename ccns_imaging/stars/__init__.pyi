@@ -3,5 +3,6 @@ from .blocks import Blocks as Blocks
 from .tracker import (
     LEAST_STARS as LEAST_STARS,
     STAR_MEASUREMENT as STAR_MEASUREMENT,
+    StarBlock as StarBlock,
     StarTracker as StarTracker,
 )

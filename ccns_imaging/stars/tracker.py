@@ -18,7 +18,7 @@ from ccns_imaging.stars.star_reader import GuideStars, StarReading, full_scale_e
 LEAST_STARS = 4
 
 _STARS_WANTED = 40
-_BLOCKS_PER_CHOICE = 10
+_CHOICE_S = 10.0  # for how long the same guide stars are followed
 _FIRST_TRY_DIVISOR = 6
 _EDGE_MARGIN_PX = 30  # keeps a chosen star on its sensor until the next choice
 _FIRST_BRIGHTEST_MAG = 3.0  # until the zero point is known
@@ -108,7 +108,7 @@ class StarTracker:
         is_due = block >= self._next_choice
         if is_due or not (is_locked and self._is_steady):
             self._choose(prediction)
-            self._next_choice = block + _BLOCKS_PER_CHOICE
+            self._next_choice = block + round(_CHOICE_S / self._blocks.duration_s)
         guides, frames = self._guides(velocity), self._blocks.frames(block)
         sampled = None
         if self._is_steady:

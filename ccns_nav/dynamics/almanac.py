@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccns_nav.dynamics.constellation import Constellation
 from ccns_nav.dynamics.kepler import propagate_j2
@@ -45,14 +46,31 @@ class Almanac:
         row = min(max(round(time / self.step_s), 0), len(self.table) - 1)
         return propagate_j2(self.table[row], time - row * self.step_s)
 
+    def states_of(self, ids: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Where some of the satellites are, each at its own time.
+
+        Parameters
+        ----------
+        ids, times : ndarray (n,)
+            Beacon IDs, and seconds after the epoch.
+
+        Returns
+        -------
+        ndarray (n, 6)
+            GCRF states, in m and m/s; NaN for an ID that is not listed.
+        """
+        matches = np.equal.outer(ids, self.ids)
+        rows = np.rint(times / self.step_s).astype(int).clip(0, len(self.table) - 1)
+        spans = np.where(matches.any(axis=1), times - rows * self.step_s, np.nan)
+        return propagate_j2(self.table[rows, matches.argmax(axis=1)], spans)
+
 
 def make_almanac(
-    constellation: Constellation, duration_s: float, error_m: float, rng: np.random.Generator
+    constellation: Constellation, duration_s: float, errors_m: ArrayLike, step_s: float = _STEP_S
 ) -> Almanac:
-    """An almanac in which each satellite is off by `error_m` RMS on each of its own three axes."""
-    truth = constellation.states(np.arange(0.0, max(duration_s, 1.0), _STEP_S))
-    table = displaced(truth, rng.normal(0, error_m, (len(constellation.ids), 3)))
-    return Almanac(constellation.ids, _STEP_S, table.round(3))
+    """An almanac whose satellites are off by `errors_m` (..., satellites, 3) along their own axes."""
+    truth = constellation.states(np.arange(0.0, max(duration_s, 1.0), step_s))
+    return Almanac(constellation.ids, step_s, displaced(truth, errors_m).round(4))
 
 
 def almanac_to_dict(almanac: Almanac) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 
 The unknowns are a state every 30 s, drag, radiation pressure, what remains of the clock's error, each
 beacon's ephemeris error in its own axes, and the burns. Each epoch's attitude and the slow errors are
-eliminated. The level of the process noise and the width of the ephemeris prior start from what is stated and
-rise if the data are more likely so.
+eliminated. The process noise, the ephemeris prior and the slow errors start from what is stated, and rise if
+the data are more likely so.
 """
 
 import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -27,14 +27,15 @@ from ccns_nav.estimation.arc import (
     burn_parameters,
     describe_burn,
 )
-from ccns_nav.estimation.banded import BandedSolution, NormalEquations
+from ccns_nav.estimation.banded import BandedSolution, NormalEquations, sparse_rows
 from ccns_nav.estimation.clock import Clock
 from ccns_nav.estimation.faults import Fault, gross_faults, worst_ephemeris
-from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions
+from ccns_nav.estimation.noise_levels import NoiseLevels, most_likely
+from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions, prior_orbit
 from ccns_nav.estimation.orbit import Orbit
 from ccns_nav.estimation.process import FORCE_PARAMETERS, FORCE_SIGMA, Process
 from ccns_nav.estimation.residuals import PredictedViews, ephemeris_columns
-from ccns_nav.estimation.slow_errors import SlowErrors
+from ccns_nav.estimation.slow_errors import Reduced, SlowErrors
 from ccns_nav.geometry import dot, length
 from ccns_nav.positioning.chi_square import outlier_threshold
 from ccns_nav.positioning.views import by_epoch
@@ -42,9 +43,9 @@ from ccns_nav.sightings import Attitudes, Sightings
 
 _MOST_ITERATIONS = 12
 _CONVERGED_SIGMAS = 0.1
-_LARGEST_NOISE = 1.0  # m²/s³
-_EVIDENCE = 3.0  # the fall in −2 log likelihood that a wider prior must earn
-_STIFFEST = 1e11  # the ratio of the dynamics' weight to the data's that double precision can bear
+# The ratio of the dynamics' weight to the data's, and to the least certain position's, that rounding allows.
+_STIFFEST, _STIFFEST_OVERALL = 1e11, 1e12
+_LARGEST_FLOOR = 1e-6  # m²/s³: what a rough first orbit may ask for
 _EXACT_CLOCK = np.diag([1e-18, 1e-26])
 # The reach of one step in a burn's parameters. The duration may also change by half of itself.
 _BURN_STEP = np.array([300.0, 10.0, 100.0, 100.0, 100.0])
@@ -60,6 +61,7 @@ class BatchEstimator:
     allowed : which sightings may be used.
     measurements, solution : the sightings' equations in the last step, and that step.
     noise, least_noise : the process noise of the last step, and that which the forces' omissions call for.
+    slow_error : that of the last step, beyond what is stated, in radians.
     """
 
     def __init__(
@@ -80,6 +82,9 @@ class BatchEstimator:
         self._process = Process(self._epoch, nodes, options.forces)
         stated = math.hypot(options.ephemeris_sigma_m, options.ephemeris_drift_m)
         self._stated_sigma = self._ephemeris_sigma = max(stated, LEAST_EPHEMERIS_SIGMA_M)
+        self.slow_error, self._last_slow_error, self._variance_factor = 0.0, 0.0, 1.0
+        self._prior_node = np.abs(nodes - sightings.time_s[sightings.usable].min()).argmin()
+        self._prior_orbit = prior_orbit(options, nodes[self._prior_node])
         self._clock_information = np.linalg.inv(clock.covariance if clock else _EXACT_CLOCK)
 
         self.arc = Arc(nodes, trajectory.states(nodes), burn_parameters(preliminary.burns))
@@ -103,25 +108,15 @@ class BatchEstimator:
     def _iterate(self) -> float:
         """Screen the sightings and take a Gauss-Newton step; returns its largest size in sigmas."""
         arc, _ = self._linearised_at = self.arc, self.shared
-        self.measurements = measurements = self._screened_measurements()
-        dynamics = self._process.normal(arc, self.shared)
-        dynamic, measured = (n.matrix.diagonal()[: arc.states.size : 6] for n in (dynamics, measurements))
-        stiffness = dynamic.mean() / measured.mean()
-        self.least_noise = max(self._process.least_noise(arc.states), stiffness / _STIFFEST)
-
-        def solve(noise: float, sigma: float) -> tuple[float, BandedSolution]:
-            solution = BandedSolution(
-                measurements + dynamics * (1 / noise) + self._prior(arc, self.shared, sigma), len(arc.nodes)
-            )
-            widths = (arc.states.size - 6) * np.log(noise) + 6 * len(self._ids) * np.log(sigma)
-            return solution.deviance + widths, solution
-
-        try:
-            self.noise, self._ephemeris_sigma, solution = _most_likely(
-                solve, self.least_noise, self._stated_sigma
-            )
-        except ValueError:
-            raise NavError("the sightings do not determine an orbit") from None
+        eliminate, freedom = self._screened_measurements()
+        # Sightings that scatter more than stated get less weight.
+        before = self._variance_factor
+        scatter = max(eliminate(1 / before, self.slow_error).normal.square, 0) / freedom * before
+        self._residual_rms = math.sqrt(scatter)
+        # The larger of the last two, since a level and the weight that it brings could otherwise take turns.
+        creeping, self._last_slow_error = max(self.slow_error, self._last_slow_error), self.slow_error
+        self._variance_factor = max(scatter, self._slow.variance_factor(creeping))
+        solution = self._likeliest_solution(cache(partial(eliminate, 1 / self._variance_factor)))
         self.solution, self._covariances = solution, solution.node_covariances()
         shared_step, burn_step = np.split(solution.shared_step, [len(self.shared)])
         burns = arc.stepped_burns(burn_step.reshape(arc.burns.shape))
@@ -130,7 +125,42 @@ class BatchEstimator:
 
         nodes = length(solution.node_step[:, :3]) / np.sqrt(self._position_variance())
         shared = np.append(shared_step, burns - arc.burns) / np.sqrt(np.diag(solution.shared_covariance))
-        return float(max(nodes.max(), np.abs(shared).max()))
+        return float(max(nodes.max(), np.abs(shared).max(), abs(math.log(self._variance_factor / before))))
+
+    def _likeliest_solution(self, measured: Callable[[float], Reduced]) -> BandedSolution:
+        """Choose the noise levels. `measured` gives the sightings' equations for a slow error."""
+        arc = self.arc
+        dynamics = self._process.normal(arc, self.shared)
+        dynamic, data = (
+            n.matrix.diagonal()[: arc.states.size : 6].mean() for n in (dynamics, measured(0.0).normal)
+        )
+        weakest = len(arc.nodes) * self._position_variance().mean()
+        floors = self._process.least_noise(arc.states), dynamic / data / _STIFFEST
+        self.least_noise = max(*floors, min(dynamic * weakest / _STIFFEST_OVERALL, _LARGEST_FLOOR))
+
+        def solve(levels: NoiseLevels) -> BandedSolution:
+            normal = measured(levels.slow_error_rad).normal + dynamics * (1 / levels.process_noise)
+            return BandedSolution(
+                normal + self._prior(arc, self.shared, levels.ephemeris_sigma_m), len(arc.nodes)
+            )
+
+        def deviance(levels: NoiseLevels) -> float:
+            noise, sigma, slow_error = levels
+            widths = (arc.states.size - 6) * math.log(noise) + 6 * len(self._ids) * math.log(sigma)
+            try:
+                return solve(levels).deviance + measured(slow_error).deviance + widths
+            except np.linalg.LinAlgError:
+                return math.inf  # too stiff to factorise, which more process noise mends
+
+        levels = most_likely(
+            deviance, NoiseLevels(self.least_noise, self._stated_sigma, 0.0), self._slow.least_level
+        )
+        self.noise, self._ephemeris_sigma, self.slow_error = levels
+        self.measurements = measured(self.slow_error).normal
+        try:
+            return solve(levels)
+        except np.linalg.LinAlgError:
+            raise NavError("the sightings leave the orbit free in some direction") from None
 
     def find_faults(self) -> list[Fault]:
         """Gross faults among the allowed sightings; failing those, the one worst ephemeris."""
@@ -190,6 +220,8 @@ class BatchEstimator:
                 int(self._ids[k]): self.shared[ephemeris_columns(k)] for k in np.unique(self._beacon[used])
             },
             burns=sorted(burns, key=lambda burn: burn.time_s),
+            ephemeris_sigma_m=self._ephemeris_sigma,
+            slow_error_rad=self.slow_error,
         )
 
     def _dense_covariances(self) -> tuple[np.ndarray, np.ndarray]:
@@ -209,8 +241,8 @@ class BatchEstimator:
     def _position_variance(self) -> np.ndarray:
         return np.linalg.trace(self._covariances[:, :3, :3])
 
-    def _screened_measurements(self) -> NormalEquations:
-        """The equations of all but the outliers, with less weight if they scatter more than stated."""
+    def _screened_measurements(self) -> tuple[Callable[[float, float], Reduced], int]:
+        """The equations of all but the outliers, as `SlowErrors.eliminator` gives them, and their freedom."""
         arc, count = self.arc, len(self._sightings)
         width = arc.states.size + len(self.shared) + arc.burns.size + self._slow.size
         total, freedom = NormalEquations(sparse.csr_array((width, width)), np.zeros(width), 0.0), 0
@@ -233,9 +265,7 @@ class BatchEstimator:
                 total, freedom = total + normal, freedom + more
         if freedom <= 6:
             raise NavError("too few sightings agree with the orbit through the fixes")
-        total = self._slow.eliminate(total)
-        self._residual_rms = float(np.sqrt(max(total.square, 0) / freedom))
-        return total * (1 / max(self._residual_rms, 1) ** 2)
+        return self._slow.eliminator(total), freedom
 
     def _prior(self, arc: Arc, shared: np.ndarray, ephemeris_sigma: float) -> NormalEquations:
         """The burns' part is centred on their present values, so it only keeps a step within reach."""
@@ -248,20 +278,11 @@ class BatchEstimator:
             np.eye(3 * len(self._ids)) / ephemeris_sigma**2,
             np.diag(reach.ravel() ** -2),
         )
-        return NormalEquations.prior(information, np.pad(shared, (0, burns.size)), len(arc.nodes))
-
-
-def _most_likely(
-    solve: Callable[[float, float], tuple[float, BandedSolution]], noise: float, sigma: float
-) -> tuple[float, float, BandedSolution]:
-    """From their least values, change the process noise and ephemeris prior while the data grow likelier."""
-    least_noise, least_sigma = noise, sigma
-    deviance, solution = solve(noise, sigma)
-    while True:
-        # The likelihood is flat while a prior is far too narrow, so large factors are tried too.
-        trials = [(noise * k, sigma) for k in (1 / 8, 8, 512) if least_noise <= noise * k < _LARGEST_NOISE]
-        trials += [(noise, sigma * k) for k in (1 / 2, 2, 16) if least_sigma <= sigma * k]
-        (score, best), choice = min(((solve(*pair), pair) for pair in trials), key=lambda trial: trial[0][0])
-        if score > deviance - _EVIDENCE:
-            return noise, sigma, solution
-        deviance, solution, (noise, sigma) = score, best, choice
+        prior = NormalEquations.prior(information, np.pad(shared, (0, burns.size)), len(arc.nodes))
+        if self._prior_orbit is None:
+            return prior
+        state, sigmas = self._prior_orbit
+        rows = sparse_rows(
+            1 / sigmas[:, None], 6 * self._prior_node + np.arange(6)[:, None], len(prior.right)
+        )
+        return prior + NormalEquations.of(rows, (state - arc.states[self._prior_node]) / sigmas)

@@ -14,6 +14,7 @@ _MOST_TRIALS = 250  # times at which an impulse is tried
 _END_INTERVALS = 12  # all these are tried too, since an impulse there shows in few epochs
 # χ² of three degrees of freedom: worth a trial, and passed by chance about once in 10⁶ trials.
 _PROMISING_CHI_SQUARE, _CERTAIN_CHI_SQUARE = 20.0, 30.0
+_SLOW_ERROR_MARGIN = 4.0  # on χ², since the form of an error that was not stated is only a guess
 
 
 def with_burns(fit: BatchEstimator) -> BatchEstimator:
@@ -44,7 +45,8 @@ def with_burns(fit: BatchEstimator) -> BatchEstimator:
 def _significance(fit: BatchEstimator) -> np.ndarray:
     """The χ² of each burn's change of velocity against none, at the time that was found for it."""
     information = np.linalg.inv(fit.burn_covariances())
-    return quadratic(information[:, DELTA_V, DELTA_V], fit.arc.burns[:, DELTA_V])
+    chi_square = quadratic(information[:, DELTA_V, DELTA_V], fit.arc.burns[:, DELTA_V])
+    return chi_square / (_SLOW_ERROR_MARGIN if fit.slow_error else 1.0)
 
 
 def _largest_velocity_change(fit: BatchEstimator) -> list[float]:
@@ -64,7 +66,8 @@ def _likeliest_impulse(fit: BatchEstimator) -> list[float] | None:
     intervals = np.unique(np.concatenate([every[:_END_INTERVALS], spread, every[-_END_INTERVALS:]]))
     delta_v, chi_square = fit.trial_impulses(intervals)
     best = chi_square.argmax()
-    if not chi_square[best] > _PROMISING_CHI_SQUARE:
+    # An unstated slow error may have taken up half of a burn.
+    if not chi_square[best] > _PROMISING_CHI_SQUARE * (0.6 if fit.slow_error else 1):
         return None
     node = intervals[best]
     return [arc.nodes[node] + arc.step_s / 2, arc.step_s, *rac_axes(arc.states[node]) @ delta_v[best]]

@@ -50,7 +50,8 @@ def gross_faults(
     """Name the tracks whose sightings are mostly outliers.
 
     A track within 100 km of its broadcast position, or one that a fixed offset in the beacon's own axes
-    explains, has a bad ephemeris, and all that beacon's tracks go. Any other is some other satellite.
+    explains, has a bad ephemeris, and all that beacon's tracks go. Any other is some other light, as is one
+    that is seen while another with its ID is in the right place.
 
     Parameters
     ----------
@@ -61,6 +62,7 @@ def gross_faults(
     for beacon in np.unique(sightings.beacon_id[outlier]):
         own = np.flatnonzero(sightings.beacon_id == beacon)
         tracks = np.unique(sightings.track[own]).tolist()
+        agreeing_times = sightings.time_s[own[tested[own] & ~outlier[own]]]
         misses, displaced = {}, []
         for track in tracks:
             rows = own[(sightings.track[own] == track) & tested[own]]
@@ -68,9 +70,9 @@ def gross_faults(
                 rows = rows[outlier[rows]]
                 miss = float(np.median(length(seen[rows] * length(lines[rows])[:, None] - lines[rows])))
                 offset, left = _fixed_offset(sightings.beacon_state[rows], seen[rows], lines[rows], _ANY_TURN)
-                if miss > LARGEST_HONEST_ERROR_M and (
-                    left > _UNEXPLAINED_SHARE * miss or offset > _LARGEST_OFFSET_M
-                ):
+                is_unexplained = left > _UNEXPLAINED_SHARE * miss or offset > _LARGEST_OFFSET_M
+                has_double = np.isin(sightings.time_s[rows], agreeing_times).any()
+                if has_double or (miss > LARGEST_HONEST_ERROR_M and is_unexplained):
                     misses[track] = miss
                 else:
                     displaced.append(rows)

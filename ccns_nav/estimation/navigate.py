@@ -1,6 +1,7 @@
 """Batch navigation: clock, fixes, faults and orbit."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -134,6 +135,10 @@ def navigate(
 
     motion = orbit.trajectory.states if orbit else None
     corrected = _corrected(clock, times, sightings, attitudes)
+    if orbit:  # The fixes have the errors that the orbit's residuals showed.
+        ephemeris_m = math.sqrt(max(orbit.ephemeris_sigma_m**2 - options.ephemeris_drift_m**2, 0.0))
+        slow_rad = math.hypot(options.mounting_drift_rad, orbit.slow_error_rad)
+        sigma = snapshot_sigma_m(replace(options, ephemeris_sigma_m=ephemeris_m, mounting_drift_rad=slow_rad))
     fixes = solve_fixes(*corrected, method=options.fix_method, ephemeris_sigma_m=sigma, motion=motion)
     if orbit and options.orbit_method == "fixes":
         try:

@@ -6,12 +6,13 @@ from typing import Literal
 
 import numpy as np
 
+from ccns_nav.dynamics.almanac import Almanac
 from ccns_nav.dynamics.forces import ForceModel
 from ccns_nav.errors import NavError
 from ccns_nav.positioning.fixes import FixMethod
 
+_LOW_ORBIT_RATE = 1.2e-3  # rad/s
 LEAST_EPHEMERIS_SIGMA_M = 0.1  # the message's rounding
-MESSAGE_S = 24.0
 TYPICAL_RANGE_M = 6000e3
 ATTITUDE_DRIFT_TIME_S = 900.0  # about how long the same guide stars stay in view
 MOUNTING_DRIFT_TIME_S = 400.0  # about how long a beacon stays on one sensor
@@ -36,7 +37,7 @@ class NavigationOptions:
     ephemeris_drift_m, ephemeris_drift_time_s : float
         The Gauss-Markov error of a broadcast position, and its correlation time; 0 s means constant.
     ephemeris_step_m : float
-        The error of a broadcast position that is new in each 24 s message.
+        The error of a broadcast position that is new in each message.
     beacon_clock_sigma_s : float
         The offset of each satellite's clock.
     mounting_drift_rad : float
@@ -45,6 +46,10 @@ class NavigationOptions:
         The slow error of the attitudes. The default, 0.014 arcsec, covers what guide stars give.
     protected_burn_m_s : float
         The size of the unannounced burns that `FilterEstimate.protection_m` allows for.
+    ephemeris_step_time_s : float
+        The length of a message.
+    prior, prior_sigma_m : Almanac or None, float
+        A rough orbit of the user, as the almanac's one satellite, and how far off its positions are.
     """
 
     fix_method: FixMethod = "inertial"
@@ -59,6 +64,9 @@ class NavigationOptions:
     mounting_drift_rad: float = 0.0
     attitude_drift_rad: float = 7e-8
     protected_burn_m_s: float = 1.0
+    ephemeris_step_time_s: float = 24.0
+    prior: Almanac | None = None
+    prior_sigma_m: float = 2000.0
 
     def __post_init__(self) -> None:
         if self.orbit_method not in ("sightings", "fixes"):
@@ -66,8 +74,16 @@ class NavigationOptions:
         for name in (option.name for option in fields(self) if option.type is float):
             if not 0 <= getattr(self, name) < math.inf:
                 raise NavError(f"{name}: {getattr(self, name)} is not a finite number from 0 up")
-        if not self.protected_burn_m_s:
-            raise NavError("protected_burn_m_s: must be above 0")
+        for name in ("protected_burn_m_s", "ephemeris_step_time_s", "prior_sigma_m"):
+            if not getattr(self, name):
+                raise NavError(f"{name}: must be above 0")
+
+
+def prior_orbit(options: NavigationOptions, time_s: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rough state (6,) at a true time, and its sigmas. An error of position turns with the orbit."""
+    if options.prior is None:
+        return None
+    return options.prior.states(time_s)[0], options.prior_sigma_m * np.repeat([1, 1.5 * _LOW_ORBIT_RATE], 3)
 
 
 def drift_time_s(options: NavigationOptions) -> float:

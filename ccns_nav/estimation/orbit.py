@@ -26,6 +26,8 @@ class Orbit:
     ephemeris_errors : by beacon ID, broadcast less true position, in its radial, along-track and cross-track
         axes.
     burns : in order of time.
+    ephemeris_sigma_m : the size of those errors on each axis: as stated, or larger if the sightings show it.
+    slow_error_rad : an error of the directions, on each axis, that lasts for minutes and was not stated.
     """
 
     trajectory: Trajectory
@@ -39,6 +41,8 @@ class Orbit:
     process_noise: float = 0.0
     ephemeris_errors: dict[int, np.ndarray] = field(default_factory=dict)
     burns: list[BurnEstimate] = field(default_factory=list)
+    ephemeris_sigma_m: float = 0.0
+    slow_error_rad: float = 0.0
 
     def covariances(self, times: ArrayLike) -> np.ndarray:
         """The uncertainty of the orbit.

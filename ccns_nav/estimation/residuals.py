@@ -84,9 +84,8 @@ class PredictedViews:
             by_offset,
             by_offset * times[:, None, None],
             by_error,
-            by_attitude * slow.attitude_sigma,
-            by_error
-            * slow.beacon_sigma(views.row[epoch, slot], length(self.lines[epoch, slot]))[:, None, None],
+            by_attitude,
+            by_error,
         ]
         first_shared, first_slow = arc.states.size, width - slow.size
         common = np.append(np.arange(first_slow - arc.burns.size, first_slow), first_shared + np.r_[CLOCK])

@@ -1,29 +1,49 @@
 """Errors that last for minutes, in the batch fit: ephemeris drift and steps, mountings and the attitude.
 
-The arc is cut into blocks of five minutes. In each block the attitude and every beacon get an error of their
-own, which is then eliminated. Its variance gives it the same power at low frequencies as the real error has,
-since only those reach the orbit.
+Each beacon has an error of its own between each two nodes of the arc. Within a block of five minutes these
+are tied as a Gauss-Markov process, and then eliminated. They must be free to change within a block: else a
+bias that creeps along a track would pass for an exact rate, which only a burn or a far-off beacon explains.
+Blocks are independent, so each also has a constant error, which restores the power at low frequencies.
 """
 
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ccns_nav.estimation.arc import Arc
 from ccns_nav.estimation.banded import BLOCK_NODES, NormalEquations
 from ccns_nav.estimation.options import (
     ATTITUDE_DRIFT_TIME_S,
-    MESSAGE_S,
     MOUNTING_DRIFT_TIME_S,
     NavigationOptions,
     drift_time_s,
 )
+from ccns_nav.geometry import length
 from ccns_nav.sightings import Sightings
 
 _PASS_S = 1200.0  # over a longer time, a beacon's drift counts as part of its constant error
+_SHARED_VARIANCE = 0.25  # of an error that was not stated: what the attitude may have of it too
+_LEAST_LEVEL = 0.1  # of a sighting's sigma
+_CREEP = 0.3  # a Brownian bridge has 1/3 of the variance that a Gauss-Markov process gains in that time
+_STEADY_VARIANCE, _CREEP_TIME_S = 1.5, 120.0
+_LEAST_VARIANCE = 1e-20
+
+
+class Reduced(NamedTuple):
+    """Equations with the slow errors eliminated, and what that adds to −2 log likelihood."""
+
+    normal: NormalEquations
+    deviance: float
 
 
 class SlowErrors:
-    """Numbers the unknowns of the slow errors, which have unit variance and come last in the equations.
+    """Numbers the unknowns of the slow errors, which come last in the equations.
+
+    They are in threes: radians for the attitude, and metres along its own axes for a beacon.
 
     Parameters
     ----------
@@ -34,40 +54,95 @@ class SlowErrors:
     def __init__(
         self, options: NavigationOptions, arc: Arc, sightings: Sightings, beacon: np.ndarray
     ) -> None:
-        span_s = arc.nodes[-1] - arc.nodes[0]
-        block_s = min(BLOCK_NODES * arc.step_s, span_s)
-
-        def variance(sigma: np.ndarray | float, lasting_s: float) -> np.ndarray:
-            return np.square(sigma) * min(lasting_s, span_s) / block_s
-
-        self.attitude_sigma = np.sqrt(variance(options.attitude_drift_rad, 2 * ATTITUDE_DRIFT_TIME_S))
-        angle_sigmas = np.hypot(options.mounting_drift_rad, np.nan_to_num(sightings.slow_sigma))
-        self._angle_variances = variance(angle_sigmas, 2 * MOUNTING_DRIFT_TIME_S)
-        self._position_variance = variance(options.ephemeris_drift_m, min(2 * drift_time_s(options), _PASS_S))
-        self._position_variance += variance(options.ephemeris_step_m, MESSAGE_S)
-
-        # Sorted by block, with the attitude first in each. Beacons with no errors share one unknown.
-        owners = beacon.max() + 2
-        attitude = arc.interval(np.nan_to_num(sightings.time_s)) // BLOCK_NODES * owners
-        own = attitude + 1 + beacon * bool(angle_sigmas.any() or self._position_variance)
+        times = np.nan_to_num(sightings.time_s)
+        block, node = np.divmod(arc.interval(times), BLOCK_NODES)
+        shape = block.max() + 1, beacon.max() + 2, BLOCK_NODES
+        attitude = block * shape[1] * BLOCK_NODES
+        own = attitude + (beacon + 1) * BLOCK_NODES + node
         keys, index = np.unique([attitude, own], return_inverse=True)
+        index = index.reshape(2, -1)
         self.size = 3 * len(keys)
-        self.columns = (3 * index.reshape(2, -1).T[..., None] + np.arange(3)).reshape(-1, 6) - self.size
+        self.columns = (3 * index.T[..., None] + np.arange(3)).reshape(-1, 6) - self.size
         """For each sighting, those of the attitude and of its beacon, counted back from the end."""
-        self._block_starts = 3 * np.flatnonzero(keys % owners == 0)
 
-    def beacon_sigma(self, rows: np.ndarray, range_m: np.ndarray) -> np.ndarray:
-        """For some of the sightings, in metres on each axis of the beacon's position."""
-        return np.sqrt(self._position_variance + self._angle_variances[rows] * range_m**2)
+        def rms(values: np.ndarray) -> np.ndarray:
+            rows = index[1, sightings.usable]
+            squares = np.bincount(rows, values[sightings.usable] ** 2, len(keys))
+            return np.sqrt(squares / np.maximum(np.bincount(rows, minlength=len(keys)), 1))
 
-    def eliminate(self, normal: NormalEquations) -> NormalEquations:
-        """The equations of the other unknowns alone."""
+        ranges = length(sightings.beacon_state[:, :3] - arc.at(times)[:, :3])
+        by_angle, stated = (
+            rms(ranges),
+            rms(ranges * np.hypot(options.mounting_drift_rad, sightings.slow_sigma)),
+        )
+        _, owner, node = np.unravel_index(keys, shape)
+        mounting = _correlation(arc, 2 * MOUNTING_DRIFT_TIME_S)
+        attitude_variance = (
+            _correlation(arc, 2 * ATTITUDE_DRIFT_TIME_S).mean() * options.attitude_drift_rad**2
+        )
+        ephemeris = options.ephemeris_drift_m**2 * _correlation(arc, min(2 * drift_time_s(options), _PASS_S))
+        ephemeris += options.ephemeris_step_m**2 * _correlation(arc, options.ephemeris_step_time_s)
+
+        usable = sightings[sightings.usable]
+        noise = np.median(np.linalg.trace(usable.covariance)) / 2
+        self.least_level = _LEAST_LEVEL * math.sqrt(noise)
+        """The least unstated error that could matter, in radians."""
+        self._stated_variance = options.mounting_drift_rad**2 + float(np.median(usable.slow_sigma)) ** 2
+        sharing = len(usable) / np.count_nonzero(owner)
+        self._creep = _CREEP * arc.step_s / MOUNTING_DRIFT_TIME_S * sharing / noise
+
+        # What was not stated may step, as from one camera to the next, or creep steadily, as across a lens.
+        steady = linalg.toeplitz(np.exp(-((np.arange(BLOCK_NODES) * arc.step_s / _CREEP_TIME_S) ** 2) / 2))
+        unstated = mounting + _STEADY_VARIANCE * steady
+
+        self._blocks: list[tuple[slice, np.ndarray, np.ndarray]] = []
+        for first, after in itertools.pairwise([*np.flatnonzero(owner == 0), len(keys)]):
+            part = slice(first, after)
+            pairs, same = np.ix_(node[part], node[part]), np.equal.outer(owner[part], owner[part])
+            known = same * (np.outer(stated[part], stated[part]) * mounting[pairs] + ephemeris[pairs])
+            per_level = same * np.outer(by_angle[part], by_angle[part]) * unstated[pairs]
+            known[0, 0], per_level[0, 0] = attitude_variance, _SHARED_VARIANCE * mounting.mean()
+            self._blocks.append((slice(3 * first, 3 * after), known, per_level))
+
+    def variance_factor(self, level: float) -> float:
+        """For the sightings' noise, to cover how far the slow errors change between two nodes."""
+        return 1 + self._creep * (self._stated_variance + level**2)
+
+    def eliminator(self, normal: NormalEquations) -> Callable[[float, float], Reduced]:
+        """A function of the equations' weight, and of a further slow error of every direction in radians."""
         rest, slow = slice(-self.size), slice(-self.size, None)
-        own, shared = normal.matrix[slow, slow], normal.matrix[slow, rest]
-        ends = np.append(self._block_starts[1:], self.size)
-        blocks = [
-            own[a:b, a:b].toarray() + np.eye(b - a) for a, b in zip(self._block_starts, ends, strict=True)
-        ]
-        whitener = sparse.csr_array(sparse.block_diag([np.linalg.inv(np.linalg.cholesky(b)) for b in blocks]))
-        absorbed = NormalEquations.of(whitener @ shared, whitener @ normal.right[slow])
-        return NormalEquations(normal.matrix[rest, rest], normal.right[rest], normal.square) + absorbed * -1.0
+        others = NormalEquations(normal.matrix[rest, rest], normal.right[rest], normal.square)
+        own, shared, parts = normal.matrix[slow, slow], normal.matrix[slow, rest], []
+        for part, known, per_level in self._blocks:
+            columns = np.unique(shared[part].indices)
+            border = np.column_stack([shared[part][:, columns].toarray(), normal.right[slow][part]])
+            parts.append((own[part, part].toarray(), border, columns, known, per_level))
+
+        def eliminate(weight: float, level: float) -> Reduced:
+            right, square, deviance, entries = others.right.copy(), others.square, 0.0, []
+            for matrix, border, columns, known, per_level in parts:
+                prior = weight * (known + level**2 * per_level)
+                prior += np.diag(1e-9 * prior.diagonal() + _LEAST_VARIANCE)
+                root = np.kron(np.linalg.cholesky(prior), np.eye(3))
+                factor = np.linalg.cholesky(root.T @ matrix @ root + np.eye(len(root)))
+                whitened = linalg.solve_triangular(factor, root.T @ border, lower=True)
+                absorbed = whitened.T @ whitened
+                right[columns] -= absorbed[-1, :-1]
+                square -= absorbed[-1, -1]
+                deviance += 2 * np.log(factor.diagonal()).sum()
+                entries.append(
+                    (absorbed[:-1, :-1].ravel(), *np.array(np.meshgrid(columns, columns)).reshape(2, -1))
+                )
+            values, *places = map(np.concatenate, zip(*entries, strict=True))
+            matrix = others.matrix - sparse.csr_array((values, tuple(places)), shape=others.matrix.shape)
+            return Reduced(NormalEquations(matrix, right, square) * weight, deviance)
+
+        return eliminate
+
+
+def _correlation(arc: Arc, lasting_s: float) -> np.ndarray:
+    """Between the intervals of a block, of an error whose correlation has this integral over all lags."""
+    span_s = arc.nodes[-1] - arc.nodes[0]
+    within = linalg.toeplitz(np.exp(-2 * np.arange(BLOCK_NODES) * arc.step_s / lasting_s))
+    of_mean = min(lasting_s, span_s) / (BLOCK_NODES * arc.step_s)
+    return within + max(of_mean - within.mean(), 0.0) * (len(arc.nodes) - 1 > BLOCK_NODES)

@@ -78,7 +78,9 @@ def read_states(path: Path, head: str, epoch: Epoch | None, frame: str) -> list[
 def _vectors(table: TextTable, names: list[str]) -> Floats:
     """Three columns, or NaN if the table has none of them."""
     vectors = table.vectors(names)
-    table.require(~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1), f"{', '.join(names)}: too large")
+    table.require(
+        np.asarray(~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1)), f"{', '.join(names)}: too large"
+    )
     return vectors
 
 

@@ -1,6 +1,5 @@
 """From image files to a table of sources."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from ccns.support.progress import progress_bars
 from ccns.support.report import Report, Row
+from ccns.support.stored_names import stored_names
 from ccns_core.errors import InputError, error_context
 from ccns_core.names import legible
 from ccns_core.tables import write_table
@@ -60,7 +60,7 @@ def measure_images(
     the last frame's model serves for as long as it fits. In a batch, each row names its file and plane.
     """
     known = {name: value for name, value in known.items() if value is not None}
-    names = _stored_names(frames.paths)
+    names = stored_names(frames.paths)
     tables: list[Row] = []
     images, failures, remarks = [], [], dict[str, str]()
     with progress_bars() as progress:
@@ -107,12 +107,6 @@ def _find(frame: SequenceFrame, calibration: CalibrationFrames, known: dict[str,
     with error_context(frame.name):
         stated: Row = {"gain": image.gain, "saturation": image.saturation}
         return find_sources(image.pixels, **(stated | known), **calibration.arguments(image.pixels.shape))
-
-
-def _stored_names(paths: list[Path]) -> dict[Path, str]:
-    """The names as they were given, but full paths lose the folders that they share."""
-    shared = os.path.commonpath([path.parent for path in paths if path.is_absolute()] or [Path("/")])
-    return {path: legible(str(path.relative_to(shared) if path.is_absolute() else path)) for path in paths}
 
 
 def _describe(sources: Sources) -> Row:

@@ -102,7 +102,7 @@ def _with_even_sky(scenario: Scenario, camera: Camera) -> Scenario:
 
 
 def _frames_per_chip(scenario: Scenario) -> float:
-    chip_s, period_s = scenario.beacon.chip_s, 1 / scenario.sensor.frame_rate_hz
+    chip_s, period_s = scenario.chip_s, 1 / scenario.sensor.frame_rate_hz
     if chip_s < 2 * period_s * (1 - 1e-9):
         raise InputError(f"beacon.chip_s: a chip of {chip_s:g} s must last two frames of {period_s:g} s")
     return chip_s / period_s

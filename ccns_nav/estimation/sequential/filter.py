@@ -84,8 +84,9 @@ class FilterEstimate:
 class SequentialFilter:
     """A causal estimate of orbit, clock, drag and the beacons' ephemeris errors, with a protection level.
 
-    It needs no prior. It starts from two fixes or from some minutes of one beacon, carries on with one beacon
-    or none, follows burns, excludes faulty beacons, and starts again if it has diverged.
+    It needs no prior. It starts from two fixes, from passes of single beacons, or from `options.prior`. It
+    carries on with one beacon or none, follows burns, excludes faulty beacons, and starts again if it has
+    diverged.
 
     Parameters
     ----------
@@ -149,12 +150,29 @@ class SequentialFilter:
                 if tracker.contradictions < _MOST_CONTRADICTIONS:
                     return self._estimate(tracker, observation, flags)
                 # With too few beacons for a new start, the old orbit is all there is to go on.
-                if Starter(self._epoch, self._options).add(observation) is None:
+                if not any(Starter(self._epoch, replace(self._options, prior=None)).add(observation)):
                     flags |= FilterFlag.RESET if tracker.widen(observation.sightings) else 0
                     return self._estimate(tracker, observation, flags | FilterFlag.INCONSISTENT)
             self._tracker, self._starter = None, Starter(self._epoch, self._options)
             flags |= FilterFlag.RESET
         return self._start(observation, flags)
+
+    def recall(self, sightings: Sightings, attitudes: Attitudes) -> None:
+        """Offer earlier sightings, whose ephemerides have come in since, to a filter that has not started.
+
+        Parameters
+        ----------
+        sightings : Sightings
+            Rows of epochs that were passed to `update` already. They replace all that it kept of those.
+        attitudes : Attitudes
+            The attitudes of those epochs.
+        """
+        sightings = sightings[sightings.usable & ~self._excluded(sightings)]
+        self._starter.observations = [
+            Observation(time_s, sightings[rows], attitudes[k : k + 1])
+            for k, time_s in enumerate(attitudes.time_s.tolist())
+            if time_s <= self._time_s and (rows := sightings.time_s == time_s).any()
+        ]
 
     def _checked(self, time_s: float, sightings: Sightings, attitude: Attitudes | None) -> Observation:
         """The epoch without what cannot be used."""
@@ -198,24 +216,21 @@ class SequentialFilter:
         return sigma is None
 
     def _start(self, observation: Observation, flags: FilterFlag) -> FilterEstimate:
-        if start := self._starter.add(observation):
+        for start in self._starter.add(observation):
             tracker = OrbitTracker(start.kalman, self._noise)
             try:
                 faults = [fault for old in start.observations for fault in tracker.update(*old)]
             except NavError:
-                return self._no_solution(observation, flags)
-            if not start.has_velocity:
-                flags |= FilterFlag.NO_VELOCITY
+                continue
             if tracker.innovations and tracker.innovations.used.any() and not tracker.contradictions:
                 if start.has_velocity:
                     self._tracker = tracker
                     self._faults += tuple(
                         {(fault.beacon_id, fault.tracks): fault for fault in faults}.values()
                     )
+                else:
+                    flags |= FilterFlag.NO_VELOCITY
                 return self._estimate(tracker, observation, flags)
-        return self._no_solution(observation, flags)
-
-    def _no_solution(self, observation: Observation, flags: FilterFlag) -> FilterEstimate:
         rotation = observation.attitude.body_from_inertial[0] if observation.attitude else None
         return FilterEstimate(observation.time_s, flags | FilterFlag.NO_SOLUTION, self._faults, rotation)
 

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from ccns_core.jit import kernel
 from ccns_nav.dynamics.kepler import propagate_j2
-from ccns_nav.estimation.options import MESSAGE_S, slow_sigma_m
+from ccns_nav.estimation.options import slow_sigma_m
 from ccns_nav.estimation.sequential.kalman import ATTITUDE, OFFSET, ORBIT, KalmanState
 from ccns_nav.geometry import apparent_line, apply, dot, length, rac_axes, tangents, unit
 from ccns_nav.positioning.chi_square import FALSE_ALARM
@@ -157,7 +157,7 @@ class _Model:
         self._noise = self._tangents @ sightings.covariance @ self._tangents.mT * variance_factor
         if options.ephemeris_step_m:
             # An error that n epochs share averages like white noise of n times its variance.
-            sharing = max(MESSAGE_S / interval_s, 1)
+            sharing = max(options.ephemeris_step_time_s / interval_s, 1)
             self._noise += sharing * (options.ephemeris_step_m / self._ranges[:, None, None]) ** 2 * np.eye(2)
 
     def linearise(

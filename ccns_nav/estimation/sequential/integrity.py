@@ -27,6 +27,7 @@ _THRUSTING_ODDS = 100.0  # just after a burn was found, it may well be going on
 _FAULT_SIZES_M = np.array([40.0, 200.0, 2e3, 2e4])
 _FAULT_CHANCES = np.array([3e-4, 3e-4, 1e-4, 1e-4])
 _FAULT_ONSET_S = 3e4  # a beacon turns faulty with those chances again in this time
+_TELLING_ODDS = 10.0  # the likelihood ratio from which a hypothesis moves the estimate and its covariance
 _CERTAIN = 0.9999
 _NEGLIGIBLE = INTEGRITY_RISK / 1000
 _BISECTIONS = 10
@@ -65,9 +66,11 @@ class Mixture:
             kalman.ephemeris_variance,
         )
         spans = np.concatenate([jumps.span_s, np.full(len(tested), _FAULT_ONSET_S)])
+        sigmas, rates = _priors(kalman.options.protected_burn_m_s, thrusting)
         self._weights, self._jumps, self._covariances = _posteriors(
-            information, score, self._beacon_id, spans, *_priors(kalman.options.protected_burn_m_s, thrusting)
+            information, score, self._beacon_id, spans, sigmas, rates
         )
+        self._prior_odds = rates[(self._beacon_id == BURN).astype(int)] * spans[:, None]
 
     def accept(self) -> Jump | None:
         """If a burn or one beacon's fault is nearly certain, merge it into the filter and return it."""
@@ -85,10 +88,16 @@ class Mixture:
         return Jump(int(beacon), float(np.linalg.norm(np.tensordot(weights, self._jumps))))
 
     def orbit(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The mixture's orbit (6,), its covariance and the protection level, given the filter's own."""
-        parts = self._weights, self._jumps, self._covariances, self._sensitivity(ORBIT)
-        shift, spread = _moments(*parts)
-        protection = _protection_level(*parts, shift, covariance)
+        """The orbit (6,), its covariance and the protection level, given the filter's own covariance.
+
+        The first two take in only the hypotheses for which there is evidence. Else every gap in the sightings
+        would swell the covariance by burns that nothing suggests, which are the protection level's concern.
+        """
+        parts = self._jumps, self._covariances, self._sensitivity(ORBIT)
+        no_jump = max(1 - self._weights.sum(), 0.0)
+        shown = np.maximum(self._weights - _TELLING_ODDS * no_jump * self._prior_odds, 0.0)
+        shift, spread = _moments(shown / (no_jump + shown.sum()), *parts)
+        protection = _protection_level(self._weights, *parts, shift, covariance)
         return self._kalman.mean[ORBIT] + shift, covariance + spread, protection
 
     def _sensitivity(self, states: slice) -> np.ndarray:

@@ -1,26 +1,29 @@
-"""Starting the filter with no prior: from fixes, or from the track of one beacon."""
+"""Starting the filter: from fixes, from passes of single beacons, or from a rough orbit."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ccns_nav.epoch import Epoch
 from ccns_nav.estimation.clock import Clock, initial_clock
-from ccns_nav.estimation.options import NavigationOptions, snapshot_sigma_m
+from ccns_nav.estimation.options import NavigationOptions, prior_orbit, snapshot_sigma_m
 from ccns_nav.estimation.sequential.kalman import KalmanState
 from ccns_nav.geometry import unit
 from ccns_nav.positioning.fixes import fix_epochs
-from ccns_nav.positioning.initial_orbit import determine_initial_orbit, orbit_from_directions
+from ccns_nav.positioning.initial_orbit import determine_initial_orbit
+from ccns_nav.positioning.orbit_from_directions import orbit_from_directions, passes
 from ccns_nav.sightings import Attitudes, Sightings, join
 
 ORBITAL_SPEED_SIGMA = 4500.0
 """Of an unknown velocity on each axis, in m/s."""
 
-_MEMORY_S = 900.0
+_MEMORY_S, _PASSES_KEPT = 4 * 3600.0, 3
 _PRIOR_SIGMA_M = 3000.0  # far wider than the data allow, yet within the reach of a linear model
 _CLOCK_ERROR_M = 50.0  # how far the initial clock misplaces a beacon
 _TRACK_RETRY_S = 20.0
 _TRACK_EPOCHS = 60
+_LONGEST_PASS_S = 900.0
 _TRUE_CLOCK = Clock(0.0, 0.0, np.zeros((2, 2)))
 
 
@@ -45,30 +48,52 @@ class Starter:
 
     def __init__(self, epoch: Epoch, options: NavigationOptions) -> None:
         self._epoch, self._options = epoch, options
-        self._observations: list[Observation] = []
+        self.observations: list[Observation] = []
         self._last_fix: tuple[float, np.ndarray] | None = None
         self._track_tried_s = -np.inf
 
-    def add(self, observation: Observation) -> Start | None:
-        """Take an epoch. The first fix gives a start with no velocity, which is good for that epoch alone."""
+    def add(self, observation: Observation) -> Iterator[Start]:
+        """Take an epoch, and offer the starts that it allows, the best first.
+
+        A first fix gives a start with no velocity, which is good for that epoch alone.
+        """
         time_s, sightings, attitude = observation
         if not len(sightings):
-            return None
-        self._observations = [old for old in self._observations if old.time_s >= time_s - _MEMORY_S]
-        self._observations.append(observation)
+            return
+        self.observations.append(observation)
+        self._forget()
         clock = initial_clock(sightings) if self._options.estimate_clock else None
         offset = float(time_s - clock.true_time(time_s)) if clock else None
         position = self._fix(observation, clock or _TRUE_CLOCK)
-        if position is None:
-            return self._from_track(clock or _TRUE_CLOCK, offset) if attitude else None
+        if position is not None:
+            earlier, self._last_fix = self._last_fix, (time_s, position)
+            orbit = earlier and determine_initial_orbit(
+                *map(np.array, zip(earlier, self._last_fix, strict=True))
+            )
+            if (
+                earlier
+                and orbit
+                and (since := [old for old in self.observations if old.time_s >= earlier[0]])
+            ):
+                yield self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset)
+        if (position is not None or attitude) and (
+            prior := prior_orbit(self._options, time_s - (offset or 0))
+        ):
+            yield Start(KalmanState(self._epoch, self._options, time_s, *prior, offset), [observation], True)
+        if position is not None:
+            yield self._start([observation], np.append(position, np.zeros(3)), offset)
+        elif attitude and (start := self._from_track(clock or _TRUE_CLOCK, offset)):
+            yield start
 
-        earlier, self._last_fix = self._last_fix, (time_s, position)
-        if earlier is not None:
-            orbit = determine_initial_orbit(np.array([earlier[0], time_s]), np.array([earlier[1], position]))
-            if orbit is not None:
-                since = [old for old in self._observations if old.time_s >= earlier[0]]
-                return self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset)
-        return self._start([observation], np.append(position, np.zeros(3)), offset)
+    def _forget(self) -> None:
+        """Keep the last few passes, so that one false light cannot prevent a start for long."""
+        times = np.array([old.time_s for old in self.observations])
+        rows = [
+            rows[times[rows] >= times[rows[-1]] - _LONGEST_PASS_S] for rows in passes(times)[-_PASSES_KEPT:]
+        ]
+        self.observations = [
+            self.observations[k] for k in np.concatenate(rows) if times[k] >= times[-1] - _MEMORY_S
+        ]
 
     def _fix(self, observation: Observation, clock: Clock) -> np.ndarray | None:
         time_s, sightings, attitude = observation
@@ -80,10 +105,10 @@ class Starter:
         return fixes.position[0] if fixes.found[0] else None
 
     def _from_track(self, clock: Clock, offset: float | None) -> Start | None:
-        if self._observations[-1].time_s < self._track_tried_s + _TRACK_RETRY_S:
+        if self.observations[-1].time_s < self._track_tried_s + _TRACK_RETRY_S:
             return None
-        self._track_tried_s = self._observations[-1].time_s
-        pointed = [(rows, attitude) for _, rows, attitude in self._observations if attitude]
+        self._track_tried_s = self.observations[-1].time_s
+        pointed = [(rows, attitude) for _, rows, attitude in self.observations if attitude]
         pointed = pointed[:: len(pointed) // _TRACK_EPOCHS + 1]
         sightings = clock.correct(join([rows for rows, _ in pointed]))
         seen = np.vstack(
@@ -94,7 +119,7 @@ class Starter:
         if orbit is None:
             return None
         return self._start(
-            self._observations, orbit.states(clock.true_time([self._observations[0].time_s]))[0], offset
+            self.observations, orbit.states(clock.true_time([self.observations[0].time_s]))[0], offset
         )
 
     def _start(self, observations: list[Observation], orbit: np.ndarray, offset: float | None) -> Start:

@@ -16,7 +16,7 @@ from ccns_nav.estimation.faults import (
 from ccns_nav.estimation.sequential.innovations import Innovations, NoiseLevel, screen
 from ccns_nav.estimation.sequential.integrity import Mixture
 from ccns_nav.estimation.sequential.jumps import BURN
-from ccns_nav.estimation.sequential.kalman import OFFSET, ORBIT, KalmanState
+from ccns_nav.estimation.sequential.kalman import OFFSET, ORBIT, POSITION, KalmanState
 from ccns_nav.geometry import length, unit
 from ccns_nav.sightings import Attitudes, Sightings, join
 
@@ -26,6 +26,7 @@ _LEAST_WITHOUT_ATTITUDE = 3
 _TIMING_BIAS = 0.2  # the share of an emission time's sigma that lasts for a pass
 _MOST_JUMPED = 2  # and a quarter of the beacons: more, and the fault lies with the stated sigma
 _RECOVERY_S = 100.0
+_PRIOR_INFLATION = 2.0  # since the prior has much the same error each time that it is used
 
 
 class OrbitTracker:
@@ -58,6 +59,7 @@ class OrbitTracker:
         kalman, faults = self.kalman, []
         interval_s = time_s - kalman.time_s or math.inf
         kalman.predict(time_s)
+        self._hold_to_prior()
         self.innovations = None
         if len(sightings):
             self.innovations = self._measure(sightings, attitude, interval_s)
@@ -112,6 +114,16 @@ class OrbitTracker:
         self._jumped |= dict.fromkeys(beacon_ids, miss)
         self.contradictions = 0
         return True
+
+    def _hold_to_prior(self) -> None:
+        """After one pass, the orbit can grow less certain than the rough one that was given."""
+        kalman = self.kalman
+        variance = (_PRIOR_INFLATION * kalman.options.prior_sigma_m) ** 2
+        if kalman.options.prior is not None and kalman.covariance[POSITION, POSITION].trace() > 3 * variance:
+            miss = kalman.options.prior.states(kalman.time_s - kalman.mean[OFFSET])[0] - kalman.mean[ORBIT]
+            spread = kalman.covariance[POSITION, POSITION] + variance * np.eye(3)
+            whitener = np.linalg.inv(np.linalg.cholesky(spread))
+            kalman.correct(whitener @ np.eye(3, len(kalman.mean)), whitener @ miss[POSITION])
 
     def _measure(self, sightings: Sightings, attitude: Attitudes | None, interval_s: float) -> Innovations:
         kalman, beacon_ids = self.kalman, sightings.beacon_id.tolist()
@@ -177,7 +189,11 @@ class OrbitTracker:
             seen = unit(sightings.direction[row]) @ found.body_from_inertial
             history.append((sightings[row : row + 1], seen, found.lines[row]))
             if len(history) >= LEAST_SIGHTINGS:
-                rows, directions, lines = zip(*self._outliers.pop(track), strict=True)
-                every = np.ones(len(rows), bool)
-                faults += gross_faults(join(rows), every, every, np.array(directions), np.array(lines))
+                doubles = np.flatnonzero(found.used & (sightings.beacon_id == sightings.beacon_id[row]))
+                evidence = self._outliers.pop(track) + [
+                    (sightings[[k]], seen, found.lines[k]) for k in doubles
+                ]
+                rows, directions, lines = zip(*evidence, strict=True)
+                tested, outlier = np.ones(len(rows), bool), np.arange(len(rows)) < len(history)
+                faults += gross_faults(join(rows), tested, outlier, np.array(directions), np.array(lines))
         return faults

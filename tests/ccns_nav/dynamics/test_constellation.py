@@ -38,7 +38,9 @@ def test_planes_must_be_full():
 
 
 def test_the_almanac_keeps_its_error_over_the_arc(constellation):
-    made = make_almanac(constellation, 3000, 2000, np.random.default_rng(0))
+    made = make_almanac(
+        constellation, 3000, np.random.default_rng(0).normal(0, 2000, (len(constellation.ids), 3))
+    )
     almanac = almanac_from_dict(json.loads(json.dumps(almanac_to_dict(made))))
     errors = [(almanac.states(t) - constellation.states(t))[:, :3] for t in (0.0, 299.0, 301.0, 3000.0)]
     assert all(1400 < error.std() < 2600 for error in errors)
@@ -49,6 +51,6 @@ def test_the_almanac_keeps_its_error_over_the_arc(constellation):
     [{"version": 2}, {"ids": [1]}, {"step_s": 0}, {"states": "none"}, {"states": [[[None] * 6] * 12]}],
 )
 def test_a_damaged_almanac_is_refused(constellation, change):
-    content = almanac_to_dict(make_almanac(constellation, 10, 0, np.random.default_rng(0)))
+    content = almanac_to_dict(make_almanac(constellation, 10, np.zeros(3)))
     with pytest.raises(nav.NavError, match="almanac"):
         almanac_from_dict(content | change)

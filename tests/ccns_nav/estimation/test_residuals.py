@@ -23,7 +23,7 @@ def test_the_normal_equations_are_the_slope_and_curvature_of_chi_square(fly, wit
     def normal(arc, shared):
         predicted = PredictedViews.of(views, beacon[views.row], arc.at(views.time_s), shared)
         width = states.size + len(shared) + burns.size + slow.size
-        return slow.eliminate(predicted.normal(views.used, arc, slow, width)[0])
+        return slow.eliminator(predicted.normal(views.used, arc, slow, width)[0])(1.0, 2e-6).normal
 
     moved = np.hstack(
         [[3, -2, 4] + nodes[:, None] * [0.1, 0.2, -0.1], np.tile([0.1, 0.2, -0.1], (len(nodes), 1))]
