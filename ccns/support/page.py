@@ -2,7 +2,9 @@
 
 import base64
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from html import escape
 from importlib.resources import files
 from numbers import Integral, Real
@@ -61,18 +63,30 @@ def png_bytes(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def figure_html(png: bytes, caption: str) -> str:
-    """A picture and its caption, as markup that holds the picture."""
-    image = f'<img src="data:image/png;base64,{base64.b64encode(png).decode()}" alt="{escape(caption)}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+@dataclass
+class Plot:
+    """A figure that is drawn when it is wanted. As text, it is markup that holds the picture."""
+
+    caption: str
+    draw: "Callable[[], Figure]"
+
+    @cached_property
+    def png(self) -> bytes:
+        return png_bytes(self.draw())
+
+    def __str__(self) -> str:
+        source, caption = base64.b64encode(self.png).decode(), escape(self.caption)
+        image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
+        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
 
 class Page:
-    """A report, built from top to bottom."""
+    """A report, built from top to bottom. Its `gist` is its verdict, or else its title."""
 
     def __init__(self, title: str) -> None:
-        self._title = escape(title)
-        self._parts = [f"<h1>{self._title}</h1>"]
+        self._title, self.gist = legible(escape(title)), title
+        self._parts: list[str | Plot] = [f"<h1>{self._title}</h1>"]
+        self.plots: dict[str, Plot] = {}
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -82,6 +96,7 @@ class Page:
 
     def verdict(self, text: str, passed: bool) -> None:
         """The page's conclusion, in a colour that says whether all is well."""
+        self.gist = text
         self._parts.append(f'<p class="verdict{" passed" * passed}">{escape(text)}</p>')
 
     def notice(self, text: str) -> None:
@@ -108,21 +123,36 @@ class Page:
         self._parts.append(f'<div class="scroll"><table><tr>{line("th", header)}</tr>{lines}</table></div>')
 
     def figure(self, figure: "Figure", caption: str) -> None:
-        self._parts.append(figure_html(png_bytes(figure), caption))
+        self._parts.append(Plot(caption, lambda: figure))
+
+    def plot(self, name: str, caption: str, draw: "Callable[..., Figure]", *arguments: Any) -> None:
+        """Keep a place for the figure that `draw` makes of these arguments."""
+        self.plots[name] = Plot(caption, partial(draw, *arguments))
+        self._parts.append(self.plots[name])
 
     def listing(self, label: str, text: str) -> None:
         """Preformatted text, folded away."""
         self._parts.append(f"<details><summary>{escape(label)}</summary><pre>{escape(text)}</pre></details>")
 
     def write(self, path: Path) -> None:
-        style = files("ccns.support").joinpath("page.css").read_text()
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<link rel="icon" href="data:,"><title>{self._title}</title><style>{style}</style>'
+            f'<link rel="icon" href="data:,"><title>{self._title}</title><style>{_style()}</style>'
         )
-        body = "\n".join(self._parts)
-        html = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
-        write_text(path, legible(html))
+        html = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{self._body()}\n</body></html>\n'
+        write_text(path, html)
+
+    def fragment(self) -> str:
+        """The page as a part of another, whose style it leaves alone."""
+        style = ".ccns-report {" + _style().replace("body {", "& {") + "}"
+        return f'<div class="ccns-report"><style>{style}</style>{self._body()}</div>'
+
+    def _body(self) -> str:
+        return legible("\n".join(map(str, self._parts)))
+
+
+def _style() -> str:
+    return files("ccns.support").joinpath("page.css").read_text()
 
 
 def _cell(value: object) -> str:

@@ -5,18 +5,20 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ccns.support.outputs import Inputs, claim_folder
-from ccns.support.page import Page, figure_html, png_bytes
+from ccns.support.page import Page
 from ccns.support.progress import Progress, progress_bars
 from ccns_core.files import write_bytes, write_document, write_text
 from ccns_core.names import legible
 from ccns_core.tables import write_table
 
 if TYPE_CHECKING:
+    from astropy.table import Table
     from matplotlib.figure import Figure
 
 Row = dict[str, Any]
@@ -39,7 +41,6 @@ class Report(Page):
         self._remarks: list[str] = []
         self.lines: list[str] = []
         self._files: dict[str, Sequence[Row] | str] = {}
-        self._plots: dict[str, tuple[int, str, Callable[[], Figure]]] = {}
 
     def remark(self, texts: Iterable[str]) -> None:
         """Say what the reader must not miss: on the page, and on standard error even with `--json`."""
@@ -67,11 +68,6 @@ class Report(Page):
         if content:
             self._files[name] = content
 
-    def plot(self, name: str, caption: str, draw: "Callable[..., Figure]", *arguments: Any) -> None:
-        """Keep a place on the page, and a PNG file, for a figure that is drawn only by `save`."""
-        self._plots[name] = len(self._parts), caption, lambda: draw(*arguments)
-        self._parts.append("")
-
     def save(self, folder: Path) -> None:
         """Write the tables, the plots, `report.html` and, last, `summary.json`."""
         for name, content in self._files.items():
@@ -79,9 +75,8 @@ class Report(Page):
                 write_text(folder / name, content)
             else:
                 write_table(folder / name, {key: [row[key] for row in content] for key in content[0]})
-        for name, (place, caption, draw) in self._plots.items():
-            write_bytes(folder / name, picture := png_bytes(draw()))
-            self._parts[place] = figure_html(picture, caption)
+        for name, plot in self.plots.items():
+            write_bytes(folder / name, plot.png)
         self.write(folder / "report.html")
         write_document(folder / "summary.json", "ccns-study", 1, self._plain_summary())
         self.lines += ["", f"See {folder / 'report.html'}"]
@@ -100,6 +95,41 @@ class Report(Page):
         """JSON has no NaN or infinity: they become null."""
         text = json.dumps(self.summary, default=lambda array: array.tolist())
         return json.loads(text, parse_constant=lambda _: None)
+
+
+@dataclass(frozen=True, repr=False)
+class Reported:
+    """A result that shows its report in a notebook, and hands over its tables and plots.
+
+    Attributes
+    ----------
+    summary : dict
+        The fields of `summary.json`.
+    """
+
+    summary: Row
+    _report: Report = field(kw_only=True)
+
+    @property
+    def tables(self) -> "dict[str, Table]":
+        """Astropy tables, by name."""
+        from astropy.table import Table
+
+        files = self._report._files.items()
+        tables = {Path(name).stem: Table(list(rows)) for name, rows in files if not isinstance(rows, str)}
+        return tables | {name: table for name, table in vars(self).items() if isinstance(table, Table)}
+
+    @property
+    def plots(self) -> "dict[str, Figure]":
+        """The report's matplotlib figures, by name, drawn anew."""
+        return {Path(name).stem: plot.draw() for name, plot in self._report.plots.items()}
+
+    def __repr__(self) -> str:
+        tables, plots = ", ".join(self.tables), ", ".join(Path(name).stem for name in self._report.plots)
+        return f"<{type(self).__name__}: {self._report.gist}\n tables: {tables}\n plots: {plots}>"
+
+    def _repr_html_(self) -> str:
+        return self._report.fragment()
 
 
 def run_study(
