@@ -7,7 +7,7 @@ from ccns.runs.true_sky import TrueSky
 from ccns.world.visibility import LEAST_CHIP_SNR, VIEW_WORDS, View
 from ccns_imaging.beacons import MESSAGE_CHIPS
 
-_SEARCH_CHIP_SNR = 1.5 * LEAST_CHIP_SNR  # a search of whole frames needs more than a window does
+SEARCH_CHIP_SNR = 1.5 * LEAST_CHIP_SNR  # a search of whole frames needs more than a window does
 _MESSAGES_TO_START = 1.25
 
 
@@ -20,7 +20,9 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
         return estimates.solution.failure
     message_s = MESSAGE_CHIPS * work.chip_s
     causes = []
-    if sky is not None and (obstacle := _in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))):
+    if sky is not None and (
+        obstacle := obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))
+    ):
         causes.append(obstacle)
     if duration_s <= _MESSAGES_TO_START * message_s:
         causes.append(
@@ -30,7 +32,7 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
     return "; ".join(causes) or _in_the_receiver(estimates, is_sky_clear=sky is not None)
 
 
-def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | None:
+def obstacle_in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | None:
     """What kept two beacons from being clear together for long enough, if anything did."""
     rows = sky.best
     if not len(rows):
@@ -41,7 +43,7 @@ def _in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | Non
 
     views = rows["view"].copy()
     if not was_any_found:
-        views[(views == View.CLEAR) & (rows["chip_snr"] < _SEARCH_CHIP_SNR)] = View.TOO_FAINT
+        views[(views == View.CLEAR) & (rows["chip_snr"] < SEARCH_CHIP_SNR)] = View.TOO_FAINT
     clear = rows[views == View.CLEAR]
     if seconds(clear, 2) >= needed_s:
         return None

@@ -1,4 +1,9 @@
-from .code import MESSAGE_CHIPS as MESSAGE_CHIPS, encode_message as encode_message
+from .code import (
+    HEADER_CHIPS as HEADER_CHIPS,
+    MESSAGE_CHIPS as MESSAGE_CHIPS,
+    SUBFRAME_CHIPS as SUBFRAME_CHIPS,
+    encode_message as encode_message,
+)
 from .margin import (
     THRESHOLD_CHIP_SNR as THRESHOLD_CHIP_SNR,
     decoding_margin as decoding_margin,
