@@ -10,7 +10,7 @@ from astropy.table import Table, vstack
 
 from ccns.sets.index import read_index
 from ccns.sets.naming import IMAGE_NAME, NAMING_ALIASES, NAMING_COLUMNS, named_images
-from ccns.sets.pointings import ANGLES, QUATERNION, UNIT_TOLERANCE, seconds_after
+from ccns.sets.pointings import ANGLE_ALIASES, ANGLES, QUATERNION, UNIT_TOLERANCE, seconds_after
 from ccns.sets.recipe import Recipe
 from ccns.studies.attitude.identifications import read_identifications
 from ccns.studies.centroiding.scoring import POSITION_ALIASES, image_of_table
@@ -35,12 +35,11 @@ _COLUMNS |= dict.fromkeys(("mirrored", "time_utc", "star_id", "hip", "id"), str)
 _ALIASES = {
     **NAMING_ALIASES,
     **POSITION_ALIASES,
+    **ANGLE_ALIASES,
     **{f"q{axis}": [f"q_{axis}", f"quat_{axis}", f"quaternion_{axis}"] for axis in "xyzw"},
     **{f"q{number}": [f"q_{number}", f"quat{number}", f"quat_{number}"] for number in "0123"},
     **{name: [start + name[1:] for start in ("a", "c", "m", "dcm", "dcm_")] for name in MATRIX},
     "q4": ["q_4", "quat4", "quat_4", "qc"],
-    "ra_deg": ["ra"],
-    "dec_deg": ["dec"],
     "roll_deg": ["roll", "orientation", "position_angle", "pa_deg", "pa"],
     "sigma_x_arcsec": ["sigma_arcsec"],
     "sigma_y_arcsec": ["sigma_arcsec"],
@@ -152,6 +151,7 @@ def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> T
     refuse(~(np.abs(values).max(axis=1) < 1e4), "needs all of them, or none for an image that is not solved")
     values[~solved] = np.nan
     if form == ANGLES:
+        refuse(np.abs(values[:, 0]) > 360, "the right ascension is beyond 360°")
         refuse(np.abs(values[:, 1]) > 90, "the declination is beyond 90°")
     elif form == MATRIX:
         matrices = np.nan_to_num(values).reshape(-1, 3, 3)

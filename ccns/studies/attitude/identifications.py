@@ -35,7 +35,9 @@ def read_identifications(table: TextTable, images: Ints, year: float, has_pointi
     naming = next((name for name in ("star_id", "hip", "id" * is_placed) if name in table), None)
     sky = ("star_ra_deg", "star_dec_deg") if has_pointing or "star_ra_deg" in table else ("ra_deg", "dec_deg")
     if is_placed and all(name in table for name in sky):
-        ra, dec = (np.radians(table[name]) for name in sky)
+        ra, dec = np.radians(table.vectors(sky)).T
+        is_beyond = (np.abs(ra) > 2 * np.pi) | (np.abs(dec) > np.pi / 2)
+        table.require(~is_beyond, f"{', '.join(sky)}: are beyond 360° or 90°; leave them empty for no star")
         rows = np.flatnonzero(np.isfinite(ra) & np.isfinite(dec))
         ids, directions = np.zeros_like(rows), direction_of(ra[rows], dec[rows])
     elif naming:

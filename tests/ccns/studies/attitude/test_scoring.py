@@ -255,6 +255,8 @@ def test_bad_tables_are_refused_by_name(score, truth):
         (good[Q][:5], "does not name an image"),
         (good[Q].assign(time_s=0.01), "share one time"),
         (good[:0], "holds no rows"),
+        (good[["image"]].assign(ra=607, dec=10, roll=0), "line 2: ra_deg, dec_deg, roll_deg: the right asc"),
+        (good[["image"]].assign(x=1, y=1, star_ra=607, star_dec=10), "line 2: star_ra_deg, star_dec_deg"),
     ]:
         assert message in score(table, status=2)
     assert score(good.assign(solved=False), "--out", "none")["solve_rate"] == 0
