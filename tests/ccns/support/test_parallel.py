@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from ccns.support.parallel import Failure, parallel_map
+from ccns.support.parallel import Failure, parallel_map, plain_interrupts
 
 # Spawned workers cannot import a test module, so the work is written as expressions.
 
@@ -55,6 +55,12 @@ def test_joining_in_takes_the_place_of_one_process_and_leaves_no_thread():
     processes = {result for _, result in results}
     assert len(processes) == 2 and os.getpid() in processes
     assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize(("cause", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (None, SystemError)])
+def test_ctrl_c_in_a_kernel_is_a_keyboard_interrupt_and_no_other_error_is(cause, raised):
+    with pytest.raises(raised), plain_interrupts():
+        raise SystemError("returned a result with an exception set") from cause
 
 
 def test_unordered_results_come_as_they_finish():
