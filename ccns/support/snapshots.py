@@ -11,7 +11,7 @@ import pickle
 import secrets
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -43,29 +43,29 @@ class Snapshots:
             found[id(part)] = part
             return 0
 
-        _dump(fresh, io.BytesIO(), collect)
+        _pickled(fresh, collect)
         self._given, self._purpose = list(found.values()), purpose
         self._places = {identity: place for place, identity in enumerate(found)}
 
     def save(self, state: object, path: Path) -> None:
-        signature = self._new_signature()
+        content = _pickled(state, lambda part: self._places.get(id(part)))
         with atomic(path) as partial, partial.open("wb") as file:
-            file.seek(_SIGNATURE_BYTES)
-            _dump(state, _Signing(file, signature), lambda part: self._places.get(id(part)))
-            file.seek(0)
-            file.write(signature.digest())
+            file.writelines([self._signature(content), content])
 
     def load(self, path: Path) -> Any:
         """The bytes are read once, so they cannot change between the check and their use."""
-        content, signature = path.read_bytes(), self._new_signature()
-        signature.update(memoryview(content)[_SIGNATURE_BYTES:])
-        file = io.BytesIO(content)
-        if not hmac.compare_digest(file.read(_SIGNATURE_BYTES), signature.digest()):
+        with path.open("rb") as file:
+            signature, content = file.read(_SIGNATURE_BYTES), file.read()
+        if not hmac.compare_digest(signature, self._signature(content)):
             raise SnapshotError(f"it is damaged, or was not signed with {key_path()}")
-        return _Reader(file, self._given).load()
 
-    def _new_signature(self) -> hmac.HMAC:
-        return hmac.new(_own_key(), self._purpose, "sha256")
+        class Reader(pickle.Unpickler):
+            persistent_load = self._given.__getitem__
+
+        return Reader(io.BytesIO(content)).load()
+
+    def _signature(self, content: bytes) -> bytes:
+        return hmac.digest(_own_key() + self._purpose, content, "sha256")
 
 
 def key_path() -> Path:
@@ -89,56 +89,35 @@ def _own_key() -> bytes:
         ) from None
 
 
-class _Signing:
-    """Signs what is written to a file."""
+def _pickled(state: object, place_of: Callable[[object], int | None]) -> bytes:
+    """A part that has a place is stored as that place alone."""
 
-    def __init__(self, file: BinaryIO, signature: hmac.HMAC) -> None:
-        self._file, self._signature = file, signature
+    class Writer(pickle.Pickler):
+        persistent_id = staticmethod(place_of)
+        reducer_override = staticmethod(_reduced_array)
 
-    def write(self, content: bytes) -> int:
-        self._signature.update(content)
-        return self._file.write(content)
-
-
-def _dump(state: object, file: BinaryIO | _Signing, place_of: Callable[[object], int | None]) -> None:
     try:
-        _Writer(file, place_of).dump(state)
+        Writer(file := io.BytesIO(), protocol=5).dump(state)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise SnapshotError(str(error)) from None
+    return file.getvalue()
 
 
-class _Writer(pickle.Pickler):
-    def __init__(self, file: BinaryIO | _Signing, place_of: Callable[[object], int | None]) -> None:
-        super().__init__(file, protocol=5)
-        self._place_of = place_of
-
-    def persistent_id(self, part: object) -> int | None:
-        return self._place_of(part)
-
-    def reducer_override(self, part: Any) -> Any:
-        """A view stays a view, with its strides: they decide the order of sums, and so their last bits."""
-        if type(part) is not np.ndarray or part.dtype.hasobject or not part.size:
-            return NotImplemented
-        owner = part
-        while isinstance(owner.base, np.ndarray):
-            owner = owner.base
-        memory: np.ndarray | bytes
-        if owner is not part and _is_dense(owner):
-            memory, offset = owner, part.ctypes.data - owner.ctypes.data
-        elif _is_dense(part):
-            memory, offset = part.ravel("K").tobytes(), 0
-        else:
-            return NotImplemented
-        return _array, (memory, offset, part.dtype, part.shape, part.strides, part.flags.writeable)
-
-
-class _Reader(pickle.Unpickler):
-    def __init__(self, file: BinaryIO, given: list[object]) -> None:
-        super().__init__(file)
-        self._given = given
-
-    def persistent_load(self, place: int) -> object:
-        return self._given[place]
+def _reduced_array(part: Any) -> Any:
+    """A view stays a view, with its strides: they decide the order of sums, and so their last bits."""
+    if type(part) is not np.ndarray or part.dtype.hasobject or not part.size:
+        return NotImplemented
+    owner = part
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    memory: np.ndarray | bytes
+    if owner is not part and _is_dense(owner):
+        memory, offset = owner, part.ctypes.data - owner.ctypes.data
+    elif _is_dense(part):
+        memory, offset = part.ravel("K").tobytes(), 0
+    else:
+        return NotImplemented
+    return _array, (memory, offset, part.dtype, part.shape, part.strides, part.flags.writeable)
 
 
 def _is_dense(array: np.ndarray) -> bool:
