@@ -15,12 +15,7 @@ from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
 
 MAX_BYTES = 16 * 2**20
-_FORMATS = {
-    ".yml": cv2.FILE_STORAGE_FORMAT_YAML,
-    ".yaml": cv2.FILE_STORAGE_FORMAT_YAML,
-    ".xml": cv2.FILE_STORAGE_FORMAT_XML,
-    ".json": cv2.FILE_STORAGE_FORMAT_JSON,
-}
+_SUFFIXES = (".yml", ".yaml", ".xml", ".json")
 _ALIASES = {
     "camera_matrix": ("k", "intrinsics"),
     "distortion_coefficients": ("distortion_coeffs", "dist_coeffs", "dist_coeff", "dist", "d"),
@@ -64,8 +59,8 @@ def camera_from(
 
 def check_opencv_name(path: Path) -> None:
     """Refuse a suffix that names none of OpenCV's formats."""
-    if path.suffix.lower() not in _FORMATS:
-        raise ImagingError(f"{path}: an OpenCV camera file ends in {', '.join(_FORMATS)}")
+    if path.suffix.lower() not in _SUFFIXES:
+        raise ImagingError(f"{path}: an OpenCV camera file ends in {', '.join(_SUFFIXES)}")
 
 
 def write_opencv_camera(path: Path, camera: Camera) -> None:
@@ -77,8 +72,7 @@ def write_opencv_camera(path: Path, camera: Camera) -> None:
     camera : the lens to store.
     """
     check_opencv_name(path)
-    mode = cv2.FILE_STORAGE_WRITE | cv2.FILE_STORAGE_MEMORY | _FORMATS[path.suffix.lower()]
-    storage = cv2.FileStorage("", mode)
+    storage = cv2.FileStorage(path.suffix.lower(), cv2.FILE_STORAGE_WRITE | cv2.FILE_STORAGE_MEMORY)
     storage.write("image_width", camera.width)
     storage.write("image_height", camera.height)
     matrix = np.array([[camera.fx, 0, camera.cx], [0, camera.fy, camera.cy], [0, 0, 1]])

@@ -3,7 +3,7 @@
 from datetime import date, datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ccns.scenario.section import FileName, Section, setting
 
@@ -26,12 +26,16 @@ def _checked_time(value: Any) -> Any:
     return text
 
 
+_Time = Annotated[str, BeforeValidator(_checked_time)]
+_TimeOrEmpty = Annotated[str, BeforeValidator(lambda value: value and _checked_time(value))]
+
+
 class RunSection(Section):
     """The arc."""
 
     name: str = setting("default", "Title of the report and name of the orbit.", max_length=200)
     seed: int = setting(0, "Seed of every random draw.", ge=0, lt=2**63)
-    epoch_utc: str = setting("2022-02-21T00:00:00", "Start of the arc, unless the orbit comes from a file.")
+    epoch_utc: _Time = setting("2022-02-21T00:00:00", "Start of the arc, unless the orbit comes from a file.")
     duration_s: float = setting(600.0, "Length of the arc.", gt=0, le=MAX_DURATION_S)
     settle_s: float = setting(
         600.0,
@@ -41,11 +45,6 @@ class RunSection(Section):
     table_frame: str = setting(
         "", "The frame, such as GCRF or TEME, of any table of states that names none.", max_length=40
     )
-
-    @field_validator("epoch_utc", mode="before")
-    @classmethod
-    def _is_a_time(cls, value: Any) -> Any:
-        return _checked_time(value)
 
 
 class Burn(Section):
@@ -77,7 +76,9 @@ class UserSection(Section):
         "", "An orbit to fly instead: SP3, OEM, OMM, TLE, STK or a table. A list or a pattern gives several."
     )
     trajectory_name: str = setting("", "Which satellite, if that file has several.", max_length=200)
-    trajectory_start_utc: str = setting("", "Where in that file the arc starts; empty for its first epoch.")
+    trajectory_start_utc: _TimeOrEmpty = setting(
+        "", "Where in that file the arc starts; empty for its first epoch."
+    )
     attitude: Literal["zenith", "inertial"] = setting(
         "zenith", "Array axis to the zenith, or held where it was at the epoch."
     )
@@ -95,11 +96,6 @@ class UserSection(Section):
     area_m2: float = setting(2.0, "Area for drag and radiation pressure.", gt=0)
     drag_coefficient: float = setting(2.2, "True drag coefficient.", ge=0, le=10)
     reflectivity: float = setting(1.3, "Radiation pressure coefficient.", ge=0, le=3)
-
-    @field_validator("trajectory_start_utc", mode="before")
-    @classmethod
-    def _is_empty_or_a_time(cls, value: Any) -> Any:
-        return value and _checked_time(value)
 
     @model_validator(mode="after")
     def _stays_in_space(self) -> Self:

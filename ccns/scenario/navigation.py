@@ -12,15 +12,7 @@ def navigation_options(
 ) -> NavigationOptions:
     """`published_sigma_m` and `levels` are the accuracies to assume; the settings may override the first."""
     receiver, plan = settings.receiver, settings.filter
-    forces = ForceModel(
-        gravity_degree=plan.gravity_degree,
-        drag=plan.drag,
-        sun_moon=plan.sun_moon,
-        radiation_pressure=False,
-        mass_kg=plan.mass_kg,
-        area_m2=plan.area_m2,
-        drag_coefficient=plan.drag_coefficient,
-    )
+    forces = ForceModel(**plan.model_dump(exclude={"method", "ephemeris_sigma_m"}), radiation_pressure=False)
     return NavigationOptions(
         fix_method=receiver.fix_method,
         orbit_method=plan.method,

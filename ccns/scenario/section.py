@@ -1,7 +1,6 @@
 """What every section of a scenario has in common."""
 
 import os
-from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_origin
 
@@ -25,15 +24,10 @@ class Section(BaseModel):
     def _choices_in_any_case(cls, content: Any) -> Any:
         if not isinstance(content, dict):
             return content
-        choices = _choice_keys(cls)
+        choices = {key for key, field in cls.model_fields.items() if get_origin(field.annotation) is Literal}
         return {
             k: v.strip().lower() if k in choices and isinstance(v, str) else v for k, v in content.items()
         }
-
-
-@cache
-def _choice_keys(section: type[Section]) -> set[str]:
-    return {key for key, field in section.model_fields.items() if get_origin(field.annotation) is Literal}
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:

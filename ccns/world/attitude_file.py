@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -20,6 +19,7 @@ from ccns_nav.dynamics import MARGIN_S
 from ccns_nav.files import UNIT_TOLERANCE, message_kind, parse_aem, parse_dates
 
 _QUATERNION = ("qx", "qy", "qz", "qw")
+_ALWAYS = (-math.inf, math.inf)
 _DEGREE = 5
 _SAME_TIME_S = 1e-7  # A spline through closer rows would magnify their rounding without bound.
 _RATE_SPAN_S = 1e-3  # for the rate at a segment's end
@@ -29,17 +29,9 @@ _NEGLIGIBLE_DEG = 0.05  # a jump between segments, or a bend between rows, that 
 _LARGEST_BEND = 0.25  # of the largest step: a sine wave reaches this at 3 to 4 rows a cycle
 
 
-class _Rows(NamedTuple):
-    """Samples of `body_from_inertial`, in seconds after the epoch, and the span that may be used."""
-
-    times: Floats
-    attitudes: Rotation
-    useable_s: tuple[float, float] = (-math.inf, math.inf)
-
-
-def _in_order_without_repeats(rows: _Rows) -> tuple[Floats, Rotation]:
-    order = np.argsort(rows.times, kind="stable")
-    times, attitudes = rows.times[order], rows.attitudes[order]
+def _in_order_without_repeats(times: Floats, attitudes: Rotation) -> tuple[Floats, Rotation]:
+    order = np.argsort(times, kind="stable")
+    times, attitudes = times[order], attitudes[order]
     is_new = np.diff(times, prepend=-math.inf) > _SAME_TIME_S
     kept = np.flatnonzero(is_new)
     firsts = kept[np.cumsum(is_new) - 1]
@@ -49,14 +41,14 @@ def _in_order_without_repeats(rows: _Rows) -> tuple[Floats, Rotation]:
 
 
 class _Segment:
-    """A spline through quaternions. Beyond its ends the body keeps the rate that it had there."""
+    """A spline through samples of `body_from_inertial`. Beyond its ends the body keeps its rate there."""
 
-    def __init__(self, rows: _Rows) -> None:
-        self.times, self._attitudes = _in_order_without_repeats(rows)
+    def __init__(self, times: Floats, attitudes: Rotation, useable_s: tuple[float, float] = _ALWAYS) -> None:
+        self.times, self._attitudes = _in_order_without_repeats(times, attitudes)
         if len(self.times) < 2:
             raise InputError(f"too sparse: there is a single attitude, at {self.times[0]:g} s")
-        self.start_s = max(self.times[0], rows.useable_s[0])
-        self.end_s = min(self.times[-1], rows.useable_s[1])
+        self.start_s = max(self.times[0], useable_s[0])
+        self.end_s = min(self.times[-1], useable_s[1])
 
         # q and -q are the same attitude: give each the sign that is nearer to the one before.
         quaternions = self._attitudes.as_quat()
@@ -118,19 +110,19 @@ def read_attitude(path: Path, epoch: Epoch, duration_s: float) -> AttitudeHistor
     """The attitude over an arc. Raises `InputError` if the file is too sparse or does not cover the arc."""
     text = read_text(path)
     kind = message_kind(text, "AEM")
-    parts = [] if kind else [_table_rows(path, epoch)]
+    parts = [] if kind else [_table_segment(path, epoch)]
     with error_context(path):
         if kind not in ("", "AEM"):
             raise InputError(f"this is a CCSDS {kind} message, not an attitude ephemeris (AEM)")
         if kind:
-            parts = _aem_rows(text, epoch, duration_s)
-        segments = sorted(map(_Segment, parts), key=lambda segment: segment.start_s)
+            parts = _aem_segments(text, epoch, duration_s)
+        segments = sorted(parts, key=lambda segment: segment.start_s)
         for segment in segments:
             segment.check_density(duration_s)
         return AttitudeHistory(_covering(segments, epoch, duration_s))
 
 
-def _table_rows(path: Path, epoch: Epoch) -> _Rows:
+def _table_segment(path: Path, epoch: Epoch) -> _Segment:
     columns = dict.fromkeys(_QUATERNION, float)
     table = read_table(path, columns, {"time_s": float, "time_utc": str}, units={"time_s": "s"})
     # A measurement table leaves an unknown attitude empty.
@@ -149,16 +141,16 @@ def _table_rows(path: Path, epoch: Epoch) -> _Rows:
         table.require(np.abs(times) < 1e10, "time_s: not a number of seconds")
         lengths = np.linalg.norm(quaternions.clip(-2, 2), axis=1)
         table.require(np.abs(lengths - 1) < UNIT_TOLERANCE, "qx, qy, qz, qw: not a unit quaternion")
-    return _Rows(times, Rotation.from_quat(quaternions))
+        return _Segment(times, Rotation.from_quat(quaternions))
 
 
-def _aem_rows(text: str, epoch: Epoch, duration_s: float) -> list[_Rows]:
+def _aem_segments(text: str, epoch: Epoch, duration_s: float) -> list[_Segment]:
     """The segments near the arc. The others may be of any type, and in any frame."""
     segments = [(segment, segment.times(epoch)) for segment in parse_aem(text)]
     if not segments:
         raise InputError("it holds no attitudes")
     parts = [
-        _Rows(times, segment.body_from_inertial(epoch, times), segment.useable_s(epoch))
+        _Segment(times, segment.body_from_inertial(epoch, times), segment.useable_s(epoch))
         for segment, times in segments
         if times.max() > -COAST_S and times.min() < duration_s + COAST_S
     ]

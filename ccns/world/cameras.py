@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import fields, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -178,21 +177,13 @@ def _designed_rig(scenario: Scenario) -> Rig:
         designs = [(rig.sensors[0].camera, rig.sensors[0].psf_sigma_px)] * len(array.ring_counts)
     else:
         designs = [(_camera(ring), _psf_width_px(ring)) for ring in _ring_scenarios(scenario)]
-    mountings = _mountings(
-        tuple(array.ring_counts), tuple(array.ring_tilts_deg), tuple(array.ring_azimuths_deg)
-    )
+    tilts, azimuths = (np.radians(each).tolist() for each in (array.ring_tilts_deg, array.ring_azimuths_deg))
+    mountings = ring_mountings(array.ring_counts, tilts, azimuths)
     each = [design for design, count in zip(designs, array.ring_counts, strict=True) for _ in range(count)]
     sensors = (
         Sensor(camera, mounting, width) for (camera, width), mounting in zip(each, mountings, strict=True)
     )
     return Rig(tuple(sensors), readout)
-
-
-@lru_cache(maxsize=4)
-def _mountings(
-    counts: tuple[int, ...], tilts_deg: tuple[float, ...], azimuths_deg: tuple[float, ...]
-) -> list[Floats]:
-    return ring_mountings(counts, np.radians(tilts_deg).tolist(), np.radians(azimuths_deg).tolist())
 
 
 def _camera(scenario: Scenario) -> Camera:

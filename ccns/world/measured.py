@@ -1,5 +1,6 @@
 """What a user measured of a real camera: its PSF, and maps of its pixels."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns.scenario import Scenario
+from ccns.world.sky import file_version
 from ccns_core.errors import InputError, error_context
 from ccns_core.tables import read_table
 from ccns_imaging.camera import PixelMaps, PsfGrid, Rig, Sampled
@@ -32,8 +34,7 @@ class _MapSettings(NamedTuple):
 
 def measured_psf(scenario: Scenario) -> PsfGrid:
     """The images in `optics.psf_file`; a grid of one unless `optics.psf_grid` says otherwise."""
-    name = scenario.optics.psf_file
-    return _read_psf(Path(name), *scenario.optics.psf_grid, _modified(name))
+    return _read_psf(*file_version(scenario.optics.psf_file), *scenario.optics.psf_grid)
 
 
 def pixel_maps(scenario: Scenario, rig: Rig) -> PixelMaps:
@@ -44,15 +45,11 @@ def pixel_maps(scenario: Scenario, rig: Rig) -> PixelMaps:
     width, height = rig.sizes[0].tolist()
     if (rig.sizes != (width, height)).any():
         raise InputError("detector: maps need sensors of one size, since all sensors share them")
-    return _read_maps(detector, (height, width), tuple(map(_modified, names)))
-
-
-def _modified(name: str) -> int:
-    return Path(name).stat().st_mtime_ns if name and Path(name).exists() else 0
+    return _read_maps(detector, (height, width), tuple(map(file_version, filter(None, names))))
 
 
 @lru_cache(maxsize=4)
-def _read_psf(path: Path, columns: int, rows: int, _modified: int) -> PsfGrid:
+def _read_psf(path: Path, _modified: int, columns: int, rows: int) -> PsfGrid:
     images = [read_image(path).pixels]
     if (planes := count_planes(path, None)) != columns * rows:
         raise InputError(f"{path}: holds {planes} images, where optics.psf_grid has {columns} x {rows}")
@@ -64,7 +61,7 @@ def _read_psf(path: Path, columns: int, rows: int, _modified: int) -> PsfGrid:
 
 
 @lru_cache(maxsize=2)
-def _read_maps(detector: _MapSettings, shape: tuple[int, int], _modified: tuple[int, ...]) -> PixelMaps:
+def _read_maps(detector: _MapSettings, shape: tuple[int, int], _versions: Hashable) -> PixelMaps:
     flat = dark = None
     if detector.flat_file:
         flat = _filled(_read_map(detector.flat_file, "FLAT", shape))
@@ -83,7 +80,7 @@ def _read_map(name: str, extension: str, shape: tuple[int, int]) -> Image:
     image = read_image(name)
     with suppress(ImagingError):
         image = read_image(name, hdu=extension)
-    if (found := (image.header or {}).get("EXTNAME")) in set(_CALIBRATION_MAPS) - {extension}:
+    if (found := image.header.get("EXTNAME")) in set(_CALIBRATION_MAPS) - {extension}:
         raise InputError(f"{name}: has no {extension} map; its first image is {found}")
     if image.pixels.shape != shape:
         (height, width), (rows, columns) = image.pixels.shape, shape
@@ -102,7 +99,7 @@ def _filled(image: Image) -> np.ndarray:
 
 def _dark_e_per_s(image: Image, detector: _MapSettings) -> np.ndarray:
     """From a rate in the unit that the header states, or from a dark frame, which has its bias still in."""
-    header = image.header or {}
+    header = image.header
     unit = str(header.get("BUNIT", "")).lower().replace(" ", "")
     gain = 1.0 if unit.startswith("e") else detector.gain_e_per_adu
     if unit.endswith(("/s", "s-1", "/sec")):
@@ -128,12 +125,11 @@ def _hot_e_per_s(detector: _MapSettings, shape: tuple[int, int]) -> np.ndarray:
     table = read_table(
         path, {"x": int, "y": int}, {"e_per_s": float}, aliases={"x": ["column"], "y": ["row"]}
     )
-    x, y = table["x"], table["y"]
-    rates = table["e_per_s"] if "e_per_s" in table else np.full(len(table), detector.hot_pixel_e_per_s)
-    if (wrong := (x < 0) | (x >= shape[1]) | (y < 0) | (y >= shape[0])).any():
-        raise InputError(f"{path}: line {table.lines[wrong.argmax()]}: x, y: not a pixel of the sensor")
-    if (wrong := ~((rates >= 0) & np.isfinite(rates))).any():
-        raise InputError(f"{path}: line {table.lines[wrong.argmax()]}: e_per_s: not a dark current")
+    x, y, (rows, columns) = table["x"], table["y"], shape
+    rates = table.get("e_per_s", detector.hot_pixel_e_per_s)
+    with error_context(path):
+        table.require((x >= 0) & (x < columns) & (y >= 0) & (y < rows), "x, y: not a pixel of the sensor")
+        table.require((rates >= 0) & np.isfinite(rates), "e_per_s: not a dark current")
     hot = np.zeros(shape)
     hot[y, x] = rates
     return hot

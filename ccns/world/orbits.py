@@ -36,16 +36,8 @@ def user_orbit(scenario: Scenario) -> Trajectory:
     )
     angles = (*plane, user.argument_of_perigee_deg, user.mean_anomaly_deg)
     state = state_from_elements(user.semi_major_axis_km * 1e3, user.eccentricity, *map(math.radians, angles))
-    forces = ForceModel(
-        gravity_degree=truth.gravity_degree,
-        drag=truth.drag,
-        sun_moon=truth.sun_moon,
-        radiation_pressure=truth.radiation_pressure,
-        mass_kg=user.mass_kg,
-        area_m2=user.area_m2,
-        drag_coefficient=user.drag_coefficient,
-        reflectivity=user.reflectivity,
-    )
+    spacecraft = user.model_dump(include={"mass_kg", "area_m2", "drag_coefficient", "reflectivity"})
+    forces = ForceModel(**truth.model_dump(), **spacecraft)
     epoch = Epoch.parse(scenario.run.epoch_utc)
     legs = fly(epoch, state, duration + COAST_S, forces, user.burns)
     return Trajectory(epoch, [_coast(state, 0.0, -COAST_S), *legs])

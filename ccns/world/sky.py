@@ -134,7 +134,7 @@ def file_version(name: str) -> tuple[Path, int]:
     """A file and the time of its last change, as the key of a cache."""
     path = Path(name)
     if not path.is_file():
-        raise InputError(f"{path}: not a file")
+        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     return path, path.stat().st_mtime_ns
 
 
