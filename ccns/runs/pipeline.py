@@ -23,6 +23,7 @@ from ccns.scenario.digests import files_digest, input_digests, input_files, name
 from ccns.scenario.prior import USUAL_PRIOR_ERROR_KM, read_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.scenario.section import with_portable_names
+from ccns.support.parallel import plain_interrupts
 from ccns.support.progress import Progress, silent
 from ccns.support.resuming import DIGESTS
 from ccns.world import World
@@ -58,6 +59,7 @@ class Result:
     realtime: Table = field(default_factory=Table)
 
 
+@plain_interrupts()
 def run(
     scenario: Scenario | str | Path = "default",
     out: str | Path | None = None,
@@ -131,6 +133,7 @@ def run(
         return _finish(assessment, folder, source, format_scenario(scenario, folder), progress)
 
 
+@plain_interrupts()
 def navigate(
     data: str | Path,
     out: str | Path | None = None,
