@@ -14,6 +14,7 @@ from ccns.sets.index import image_row, read_index
 from ccns.sets.manifest import Storage, read_stored_names, truth_name
 from ccns.sets.recipe import checked_recipe
 from ccns.sets.truth import columns_of, labels_table, read_labels
+from ccns.support.parallel import plain_interrupts
 from ccns.support.progress import silent
 from ccns_core.arrays import Pixels
 from ccns_core.errors import InputError
@@ -101,6 +102,7 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
     def __getitem__(self, index: int) -> tuple[Pixels, Table]: ...
     @overload
     def __getitem__(self, index: slice) -> Self: ...
+    @plain_interrupts()
     def __getitem__(self, index: int | slice) -> tuple[Pixels, Table] | Self:
         if isinstance(index, slice):
             part = copy.copy(self)
@@ -149,6 +151,7 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
             return dict(zip(table.colnames, row.as_void().tolist(), strict=True))
         raise MissingFrameError(f"{self._stored[0]}: has no image {self._recipe.stem(number)}")
 
+    @plain_interrupts()
     def write(
         self,
         folder: Path | str,
