@@ -12,7 +12,7 @@ from ccns.receiver.second_pass import FrontEndRecord, Observations, review
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
 from ccns.scenario.navigation import receiver_options
-from ccns.support.parallel import core_count
+from ccns.support.parallel import core_count, plain_interrupts
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.io import FrameSource
@@ -97,6 +97,7 @@ class Receiver:
         while self.steps_ready > 0:
             yield self.step()
 
+    @plain_interrupts()
     def step(self) -> ReceiverState:
         """Read the next second of frames, or the next 24 frames if those last longer.
 
