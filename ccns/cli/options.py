@@ -27,6 +27,10 @@ Attitude = Annotated[
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting; repeatable.")
 ]
+Receiver = Annotated[
+    str | None,
+    typer.Option("--receiver", metavar="MODULE:FACTORY", help="Your own receiver, in place of ours."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")

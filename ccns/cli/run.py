@@ -35,6 +35,7 @@ def run(
     record: Annotated[
         bool, typer.Option("--record", help="Keep every pixel read, for `ccns navigate`.")
     ] = False,
+    receiver: options.Receiver = None,
     centroider: Centroider = None,
     calibration: Calibration = None,
     seed: options.Seed = None,
@@ -66,6 +67,7 @@ def run(
             chosen,
             out,
             record=record,
+            receiver=receiver,
             centroider=centroider,
             workers=workers,
             overwrite=overwrite,
@@ -147,5 +149,5 @@ def _conclude(result: "Result", out: Path, as_json: bool, strict: bool) -> None:
     else:
         for label, figure in (headlines(summary) | {"Report": out / "report.html"}).items():
             print(f"{label:<22}{figure}")
-    if result.orbit is None or (strict and summary["warnings"]):
+    if summary["no_orbit_cause"] is not None or (strict and summary["warnings"]):
         raise typer.Exit(1)

@@ -1,4 +1,4 @@
-"""`ccns study`: centroiders and star trackers against the truth."""
+"""`ccns study`: centroiders, star trackers and orbits against the truth."""
 
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from ccns.cli import options
 from ccns.cli.centroid import CENTROIDERS
 
 commands = typer.Typer()
-study = typer.Typer(help="Test centroiders and whole star trackers.", no_args_is_help=True)
+study = typer.Typer(help="Test centroiders, whole star trackers and orbits.", no_args_is_help=True)
 commands.add_typer(study, name="study")
 
 TrueSet = Annotated[Path, typer.Option(metavar="SET", help="The folder that `ccns render` wrote.")]
@@ -109,3 +109,20 @@ def study_attitude(
     inputs = [*tables, truth, *input_files(recipe.scenario, recipe.draws)]
     score = partial(score_attitudes, tables, truth, recipe, axes, conjugate, false_deg, workers)
     run_study(lambda progress: attitude_report(score(progress)), out, FILES, inputs, overwrite).show(as_json)
+
+
+@study.command("orbit")
+def study_orbit(
+    orbit: Annotated[Path, typer.Argument(metavar="FILE", help="Any orbit file, or another run's folder.")],
+    truth: Annotated[Path, typer.Option(metavar="RUN", help="The folder that `ccns run` wrote.")],
+    out: ReportFolder = None,
+    name: Annotated[str | None, typer.Option(help="The satellite, if the file has several.")] = None,
+    as_json: options.Json = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Score your own orbit against the truth of a run, or compare two runs."""
+    from ccns.studies.orbit import FILES, score_orbit
+    from ccns.support.report import run_study
+
+    inputs = [orbit, truth, orbit / "summary.json", truth / "summary.json"]
+    run_study(lambda _: score_orbit(orbit, truth, name), out, FILES, inputs, overwrite).show(as_json)

@@ -8,11 +8,12 @@ import numpy as np
 
 from calibration.stars import Alignment
 from ccns.receiver.front_end import FrontEnd
-from ccns.receiver.second_pass import FrontEndRecord, Observations, review
+from ccns.receiver.second_pass import Observations, SecondPass, review, solve
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
 from ccns.scenario.navigation import receiver_options
 from ccns.support.parallel import core_count, plain_interrupts
+from ccns.support.progress import Progress, silent
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.io import FrameSource
@@ -135,6 +136,24 @@ class Receiver:
         self._block += 1
         return ReceiverState(tag_s, estimate, body_rate, attitude.sigma)
 
+    def finish(self, progress: Progress = silent) -> SecondPass:
+        """Go over all that was measured again, with what is known now, and fit the batch orbit.
+
+        Parameters
+        ----------
+        progress : callable, optional
+            Called with the name of a stage and the fraction of it that is done.
+
+        Returns
+        -------
+        SecondPass
+        """
+        duration_s = self._source.frame_count * self._front_end.blocks.frame_period_s
+        progress("Refining attitudes", 0.0)
+        observations, work = review(self._front_end, self._a_priori, self._velocity, self._block, duration_s)
+        progress("Refining attitudes", 1.0)
+        return SecondPass(observations, work, solve(observations, receiver_options(self._a_priori), progress))
+
     def _recall(self) -> None:
         """A message may end a short pass, whose earlier sightings the filter needs to start."""
         sightings = join(
@@ -142,12 +161,6 @@ class Receiver:
         )
         columns = zip(*(vars(stars).values() for *_, stars in self._unused), strict=True)
         self._filter.recall(sightings, Attitudes(*map(np.concatenate, columns)))
-
-
-def hindsight(receiver: Receiver) -> tuple[Observations, FrontEndRecord]:
-    """All that a receiver has measured, gone over again with what it knows now."""
-    duration_s = receiver._source.frame_count * receiver._front_end.blocks.frame_period_s
-    return review(receiver._front_end, receiver._a_priori, receiver._velocity, receiver._block, duration_s)
 
 
 def replay(

@@ -60,6 +60,23 @@ class FrontEndRecord:
     blocks: Blocks
 
 
+@dataclass(frozen=True)
+class SecondPass:
+    """What `Receiver.finish` finds with hindsight.
+
+    Attributes
+    ----------
+    observations, work : Observations, FrontEndRecord
+        The sightings, and how they were made, for a run's report.
+    solution : Solution
+        The fixes, the clock and the batch orbit.
+    """
+
+    observations: Observations
+    work: FrontEndRecord
+    solution: Solution
+
+
 def review(
     front_end: FrontEnd, a_priori: APrioriData, velocity: VelocityHistory, block_count: int, duration_s: float
 ) -> tuple[Observations, FrontEndRecord]:

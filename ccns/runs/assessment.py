@@ -1,7 +1,7 @@
 """Everything known at the end of a run, and its summary."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ccns.runs.estimates import Estimates
 from ccns.runs.no_orbit import no_orbit_cause
+from ccns.runs.position_errors import AXES
 from ccns.runs.score import RunScore
 from ccns.runs.verdict import complaints_of, verdict_of
 from ccns_core.arrays import Bools
@@ -24,6 +25,7 @@ _NEEDS_TRUTH = (
     "attitude_rms_arcsec",
     "false_ids",
 )
+_NEEDS_SIGHTINGS = "measurements beacons_seen fix_availability coverage_one coverage_two longest_gap_s"
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,8 @@ class Assessment:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The headline figures; None for one that cannot be known."""
-        observations, solution, work = (
-            self.estimates.observations,
-            self.estimates.solution,
-            self.estimates.work,
-        )
+        estimates = self.estimates
+        observations, solution, work = estimates.observations, estimates.solution, estimates.work
         summary: dict[str, Any] = {
             "name": observations.name,
             "epoch_utc": observations.epoch.iso(),
@@ -50,6 +49,8 @@ class Assessment:
             "measurements": len(observations.sightings),
             "beacons_seen": len(np.unique(observations.sightings.beacon_id)),
         }
+        if not self.estimates.has_sightings:
+            summary |= dict.fromkeys(_NEEDS_SIGHTINGS.split())
         if work is not None:
             summary["messages_decoded"] = sum(map(len, work.message_blocks.values()))
         if solution.clock is not None:
@@ -72,12 +73,19 @@ class Assessment:
 
     def _timing_figures(self) -> dict[str, float | None]:
         """Both availabilities count from the first fix; without one, over the whole arc."""
-        realtime, observations, work = (
-            self.estimates.realtime,
-            self.estimates.observations,
-            self.estimates.work,
-        )
+        estimates = self.estimates
+        realtime, observations, work = estimates.realtime, estimates.observations, estimates.work
         rows, times = realtime.rows[realtime.found], observations.epoch_times
+        # A state is dated at its block's middle, and is to be had at the block's end.
+        wait_s = 0.0 if work is None else work.blocks.duration_s / 2
+        figures = {
+            "first_fix_s": round(float(rows["tag_s"][0]) + wait_s, 3) if len(rows) else None,
+            "protection_median_m": float(np.median(rows["protection_m"])) if len(rows) else None,
+        }
+        if not estimates.has_sightings:  # A user's receiver keeps its own pace, and may skip steps.
+            tags = rows["tag_s"]
+            due = (observations.duration_s - tags[0]) / np.median(np.diff(tags)) if len(tags) > 1 else np.inf
+            return figures | {"realtime_availability": float(len(tags) / max(due, len(tags)))}
         spans = np.gradient(times) if len(times) > 1 else np.ones(len(times))
         since_first = times >= (rows["tag_s"][0] if len(rows) else -np.inf)
         used_at = np.searchsorted(times, observations.sightings.time_s[observations.usable])
@@ -86,20 +94,34 @@ class Assessment:
         def share(holds: Bools, among: Bools | slice = slice(None)) -> float:
             return round(float(np.average(holds[among], weights=spans[among])), 9) if holds.any() else 0.0
 
-        # A state is dated at its block's middle, and is to be had at the block's end.
-        wait_s = 0.0 if work is None else work.blocks.duration_s / 2
-        return {
-            "first_fix_s": round(float(rows["tag_s"][0]) + wait_s, 3) if len(rows) else None,
+        return figures | {
             "fix_availability": share(self.estimates.solution.fixes.found, since_first),
             "realtime_availability": share(realtime.found, since_first),
             "coverage_one": share(beacons >= 1),
             "coverage_two": share(beacons >= 2),
             # The epochs between two with a beacon all have the same count of such epochs before them.
             "longest_gap_s": float(np.bincount(np.cumsum(beacons > 0), spans * (beacons == 0), 1).max()),
-            "protection_median_m": float(np.median(rows["protection_m"])) if len(rows) else None,
         }
 
-    def fix_columns(self) -> dict[str, np.ndarray]:
+    def tables(self) -> dict[str, dict[str, np.ndarray]]:
+        """The columns of `fixes`, `realtime` and `errors`, as far as this run has them."""
+        tables = {"realtime": self.estimates.realtime.columns(self.estimates.observations.epoch)}
+        if self.estimates.has_sightings:
+            tables["fixes"] = self._fix_columns()
+        if self.score and (series := self.score.errors):
+            times, errors, covariance = (
+                np.concatenate(parts) for parts in zip(*map(astuple, series.values()), strict=True)
+            )
+            kinds = np.repeat(list(series), [len(each.time_s) for each in series.values()])
+            columns = {"estimate": kinds, "time_s": times} | {
+                f"{a}_m": errors[:, k] for k, a in enumerate(AXES)
+            }
+            tables["errors"] = columns | {
+                f"{a}_sigma_m": covariance[:, k, k] ** 0.5 for k, a in enumerate(AXES)
+            }
+        return tables
+
+    def _fix_columns(self) -> dict[str, np.ndarray]:
         """One row for each epoch; a gap has NaN for a position, and flags that say why."""
         fixes, epoch = self.estimates.solution.fixes, self.estimates.observations.epoch
         columns = {"time_s": fixes.time_s, "time_utc": np.array(epoch.isos(fixes.time_s), str)}

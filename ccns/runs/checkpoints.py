@@ -48,7 +48,7 @@ class Checkpoints:
     """
 
     def __init__(self, folder: Path | None = None, begin: Callable[[], None] = lambda: None) -> None:
-        self._folder, self._begin = folder, begin
+        self._folder, self.begin = folder, begin
         self._snapshots: Snapshots | None = None
         self._due = 0.0
 
@@ -56,7 +56,7 @@ class Checkpoints:
         """The saved state, or else `fresh`. `is_given` picks the parts of it that need no saving."""
         if self._folder is None:
             return fresh
-        self._begin()
+        self.begin()
         path = self._folder / STATE_NAME
         self._due = time.monotonic() + SHORTEST_INTERVAL_S
         with self._going_on_unsaved():

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ccns.receiver.receiver import Receiver, ReceiverState, hindsight, replay
+from ccns.receiver.receiver import Receiver, ReceiverState, replay
 from ccns.receiver.second_pass import FrontEndRecord, Observations, solve
 from ccns.runs.checkpoints import STATE_NAME, Checkpoints
+from ccns.runs.position_errors import PositionErrors
 from ccns.runs.realtime import Realtime, RealtimeLog
 from ccns.scenario.a_priori import APrioriData, write_a_priori
-from ccns.scenario.navigation import navigation_options, receiver_options, with_prior
+from ccns.scenario.navigation import navigation_options, with_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
@@ -22,7 +23,7 @@ from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
 from ccns_imaging.io import FrameSource, Recorder
 from ccns_imaging.sky import StarCatalog
-from ccns_nav import Almanac, SequentialFilter, Solution
+from ccns_nav import Almanac, SequentialFilter, Solution, Trajectory
 
 _ORBIT_STEP_S = 10.0
 
@@ -38,6 +39,11 @@ class Estimates:
     problems: list[str]
 
     @property
+    def has_sightings(self) -> bool:
+        """False for a user's receiver that gives states alone."""
+        return len(self.observations.epoch_times) > 0
+
+    @property
     def used(self) -> Bools:
         """The usable sightings, but for those of beacons that were left out."""
         faulty_tracks = [track for fault in self.solution.faults for track in fault.tracks]
@@ -49,8 +55,25 @@ class Estimates:
         if self.solution.orbit is None:
             return np.empty(0)
         trajectory = self.solution.orbit.trajectory
-        start, end = max(trajectory.start_s, 0.0), min(trajectory.end_s, self.observations.duration_s)
-        return np.append(np.arange(start, end - 1e-3, _ORBIT_STEP_S), end)
+        return orbit_steps(max(trajectory.start_s, 0.0), min(trajectory.end_s, self.observations.duration_s))
+
+    def errors(self, reference: Trajectory) -> dict[str, PositionErrors]:
+        """Of "fix", "realtime" and "orbit", where there are any, at the times that the receiver states."""
+        fixes, rows, orbit = self.solution.fixes, self.realtime.rows, self.solution.orbit
+        series = {
+            "fix": (fixes.time_s, fixes.position, fixes.covariance),
+            "realtime": (rows["time_s"], rows["state"], rows["covariance"]),
+        }
+        if orbit is not None:
+            times = self.orbit_times
+            series["orbit"] = times, orbit.trajectory.states(times), orbit.covariances(times)
+        return {
+            k: errors for k, each in series.items() if (errors := PositionErrors.against(reference, *each))
+        }
+
+
+def orbit_steps(start_s: float, end_s: float) -> Floats:
+    return np.append(np.arange(start_s, end_s - 1e-3, _ORBIT_STEP_S), end_s)
 
 
 class _Workers(int):
@@ -101,13 +124,11 @@ def from_frames(
         if checkpoints.is_due:
             reading.problems = _merged(earlier_problems, problems())
             checkpoints.save(reading)
-    progress("Refining attitudes", 0.0)
-    observations, work = hindsight(receiver)
-    progress("Refining attitudes", 1.0)
+    found = receiver.finish(progress)
     if recorder is not None:
         recorder.close()
-    solution = solve(observations, receiver_options(a_priori), progress)
-    return Estimates(log.table(), observations, work, solution, _merged(earlier_problems, problems()))
+    problems_met = _merged(earlier_problems, problems())
+    return Estimates(log.table(), found.observations, found.work, found.solution, problems_met)
 
 
 def from_measurements(

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ccns.receiver.second_pass import FrontEndRecord, Observations
 from ccns.runs.estimates import Estimates
-from ccns.runs.position_errors import PositionErrors
+from ccns.runs.position_errors import AXES, PositionErrors
 from ccns.runs.residuals import Residuals
 from ccns.runs.score import RunScore
 from ccns.support.page import new_figure
@@ -22,7 +22,6 @@ from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons import Loss, Track
 from ccns_imaging.camera import Rig
 
-_AXES = ("Radial", "Along-track", "Cross-track")
 _MARK, _BAND, _LINE, _ALERT = "#ffb000", "#c9d8ec", "#173f73", "#c0392b"
 _TIMELINE_MARKS = {
     "ID proved": ("|", "black"),
@@ -146,7 +145,7 @@ def error_history(
     minutes = errors.time_s / 60
     settled = errors.time_s >= min(scaled_from_s or -np.inf, errors.time_s[-1])
     panels: list[Axes] = list(figure.subplots(3, sharex=True))
-    for axes, name, error, bound in zip(panels, _AXES, errors.errors.T, bounds.T, strict=True):
+    for axes, name, error, bound in zip(panels, AXES.values(), errors.errors.T, bounds.T, strict=True):
         axes.fill_between(minutes, -bound, bound, color=_BAND, lw=0)
         axes.plot(minutes, error, "." if as_points else "-", ms=1.5, lw=1.0, color=_LINE)
         # A filter's first seconds, or a poor geometry, would flatten all the rest.

@@ -17,7 +17,7 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
         return None
     work, duration_s = estimates.work, estimates.observations.duration_s
     if work is None:
-        return estimates.solution.failure
+        return estimates.solution.failure or None  # A user's receiver need make no second pass.
     message_s = MESSAGE_CHIPS * work.chip_s
     causes = []
     if sky is not None and (

@@ -14,6 +14,8 @@ from ccns.runs.checkpoints import Checkpoints, resumable
 from ccns.runs.cost import check_cost
 from ccns.runs.estimates import from_frames, from_measurements
 from ccns.runs.measurement_table import measurement_columns, read_measurements
+from ccns.runs.own_receiver import ReceiverFactory, from_own_receiver
+from ccns.runs.report import run_report
 from ccns.runs.result_files import result_names, write_results
 from ccns.runs.score import score
 from ccns.runs.sources import calibrated, open_stored, place_of_frames, stored_digest
@@ -25,20 +27,21 @@ from ccns.scenario.receiver import ReceiverSettings
 from ccns.scenario.section import with_portable_names
 from ccns.support.parallel import plain_interrupts
 from ccns.support.progress import Progress, silent
+from ccns.support.report import Reported
 from ccns.support.resuming import DIGESTS
 from ccns.world import World
 from ccns_core.errors import InputError
 from ccns_core.tables import MAX_TABLE_BYTES
 from ccns_core.text import read_text
-from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider, source_file
+from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider, load_function, source_file
 from ccns_imaging.io import FrameSource
 from ccns_nav import Trajectory
 from ccns_nav.files import message_kind
 
 
-@dataclass(frozen=True)
-class Result:
-    """What `run` and `navigate` found.
+@dataclass(frozen=True, repr=False)
+class Result(Reported):
+    """What `run` and `navigate` found. A notebook shows its report.
 
     Attributes
     ----------
@@ -50,13 +53,15 @@ class Result:
         ``orbit.states(times)`` gives GCRF states in m and m/s. None if there was too little to fit.
     realtime : astropy.table.Table
         The columns of `realtime.ecsv`: what the receiver knew in each second.
+    errors : astropy.table.Table
+        The columns of `errors.ecsv`: each estimate minus the truth. Empty without the truth.
     """
 
-    summary: dict[str, Any]
     measurements: Table
     fixes: Table
     orbit: Trajectory | None
     realtime: Table = field(default_factory=Table)
+    errors: Table = field(default_factory=Table)
 
 
 @plain_interrupts()
@@ -65,6 +70,7 @@ def run(
     out: str | Path | None = None,
     *,
     record: bool = False,
+    receiver: str | ReceiverFactory | None = None,
     centroider: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -82,6 +88,9 @@ def run(
         goes on from its last checkpoint, to the same result.
     record : bool
         Keep every pixel that the receiver reads in ``out/recording``, for `navigate`.
+    receiver : str or callable, optional
+        Your own receiver in place of ours: ``factory(source, a_priori)``, or its ``module:name``. Such a
+        run keeps no checkpoints.
     centroider : str, optional
         A built-in name or ``module:function``, in place of the scenario's centroider.
     workers : int, optional
@@ -116,19 +125,27 @@ def run(
         scenario = changed(scenario, {"receiver.centroider": centroider})
     if record and out is None:
         raise InputError("record: needs a folder to write to, in `out`")
+    if receiver is not None and (record or centroider not in (None, *CENTROIDER_NAMES)):
+        raise InputError("receiver: a recording, or a centroider of your own, is for our receiver alone")
+    factory = load_function(receiver, "receiver") if isinstance(receiver, str) else receiver
     centroider = _checked(centroider or scenario.receiver.centroider)
     folder = None if out is None else Path(out)
 
-    with _claimed(folder, overwrite, scenario, keep, centroider=centroider, record=record) as checkpoints:
+    options: dict[str, Any] = {"centroider": centroider, "record": record, "own_receiver": bool(factory)}
+    with _claimed(folder, overwrite, scenario, keep, **options) as checkpoints:
         progress("Propagating orbits", 0.0)
         world = World(scenario)
         source, a_priori = calibrated(world.frames, world.a_priori)
         progress("Propagating orbits", 1.0)
-        check_cost(source, a_priori.rig)
-        recording = folder / "recording" if folder is not None and record else None
-        estimates = from_frames(
-            source, a_priori, centroider, workers, progress, checkpoints, recording=recording
-        )
+        if factory is not None:
+            checkpoints.begin()
+            estimates = from_own_receiver(factory, source, a_priori, progress)
+        else:
+            check_cost(source, a_priori.rig)
+            recording = folder / "recording" if folder is not None and record else None
+            estimates = from_frames(
+                source, a_priori, centroider, workers, progress, checkpoints, recording=recording
+            )
         assessment = Assessment(estimates, score(world, estimates))
         return _finish(assessment, folder, source, format_scenario(scenario, folder), progress)
 
@@ -282,16 +299,19 @@ def _finish(
     scenario_text: str | None,
     progress: Progress,
 ) -> Result:
+    report = run_report(assessment, source, scenario_text)
     if folder is not None:
         progress("Writing results", 0.0)
-        write_results(folder, assessment, source, scenario_text)
+        write_results(folder, assessment, report, scenario_text)
         progress("Writing results", 1.0)
-    estimates = assessment.estimates
+    estimates, tables = assessment.estimates, assessment.tables()
     orbit = estimates.solution.orbit
     return Result(
         assessment.summary,
         Table(measurement_columns(estimates.observations, estimates.work)),
-        Table(assessment.fix_columns()),
+        Table(tables.get("fixes")),
         None if orbit is None else orbit.trajectory,
-        Table(estimates.realtime.columns(estimates.observations.epoch)),
+        Table(tables["realtime"]),
+        Table(tables.get("errors")),
+        _report=report,
     )

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_nav import Orbit, rac_axes
+from ccns_nav import Trajectory, rac_axes
 from ccns_nav.geometry import apply, quadratic
+
+AXES = {"radial": "Radial", "along": "Along-track", "cross": "Cross-track"}
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,15 @@ class PositionErrors:
         return cls(times, apply(axes, errors), axes @ covariance @ axes.mT)
 
     @classmethod
-    def from_orbit(
-        cls, orbit: Orbit, times: Floats, positions: Floats, covariance: Floats
+    def against(
+        cls, reference: Trajectory, times: Floats, states: Floats, covariance: Floats
     ) -> "PositionErrors | None":
-        """Positions minus an estimated orbit, with their own covariance; None if there are none."""
-        inside = (times >= orbit.trajectory.start_s) & (times <= orbit.trajectory.end_s)
-        if not np.isfinite(positions[inside]).any():
+        """Of positions or states, at those times that the reference covers; None if none is known."""
+        inside = (times >= reference.start_s) & (times <= reference.end_s)
+        if not np.isfinite(states[inside, 0]).any():
             return None
-        states = orbit.trajectory.states(times[inside])
-        return cls.along(times[inside], states, positions[inside] - states[:, :3], covariance[inside])
+        truth = reference.states(times[inside])
+        return cls.along(times[inside], truth, states[inside, :3] - truth[:, :3], covariance[inside, :3, :3])
 
     def since(self, time_s: float) -> "PositionErrors | None":
         """Those from a time on; None if none of them is known."""

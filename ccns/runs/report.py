@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs import figures
 from ccns.runs.assessment import Assessment
 from ccns.runs.planted_faults import PlantedFault
-from ccns.runs.position_errors import PositionErrors
+from ccns.runs.position_errors import AXES, PositionErrors
 from ccns.runs.residuals import residuals_by_group
 from ccns.runs.verdict import verdict_sentence
 from ccns.support.page import Page
+from ccns.support.report import Report
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io import FrameSource
 from ccns_nav import Orbit
@@ -33,9 +35,7 @@ _HEADLINES = (
 _BURN_COLUMNS = {
     "Start, s": "{time_s:.0f} ± {time_sigma_s:.0f}",
     "Duration, s": "{duration_s:.0f} ± {duration_sigma_s:.0f}",
-    "Radial, m/s": "{radial_m_s:.3f} ± {radial_sigma_m_s:.3f}",
-    "Along-track, m/s": "{along_m_s:.3f} ± {along_sigma_m_s:.3f}",
-    "Cross-track, m/s": "{cross_m_s:.3f} ± {cross_sigma_m_s:.3f}",
+    **{f"{name}, m/s": f"{{{axis}_m_s:.3f}} ± {{{axis}_sigma_m_s:.3f}}" for axis, name in AXES.items()},
 }
 
 
@@ -46,10 +46,10 @@ def headlines(summary: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def run_report(assessment: Assessment, source: FrameSource | None, scenario_text: str | None) -> Page:
+def run_report(assessment: Assessment, source: FrameSource | None, scenario_text: str | None) -> Report:
     estimates, summary = assessment.estimates, assessment.summary
     observations, orbit = estimates.observations, estimates.solution.orbit
-    page = Page(f"Optical navigation: {observations.name}")
+    page = Report(f"Optical navigation: {observations.name}", summary)
     page.verdict(verdict_sentence(summary), passed=summary["verdict"] == "passed")
     for warning in summary["warnings"]:
         page.notice(warning)
@@ -58,12 +58,18 @@ def run_report(assessment: Assessment, source: FrameSource | None, scenario_text
     page.text(_coverage(summary))
     if assessment.score and assessment.score.planted_faults:
         _add_planted_faults(page, assessment.score.planted_faults)
+    score = assessment.score
+    errors = score.errors if score else estimates.errors(orbit.trajectory) if orbit else {}
+    bounded = f"minus {'the truth' if score else 'the batch orbit'}, inside its 3σ bounds."
     if estimates.realtime.found.any():
-        _add_realtime(page, assessment)
-    if orbit is not None:
-        _add_orbit(page, assessment, orbit)
-    _add_fixes(page, assessment)
-    _add_beacons(page, assessment, source)
+        _add_realtime(page, assessment, errors.get("realtime"), bounded)
+    if orbit is not None and "orbit" in errors:
+        _add_orbit(page, assessment, orbit, errors["orbit"])
+    if "fix" in errors:
+        page.heading("Single-point fixes")
+        page.plot("fixes", f"Each second's own fix {bounded}", figures.error_history, errors["fix"], True)
+    if estimates.has_sightings:
+        _add_beacons(page, assessment, source)
     page.heading("All figures")
     page.table(
         ["Field of summary.json", "Value"], [(k, v) for k, v in summary.items() if isinstance(v, int | float)]
@@ -74,18 +80,14 @@ def run_report(assessment: Assessment, source: FrameSource | None, scenario_text
 
 
 def _coverage(summary: dict[str, Any]) -> str:
-    text = (
-        f"At least one beacon was usable {summary['coverage_one']:.0%} of the time, and two "
-        f"{summary['coverage_two']:.0%}."
-    )
+    text = "This receiver gave states and no sightings, so only its positions are scored."
+    if summary["coverage_one"] is not None:
+        text = "At least one beacon was usable {coverage_one:.0%} of the time, and two {coverage_two:.0%}."
     if summary["first_fix_s"] is not None:
-        text += (
-            f" Since its first fix, the filter gave a position {summary['realtime_availability']:.0%} of the "
-            f"time, and one epoch's beacons alone gave one {summary['fix_availability']:.0%} of the time."
-        )
+        text += " Since its first position, the filter gave one {realtime_availability:.0%} of the time."
     if summary["realtime_rms_m"] is not None:
-        text += f" The real-time error counts from {summary['settle_s']:g} s on."
-    return text
+        text += " The real-time error counts from {settle_s:g} s on."
+    return text.format(**summary)
 
 
 def _add_planted_faults(page: Page, faults: list[PlantedFault]) -> None:
@@ -103,56 +105,38 @@ def _add_planted_faults(page: Page, faults: list[PlantedFault]) -> None:
     )
 
 
-def _add_realtime(page: Page, assessment: Assessment) -> None:
-    realtime, orbit = assessment.estimates.realtime, assessment.estimates.solution.orbit
+def _add_realtime(page: Page, assessment: Assessment, errors: PositionErrors | None, bounded: str) -> None:
+    realtime = assessment.estimates.realtime
     rows = realtime.rows[realtime.found]
     page.heading("Real time")
-    errors = true_errors = assessment.score.realtime if assessment.score else None
-    if orbit and not assessment.score:
-        live = rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
-        errors = PositionErrors.from_orbit(orbit, *live)
     if errors is not None:
-        caption = f"The filter's position each second minus {_reference(assessment)}, inside its 3σ bounds."
-        page.figure(figures.error_history(errors, scaled_from_s=assessment.summary.get("settle_s")), caption)
+        caption, settle_s = f"The filter's position each second {bounded}", assessment.summary.get("settle_s")
+        page.plot("realtime", caption, figures.error_history, errors, False, settle_s)
     if np.isfinite(rows["protection_m"]).any():
         caption = (
             "The radius within which the receiver vouches for its position. A gap means that it does not."
         )
-        page.figure(figures.protection_history(rows["time_s"], rows["protection_m"], true_errors), caption)
+        history = rows["time_s"], rows["protection_m"], errors if assessment.score else None
+        page.plot("protection", caption, figures.protection_history, *history)
 
 
-def _add_orbit(page: Page, assessment: Assessment, orbit: Orbit) -> None:
+def _add_orbit(page: Page, assessment: Assessment, orbit: Orbit, errors: PositionErrors) -> None:
     page.heading("Batch orbit")
-    errors = assessment.score.orbit if assessment.score else None
     caption = "The orbit from the whole arc minus the truth, inside its 3σ bounds."
-    if errors is None:
-        times = assessment.estimates.orbit_times
-        unknown, covariance = np.full((len(times), 3), np.nan), orbit.covariances(times)[:, :3, :3]
-        errors = PositionErrors.along(times, orbit.trajectory.states(times), unknown, covariance)
+    if assessment.score is None:
+        errors = replace(errors, errors=errors.errors * np.nan)
         caption = "The 3σ bounds of the orbit from the whole arc. Its errors are unknown without the truth."
-    page.figure(figures.error_history(errors), caption)
+    page.plot("orbit", caption, figures.error_history, errors)
     if burns := assessment.summary["burns"]:
         page.text("Burns that the receiver found:")
         page.table(
             list(_BURN_COLUMNS), [[form.format(**burn) for form in _BURN_COLUMNS.values()] for burn in burns]
         )
-    caption = "The lines of sight minus that orbit, on each axis. A bar far above its mark shows a fault."
-    page.figure(figures.residual_bars(residuals_by_group(assessment.estimates, orbit)), caption)
-
-
-def _add_fixes(page: Page, assessment: Assessment) -> None:
-    fixes, orbit = assessment.estimates.solution.fixes, assessment.estimates.solution.orbit
-    errors = assessment.score.fixes if assessment.score else None
-    if orbit and not assessment.score:
-        errors = PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance)
-    if errors is not None:
-        page.heading("Single-point fixes")
-        caption = f"Each second's own fix minus {_reference(assessment)}, inside its 3σ bounds."
-        page.figure(figures.error_history(errors, as_points=True), caption)
-
-
-def _reference(assessment: Assessment) -> str:
-    return "the truth" if assessment.score else "the batch orbit"
+    if assessment.estimates.has_sightings:
+        caption = "The lines of sight minus that orbit, on each axis. A bar far above its mark shows a fault."
+        page.plot(
+            "residuals", caption, figures.residual_bars, residuals_by_group(assessment.estimates, orbit)
+        )
 
 
 def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None) -> None:
@@ -163,15 +147,15 @@ def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None)
         reasons = "; ".join(f"{loss}, {count}" for loss, count in losses.most_common())
         caption = "When each beacon was in a camera's field, and how. " if score else ""
         caption += f"What the receiver measured, and used. Tracks that ended: {reasons or 'none'}."
-        page.figure(figures.timeline(estimates, work, score), caption)
+        page.plot("timeline", caption, figures.timeline, estimates, work, score)
     fields = "The cameras' numbered fields, in grey, and the beacons' tracks" if work else "Tracks"
     caption = f"{fields} about the body's z axis; and the number of beacons measured at each epoch."
-    page.figure(figures.sky_tracks(estimates.observations, work.rig if work else None), caption)
+    page.plot("sky", caption, figures.sky_tracks, estimates.observations, work.rig if work else None)
     if work is not None and source is not None:
         _add_frame(page, work, source)
     if work is not None and (track := work.first_identified) is not None:
         caption = f"The light of beacon {track.beacon_id}, and the chips read from it."
-        page.figure(figures.light_curve(track, work.chip_s), caption)
+        page.plot("light", caption, figures.light_curve, track, work.chip_s)
 
 
 def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
@@ -197,4 +181,4 @@ def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
     if views:
         _, frame, counts, pixels = max(views, key=lambda view: view[0])
         caption = f"Frame {frame} of sensor {sensor}, whole and close up. Only the blink tells a beacon."
-        page.figure(figures.marked_frame(counts, pixels, first["beacon_id"][shown]), caption)
+        page.plot("frame", caption, figures.marked_frame, counts, pixels, first["beacon_id"][shown])

@@ -6,12 +6,12 @@ import numpy as np
 
 from calibration.documents import write_rig_calibration
 from ccns.runs.assessment import Assessment
+from ccns.runs.estimates import orbit_steps
 from ccns.runs.measurement_table import write_measurements
-from ccns.runs.report import run_report
 from ccns.runs.tracking_files import ANGLES_NAME, BEACONS_NAME, write_tracking_files
+from ccns.support.page import Page
 from ccns_core.files import write_document, write_text
 from ccns_core.tables import write_table
-from ccns_imaging.io import FrameSource
 from ccns_nav import Epoch, format_oem
 
 _TABLES = ("measurements.ecsv", "fixes.ecsv", "realtime.ecsv")
@@ -32,13 +32,11 @@ _UNITS_BY_SUFFIX = {
 def result_names(*, simulated: bool, calibrated: bool, recorded: bool) -> list[str]:
     """Every file that a run may write."""
     names = ["summary.json", "report.html", "orbit.oem", ANGLES_NAME, BEACONS_NAME, *_TABLES]
-    names += ["scenario.toml"] * simulated + ["calibration.json"] * calibrated
+    names += ["scenario.toml", "truth.oem", "errors.ecsv"] * simulated + ["calibration.json"] * calibrated
     return names + [f"recording/{name}" for name in _RECORDING] * recorded
 
 
-def write_results(
-    folder: Path, assessment: Assessment, source: FrameSource | None, scenario_text: str | None
-) -> None:
+def write_results(folder: Path, assessment: Assessment, report: Page, scenario_text: str | None) -> None:
     """`summary.json` comes last, so a folder that has one is complete."""
     estimates = assessment.estimates
     observations, orbit, work = estimates.observations, estimates.solution.orbit, estimates.work
@@ -48,13 +46,17 @@ def write_results(
             orbit.trajectory, times, name=observations.name, covariances=orbit.covariances(times)
         )
         write_text(folder / "orbit.oem", text)
-    write_measurements(folder / "measurements.ecsv", observations, work)
+    if assessment.score is not None:
+        times = orbit_steps(0.0, observations.duration_s)
+        write_text(folder / "truth.oem", format_oem(assessment.score.truth, times, name=observations.name))
+    if estimates.has_sightings:
+        write_measurements(folder / "measurements.ecsv", observations, work)
     write_tracking_files(folder, observations, estimates.solution)
-    _write_states(folder, "fixes", assessment.fix_columns(), observations.epoch)
-    _write_states(folder, "realtime", estimates.realtime.columns(observations.epoch), observations.epoch)
+    for name, columns in assessment.tables().items():
+        _write_states(folder, name, columns, observations.epoch)
     if work is not None and work.calibration is not None:
         write_rig_calibration(folder / "calibration.json", work.calibration)
-    run_report(assessment, source, scenario_text).write(folder / "report.html")
+    report.write(folder / "report.html")
     if scenario_text is not None:
         write_text(folder / "scenario.toml", scenario_text)
     write_document(folder / "summary.json", "ccns-summary", 1, assessment.summary)

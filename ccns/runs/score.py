@@ -15,6 +15,7 @@ from ccns.runs.true_sky import TrueSky
 from ccns.world import World
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.sky import ARCSEC
+from ccns_nav import Trajectory
 from ccns_nav.geometry import apply, length, quadratic, tangents
 
 Figures = dict[str, float | int | None]
@@ -27,9 +28,8 @@ _EPOCHS_AT_ONCE = 1000
 class RunScore:
     """`figures` go into the summary. `faulty_ids` are the IDs that a planted fault misuses."""
 
-    fixes: PositionErrors | None
-    orbit: PositionErrors | None
-    realtime: PositionErrors | None
+    truth: Trajectory
+    errors: dict[str, PositionErrors]
     figures: Figures
     sky: TrueSky
     planted_faults: list[PlantedFault]
@@ -40,61 +40,42 @@ class RunScore:
 def score(world: World, estimates: Estimates) -> RunScore:
     """Compare at the times that the receiver gives its results, so that its clock's error counts."""
     solution, work = estimates.solution, estimates.work
-    assert work is not None
-    fixes = _errors(world, solution.fixes.time_s, solution.fixes.position, solution.fixes.covariance)
-    orbit = None
-    if solution.orbit is not None:
-        times = estimates.orbit_times
-        positions = solution.orbit.trajectory.states(times)[:, :3]
-        orbit = _errors(world, times, positions, solution.orbit.covariances(times)[:, :3, :3])
-    rows = estimates.realtime.rows
-    realtime = _errors(world, rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3])
+    errors, rows = estimates.errors(world.trajectory), estimates.realtime.rows
     scenario, duration_s = world.scenario, estimates.observations.duration_s
     settle_s = scenario.run.settle_s if duration_s > scenario.run.settle_s else duration_s / 2
-    settled = realtime and realtime.since(settle_s)
 
     figures: Figures = {"settle_s": settle_s}
-    for name, errors in (("fix", fixes), ("orbit", orbit), ("realtime", settled)):
-        figures |= {
-            f"{name}_rms_m": errors.rms if errors else None,
-            f"{name}_nees": errors.nees if errors else None,
-        }
-    if realtime is not None:
+    for name, series in errors.items():
+        if counted := series.since(settle_s) if name == "realtime" else series:
+            figures |= {f"{name}_rms_m": counted.rms, f"{name}_nees": counted.nees}
+    if realtime := errors.get("realtime"):
         protection = rows["protection_m"][np.isin(rows["time_s"], realtime.time_s)]
         figures["protection_violations"] = int((length(realtime.errors) > protection).sum())
-    pointing, truth = _pointing_figures(world, estimates, work)
-    figures |= pointing
+    planted = []
+    if work is not None:
+        pointing, truth = _pointing_figures(world, estimates, work)
+        figures |= pointing
+        planted = judge_faults(world, estimates, truth)
     if solution.clock is not None:
         clock, ends = world.scenario.clock, np.array([0.0, duration_s])
         wrong = (
             solution.clock.offset_s - clock.offset_s + (solution.clock.drift - clock.drift_ppm * 1e-6) * ends
         )
         figures["clock_error_ms"] = float(np.abs(wrong).max() * 1e3)
-    if work.calibration is not None:
+    if work is not None and work.calibration is not None:
         figures |= mounting_errors(
             work.rig, world.renderer.rig, np.flatnonzero(work.calibration.calibrated)
         ).summary()
-    planted = judge_faults(world, estimates, truth)
     misused = [fault.id - 1 for fault in planted if fault.kind not in ("camera", "outage")]
     return RunScore(
-        fixes,
-        orbit,
-        realtime,
+        world.trajectory,
+        errors,
         figures,
         TrueSky.between(world, 0.0, scenario.run.duration_s),
         planted,
         set(world.scene.beacon_ids[misused].tolist()),
         may_have_burns=bool(scenario.user.burns or scenario.user.trajectory_file),
     )
-
-
-def _errors(world: World, times: Floats, positions: Floats, covariance: Floats) -> PositionErrors | None:
-    # The clock's offset moves the frames beyond the arc, but a wrong estimate of it can go farther still.
-    inside = (times >= world.trajectory.start_s) & (times <= world.trajectory.end_s)
-    if not np.isfinite(positions[inside]).any():
-        return None
-    truth = world.trajectory.states(times[inside])
-    return PositionErrors.along(times[inside], truth, positions[inside] - truth[:, :3], covariance[inside])
 
 
 def _pointing_figures(

@@ -35,10 +35,10 @@ class Complaint(NamedTuple):
 def complaints_of(estimates: Estimates, score: RunScore | None, summary: dict[str, Any]) -> list[Complaint]:
     """Failures first."""
     orbit, problems = estimates.solution.orbit, estimates.problems
-    if orbit is None:
+    if summary["no_orbit_cause"] is not None:
         found = [Complaint(f"No orbit: {summary['no_orbit_cause']}", is_failure=True)]
     else:
-        found = [*_gaps(estimates, summary), *_disagreements(estimates, orbit)]
+        found = [*_gaps(estimates, summary), *(_disagreements(estimates, orbit) if orbit else ())]
     if score is not None:
         found += _against_truth(score, summary)
     found += _dropped(estimates, score)
@@ -58,8 +58,11 @@ def verdict_sentence(summary: dict[str, Any]) -> str:
     """The summary's verdict, with its reason."""
     if summary["no_orbit_cause"] is not None:
         return "Failed: no orbit was found."
-    has_truth = summary["orbit_rms_m"] is not None
-    found = "an orbit was found" + (f", {summary['orbit_rms_m']:,.1f} m RMS off" if has_truth else "")
+    found, rms_m = "an orbit was found", summary["orbit_rms_m"]
+    if rms_m is None and summary["realtime_rms_m"] is not None:
+        found, rms_m = "an orbit was found in real time", summary["realtime_rms_m"]
+    if has_truth := rms_m is not None:
+        found += f", {rms_m:,.1f} m RMS off"
     if summary["verdict"] == "failed":
         return f"Failed: {found}, but do not rely on this run. The reasons are below."
     if summary["verdict"] == "warned":
@@ -76,7 +79,8 @@ def _gaps(estimates: Estimates, summary: dict[str, Any]) -> Iterator[Complaint]:
     elif summary["realtime_availability"] < _LEAST_AVAILABILITY:
         share = summary["realtime_availability"]
         yield Complaint(f"The filter gave a position only {share:.0%} of the time since its first")
-    if summary["fix_availability"] < _LEAST_AVAILABILITY and observations.duration_s < _REVOLUTION_S:
+    is_short = observations.duration_s < _REVOLUTION_S
+    if estimates.has_sightings and is_short and summary["fix_availability"] < _LEAST_AVAILABILITY:
         usable = observations.usable.sum() / len(observations.epoch_times)
         yield Complaint(
             f"Low availability: only {summary['fix_availability']:.0%} of the time has a single-point fix, "
@@ -96,16 +100,15 @@ def _disagreements(estimates: Estimates, orbit: Orbit) -> Iterator[Complaint]:
     if (share := orbit.rejected / (orbit.used + orbit.rejected)) > _MOST_OUTLIER_SHARE:
         yield Complaint(f"The orbit fits only once {share:.0%} of the measurements are thrown out", True)
 
-    fixes, rows = estimates.solution.fixes, estimates.realtime.rows
-    if apart := PositionErrors.from_orbit(orbit, fixes.time_s, fixes.position, fixes.covariance):
+    differences, rows = estimates.errors(orbit.trajectory), estimates.realtime.rows
+    if apart := differences.get("fix"):
         squares = apart.squares
         # A few fixes can lie far out by chance.
         if squares.mean() > max(
             3 * _FAILED_RESIDUALS**2, chdtri(3 * len(squares), _FALSE_ALARM) / len(squares)
         ):
             yield _disagreement("fixes", apart, apart.nees)
-    live = rows["time_s"], rows["state"][:, :3], rows["covariance"][:, :3, :3]
-    if apart := PositionErrors.from_orbit(orbit, *live):
+    if apart := differences.get("realtime"):
         # The filter's errors last, so they count as one draw. The median lets it lag behind a burn.
         if (nees := float(np.median(apart.squares))) > chdtri(3, _FALSE_ALARM):
             yield _disagreement("real-time positions", apart, nees)
@@ -121,11 +124,14 @@ def _disagreement(name: str, apart: PositionErrors, nees: float) -> Complaint:
 
 
 def _against_truth(score: RunScore, summary: dict[str, Any]) -> Iterator[Complaint]:
+    best = "orbit" if "orbit" in score.errors else "realtime"
+    if not score.errors and summary["no_orbit_cause"] is None:
+        yield Complaint("No position lies within the arc: times must count from the epoch", True)
     for kind, largest in _WARNED_NEES.items():
         if (nees := summary[f"{kind}_nees"]) is not None and nees > largest:
             ratio = (nees / 3) ** 0.5
             text = f"The {_NAMES[kind]} error bars are too small: the errors are {ratio:.1f} times as large"
-            yield Complaint(text, kind == "orbit" and nees > _FAILED_ORBIT_NEES)
+            yield Complaint(text, kind == best and nees > _FAILED_ORBIT_NEES)
     if count := summary.get("protection_violations"):
         yield Complaint(f"The real-time error exceeded the protection level at {count} epochs", True)
     if count := summary["false_ids"]:

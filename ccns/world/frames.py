@@ -20,8 +20,11 @@ def frames_only(renderer: Renderer, events: Sequence[FaultEvent] = ()) -> FrameS
     gaps = [(event.id, _frames_during(event, renderer)) for event in events if event.kind == "camera"]
 
     class Frames:
-        frame_count = renderer.frame_count
         first_tag_s = renderer.first_tag_s
+
+        @property
+        def frame_count(self) -> int:
+            return renderer.frame_count
 
         def read_frame(self, sensor: int, frame: int) -> Pixels:
             if any(sensor == dead and int(frame) in lost for dead, lost in gaps):

@@ -1,6 +1,7 @@
 """The sky as the orbiting user sees it: orbits turned into the directions and light that a renderer takes."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ccns.scenario import Scenario
 from ccns.world.attitude_file import read_attitude
 from ccns.world.broadcast import Broadcast
 from ccns.world.cameras import nominal_rig
+from ccns.world.flight import Flight
 from ccns_core.arrays import Bits, Floats, Ints
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import SceneState, Turning, measure_turning
@@ -34,7 +36,8 @@ class OrbitScene:
     def __init__(
         self, scenario: Scenario, trajectory: Trajectory, constellation: Constellation, broadcast: Broadcast
     ) -> None:
-        self._scenario, self._trajectory = scenario, trajectory
+        self._scenario, self._longest_step_s = scenario, math.inf
+        self._trajectory: Trajectory | Flight = trajectory
         self._constellation, self._broadcast = constellation, broadcast
         self._history = None
         if name := scenario.user.attitude_file:
@@ -45,6 +48,12 @@ class OrbitScene:
         self._beams = np.array([math.radians(beacon.beam_deg) or minimum_beam(r, covered) for r in radii])
         self._pixel_angle = 1 / nominal_rig(scenario).lenses[0, 0] if broadcast.intruders else math.nan
 
+    def following(self, flight: Flight, longest_step_s: float) -> "OrbitScene":
+        """The same sky from another orbit and attitude, to be sampled at least this often."""
+        scene = copy(self)
+        scene._trajectory, scene._longest_step_s = flight, longest_step_s
+        return scene
+
     @property
     def beacon_ids(self) -> Ints:
         return self._broadcast.ids
@@ -54,6 +63,8 @@ class OrbitScene:
 
     def attitudes(self, times: Floats) -> Floats:
         """`body_from_inertial` (n, 3, 3), without the jitter."""
+        if isinstance(self._trajectory, Flight):
+            return self._trajectory.attitudes(times)
         user = self._scenario.user
         if self._history:
             attitudes = self._history(times)
@@ -66,7 +77,8 @@ class OrbitScene:
         return attitudes
 
     def turning(self, start_s: float, end_s: float) -> Turning:
-        return measure_turning(self.attitudes, start_s, end_s)
+        rate, step_s = measure_turning(self.attitudes, start_s, end_s)
+        return Turning(rate, min(step_s, self._longest_step_s))
 
     def state(self, times: Floats) -> SceneState:
         epoch = self._trajectory.epoch

@@ -61,10 +61,9 @@ class Renderer:
         clock_drift: float = 0.0,
         start_s: float = 0.0,
     ) -> None:
-        self.instrument, self.rig, self.sky = instrument, instrument.rig, sky
+        self.instrument, self.rig = instrument, instrument.rig
         readout, detector = self.rig.readout, instrument.detector
         self._tick = tick = 1 / (1 + clock_drift)  # the true length of a second on the rig's clock
-        self.frame_count = frame_count
         self.first_tag_s = start_s + readout.frame_period_s / 2
         differences = instrument.differences
         self.delays_s = differences.delays_s if differences else np.zeros(len(self.rig.sensors))
@@ -72,10 +71,10 @@ class Renderer:
         rolling_s = (int(self.rig.sizes[:, 1].max()) - 1) * readout.line_time_s
         self._half_span_s = (readout.exposure_s + rolling_s) * tick / 2
         self._period_s = readout.frame_period_s * tick
-        reach_s = max(self._half_span_s + np.abs(self.delays_s).max() * tick, self._period_s / 2)
-        objects = SpaceObjects(sky.space_objects, root_key(seed, "traffic"))
-        schedule = Schedule(frame_count, (start_s - clock_offset_s) * tick, self._period_s)
-        self._timeline = Timeline(scene, instrument, sky, objects, schedule, reach_s)
+        self.reach_s = max(self._half_span_s + np.abs(self.delays_s).max() * tick, self._period_s / 2)
+        self._objects = SpaceObjects(sky.space_objects, root_key(seed, "traffic"))
+        self._start_s = (start_s - clock_offset_s) * tick
+        self.watch(scene, sky, frame_count)
         self._jitter = jitter_tones(instrument.motion, root_key(seed, "jitter"))[None]
         self._tones = self._jitter
         if differences:
@@ -98,6 +97,12 @@ class Renderer:
         columns = len(self.rig.sensors), int(self.rig.sizes[:, 0].max())
         self._offsets = column_offsets(readout, detector, columns, root_key(pattern_seed, "columns"))
         self._chain, self._noise_key = signal_chain(readout, detector), root_key(seed, "noise")
+
+    def watch(self, scene: Scene, sky: Sky, frame_count: int, late_s: float = 0.0) -> None:
+        """Turn to another scene, with every frame later by `late_s`. Of the sky, only targets may change."""
+        schedule = Schedule(frame_count, self._start_s + late_s, self._period_s)
+        self._timeline = Timeline(scene, self.instrument, sky, self._objects, schedule, self.reach_s)
+        self.sky, self.frame_count = sky, frame_count
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
         """A full frame of counts (height, width)."""
@@ -161,6 +166,10 @@ class Renderer:
     def true_time(self, frame: int, sensor: int = 0) -> float:
         """Seconds after the epoch at the middle of the centre row's exposure."""
         return float(self._true_times(np.array([sensor]), np.array([frame]))[0, 0])
+
+    def frame_at(self, time_s: float, sensor: int = 0) -> int:
+        """The frame whose period holds a true time, or begins with it."""
+        return math.floor((time_s - self.true_time(0, sensor)) / self._period_s + 0.5 + 1e-6)
 
     def sensor_from_inertial(self, sensor: int, frame: int) -> Floats:
         """The mean attitude, jitter and the mounting's swing included, while the centre row is exposed."""

@@ -42,9 +42,7 @@ def stop(work, steps):
 def no_report():
     """Drawing it would take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "ccns.runs.result_files.run_report", lambda *_: type("", (), {"write": lambda *_: None})()
-        )
+        patch.setattr("ccns.support.page.Page.write", lambda *_: None)
         yield
 
 

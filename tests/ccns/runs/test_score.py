@@ -85,7 +85,7 @@ def test_real_time_errors_show_and_are_held_against_the_protection_level(good):
     rows["body_from_inertial"] = Rotation.from_rotvec([0, 20 * ARCSEC, 0]).as_matrix() @ good[
         "world"
     ].scene.attitudes(rows["tag_s"])
-    found = figures(good, realtime=Realtime(rows))
+    found = figures(good, realtime=Realtime(rows), work=replace(good["work"], calibration=None))
     assert (found["realtime_rms_m"], found["realtime_nees"]) == pytest.approx((70, 100))
     assert found["attitude_rms_arcsec"] == pytest.approx(20, abs=0.01)
     assert found["protection_violations"] == 15
