@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -42,7 +42,13 @@ def render(
         list[str] | None,
         typer.Option(
             metavar="SECTION.KEY=RANGE",
-            help="Draw a setting from LOW:HIGH, LOW:HIGH:log or A,B,C, for each pointing; repeatable.",
+            help="Draw a setting, or KEY.0 of a list, from LOW:HIGH, LOW:HIGH:log or A,B,C; repeatable.",
+        ),
+    ] = None,
+    split: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TRAIN,VAL,TEST", help="Parts that share no image: shares of --frames, or counts."
         ),
     ] = None,
     format: Annotated[Literal["fits", "png", "tiff"], typer.Option(help="All are lossless.")] = "fits",
@@ -56,6 +62,14 @@ def render(
         bool | None,
         typer.Option("--coco/--no-coco", help="Write truth/coco.json; by default up to 200 images."),
     ] = None,
+    stretch: Annotated[bool, typer.Option("--stretch", help="Also write stretched 8-bit PNGs.")] = False,
+    yolo: Annotated[
+        Literal["box", "obb"] | None, typer.Option(help="Write those with upright or oriented YOLO boxes.")
+    ] = None,
+    kinds: Annotated[
+        str | None, typer.Option(metavar="satellite,target", help="Give only these COCO and YOLO labels.")
+    ] = None,
+    min_snr: Annotated[float, typer.Option(metavar="SNR", help="Give fainter sources no such label.")] = 0.0,
     masks: Annotated[
         bool, typer.Option("--masks", help="Also write which source lights each pixel.")
     ] = False,
@@ -82,6 +96,7 @@ def render(
     from ccns.sets.folder import COCO_IMAGES, SetJob, write_set
     from ccns.sets.manifest import LAYOUT, Storage, read_manifest, with_stored_effect
     from ccns.sets.recipe import checked_recipe
+    from ccns.sets.truth import KINDS
     from ccns.support.progress import progress_bars
 
     if manifest:
@@ -97,7 +112,8 @@ def render(
         if frames is None and duration:
             frames = max(round(duration * chosen.sensor.frame_rate_hz), 1)
         draws = split_settings("--draw", draw or [])
-        recipe = checked_recipe(chosen, frames, _sensor_numbers(sensors), pointing, draws, effect)
+        numbers, shares = _listed("--sensors", sensors, int), _listed("--split", split, float)
+        recipe = checked_recipe(chosen, frames, numbers, pointing, draws, effect, shares)
         options.tell_unused(chosen, recipe.pointing, draws)
         if recipe.has_rates and not chosen.motion.smear:
             typer.echo("ccns: the pointings' rates trail no star, since motion.smear is false", err=True)
@@ -110,15 +126,17 @@ def render(
             typer.echo(
                 f"ccns: the Sun or the Earth will blind some frames, unless you set {_KEEP_OUT}", err=True
             )
-        storage = Storage(format, compress, not no_wcs, masks, noise_free)
-    job = SetJob(recipe, storage, out.resolve(), len(recipe) <= COCO_IMAGES if coco is None else coco)
+        labelled = _listed("--kinds", kinds, str) or KINDS
+        storage = Storage(format, compress, not no_wcs, masks, noise_free, stretch, yolo, labelled, min_snr)
+    job = SetJob(recipe, storage, out.resolve(), coco)
     inputs = [scenario, pointing, manifest and LAYOUT.locate(manifest)]
     with progress_bars() as progress:
         written = write_set(job, workers, scheduler, overwrite, progress, inputs)
 
     print(f"Images: {written.rendered:,} rendered, {written.kept:,} kept, {len(written.failures)} failed.")
-    print(f"See preview.png, frames/ and truth/ in {out}.")
-    if coco is None and not job.coco:
+    training = "data.yaml, images/, labels/, " if storage.yolo else "images/, " * storage.stretch
+    print(f"See preview.png, {training}frames/ and truth/ in {out}.")
+    if coco is None and not (job.coco_names or storage.yolo):
         print(f"Over {COCO_IMAGES} images get no coco.json unasked: run this again with --coco to add it.")
     for failure in written.failures:
         print(f"ccns: {failure}", file=sys.stderr)
@@ -126,11 +144,11 @@ def render(
         raise typer.Exit(1)
 
 
-def _sensor_numbers(text: str | None) -> list[int] | None:
+def _listed(option: str, text: str | None, kind: type) -> list[Any] | None:
     try:
-        return None if text is None else [int(word) for word in text.split(",")]
+        return None if text is None else [kind(word.strip().lower()) for word in text.split(",")]
     except ValueError:
-        raise InputError(f"--sensors {text}: expected sensor numbers, such as 0,3") from None
+        raise InputError(f"{option} {text}: expected numbers with commas between them") from None
 
 
 def _refuse_changes(context: typer.Context) -> None:

@@ -278,6 +278,7 @@ class MotionSection(Section):
 
     smear: bool = setting(True, "Draw each source along its path; if false, as a point at its mean place.")
     slew_deg_per_s: float = setting(0.0, "Turn rate about a random axis, in sets of pointings.", ge=0, le=20)
+    track_deg_per_s: float = setting(0.0, "Follow a target of this rate, in sets of pointings.", ge=0, le=20)
     jitter_arcsec: float = setting(0.0, "Vibration of the whole array, RMS per axis.", ge=0, le=3600)
     jitter_hz: float = setting(5.0, "Its frequency; it spans half to twice this.", ge=0.001, le=500)
     line_time_us: float = setting(0.0, "Rolling shutter: delay from one row to the next.", ge=0, le=1000)

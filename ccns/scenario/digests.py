@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from ccns.scenario.reading import whole_setting
 from ccns.scenario.section import FILE_KEY_ENDS
 from ccns_nav.dynamics import EOP_VARIABLE, SPACE_WEATHER_VARIABLE
 
@@ -31,7 +32,7 @@ def _files_by_setting(settings: BaseModel, choices: Mapping[str, Any] | None) ->
     named = {name: value for name, value in _flattened(settings) if name.endswith(FILE_KEY_ENDS)}
     named |= {name: os.environ.get(name) for name in (EOP_VARIABLE, SPACE_WEATHER_VARIABLE)}
     for name, values in (choices or {}).items():
-        if name.endswith(FILE_KEY_ENDS) and isinstance(values, list):
+        if whole_setting(name).endswith(FILE_KEY_ENDS) and isinstance(values, list):
             named |= {f"{name}={value}": value for value in values}
     return {name: paths for name, value in named.items() if (paths := named_files(value))}
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ccns.scenario import Scenario, changed
-from ccns.scenario.reading import parse_value
+from ccns.scenario import Scenario
+from ccns.scenario.reading import parse_value, setting_value
 from ccns_core.errors import InputError
 
 MAX_STEPS = 10_000
@@ -56,7 +56,7 @@ def split_settings(option: str, texts: list[str]) -> dict[str, str]:
 
 def parse_values(scenario: Scenario, name: str, text: str) -> Range | list[Any]:
     """`a,b,c` and `LOW:HIGH:STEPS[:log]` as a list without repeats, and `LOW:HIGH[:log]` as a range."""
-    whole = type(_current_value(scenario, name)) is int
+    whole = type(setting_value(scenario, name)) is int
     if len(text) > _MOST_CHARACTERS or text.count(",") >= MAX_STEPS:
         raise InputError(f"{name}: more than {MAX_STEPS} values, or {_MOST_CHARACTERS} characters")
     if not (match := _RANGE.fullmatch(text)):
@@ -74,15 +74,6 @@ def parse_values(scenario: Scenario, name: str, text: str) -> Range | list[Any]:
     if not 2 <= steps <= MAX_STEPS:
         raise InputError(f"{name}={text}: the third number counts the values, from 2 to {MAX_STEPS}")
     return _distinct([span.at(step / (steps - 1)) for step in range(steps)])
-
-
-def _current_value(scenario: Scenario, name: str) -> Any:
-    section, _, key = name.partition(".")
-    settings = scenario.model_dump(include={section}).get(section)
-    if not isinstance(settings, dict) or key not in settings:
-        changed(scenario, {name: 0})  # Refuses the name, with a suggestion.
-        raise InputError(f"{name}: no such setting")
-    return settings[key]
 
 
 def _listed(name: str, text: str) -> list[Any]:

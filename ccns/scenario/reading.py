@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -98,7 +99,7 @@ def changed(original: Model, settings: Mapping[str, Any]) -> Model:
 def _merged(model: type[BaseModel], content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     keys: dict[str, list[str]] = {}
     for name, value in settings.items():
-        section, dot, key = name.lower().partition(".")
+        section, dot, key = whole_setting(name.lower()).partition(".")
         if not dot:
             raise InputError(f"{name}: a setting is named section.key{_suggestion(model, name)}")
         if not isinstance(content.setdefault(section, {}), dict):
@@ -106,12 +107,47 @@ def _merged(model: type[BaseModel], content: dict[str, Any], settings: Mapping[s
         is_text = isinstance(getattr(_default_section(model, section), key, None), str)
         if is_text and isinstance(value, int | float):
             value = str(value)
-        content[section][key] = value.item() if hasattr(value, "item") else value
+        holder, place = _place(content[section], name)
+        holder[place] = value.item() if hasattr(value, "item") else value
         keys.setdefault(section, []).append(key)
     for section, changed_keys in keys.items():
         if isinstance(_default_section(model, section), SensorSection):
             SensorSection.make_way(content[section], changed_keys)
     return content
+
+
+def whole_setting(name: str) -> str:
+    """The `section.key` of a name, which may go on to a member of a list: `optics.distortion.0`."""
+    return ".".join(_steps(name)[:2])
+
+
+def setting_value(scenario: Scenario, name: str) -> Any:
+    """The value of a setting, or of a member of one."""
+    section = _steps(name)[0]
+    try:
+        holder, place = _place(scenario.model_dump(include={section})[section], name)
+        return holder[place]
+    except (LookupError, TypeError):
+        changed(scenario, {name: 0})  # Refuses the name, with a suggestion.
+        raise InputError(f"{name}: no such setting") from None
+
+
+def _steps(name: str) -> list[str]:
+    return re.sub(r"\[(\d+)]", r".\1", name).split(".")
+
+
+def _place(section: dict[str, Any], name: str) -> tuple[Any, Any]:
+    """The table or list of a section that holds what is named, and its key there."""
+    holder: Any = section
+    place: Any
+    place, *members = _steps(name.lower())[1:] or [""]
+    for step in members:
+        holder = holder.get(place) if isinstance(holder, dict) else holder[place]
+        known = list(map(str, range(len(holder)))) if isinstance(holder, list) else holder
+        if not isinstance(known, list | dict) or step not in known:
+            raise InputError(f"{name}: {holder!r:.80} has no member {step}; those of a list count from 0")
+        place = int(step) if isinstance(holder, list) else step
+    return holder, place
 
 
 def _default_section(model: type[BaseModel], section: str) -> Any:

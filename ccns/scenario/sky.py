@@ -38,8 +38,10 @@ class SkySection(Section):
         0.0, "Random pointings keep the Sun, the Moon and the lit Earth this far from the axis.", ge=0, le=180
     )
     satellites: int = setting(0, "Unrelated sunlit satellites, over the whole sphere.", ge=0, le=5000)
-    satellite_mag: float = setting(7.0, "Their mean V magnitude.", ge=-10, le=30)
+    satellite_mag: float = setting(7.0, "The mean V magnitude of these, and of streaks.", ge=-10, le=30)
     glint_mag: float = setting(4.0, "How many magnitudes brighter they are in a glint.", ge=0, le=15)
+    streaks: int = setting(0, "Steady satellites that cross each frame, in sets of pointings.", ge=0, le=1000)
+    streak_deg_per_s: float = setting(1.0, "Their rate against the stars.", ge=0, le=20)
     target_file: FileName = setting("", "A table of your own targets: positions, magnitudes and drifts.")
     target_orbit_file: FileName = setting("", "Element sets or orbits of your own sunlit targets.")
     target_mag: float = setting(5.0, "Their V magnitude at 1000 km, half lit.", ge=-10, le=30)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ccns.scenario.model import Scenario
-from ccns.scenario.reading import built_in_scenario
+from ccns.scenario.reading import built_in_scenario, whole_setting
 from ccns.scenario.toml_text import sections_of
 
 NO_ORBITS = "a set of pointings has no orbits or beacons"
@@ -85,6 +85,7 @@ _RULES = (
     _Rule(
         "motion.slew_deg_per_s", _FLOWN, "it turns sets of pointings; in an orbit, set user.spin_deg_per_s"
     ),
+    _Rule("sky.streak* motion.track_deg_per_s", _FLOWN, "it is for sets of pointings"),
     _Rule("beacon.per_frame", _FLOWN, "in an orbit the constellation decides which beacons are seen"),
     _Rule(
         "user.* truth.* constellation.* beacon.* !beacon.wavelength_nm clock.* faults.* gyro.* receiver.* "
@@ -174,7 +175,14 @@ _RULES = (
         "the Sun, the Moon and the lit Earth are all off",
         lambda s: not (s.sky.sun or s.sky.moon or s.sky.lit_earth),
     ),
-    _Rule("sky.satellite_mag sky.glint_mag", _ALL, "sky.satellites is 0", lambda s: not s.sky.satellites),
+    _Rule("sky.glint_mag", _ALL, "sky.satellites is 0", lambda s: not s.sky.satellites),
+    _Rule("sky.streak_deg_per_s", _ALL, "sky.streaks is 0", lambda s: not s.sky.streaks),
+    _Rule(
+        "sky.satellite_mag",
+        _ALL,
+        "sky.satellites, sky.streaks and motion.track_deg_per_s are 0",
+        lambda s: not (s.sky.satellites or s.sky.streaks or s.motion.track_deg_per_s),
+    ),
     _Rule(
         "sky.target_orbit_file sky.target_mag",
         _POINTINGS,
@@ -221,7 +229,7 @@ _RULES = (
 
 def why_unused(scenario: Scenario, name: str, use: str) -> str | None:
     """Why a setting does nothing in a use: "sequence", "random", "given", "run", "bench" or "link"."""
-    rules = (rule for rule in _RULES if use in rule.uses and rule.covers(name))
+    rules = (rule for rule in _RULES if use in rule.uses and rule.covers(whole_setting(name)))
     return next((rule.reason for rule in rules if rule.applies(scenario)), None)
 
 
@@ -232,6 +240,7 @@ def unused_notes(scenario: Scenario, use: str, drawn: Collection[str] = ()) -> l
     its default. Drawn settings are left out, and so are those that they might bring into play.
     """
     baseline = built_in_scenario(scenario.run.name) or _DEFAULT
+    drawn = set(map(whole_setting, drawn))
     by_reason: dict[str, list[str]] = {}
     for title, section in sections_of(scenario):
         for key, value in section:

@@ -2,5 +2,6 @@
 
 from ccns.sets.folder import WriteSummary
 from ccns.sets.image_set import ImageSet
+from ccns.sets.preview import stretched
 
-__all__ = ["ImageSet", "WriteSummary"]
+__all__ = ["ImageSet", "WriteSummary", "stretched"]

@@ -3,6 +3,7 @@
 import io
 import math
 import shutil
+from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,24 +15,24 @@ from astropy.io import fits
 
 from ccns.scenario.a_priori import APrioriData, write_a_priori
 from ccns.scenario.digests import input_files
-from ccns.scenario.ranges import parse_values
 from ccns.scenario.section import with_portable_names
 from ccns.sets import truth
+from ccns.sets.annotations import coco_annotations, yolo_dataset, yolo_labels
 from ccns.sets.header import frame_cards
-from ccns.sets.index import IndexEntry, image_row, listing
-from ccns.sets.manifest import IMAGE_FILES, LAYOUT, Storage, manifest_of, truth_name
-from ccns.sets.preview import preview_png
+from ccns.sets.index import IndexEntry, image_table, listing
+from ccns.sets.manifest import LAYOUT, Storage, manifest_of
+from ccns.sets.preview import preview_png, stretched
 from ccns.sets.recipe import PlannedImage, Recipe
 from ccns.support.outputs import Inputs
 from ccns.support.parallel import Failure, core_count, parallel_map
 from ccns.support.progress import Progress
 from ccns_core.errors import InputError
-from ccns_core.files import write_bytes
+from ccns_core.files import write_bytes, write_text
 from ccns_core.memory import require_memory, workers_that_fit
 from ccns_imaging.camera import write_rig
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io import INDEX_NAME, SequenceIndex, encode_image, read_counts
-from ccns_imaging.render import Renderer, SourceLabels
+from ccns_imaging.render import Renderer
 
 COCO_IMAGES = 200
 """The largest set that gets `coco.json` unasked: at 10,000 sources an image it is then half a gigabyte."""
@@ -74,7 +75,15 @@ class SetJob:
     recipe: Recipe
     storage: Storage
     folder: Path
-    coco: bool
+    coco: bool | None
+
+    @property
+    def coco_names(self) -> dict[str, str]:
+        """Each part's COCO file. Unasked, only a small set has them, or one whose labels were chosen."""
+        storage = self.storage
+        is_chosen = not storage.yolo and (storage.min_snr or len(storage.kinds) < len(truth.KINDS))
+        wanted = is_chosen or len(self.recipe) <= COCO_IMAGES if self.coco is None else self.coco
+        return {part: f"truth/coco{part and '-'}{part}.json" for part in self.recipe.parts if wanted}
 
 
 def write_set(
@@ -91,13 +100,10 @@ def write_set(
     """
     recipe, storage = job.recipe, job.storage
     manifest = manifest_of(recipe, storage) | {"scenario": with_portable_names(recipe.scenario, job.folder)}
-    drawn = {name: parse_values(recipe.scenario, name, text) for name, text in recipe.draws.items()}
-    inputs = [*inputs, *input_files(recipe.scenario, drawn)]
-    images = [
-        storage.frame_name(_STEMS),
-        *(truth_name(_STEMS, end) for end in ["ecsv", *_extra_suffixes(storage)]),
-    ]
-    names = [*images, "preview.png", "truth/images.ecsv", "truth/rig.json", *["truth/coco.json"] * job.coco]
+    inputs = [*inputs, *input_files(recipe.scenario, recipe.choices)]
+    images = [name for part in recipe.parts for name in storage.names(_STEMS, part).values()]
+    names = [*images, "preview.png", "truth/images.ecsv", "truth/rig.json", *job.coco_names.values()]
+    names += ["data.yaml"] * bool(storage.yolo)
     names += [INDEX_NAME, "rig.json", "briefing.json"] * (recipe.pointing == "sequence")
     with LAYOUT.claim(job.folder, manifest, names, inputs, overwrite, repairs=images) as begin:
         workers = _affordable_workers(job, workers or (1 if len(recipe) < _SMALL_SET else core_count()))
@@ -120,6 +126,9 @@ def _write_files(
     written = _write_images(job, workers, scheduler, progress)
     if a_priori:
         _sequence_index(job, first.renderer).write(job.folder)
+    if job.storage.yolo:
+        parts = [part or "train" for part in recipe.parts]
+        write_text(job.folder / "data.yaml", yolo_dataset(parts, job.storage.kinds))
     return written
 
 
@@ -146,7 +155,8 @@ def _write_images(
     count = len(job.recipe)
     batches = (range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH))
     results = parallel_map(partial(_write_batch, job), batches, workers, scheduler, join_in=True)
-    with listing(job.folder, job.recipe, job.coco) as add, closing(results):
+    lists = listing(job.folder, job.coco_names, job.recipe.scenario.run.name, job.storage.kinds)
+    with lists as add, closing(results):
         for batch, entries in results:
             for index, entry in zip(
                 batch, repeat(entries) if isinstance(entries, Failure) else entries, strict=False
@@ -173,27 +183,39 @@ def _write_batch(job: SetJob, batch: range) -> list[IndexEntry | Failure]:
 
 def _make_image(job: SetJob, index: int) -> IndexEntry:
     planned = job.recipe.image(index)
-    stem = job.recipe.stem(index)
-    camera = planned.camera
-    name = job.storage.frame_name(stem)
-    frame_path, truth_path = job.folder / name, job.folder / truth_name(stem)
-    extras = {job.folder / truth_name(stem, suffix): suffix for suffix in _extra_suffixes(job.storage)}
-    kept = truth.is_whole(truth_path) and _is_readable(frame_path, (camera.height, camera.width))
-    kept = kept and all(path.is_file() for path in extras)
-    labels = {}
-    if job.coco or not kept:
-        counts, sources = planned.labelled(job.storage.masks)
-        labels = truth.columns_of(sources)
-    if not kept:
-        frame = _frame_file(planned, counts, job.storage)
-        # The truth goes first, so that a frame is never without it.
-        write_bytes(truth_path, truth.ecsv_text(labels))
-        for path, suffix in extras.items():
-            write_bytes(path, _extra_file(planned, sources, suffix))
-        write_bytes(frame_path, frame)
-    coco_image = {"id": index + 1, "file_name": name, "width": camera.width, "height": camera.height}
-    annotations = truth.coco_annotations(labels, planned, index + 1) if job.coco else b""
-    return IndexEntry(image_row(planned, name), coco_image, annotations, kept)
+    camera, names = planned.camera, job.storage.names(job.recipe.stem(index), planned.part)
+    paths = {role: job.folder / name for role, name in names.items()}
+    kept = truth.is_whole(paths["truth"]) and all(path.is_file() for path in paths.values())
+    pictures = (paths[role] for role in ("frame", "stretched") if role in paths)
+    kept = kept and all(_is_readable(path, (camera.height, camera.width)) for path in pictures)
+    files, annotations = _contents(job, planned, index, [] if kept else names)
+    for role, content in files.items():
+        write_bytes(paths[role], content)
+    shown = names.get("stretched", names["frame"])
+    coco_image = {"id": index + 1, "file_name": shown, "width": camera.width, "height": camera.height}
+    return IndexEntry(image_table(planned, names["frame"]), planned.part, coco_image, annotations, kept)
+
+
+def _contents(
+    job: SetJob, planned: PlannedImage, index: int, roles: Collection[str]
+) -> tuple[dict[str, bytes], bytes]:
+    """These files of `Storage.names`, and the image's COCO annotations if the set has any."""
+    if not (roles or job.coco_names):
+        return {}, b""
+    storage = job.storage
+    counts, sources = planned.labelled(mask=bool(storage.masks or storage.yolo or job.coco_names))
+    labels, mask = truth.columns_of(sources), sources.mask
+    chosen = np.isin(labels["kind"], storage.kinds) & ~(labels["snr"] < storage.min_snr)
+    makers: dict[str, Callable[[], bytes]] = {
+        "truth": lambda: truth.ecsv_text(labels),
+        "mask": lambda: _fits_file(fits.PrimaryHDU(), fits.CompImageHDU(mask)),
+        "noise-free": lambda: _noise_free_file(planned),
+        "yolo": lambda: yolo_labels(labels, mask, chosen, storage.kinds, storage.yolo == "obb"),
+        "stretched": lambda: encode_image(Path("any.png"), stretched(counts)),
+        "frame": lambda: _frame_file(planned, counts, storage),
+    }
+    annotations = coco_annotations(labels, mask, chosen, planned.camera, index + 1) if job.coco_names else b""
+    return {role: makers[role]() for role in roles}, annotations
 
 
 def _frame_file(planned: PlannedImage, counts: np.ndarray, storage: Storage) -> bytes:
@@ -203,18 +225,14 @@ def _frame_file(planned: PlannedImage, counts: np.ndarray, storage: Storage) -> 
     return encode_image(Path(storage.frame_name("any")), counts, cards, storage.compress)
 
 
-def _extra_suffixes(storage: Storage) -> list[str]:
-    return ["mask.fits"] * storage.masks + ["noise-free.fits"] * storage.noise_free
+def _noise_free_file(planned: PlannedImage) -> bytes:
+    electrons = planned.renderer.expected_electrons(planned.sensor, planned.renderer_frame)
+    return _fits_file(fits.PrimaryHDU(electrons, fits.Header({"BUNIT": "electron"})))
 
 
-def _extra_file(planned: PlannedImage, sources: SourceLabels, suffix: str) -> bytes:
-    if suffix == "mask.fits":
-        units = [fits.PrimaryHDU(), fits.CompImageHDU(sources.mask)]
-    else:
-        electrons = planned.renderer.expected_electrons(planned.sensor, planned.renderer_frame)
-        units = [fits.PrimaryHDU(electrons, fits.Header({"BUNIT": "electron"}))]
+def _fits_file(*units: fits.PrimaryHDU | fits.CompImageHDU) -> bytes:
     buffer = io.BytesIO()
-    fits.HDUList(units).writeto(buffer)
+    fits.HDUList(list(units)).writeto(buffer)
     return buffer.getvalue()
 
 
@@ -233,13 +251,8 @@ def estimated_bytes(job: SetJob) -> int:
     samples = range(0, len(job.recipe), max(sensors // _SIZE_SAMPLES, 1))[:_SIZE_SAMPLES]
     total = 0
     for index in samples:
-        planned = job.recipe.image(index)
-        counts, sources = planned.labelled(job.storage.masks)
-        labels = truth.columns_of(sources)
-        total += sum(len(_extra_file(planned, sources, suffix)) for suffix in _extra_suffixes(job.storage))
-        total += len(_frame_file(planned, counts, job.storage)) + len(truth.ecsv_text(labels))
-        total += 2 * _BLOCK_BYTES
-        total += len(truth.coco_annotations(labels, planned, 1)) if job.coco else 0
+        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names("", ""))
+        total += sum(len(content) + _BLOCK_BYTES for content in files.values()) + len(annotations)
     return math.ceil(total / len(samples) * len(job.recipe))
 
 
@@ -247,7 +260,8 @@ def _affordable_workers(job: SetJob, wanted: int) -> int:
     """As many as there is memory for. An image that does not fit even alone is refused."""
     width, height = job.recipe.largest_size
     has_mosaic = job.recipe.scenario.detector.colour_filter != "none"
-    extras = _EXTRAS_BYTES_PER_PX * bool(_extra_suffixes(job.storage)) + _MOSAIC_BYTES_PER_PX * has_mosaic
+    has_extras = bool(job.coco_names) or job.storage.names("", "").keys() != {"truth", "frame"}
+    extras = _EXTRAS_BYTES_PER_PX * has_extras + _MOSAIC_BYTES_PER_PX * has_mosaic
     needed = width * height * (_BYTES_PER_PX + extras)
     work = f"sensor.width_px, sensor.height_px: an image of {width} x {height} pixels"
     require_memory(needed, work, "choose a smaller sensor")
@@ -256,7 +270,8 @@ def _affordable_workers(job: SetJob, wanted: int) -> int:
 
 def _check_disk(job: SetJob) -> None:
     """Images that are there already count as room, since they are either kept or replaced."""
-    present = sum(path.stat().st_size for pattern in IMAGE_FILES for path in job.folder.glob(pattern))
+    patterns = (f"{place}/{_STEMS}.*" for place in ("frames", "truth", "images/*", "labels/*"))
+    present = sum(path.stat().st_size for pattern in patterns for path in job.folder.glob(pattern))
     needed = _SIZE_MARGIN * max(estimated_bytes(job) - present, 0)
     free = shutil.disk_usage(job.folder).free
     if needed > free:

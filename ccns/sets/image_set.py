@@ -9,11 +9,11 @@ from typing import Any, Self, overload
 from astropy.table import Table
 
 from ccns.scenario import Scenario, load_scenario
-from ccns.sets.folder import COCO_IMAGES, SetJob, WriteSummary, write_set
+from ccns.sets.folder import SetJob, WriteSummary, write_set
 from ccns.sets.index import image_row, read_index
 from ccns.sets.manifest import Storage, read_stored_names, truth_name
 from ccns.sets.recipe import checked_recipe
-from ccns.sets.truth import columns_of, labels_table, read_labels
+from ccns.sets.truth import KINDS, columns_of, labels_table, read_labels
 from ccns.support.parallel import plain_interrupts
 from ccns.support.progress import silent
 from ccns_core.arrays import Pixels
@@ -46,6 +46,8 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
     effect : callable or str, optional
         Your own effect, or its name as "module:function". It takes the counts as floats and returns an image
         of that shape. If it has a parameter `rng`, it gets a generator that is seeded for the image.
+    split : sequence of float, optional
+        The train, val and test parts of a set of pointings: as shares of `frames`, or else as counts.
 
     Examples
     --------
@@ -65,9 +67,10 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         pointing: str | Path | Sequence[Any] = "sequence",
         draws: Mapping[str, str] | None = None,
         effect: Callable[..., Any] | str | None = None,
+        split: Sequence[float] | None = None,
     ) -> None:
         scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-        self._recipe = checked_recipe(scenario, frames, sensors, pointing, draws or {}, effect)
+        self._recipe = checked_recipe(scenario, frames, sensors, pointing, draws or {}, effect, split)
         self._indices = range(len(self._recipe))
         self._stored: tuple[Path, Storage] | None = None
 
@@ -129,6 +132,23 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
             except MissingFrameError as error:
                 warnings.warn(f"skipped {error}", stacklevel=2)
 
+    def part(self, name: str) -> Self:
+        """Give one part of a split set.
+
+        Parameters
+        ----------
+        name : {"train", "val", "test"}
+
+        Returns
+        -------
+        ImageSet
+            It shares no image with another part, even of another set with the same seed.
+        """
+        frames, sensors = self._recipe.parts.get(name), len(self._recipe.sensors)
+        if frames is None or self._indices != range(len(self._recipe)):
+            raise InputError(f"part: these images have no part {name!r}; that needs a whole set with a split")
+        return self[frames.start * sensors : frames.stop * sensors]
+
     def image_truth(self, index: int) -> dict[str, Any]:
         """Give the truth about an image as a whole.
 
@@ -165,6 +185,10 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         overwrite: bool = False,
         masks: bool = False,
         noise_free: bool = False,
+        stretch: bool = False,
+        yolo: str | None = None,
+        kinds: Sequence[str] = KINDS,
+        min_snr: float = 0.0,
     ) -> WriteSummary:
         """Write the set as `ccns render` does, or finish a folder that was begun for it.
 
@@ -179,7 +203,7 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         wcs : bool
             Put the true pointing into FITS headers.
         coco : bool, optional
-            Write `truth/coco.json`; by default for up to 200 images.
+            Write `truth/coco.json`; by default for up to 200 images, or if labels are chosen without `yolo`.
         workers : int or None
             Processes. None takes all cores, or one for fewer than 100 images.
         scheduler : str, optional
@@ -188,6 +212,14 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
             Replace another set in the folder.
         masks, noise_free : bool
             Also write each image's mask of sources, and its mean charge in electrons.
+        stretch : bool
+            Also write each frame as a `stretched` 8-bit PNG.
+        yolo : {"box", "obb"}, optional
+            Write those PNGs with YOLO labels, whose boxes are upright or lie along each streak.
+        kinds : sequence of str
+            The kinds of source that get COCO and YOLO labels. The truth tables keep all.
+        min_snr : float
+            The least SNR that does.
 
         Returns
         -------
@@ -207,8 +239,6 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         """
         if self._stored or self._indices != range(len(self._recipe)):
             raise InputError("write: only a whole set that is rendered on demand can be written")
-        coco = len(self) <= COCO_IMAGES if coco is None else coco
-        job = SetJob(
-            self._recipe, Storage(format, compress, wcs, masks, noise_free), Path(folder).resolve(), coco
-        )
+        storage = Storage(format, compress, wcs, masks, noise_free, stretch, yolo, kinds, min_snr)
+        job = SetJob(self._recipe, storage, Path(folder).resolve(), coco)
         return write_set(job, workers, scheduler, overwrite, silent)

@@ -1,13 +1,11 @@
 """The files that list a whole set. They stream to disk, and appear only when the last image is in."""
 
-import csv
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,32 +13,30 @@ import numpy as np
 from astropy.table import Table
 from scipy.spatial.transform import Rotation
 
+from ccns.scenario.reading import setting_value
+from ccns.sets.annotations import coco_categories
 from ccns.sets.pointings import ANGLES, QUATERNION, RATES
-from ccns.sets.recipe import PlannedImage, Recipe
-from ccns.sets.truth import coco_categories
-from ccns_core.ecsv import ecsv_header
-from ccns_core.errors import InputError, error_context
-from ccns_core.files import atomic, check_format
+from ccns.sets.recipe import PlannedImage
+from ccns.sets.truth import read_ecsv
+from ccns_core.errors import InputError
+from ccns_core.files import atomic
+from ccns_core.tables import format_ecsv
 from ccns_imaging.io import pointing_of
 
 FORMAT, VERSION = "ccns-images", 2
 VELOCITY = ("vx_m_s", "vy_m_s", "vz_m_s")
 LENS = ("fx", "fy", "cx", "cy")
 
-_TYPES = {"file": "string", "sensor": "int64", "frame": "int64", "time_s": "float64"}
-_TYPES |= dict.fromkeys((*ANGLES, *QUATERNION, *RATES, *VELOCITY, "exposure_s"), "float64")
-_TYPES |= {"width": "int64", "height": "int64"} | dict.fromkeys(LENS, "float64")
-_TYPES |= {"projection": "string", "distortion": "string", "psf_sigma_px": "float64"}
 _UNITS = {"time_s": "s", "exposure_s": "s"} | dict.fromkeys(ANGLES, "deg") | dict.fromkeys(RATES, "deg / s")
 _UNITS |= dict.fromkeys(VELOCITY, "m / s") | dict.fromkeys(("width", "height", *LENS, "psf_sigma_px"), "pix")
-_ECSV_TYPES = {bool: "bool", int: "int64", float: "float64"}
 
 
 @dataclass(frozen=True)
 class IndexEntry:
-    """What a worker hands back for one image: its row of `images.ecsv` and its parts of `coco.json`."""
+    """What a worker hands back for one image: an `images.ecsv` of its own, and its share of the COCO file."""
 
-    row: dict[str, Any]
+    table: bytes
+    part: str
     coco_image: dict[str, Any]
     coco_annotations: bytes
     was_kept: bool
@@ -50,61 +46,68 @@ def image_row(planned: PlannedImage, file: str) -> dict[str, Any]:
     """The truth about an image as a whole: its time, attitude, rate and camera, and the drawn settings."""
     renderer, camera, frame = planned.renderer, planned.camera, planned.renderer_frame
     attitude, velocity = renderer.sensor_from_inertial(planned.sensor, frame), renderer.velocity(frame)
-    values = [
-        file,
-        planned.sensor,
-        planned.frame,
-        round(planned.start_s + renderer.true_time(frame, planned.sensor), 9),
-        *np.degrees(pointing_of(camera, attitude, velocity)).round(8).tolist(),
-        *Rotation.from_matrix(attitude).as_quat(canonical=True).round(12).tolist(),
-        *(np.degrees(renderer.sensor_rate(planned.sensor, frame)).round(8) + 0.0).tolist(),
-        *velocity.round(2).tolist(),
-        renderer.rig.readout.exposure_s,
-        *(getattr(camera, name) for name in ("width", "height", *LENS, "projection")),
-        " ".join(map(str, camera.distortion)),
-        renderer.rig.sensors[planned.sensor].psf_sigma_px,
-    ]
-    return dict(zip(_TYPES, values, strict=True)) | planned.drawn
+    angles = np.degrees(pointing_of(camera, attitude, velocity)).round(8)
+    quaternion = Rotation.from_matrix(attitude).as_quat(canonical=True).round(12)
+    rates = np.degrees(renderer.sensor_rate(planned.sensor, frame)).round(8) + 0.0
+    motion = np.concatenate([angles, quaternion, rates, velocity.round(2)]).tolist()
+    return {
+        "file": file,
+        "sensor": planned.sensor,
+        "frame": planned.frame,
+        **({"part": planned.part} if planned.part else {}),
+        "time_s": round(planned.start_s + renderer.true_time(frame, planned.sensor), 9),
+        **dict(zip((*ANGLES, *QUATERNION, *RATES, *VELOCITY), motion, strict=True)),
+        "exposure_s": renderer.rig.readout.exposure_s,
+        **{name: getattr(camera, name) for name in ("width", "height", *LENS, "projection")},
+        "distortion": " ".join(map(str, camera.distortion)),
+        "psf_sigma_px": renderer.rig.sensors[planned.sensor].psf_sigma_px,
+        **planned.drawn,
+    }
+
+
+def image_table(planned: PlannedImage, file: str) -> bytes:
+    """The `image_row` as an ECSV file. A drawn column has its setting's type, however a value was spelt."""
+    row = image_row(planned, file)
+    for name in planned.drawn:
+        value = setting_value(planned.scenario, name)
+        row[name] = value if isinstance(value, int | float) else str(row[name])
+    columns = {name: np.array([value]) for name, value in row.items()}
+    return format_ecsv(columns, _UNITS, {"format": FORMAT, "version": VERSION})
 
 
 def read_index(folder: Path) -> Table:
     """A set's `images.ecsv`."""
-    path = folder / "truth" / "images.ecsv"
-    with error_context(path):
-        try:
-            table = Table.read(path, format="ascii.ecsv")
-        except Exception as error:  # The header and the rows have different parsers, with no shared error.
-            raise InputError(f"{getattr(error, 'strerror', None) or error}; is the set finished?") from None
-        check_format(table.meta, FORMAT, VERSION)
-    return table
+    return read_ecsv(folder / "truth" / "images.ecsv", FORMAT, VERSION, InputError)
 
 
 @contextmanager
-def listing(folder: Path, recipe: Recipe, coco: bool) -> Iterator[Callable[[IndexEntry], None]]:
-    """Yield the function that takes each image's entry, in order."""
-    drawn = {
-        name: _ECSV_TYPES.get(type(attrgetter(name)(recipe.scenario)), "string") for name in recipe.draws
-    }
+def listing(
+    folder: Path, coco_names: Mapping[str, str], title: str, kinds: Sequence[str]
+) -> Iterator[Callable[[IndexEntry], None]]:
+    """Yield the function that takes each image's entry, in order. `coco_names` has a file for each part."""
     with (
         atomic(folder / "truth" / "images.ecsv") as partial,
-        partial.open("w", encoding="utf-8", newline="") as table,
-        _coco_file(folder / "truth" / "coco.json", recipe) if coco else nullcontext() as annotate,
+        partial.open("wb") as table,
+        ExitStack() as stack,
     ):
-        table.write(ecsv_header(_TYPES | drawn, _UNITS, {"format": FORMAT, "version": VERSION}))
-        rows = csv.writer(table, lineterminator="\n")
+        annotate = {
+            part: stack.enter_context(_coco_file(folder / name, title, kinds))
+            for part, name in coco_names.items()
+        }
 
         def add(entry: IndexEntry) -> None:
-            rows.writerow(entry.row.values())
+            row = entry.table.partition(b"\nfile,")[2].partition(b"\n")[2]
+            table.write(row if table.tell() else entry.table)
             if annotate:
-                annotate(entry)
+                annotate[entry.part](entry)
 
         yield add
 
 
 @contextmanager
-def _coco_file(path: Path, recipe: Recipe) -> Iterator[Callable[[IndexEntry], None]]:
-    info = {"description": recipe.scenario.run.name, "format": "ccns-coco", "version": "2"}
-    opening = json.dumps({"info": info, "licenses": [], "categories": coco_categories()}).removesuffix("}")
+def _coco_file(path: Path, title: str, kinds: Sequence[str]) -> Iterator[Callable[[IndexEntry], None]]:
+    info = {"description": title, "format": "ccns-coco", "version": "3"}
+    opening = json.dumps({"info": info, "licenses": [], "categories": coco_categories(kinds)})[:-1]
     with (
         atomic(path) as partial,
         partial.open("wb") as file,

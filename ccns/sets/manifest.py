@@ -1,6 +1,8 @@
 """The manifest: all that decides a set's files, so that it regenerates them bit for bit."""
 
 import logging
+import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -8,19 +10,14 @@ from typing import Any
 
 from ccns.scenario import Scenario, changed
 from ccns.scenario.digests import input_digests
-from ccns.scenario.ranges import parse_values
 from ccns.scenario.reading import validated
 from ccns.sets.effect import effect_name
-from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe
+from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe, split_counts
+from ccns.sets.truth import KINDS
 from ccns.support.resuming import DIGESTS, Layout, job_differences
 from ccns_core.errors import InputError
 from ccns_core.files import fields_of
 from ccns_imaging.io import SUFFIXES
-
-IMAGE_FILES = [
-    *(f"frames/s[0-9]*_f[0-9]*.{suffix}" for suffix in SUFFIXES),
-    *(f"truth/s[0-9]*_f[0-9]*.{suffix}" for suffix in ("ecsv", "mask.fits", "noise-free.fits")),
-]
 
 
 class _SetLayout(Layout):
@@ -35,28 +32,51 @@ class _SetLayout(Layout):
         return super().resumes(folder, job)
 
 
-LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 3)
+LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 4)
 _FIELDS = {"frames": int, "sensors": list, "draws": list, "storage": dict, "scenario": dict}
 
 
 @dataclass(frozen=True)
 class Storage:
-    """How frames are stored, and which images of the truth go with them."""
+    """How frames are stored, and what goes with them. The fields are `ImageSet.write`'s."""
 
     format: str = "fits"
     compress: bool = False
     wcs: bool = True
     masks: bool = False
     noise_free: bool = False
+    stretch: bool = False
+    yolo: str | None = None
+    kinds: Sequence[str] = KINDS
+    min_snr: float = 0.0
 
     def __post_init__(self) -> None:
         if self.format not in SUFFIXES:
             raise InputError(f"format: {self.format!r} is not one of {', '.join(SUFFIXES)}")
-        if not all(isinstance(flag, bool) for flag in (self.compress, self.wcs, self.masks, self.noise_free)):
-            raise InputError("compress, wcs, masks, noise_free: must be true or false")
+        for name in ("compress", "wcs", "masks", "noise_free", "stretch"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name}: must be true or false")
+        if self.yolo not in (None, "box", "obb"):
+            raise InputError(f"yolo: {self.yolo!r} is not box or obb")
+        if not self.kinds or not len(self.kinds) == len(set(self.kinds) & set(KINDS)):
+            raise InputError(f"kinds: {self.kinds!r} must list some of {', '.join(KINDS)}, once each")
+        if not 0 <= self.min_snr < math.inf:
+            raise InputError(f"min_snr: {self.min_snr} is not a number from 0 up")
 
     def frame_name(self, stem: str) -> str:
         return f"frames/{stem}.{self.format}"
+
+    def names(self, stem: str, part: str) -> dict[str, str]:
+        """An image's files, by what they hold. The frame is last, so that it is never without its truth."""
+        names = {
+            "truth": truth_name(stem),
+            "mask": self.masks and truth_name(stem, "mask.fits"),
+            "noise-free": self.noise_free and truth_name(stem, "noise-free.fits"),
+            "yolo": self.yolo and f"labels/{part or 'train'}/{stem}.txt",
+            "stretched": (self.stretch or self.yolo) and f"images/{part or 'train'}/{stem}.png",
+            "frame": self.frame_name(stem),
+        }
+        return {role: name for role, name in names.items() if isinstance(name, str)}
 
 
 def truth_name(stem: str, suffix: str = "ecsv") -> str:
@@ -67,13 +87,14 @@ def manifest_of(recipe: Recipe, storage: Storage) -> dict[str, Any]:
     """The manifest's content. It has no date, host or worker count, since none of them changes a file."""
     return {
         "frames": recipe.frames,
+        "split": recipe.split,
         "sensors": recipe.sensors,
         "pointing": recipe.pointing,
         "draws": list(recipe.draws.items()),
         "effect": recipe.effect and effect_name(recipe.effect),
         "storage": asdict(storage),
         "scenario": recipe.scenario,
-        DIGESTS: _input_digests(recipe),
+        DIGESTS: input_digests(recipe.scenario, recipe.choices),
         "pointings": recipe.pointings
         and {name: values.tolist() for name, values in recipe.pointings.items()},
     }
@@ -95,8 +116,12 @@ def read_manifest(path: Path) -> tuple[Recipe, Storage]:
             raise InputError(
                 f"pointing: {content['pointing']!r:.80} is unknown, or its pointings are missing"
             )
-        recipe = checked_recipe(scenario, content["frames"], content["sensors"], pointing, draws)
-        if change := next(job_differences(content, {DIGESTS: _input_digests(recipe)}), None):
+        recipe = checked_recipe(
+            scenario, content["frames"], content["sensors"], pointing, draws, split=content.get("split")
+        )
+        if change := next(
+            job_differences(content, {DIGESTS: input_digests(recipe.scenario, recipe.choices)}), None
+        ):
             raise InputError(change)
         if _is_of_another_release(content):
             message = "%s: written by ccns %.20s; today's simulator draws it, so pixels and labels may differ"
@@ -124,7 +149,9 @@ def read_stored_names(folder: Path) -> tuple[Recipe, Storage]:
         frames, sensors = content["frames"], tuple(content["sensors"])
         if not sensors or not all(type(n) is int and 0 <= n < 2**31 for n in (frames, *sensors)):
             raise InputError("frames, sensors: must be whole numbers")
-        return Recipe(Scenario(), frames, sensors, content["pointing"], {}), Storage(**content["storage"])
+        split = split_counts(content.get("split"), frames)
+        recipe = Recipe(Scenario(), frames, sensors, content["pointing"], {}, split=split)
+        return recipe, Storage(**content["storage"])
 
 
 def _is_of_another_release(content: dict[str, Any]) -> bool:
@@ -137,8 +164,3 @@ def _read(path: Path) -> dict[str, Any]:
         if not isinstance(content[name], kind):
             raise InputError(f"{name}: expected {kind.__name__}, found {type(content[name]).__name__}")
     return content
-
-
-def _input_digests(recipe: Recipe) -> dict[str, str]:
-    drawn = {name: parse_values(recipe.scenario, name, text) for name, text in recipe.draws.items()}
-    return input_digests(recipe.scenario, drawn)

@@ -1,9 +1,10 @@
-"""A picture of one frame of a set."""
+"""Frames in 8 bits: for ordinary image loaders, and as a picture of a set."""
 
 import math
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from ccns.sets.recipe import Recipe
 from ccns.sets.truth import Labels, labels_of
@@ -13,8 +14,29 @@ _SEARCHED = 8  # Images, among which a blinking beacon is nearly always lit.
 _LONGEST_SIDE_PX = 1536
 _LINEAR_SIGMAS = 4
 _WHITE_SIGMAS = 100
-_SKY_GREY = 0.06
+_DARK_SKY = 0.06
 _MARK_BGR = (60, 200, 255)
+
+
+def stretched(counts: Pixels, sky_grey: float = 0.15) -> NDArray[np.uint8]:
+    """Stretch a frame to 8 bits, on an asinh scale that is set by its own sky and noise.
+
+    Parameters
+    ----------
+    counts : ndarray
+        A frame of unsigned integers.
+    sky_grey : float
+        The level of its median, as a fraction of white. The default keeps the noise down to -2.5 sigma.
+
+    Returns
+    -------
+    ndarray
+        uint8, about linear up to 4 sigma, and by default white from 55 sigma.
+    """
+    low, sky = np.percentile(counts[::3, ::3], [16, 50])
+    sigmas = (np.arange(int(counts.max()) + 1) - sky) / max(sky - low, 1.0)
+    greys = sky_grey + np.arcsinh(sigmas / _LINEAR_SIGMAS) / np.arcsinh(_WHITE_SIGMAS / _LINEAR_SIGMAS)
+    return (greys.clip(0, 1) * 255).astype(np.uint8)[counts]
 
 
 def preview_png(recipe: Recipe) -> bytes:
@@ -25,15 +47,11 @@ def preview_png(recipe: Recipe) -> bytes:
 
 
 def _picture(counts: Pixels, labels: Labels) -> bytes:
-    """The frame on an asinh scale, row 0 at the top, with a ring and the ID at each lit beacon."""
-    low, sky = np.percentile(counts[::3, ::3], [16, 50])
+    """The stretched frame, row 0 at the top, with a ring and the ID at each lit beacon."""
     # Shrinking by the brightest pixel of each block keeps the faint stars.
     step = math.ceil(max(counts.shape) / _LONGEST_SIDE_PX)
-    shown = cv2.dilate(counts, np.ones((step, step), np.uint8))[::step, ::step]
-    sigmas = (shown - sky) / max(sky - low, 1.0)
-    stretched = np.arcsinh(sigmas / _LINEAR_SIGMAS) / np.arcsinh(_WHITE_SIGMAS / _LINEAR_SIGMAS)
-    grey = np.clip(_SKY_GREY + stretched, 0, 1)
-    picture = cv2.cvtColor((grey * 255).astype(np.uint8), cv2.COLOR_GRAY2BGR)
+    shown = cv2.dilate(stretched(counts, _DARK_SKY), np.ones((step, step), np.uint8))[::step, ::step]
+    picture = cv2.cvtColor(shown, cv2.COLOR_GRAY2BGR)
     for row in np.flatnonzero(labels["kind"] == "beacon"):
         x, y = round(labels["x"][row] / step), round(labels["y"][row] / step)
         cv2.circle(picture, (x, y), 12, _MARK_BGR, 1, cv2.LINE_AA)

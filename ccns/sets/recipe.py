@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from ccns.scenario.ranges import Range, parse_values
 from ccns.scenario.unused import NO_ORBITS, why_unused
 from ccns.sets.effect import Effect, apply_effect
 from ccns.sets.pointings import RATES, Pointings, checked_pointings, read_pointings
-from ccns.sets.scenes import given_scene, middle_s, random_scene, with_beacons
+from ccns.sets.scenes import given_scene, middle_s, random_scene, with_beacons, with_streaks
 from ccns.support.seeds import stream
 from ccns.world import World
 from ccns.world.cameras import build_renderer, nominal_rig, true_rig
@@ -31,6 +31,7 @@ from ccns_imaging.render import Renderer, SourceLabels
 from ccns_nav import Epoch
 
 POINTINGS = ("sequence", "random")
+PARTS = ("train", "val", "test")
 _YEAR_S = 365.25 * 86400
 _CATALOG_STEP_S = 7 * 86400.0  # between dates of the catalogue; the fastest star moves 0.2 arcsec in it
 _PSF_WIDTH = "optics.psf_sigma_px"
@@ -46,6 +47,7 @@ class PlannedImage:
     """All that is needed to render one image. The set's `frame` is the renderer's `renderer_frame`.
 
     The renderer's times count from `epoch`, which is `start_s` after the scenario's.
+    `draw_number` keys all that is random in it, and `part` is empty unless the set is split.
     """
 
     sensor: int
@@ -55,9 +57,11 @@ class PlannedImage:
     epoch: Epoch
     renderer: Renderer
     renderer_frame: int
-    effect: Effect | None = None
-    start_s: float = 0.0
-    is_in_orbit: bool = True
+    effect: Effect | None
+    start_s: float
+    is_in_orbit: bool
+    part: str
+    draw_number: int
 
     @property
     def tag_s(self) -> float:
@@ -79,7 +83,7 @@ class PlannedImage:
     def _with_effect(self, counts: Pixels) -> Pixels:
         if self.effect is None:
             return counts
-        generator = stream(self.scenario.run.seed, f"effect {self.sensor}", self.frame)
+        generator = stream(self.scenario.run.seed, f"effect {self.sensor}", self.draw_number)
         return apply_effect(self.effect, counts, self.scenario.detector.bits, generator)
 
 
@@ -88,6 +92,7 @@ class Recipe:
     """`frames` frames of each of `sensors`, numbered frame by frame. Make one with `checked_recipe`.
 
     `pointing` is "sequence", "random" or "given"; frames go round the given `pointings` in turn.
+    `split` counts the frames in each of `PARTS`, which follow one another.
     """
 
     scenario: Scenario
@@ -97,9 +102,23 @@ class Recipe:
     draws: dict[str, str]
     pointings: Pointings | None = None
     effect: Effect | None = None
+    split: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
         return self.frames * len(self.sensors)
+
+    @property
+    def parts(self) -> dict[str, range]:
+        """The frames of each part that has any. A set that is not split is one part with no name."""
+        if not self.split:
+            return {"": range(self.frames)}
+        bounds = itertools.pairwise(itertools.accumulate(self.split, initial=0))
+        return {part: range(*ends) for part, ends in zip(PARTS, bounds, strict=True) if range(*ends)}
+
+    @property
+    def choices(self) -> dict[str, Range | list[Any]]:
+        """What each drawn setting is drawn from."""
+        return {name: parse_values(self.scenario, name, text) for name, text in self.draws.items()}
 
     @property
     def has_rates(self) -> bool:
@@ -127,12 +146,16 @@ class Recipe:
     def stem(self, index: int) -> str:
         return frame_stem(*self.place(index))
 
+    def _part_and_number(self, frame: int) -> tuple[str, int]:
+        """Each part has random numbers of its own, so no two share an image, whatever their sizes."""
+        part, frames = next(item for item in self.parts.items() if frame in item[1])
+        return part, PARTS.index(part or "train") * MAX_FRAMES + frame - frames.start
+
     def drawn(self, frame: int) -> dict[str, Any]:
         """The drawn settings: new for each pointing, and the same through a sequence."""
-        draw_number = 0 if self.pointing == "sequence" else frame
+        draw_number = 0 if self.pointing == "sequence" else self._part_and_number(frame)[1]
         values = {}
-        for name, text in self.draws.items():
-            options = parse_values(self.scenario, name, text)
+        for name, options in self.choices.items():
             generator = stream(self.scenario.run.seed, f"draw {name}", draw_number)
             if isinstance(options, Range):
                 values[name] = options.draw(generator)
@@ -148,16 +171,18 @@ class Recipe:
     def image(self, index: int) -> PlannedImage:
         sensor, frame = self.place(index)
         drawn = self.drawn(frame)
+        part, number = self._part_and_number(frame)
+        plan = partial(PlannedImage, sensor, frame, effect=self.effect, part=part, draw_number=number)
         if self.pointing == "sequence":
             world = self.world()
-            return PlannedImage(
-                sensor, frame, world.scenario, drawn, world.epoch, world.renderer, frame, self.effect
+            return plan(
+                world.scenario, drawn, world.epoch, world.renderer, frame, start_s=0.0, is_in_orbit=True
             )
         scenario = changed(self.scenario, drawn) if drawn else self.scenario
         epoch = Epoch.parse(scenario.run.epoch_utc)
         rig = true_rig(scenario)
-        sensors = [rig.sensors[number] for number in self.sensors]
-        generator = stream(self.scenario.run.seed, "pointing", frame)
+        sensors = [rig.sensors[each] for each in self.sensors]
+        generator = stream(self.scenario.run.seed, "pointing", number)
         start_s = 0.0
         if self.pointings:
             row = {name: float(values[frame % len(values)]) for name, values in self.pointings.items()}
@@ -169,6 +194,7 @@ class Recipe:
         scene = with_beacons(scene, scenario, sensors, generator)
         year = epoch.julian_year + round(start_s / _CATALOG_STEP_S) * _CATALOG_STEP_S / _YEAR_S
         targets = targets_of(scenario, epoch, start_s=start_s)
+        scene, targets = with_streaks(scene, targets, scenario, sensors, stream(noise_seed, "streaks"))
         renderer = build_renderer(
             scenario,
             scene,
@@ -180,18 +206,7 @@ class Recipe:
             targets=targets,
             rig=rig,
         )
-        return PlannedImage(
-            sensor,
-            frame,
-            scenario,
-            drawn,
-            epoch + start_s,
-            renderer,
-            0,
-            self.effect,
-            start_s,
-            is_in_orbit=False,
-        )
+        return plan(scenario, drawn, epoch + start_s, renderer, 0, start_s=start_s, is_in_orbit=False)
 
 
 def checked_recipe(
@@ -201,6 +216,7 @@ def checked_recipe(
     pointing: str | Path | Sequence[Any] | Pointings,
     draws: Mapping[str, str],
     effect: Effect | None = None,
+    split: Sequence[float] | None = None,
 ) -> Recipe:
     """A recipe whose every image can be made.
 
@@ -212,8 +228,12 @@ def checked_recipe(
     elif not (isinstance(pointing, str) and pointing in POINTINGS):
         pointings = read_pointings(pointing, Epoch.parse(scenario.run.epoch_utc))
     pointing = "given" if pointings else str(pointing)
+    if split is not None and pointing == "sequence":
+        raise InputError("split: a sequence's frames are nearly alike; split a set of random pointings")
+    if frames is None and pointings:
+        frames = len(next(iter(pointings.values())))
     if frames is None:
-        frames = len(next(iter(pointings.values()))) if pointings else 1
+        frames = sum(split_counts(split, None) or [1])
     if not (isinstance(frames, Integral) and 1 <= frames <= MAX_FRAMES):
         raise InputError(f"frames: {frames!r} is not a whole number from 1 to {MAX_FRAMES:,}")
     draws = {name.lower(): text for name, text in draws.items()}
@@ -228,7 +248,24 @@ def checked_recipe(
     if pointing == "sequence" and frames > MAX_DURATION_S * min(e.sensor.frame_rate_hz for e in extremes):
         raise InputError(f"frames: {frames:,} last longer than the limit of {MAX_DURATION_S:,} s")
     chosen = tuple(sorted({int(s) for s in sensors}))
-    return Recipe(scenario, int(frames), chosen, pointing, draws, pointings, effect)
+    return Recipe(
+        scenario, int(frames), chosen, pointing, draws, pointings, effect, split_counts(split, frames)
+    )
+
+
+def split_counts(split: Sequence[float] | None, frames: int | None) -> tuple[int, ...] | None:
+    """The frames in each part, from its share of `frames`. Without those, the shares are the counts."""
+    if split is None:
+        return None
+    if not (len(split) == len(PARTS) and min(split) >= 0 and 0 < sum(split) < math.inf):
+        raise InputError(
+            f"split: {split!r:.80} is not three sizes, for train, val and test, such as 80,10,10"
+        )
+    ends = np.cumsum([0, *split]) * (frames / sum(split) if frames else 1)
+    counts = np.diff([round(end) for end in ends])
+    if np.count_nonzero(counts) < np.count_nonzero(split):
+        raise InputError(f"split: {split!r} leaves a part with no frame; give more frames")
+    return tuple(counts.tolist())
 
 
 def _extreme_scenarios(scenario: Scenario, pointing: str, draws: Mapping[str, str]) -> list[Scenario]:

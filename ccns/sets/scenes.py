@@ -9,12 +9,15 @@ from scipy.spatial.transform import Rotation
 
 from ccns.scenario import Scenario
 from ccns.sets.pointings import ANGLES, QUATERNION, RATES
+from ccns.world.sky import camera_band
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Sensor
 from ccns_imaging.io import attitude_of_pointing
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import FixedScene
+from ccns_imaging.sky import DriftingTargets, Targets
+from ccns_imaging.sky.catalog import aberrate, east_and_north
 from ccns_nav import Epoch
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.dynamics import earth_velocity, moon_position, sun_position
@@ -94,12 +97,7 @@ def with_beacons(
     count, beacon, constellation = scenario.beacon.per_frame, scenario.beacon, scenario.constellation
     if not count:
         return scene
-    attitude = scene.state(np.array([middle_s(scenario)])).body_from_inertial[0]
-    rays = []
-    for sensor in sensors:
-        pixels = generator.uniform(size=(count, 2)) * (sensor.camera.width, sensor.camera.height) - 0.5
-        rays.append(sensor.camera.unproject(pixels) @ sensor.sensor_from_body @ attitude)
-    directions = np.vstack(rays)
+    directions = _on_frames(_middle_attitude(scene, scenario), sensors, count, generator)
 
     # The triangle of the Earth's centre, the user and a beacon at a random angle from the zenith.
     inner = scenario.user.semi_major_axis_km * 1e3
@@ -118,6 +116,50 @@ def with_beacons(
         light *= directions @ scene.earth < math.cos(scene.earth_radius)
     ids = np.resize(1 + generator.permutation(constellation.satellites), len(directions))
     return replace(scene, beacon_ids=ids, beacon_directions=directions, beacon_irradiance=light)
+
+
+def with_streaks(
+    scene: FixedScene,
+    targets: tuple[Targets, ...],
+    scenario: Scenario,
+    sensors: list[Sensor],
+    generator: np.random.Generator,
+) -> tuple[FixedScene, tuple[Targets, ...]]:
+    """Add satellites that cross each frame, and a target on the first, which the camera turns to follow."""
+    sky, middle = scenario.sky, middle_s(scenario)
+
+    def movers(
+        kind: str, seen_by: list[Sensor], count: int, deg_per_s: float, last_id: int
+    ) -> DriftingTargets:
+        seen = _on_frames(_middle_attitude(scene, scenario), seen_by, count, generator)
+        directions, ids = aberrate(seen, -np.asarray(scene.velocity)), last_id + 1 + np.arange(len(seen))
+        rates = math.radians(deg_per_s) * unit(generator.normal(size=(len(seen), 2)))
+        magnitudes = generator.normal(sky.satellite_mag + camera_band(scenario).sunlight_mag, 1, len(seen))
+        return DriftingTargets(ids, directions, rates, 10 ** (-0.4 * magnitudes), middle, kind)
+
+    if sky.streaks:
+        targets += (movers("satellite", sensors, sky.streaks, sky.streak_deg_per_s, sky.satellites),)
+    if scenario.motion.track_deg_per_s:
+        last_id = max((group.ids.max() for group in targets if group.kind == "target"), default=0)
+        target = movers("target", sensors[:1], 1, scenario.motion.track_deg_per_s, last_id)
+        attitude, direction = _middle_attitude(scene, scenario), target.directions[0]
+        rate = scene.body_rate + attitude @ np.cross(direction, target.rates[0] @ east_and_north(direction))
+        start = Rotation.from_rotvec(rate * middle).as_matrix() @ attitude
+        scene, targets = replace(scene, body_from_inertial=start, body_rate=rate), (*targets, target)
+    return scene, targets
+
+
+def _middle_attitude(scene: FixedScene, scenario: Scenario) -> Floats:
+    return scene.state(np.array([middle_s(scenario)])).body_from_inertial[0]
+
+
+def _on_frames(attitude: Floats, sensors: list[Sensor], count: int, generator: np.random.Generator) -> Floats:
+    """The inertial directions of `count` uniform places on each sensor's frame."""
+    rays = []
+    for sensor in sensors:
+        pixels = generator.uniform(size=(count, 2)) * (sensor.camera.width, sensor.camera.height) - 0.5
+        rays.append(sensor.camera.unproject(pixels) @ sensor.sensor_from_body @ attitude)
+    return np.vstack(rays)
 
 
 def _slew(scenario: Scenario, axis: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""An image's truth as a table, as ECSV text and as COCO annotations."""
+"""An image's truth as a table and as ECSV text."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from astropy.units import Unit
 from numpy.typing import NDArray
 
 from ccns.sets.recipe import PlannedImage
-from ccns_core.errors import error_context
+from ccns_core.errors import InputError, error_context
 from ccns_core.files import check_format
 from ccns_core.tables import format_ecsv
 from ccns_imaging.errors import MissingFrameError
@@ -21,15 +21,13 @@ FORMAT, VERSION = "ccns-truth", 2
 KINDS = ("star", "beacon", "satellite", "cosmic_ray", "planet", "target")
 FLAGS = ("blended", "saturated", "edge")
 _POINTS = ("x", "y", "x_light", "y_light", "x_start", "y_start", "x_end", "y_end")
-_BOX = ("x_min", "y_min", "x_max", "y_max")
-_UNITS = dict.fromkeys((*_POINTS, *_BOX), "pix") | {"electrons": "electron", "magnitude": "mag"}
+BOX = ("x_min", "y_min", "x_max", "y_max")
+_UNITS = dict.fromkeys((*_POINTS, *BOX), "pix") | {"electrons": "electron", "magnitude": "mag"}
 _UNITS |= {"ra_deg": "deg", "dec_deg": "deg"}
 _PARSED_UNITS = {name: Unit(text) for name, text in _UNITS.items()}
 _DECIMALS = dict.fromkeys(_POINTS, 4) | {"x": 5, "y": 5, "electrons": 2, "snr": 2, "magnitude": 3}
 _DECIMALS |= {"ra_deg": 8, "dec_deg": 8}
 _SOURCE_COUNT = re.compile(rb'sources"?: (\d{1,18})}\nkind,id,.*\n')
-_COCO_OFF_FRAME, _COCO_VISIBLE = 1, 2
-_ANNOTATIONS_PER_IMAGE = 10**7
 
 Labels = dict[str, NDArray[Any]]
 
@@ -55,7 +53,7 @@ def columns_of(sources: SourceLabels) -> Labels:
         "ra_deg": ra,
         "dec_deg": dec,
         **dict(zip(_POINTS[2:], points, strict=True)),
-        **dict(zip(_BOX, sources.box.T.copy(), strict=True)),
+        **dict(zip(BOX, sources.box.T.copy(), strict=True)),
     }
     return columns | {name: columns[name].round(decimals) for name, decimals in _DECIMALS.items()}
 
@@ -78,53 +76,23 @@ def is_whole(path: Path) -> bool:
     return stated is not None and int(stated[1]) == text.count(b"\n", stated.end())
 
 
-def read_labels(path: Path) -> Table:
-    """A truth file. Raises `MissingFrameError` if it is missing, cut short or damaged."""
-    with error_context(path, MissingFrameError):
+def read_ecsv(path: Path, kind: str, version: int, error_type: type[InputError]) -> Table:
+    """One of a set's tables. Raises `error_type` if it is missing or damaged."""
+    with error_context(path, error_type):
         try:
             table = Table.read(path, format="ascii.ecsv")
         except Exception as error:  # The header and the rows have different parsers, with no shared error.
-            raise MissingFrameError(getattr(error, "strerror", None) or error) from None
-        check_format(table.meta, FORMAT, VERSION)
-        if len(table) != table.meta.get("sources") or table.has_masked_values:
-            raise MissingFrameError(f"truncated: {len(table)} of {table.meta.get('sources')} sources")
+            raise error_type(f"{getattr(error, 'strerror', None) or error}; is the set finished?") from None
+        check_format(table.meta, kind, version)
     return table
 
 
-def coco_categories() -> list[dict[str, Any]]:
-    return [
-        {"id": number, "name": kind, "supercategory": "source", "keypoints": ["centre"], "skeleton": []}
-        for number, kind in enumerate(KINDS, start=1)
-    ]
-
-
-def coco_annotations(labels: Labels, planned: PlannedImage, image_id: int) -> bytes:
-    """The image's annotations, each led by a comma.
-
-    The keypoint is the position, with the first pixel's centre at 0. A box counts from that pixel's
-    outer corner, as COCO's do.
-    """
-    import polars as pl
-
-    positions = np.column_stack([labels["x"], labels["y"]])
-    corners = np.column_stack([labels[name] for name in _BOX])
-    sizes = corners[:, 2:] + 1 - corners[:, :2]
-    visibility = np.where(planned.camera.contains(positions), _COCO_VISIBLE, _COCO_OFF_FRAME)
-    annotations = {
-        "id": image_id * _ANNOTATIONS_PER_IMAGE + np.arange(len(positions)),
-        "image_id": np.full(len(positions), image_id),
-        "category_id": (labels["kind"][:, None] == KINDS).argmax(axis=1) + 1,
-        "bbox": np.hstack([corners[:, :2], sizes]),
-        "area": sizes.prod(axis=1),
-        "iscrowd": np.zeros(len(positions), int),
-        "num_keypoints": np.ones(len(positions), int),
-        "keypoints": np.column_stack([positions, visibility]),
-        "source_id": pl.Series(labels["id"]).cast(str),  # A Gaia ID does not fit a JavaScript number.
-        **{name: values for name, values in labels.items() if name not in ("kind", "id", "x", "y", *_BOX)},
-    }
-    # Each line is one object, and only there does a brace open. The visibility is an integer among floats.
-    text = pl.DataFrame(annotations).write_ndjson().encode()
-    return text.replace(b"{", b",{").replace(b'.0],"source_id"', b'],"source_id"')
+def read_labels(path: Path) -> Table:
+    """A truth file. Raises `MissingFrameError` if it is missing, cut short or damaged."""
+    table = read_ecsv(path, FORMAT, VERSION, MissingFrameError)
+    if len(table) != table.meta.get("sources") or table.has_masked_values:
+        raise MissingFrameError(f"{path}: truncated: {len(table)} of {table.meta.get('sources')} sources")
+    return table
 
 
 def _meta(labels: Labels) -> dict[str, str | int]:

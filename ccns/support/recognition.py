@@ -24,6 +24,8 @@ _MARKS = {
     rf"{_STEM}\.mask\.fits": rb"ZIMAGE  = +T",
     rf"{_STEM}\.noise-free\.fits": rb"BUNIT   = 'electron'",
     rf"{_STEM}\.fits": rb"CREATOR = 'ccns",
+    rf"{_STEM}\.txt": rb"\A\d( [01]\.\d{6})+\n",
+    r"data\.yaml": rb"\A# Written by ccns",
     rf"{_STEM}\.tiff": rb"\AII\*\x00",
     rf"({_STEM}|preview)\.png": rb"(?s)\A\x89PNG.{33}IDAT",
     r".*\.png": rb"(?s)Matplotlib.*pHYs\x00\x00\x10\xeb",  # At our 110 dots per inch.

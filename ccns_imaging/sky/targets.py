@@ -45,7 +45,7 @@ class DriftingTargets:
     rates: Floats
     fluxes: Floats
     time_s: float = 0.0
-    kind = "target"
+    kind: str = "target"
     distant = True
 
     def seen(self, times: Floats, velocities: Floats) -> Appearance:

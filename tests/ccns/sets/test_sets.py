@@ -156,8 +156,7 @@ def test_coco_lists_the_same_sources_as_the_tables(pointings):
             (
                 kinds[a["category_id"]],
                 int(a["source_id"]),
-                *a["keypoints"][:2],
-                *(a[n] for n in labels.colnames[4:-4]),
+                *(a[n] for n in labels.colnames[2:-4]),
             )
             for a in coco["annotations"]
             if a["image_id"] == entry["id"]
