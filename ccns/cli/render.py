@@ -11,7 +11,6 @@ from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
-_KEEP_OUT = "sky.keep_out_deg"
 _BESIDE_MANIFEST = ("out", "manifest", "effect", "coco", "workers", "scheduler", "overwrite")
 
 
@@ -115,17 +114,6 @@ def render(
         numbers, shares = _listed("--sensors", sensors, int), _listed("--split", split, float)
         recipe = checked_recipe(chosen, frames, numbers, pointing, draws, effect, shares)
         options.tell_unused(chosen, recipe.pointing, draws)
-        if recipe.has_rates and not chosen.motion.smear:
-            typer.echo("ccns: the pointings' rates trail no star, since motion.smear is false", err=True)
-        sky = chosen.sky
-        if (
-            pointing == "random"
-            and (sky.sun or sky.lit_earth)
-            and not (sky.keep_out_deg or _KEEP_OUT in draws)
-        ):
-            typer.echo(
-                f"ccns: the Sun or the Earth will blind some frames, unless you set {_KEEP_OUT}", err=True
-            )
         labelled = _listed("--kinds", kinds, str) or KINDS
         storage = Storage(format, compress, not no_wcs, masks, noise_free, stretch, yolo, labelled, min_snr)
     job = SetJob(recipe, storage, out.resolve(), coco)

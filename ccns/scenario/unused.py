@@ -255,8 +255,11 @@ def unused_notes(scenario: Scenario, use: str, drawn: Collection[str] = ()) -> l
         if not any(name in reason for name in drawn)
     ]
     turns = any(scenario.user.spin_deg_per_s) or scenario.user.attitude_file or scenario.motion.jitter_arcsec
-    if use in _FLOWN and turns and not scenario.motion.smear:
+    if (use == "given" or (use in _FLOWN and turns)) and not scenario.motion.smear:
         notes.append("motion.smear is false, so no star trails as the camera turns or shakes")
+    is_kept_out = scenario.sky.keep_out_deg or "sky.keep_out_deg" in drawn
+    if use == "random" and (scenario.sky.sun or scenario.sky.lit_earth) and not is_kept_out:
+        notes.append("the Sun or the Earth will blind some frames, unless you set sky.keep_out_deg")
     if use in _FRAMES and scenario.sky.limiting_mag > _CATALOG_LIMIT_MAG and not scenario.sky.catalog_file:
         notes.append(
             f"sky.limiting_mag = {scenario.sky.limiting_mag:g}: the bundled catalogue ends at Gaia G = "

@@ -12,6 +12,7 @@ from ccns_core.errors import InputError
 from ccns_imaging.centroid import load_function
 
 Effect = str | Callable[..., Any]
+_loaded = lru_cache(maxsize=2)(load_function)
 
 
 def effect_name(effect: Effect) -> str:
@@ -24,7 +25,7 @@ def effect_name(effect: Effect) -> str:
 
 def apply_effect(effect: Effect, counts: Pixels, bits: int, generator: np.random.Generator) -> Pixels:
     """Call `effect(image)`, with `rng` too if it names that, and round its answer to counts."""
-    function = _loaded(effect) if isinstance(effect, str) else effect
+    function = _loaded(effect, "effect") if isinstance(effect, str) else effect
     try:
         extras = {"rng": generator} if "rng" in inspect.signature(function).parameters else {}
     except ValueError:  # Compiled functions need not have a signature.
@@ -38,8 +39,3 @@ def apply_effect(effect: Effect, counts: Pixels, bits: int, generator: np.random
             f"effect {effect_name(effect)}: must return an image of shape {counts.shape}, without NaN"
         )
     return np.rint(image.clip(0, 2**bits - 1)).astype(np.uint16)
-
-
-@lru_cache(maxsize=2)
-def _loaded(name: str) -> Callable[..., Any]:
-    return load_function(name, "effect")

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from ccns.scenario.a_priori import APrioriData, write_a_priori
+from ccns.scenario.a_priori import write_a_priori
 from ccns.scenario.digests import input_files
 from ccns.scenario.section import with_portable_names
 from ccns.sets import truth
@@ -110,25 +110,19 @@ def write_set(
         _check_disk(job)
         a_priori = recipe.world().a_priori if recipe.pointing == "sequence" else None
         begin()
-        return _write_files(job, a_priori, workers, scheduler, progress)
-
-
-def _write_files(
-    job: SetJob, a_priori: APrioriData | None, workers: int, scheduler: str | None, progress: Progress
-) -> WriteSummary:
-    recipe = job.recipe
-    first = recipe.image(0)
-    write_bytes(job.folder / "preview.png", preview_png(recipe))
-    if a_priori:
-        write_a_priori(job.folder, a_priori)
-    if a_priori or not recipe.draws:
-        write_rig(job.folder / "truth" / "rig.json", first.renderer.rig)
-    written = _write_images(job, workers, scheduler, progress)
-    if a_priori:
-        _sequence_index(job, first.renderer).write(job.folder)
-    if job.storage.yolo:
-        parts = [part or "train" for part in recipe.parts]
-        write_text(job.folder / "data.yaml", yolo_dataset(parts, job.storage.kinds))
+        renderer = recipe.image(0).renderer
+        write_bytes(job.folder / "preview.png", preview_png(recipe))
+        if a_priori:
+            write_a_priori(job.folder, a_priori)
+        if a_priori or not recipe.draws:
+            write_rig(job.folder / "truth" / "rig.json", renderer.rig)
+        written = _write_images(job, workers, scheduler, progress)
+        if a_priori:
+            _sequence_index(job, renderer).write(job.folder)
+        if storage.yolo:
+            write_text(
+                job.folder / "data.yaml", yolo_dataset([p or "train" for p in recipe.parts], storage.kinds)
+            )
     return written
 
 
@@ -147,9 +141,7 @@ def _sequence_index(job: SetJob, renderer: Renderer) -> SequenceIndex:
     )
 
 
-def _write_images(
-    job: SetJob, workers: int | None, scheduler: str | None, progress: Progress
-) -> WriteSummary:
+def _write_images(job: SetJob, workers: int, scheduler: str | None, progress: Progress) -> WriteSummary:
     written = WriteSummary()
     failures = written.failures
     count = len(job.recipe)
@@ -158,9 +150,8 @@ def _write_images(
     lists = listing(job.folder, job.coco_names, job.recipe.scenario.run.name, job.storage.kinds)
     with lists as add, closing(results):
         for batch, entries in results:
-            for index, entry in zip(
-                batch, repeat(entries) if isinstance(entries, Failure) else entries, strict=False
-            ):
+            each = repeat(entries) if isinstance(entries, Failure) else entries
+            for index, entry in zip(batch, each, strict=False):
                 if isinstance(entry, IndexEntry):
                     add(entry)
                     written.kept += entry.was_kept
@@ -222,7 +213,7 @@ def _frame_file(planned: PlannedImage, counts: np.ndarray, storage: Storage) -> 
     cards = frame_cards(planned, storage.wcs) if storage.format == "fits" else []
     if planned.scenario.detector.bits <= 8:
         counts = counts.astype(np.uint8)
-    return encode_image(Path(storage.frame_name("any")), counts, cards, storage.compress)
+    return encode_image(Path(f"any.{storage.format}"), counts, cards, storage.compress)
 
 
 def _noise_free_file(planned: PlannedImage) -> bytes:
@@ -251,7 +242,7 @@ def estimated_bytes(job: SetJob) -> int:
     samples = range(0, len(job.recipe), max(sensors // _SIZE_SAMPLES, 1))[:_SIZE_SAMPLES]
     total = 0
     for index in samples:
-        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names("", ""))
+        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names(""))
         total += sum(len(content) + _BLOCK_BYTES for content in files.values()) + len(annotations)
     return math.ceil(total / len(samples) * len(job.recipe))
 
@@ -260,7 +251,7 @@ def _affordable_workers(job: SetJob, wanted: int) -> int:
     """As many as there is memory for. An image that does not fit even alone is refused."""
     width, height = job.recipe.largest_size
     has_mosaic = job.recipe.scenario.detector.colour_filter != "none"
-    has_extras = bool(job.coco_names) or job.storage.names("", "").keys() != {"truth", "frame"}
+    has_extras = bool(job.coco_names) or job.storage.names("").keys() != {"truth", "frame"}
     extras = _EXTRAS_BYTES_PER_PX * has_extras + _MOSAIC_BYTES_PER_PX * has_mosaic
     needed = width * height * (_BYTES_PER_PX + extras)
     work = f"sensor.width_px, sensor.height_px: an image of {width} x {height} pixels"

@@ -11,7 +11,7 @@ from astropy.table import Table
 from ccns.scenario import Scenario, load_scenario
 from ccns.sets.folder import SetJob, WriteSummary, write_set
 from ccns.sets.index import image_row, read_index
-from ccns.sets.manifest import Storage, read_stored_names, truth_name
+from ccns.sets.manifest import Storage, read_stored_names
 from ccns.sets.recipe import checked_recipe
 from ccns.sets.truth import KINDS, columns_of, labels_table, read_labels
 from ccns.support.parallel import plain_interrupts
@@ -116,9 +116,8 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         number = self._indices[index]
         if self._stored:
             folder, storage = self._stored
-            stem = self._recipe.stem(number)
-            image = read_counts(folder / storage.frame_name(stem))
-            labels = read_labels(folder / truth_name(stem))
+            names = storage.names(self._recipe.stem(number))
+            image, labels = read_counts(folder / names["frame"]), read_labels(folder / names["truth"])
         else:
             image, sources = self._recipe.image(number).labelled()
             labels = labels_table(columns_of(sources))

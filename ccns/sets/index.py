@@ -85,11 +85,9 @@ def listing(
     folder: Path, coco_names: Mapping[str, str], title: str, kinds: Sequence[str]
 ) -> Iterator[Callable[[IndexEntry], None]]:
     """Yield the function that takes each image's entry, in order. `coco_names` has a file for each part."""
-    with (
-        atomic(folder / "truth" / "images.ecsv") as partial,
-        partial.open("wb") as table,
-        ExitStack() as stack,
-    ):
+    with ExitStack() as stack:
+        partial = stack.enter_context(atomic(folder / "truth" / "images.ecsv"))
+        table = stack.enter_context(partial.open("wb"))
         annotate = {
             part: stack.enter_context(_coco_file(folder / name, title, kinds))
             for part, name in coco_names.items()

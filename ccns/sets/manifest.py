@@ -63,10 +63,7 @@ class Storage:
         if not 0 <= self.min_snr < math.inf:
             raise InputError(f"min_snr: {self.min_snr} is not a number from 0 up")
 
-    def frame_name(self, stem: str) -> str:
-        return f"frames/{stem}.{self.format}"
-
-    def names(self, stem: str, part: str) -> dict[str, str]:
+    def names(self, stem: str, part: str = "") -> dict[str, str]:
         """An image's files, by what they hold. The frame is last, so that it is never without its truth."""
         names = {
             "truth": truth_name(stem),
@@ -74,7 +71,7 @@ class Storage:
             "noise-free": self.noise_free and truth_name(stem, "noise-free.fits"),
             "yolo": self.yolo and f"labels/{part or 'train'}/{stem}.txt",
             "stretched": (self.stretch or self.yolo) and f"images/{part or 'train'}/{stem}.png",
-            "frame": self.frame_name(stem),
+            "frame": f"frames/{stem}.{self.format}",
         }
         return {role: name for role, name in names.items() if isinstance(name, str)}
 
@@ -116,12 +113,9 @@ def read_manifest(path: Path) -> tuple[Recipe, Storage]:
             raise InputError(
                 f"pointing: {content['pointing']!r:.80} is unknown, or its pointings are missing"
             )
-        recipe = checked_recipe(
-            scenario, content["frames"], content["sensors"], pointing, draws, split=content.get("split")
-        )
-        if change := next(
-            job_differences(content, {DIGESTS: input_digests(recipe.scenario, recipe.choices)}), None
-        ):
+        frames, sensors, split = content["frames"], content["sensors"], content.get("split")
+        recipe = checked_recipe(scenario, frames, sensors, pointing, draws, split=split)
+        if change := next(job_differences(content, {DIGESTS: input_digests(scenario, recipe.choices)}), None):
             raise InputError(change)
         if _is_of_another_release(content):
             message = "%s: written by ccns %.20s; today's simulator draws it, so pixels and labels may differ"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccns.sets.recipe import Recipe
-from ccns.sets.truth import Labels, labels_of
+from ccns.sets.truth import labels_of
 from ccns_core.arrays import Pixels
 
 _SEARCHED = 8  # Images, among which a blinking beacon is nearly always lit.
@@ -40,14 +40,10 @@ def stretched(counts: Pixels, sky_grey: float = 0.15) -> NDArray[np.uint8]:
 
 
 def preview_png(recipe: Recipe) -> bytes:
-    """The first image, or an early one of a sequence that shows a beacon."""
+    """The first image, or an early one of a sequence, with a ring and the ID at each lit beacon."""
     early = map(recipe.image, range(min(len(recipe), _SEARCHED if recipe.pointing == "sequence" else 0)))
     planned = next((one for one in early if "beacon" in labels_of(one)["kind"]), None) or recipe.image(0)
-    return _picture(planned.counts(), labels_of(planned))
-
-
-def _picture(counts: Pixels, labels: Labels) -> bytes:
-    """The stretched frame, row 0 at the top, with a ring and the ID at each lit beacon."""
+    counts, labels = planned.counts(), labels_of(planned)
     # Shrinking by the brightest pixel of each block keeps the faint stars.
     step = math.ceil(max(counts.shape) / _LONGEST_SIDE_PX)
     shown = cv2.dilate(stretched(counts, _DARK_SKY), np.ones((step, step), np.uint8))[::step, ::step]

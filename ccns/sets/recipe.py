@@ -17,7 +17,7 @@ from ccns.scenario.flight_plan import MAX_DURATION_S
 from ccns.scenario.ranges import Range, parse_values
 from ccns.scenario.unused import NO_ORBITS, why_unused
 from ccns.sets.effect import Effect, apply_effect
-from ccns.sets.pointings import RATES, Pointings, checked_pointings, read_pointings
+from ccns.sets.pointings import Pointings, checked_pointings, read_pointings
 from ccns.sets.scenes import given_scene, middle_s, random_scene, with_beacons, with_streaks
 from ccns.support.seeds import stream
 from ccns.world import World
@@ -58,10 +58,10 @@ class PlannedImage:
     renderer: Renderer
     renderer_frame: int
     effect: Effect | None
-    start_s: float
-    is_in_orbit: bool
     part: str
     draw_number: int
+    start_s: float = 0.0
+    is_in_orbit: bool = True
 
     @property
     def tag_s(self) -> float:
@@ -121,11 +121,6 @@ class Recipe:
         return {name: parse_values(self.scenario, name, text) for name, text in self.draws.items()}
 
     @property
-    def has_rates(self) -> bool:
-        """Whether a given pointing turns."""
-        return any(values.any() for name, values in (self.pointings or {}).items() if name in RATES)
-
-    @property
     def _draws_psf_width_alone(self) -> bool:
         """Whether images differ in their PSF's width, and in nothing else that its table depends on."""
         others = set(self.draws) - {_PSF_WIDTH, *_OUTSIDE_THE_PSF_TABLE}
@@ -175,9 +170,7 @@ class Recipe:
         plan = partial(PlannedImage, sensor, frame, effect=self.effect, part=part, draw_number=number)
         if self.pointing == "sequence":
             world = self.world()
-            return plan(
-                world.scenario, drawn, world.epoch, world.renderer, frame, start_s=0.0, is_in_orbit=True
-            )
+            return plan(world.scenario, drawn, world.epoch, world.renderer, frame)
         scenario = changed(self.scenario, drawn) if drawn else self.scenario
         epoch = Epoch.parse(scenario.run.epoch_utc)
         rig = true_rig(scenario)
@@ -247,10 +240,8 @@ def checked_recipe(
         raise InputError("faults.events: a set has every frame; for a camera that fails, use run --record")
     if pointing == "sequence" and frames > MAX_DURATION_S * min(e.sensor.frame_rate_hz for e in extremes):
         raise InputError(f"frames: {frames:,} last longer than the limit of {MAX_DURATION_S:,} s")
-    chosen = tuple(sorted({int(s) for s in sensors}))
-    return Recipe(
-        scenario, int(frames), chosen, pointing, draws, pointings, effect, split_counts(split, frames)
-    )
+    chosen, counts = tuple(sorted({int(s) for s in sensors})), split_counts(split, frames)
+    return Recipe(scenario, int(frames), chosen, pointing, draws, pointings, effect, counts)
 
 
 def split_counts(split: Sequence[float] | None, frames: int | None) -> tuple[int, ...] | None:
@@ -258,9 +249,7 @@ def split_counts(split: Sequence[float] | None, frames: int | None) -> tuple[int
     if split is None:
         return None
     if not (len(split) == len(PARTS) and min(split) >= 0 and 0 < sum(split) < math.inf):
-        raise InputError(
-            f"split: {split!r:.80} is not three sizes, for train, val and test, such as 80,10,10"
-        )
+        raise InputError(f"split: {split!r:.80} is not three sizes (train, val, test), such as 80,10,10")
     ends = np.cumsum([0, *split]) * (frames / sum(split) if frames else 1)
     counts = np.diff([round(end) for end in ends])
     if np.count_nonzero(counts) < np.count_nonzero(split):
