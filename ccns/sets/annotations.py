@@ -24,7 +24,7 @@ def coco_categories(kinds: Sequence[str]) -> list[dict[str, Any]]:
     return [{"id": KINDS.index(kind) + 1, "name": kind, **shared} for kind in kinds]
 
 
-def coco_annotations(labels: Labels, mask: Ints, chosen: Bools, camera: Camera, image_id: int) -> bytes:
+def coco_annotations(labels: Labels, mask: np.ndarray, chosen: Bools, camera: Camera, image_id: int) -> bytes:
     """The annotations of the chosen sources, each led by a comma."""
     import polars as pl
 
@@ -49,7 +49,7 @@ def coco_annotations(labels: Labels, mask: Ints, chosen: Bools, camera: Camera, 
     return text.replace(b'{"id"', b',{"id"').replace(b'.0],"source_id"', b'],"source_id"')
 
 
-def _run_lengths(mask: Ints, count: int) -> Any:
+def _run_lengths(mask: np.ndarray, count: int) -> Any:
     """COCO's RLE of each source: the lengths of runs down the columns, outside it and inside it by turns."""
     import polars as pl
 
@@ -64,7 +64,9 @@ def _run_lengths(mask: Ints, count: int) -> Any:
     return runs.select(pl.struct("counts", size=pl.concat_list(*mask.shape))).to_series()
 
 
-def yolo_labels(labels: Labels, mask: Ints, chosen: Bools, kinds: Sequence[str], oriented: bool) -> bytes:
+def yolo_labels(
+    labels: Labels, mask: np.ndarray, chosen: Bools, kinds: Sequence[str], oriented: bool
+) -> bytes:
     """A line for each chosen source: its place in `kinds`, then its box as fractions of the image's size."""
     boxes, size = _outer_boxes(labels), np.array(mask.shape[::-1])
     starts, ends = (

@@ -1,7 +1,6 @@
 """Write a set to a folder: any number of workers, flat memory, and no image made twice."""
 
 import io
-import math
 import shutil
 from collections.abc import Callable, Collection
 from contextlib import closing
@@ -142,9 +141,8 @@ def _sequence_index(job: SetJob, renderer: Renderer) -> SequenceIndex:
 
 
 def _write_images(job: SetJob, workers: int, scheduler: str | None, progress: Progress) -> WriteSummary:
-    written = WriteSummary()
+    written, count = WriteSummary(), len(job.recipe)
     failures = written.failures
-    count = len(job.recipe)
     batches = (range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH))
     results = parallel_map(partial(_write_batch, job), batches, workers, scheduler, join_in=True)
     lists = listing(job.folder, job.coco_names, job.recipe.scenario.run.name, job.storage.kinds)
@@ -235,18 +233,6 @@ def _is_readable(path: Path, shape: tuple[int, int]) -> bool:
     return True
 
 
-def estimated_bytes(job: SetJob) -> int:
-    """The set's size on disk, from a few images made in memory."""
-    sensors = len(job.recipe.sensors)
-    # Early frames of several sensors: a late frame would first need the whole arc's messages.
-    samples = range(0, len(job.recipe), max(sensors // _SIZE_SAMPLES, 1))[:_SIZE_SAMPLES]
-    total = 0
-    for index in samples:
-        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names(""))
-        total += sum(len(content) + _BLOCK_BYTES for content in files.values()) + len(annotations)
-    return math.ceil(total / len(samples) * len(job.recipe))
-
-
 def _affordable_workers(job: SetJob, wanted: int) -> int:
     """As many as there is memory for. An image that does not fit even alone is refused."""
     width, height = job.recipe.largest_size
@@ -260,10 +246,16 @@ def _affordable_workers(job: SetJob, wanted: int) -> int:
 
 
 def _check_disk(job: SetJob) -> None:
-    """Images that are there already count as room, since they are either kept or replaced."""
+    """The size comes from a few images made in memory. Those that are there already count as room."""
+    # Early frames of several sensors: a late frame would first need the whole arc's messages.
+    samples = range(0, len(job.recipe), max(len(job.recipe.sensors) // _SIZE_SAMPLES, 1))[:_SIZE_SAMPLES]
+    total = 0
+    for index in samples:
+        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names(""))
+        total += sum(len(content) + _BLOCK_BYTES for content in files.values()) + len(annotations)
     patterns = (f"{place}/{_STEMS}.*" for place in ("frames", "truth", "images/*", "labels/*"))
     present = sum(path.stat().st_size for pattern in patterns for path in job.folder.glob(pattern))
-    needed = _SIZE_MARGIN * max(estimated_bytes(job) - present, 0)
+    needed = _SIZE_MARGIN * max(total / len(samples) * len(job.recipe) - present, 0)
     free = shutil.disk_usage(job.folder).free
     if needed > free:
         raise InputError(

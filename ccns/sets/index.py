@@ -88,16 +88,13 @@ def listing(
     with ExitStack() as stack:
         partial = stack.enter_context(atomic(folder / "truth" / "images.ecsv"))
         table = stack.enter_context(partial.open("wb"))
-        annotate = {
-            part: stack.enter_context(_coco_file(folder / name, title, kinds))
-            for part, name in coco_names.items()
-        }
+        coco = {p: stack.enter_context(_coco_file(folder / n, title, kinds)) for p, n in coco_names.items()}
 
         def add(entry: IndexEntry) -> None:
             row = entry.table.partition(b"\nfile,")[2].partition(b"\n")[2]
             table.write(row if table.tell() else entry.table)
-            if annotate:
-                annotate[entry.part](entry)
+            if coco:
+                coco[entry.part](entry)
 
         yield add
 

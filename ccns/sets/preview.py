@@ -4,7 +4,6 @@ import math
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from ccns.sets.recipe import Recipe
 from ccns.sets.truth import labels_of
@@ -18,7 +17,7 @@ _DARK_SKY = 0.06
 _MARK_BGR = (60, 200, 255)
 
 
-def stretched(counts: Pixels, sky_grey: float = 0.15) -> NDArray[np.uint8]:
+def stretched(counts: Pixels, sky_grey: float = 0.15) -> np.ndarray:
     """Stretch a frame to 8 bits, on an asinh scale that is set by its own sky and noise.
 
     Parameters

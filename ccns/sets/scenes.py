@@ -113,7 +113,7 @@ def with_beacons(
     )
     light = irradiance(beacon.power_w, beam, off_axis, ranges)
     if scene.earth is not None:
-        light *= directions @ scene.earth < math.cos(scene.earth_radius)
+        light *= np.dot(directions, scene.earth) < math.cos(scene.earth_radius)
     ids = np.resize(1 + generator.permutation(constellation.satellites), len(directions))
     return replace(scene, beacon_ids=ids, beacon_directions=directions, beacon_irradiance=light)
 
@@ -143,7 +143,8 @@ def with_streaks(
         last_id = max((group.ids.max() for group in targets if group.kind == "target"), default=0)
         target = movers("target", sensors[:1], 1, scenario.motion.track_deg_per_s, last_id)
         attitude, direction = _middle_attitude(scene, scenario), target.directions[0]
-        rate = scene.body_rate + attitude @ np.cross(direction, target.rates[0] @ east_and_north(direction))
+        rate = attitude @ np.cross(direction, target.rates[0] @ east_and_north(direction))
+        rate += scene.body_rate
         start = Rotation.from_rotvec(rate * middle).as_matrix() @ attitude
         scene, targets = replace(scene, body_from_inertial=start, body_rate=rate), (*targets, target)
     return scene, targets

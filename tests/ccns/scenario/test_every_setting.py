@@ -112,6 +112,7 @@ VALUES = {
     "sensor.rig_file": "camera.yml",
     "array.ring_counts": [2],
     "array.ring_tilts_deg": [40.0],
+    "array.ring_azimuths_deg": [30.0],
     "array.ring_cameras": [{"aperture_m": 0.03}],
     "optics.psf_file": "other.fits",
     "optics.psf_grid": [1, 2],
