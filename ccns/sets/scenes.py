@@ -144,7 +144,7 @@ def with_streaks(
         target = movers("target", sensors[:1], 1, scenario.motion.track_deg_per_s, last_id)
         attitude, direction = _middle_attitude(scene, scenario), target.directions[0]
         rate = attitude @ np.cross(direction, target.rates[0] @ east_and_north(direction))
-        rate += scene.body_rate
+        rate += np.asarray(scene.body_rate)
         start = Rotation.from_rotvec(rate * middle).as_matrix() @ attitude
         scene, targets = replace(scene, body_from_inertial=start, body_rate=rate), (*targets, target)
     return scene, targets

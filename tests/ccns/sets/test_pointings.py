@@ -52,7 +52,7 @@ def test_an_attitude_history_gives_its_rates_and_trails(tmp_path, ccns_command):
     Table([times, *attitudes.as_quat().T], names=["time_s", "qx", "qy", "qz", "qw"]).write(tmp_path / "q.csv")
     arguments = ["--pointing", tmp_path / "q.csv", *FLAGS]
     sharp = ccns_command("render", "--out", tmp_path / "sharp", *arguments, "--set=motion.smear=false")
-    assert "trail no star" in sharp[2]
+    assert "no star trails" in sharp[2]
     assert ccns_command("render", "--out", tmp_path / "a", *arguments)[::2] == (0, "")
     index = Table.read(tmp_path / "a/truth/images.ecsv")
     found = Rotation.from_quat(np.column_stack([index[name] for name in ("qx", "qy", "qz", "qw")]))
