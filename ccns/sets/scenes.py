@@ -16,8 +16,7 @@ from ccns_imaging.camera import Sensor
 from ccns_imaging.io import attitude_of_pointing
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import FixedScene
-from ccns_imaging.sky import DriftingTargets, Targets
-from ccns_imaging.sky.catalog import aberrate, east_and_north
+from ccns_imaging.sky import DriftingTargets, Targets, aberrate, east_and_north
 from ccns_nav import Epoch
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.dynamics import earth_velocity, moon_position, sun_position
@@ -128,12 +127,10 @@ def with_streaks(
     """Add satellites that cross each frame, and a target on the first, which the camera turns to follow."""
     sky, middle = scenario.sky, middle_s(scenario)
 
-    def movers(
-        kind: str, seen_by: list[Sensor], count: int, deg_per_s: float, last_id: int
-    ) -> DriftingTargets:
+    def movers(kind: str, seen_by: list[Sensor], count: int, rate: float, last_id: int) -> DriftingTargets:
         seen = _on_frames(_middle_attitude(scene, scenario), seen_by, count, generator)
         directions, ids = aberrate(seen, -np.asarray(scene.velocity)), last_id + 1 + np.arange(len(seen))
-        rates = math.radians(deg_per_s) * unit(generator.normal(size=(len(seen), 2)))
+        rates = math.radians(rate) * unit(generator.normal(size=(len(seen), 2)))
         magnitudes = generator.normal(sky.satellite_mag + camera_band(scenario).sunlight_mag, 1, len(seen))
         return DriftingTargets(ids, directions, rates, 10 ** (-0.4 * magnitudes), middle, kind)
 
