@@ -3,7 +3,7 @@ FUZZ_SECONDS ?= 600
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test fuzz lint wheel-check bench accuracy docs pictures
+.PHONY: setup run test quick fuzz lint wheel-check bench accuracy docs pictures
 
 setup: $(READY)
 
@@ -14,10 +14,13 @@ $(READY): pyproject.toml
 	touch $@
 
 run: $(READY)
-	$(BIN)/ccns run --out out/run --overwrite
+	$(BIN)/ccns run --centroider psf --out out/run --overwrite
 
 test: $(READY)
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+quick: $(READY)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -m quick -n auto --maxprocesses 4 --dist loadfile
 
 fuzz: $(READY)
 	$(BIN)/pytest -q -m fuzz --fuzz-seconds $(FUZZ_SECONDS)

@@ -113,9 +113,11 @@ def print_checks(results: dict[str, list[Summary]]) -> bool:
     all_met = True
     for name, summaries in results.items():
         for key, (low, high) in CASES[name].limits.items():
-            if key == "fix_over_baseline":
-                baseline = results[CASES[name].baseline]
-                value = combined(summaries, "fix_rms_m") / combined(baseline, "fix_rms_m")
+            if key.endswith("_over_baseline"):
+                figure = key.replace("over_baseline", "rms_m")
+                value = combined(summaries, figure) / combined(results[CASES[name].baseline], figure)
+            elif key == "orbit_share":
+                value = float(np.mean([summary.get("orbit_rms_m") is not None for summary in summaries]))
             else:
                 value = combined(summaries, key)
             met = low <= value <= high

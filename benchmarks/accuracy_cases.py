@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from scipy.stats import chi2
+
 import ccns
 
 Settings = dict[str, Any]
@@ -25,6 +27,9 @@ _FIXES: Limits = _ALWAYS | {
     "excluded_beacons": (0, 0),
 }
 _ORBITS: Limits = _FIXES | {"realtime_nees": _HONEST, "orbit_nees": _HONEST}
+_SOUND: Limits = _ALWAYS | {"excluded_beacons": (0, 0), "burns": (0, 0)}
+# The mean NEES of five arcs, each of which may be a single draw of three errors, lies here 99% of the time.
+_FIVE_ARCS = tuple(chi2.ppf([0.005, 0.995], 15) / 5)
 
 
 def moved_orbit(seed: int) -> Settings:
@@ -65,6 +70,12 @@ def _spinning(rate: list[float]) -> Case:
     return _moving({"user.spin_deg_per_s": rate}, _FIXES | {"fix_over_baseline": (0, 1.5)})
 
 
+def _flawed(settings: Settings) -> Case:
+    """A rig that is not as the receiver is told, against the flawless one."""
+    limits = _SOUND | {"fix_over_baseline": (0, 1.25), "orbit_over_baseline": (0, 1.5)}
+    return Case(settings, limits, duration_s=600, baseline="ten-minutes")
+
+
 _SHAKEN = _FIXES | {"fix_over_baseline": (0, 1.3)}
 
 CASES = {
@@ -98,6 +109,29 @@ CASES = {
         limits=_ORBITS | {"first_fix_s": (0, 60), "fix_rms_m": (0, 20), "orbit_rms_m": (0, 1.8)},
         scenario="buildable",
     ),
+    "cubesat": Case(
+        limits=_SOUND
+        | {
+            "realtime_rms_m": (0, 20),
+            "orbit_rms_m": (0, 14),
+            "realtime_nees": _FIVE_ARCS,
+            "orbit_nees": _FIVE_ARCS,
+        },
+        scenario="cubesat",
+        duration_s=21600,
+    ),
+    "cubesat-cold": Case(
+        {"receiver.prior_error_km": 0, "receiver.ephemerides": "broadcast"},
+        _SOUND | {"orbit_share": (0.8, 1)},
+        scenario="cubesat",
+        duration_s=21600,
+    ),
+    "mountings-5": _flawed({"rig_errors.mounting_arcsec": 5}),
+    "mountings-300": _flawed({"rig_errors.mounting_arcsec": 300}),
+    "focal-length": _flawed({"rig_errors.focal_percent": 0.04}),
+    "coma": _flawed({"optics.coma_px": 0.7}),
+    "swinging": _flawed({"rig_errors.thermal_arcsec": 6}),
+    "10-frames": _flawed({"sensor.frame_rate_hz": 10, "sensor.exposure_s": 0.1}),
     "burn": Case(
         {"user.burns": [{"time_s": BURN_TIME_S, "duration_s": 10, "along_m_s": 1}]},
         _ORBITS | {"orbit_rms_m": (0, 4), "burns": (1, 1), "recovery_s": (0, 180)},

@@ -20,7 +20,6 @@ _LARGEST_SPEED_SIGMA_M_S = 300.0
 _RATE_SIGMA_PER_S = 0.1  # of a cue's own sigma
 _LEAST_MARGIN_PX = 5
 _LONGEST_ALIGNMENT_AGE_S = 120.0
-_KNOWN_CLOCK_CHIPS = 0.1
 
 
 class AcquisitionAiding:
@@ -72,9 +71,8 @@ class AcquisitionAiding:
         sigmas = math.hypot(almanac_sigma, user_sigma) / ranges
         in_view = (margins.max(axis=1) > _LEAST_MARGIN_PX) & ~hidden_by_earth(user[:3], beacons[:, :3])
         chips = (a_priori.epoch.system_seconds + time_s - ranges / SPEED_OF_LIGHT) / a_priori.chip_s
-        knows_clock = 0 < self._estimate.clock_sigma_s < _KNOWN_CLOCK_CHIPS * a_priori.chip_s
         for k in np.flatnonzero(in_view):
-            expected = Expectation(int(almanac.ids[k]), chips[k] % MESSAGE_CHIPS if knows_clock else None)
+            expected = Expectation(int(almanac.ids[k]), chips[k] % MESSAGE_CHIPS)
             rate, sigma = second_later[k] - directions[k], sigmas[k]
             tracker.cue(directions[k], rate, sigma, _RATE_SIGMA_PER_S * sigma, 3 * sigma, expected)
         return margins[in_view].argmax(axis=1)

@@ -16,14 +16,15 @@ from ccns_imaging.stars import ORBIT_RATE, AttitudePath, Blocks
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.geometry import length
 
-# The chance that noise in one pixel becomes a candidate. A repeated search is twice as long, and leaves more
+# The chance that noise in one pixel becomes a candidate. A deep search is twice as long, and leaves more
 # to the tracker, which sees a whole second of each candidate.
-_FIRST_FALSE_ALARM, _REPEAT_FALSE_ALARM = 1e-7, 1e-5
+_QUICK_FALSE_ALARM, _DEEP_FALSE_ALARM = 1e-7, 1e-5
+_DEEP_SEARCH_EVERY = 5
 _MOST_CANDIDATES, _FEWEST_CANDIDATES = 250, 12
 _WIDE_PSF_PX = 3.0  # past this, fewer candidates are tried, since the area of a window grows with its square
 _CANDIDATE_SIGMA_PX = 0.3
 _FIRST_REST_BLOCKS, _REST_BLOCKS_PER_SENSOR = 3, 12
-_SEARCH_BYTES_PER_PX = 90  # measured: 48 for the frames of a repeated search, and the rest for its maps
+_SEARCH_BYTES_PER_PX = 90  # measured: 48 for the frames of a deep search, and the rest for its maps
 # The user that sees a beacon move fastest.
 _USER_ALTITUDE_M, _USER_SPEED_M_S, _LEAST_RANGE_M = 600e3, 7700.0, 1000e3
 
@@ -45,12 +46,14 @@ class ColdStart:
         """Search those sensors whose turn it is, if any, in the last frames of this block."""
         if not self._sweep.is_due(block, lambda: list(self._sensors)):
             return
-        is_repeat = self._sweep.passes > 1
-        frames = burst(self._blocks, block, self._chip_s, length=1 + is_repeat)
+        # Beacons that deep searches have not found are out of view, and quick ones find them as they come.
+        passes = self._sweep.passes
+        is_deep = passes > 1 and (passes < _DEEP_SEARCH_EVERY or passes % _DEEP_SEARCH_EVERY == 0)
+        frames = burst(self._blocks, block, self._chip_s, length=1 + is_deep)
         sensors = list(iter(lambda: self._sweep.take(block, len(frames)), None))
         if not sensors:
             return
-        false_alarm = _REPEAT_FALSE_ALARM if is_repeat else _FIRST_FALSE_ALARM
+        false_alarm = _DEEP_FALSE_ALARM if is_deep else _QUICK_FALSE_ALARM
         search_sensor = partial(
             find_candidates,
             self._source,

@@ -1,5 +1,6 @@
 """From the receiver's settings to the navigator's options."""
 
+import math
 from dataclasses import asdict, replace
 
 from ccns.scenario.a_priori import APrioriData, ErrorLevels
@@ -24,9 +25,19 @@ def navigation_options(
 
 
 def unmeasured_errors(a_priori: APrioriData) -> ErrorLevels:
-    """The stated errors, less the mountings' drift where guide stars follow it."""
+    """The stated errors, less the mountings' drift where guide stars follow it.
+
+    A chip's edge cannot be timed while the shutter is closed, which is as if the beacon's clock were off.
+    """
+    levels, readout = a_priori.error_levels, a_priori.rig.readout
     follows_drift = a_priori.settings.receiver.fix_method == "inertial"
-    return replace(a_priori.error_levels, mounting_drift_rad=0.0) if follows_drift else a_priori.error_levels
+    return replace(
+        levels,
+        mounting_drift_rad=0.0 if follows_drift else levels.mounting_drift_rad,
+        beacon_clock_sigma_s=math.hypot(
+            levels.beacon_clock_sigma_s, readout.frame_period_s - readout.exposure_s
+        ),
+    )
 
 
 def receiver_options(a_priori: APrioriData) -> NavigationOptions:

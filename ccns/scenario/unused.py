@@ -44,7 +44,7 @@ _BEACONS = (
     "beacon.power_w beacon.beam_deg beacon.covered_altitude_km "
     "constellation.satellites constellation.altitude_km"
 )
-_ELEMENTS = "user.semi_major_axis_km user.eccentricity user.*_deg"
+_ELEMENTS = "user.semi_major_axis_km user.eccentricity user.*_deg user.node_local_time_h"
 _RULES = (
     _Rule("measurement.*", _ALL, "only studies without frames use it"),
     _Rule(
@@ -123,6 +123,12 @@ _RULES = (
         _FLOWN,
         "user.trajectory_file gives the orbit",
         lambda s: s.user.trajectory_file,
+    ),
+    _Rule(
+        "user.inclination_deg user.raan_deg",
+        _FLOWN,
+        "user.node_local_time_h gives the orbit's plane",
+        lambda s: s.user.node_local_time_h >= 0,
     ),
     _Rule(
         "user.trajectory_start_utc user.trajectory_name",

@@ -13,8 +13,9 @@ from ccns_imaging.beacons import code
 # For chips as likely lit as dark, Ville's inequality bounds the chance that any of the
 # 256 × 600 hypotheses ever gains this much evidence by 153,600 / 2⁴⁸ = 5e-10.
 EVIDENCE_BITS = 48.0
-# An expected signal is given most of that chance, 2⁻³¹, so that one header proves it.
-_EXPECTED_BITS, _UNEXPECTED_BITS = 31.0, 51.0
+# Where a signal is expected, that chance is shared out so that one header proves it: these bits are asked of
+# the expected ID and offset, of that ID at another offset, and of all the rest.
+_EXPECTED_BITS, _SAME_ID_BITS, _UNEXPECTED_BITS = 31.3, 42.3, 52.0
 _LEAD_BITS = 24.0
 _CONTRADICTION_BITS = 30.0
 _MOST_TRUST = 0.98
@@ -51,15 +52,12 @@ class Decoder:
         self._next_half_end = 0
         self._last_decoded: int | None = None
 
-    def expect(self, beacon_id: int, offset: int | None) -> None:
-        """Before the first chip, give a head start to one ID: at one offset, or at all if that is unknown."""
-        self._evidence = np.full(
-            (code.MESSAGE_CHIPS, code.ID_COUNT), EVIDENCE_BITS - _UNEXPECTED_BITS, np.float32
-        )
-        if offset is None:
-            self._evidence[:, beacon_id] = EVIDENCE_BITS - _EXPECTED_BITS - math.log2(code.MESSAGE_CHIPS)
-        else:
-            self._evidence[offset % code.MESSAGE_CHIPS, beacon_id] = EVIDENCE_BITS - _EXPECTED_BITS
+    def expect(self, beacon_id: int, offset: int) -> None:
+        """Before the first chip, give a head start to one ID, and most to one place in its message."""
+        needed = np.full((code.MESSAGE_CHIPS, code.ID_COUNT), _UNEXPECTED_BITS, np.float32)
+        needed[:, beacon_id] = _SAME_ID_BITS
+        needed[offset % code.MESSAGE_CHIPS, beacon_id] = _EXPECTED_BITS
+        self._evidence = EVIDENCE_BITS - needed
 
     def feed(self, first_chip: int, log_odds: Floats) -> list[Message]:
         """Take ln(P(lit) / P(dark)) of consecutive chips, and return the messages that they complete.

@@ -46,10 +46,10 @@ class SpotPrediction(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """The ID that a cued light should send and, if known, its chip of the message at the coming epoch."""
+    """The ID that a cued light should send, and its chip of the message at the coming epoch."""
 
     beacon_id: int
-    message_chip: float | None
+    message_chip: float
 
 
 class _Attempt(NamedTuple):
@@ -91,7 +91,7 @@ class SignalLock:
             return None
         if self.expected and not self.locks:
             beacon_id, chip = self.expected
-            self.decoder.expect(beacon_id, None if chip is None else round(chip - fit.values[PHASE]))
+            self.decoder.expect(beacon_id, round(chip - fit.values[PHASE]))
         self._learn(fit)
         if len(self.curve) < _CURVE_BLOCKS:
             stars, _ = light_curve(

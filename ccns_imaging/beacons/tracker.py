@@ -34,7 +34,8 @@ _GLARE_MEMORY = 0.98  # the share that is left after a block
 _HANDOVER_SIGMA_PX = 0.5
 _LEAST_SIGMA_PX, _LEAST_SPEED_SIGMA_PX_S = 0.005, 0.02
 _LARGEST_HALF_SIDE = 100
-_LONGEST_DRIFT_SIGMAS = 25.0  # in a block; a star that flits through a pixel faster looks like a chip
+# A star that flits through a pixel looks like a chip, so where that is common the stars are held still.
+_STARS_PER_STERADIAN, _MOST_PASSING_STARS = 4e4, 0.15
 _SAME_LIGHT_PX = 3.0
 _SAME_LIGHT_WIDTHS, _CROWDED_WIDTHS = 2.0, 8.0
 _MOST_MISSES, _MOST_UNIDENTIFIED_MISSES = 8, 3
@@ -142,8 +143,9 @@ class BeaconTracker:
         in_view = self._choose_sensors(attitude)
         if not in_view:
             return []
-        drift_px = math.hypot(*attitude.rate) * self._blocks.duration_s / self._pixel
-        stars_stay = drift_px < _LONGEST_DRIFT_SIGMAS * self.rig.sensors[0].psf_sigma_px
+        drift = math.hypot(*attitude.rate) * self._blocks.duration_s
+        width = 6 * self.rig.sensors[0].psf_sigma_px * self._pixel
+        stars_stay = drift * width * _STARS_PER_STERADIAN < _MOST_PASSING_STARS
         derotate = not (attitude.is_uniform and attitude.is_steady(1 / self._pixel) and stars_stay)
         sensors = np.array([track.sensor for track in in_view])
         states = np.array([track.direction.state for track in in_view])

@@ -61,6 +61,7 @@ class BatchEstimator:
     allowed : which sightings may be used.
     measurements, solution : the sightings' equations in the last step, and that step.
     noise, least_noise : the process noise of the last step, and that which the forces' omissions call for.
+    ephemeris_sigma, stated_sigma : the beacons' errors in the last step, and as they were stated.
     slow_error : that of the last step, beyond what is stated, in radians.
     """
 
@@ -81,7 +82,7 @@ class BatchEstimator:
         self._ids, self._beacon = np.unique(sightings.beacon_id, return_inverse=True)
         self._process = Process(self._epoch, nodes, options.forces)
         stated = math.hypot(options.ephemeris_sigma_m, options.ephemeris_drift_m)
-        self._stated_sigma = self._ephemeris_sigma = max(stated, LEAST_EPHEMERIS_SIGMA_M)
+        self.stated_sigma = self.ephemeris_sigma = max(stated, LEAST_EPHEMERIS_SIGMA_M)
         self.slow_error, self._last_slow_error, self._variance_factor = 0.0, 0.0, 1.0
         self._prior_node = np.abs(nodes - sightings.time_s[sightings.usable].min()).argmin()
         self._prior_orbit = prior_orbit(options, nodes[self._prior_node])
@@ -153,9 +154,9 @@ class BatchEstimator:
                 return math.inf  # too stiff to factorise, which more process noise mends
 
         levels = most_likely(
-            deviance, NoiseLevels(self.least_noise, self._stated_sigma, 0.0), self._slow.least_level
+            deviance, NoiseLevels(self.least_noise, self.stated_sigma, 0.0), self._slow.least_level
         )
-        self.noise, self._ephemeris_sigma, self.slow_error = levels
+        self.noise, self.ephemeris_sigma, self.slow_error = levels
         self.measurements = measured(self.slow_error).normal
         try:
             return solve(levels)
@@ -167,7 +168,7 @@ class BatchEstimator:
         if faults := gross_faults(self._sightings, self._tested, self._outlier, self._seen, self._lines):
             return faults
         active = np.unique(self._beacon[self._tested])
-        columns, sigmas = ephemeris_columns(active), (self._ephemeris_sigma, self._stated_sigma)
+        columns, sigmas = ephemeris_columns(active), (self.ephemeris_sigma, self.stated_sigma)
         blocks = self.solution.shared_covariance[columns[:, :, None], columns[:, None]]
         fault = worst_ephemeris(
             self._sightings[self.allowed], self._ids[active], self.shared[columns], blocks, *sigmas
@@ -178,7 +179,7 @@ class BatchEstimator:
         """The change of velocity (intervals, 3) that a fit with this process noise would leave to it."""
         arc, shared = self._linearised_at
         dynamics = self._process.normal(arc, shared) * (1 / max(noise, self.least_noise))
-        normal = self.measurements + dynamics + self._prior(arc, shared, self._ephemeris_sigma)
+        normal = self.measurements + dynamics + self._prior(arc, shared, self.ephemeris_sigma)
         solution = BandedSolution(normal, len(arc.nodes))
         rows, defect = self._process.rows(arc, shared)
         change = rows @ np.append(solution.node_step, solution.shared_step)
@@ -220,7 +221,7 @@ class BatchEstimator:
                 int(self._ids[k]): self.shared[ephemeris_columns(k)] for k in np.unique(self._beacon[used])
             },
             burns=sorted(burns, key=lambda burn: burn.time_s),
-            ephemeris_sigma_m=self._ephemeris_sigma,
+            ephemeris_sigma_m=self.ephemeris_sigma,
             slow_error_rad=self.slow_error,
         )
 
@@ -251,7 +252,7 @@ class BatchEstimator:
         for views in self._batches:
             views = views.keeping(self.allowed[views.row])
             prediction = PredictedViews.of(views, self._beacon[views.row], arc.at(views.time_s), self.shared)
-            variance = np.interp(views.time_s, arc.nodes, self._position_variance()) + self._stated_sigma**2
+            variance = np.interp(views.time_s, arc.nodes, self._position_variance()) + self.stated_sigma**2
             seen, chi_square = prediction.seen_directions(variance)
             tested = views.used & ~np.isnan(chi_square)
             if not tested.any():

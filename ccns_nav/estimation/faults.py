@@ -102,9 +102,10 @@ def worst_ephemeris(
     With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is
     judged against the other beacons', since one bad beacon may have widened the prior beyond what was stated.
     """
-    information = np.linalg.pinv(prior_sigma_m**2 * np.eye(3) - covariances, rtol=1e-3, hermitian=True)
-    statistic = quadratic(information, errors)
-    size = length(apply(information, errors)) * prior_sigma_m**2
+    explained = prior_sigma_m**2 * np.eye(3) - covariances
+    statistic = quadratic(np.linalg.pinv(explained, rtol=1e-3, hermitian=True), errors)
+    # Only the directions in which it is well measured, and so seldom the line of sight.
+    size = length(apply(np.linalg.pinv(explained, rtol=0.3, hermitian=True), errors)) * prior_sigma_m**2
     spread = max(np.median(statistic) / _MEDIAN_CHI_SQUARE, (stated_sigma_m / prior_sigma_m) ** 2)
     worst = np.argmax(statistic)
     if statistic[worst] < _BIAS_CHI_SQUARE * spread or size[worst] < LEAST_SIZE_M:

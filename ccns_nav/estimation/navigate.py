@@ -14,7 +14,7 @@ from ccns_nav.errors import NavError
 from ccns_nav.estimation.arc import BurnEstimate
 from ccns_nav.estimation.clock import Clock, estimate_clock, initial_clock
 from ccns_nav.estimation.faults import Fault, faulty_rows
-from ccns_nav.estimation.options import NavigationOptions, snapshot_sigma_m
+from ccns_nav.estimation.options import NavigationOptions, first_sigma_m, snapshot_sigma_m
 from ccns_nav.estimation.orbit import Orbit
 from ccns_nav.estimation.orbit_from_fixes import refit_to_fixes, smooth_fixes
 from ccns_nav.estimation.orbit_from_sightings import fit_orbit_to_sightings
@@ -25,7 +25,6 @@ from ccns_nav.sightings import Attitudes, Sightings
 _PRELIMINARY_EPOCHS = 600
 _PRELIMINARY_STEP_S = 10.0
 _SPAN_MARGIN_S = 1.0
-_INITIAL_CLOCK_ERROR_M = 30.0  # how far the initial clock misplaces a beacon
 _FILTER_VARIANCE_FACTOR = 100.0  # about how many of the filter's estimates share their error
 
 
@@ -172,7 +171,7 @@ def _preliminary(
     check_duration(last - first)
     step = min((seen[-1] - seen[0]) / _PRELIMINARY_EPOCHS, _PRELIMINARY_STEP_S)
     sample = seen[np.unique(seen // step, return_index=True)[1]] if step else seen
-    sigma = float(np.hypot(snapshot_sigma_m(options), _INITIAL_CLOCK_ERROR_M))
+    sigma = first_sigma_m(options)
     fixes = fix_epochs(sample, sightings, attitudes, "inertial", sigma, None)
     if fixes.found.mean() < 0.5:
         options = replace(options, ephemeris_sigma_m=sigma, estimate_clock=False)

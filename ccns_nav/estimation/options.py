@@ -11,6 +11,7 @@ from ccns_nav.dynamics.forces import ForceModel
 from ccns_nav.errors import NavError
 from ccns_nav.positioning.fixes import FixMethod
 
+_FIRST_CLOCK_SIGMA_S, _BEACON_SPEED_M_S = 0.01, 4000.0
 _LOW_ORBIT_RATE = 1.2e-3  # rad/s
 LEAST_EPHEMERIS_SIGMA_M = 0.1  # the message's rounding
 TYPICAL_RANGE_M = 6000e3
@@ -102,3 +103,9 @@ def snapshot_sigma_m(options: NavigationOptions) -> float:
     """All the errors of a beacon's position, for an estimate from one epoch."""
     slow = slow_sigma_m(options, TYPICAL_RANGE_M)
     return math.hypot(options.ephemeris_sigma_m, options.ephemeris_step_m, slow)
+
+
+def first_sigma_m(options: NavigationOptions) -> float:
+    """The same for a first position, while the clock is so rough that it misplaces the beacons."""
+    clock_s = math.hypot(_FIRST_CLOCK_SIGMA_S, options.beacon_clock_sigma_s)
+    return math.hypot(snapshot_sigma_m(options), _BEACON_SPEED_M_S * clock_s)

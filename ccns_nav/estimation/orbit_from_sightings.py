@@ -13,11 +13,12 @@ from ccns_nav.estimation.residuals import CLOCK
 from ccns_nav.sightings import Attitudes, Sightings
 
 _MOST_FAULTS = 20
+_FAULT_SIGMAS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class SightingsFit:
-    """An orbit, with what was learnt of the beacons and the clock on the way."""
+    """An orbit, with what it showed of the beacons and the clock on the way."""
 
     orbit: Orbit
     faults: list[Fault]
@@ -49,6 +50,13 @@ def fit_orbit_to_sightings(
             break
         faults += found
         fit.allowed = fit.allowed & ~faulty_rows(sightings, found)
+        fit = fit.refitted()
+    # Where all the ephemerides prove worse than stated, the worst of a few is no fault.
+    certain = [
+        f for f in faults if f.reason != "bad ephemeris" or f.size_m > _FAULT_SIGMAS * fit.ephemeris_sigma
+    ]
+    if fit.ephemeris_sigma > fit.stated_sigma and len(certain) < len(faults):
+        faults, fit.allowed = certain, sightings.usable & ~faulty_rows(sightings, certain)
         fit = fit.refitted()
     if clock:
         offset, drift = fit.shared[CLOCK].tolist()

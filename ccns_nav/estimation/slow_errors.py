@@ -29,7 +29,7 @@ _PASS_S = 1200.0  # over a longer time, a beacon's drift counts as part of its c
 _SHARED_VARIANCE = 0.25  # of an error that was not stated: what the attitude may have of it too
 _LEAST_LEVEL = 0.1  # of a sighting's sigma
 _CREEP = 0.3  # a Brownian bridge has 1/3 of the variance that a Gauss-Markov process gains in that time
-_STEADY_VARIANCE, _CREEP_TIME_S = 1.5, 120.0
+_CONSTANT_VARIANCE, _STEADY_VARIANCE, _CREEP_TIME_S = 3.0, 1.5, 120.0
 _LEAST_VARIANCE = 1e-20
 
 
@@ -91,9 +91,9 @@ class SlowErrors:
         sharing = len(usable) / np.count_nonzero(owner)
         self._creep = _CREEP * arc.step_s / MOUNTING_DRIFT_TIME_S * sharing / noise
 
-        # What was not stated may step, as from one camera to the next, or creep steadily, as across a lens.
+        # What was not stated may stay, step from one camera to the next, or creep steadily across a lens.
         steady = linalg.toeplitz(np.exp(-((np.arange(BLOCK_NODES) * arc.step_s / _CREEP_TIME_S) ** 2) / 2))
-        unstated = mounting + _STEADY_VARIANCE * steady
+        unstated = _CONSTANT_VARIANCE + mounting + _STEADY_VARIANCE * steady
 
         self._blocks: list[tuple[slice, np.ndarray, np.ndarray]] = []
         for first, after in itertools.pairwise([*np.flatnonzero(owner == 0), len(keys)]):

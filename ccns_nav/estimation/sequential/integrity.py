@@ -72,6 +72,11 @@ class Mixture:
         )
         self._prior_odds = rates[(self._beacon_id == BURN).astype(int)] * spans[:, None]
 
+    @property
+    def log_odds(self) -> float:
+        """Of all the hypotheses together, that of no jump included, against that one alone."""
+        return -math.log(max(1 - self._weights.sum(), 1e-16))
+
     def accept(self) -> Jump | None:
         """If a burn or one beacon's fault is nearly certain, merge it into the filter and return it."""
         if self._weights.sum() < _CERTAIN:

@@ -78,7 +78,7 @@ class KalmanState:
         self.mean[ORBIT], sigma[ORBIT] = orbit, orbit_sigma
         if clock_offset_s is not None:
             self.mean[OFFSET] = clock_offset_s
-            sigma[[OFFSET, DRIFT]] = _INITIAL_OFFSET_SIGMA_S, DRIFT_SIGMA
+            sigma[[OFFSET, DRIFT]] = _INITIAL_OFFSET_SIGMA_S + options.beacon_clock_sigma_s, DRIFT_SIGMA
         sigma[FORCES], sigma[ATTITUDE] = FORCE_SIGMA, options.attitude_drift_rad
         self.covariance = np.diag(sigma**2)
         self.jumps = Jumps(FIXED_STATES)
@@ -134,6 +134,27 @@ class KalmanState:
         self.jumps.observe(jacobian, innovation, gain)
         self.mean += innovation @ gain
         self.covariance = less_product(self.covariance, gain, gain)
+
+    def ephemeris_evidence(self, beacon_ids: list[int], factors: np.ndarray) -> np.ndarray:
+        """The log likelihood ratios of these beacons' constant errors having so many times their variance."""
+        states = self.columns(beacon_ids).ravel()
+        left, axes = np.linalg.eigh(self.covariance[np.ix_(states, states)] / self.ephemeris_variance)
+        left = left.clip(1e-12, 1.0)
+        scores = np.square(self.mean[states] @ axes / left) / self.ephemeris_variance
+        spreads = 1 + np.outer(factors, 1 / left - 1)
+        return (scores * (factors[:, None] / spreads - left) - np.log(spreads * left)).sum(axis=1) / 2
+
+    def widen_ephemerides(self, beacon_ids: list[int], factor: float) -> None:
+        """Make the estimate what it would have been with so many times the variance for their errors."""
+        states = self.columns(beacon_ids).ravel()
+        # A measurement of negative weight takes back part of the prior.
+        noise = self.ephemeris_variance / (1 / factor - 1) * np.eye(len(states))
+        gain = np.linalg.solve(self.covariance[np.ix_(states, states)] + noise, self.covariance[states]).T
+        self.mean -= gain @ self.mean[states]
+        covariance = self.covariance - gain @ self.covariance[states]
+        self.covariance = (covariance + covariance.T) / 2
+        self.ephemeris_variance *= factor
+        self.jumps.clear()
 
     def _evaluate_forces(self) -> _ForceStep:
         times = self.time_s - self.mean[OFFSET] + np.array([0, STEP_S])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccns_nav.epoch import Epoch
 from ccns_nav.estimation.clock import Clock, initial_clock
-from ccns_nav.estimation.options import NavigationOptions, prior_orbit, snapshot_sigma_m
+from ccns_nav.estimation.options import NavigationOptions, first_sigma_m, prior_orbit
 from ccns_nav.estimation.sequential.kalman import KalmanState
 from ccns_nav.geometry import unit
 from ccns_nav.positioning.fixes import fix_epochs
@@ -20,7 +20,6 @@ ORBITAL_SPEED_SIGMA = 4500.0
 
 _MEMORY_S, _PASSES_KEPT = 4 * 3600.0, 3
 _PRIOR_SIGMA_M = 3000.0  # far wider than the data allow, yet within the reach of a linear model
-_CLOCK_ERROR_M = 50.0  # how far the initial clock misplaces a beacon
 _TRACK_RETRY_S = 20.0
 _TRACK_EPOCHS = 60
 _LONGEST_PASS_S = 900.0
@@ -99,7 +98,7 @@ class Starter:
         time_s, sightings, attitude = observation
         if len(sightings) < 2:
             return None
-        sigma = float(np.hypot(snapshot_sigma_m(self._options), _CLOCK_ERROR_M))
+        sigma = first_sigma_m(self._options)
         corrected = clock.true_time([time_s]), clock.correct(sightings), clock.correct_attitudes(attitude)
         fixes = fix_epochs(*corrected, "inertial", sigma, None)
         return fixes.position[0] if fixes.found[0] else None

@@ -26,6 +26,7 @@ _LEAST_WITHOUT_ATTITUDE = 3
 _TIMING_BIAS = 0.2  # the share of an emission time's sigma that lasts for a pass
 _MOST_JUMPED = 2  # and a quarter of the beacons: more, and the fault lies with the stated sigma
 _RECOVERY_S = 100.0
+_VARIANCE_FACTORS, _UNDERSTATED_LOG_ODDS, _BEACONS_JUDGED = 4.0 ** np.arange(1, 5), 5.0, 10
 _PRIOR_INFLATION = 2.0  # since the prior has much the same error each time that it is used
 
 
@@ -69,6 +70,8 @@ class OrbitTracker:
             }
 
         self.mixture = Mixture(kalman, self._jumped, self.thrusting)
+        if len(sightings) and self._widen_understated_ephemerides():
+            self.mixture = Mixture(kalman, self._jumped, self.thrusting)
         if jump := self.mixture.accept():
             if jump.beacon_id == BURN:
                 self._burn_found_s = time_s
@@ -88,7 +91,7 @@ class OrbitTracker:
             return None
         return max(
             float(np.median([*self._jumped.values()])) / math.sqrt(3),
-            2 * self.kalman.options.ephemeris_sigma_m,
+            2 * math.sqrt(self.kalman.ephemeris_variance),
         )
 
     def miss_m(self, sightings: Sightings) -> float:
@@ -114,6 +117,16 @@ class OrbitTracker:
         self._jumped |= dict.fromkeys(beacon_ids, miss)
         self.contradictions = 0
         return True
+
+    def _widen_understated_ephemerides(self) -> bool:
+        """Raise the stated error of all beacons, if that explains them far better than one fault does."""
+        beacons = [beacon for beacon in self.kalman.constant_blocks if beacon not in self._jumped]
+        if len(beacons) < _LEAST_WITHOUT_ATTITUDE:
+            return False
+        evidence = self.kalman.ephemeris_evidence(beacons[-_BEACONS_JUDGED:], _VARIANCE_FACTORS)
+        if is_understated := bool(evidence.max() > _UNDERSTATED_LOG_ODDS + self.mixture.log_odds):
+            self.kalman.widen_ephemerides(beacons, float(_VARIANCE_FACTORS[evidence.argmax()]))
+        return is_understated
 
     def _hold_to_prior(self) -> None:
         """After one pass, the orbit can grow less certain than the rough one that was given."""

@@ -70,9 +70,9 @@ def test_a_sensor_that_was_dazzled_in_the_survey_is_calibrated_in_flight():
             counts = super().read_frame(sensor, frame)
             return np.full_like(counts, 65535) if sensor == 0 and frame < 50 else counts
 
-    settings = {"receiver.self_calibrate": True, "rig_errors.mounting_arcsec": 60}
-    states, _, world, receiver = fly_live(settings, 95, Dazzled)
-    rig = receiver._front_end.attitude.calibration.rig
+    settings = {"rig_errors.mounting_arcsec": 60}
+    states, _, world, receiver = fly_live(settings, 60, Dazzled)
+    rig = receiver._front_end.attitude.calibration.alignment.rig
     assert np.linalg.norm(mounting_errors(rig, world.renderer.rig).pointing, axis=1).max() < 2 * ARCSEC
     # The calibration's own axes differ from the true ones, but must stay the same.
     found = np.array([state.estimate.body_from_inertial for state in states[30:]])

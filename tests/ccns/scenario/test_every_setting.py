@@ -113,6 +113,7 @@ VALUES = {
     "array.ring_counts": [2],
     "array.ring_tilts_deg": [40.0],
     "array.ring_azimuths_deg": [30.0],
+    "user.node_local_time_h": 10.5,
     "array.ring_cameras": [{"aperture_m": 0.03}],
     "optics.psf_file": "other.fits",
     "optics.psf_grid": [1, 2],

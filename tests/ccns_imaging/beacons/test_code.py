@@ -120,3 +120,22 @@ def test_a_track_that_slips_to_another_beacon_is_contradicted():
 def test_an_impossible_id_is_refused():
     with pytest.raises(ImagingError, match="beacon_id: 256"):
         code.encode_message(256, np.zeros(code.PAYLOAD_BITS, np.uint8))
+
+
+@pytest.mark.parametrize(("sent", "late", "chips_needed"), [(77, 0, 33), (77, 3, 133), (78, 0, 133)])
+def test_one_header_proves_only_the_signal_that_was_expected(sent, late, chips_needed):
+    rng = np.random.default_rng(3)
+    log_odds = soft(code.encode_message(sent, payload(rng)), 10, rng)
+    decoder = Decoder()
+    decoder.expect(77, late)
+    decoder.feed(0, log_odds[:33])
+    assert decoder.beacon_id == (sent if chips_needed == 33 else None)
+    decoder.feed(33, log_odds[33:133])
+    assert (decoder.beacon_id, decoder.offset) == (sent, 0)
+
+
+def test_an_expectation_does_not_raise_the_odds_of_a_false_id():
+    """By Ville's inequality they are the sum of 2^-(bits still needed) over the hypotheses."""
+    decoder = Decoder()
+    decoder.expect(77, 123)
+    assert np.exp2(decoder._evidence.astype(float) - 48).sum() <= 256 * 600 / 2**48
