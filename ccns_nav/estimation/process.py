@@ -47,12 +47,12 @@ class Perturbations:
 
         Returns the change (n, 6) in each step, and the nominal accelerations (n, 3, 2) of drag and radiation.
         """
-        step, forces = times[1] - times[0], self._forces
+        step = times[1] - times[0]
         ends = [self._integrator.integrate(state, times[k : k + 2])[1] for k, state in enumerate(states)]
-        times, middle = times[:-1] + step / 2, propagate_j2(states, step / 2)
-        drag = _drag(self._epoch, times, middle, forces) if forces.drag else np.zeros((len(times), 3))
-        radiation = _radiation(self._epoch, times, middle[:, :3], forces)
-        return np.array(ends) - propagate_j2(states, step), np.stack([drag, radiation], axis=2)
+        middle = times[:-1] + step / 2, propagate_j2(states, step / 2)
+        return np.array(ends) - propagate_j2(states, step), force_sensitivity(
+            self._epoch, *middle, self._forces
+        )
 
 
 class Process:
@@ -117,6 +117,12 @@ def node_columns(interval: np.ndarray, shared: np.ndarray) -> np.ndarray:
     """For each interval, the columns of the states at its two ends, then the given shared columns."""
     others = np.broadcast_to(shared, (len(interval), shared.shape[-1]))
     return np.hstack([6 * interval[:, None] + np.arange(12), others])
+
+
+def force_sensitivity(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceModel) -> np.ndarray:
+    """The nominal accelerations (n, 3, 2) of drag and radiation pressure."""
+    drag = _drag(epoch, times, states, forces) if forces.drag else np.zeros((len(times), 3))
+    return np.stack([drag, _radiation(epoch, times, states[:, :3], forces)], axis=2)
 
 
 def _drag(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceModel) -> np.ndarray:

@@ -168,8 +168,8 @@ class _Model:
         by_line = self._tangents @ rotation / self._ranges[:, None, None]
         innovation = -apply(by_line, self.lines).ravel()
         jacobian = np.zeros((len(innovation), len(mean)))
-        _fill_orbit_columns(jacobian, by_line, self.light_time_s, self._beacons)
-        _fill_error_columns(jacobian, by_line, self._axes, self._constant, self._slow, self._slow_sigma)
+        fill_orbit_columns(jacobian, by_line, self.light_time_s, self._beacons)
+        fill_error_columns(jacobian, by_line, self._axes, self._constant, self._slow, self._slow_sigma)
         if attitude is not None:
             jacobian[:, ATTITUDE] = self.by_rotation
             innovation -= self.by_rotation @ mean[ATTITUDE]
@@ -183,7 +183,7 @@ class _Model:
 
 
 @kernel
-def _fill_orbit_columns(
+def fill_orbit_columns(
     jacobian: np.ndarray, by_line: np.ndarray, light_time_s: np.ndarray, beacons: np.ndarray
 ) -> None:
     """Position, velocity through the aberration, and the clock's offset through the beacon's motion."""
@@ -195,7 +195,7 @@ def _fill_orbit_columns(
 
 
 @kernel
-def _fill_error_columns(
+def fill_error_columns(
     jacobian: np.ndarray,
     by_line: np.ndarray,
     axes: np.ndarray,

@@ -34,7 +34,7 @@ OFFSET, DRIFT, DRAG = 6, 7, 8
 FORCES, ATTITUDE = slice(8, 10), slice(10, 13)
 FIXED_STATES = 13
 
-_INITIAL_OFFSET_SIGMA_S = 0.05  # the light time is not known before the position is
+INITIAL_OFFSET_SIGMA_S = 0.05  # the light time is not known before the position is
 _DRIFT_NOISE = 1e-22  # 1/s: the clock's rate wanders by 10⁻⁹ in three hours
 _MOST_PARKED_BEACONS = 60  # those out of view keep their states, since their errors return with them
 _OUT_OF_VIEW_S = 120.0
@@ -78,7 +78,7 @@ class KalmanState:
         self.mean[ORBIT], sigma[ORBIT] = orbit, orbit_sigma
         if clock_offset_s is not None:
             self.mean[OFFSET] = clock_offset_s
-            sigma[[OFFSET, DRIFT]] = _INITIAL_OFFSET_SIGMA_S + options.beacon_clock_sigma_s, DRIFT_SIGMA
+            sigma[[OFFSET, DRIFT]] = INITIAL_OFFSET_SIGMA_S + options.beacon_clock_sigma_s, DRIFT_SIGMA
         sigma[FORCES], sigma[ATTITUDE] = FORCE_SIGMA, options.attitude_drift_rad
         self.covariance = np.diag(sigma**2)
         self.jumps = Jumps(FIXED_STATES)
@@ -91,12 +91,8 @@ class KalmanState:
         self._perturbations = Perturbations(epoch, options.forces)
         self._force_step: _ForceStep | None = None
 
-        slow_variance = slow_sigma_m(options, TYPICAL_RANGE_M) ** 2
-        self.has_slow_errors = bool(slow_variance)
-        drift_share = options.ephemeris_drift_m**2 / (slow_variance or 1)
-        self._slow_decay_rate = (
-            drift_share / drift_time_s(options) + (1 - drift_share) / MOUNTING_DRIFT_TIME_S
-        )
+        self.has_slow_errors = bool(slow_sigma_m(options, TYPICAL_RANGE_M))
+        self._slow_decay_rate = slow_decay_rate(options)
 
     def columns(self, beacon_ids: list[int], slow: bool = False) -> np.ndarray:
         """The indices (n, 3) of these beacons' states."""
@@ -175,17 +171,8 @@ class KalmanState:
         orbit[POSITION] += acceleration * (step**2 / 2) + forces.jerk * (step**3 / 6)
         orbit[VELOCITY] += acceleration * step + forces.jerk * (step**2 / 2)
 
-        transition = _UNCHANGED.copy()
-        transition[ORBIT, ORBIT] = j2_transition(mean[ORBIT], step)
-        transition[ORBIT, DRIFT] = mean[ORBIT] - orbit
-        transition[POSITION, FORCES] = forces.by_forces * (step**2 / 2)
-        transition[VELOCITY, FORCES] = forces.by_forces * step
-        transition[OFFSET, DRIFT] = elapsed
-        transition[ATTITUDE, ATTITUDE] *= math.exp(-step / ATTITUDE_DRIFT_TIME_S)
-
-        noise = _process_noise(
-            elapsed, forces.noise, _DRIFT_NOISE * self.has_clock, self.options.attitude_drift_rad
-        )
+        transition = fixed_transition(mean[ORBIT], orbit, step, elapsed, forces.by_forces)
+        noise = process_noise(elapsed, forces.noise, self.has_clock, self.options.attitude_drift_rad)
 
         self.jumps.allow_burn(self.time_s, elapsed)
         fixed = slice(FIXED_STATES)
@@ -242,6 +229,26 @@ class KalmanState:
             )
 
 
+def fixed_transition(
+    orbit: np.ndarray, moved: np.ndarray, step: float, elapsed: float, by_forces: np.ndarray
+) -> np.ndarray:
+    """Of the fixed states, as `orbit` becomes `moved` in a true `step` that the clock counts as `elapsed`."""
+    transition = _UNCHANGED.copy()
+    transition[ORBIT, ORBIT] = j2_transition(orbit, step)
+    transition[ORBIT, DRIFT] = orbit - moved
+    transition[POSITION, FORCES] = by_forces * (step**2 / 2)
+    transition[VELOCITY, FORCES] = by_forces * step
+    transition[OFFSET, DRIFT] = elapsed
+    transition[ATTITUDE, ATTITUDE] *= math.exp(-step / ATTITUDE_DRIFT_TIME_S)
+    return transition
+
+
+def slow_decay_rate(options: NavigationOptions) -> float:
+    """Per second, of the one state that stands for all of a beacon's slow errors."""
+    drift_share = options.ephemeris_drift_m**2 / (slow_sigma_m(options, TYPICAL_RANGE_M) ** 2 or 1)
+    return float(drift_share / drift_time_s(options) + (1 - drift_share) / MOUNTING_DRIFT_TIME_S)
+
+
 @kernel
 def _decay(covariance: np.ndarray, sensitivity: np.ndarray, states: np.ndarray, decay: float) -> None:
     """One step of Gauss-Markov states of unit variance."""
@@ -255,13 +262,13 @@ def _decay(covariance: np.ndarray, sensitivity: np.ndarray, states: np.ndarray, 
 
 
 @functools.lru_cache(maxsize=4)
-def _process_noise(step: float, acceleration: float, drift: float, attitude_sigma: float) -> np.ndarray:
-    """Of the fixed states, from the spectral densities of the acceleration and of the clock's drift."""
+def process_noise(step: float, acceleration: float, has_clock: bool, attitude_sigma: float) -> np.ndarray:
+    """Of the fixed states, from the spectral density of the acceleration."""
     noise = np.zeros((FIXED_STATES, FIXED_STATES))
     noise[_AXES, _AXES] = acceleration * step**3 / 3
     noise[_AXES, _AXES + 3] = noise[_AXES + 3, _AXES] = acceleration * step**2 / 2
     noise[_AXES + 3, _AXES + 3] = acceleration * step
-    noise[DRIFT, DRIFT] = drift * step
+    noise[DRIFT, DRIFT] = _DRIFT_NOISE * has_clock * step
     noise[ATTITUDE, ATTITUDE] = (
         -(attitude_sigma**2) * math.expm1(-2 * step / ATTITUDE_DRIFT_TIME_S) * np.eye(3)
     )
