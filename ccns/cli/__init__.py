@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ccns.cli import calibrate, centroid, init, link, paper, render, run, study, sweep
+from ccns.cli import calibrate, centroid, init, link, paper, predict, render, run, study, sweep
 from ccns.support.parallel import is_interrupt
 from ccns.support.threads import thread_limits
 from ccns_core.compile_notice import enable_compile_notice
@@ -28,7 +28,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (run, init, render, centroid, study, calibrate, link, paper, sweep):
+for module in (run, predict, init, render, centroid, study, calibrate, link, paper, sweep):
     app.add_typer(module.commands)
 
 

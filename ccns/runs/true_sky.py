@@ -25,11 +25,16 @@ class TrueSky:
     beacon_ids: Ints
 
     @classmethod
+    def at(cls, world: World, times: Floats, step_s: float) -> "TrueSky":
+        """At times that are `step_s` apart."""
+        rows = beacons_in_field(world, times)
+        rows = rows[np.lexsort([rows[name] for name in ("view", "satellite", "step")])]
+        is_best = np.diff(rows["step"] * len(world.scene.beacon_ids) + rows["satellite"], prepend=-1) > 0
+        return cls(times, step_s, rows[is_best], world.scene.beacon_ids)
+
+    @classmethod
     def between(cls, world: World, start_s: float, end_s: float) -> "TrueSky":
         """In steps of about a second, or longer ones on a long arc."""
         count = min(math.ceil(end_s - start_s), _MOST_STEPS)
         step_s = (end_s - start_s) / count
-        times = start_s + (np.arange(count) + 0.5) * step_s
-        rows = np.sort(beacons_in_field(world, times), order=["step", "satellite", "view"])
-        _, first = np.unique(rows[["step", "satellite"]], return_index=True)
-        return cls(times, step_s, rows[first], world.scene.beacon_ids)
+        return cls.at(world, start_s + (np.arange(count) + 0.5) * step_s, step_s)

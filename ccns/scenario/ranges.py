@@ -10,6 +10,7 @@ import numpy as np
 
 from ccns.scenario import Scenario
 from ccns.scenario.reading import parse_value, setting_value
+from ccns.support.seeds import stream
 from ccns_core.errors import InputError
 
 MAX_STEPS = 10_000
@@ -39,6 +40,17 @@ class Range:
         if self.whole and not self.log:
             return int(generator.integers(int(self.low), int(self.high), endpoint=True))
         return self.at(generator.random())
+
+
+def draw_values(choices: dict[str, Range | list[Any]], seed: int, number: int) -> dict[str, Any]:
+    """One of a seed's draws of these settings. Each has a stream of its own."""
+    values = {}
+    for name, options in choices.items():
+        rng = stream(seed, f"draw {name}", number)
+        values[name] = (
+            options.draw(rng) if isinstance(options, Range) else options[rng.integers(len(options))]
+        )
+    return values
 
 
 def split_settings(option: str, texts: list[str]) -> dict[str, str]:

@@ -17,6 +17,7 @@ from pydantic_core import ErrorDetails
 
 from ccns.scenario.cameras import SensorSection
 from ccns.scenario.flight_plan import Burn
+from ccns.scenario.measurement import PAPER_MEASUREMENT
 from ccns.scenario.migrations import VERSION, migrated
 from ccns.scenario.model import Scenario
 from ccns_core.errors import InputError
@@ -25,6 +26,12 @@ from ccns_core.text import read_text
 MAX_SCENARIO_BYTES = 2**20
 
 Model = TypeVar("Model", bound=BaseModel)
+_EARLIER_DEFAULTS = {
+    "motion.smear": False,
+    "beacon.chip_s": 0.04,
+    "receiver.self_calibrate": False,
+    **PAPER_MEASUREMENT,
+}
 
 
 def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | None = None) -> Scenario:
@@ -157,8 +164,8 @@ def _default_section(model: type[BaseModel], section: str) -> Any:
 def as_stored(scenario: Scenario, stored: Any) -> Scenario:
     """The scenario that goes on with work that an earlier release began, under that release's defaults.
 
-    `flight` has since gained errors, and smear has come on. They are switched off again, so that the same
-    command still resumes.
+    `flight` has since gained errors, and some defaults have changed. That is undone, so that the same command
+    still resumes.
     """
     if not isinstance(stored, dict):
         return scenario
@@ -170,16 +177,17 @@ def as_stored(scenario: Scenario, stored: Any) -> Scenario:
         for key in ours[section].keys() - settings.keys()
         if ours[section][key] == flight[section][key]
     }
-    if stored.get("version") == 1 and ours["motion"]["smear"]:
+    if stored.get("version") == 1:
         with suppress(KeyError, TypeError):  # the comparison of the two jobs names such damage
-            gained["motion.smear"] = bool(stored["motion"]["smear"])
-    if lost := [name for name, value in gained.items() if value != attrgetter(name)(scenario)]:
+            for name, earlier in _EARLIER_DEFAULTS.items():
+                section, key = name.split(".")
+                if (stored[section][key], ours[section][key]) == (earlier, default[section][key]):
+                    gained[name] = earlier
+            gained["run.table_frame"] = migrated(stored)["run"]["table_frame"]
+    if lost := [name for name, value in gained.items() if not value and attrgetter(name)(scenario)]:
         logging.getLogger("ccns").warning(
             "This work goes on without %s, as it began", ", ".join(sorted(lost))
         )
-    if stored.get("version") == 1:
-        with suppress(KeyError, TypeError):
-            gained["run.table_frame"] = migrated(stored)["run"]["table_frame"]
     return changed(scenario, gained)
 
 

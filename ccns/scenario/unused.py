@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
+from ccns.scenario.measurement import PAPER_MEASUREMENT
 from ccns.scenario.model import Scenario
 from ccns.scenario.reading import built_in_scenario, whole_setting
 from ccns.scenario.toml_text import sections_of
@@ -14,7 +15,7 @@ NO_ORBITS = "a set of pointings has no orbits or beacons"
 _CATALOG_LIMIT_MAG = 10
 _DEFAULT = Scenario()
 _POINTINGS = ("random", "given")
-_FLOWN = ("sequence", "run")
+_FLOWN = ("sequence", "run", "predict")
 _FRAMES = (*_POINTINGS, *_FLOWN)
 _ALL = (*_FRAMES, "bench", "link")
 
@@ -46,7 +47,21 @@ _BEACONS = (
 )
 _ELEMENTS = "user.semi_major_axis_km user.eccentricity user.*_deg user.node_local_time_h"
 _RULES = (
-    _Rule("measurement.*", _ALL, "only studies without frames use it"),
+    _Rule("measurement.* !measurement.attitude_noise_arcsec", ("predict",), "it is for --level measurements"),
+    _Rule(
+        "measurement.*",
+        (*_POINTINGS, "sequence", "run", "bench", "link"),
+        "only studies without frames use it",
+    ),
+    _Rule(
+        "truth.* clock.* gyro.* faults.* !faults.events rig_errors.* !rig_errors.thermal_arcsec "
+        "constellation.almanac_error_km receiver.centroider receiver.*calibrat* receiver.readout_mpx_per_s "
+        "filter.method filter.ephemeris_sigma_m optics.coma_px motion.line_time_us sky.satellites "
+        "sky.target* detector.* !detector.dark_e_per_s !detector.read_noise_e !detector.full_well_e "
+        "!detector.gain_e_per_adu !detector.bias_adu !detector.bits",
+        ("predict",),
+        "a prediction takes it that the receiver copes with it; only frames can show that",
+    ),
     _Rule(
         "run.* user.* !user.semi_major_axis_km truth.* constellation.* !constellation.altitude_km "
         "beacon.per_frame beacon.clock_error_us array.* !array.ring_cameras rig_errors.* gyro.* clock.* "
@@ -58,7 +73,7 @@ _RULES = (
         "the link budget is for one beacon and the first camera, still and flawless",
     ),
     _Rule("run.settle_s", (*_POINTINGS, "sequence"), "only a run is scored"),
-    _Rule("array.field_deg", (*_FLOWN, "bench"), "only studies without frames use it"),
+    _Rule("array.field_deg", (*_FLOWN, "bench"), "only the paper's readings at --level measurements use it"),
     _Rule("receiver.* filter.*", _POINTINGS, "a set of pointings is not for the receiver"),
     _Rule("rig_errors.unknown_distortion", _POINTINGS, "a set of pointings is not for the receiver"),
     _Rule(
@@ -252,6 +267,7 @@ def unused_notes(scenario: Scenario, use: str, drawn: Collection[str] = ()) -> l
         for key, value in section:
             name = f"{title}.{key}"
             is_chosen = value not in (getattr(getattr(other, title), key) for other in (baseline, _DEFAULT))
+            is_chosen &= value != PAPER_MEASUREMENT.get(name)
             is_chosen &= not (section is scenario.sensor and key in scenario.sensor.implied())
             if (is_chosen or name in drawn) and (reason := why_unused(scenario, name, use)):
                 by_reason.setdefault(reason, []).append(name)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ccns.scenario import Scenario, changed
 from ccns.scenario.flight_plan import MAX_DURATION_S
-from ccns.scenario.ranges import Range, parse_values
+from ccns.scenario.ranges import Range, draw_values, parse_values
 from ccns.scenario.unused import NO_ORBITS, why_unused
 from ccns.sets.effect import Effect, apply_effect
 from ccns.sets.pointings import Pointings, checked_pointings, read_pointings
@@ -149,14 +149,7 @@ class Recipe:
     def drawn(self, frame: int) -> dict[str, Any]:
         """The drawn settings: new for each pointing, and the same through a sequence."""
         draw_number = 0 if self.pointing == "sequence" else self._part_and_number(frame)[1]
-        values = {}
-        for name, options in self.choices.items():
-            generator = stream(self.scenario.run.seed, f"draw {name}", draw_number)
-            if isinstance(options, Range):
-                values[name] = options.draw(generator)
-            else:
-                values[name] = options[generator.integers(len(options))]
-        return values
+        return draw_values(self.choices, self.scenario.run.seed, draw_number)
 
     def world(self) -> World:
         """The world of a sequence, whose arc is long enough for it."""

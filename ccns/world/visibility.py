@@ -1,7 +1,7 @@
 """Which beacon is in which camera's field, and whether it can be measured there. No frame is drawn.
 
-The light is that of a round Gaussian spot on an even background. Trails, nearby stars, the sky's uneven
-glow and the detector's flaws are left out.
+The light is that of a round Gaussian spot on an even background, widened by the body's motion. Nearby stars,
+the sky's uneven glow and the detector's flaws are left out.
 """
 
 import math
@@ -14,7 +14,7 @@ from ccns.world.world import World
 from ccns_core.arrays import Floats
 from ccns_imaging.beacons import THRESHOLD_CHIP_SNR, flux_variance
 from ccns_imaging.render import SceneState
-from ccns_nav.geometry import dot
+from ccns_nav.geometry import apply, dot, length
 
 LEAST_CHIP_SNR = 1.5 * THRESHOLD_CHIP_SNR
 """To hold a beacon in a window takes more light than to decode it, as a sweep of its power shows."""
@@ -54,6 +54,7 @@ IN_FIELD = np.dtype(
         ("pixel", float, 2),
         ("electrons", float),  # of a fully lit frame
         ("pixel_variance", float),  # without the beacon, in e⁻²
+        ("width", float),  # the spot's sigma, in pixels
         ("chip_snr", float),
         ("view", np.int64),
     ]
@@ -78,7 +79,7 @@ def _in_field(world: World, times: Floats) -> np.ndarray:
     # Beacons of no power are too faint, not out of view.
     step, satellite = np.nonzero((irradiance > 0) | (world.scenario.beacon.power_w == 0))
     inertial = state.beacon_directions[step, satellite]
-    in_body = np.einsum("nij,nj->ni", state.body_from_inertial[step], inertial)
+    in_body = apply(state.body_from_inertial[step], inertial)
     seen, sensor = np.divmod(np.flatnonzero(rig.margins(in_body) > 0), len(rig.sensors))
     rows = np.zeros(len(seen), IN_FIELD)
     rows["step"], rows["satellite"], rows["sensor"] = step[seen], satellite[seen], sensor
@@ -87,6 +88,10 @@ def _in_field(world: World, times: Floats) -> np.ndarray:
     is_pinhole = np.array([each.camera.projection == "pinhole" for each in rig.sensors])
     pupil = np.where(is_pinhole[sensor], dot(rig.mountings[sensor, 2], in_body[seen]), 1.0)
     beacon_e = irradiance[step, satellite][seen] * instrument.telescope.responsivity * rig.readout.exposure_s
+    if instrument.motion.smear:
+        turned = world.scene.attitudes(times + rig.readout.exposure_s)[rows["step"]]
+        trail = length(apply(turned, inertial[seen]) - in_body[seen])
+        rows["width"] = np.hypot(trail / math.sqrt(24), instrument.motion.jitter) * rig.lenses[sensor, 0]
     _judge(world, rows, beacon_e * pupil, _glare_e(world, state, rows, inertial[seen]))
 
     for event in world.scenario.faults.events:
@@ -124,6 +129,7 @@ def _judge(world: World, rows: np.ndarray, beacon_e: Floats, glare_e: Floats) ->
     if instrument.pupil_areas is not None:
         response *= instrument.pupil_areas[sensor]
     electrons, width = beacon_e * response, instrument.widths[sensor] * (1 + optics.corner_growth * radius2)
+    width = rows["width"] = np.hypot(rows["width"], width)
     sky_e = instrument.background_e(world.renderer.sky)[sensor] * response
     sky_e += instrument.detector.dark_e_per_s * readout.exposure_s
     peak_e = electrons / (math.tau * (width**2 + 1 / 12))

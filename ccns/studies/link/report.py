@@ -1,13 +1,14 @@
 """The link budget as tables, and the paper's Figure 5."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ccns.scenario import Scenario
+from ccns.scenario import Scenario, load_scenario
 from ccns.studies.link.budget import THRESHOLD_SNR, Link, link_budget
 from ccns.support.page import panels
-from ccns.support.report import Report
+from ccns.support.report import Report, Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +42,29 @@ _PATHS = {"As the paper": "", "Coverage edge": "edge_", "Overhead": "overhead_"}
 _PRINTED_KM, _PRINTED_DEG, _PRINTED_W = (5000, 36_000), (108, 23), (89, 110)
 
 
+def link(scenario: Scenario | str | Path = "default") -> Reported:
+    """Work out the link budget: signal, noise, least power, centroid error and decoding margin.
+
+    Parameters
+    ----------
+    scenario : Scenario, str or Path
+        The settings, a TOML file, or the name of a built-in scenario.
+
+    Returns
+    -------
+    Reported
+        Its summary is what ``ccns link --json`` prints.
+
+    Examples
+    --------
+    >>> import ccns
+    >>> round(ccns.link().summary["minimum_beam_deg"], 1)
+    94.8
+    """
+    report = link_report(scenario if isinstance(scenario, Scenario) else load_scenario(scenario))
+    return Reported(report.summary, _report=report)
+
+
 def link_report(scenario: Scenario) -> Report:
     report = Report("Link budget", budget := link_budget(scenario))
     for labels, paths in ((_COMMON_ROWS, {"Value": ""}), (_PATH_ROWS, _PATHS)):
@@ -48,6 +72,11 @@ def link_report(scenario: Scenario) -> Report:
             {"label": labels[key]} | {path: budget[path + key] for path in paths.values()} for key in labels
         ]
         report.rows({"": "label"} | paths, rows, digits=4)
+    paths = [
+        {"path": name} | {key: budget[path + key] for key in _PATH_ROWS} for name, path in _PATHS.items()
+    ]
+    report.attach("paths.csv", paths)
+    report.plot("power.png", "The least beam and power at each altitude.", power_figure, scenario)
     report.lines += [
         "",
         "The paper's column has the paper's dark sky in Eqs. 8-13. All else has the scenario's.",

@@ -65,7 +65,7 @@ def monte_carlo(scenario: Scenario, runs: int, degrees: Sequence[int]) -> MonteC
             sky.sightings,
             method=method,
             ephemeris_sigma_m=options.ephemeris_sigma_m,
-            motion=sky.truth.states,
+            motion=sky.world.trajectory.states,
         )
         for method in ("paper", "weighted")
     )
@@ -74,7 +74,7 @@ def monte_carlo(scenario: Scenario, runs: int, degrees: Sequence[int]) -> MonteC
     fits = {n: _linear_orbit_fit(sky, nominal, replace(options.forces, gravity_degree=n)) for n in degrees}
     initial_errors = {n: np.tile(bias, (runs, 1)) for n, (bias, _) in fits.items()}
 
-    truth = sky.truth.states(sky.times)[:, :3]
+    truth = sky.world.trajectory.states(sky.times)[:, :3]
     fix_rms, nees = np.full_like(truth, np.nan), np.full(len(truth), np.nan)
     for epochs, positions in noisy_fixes(sky, nominal, runs, stream(scenario.run.seed, "paper")):
         errors = positions - truth[epochs, None]
@@ -93,7 +93,7 @@ def noisy_fixes(
     sky: IdealSky, nominal: Fixes, runs: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of epochs, and their positions (epochs, runs, 3) by Algorithm 1."""
-    user = sky.truth.states(sky.times)[sky.epoch_index]
+    user = sky.world.trajectory.states(sky.times)[sky.epoch_index]
     places = user[:, :3] + apparent_line(user, sky.sightings.beacon_state)[0]
     counts = np.bincount(sky.epoch_index, minlength=len(sky.times))
     starts = np.cumsum(counts) - counts
@@ -114,9 +114,11 @@ def noisy_fixes(
 
 def _linear_orbit_fit(sky: IdealSky, nominal: Fixes, forces: ForceModel) -> tuple[np.ndarray, np.ndarray]:
     """The initial position's error with no noise, and its derivative (epochs, 3, 3) by each fix."""
-    trajectory = fit_orbit_to_fixes(sky.truth.epoch, nominal, forces, reject_outliers=False).trajectory
+    trajectory = fit_orbit_to_fixes(
+        sky.world.trajectory.epoch, nominal, forces, reject_outliers=False
+    ).trajectory
     design = transitions(trajectory, sky.times[nominal.found])[:, :3]
     weighted = np.linalg.solve(nominal.covariance[nominal.found], design).mT
     gain = np.zeros((len(sky.times), 3, 3))
     gain[nominal.found] = np.linalg.inv((weighted @ design).sum(axis=0))[:3] @ weighted
-    return (trajectory.states(0.0) - sky.truth.states(0.0))[:3], gain
+    return (trajectory.states(0.0) - sky.world.trajectory.states(0.0))[:3], gain

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ccns.runs.position_errors import PositionErrors
 from ccns.scenario import Scenario
-from ccns.scenario.navigation import navigation_options
+from ccns.scenario.navigation import navigation_options, with_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.studies.paper.sky import IdealSky, add_noise, ideal_sky
 from ccns.support.seeds import stream
@@ -15,7 +15,7 @@ from ccns_imaging.sky import ARCSEC
 from ccns_nav import Attitudes, Sightings, navigate
 
 
-def measurement_run(scenario: Scenario) -> dict[str, float | int | None]:
+def measurement_run(scenario: Scenario) -> dict[str, float | int | str | None]:
     """Navigate on ideal directions plus the noise of the `measurement` settings, and score the result.
 
     The figures have the names and meanings that they have in a run's summary, and are None where there is no
@@ -24,17 +24,20 @@ def measurement_run(scenario: Scenario) -> dict[str, float | int | None]:
     sky = ideal_sky(scenario)
     settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
     options = navigation_options(settings, scenario.constellation.ephemeris_error_m)
+    if scenario.receiver.prior_error_km:
+        options = with_prior(options, settings, sky.world.a_priori.prior)
     rng = stream(scenario.run.seed, "measurements")
     sightings, attitudes = noisy_sightings(sky, rng), _noisy_attitudes(sky, scenario, rng)
-    solution = navigate(sky.truth.epoch, sky.tags, sightings, attitudes, options)
+    solution = navigate(sky.world.trajectory.epoch, sky.tags, sightings, attitudes, options)
 
     # As from frames, results are compared at the times that the receiver gives them.
     fixes, orbit = solution.fixes, solution.orbit
     inside = np.abs(fixes.time_s - sky.times[-1] / 2) < sky.times[-1] / 2 + 1
     times = fixes.time_s[inside]
-    truth = sky.truth.states(times)
-    figures: dict[str, float | int | None] = {
+    truth = sky.world.trajectory.states(times)
+    figures: dict[str, float | int | str | None] = {
         **dict.fromkeys(["fix_rms_m", "fix_nees", "orbit_rms_m", "orbit_nees", "initial_error_m"]),
+        "no_orbit_cause": solution.failure or None,
         "fix_availability": float(fixes.found[fixes.found.argmax() :].mean()),
         "beacons_in_view": len(sightings) / len(sky.times),
         "faults": len(solution.faults),
@@ -70,4 +73,6 @@ def noisy_sightings(sky: IdealSky, rng: np.random.Generator) -> Sightings:
 def _noisy_attitudes(sky: IdealSky, scenario: Scenario, rng: np.random.Generator) -> Attitudes:
     sigma, count = scenario.measurement.attitude_noise_arcsec * ARCSEC, len(sky.times)
     errors = Rotation.from_rotvec(rng.normal(0, sigma, (count, 3))).as_matrix()
-    return Attitudes(sky.tags, errors @ sky.body_from_inertial, np.tile(sigma**2 * np.eye(3), (count, 1, 1)))
+    return Attitudes(
+        sky.tags, errors @ sky.world.scene.attitudes(sky.times), np.tile(sigma**2 * np.eye(3), (count, 1, 1))
+    )

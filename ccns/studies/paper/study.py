@@ -6,7 +6,7 @@ from functools import partial
 from importlib.resources import files
 
 from ccns.scenario import Scenario, changed, load_scenario
-from ccns.scenario.measurement import Reading
+from ccns.scenario.measurement import PAPER_MEASUREMENT, Reading
 from ccns.scenario.reading import parse_value
 from ccns.studies.link.budget import link_budget
 from ccns.studies.paper.monte_carlo import MonteCarloResult, monte_carlo
@@ -19,6 +19,7 @@ DEGREES = (8, 20, 60)
 _GRAVITY = "filter.gravity_degree"
 # Where the paper's simulation differs from the default scenario.
 _SETTINGS = {
+    **PAPER_MEASUREMENT,
     "run.name": "paper",
     "run.duration_s": 7200.0,
     "truth.gravity_degree": 70,

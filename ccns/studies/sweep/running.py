@@ -1,24 +1,17 @@
 """Run the cases of a sweep into a folder, keeping each as it finishes."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ccns.scenario.digests import input_files
-from ccns.scenario.reading import as_stored
 from ccns.studies.sweep.plan import TEXT_RESULTS, Results, Sweep, SweepCase, run_case
-from ccns.support.outputs import Inputs
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import Progress, silent
-from ccns.support.resuming import Layout
 from ccns_core.errors import InputError
 from ccns_core.files import read_document, write_document
 
-LAYOUT = Layout("sweep.json", "ccns-sweep", 2)
-_CASES = "cases/case_[0-9]*[0-9].json"
+CASES = "cases/case_[0-9]*[0-9].json"
 _CASE_FORMAT = "ccns-sweep-case"
 _FOLDERS = re.compile(
     r"(?:^|(?<=[ '\"(]))/(?:[^/:\n]+/)+"
@@ -37,26 +30,8 @@ class CaseOutcome:
     @property
     def lacks_orbit(self) -> bool:
         """Whether it looked for an orbit, and found none."""
-        return self.results.get("orbit_rms_m", 0) is None
-
-
-@contextmanager
-def claimed(
-    sweep: Sweep, folder: Path, plots: Sequence[str], inputs: Inputs, overwrite: bool
-) -> Iterator[Sweep]:
-    """Make a folder this sweep's, with plots of these results. Yields the sweep that goes on there."""
-    if not overwrite:
-        sweep = replace(sweep, scenario=as_stored(sweep.scenario, LAYOUT.begun(folder).get("scenario")))
-    names = [
-        _CASES,
-        "sweep.csv",
-        "report.html",
-        *(f"plots/{name}.png" for name in plots if name.isidentifier()),
-    ]
-    inputs = [*inputs, *input_files(sweep.scenario, sweep.axes)]
-    with LAYOUT.claim(folder, sweep.job(folder), names, inputs, overwrite, repairs=[_CASES]) as begin:
-        begin()
-        yield sweep
+        # Earlier releases kept no cause.
+        return bool(self.results.get("no_orbit_cause", self.results.get("orbit_rms_m", 0) is None))
 
 
 def run_sweep(
@@ -72,7 +47,7 @@ def run_sweep(
     """
     outcomes = {case.number: kept for case in sweep.cases() if (kept := _kept(folder, case))}
     pending = [case for case in sweep.cases() if case.number not in outcomes]
-    work = partial(run_case, sweep.scenario, sweep.level)
+    work = partial(run_case, sweep.scenario, sweep.level, receiver=sweep.receiver)
     progress("Cases", len(outcomes) / len(sweep))
     for case, results in parallel_map(work, pending, workers, scheduler, ordered=False, isolate=True):
         if isinstance(results, Failure):

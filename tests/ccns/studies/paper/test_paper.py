@@ -75,12 +75,14 @@ def test_sharing_work_between_runs_changes_nothing(monkeypatch):
     fixes = nav.solve_fixes(
         sky.times, replace(sky.sightings, direction=direction, beacon_state=state), method="paper"
     )
-    errors = fixes.position - sky.truth.states(sky.times)[:, :3]
+    errors = fixes.position - sky.world.trajectory.states(sky.times)[:, :3]
     assert (
         np.abs(np.abs(errors) - shared.fix_rms).max() < 1.5
     )  # of 700 m: the velocity for aberration is estimated
-    orbit = nav.fit_orbit_to_fixes(sky.truth.epoch, fixes, nav.ForceModel(8), reject_outliers=False)
-    initial = (orbit.trajectory.states(0.0) - sky.truth.states(0.0))[:3]
+    orbit = nav.fit_orbit_to_fixes(
+        sky.world.trajectory.epoch, fixes, nav.ForceModel(8), reject_outliers=False
+    )
+    initial = (orbit.trajectory.states(0.0) - sky.world.trajectory.states(0.0))[:3]
     assert np.linalg.norm(initial - shared.initial_errors[8][0]) < 0.01 * np.linalg.norm(initial)
 
 
@@ -95,7 +97,7 @@ def test_a_measurement_run_obeys_the_scenario():
     assert plain["orbit_rms_m"] < plain["fix_rms_m"] / 4
     assert run(receiver__fix_method="weighted")["fix_rms_m"] > 1.4 * plain["fix_rms_m"]
     assert run(faults__bad_ephemeris_id=34)["faults"] == 1
-    blind = run(array__field_deg=0.1)
+    blind = run(beacon__power_w=1.0)
     assert (blind["fix_availability"], blind["fix_rms_m"], blind["orbit_rms_m"]) == (0, None, None)
 
 

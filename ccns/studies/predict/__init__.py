@@ -1,0 +1,1 @@
+"""What a run from frames would give, worked out without frames."""

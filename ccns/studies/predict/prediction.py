@@ -1,0 +1,157 @@
+"""A covariance analysis of a scenario, with the figures of a run's summary."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ccns.runs.no_orbit import obstacle_in_the_sky
+from ccns.scenario import Scenario, changed
+from ccns.scenario.navigation import receiver_options
+from ccns.studies.predict.passes import Passes, block_s, expected_passes
+from ccns.support.seeds import stream
+from ccns.world import World
+from ccns.world.orbits import ALMANAC_LEAD_S, COAST_S, beacon_orbits, user_orbit
+from ccns_core.arrays import Floats
+from ccns_imaging.beacons import MESSAGE_CHIPS
+from ccns_imaging.sky import ARCSEC
+from ccns_nav import Attitudes, Constellation, NavigationOptions, Trajectory, solve_fixes
+from ccns_nav.dynamics import propagate_j2
+from ccns_nav.estimation import CovarianceAnalysis, snapshot_sigma_m
+
+_STEPS, _LONGEST_STEP_S = 400, 20.0
+_LARGEST_TURN_DEG = 5.0  # of a spinning body, in one step
+_NODE_STEP_S = 120.0
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Variances are (times, 3): radial, along-track and cross-track. They are NaN where there is no orbit."""
+
+    summary: dict[str, Any]
+    passes: Passes
+    realtime: Floats
+    orbit: Floats
+    budget: dict[str, float]
+
+
+class _RoughWorld(World):
+    """Orbits from elements follow J2 alone, which is far quicker and moves a pass by seconds in a day."""
+
+    @cached_property
+    def trajectory(self) -> Trajectory:
+        if self.scenario.user.trajectory_file or self.scenario.user.burns:
+            return user_orbit(self.scenario)
+        return self._coasting(user_orbit(self._instant).states(np.zeros(1)))[0]
+
+    @cached_property
+    def constellation(self) -> Constellation:
+        if self.scenario.constellation.orbit_file:
+            return beacon_orbits(self.scenario, self.epoch)
+        return Constellation(self._coasting(beacon_orbits(self._instant, self.epoch).states(0.0)))
+
+    @property
+    def _instant(self) -> Scenario:
+        return changed(self.scenario, {"run.duration_s": 1.0})
+
+    def _coasting(self, initial: Floats) -> list[Trajectory]:
+        times = np.arange(-COAST_S, self.scenario.run.duration_s + 2 * ALMANAC_LEAD_S, _NODE_STEP_S)
+        states = [propagate_j2(initial, times[0])]
+        for _ in times[1:]:
+            states.append(propagate_j2(states[-1], _NODE_STEP_S))
+        return [Trajectory.through(self.epoch, times, own) for own in np.swapaxes(states, 0, 1)]
+
+
+def analyse(scenario: Scenario) -> Prediction:
+    """The errors that runs of this scenario would have, as the RMS over all that its seed draws."""
+    world, run = _RoughWorld(scenario), scenario.run
+    longest_s = min(_LONGEST_STEP_S, _LARGEST_TURN_DEG / (math.hypot(*scenario.user.spin_deg_per_s) or 1e-9))
+    count = max(math.ceil(run.duration_s / max(min(run.duration_s / _STEPS, longest_s), block_s(world))), 2)
+    step_s = run.duration_s / count
+    times = (np.arange(count) + 0.5) * step_s
+    passes = expected_passes(world, times, step_s)
+    seen, beacons = passes.sightings, np.bincount(passes.rows["step"], minlength=count)
+    settle_s = run.settle_s if run.duration_s > run.settle_s else run.duration_s / 2
+    summary: dict[str, Any] = {
+        "name": run.name,
+        "duration_s": run.duration_s,
+        "settle_s": settle_s,
+        **dict.fromkeys(["fix_rms_m", "realtime_rms_m", "realtime_rms_95_m", "orbit_rms_m", "first_fix_s"]),
+        "coverage_one": float(np.mean(beacons >= 1)),
+        "coverage_two": float(np.mean(beacons >= 2)),
+        "longest_gap_s": float(np.bincount(np.cumsum(beacons > 0), beacons == 0).max() * step_s),
+        **dict.fromkeys(["measurement_rms_arcsec", "dominant_error", "no_orbit_cause"]),
+    }
+    if not len(seen):
+        unknown = np.full((count, 3), np.nan)
+        return Prediction(
+            summary | {"no_orbit_cause": _cause(scenario, passes)}, passes, unknown, unknown, {}
+        )
+
+    options, blocks = _options(world), step_s / block_s(world)
+    attitude_sigma = scenario.measurement.attitude_noise_arcsec * ARCSEC
+    analysis = CovarianceAnalysis(
+        world.trajectory,
+        times,
+        replace(
+            seen, covariance=seen.covariance / blocks, emission_sigma_s=seen.emission_sigma_s / blocks**0.5
+        ),
+        attitude_sigma / blocks**0.5 if passes.has_stars else None,
+        options,
+        {b.time_s: math.hypot(b.radial_m_s, b.along_m_s, b.cross_m_s) for b in scenario.user.burns},
+    )
+    counted = times >= min(max(settle_s, passes.start_s), times[-1])
+    orbit, realtime = analysis.smoothed(), analysis.realtime(counted, stream(run.seed, "predicted runs"))
+    realtime.variances[times < passes.start_s] = np.nan
+    realtime_rms_m = math.sqrt(realtime.variances[counted].sum(axis=1).mean())
+    summary |= {
+        "fix_rms_m": _fix_rms_m(world, passes, attitude_sigma, options),
+        "realtime_rms_m": realtime_rms_m,
+        "realtime_rms_95_m": float(np.quantile(realtime.runs, 0.95)),
+        "orbit_rms_m": math.sqrt(orbit.sum(axis=1).mean()),
+        "first_fix_s": passes.start_s,
+        "measurement_rms_arcsec": math.sqrt(np.linalg.trace(seen.covariance).mean() / 2) / ARCSEC,
+        "dominant_error": max(realtime.budget, key=realtime.budget.__getitem__),
+    }
+    return Prediction(summary, passes, realtime.variances, orbit, realtime.budget)
+
+
+def _options(world: World) -> NavigationOptions:
+    """The receiver's own, but with the ephemeris errors as they are and not as it assumes them."""
+    options, plan = receiver_options(world.a_priori), world.scenario.constellation
+    if plan.ephemeris_error_kind == "fixed":
+        return replace(options, ephemeris_sigma_m=plan.ephemeris_error_m)
+    step_m = math.hypot(plan.ephemeris_step_m, plan.ephemeris_error_m)
+    return replace(options, ephemeris_sigma_m=0.0, ephemeris_step_m=step_m)
+
+
+def _fix_rms_m(
+    world: World, passes: Passes, attitude_sigma: float, options: NavigationOptions
+) -> float | None:
+    """From the covariances that the receiver's own fixes have on directions without noise."""
+    times = passes.sky.times
+    noise = np.tile(attitude_sigma**2 * np.eye(3), (len(times), 1, 1))
+    fixes = solve_fixes(
+        times,
+        passes.sightings,
+        Attitudes(times, world.scene.attitudes(times), noise),
+        method="inertial" if passes.has_stars else "weighted",
+        ephemeris_sigma_m=snapshot_sigma_m(options),
+        motion=world.trajectory.states,
+    )
+    return math.sqrt(np.linalg.trace(fixes.covariance[fixes.found]).mean()) if fixes.found.any() else None
+
+
+def _cause(scenario: Scenario, passes: Passes) -> str:
+    message_s, duration_s = MESSAGE_CHIPS * scenario.chip_s, scenario.run.duration_s
+    cause = obstacle_in_the_sky(
+        passes.sky, min(message_s, duration_s / 2), scenario.receiver.prior_error_km > 0
+    )
+    cause = cause or f"too few beacons stay in view until they are read; a message lasts {message_s:g} s"
+    return (
+        cause
+        if passes.has_stars
+        else f"no stars give the attitude, so it takes three beacons at once; {cause}"
+    )

@@ -1,0 +1,169 @@
+"""`predict`, and its report."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ccns.scenario import Scenario, format_scenario, load_scenario
+from ccns.scenario.digests import input_files
+from ccns.studies.predict.prediction import Prediction, analyse
+from ccns.support.outputs import claim_folder
+from ccns.support.page import panels, plain_log
+from ccns.support.report import Report, Reported
+from ccns.world.visibility import VIEW_WORDS, View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = "errors.csv budget.csv errors.png coverage.png"
+
+_FIGURES = {
+    "realtime_rms_m": ("Real-time error, RMS", "{:,.1f} m"),
+    "realtime_rms_95_m": ("95% of runs are under", "{:,.1f} m"),
+    "orbit_rms_m": ("Orbit error, RMS", "{:,.1f} m"),
+    "fix_rms_m": ("Fix error, RMS", "{:,.0f} m"),
+    "first_fix_s": ("First fix", "{:,.0f} s"),
+    "coverage_one": ("One beacon or more", "{:.1%}"),
+    "coverage_two": ("Two or more", "{:.1%}"),
+    "longest_gap_s": ("Longest gap", "{:,.0f} s"),
+    "measurement_rms_arcsec": ("Noise of a direction", "{:.2f} arcsec"),
+}
+_LINEAR_M = 1000.0
+
+
+def predict(
+    scenario: Scenario | str | Path = "default", out: str | Path | None = None, *, overwrite: bool = False
+) -> Reported:
+    """Work out in seconds what `run` would give, by a covariance analysis.
+
+    Parameters
+    ----------
+    scenario : Scenario, str or Path
+        The settings, a TOML file, or the name of a built-in scenario.
+    out : str or Path, optional
+        The folder for the report and its tables. Without it nothing is written.
+    overwrite : bool
+        Replace what an earlier ccns job wrote in `out`.
+
+    Returns
+    -------
+    Reported
+        If there would be no orbit, the summary's errors are None and its `no_orbit_cause` says why.
+
+    Raises
+    ------
+    InputError
+        For a bad setting or file.
+
+    Examples
+    --------
+    >>> import ccns
+    >>> 10 < ccns.predict("cubesat").summary["realtime_rms_m"] < 25
+    True
+    """
+    chosen = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    inputs = [*input_files(chosen), *([] if isinstance(scenario, Scenario) else [scenario])]
+    names = [*FILES.split(), "summary.json", "report.html"]
+    with claim_folder(Path(out), names, inputs, overwrite) if out else nullcontext():
+        report = prediction_report(chosen, Path(out or ""))
+        if out:
+            report.save(Path(out))
+    return Reported(report.summary, _report=report)
+
+
+def prediction_report(scenario: Scenario, folder: Path) -> Report:
+    """`folder` is where it will be kept."""
+    found = analyse(scenario)
+    summary, total = found.summary, sum(found.budget.values())
+    report = Report(f"Prediction for {scenario.run.name}", summary)
+    if cause := summary["no_orbit_cause"]:
+        report.verdict(f"No orbit: {cause}.", passed=False)
+    else:
+        text = (
+            f"{summary['realtime_rms_m']:,.1f} m in real time. The largest term: {summary['dominant_error']}."
+        )
+        report.verdict(text, passed=True)
+        if max(summary["realtime_rms_m"], summary["orbit_rms_m"]) > _LINEAR_M:
+            report.remark(["so few passes barely fix the orbit, and a run may be far worse or find none"])
+    if any(event.adds_light for event in scenario.faults.events):
+        report.remark(["jammers and spoofers are left out; only frames can show what they do"])
+    tiles = {
+        label: form.format(summary[key])
+        for key, (label, form) in _FIGURES.items()
+        if summary[key] is not None
+    }
+    report.tiles(tiles)
+    report.lines += [report.gist, "", *(f"{label:23}{value}" for label, value in tiles.items())]
+
+    times, beacons = (
+        found.passes.sky.times,
+        np.bincount(found.passes.rows["step"], minlength=len(found.orbit)),
+    )
+    columns = {"time_s": times, "beacons": beacons}
+    for name, variances in (("realtime", found.realtime), ("orbit", found.orbit)):
+        columns[f"{name}_m"] = np.sqrt(variances.sum(axis=1))
+        columns |= {
+            f"{name}_{axis}_m": np.sqrt(variances[:, k])
+            for k, axis in enumerate(("radial", "along", "cross"))
+        }
+    report.attach(
+        "errors.csv", [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    )
+    if not cause:
+        report.heading("Error budget")
+        report.text("What each source adds to the real-time error. The terms add in quadrature.")
+        budget = [
+            {"source": source, "rms_m": float(np.sqrt(part)), "share_percent": round(100 * part / total)}
+            for source, part in sorted(found.budget.items(), key=lambda item: -item[1])
+            if part > 0
+        ]
+        report.rows({"Source": "source", "RMS, m": "rms_m", "% of the variance": "share_percent"}, budget)
+        report.attach("budget.csv", budget)
+        report.heading("Error over time")
+        caption = "The expected 3D error. The real-time RMS counts from the dashed line on."
+        report.plot("errors.png", caption, _errors_figure, columns, summary["settle_s"])
+    report.heading("Coverage")
+    caption = (
+        "Each beacon while it is in a camera's field. A pass is unread if it ends before its ID or message."
+    )
+    report.plot("coverage.png", caption, _coverage_figure, found)
+    report.listing("The scenario", format_scenario(scenario, folder))
+    return report
+
+
+def _errors_figure(columns: dict[str, np.ndarray], settle_s: float) -> "Figure":
+    figure, axes = panels(1, 1)
+    minutes = columns["time_s"] / 60
+    shading = {"transform": axes.get_xaxis_transform(), "color": "0.92", "lw": 0, "step": "mid"}
+    axes.fill_between(minutes, columns["beacons"] == 0, label="no beacon", **shading)
+    axes.plot(minutes, columns["realtime_m"], label="real time")
+    axes.plot(minutes, columns["orbit_m"], label="orbit fitted afterwards")
+    axes.axvline(settle_s / 60, color="0.4", ls="--", lw=1)
+    axes.set(xlabel="Time, min", ylabel="Error, m", xmargin=0)
+    plain_log(axes, "y")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _coverage_figure(found: Prediction) -> "Figure":
+    figure, axes = panels(1, 1, 4.5)
+    passes, rows = found.passes, found.passes.sky.best
+    width = len(passes.sky.beacon_ids)
+    is_used = np.isin(*(each["step"] * width + each["satellite"] for each in (rows, passes.rows)))
+    kinds = {"used": is_used, "unread": ~is_used & (rows["view"] == View.CLEAR)}
+    kinds |= {VIEW_WORDS[view]: rows["view"] == view for view in View if view != View.CLEAR}
+    for number, (label, own) in enumerate(kinds.items()):
+        if own.any():
+            minutes, half = passes.sky.times[rows["step"][own]] / 60, passes.sky.step_s / 120
+            label = f"{label}, {own.mean():.0%}"
+            axes.hlines(
+                rows["satellite"][own] + 1, minutes - half, minutes + half, f"C{number}", lw=3, label=label
+            )
+    axes.set(
+        xlabel="Time, min", ylabel="Beacon", xlim=(0, found.summary["duration_s"] / 60), ylim=(0, width + 1)
+    )
+    if len(rows):
+        figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return figure
