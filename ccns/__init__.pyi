@@ -8,5 +8,8 @@ from .scenario.a_priori import APrioriData as APrioriData, ErrorLevels as ErrorL
 from .scenario.orbit_files import read_orbit as read_orbit
 from .scenario.receiver import ReceiverSettings as ReceiverSettings
 from .sets import ImageSet as ImageSet, WriteSummary as WriteSummary
+from .studies.link.report import link as link
+from .studies.predict.report import predict as predict
+from .studies.sweep.study import sweep as sweep
 from .support import InputError as InputError
 from .support.report import Reported as Reported
