@@ -5,6 +5,7 @@ from calibration.stars.alignment import SWINGS, Alignment, AlignmentFilter, Star
 from calibration.stars.blends import isolated_stars
 from calibration.stars.bundle import RigCalibration
 from calibration.stars.field import common_turn
+from calibration.stars.identify import can_survey
 from calibration.stars.model import LENS_PARAMETERS, lens_values
 from calibration.stars.search import FOV_TOLERANCE
 from calibration.stars.solve import check_hints
@@ -22,6 +23,7 @@ __all__ = [
     "AlignmentFilter",
     "RigCalibration",
     "StarMeans",
+    "can_survey",
     "check_hints",
     "common_turn",
     "isolated_stars",

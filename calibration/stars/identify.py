@@ -113,8 +113,7 @@ def identify(
     rows = np.flatnonzero(np.isfinite(camera.unproject(pixels.reshape(-1, 2))[:, 0]))[:_CHECKED_SOURCES]
     if len(rows) <= MIN_STARS:
         return None
-    span_deg = math.degrees(2 * math.atan(max(camera.width / camera.fx, camera.height / camera.fy) / 2))
-    if not _MIN_FOV_DEG <= round(span_deg, 9) <= _MAX_FOV_DEG:
+    if not _MIN_FOV_DEG <= (span_deg := _span_deg(camera)) <= _MAX_FOV_DEG:
         raise ImagingError(
             f"field of view: {span_deg:.3g} degrees is outside {_MIN_FOV_DEG:g} to {_MAX_FOV_DEG:g}, "
             "where stars can be identified"
@@ -156,3 +155,13 @@ def stars_in_frame(
     pixels = star_pixels(stars, camera, attitude, catalog, velocity)
     inside = np.flatnonzero(camera.contains(pixels))[:limit]
     return stars[inside], pixels[inside]
+
+
+def can_survey(camera: Camera) -> bool:
+    """Whether a camera's stars can be identified, and its lens fitted, with no prior attitude."""
+    return camera.projection == "pinhole" and _MIN_FOV_DEG <= _span_deg(camera) <= _MAX_FOV_DEG
+
+
+def _span_deg(camera: Camera) -> float:
+    half = math.atan(max(camera.width / camera.fx, camera.height / camera.fy) / 2)
+    return round(math.degrees(2 * half), 9)

@@ -8,11 +8,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from calibration import AttitudeFit, Priors, RigCalibration, StarObservations, calibrate_rig, fit_attitudes
-from calibration.stars import SWINGS, Alignment, AlignmentFilter, StarMeans, common_turn, observe_stars
+from calibration.stars import (
+    SWINGS,
+    Alignment,
+    AlignmentFilter,
+    StarMeans,
+    can_survey,
+    common_turn,
+    observe_stars,
+)
 from ccns.receiver.schedule import ReadoutBudget, burst
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.camera import IS_FISHEYE
 from ccns_imaging.io import FrameSource
 from ccns_imaging.sky import ARCSEC, aberrate
 from ccns_imaging.stars import STAR_MEASUREMENT, Blocks
@@ -52,8 +59,8 @@ class SelfCalibration:
         self._source, self._a_priori, self._blocks, self._budget = source, a_priori, blocks, budget
         self._catalog = a_priori.catalog
         self.follows_drift = settings.fix_method == "inertial"
-        # A survey can identify stars only through a pinhole.
-        self._unsurveyed = np.flatnonzero((rig.lenses[:, IS_FISHEYE] == 0) & settings.self_calibrate)
+        surveyable = [settings.self_calibrate and can_survey(sensor.camera) for sensor in rig.sensors]
+        self._unsurveyed = np.flatnonzero(surveyable)
         self._surveys: list[StarObservations] = []
         self._survey_times: list[float] = []
         self._survey_fit: RigCalibration | None = None

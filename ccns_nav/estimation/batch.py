@@ -130,8 +130,8 @@ class BatchEstimator:
 
     def _likeliest_solution(self, measured: Callable[[float], Reduced]) -> BandedSolution:
         """Choose the noise levels. `measured` gives the sightings' equations for a slow error."""
-        arc = self.arc
-        dynamics = self._process.normal(arc, self.shared)
+        arc, shared = self._linearised_at
+        dynamics = self._process.normal(arc, shared)
         dynamic, data = (
             n.matrix.diagonal()[: arc.states.size : 6].mean() for n in (dynamics, measured(0.0).normal)
         )
@@ -141,9 +141,7 @@ class BatchEstimator:
 
         def solve(levels: NoiseLevels) -> BandedSolution:
             normal = measured(levels.slow_error_rad).normal + dynamics * (1 / levels.process_noise)
-            return BandedSolution(
-                normal + self._prior(arc, self.shared, levels.ephemeris_sigma_m), len(arc.nodes)
-            )
+            return BandedSolution(normal + self._prior(arc, shared, levels.ephemeris_sigma_m), len(arc.nodes))
 
         def deviance(levels: NoiseLevels) -> float:
             noise, sigma, slow_error = levels
@@ -158,10 +156,18 @@ class BatchEstimator:
         )
         self.noise, self.ephemeris_sigma, self.slow_error = levels
         self.measurements = measured(self.slow_error).normal
+        self._solve_without_slow_error = partial(solve, levels._replace(slow_error_rad=0.0))
         try:
             return solve(levels)
         except np.linalg.LinAlgError:
             raise NavError("the sightings leave the orbit free in some direction") from None
+
+    def without_slow_error(self) -> Self:
+        """A copy whose last step allows for no unstated slow error, which may have hidden a small burn."""
+        fit = copy.copy(self)
+        if self.slow_error:
+            fit.solution = self._solve_without_slow_error()
+        return fit
 
     def find_faults(self) -> list[Fault]:
         """Gross faults among the allowed sightings; failing those, the one worst ephemeris."""

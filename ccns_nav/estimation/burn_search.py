@@ -64,10 +64,9 @@ def _likeliest_impulse(fit: BatchEstimator) -> list[float] | None:
     arc, every = fit.arc, np.arange(len(fit.arc.nodes) - 1)
     spread = every[:: len(every) // _MOST_TRIALS + 1]
     intervals = np.unique(np.concatenate([every[:_END_INTERVALS], spread, every[-_END_INTERVALS:]]))
-    delta_v, chi_square = fit.trial_impulses(intervals)
+    delta_v, chi_square = fit.without_slow_error().trial_impulses(intervals)
     best = chi_square.argmax()
-    # An unstated slow error may have taken up half of a burn.
-    if not chi_square[best] > _PROMISING_CHI_SQUARE * (0.6 if fit.slow_error else 1):
+    if not chi_square[best] > _PROMISING_CHI_SQUARE:
         return None
     node = intervals[best]
     return [arc.nodes[node] + arc.step_s / 2, arc.step_s, *rac_axes(arc.states[node]) @ delta_v[best]]

@@ -92,7 +92,7 @@ def test_no_command_replaces_a_foreign_file(command, ccns_command):
 
 
 def test_each_job_replaces_the_last_and_guards_every_file_that_it_writes(ccns_command):
-    plant("plots/mine.png", "recording/notes.txt", "frames/s00_f000000.solved.fits", "calibration.json")
+    plant("plots/mine.png", "recording/notes.txt", "frames/s00_f000000.solved.fits", "my-calibration.json")
     mine = contents()
     for command in QUICK:
         assert ccns_command(*command, "--out=.", "--overwrite")[0] == (command[0] == "run")

@@ -49,9 +49,9 @@ def fly(seconds, settings, lost=(), velocity_error=0.0):
     found = []
     for block in range(seconds):
         budget.next_block()
-        found.append(
-            estimator.step(block, Velocity(world.renderer.velocity(50 * block) + velocity_error, 0.0))
-        )
+        velocity = world.renderer.velocity(50 * block) + velocity_error
+        estimator.calibration.prepare(block, lambda times, v=velocity: np.tile(v, (len(times), 1)), True)
+        found.append(estimator.step(block, Velocity(velocity, 0.0)))
     truth = world.renderer.body_from_inertial(blocks.epochs(np.arange(seconds)))
     errors = Rotation.from_matrix([attitude.path.at(0.0) for attitude in found] @ truth.mT).as_rotvec()
     return found, errors

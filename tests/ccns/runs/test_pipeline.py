@@ -249,7 +249,10 @@ def test_dark_beacons_give_a_result_that_says_so(tmp_path, ccns_command):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["run", "fligth"], "not a built-in scenario (buildable, cmv4000, default, flight, imx174, imx273)"),
+        (
+            ["run", "fligth"],
+            "not a built-in scenario (buildable, cmv4000, cubesat, default, flight, imx174, imx273)",
+        ),
         (["run", "--set", "beacon.power=3"], "did you mean beacon.power_w?"),
         (["run", "--duration", "-1"], "run.duration_s"),
         (["run", "--centroider", "gausian"], "gaussian"),
