@@ -1,13 +1,22 @@
 """The receiver's belief of its rig: surveyed in full frames, and then followed with the guide stars."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from calibration import AttitudeFit, Priors, RigCalibration, StarObservations, calibrate_rig, fit_attitudes
+from calibration import (
+    AttitudeFit,
+    Priors,
+    RigCalibration,
+    StarObservations,
+    calibrate_rig,
+    fit_attitudes,
+    mounting_errors,
+)
 from calibration.stars import (
     SWINGS,
     Alignment,
@@ -20,6 +29,7 @@ from calibration.stars import (
 from ccns.receiver.schedule import ReadoutBudget, burst
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import Rig
 from ccns_imaging.io import FrameSource
 from ccns_imaging.sky import ARCSEC, aberrate
 from ccns_imaging.stars import STAR_MEASUREMENT, Blocks
@@ -34,6 +44,7 @@ _LATE_SURVEY_SIGMA = 30 * ARCSEC  # the sensor that ties a later survey to the f
 _UNKNOWN_ABERRATION_SIGMA = 3 * ARCSEC
 # The rig is held for as long as it drifts by no more than this, within these limits.
 _LARGEST_DRIFT, _SHORTEST_HOLD_S, _LONGEST_HOLD_S = 0.06 * ARCSEC, 5.0, 30.0
+_EFFECTIVE_PARAMETERS = 8  # of a sensor, in the variance of its directions
 _STATED_LENS = Priors(focal=0, aspect=0, principal_point=0, k1=0, k2=0, tangential=0, k3=0)
 
 
@@ -182,10 +193,16 @@ class SelfCalibration:
         if not self._surveys:
             return
         stars, before = StarObservations.join(self._surveys), self._survey_fit
-        fit = calibrate_rig(stars, self._stated_rig, self._catalog, velocity_at(np.array(self._survey_times)))
-        # Stars cannot show the body's axes. The first fit's are kept, so that the attitude does not jump.
-        if before is not None and before.calibrated.any():
-            turn = common_turn(before.rig, fit.rig, np.flatnonzero(before.calibrated))
+        survey = stars, self._stated_rig, self._catalog, velocity_at(np.array(self._survey_times))
+        fit = calibrate_rig(*survey)
+        if (priors := _priors_if_confirmed(fit, self._stated_rig)) is not None:
+            fit = calibrate_rig(*survey, priors=priors)
+        # Stars cannot show the body's axes. They are the data sheet's on average, and then stay as they are.
+        axes, known = (
+            (self._stated_rig, fit.calibrated) if before is None else (before.rig, before.calibrated)
+        )
+        if known.any():
+            turn = common_turn(axes, fit.rig, np.flatnonzero(known))
             sensors = (
                 replace(each, sensor_from_body=each.sensor_from_body @ turn.T) for each in fit.rig.sensors
             )
@@ -213,6 +230,20 @@ class SelfCalibration:
             is_late[self._surveys[0].sensors] = False
             covariances[is_late & self.follows_drift, :3, :3] += _LATE_SURVEY_SIGMA**2 * np.eye(3)
         return covariances
+
+
+def _priors_if_confirmed(fit: RigCalibration, stated: Rig) -> Priors | None:
+    """If a survey differs from the data sheet by its own noise alone, priors as narrow as that shows."""
+    if not fit.calibrated.any():
+        return None
+    found = np.mean(mounting_errors(fit.rig, stated, fit.calibrated).direction_rms ** 2)
+    noise = np.mean(fit.direction_sigma[fit.calibrated] ** 2)
+    chance = noise * math.sqrt(2 / (_EFFECTIVE_PARAMETERS * fit.calibrated.sum()))
+    if found > noise + 3 * chance:
+        return None
+    # The mounting makes up about half of the direction error that the usual priors allow.
+    share = math.sqrt(max(found - noise, 0.0) + chance) / (2 * Priors().mounting_rad)
+    return Priors(*(share * sigma for sigma in astuple(Priors())))
 
 
 def _star_means(rows: np.ndarray, directions: Floats, residuals: Floats) -> StarMeans:
