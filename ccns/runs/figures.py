@@ -63,7 +63,7 @@ def marked_frame(counts: Pixels, pixels: Floats, ids: Ints) -> Figure:
             )
         axes.set_xlabel("x, px")
     whole.set_ylabel("y, px")
-    x, y = pixels[0]
+    x, y = pixels[0].clip(_ZOOM_HALF_PX, np.subtract(counts.shape[::-1], _ZOOM_HALF_PX + 1))
     close.set(xlim=(x - _ZOOM_HALF_PX, x + _ZOOM_HALF_PX), ylim=(y + _ZOOM_HALF_PX, y - _ZOOM_HALF_PX))
     return figure
 
@@ -83,7 +83,9 @@ def light_curve(track: Track, chip_s: float) -> Figure:
     axes.fill_between(
         seconds, 0, 1, track.signal.decoder.is_header(phase), label="sync and ID word", **shading
     )
-    axes.plot(seconds, fitted, lw=0.9, label="decoded chips + starlight")
+    steps = np.diff(seconds)
+    gaps = np.flatnonzero(steps > 2.5 * np.median(steps)) + 1
+    axes.plot(*np.insert([seconds, fitted], gaps, np.nan, axis=1), lw=0.9, label="decoded chips + starlight")
     axes.plot(seconds, measured, ".", ms=3, color="black", label="frames")
     axes.set(xlabel="Time since lock, s", ylabel="Electrons", xlim=(0, seconds[-1]))
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
@@ -99,20 +101,21 @@ def sky_tracks(observations: Observations, rig: Rig | None) -> Figure:
         _draw_fields(polar, rig)
     azimuth, zenith = _polar(seen.direction)
     tracks = np.unique(seen.track)
-    for track in tracks:
+    for number, track in enumerate(tracks):
         own = np.flatnonzero(seen.track == track)
         beacon = seen.beacon_id[own[0]]
         colour = colormaps["tab10"](beacon % 10)
         polar.plot(np.unwrap(azimuth[own]), zenith[own], color=colour, lw=1.2)
         if len(tracks) <= 12:
-            polar.annotate(str(beacon), (azimuth[own[-1]], zenith[own[-1]]), color=colour, weight="bold")
-    polar.set_ylim(0, max(80, polar.dataLim.y1))
+            end = own[number % 2 - 1]  # Tracks through a narrow field often end together.
+            polar.annotate(str(beacon), (azimuth[end], zenith[end]), color=colour, weight="bold")
+    polar.set_ylim(0, max(30, 1.1 * polar.dataLim.y1))
     polar.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6]))
     polar.yaxis.set_major_formatter("{x:.0f}°")
     polar.grid(linestyle=":", lw=0.6)
     times = observations.epoch_times
     measured = np.bincount(np.searchsorted(times, seen.time_s[observations.usable]), minlength=len(times))
-    count.step(times / 60, measured, where="mid", lw=0.8)
+    count.fill_between(times / 60, measured, step="mid", color=_LINE, lw=0.3, alpha=0.6)
     count.set(xlabel="Time, min", ylabel="Beacons measured", ylim=(0, measured.max(initial=0) + 1))
     count.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
@@ -151,7 +154,7 @@ def error_history(
         # A filter's first seconds, or a poor geometry, would flatten all the rest.
         limit = 1.4 * np.nanpercentile(np.fmax(bound, np.abs(error))[settled], 95)
         axes.set(ylabel=f"{name}, m", ylim=(-limit, limit))
-    panels[-1].set_xlabel("Time, min")
+    panels[-1].set(xlabel="Time, min", xlim=(0, None))
     return figure
 
 
@@ -164,7 +167,7 @@ def protection_history(times: Floats, protection_m: Floats, errors: PositionErro
         axes.semilogy(
             errors.time_s / 60, np.linalg.norm(errors.errors, axis=1), color=_LINE, lw=0.8, label="true error"
         )
-    axes.set(xlabel="Time, min", ylabel="3D, m")
+    axes.set(xlabel="Time, min", ylabel="3D, m", xlim=(0, None))
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure
 
@@ -231,7 +234,7 @@ def residual_bars(groups: Mapping[str, Residuals]) -> Figure:
     ):
         places = np.arange(len(group.labels))
         axes.bar(places, group.rms_arcsec, color=_BAND, label="measured")
-        axes.plot(places, group.expected_arcsec, "_", color=_LINE, mew=2, label="expected")
+        axes.hlines(group.expected_arcsec, places - 0.4, places + 0.4, color=_LINE, label="expected")
         axes.set_xticks(places, [str(label) for label in group.labels], fontsize=7 if len(places) > 30 else 9)
         axes.set(xlabel=name, ylabel="RMS, arcsec")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)

@@ -56,6 +56,8 @@ def from_own_receiver(
 def _naming_the_cause() -> Iterator[None]:
     try:
         yield
+    except (SystemError, MemoryError):  # A kernel turns Ctrl-C into the first.
+        raise
     except InputError as error:
         raise InputError(f"receiver: {error}") from error
     except Exception as error:  # The user's code may raise anything.

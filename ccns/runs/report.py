@@ -22,13 +22,14 @@ from ccns_nav import Orbit
 
 _HEADLINES = (
     ("verdict", "Verdict", "{}"),
-    ("orbit_rms_m", "Orbit error, RMS", "{:.2f} m"),
-    ("realtime_rms_m", "Real-time error, RMS", "{:.1f} m"),
-    ("fix_rms_m", "Fix error, RMS", "{:.1f} m"),
-    ("protection_median_m", "Protection level", "{:.0f} m"),
-    ("first_fix_s", "First fix", "{:.0f} s"),
+    ("orbit_rms_m", "Orbit error, RMS", "{:,.2f} m"),
+    ("realtime_rms_m", "Real-time error, RMS", "{:,.1f} m"),
+    ("fix_rms_m", "Fix error, RMS", "{:,.1f} m"),
+    ("protection_median_m", "Protection level", "{:,.0f} m"),
+    ("first_fix_s", "First position", "{:,.0f} s"),
     ("fix_availability", "Fix availability", "{:.1%}"),
-    ("longest_gap_s", "Longest gap", "{:.0f} s"),
+    ("coverage_one", "Beacon coverage", "{:.0%}"),
+    ("longest_gap_s", "Longest gap", "{:,.0f} s"),
     ("beacons_seen", "Beacons seen", "{}"),
     ("false_ids", "False IDs", "{}"),
 )
@@ -41,6 +42,8 @@ _BURN_COLUMNS = {
 
 def headlines(summary: dict[str, Any]) -> dict[str, str]:
     """The figures that a reader wants first, each under its label."""
+    if summary.get("coverage_two") == 0:  # Such a design never has a fix, and needs none.
+        summary = summary | {"fix_availability": None}
     return {
         label: form.format(summary[key]) for key, label, form in _HEADLINES if summary.get(key) is not None
     }
@@ -67,7 +70,7 @@ def run_report(assessment: Assessment, source: FrameSource | None, scenario_text
         _add_orbit(page, assessment, orbit, errors["orbit"])
     if "fix" in errors:
         page.heading("Single-point fixes")
-        page.plot("fixes", f"Each second's own fix {bounded}", figures.error_history, errors["fix"], True)
+        page.plot("fixes", f"Each epoch's own fix {bounded}", figures.error_history, errors["fix"], True)
     if estimates.has_sightings:
         _add_beacons(page, assessment, source)
     page.heading("All figures")
@@ -82,7 +85,7 @@ def run_report(assessment: Assessment, source: FrameSource | None, scenario_text
 def _coverage(summary: dict[str, Any]) -> str:
     text = "This receiver gave states and no sightings, so only its positions are scored."
     if summary["coverage_one"] is not None:
-        text = "At least one beacon was usable {coverage_one:.0%} of the time, and two {coverage_two:.0%}."
+        text = "Usable beacons: one or more {coverage_one:.0%} of the time, two or more {coverage_two:.0%}."
     if summary["first_fix_s"] is not None:
         text += " Since its first position, the filter gave one {realtime_availability:.0%} of the time."
     if summary["realtime_rms_m"] is not None:
@@ -110,7 +113,7 @@ def _add_realtime(page: Page, assessment: Assessment, errors: PositionErrors | N
     rows = realtime.rows[realtime.found]
     page.heading("Real time")
     if errors is not None:
-        caption, settle_s = f"The filter's position each second {bounded}", assessment.summary.get("settle_s")
+        caption, settle_s = f"The filter's position {bounded}", assessment.summary.get("settle_s")
         page.plot("realtime", caption, figures.error_history, errors, False, settle_s)
     if np.isfinite(rows["protection_m"]).any():
         caption = (
@@ -159,9 +162,11 @@ def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None)
 
 
 def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
-    """The first search comes just before the first two blocks measured, so their paths lead back to it."""
-    rows, burst = work.measurements, work.first_burst
-    first, second = rows[rows["block"] == 1], rows[rows["block"] == 2]
+    """The paths of the first beacons lead to a frame. A recording has only those of the first search."""
+    rows, frames_each = work.measurements, work.blocks.frames_each
+    block = max(1, int(rows["block"].min())) if len(rows) else 1
+    burst = work.first_burst if block == 1 else range(block * frames_each, block * frames_each + 18)
+    first, second = rows[rows["block"] == block], rows[rows["block"] == block + 1]
     _, in_first, in_second = np.intersect1d(first["track"], second["track"], return_indices=True)
     first, second = first[in_first], second[in_second]
     steady = first["sensor"] == second["sensor"]
@@ -170,10 +175,9 @@ def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
     sensor = int(np.bincount(first["sensor"][steady], first["electrons"][steady]).argmax())
     shown = steady & (first["sensor"] == sensor)
     start, step = first["pixel"][shown], second["pixel"][shown] - first["pixel"][shown]
-    frames_each = work.blocks.frames_each
     views = []
     for frame in burst[::2]:
-        pixels = start + step * ((frame + 0.5) / frames_each - 1.5)
+        pixels = start + step * ((frame + 0.5) / frames_each - block - 0.5)
         x, y = np.rint(pixels[0]).clip(0, work.rig.sizes[sensor] - 1).astype(int)
         with suppress(MissingFrameError):
             counts = source.read_frame(sensor, frame)

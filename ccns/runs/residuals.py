@@ -10,7 +10,7 @@ from ccns_core.arrays import Floats, Ints
 from ccns_core.wahba import solve_wahba
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Orbit, Sightings, apparent
-from ccns_nav.geometry import apply, displaced, dot
+from ccns_nav.geometry import apply, displaced, dot, quadratic
 
 
 class Residuals(NamedTuple):
@@ -32,12 +32,18 @@ def residuals_by_group(estimates: Estimates, orbit: Orbit) -> dict[str, Residual
     profiles = np.zeros((epochs.max(initial=0) + 1, 3, 3))
     np.add.at(profiles, epochs, sightings.direction[:, :, None] * predicted[:, None, :])
     body_from_inertial = solve_wahba(profiles).body_from_inertial[epochs]
-    if observations.attitudes is not None and len(observations.attitudes.time_s):
-        rows, found = attitude_rows(observations.attitudes, sightings.time_s)
-        body_from_inertial[found] = observations.attitudes.body_from_inertial[rows[found]]
+    variances = np.linalg.trace(sightings.covariance) / 2
+    if (attitudes := observations.attitudes) is not None and len(attitudes.time_s):
+        rows, found = attitude_rows(attitudes, sightings.time_s)
+        body_from_inertial[found], turns = (
+            attitudes.body_from_inertial[rows[found]],
+            attitudes.covariance[rows[found]],
+        )
+        # A turn about the line of sight does not move it.
+        variances[found] += (np.linalg.trace(turns) - quadratic(turns, sightings.direction[found])) / 2
 
     residuals = sightings.direction - apply(body_from_inertial, predicted)
-    squares, variances = dot(residuals, residuals) / 2, np.linalg.trace(sightings.covariance) / 2
+    squares = dot(residuals, residuals) / 2
     groups = {"Beacon ID": sightings.beacon_id}
     if estimates.work is not None:
         groups["Sensor"] = estimates.work.measurements["sensor"][used]
