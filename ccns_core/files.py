@@ -61,12 +61,6 @@ def read_limited(path: Path | str, limit_bytes: int) -> bytes:
     return content
 
 
-def read_bytes(path: Path, limit: int = MAX_DOCUMENT_BYTES) -> bytes:
-    """A whole file, refused before it is read if it is larger than `limit`."""
-    with error_context(path):
-        return read_limited(path, limit)
-
-
 def check_format(stated: Mapping[str, Any], kind: str, version: int) -> None:
     """Refuse a file whose stated `format` is not `kind`, or whose `version` is later than this one."""
     if stated.get("format") != kind:
@@ -88,7 +82,7 @@ def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
 
 
 @contextmanager
-def fields_of(path: Path, error_type: type[InputError] = InputError) -> Iterator[None]:
+def fields_of(path: Path | str, error_type: type[InputError] = InputError) -> Iterator[None]:
     """Name `path` in the error for a missing or malformed field met while interpreting its content."""
     try:
         yield

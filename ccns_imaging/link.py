@@ -31,17 +31,13 @@ class Telescope:
         return self.area_m2 * self.transmittance * self.fill_factor * self.quantum_efficiency
 
     @property
-    def photon_j(self) -> float:
-        """The energy of a beacon's photon."""
-        return PLANCK * SPEED_OF_LIGHT / self.wavelength_m
-
-    @property
     def responsivity(self) -> float:
         """Electrons per second, over the whole spot, for 1 W/m² on the axis (Eq. 4).
 
         Off the axis it falls as the cosine of the angle of incidence (Eq. 1).
         """
-        return self.effective_area_m2 * self.band_response / self.photon_j
+        photon_j = PLANCK * SPEED_OF_LIGHT / self.wavelength_m
+        return self.effective_area_m2 * self.band_response / photon_j
 
 
 def minimum_beam(orbit_radius_m: float, covered_radius_m: float) -> float:

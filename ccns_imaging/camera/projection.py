@@ -7,9 +7,10 @@ from numbers import Integral
 
 import numpy as np
 
-from ccns_core.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.errors import ImagingError
+from ccns_imaging.vector import borrowed
 
 MAX_SIDE_PX = 16384
 FOLD, IS_FISHEYE = 9, 10
@@ -148,7 +149,8 @@ class Camera:
             Pixels (x, y); NaN behind the camera or outside the lens model.
         """
         flat = np.ascontiguousarray(directions, float).reshape(-1, 3)
-        return _project_all(self.lens, flat).reshape(*np.shape(directions)[:-1], 2)
+        pixels = project_all(self.lens[None], np.eye(3)[None], np.zeros(len(flat), int), flat)
+        return pixels.reshape(*np.shape(directions)[:-1], 2)
 
     def unproject(self, pixels: Floats) -> Floats:
         """Find the directions that pixels see.
@@ -164,7 +166,8 @@ class Camera:
             Unit vectors in the camera's axes; NaN where the distortion has no inverse.
         """
         flat = np.ascontiguousarray(pixels, float).reshape(-1, 2)
-        return _unproject_all(self.lens, flat).reshape(*np.shape(pixels)[:-1], 3)
+        directions = unproject_all(self.lens[None], np.eye(3)[None], np.zeros(len(flat), int), flat)
+        return directions.reshape(*np.shape(pixels)[:-1], 3)
 
     def contains(self, pixels: Floats, margin: float | Floats = 0.0) -> Bools:
         """Test whether positions lie on the detector.
@@ -273,19 +276,33 @@ def unproject_point(lens: Floats, x: float, y: float) -> tuple[float, float, flo
     return np.nan, np.nan, np.nan
 
 
+@helper
+def project_mounted(lens: Floats, m: Floats, d: Floats) -> tuple[float, float]:
+    """`project_point` for a direction `d` in the axes of a body, on which the camera has the mounting `m`."""
+    return project_point(
+        lens,
+        m[0, 0] * d[0] + m[0, 1] * d[1] + m[0, 2] * d[2],
+        m[1, 0] * d[0] + m[1, 1] * d[1] + m[1, 2] * d[2],
+        m[2, 0] * d[0] + m[2, 1] * d[1] + m[2, 2] * d[2],
+    )
+
+
 @kernel
-def _project_all(lens: Floats, directions: Floats) -> Floats:
-    pixels = np.empty((len(directions), 2))
-    for i in range(len(directions)):
-        pixels[i, 0], pixels[i, 1] = project_point(lens, directions[i, 0], directions[i, 1], directions[i, 2])
+def project_all(lenses: Floats, mountings: Floats, sensors: Ints, directions: Floats) -> Floats:
+    """`Rig.project`. A lone camera is a rig of one."""
+    lenses, mountings, directions = borrowed((lenses, mountings, directions))
+    pixels = np.empty((len(sensors), 2))
+    for i, s in enumerate(sensors):
+        pixels[i, 0], pixels[i, 1] = project_mounted(lenses[s], mountings[s], directions[i])
     return pixels
 
 
 @kernel
-def _unproject_all(lens: Floats, pixels: Floats) -> Floats:
-    directions = np.empty((len(pixels), 3))
-    for i in range(len(pixels)):
-        directions[i, 0], directions[i, 1], directions[i, 2] = unproject_point(
-            lens, pixels[i, 0], pixels[i, 1]
-        )
+def unproject_all(lenses: Floats, mountings: Floats, sensors: Ints, pixels: Floats) -> Floats:
+    """`Rig.unproject`."""
+    directions = np.empty((len(sensors), 3))
+    for i, s in enumerate(sensors):
+        x, y, z = unproject_point(lenses[s], pixels[i, 0], pixels[i, 1])
+        for k in range(3):
+            directions[i, k] = mountings[s, 0, k] * x + mountings[s, 1, k] * y + mountings[s, 2, k] * z
     return directions

@@ -13,12 +13,13 @@ from scipy.spatial.transform import Rotation
 from ccns_core.arrays import Floats, Ints
 from ccns_core.files import fields_of, read_document, write_document
 from ccns_core.jit import kernel
-from ccns_imaging.camera.projection import Camera, project_point, unproject_point
+from ccns_imaging.camera.projection import Camera, project_all, project_mounted, unproject_all
 from ccns_imaging.errors import ImagingError
 
 RIG_FORMAT, RIG_VERSION = "ccns-rig", 2
 
-_SKEW, _STRETCH = 1e-8, 1.001e-5  # what a mounting's axes may be off by: less in direction than in length
+# What the products of a mounting's axes may be off by: less in direction than in length.
+_TOLERANCES = 1e-8 + 1e-5 * np.eye(3)
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ class Sensor:
 
     def __post_init__(self) -> None:
         matrix = self.sensor_from_body
-        if not (matrix.shape == (3, 3) and _is_rotation(*matrix.tolist())):
+        with np.errstate(all="ignore"):
+            is_rigid = matrix.shape == (3, 3) and (abs(matrix @ matrix.T - np.eye(3)) <= _TOLERANCES).all()
+        if not (is_rigid and np.linalg.det(matrix) > 0):
             raise ImagingError("sensor_from_body: not a rotation matrix")
         if not 0 < self.psf_sigma_px < 100:
             raise ImagingError(f"psf_sigma_px: {self.psf_sigma_px} is outside 0 to 100")
@@ -144,7 +147,7 @@ class Rig:
         ndarray (n, 2)
             Pixels (x, y); NaN behind the camera or outside the lens model.
         """
-        return _project(self.lenses, self.mountings, sensors, np.ascontiguousarray(directions))
+        return project_all(self.lenses, self.mountings, sensors, np.ascontiguousarray(directions))
 
     def unproject(self, sensors: Ints, pixels: Floats) -> Floats:
         """Find the directions that pixels see, each on its own sensor.
@@ -161,7 +164,7 @@ class Rig:
         ndarray (n, 3)
             Unit vectors in the body's axes.
         """
-        return _unproject(self.lenses, self.mountings, sensors, np.ascontiguousarray(pixels))
+        return unproject_all(self.lenses, self.mountings, sensors, np.ascontiguousarray(pixels))
 
     def margins(self, directions: Floats) -> Floats:
         """Find how far inside each sensor's edge directions fall.
@@ -222,20 +225,6 @@ class Rig:
             raise ImagingError("holds a number too large for floating point") from None
 
 
-def _is_rotation(x: list[float], y: list[float], z: list[float]) -> bool:
-    """Of a matrix's rows. It is quicker without NumPy, and a set of images builds a rig for each."""
-
-    def dot(a: list[float], b: list[float]) -> float:
-        return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-    normal = [x[k - 2] * y[k - 1] - x[k - 1] * y[k - 2] for k in range(3)]
-    return (
-        all(abs(dot(axis, axis) - 1) <= _STRETCH for axis in (x, y, z))
-        and all(abs(dot(a, b)) <= _SKEW for a, b in ((x, y), (y, z), (z, x)))
-        and dot(normal, z) > 0
-    )
-
-
 def write_rig(path: Path, rig: Rig) -> None:
     """Store a rig as versioned JSON."""
     write_document(path, RIG_FORMAT, RIG_VERSION, rig.to_dict())
@@ -260,39 +249,11 @@ def ring_mountings(
 
 
 @kernel
-def _to_pixel(lens: Floats, m: Floats, d: Floats) -> tuple[float, float]:
-    return project_point(
-        lens,
-        m[0, 0] * d[0] + m[0, 1] * d[1] + m[0, 2] * d[2],
-        m[1, 0] * d[0] + m[1, 1] * d[1] + m[1, 2] * d[2],
-        m[2, 0] * d[0] + m[2, 1] * d[1] + m[2, 2] * d[2],
-    )
-
-
-@kernel
-def _project(lenses: Floats, mountings: Floats, sensors: Ints, directions: Floats) -> Floats:
-    pixels = np.empty((len(sensors), 2))
-    for i, s in enumerate(sensors):
-        pixels[i, 0], pixels[i, 1] = _to_pixel(lenses[s], mountings[s], directions[i])
-    return pixels
-
-
-@kernel
-def _unproject(lenses: Floats, mountings: Floats, sensors: Ints, pixels: Floats) -> Floats:
-    directions = np.empty((len(sensors), 3))
-    for i, s in enumerate(sensors):
-        x, y, z = unproject_point(lenses[s], pixels[i, 0], pixels[i, 1])
-        for k in range(3):
-            directions[i, k] = mountings[s, 0, k] * x + mountings[s, 1, k] * y + mountings[s, 2, k] * z
-    return directions
-
-
-@kernel
 def _margins(lenses: Floats, mountings: Floats, sizes: Ints, directions: Floats) -> Floats:
     margins = np.full((len(directions), len(lenses)), -np.inf)
     for i in range(len(directions)):
         for s in range(len(lenses)):
-            x, y = _to_pixel(lenses[s], mountings[s], directions[i])
+            x, y = project_mounted(lenses[s], mountings[s], directions[i])
             if not math.isnan(x):
                 margins[i, s] = min(min(x, sizes[s, 0] - 1 - x), min(y, sizes[s, 1] - 1 - y)) + 0.5
     return margins

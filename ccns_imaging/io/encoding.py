@@ -11,7 +11,6 @@ import numpy as np
 from astropy.io import fits
 
 from ccns_core.arrays import Pixels
-from ccns_core.files import write_bytes
 from ccns_imaging.errors import ImagingError
 
 _FITS_SUFFIXES = (".fits", ".fit", ".fz")
@@ -22,8 +21,8 @@ Card: TypeAlias = fits.Card | tuple[Any, ...]
 """A card of a FITS header, or its keyword, its value and perhaps its comment."""
 
 
-def write_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress: bool = False) -> None:
-    """Write a frame without loss, in the format that the suffix names; it appears whole or not at all.
+def encode_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress: bool = False) -> bytes:
+    """The file of a frame, without loss, in the format that the suffix names.
 
     Parameters
     ----------
@@ -36,11 +35,6 @@ def write_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress
     ------
     ImagingError : for another suffix, or an array that is not 2-D uint16 or uint8.
     """
-    write_bytes(path, encode_image(path, counts, cards, compress))
-
-
-def encode_image(path: Path, counts: Pixels, cards: Sequence[Card] = (), compress: bool = False) -> bytes:
-    """The bytes that `write_image` would store."""
     if counts.ndim != 2 or counts.dtype not in (np.uint8, np.uint16):
         raise ImagingError(
             f"{path}: needs a 2-D array of uint16 or uint8, not {counts.ndim}-D {counts.dtype}"
@@ -68,13 +62,9 @@ def header_text(text: str) -> str:
 
 
 def _fits_bytes(counts: Pixels, header: fits.Header, compress: bool) -> bytes:
+    units = [fits.PrimaryHDU() if compress else fits.PrimaryHDU(counts, header)]
     if compress:
-        units = [
-            fits.PrimaryHDU(),
-            fits.CompImageHDU(counts, header, tile_shape=(_TILE_ROWS, counts.shape[1])),
-        ]
-    else:
-        units = [fits.PrimaryHDU(counts, header)]
+        units.append(fits.CompImageHDU(counts, header, tile_shape=(_TILE_ROWS, counts.shape[1])))
     buffer = io.BytesIO()
     fits.HDUList(units).writeto(buffer, output_verify="exception")
     return buffer.getvalue()

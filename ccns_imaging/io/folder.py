@@ -116,12 +116,14 @@ class FrameFolder:
     """`frames/` and `sequence.json` of an image set, as a `FrameSource`.
 
     A frame that is missing or damaged counts as lost, and is listed in `problems`. The frames of a
-    sensor that the set leaves out are lost too, but are no problem.
+    sensor that is not among its `sensors` are lost too, but are no problem.
     """
 
     def __init__(self, folder: Path, rig: Rig) -> None:
         self._folder, self._rig = Path(folder), rig
-        index = self._index = SequenceIndex.read(self._folder)
+        index = SequenceIndex.read(self._folder)
+        self.frame_count, self.first_tag_s = index.frame_count, index.first_tag_s
+        self.sensors, self._suffix = index.sensors, index.suffix
         path = self._folder / INDEX_NAME
         if not set(index.sensors) <= set(range(len(rig.sensors))):
             raise ImagingError(f"{path}: sensors: the rig has sensors 0 to {len(rig.sensors) - 1} only")
@@ -136,19 +138,6 @@ class FrameFolder:
         self._gyro_rates = None if index.gyro_rad_s is None else np.array(index.gyro_rad_s, float)
         self._problems: dict[tuple[int, int], str] = {}
         self._cached = lru_cache(max(_CACHE_BYTES // (2 * int(rig.sizes.prod(axis=1).max())), 1))(self._load)
-
-    @property
-    def frame_count(self) -> int:
-        return self._index.frame_count
-
-    @property
-    def first_tag_s(self) -> float:
-        return self._index.first_tag_s
-
-    @property
-    def sensors(self) -> list[int]:
-        """The sensors that the set holds."""
-        return self._index.sensors
 
     @property
     def problems(self) -> list[str]:
@@ -189,7 +178,7 @@ class FrameFolder:
         return self._gyro_rates[frames]
 
     def _load(self, sensor: int, frame: int) -> Pixels:
-        path = self._folder / "frames" / f"{frame_stem(sensor, frame)}.{self._index.suffix}"
+        path = self._folder / "frames" / f"{frame_stem(sensor, frame)}.{self._suffix}"
         if sensor not in self.sensors or not 0 <= frame < self.frame_count:
             raise MissingFrameError(f"{path}: not part of the set")
         camera = self._rig.sensors[sensor].camera

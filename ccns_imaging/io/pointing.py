@@ -9,7 +9,7 @@ import numpy as np
 
 from ccns_core.arrays import Floats
 from ccns_imaging.camera.projection import Camera
-from ccns_imaging.sky.catalog import aberrate, direction_of, east_and_north, position_angle, ra_dec_of
+from ccns_imaging.sky.catalog import aberrate, direction_of, east_and_north, ra_dec_of
 
 _STEP_UP_PX = 0.01  # short enough that distortion does not turn it
 _STEP_UP = 1e-5  # radians: the same on the sky, for aberration
@@ -19,7 +19,7 @@ def pointing_of(camera: Camera, sensor_from_inertial: Floats, velocity: Floats) 
     """Right ascension, declination and roll, for an observer with this barycentric velocity in m/s."""
     axis, above = aberrate(_centre_and_above(camera) @ sensor_from_inertial, -velocity)
     ra, dec = map(float, ra_dec_of(axis))
-    return ra, dec, position_angle(axis, above)
+    return ra, dec, math.atan2(*east_and_north(axis) @ above) % math.tau
 
 
 def attitude_of_pointing(camera: Camera, ra: float, dec: float, roll: float, velocity: Floats) -> Floats:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +19,6 @@ UNREAD = 65535
 
 _MOST_FRAMES = 10**9
 _FRAMES_CACHED = 32
-
-
-class _FileSpan(NamedTuple):
-    """A windows file, and the first and last frame in it."""
-
-    first: int
-    last: int
-    name: str
 
 
 def is_recording(folder: Path) -> bool:
@@ -77,15 +68,13 @@ class Recording:
         self._has_own_tags = bool(index.get("own_tags"))
         self._names = {path.name for path in folder.iterdir()}
         self._full_frames = {int(found[1]) for found in self._matching(r"frame-\d+-(\d+)\.npz")}
-        self._spans = [
-            _FileSpan(int(found[1]), int(found[2]), found[0])
-            for found in self._matching(r"windows-(\d{1,10})-(\d{1,10})\.npz")
-        ]
+        names = self._matching(r"windows-(\d{1,10})-(\d{1,10})\.npz")
+        self._spans = {found[0]: range(int(found[1]), int(found[2]) + 1) for found in names}
         self._windows_file = lru_cache(maxsize=2)(self._open)
         self._cached_frame = lru_cache(_FRAMES_CACHED)(self.read_frame)
 
         # Version 1 has no file for frames in which no window was read.
-        end = max((span.last + 1 for span in self._spans), default=self.frame_count)
+        end = max((span.stop for span in self._spans.values()), default=self.frame_count)
         if index["version"] > 1 and end < self.frame_count:
             self._note(f"{folder}: cut short: its files end after {end} of {self.frame_count} frames")
             self.frame_count = end
@@ -145,7 +134,9 @@ class Recording:
         self._crop_full_frames(windows, pixels)
         pixels.present[:, windows.frames >= self.frame_count] = False
         counts[~pixels.present] = 0
-        covered = any(s.first <= windows.frames[-1] and s.last >= windows.frames[0] for s in self._spans)
+        covered = any(
+            s.start <= windows.frames[-1] and s.stop > windows.frames[0] for s in self._spans.values()
+        )
         if not (covered or pixels.present.any() or windows.frames[0] >= self.frame_count):
             self._note(f"{self._folder}: no windows file covers part of the arc; those frames were skipped")
         return pixels
@@ -197,15 +188,15 @@ class Recording:
     def _files_of(self, frames: Ints) -> Iterator[tuple[files.WindowsFile, Bools, Ints]]:
         """Each readable file with any of these frames, which of them it holds, and their places in it."""
         first, last = int(frames.min(initial=_MOST_FRAMES)), int(frames.max(initial=-1))
-        for span in self._spans:
-            if span.first <= last and span.last >= first and (recorded := self._windows_file(span)):
-                held = (frames >= span.first) & (frames <= span.last)
-                yield recorded, held, frames[held] - span.first
+        for name, span in self._spans.items():
+            if span.start <= last and span.stop > first and (recorded := self._windows_file(name)):
+                held = (frames >= span.start) & (frames < span.stop)
+                yield recorded, held, frames[held] - span.start
 
-    def _open(self, span: _FileSpan) -> files.WindowsFile | None:
-        path = self._folder / span.name
+    def _open(self, name: str) -> files.WindowsFile | None:
+        path = self._folder / name
         try:
-            return files.WindowsFile(path, len(self._rig.sensors), span.last + 1 - span.first)
+            return files.WindowsFile(path, len(self._rig.sensors), len(self._spans[name]))
         except files.UNREADABLE as error:
             self._note(f"{path}: unreadable, so skipped: {error}")
             return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from ccns_core.errors import error_context
 from ccns_core.names import legible
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image
@@ -74,46 +75,37 @@ class ImageSequence:
 
     def __iter__(self) -> Iterator[SequenceFrame]:
         for file in self._files:
-            if file.error:
-                yield self._frame(file, 0, file.error)
-            elif file.video:
-                yield from self._video_frames(file, file.video)
-            else:
-                yield from self._planes(file)
+            for index, content in enumerate(self._contents(file), 0 if file.error else self._plane or 0):
+                name = legible(f"{file.path}[{index}]" if file.count > 1 else str(file.path))
+                image, error = (content, None) if isinstance(content, Image) else (None, content)
+                yield SequenceFrame(file.path, index, name, image, error)
 
-    def _planes(self, file: _File) -> Iterator[SequenceFrame]:
-        for index in range(file.count) if self._plane is None else [self._plane]:
+    def _contents(self, file: _File) -> Iterator[Image | ImagingError]:
+        if file.error:
+            yield file.error
+        elif file.video:
+            index = self._plane or 0
             try:
-                yield self._frame(file, index, read_image(file.path, self._hdu, index))
-            except ImagingError as error:
-                yield self._frame(file, index, error)
-
-    def _video_frames(self, file: _File, video: SerVideo | CompressedVideo) -> Iterator[SequenceFrame]:
-        index = self._plane or 0
-        try:
-            if not 0 <= index < file.count:
-                raise ImagingError(f"plane: there is no frame {index}; the video has {file.count}")
-            for image in islice(video.frames(index), None if self._plane is None else 1):
-                yield self._frame(file, index, image)
-                index += 1
-        except (ImagingError, OSError) as error:
-            yield self._frame(file, index, ImagingError(f"{file.path}: frame {index}: {error}"))
-
-    @staticmethod
-    def _frame(file: _File, index: int, content: Image | ImagingError) -> SequenceFrame:
-        name = legible(f"{file.path}[{index}]" if file.count > 1 else str(file.path))
-        if isinstance(content, ImagingError):
-            return SequenceFrame(file.path, index, name, None, content)
-        return SequenceFrame(file.path, index, name, content)
+                if not 0 <= index < file.count:
+                    raise ImagingError(f"plane: there is no frame {index}; the video has {file.count}")
+                for image in islice(file.video.frames(index), None if self._plane is None else 1):
+                    yield image
+                    index += 1
+            except (ImagingError, OSError) as error:
+                yield ImagingError(f"{file.path}: frame {index}: {error}")
+        else:
+            for index in range(file.count) if self._plane is None else [self._plane]:
+                try:
+                    yield read_image(file.path, self._hdu, index)
+                except ImagingError as error:
+                    yield error
 
 
 def _listed(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    try:
+    with error_context(path, ImagingError):
         files = [file for file in path.iterdir() if _SUFFIXES.search(file.name) and file.name[0] != "."]
-    except OSError as error:
-        raise ImagingError(f"{path}: {error.strerror}") from None
     if not files:
         raise ImagingError(f"{path}: the folder holds no image or video")
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))

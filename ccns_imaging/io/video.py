@@ -4,7 +4,6 @@ import math
 import os
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -27,36 +26,25 @@ _CONTAINER_STARTS = (b"RIFF", b"\x1a\x45\xdf\xa3", b"\x00\x00\x01\xba", b"FLV", 
 _MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free")
 
 
-@dataclass(frozen=True)
 class SerVideo:
     """A SER file: raw frames one after another, and perhaps a time for each. Times are in ticks."""
 
-    path: Path
-    count: int
-    shape: tuple[int, ...]
-    sample_bytes: int
-    local_start: int
-    utc_start: int
-
-    @classmethod
-    def open(cls, path: Path) -> "SerVideo":
+    def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             header = file.read(_SER_HEADER.size)
         if len(header) < _SER_HEADER.size:
             raise ImagingError("truncated: its header is not whole")
-        colour, _, width, height, bits, count, _, local_start, utc_start = _SER_HEADER.unpack(header)[2:]
+        colour, _, width, height, bits, count, _, *starts = _SER_HEADER.unpack(header)[2:]
         check_plane_size(max(height, 0), width)
         if not 1 <= bits <= 16:
             raise ImagingError(f"PixelDepthPerPlane: must be from 1 to 16 bits, not {bits}")
-        shape = (height, width, 3) if colour in _SER_COLOUR_IDS else (height, width)
-        video = cls(path, count, shape, 1 if bits <= 8 else 2, local_start, utc_start)
-        stored = (path.stat().st_size - _SER_HEADER.size) // video.frame_bytes
+        self.path, (self.local_start, self.utc_start) = path, starts
+        self.shape = (height, width, 3) if colour in _SER_COLOUR_IDS else (height, width)
+        self.sample_bytes = 1 if bits <= 8 else 2
+        self.frame_bytes = math.prod(self.shape) * self.sample_bytes
+        stored = (path.stat().st_size - _SER_HEADER.size) // self.frame_bytes
         # A recording that was cut short has a count of 0, or one too large: the first lost frame is named.
-        return replace(video, count=min(count, stored + 1) if count > 0 else stored)
-
-    @property
-    def frame_bytes(self) -> int:
-        return math.prod(self.shape) * self.sample_bytes
+        self.count = min(count, stored + 1) if count > 0 else stored
 
     def frames(self, first: int) -> Iterator[Image]:
         size = self.frame_bytes
@@ -86,16 +74,10 @@ class SerVideo:
         return ticks
 
 
-@dataclass(frozen=True)
 class CompressedVideo:
     """A video that OpenCV decodes: 16-bit grey in full, and colour to 8 bits. `count` is what it claims."""
 
-    path: Path
-    count: int
-    is_16_bit: bool
-
-    @classmethod
-    def open(cls, path: Path) -> "CompressedVideo":
+    def __init__(self, path: Path) -> None:
         import cv2
 
         capture = _capture(path)
@@ -110,7 +92,7 @@ class CompressedVideo:
             raise ImagingError(
                 "its grey pixels would be cut to 8 bits; convert it: ffmpeg -c:v ffv1 -pix_fmt gray16le"
             )
-        return cls(path, max(int(count), 1), pixel_format == _GREY_16)
+        self.path, self.count, self.is_16_bit = path, max(int(count), 1), pixel_format == _GREY_16
 
     def frames(self, first: int) -> Iterator[Image]:
         import cv2
@@ -134,9 +116,9 @@ class CompressedVideo:
 def open_video(path: Path, start: bytes) -> SerVideo | CompressedVideo | None:
     """The video in a file that begins with these bytes; None if it is not one."""
     if _SER_MARK in start:
-        return SerVideo.open(path)
+        return SerVideo(path)
     is_container = start.startswith(_CONTAINER_STARTS) or start[4:8] in _MP4_BOXES
-    return CompressedVideo.open(path) if is_container else None
+    return CompressedVideo(path) if is_container else None
 
 
 def _ser_date(ticks: int) -> str | None:

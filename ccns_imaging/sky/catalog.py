@@ -103,11 +103,6 @@ def east_and_north(direction: Floats) -> Floats:
     return np.stack([east, np.cross(direction, east)], axis=-2)
 
 
-def position_angle(centre: Floats, other: Floats) -> float:
-    """The bearing of one unit vector from another, from north through east: 0 to 2π."""
-    return math.atan2(*east_and_north(centre) @ other) % math.tau
-
-
 def aberrate(directions: Floats, velocity: Floats) -> Floats:
     """Where stars (n, 3) appear to an observer with this barycentric velocity, (3,) or (n, 3), in m/s."""
     flat = np.ascontiguousarray(directions, float).reshape(-1, 3)

@@ -35,7 +35,7 @@ def barycentric_directions(stars: np.ndarray, year: float) -> Floats:
 def catalog_at(stars: np.ndarray, year: float, band: Band | None) -> StarCatalog:
     """STAR records as seen from the Earth in a Julian year, through a band or else in G."""
     magnitudes = stars["g"] + (band.offsets(stars["colour"]) if band else np.zeros(1))
-    order = _rising_order(magnitudes)
+    order = np.argsort(magnitudes, kind="stable")
     stars = stars.take(order)
     # The bare function does not warn outside 1900 to 2100, where it is still good enough for parallax.
     _, earth, _ = erfa.ufunc.epv00(*erfa.epj2jd(year))
@@ -64,10 +64,3 @@ def _directions(stars: np.ndarray, year: float, observer_au: Floats) -> Floats:
     moved = start + (motion * years[:, None] - np.outer(moving["parallax"], observer_au)) * MAS
     directions[rows] = moved / np.linalg.norm(moved, axis=1, keepdims=True)
     return directions
-
-
-def _rising_order(magnitudes: Floats) -> np.ndarray:
-    """As a stable sort would give, which is several times slower. Ties must fall alike on every processor."""
-    order = np.argsort(magnitudes)
-    ranks = np.cumsum(np.diff(magnitudes[order], prepend=-np.inf) > 0)
-    return np.sort(ranks * len(order) + order) % max(len(order), 1)

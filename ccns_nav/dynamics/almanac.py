@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccns_core.files import fields_of
 from ccns_nav.dynamics.constellation import Constellation
 from ccns_nav.dynamics.kepler import propagate_j2
 from ccns_nav.errors import NavError
@@ -81,17 +82,13 @@ def almanac_to_dict(almanac: Almanac) -> dict[str, Any]:
 
 def almanac_from_dict(content: dict[str, Any]) -> Almanac:
     """Undo `almanac_to_dict`, raising `NavError` for anything else."""
-    try:
+    with fields_of("almanac", NavError):
         version, step = content["version"], float(content["step_s"])
         ids, table = np.array(content["ids"], int), np.array(content["states"], float)
-    except KeyError as error:
-        raise NavError(f"almanac: {error.args[0]}: missing") from None
-    except (TypeError, ValueError, OverflowError) as error:
-        raise NavError(f"almanac: {error}") from None
-    if version != _VERSION:
-        raise NavError(f"almanac: version: {version!r} is unknown; this release reads {_VERSION}")
-    if ids.ndim != 1 or table.shape[1:] != (len(ids), 6) or not np.isfinite(table).all():
-        raise NavError("almanac: states: expected six finite numbers for each ID at each step")
-    if not 0 < step < np.inf:
-        raise NavError(f"almanac: step_s: {step} is not positive")
+        if version != _VERSION:
+            raise NavError(f"version: {version!r} is unknown; this release reads {_VERSION}")
+        if ids.ndim != 1 or table.shape[1:] != (len(ids), 6) or not np.isfinite(table).all():
+            raise NavError("states: expected six finite numbers for each ID at each step")
+        if not 0 < step < np.inf:
+            raise NavError(f"step_s: {step} is not positive")
     return Almanac(ids, step, table)

@@ -24,6 +24,13 @@ def node_times(start_s: float, end_s: float, longest_step_s: float) -> np.ndarra
     return np.linspace(start_s, end_s, max(int(np.ceil((end_s - start_s) / longest_step_s)), DEGREE) + 1)
 
 
+def hermite_weights(s: np.ndarray, h: np.ndarray | float) -> np.ndarray:
+    """(n, 2, 4) a cubic's value and rate at shares `s` (n,) of steps `h`, by those at both their ends."""
+    value = [(1 + 2 * s) * (1 - s) ** 2, h * s * (1 - s) ** 2, s**2 * (3 - 2 * s), h * s**2 * (s - 1)]
+    rate = [6 * s * (s - 1) / h, (1 - s) * (1 - 3 * s), 6 * s * (1 - s) / h, s * (3 * s - 2)]
+    return np.array([value, rate]).transpose(2, 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """GCRF states against seconds after an epoch, in smooth segments that are never blended.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccns_nav.dynamics.forces import STEP_S
 from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
-from ccns_nav.dynamics.trajectory import Trajectory, node_times, spline_through
+from ccns_nav.dynamics.trajectory import Trajectory, hermite_weights, node_times, spline_through
 from ccns_nav.epoch import Epoch
 from ccns_nav.geometry import apply, rac_axes
 
@@ -147,8 +147,5 @@ class Arc:
 
     def _hermite(self, times: np.ndarray) -> np.ndarray:
         """The cubic's weights (n, 6, 12) that give a state from those at the two ends of its interval."""
-        h = self.step_s
-        s = (times - self.nodes[self.interval(times)]) / h
-        position = [(1 + 2 * s) * (1 - s) ** 2, h * s * (1 - s) ** 2, s**2 * (3 - 2 * s), h * s**2 * (s - 1)]
-        velocity = [6 * s * (s - 1) / h, (1 - s) * (1 - 3 * s), 6 * s * (1 - s) / h, s * (3 * s - 2)]
-        return np.kron(np.array([position, velocity]).transpose(2, 0, 1), np.eye(3))
+        shares = (times - self.nodes[self.interval(times)]) / self.step_s
+        return np.kron(hermite_weights(shares, self.step_s), np.eye(3))

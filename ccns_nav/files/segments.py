@@ -6,12 +6,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline, CubicHermiteSpline, make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 
 from ccns_nav.constants import DAY_S, EARTH_GM
 from ccns_nav.dynamics.frames import EARTH_FIXED_FRAMES, to_gcrf
 from ccns_nav.dynamics.kepler import propagate_j2
-from ccns_nav.dynamics.trajectory import DEGREE, node_times, spline_through
+from ccns_nav.dynamics.trajectory import DEGREE, hermite_weights, node_times, spline_through
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
 from ccns_nav.files.records import GAP_STEPS, Records
@@ -189,15 +189,9 @@ def _bridged(times: np.ndarray, states: np.ndarray) -> Iterator[BSpline]:
         parts = np.maximum(np.ceil(steps / fine_s), np.ceil(DEGREE / len(piece))).astype(int)
         owner = np.repeat(np.arange(len(piece)), parts)
         share = (np.arange(len(owner)) - (np.cumsum(parts) - parts)[owner]) / parts[owner]
-        miss, step = (states[piece + 1] - propagate_j2(states[piece], steps))[owner], steps[owner, None]
-        # The weights of the far end's position and slope in a cubic.
-        hermite = CubicHermiteSpline([0, 1], [[0, 0], [1, 0]], [[0, 0], [0, 1]])
-        filled = propagate_j2(states[piece][owner], share * steps[owner])
-        for order in (0, 1):
-            weights = hermite(share, order) / step**order
-            filled[:, 3 * order : 3 * order + 3] += (
-                weights[:, :1] * miss[:, :3] + weights[:, 1:] * step * miss[:, 3:]
-            )
+        miss = (states[piece + 1] - propagate_j2(states[piece], steps))[owner]
+        bend = hermite_weights(share, steps[owner])[..., 2:] @ miss.reshape(-1, 2, 3)
+        filled = propagate_j2(states[piece][owner], share * steps[owner]) + bend.reshape(-1, 6)
         last = piece[-1] + 1
         filled_times = times[piece][owner] + share * steps[owner]
         yield spline_through(np.append(filled_times, times[last]), np.vstack([filled, states[last]]))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccns_nav.constants import LOWEST_RADIUS_M
-from ccns_nav.geometry import apply, dot, hidden_by_earth, length, unit
+from ccns_nav.geometry import apply, dot, hidden_by_earth, length, rac_axes, unit
 
 _EXACT_RAD = 3e-3  # a root that fits three beacons this well is a solution, not a near miss
 _SAME_PLACE_M = 1e3
@@ -85,6 +85,4 @@ def _three_point(directions: np.ndarray, beacons: np.ndarray) -> tuple[np.ndarra
 
 
 def _triangle_axes(corners: np.ndarray) -> np.ndarray:
-    edge = unit(corners[..., 1, :] - corners[..., 0, :])
-    normal = unit(np.cross(edge, corners[..., 2, :] - corners[..., 0, :]))
-    return np.stack([edge, normal, np.cross(edge, normal)], axis=-2)
+    return rac_axes((corners[..., 1:, :] - corners[..., :1, :]).reshape(*corners.shape[:-2], 6))

@@ -10,10 +10,9 @@ from ccns_imaging.camera.detector.counters import draw, draw_patch, fill_normals
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.detector.shot_noise import fill_counts
 from ccns_imaging.camera.rig import Readout
-from ccns_imaging.vector import LINE, ZERO, Singles, borrowed, polynomial, prefetch
+from ccns_imaging.vector import LINE, ZERO, Singles, borrowed, polynomial
 
 _BLOCK_PX = 512  # the scratch arrays of a block stay in the first-level cache
-_FETCHED_PX = 256  # no more lines than the processor can fetch at once
 
 
 class SignalChain(NamedTuple):
@@ -116,12 +115,7 @@ def _copy(source: Singles, target: Singles) -> None:
 @helper
 def _read_block(means: Singles, bits: np.ndarray, work: Singles, chain: SignalChain, counts: Pixels) -> None:
     offsets, shot, read, electrons = work[0], work[1], work[2], work[3]
-    # A frame is larger than the cache, so the means are fetched while the deviates are worked out.
-    for start in range(0, len(means), _FETCHED_PX):
-        part = slice(start, min(start + _FETCHED_PX, len(means)))
-        for i in range(part.start, part.stop, LINE):
-            prefetch(means, i)
-        fill_normals(bits[0, part], bits[1, part], shot[part], read[part])
+    fill_normals(bits[0], bits[1], shot[: len(means)], read)
     fill_counts(means, chain.flooded_e, shot, electrons, work[4:])
     for i in range(len(means)):
         floor = polynomial(read[i], (offsets[i], chain.noise))

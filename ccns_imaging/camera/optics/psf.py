@@ -60,12 +60,6 @@ class Psf(ABC):
             x, y = cos * major - sin * minor, sin * major + cos * minor
         return self._unstretched(*np.broadcast_arrays(x, y))
 
-    def sampled(self) -> tuple[Floats, Floats]:
-        """Offsets (n,) that span the extent, and the density (n, n) on their grid."""
-        half = min(math.ceil(self.extent / self.detail), MAX_SAMPLES)
-        offsets = np.linspace(-self.extent, self.extent, 2 * half + 1)
-        return offsets, self.density(offsets[None, :], offsets[:, None])
-
     @property
     def matched_sigma(self) -> float:
         """The sigma of the round Gaussian that fits best by least squares."""
@@ -74,7 +68,9 @@ class Psf(ABC):
 
 @lru_cache(maxsize=16)
 def _matched_sigma(psf: Psf) -> float:
-    offsets, density = psf.sampled()
+    half = min(math.ceil(psf.extent / psf.detail), MAX_SAMPLES)
+    offsets = np.linspace(-psf.extent, psf.extent, 2 * half + 1)
+    density = psf.density(offsets[None, :], offsets[:, None])
 
     def mismatch(sigma: float) -> float:
         profile = np.exp(-0.5 * (offsets / sigma) ** 2)

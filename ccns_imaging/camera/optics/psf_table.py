@@ -6,6 +6,7 @@ and interpolated from that table. A round Gaussian of one width needs only a row
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -88,20 +89,12 @@ def tabulate_psf(psf: Psf, least_width: float, most_width: float, sensitive_side
 
 def shared_table(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> PsfTable:
     """`tabulate_psf`, for widths that change from image to image: those nearly alike share a table."""
-    if _is_separable(psf, least_width, most_width, sensitive_side):
-        return tabulate_psf(psf, least_width, most_width, sensitive_side)
-    rung = _SHARED_WIDTHS ** math.floor(math.log(least_width, _SHARED_WIDTHS))
-    span = math.ceil(most_width / least_width * 1e6 - 0.5) / 1e6  # without the rounding errors of each width
-    shared = _small_table(psf, rung, rung * _SHARED_WIDTHS * span, sensitive_side)
-    return shared or tabulate_psf(psf, least_width, most_width, sensitive_side)
-
-
-@lru_cache(maxsize=12)
-def _small_table(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> PsfTable | None:
-    try:
-        return _width_table(psf, least_width, most_width, sensitive_side, _MAX_SHARED_BYTES)
-    except ImagingError:
-        return None
+    if not _is_separable(psf, least_width, most_width, sensitive_side):
+        rung = _SHARED_WIDTHS ** math.floor(math.log(least_width, _SHARED_WIDTHS))
+        span = math.ceil(most_width / least_width * 1e6 - 0.5) / 1e6  # without each width's rounding errors
+        with suppress(ImagingError):
+            return _kept_table(psf, rung, rung * _SHARED_WIDTHS * span, sensitive_side, _MAX_SHARED_BYTES)
+    return tabulate_psf(psf, least_width, most_width, sensitive_side)
 
 
 def _is_separable(psf: Psf, least_width: float, most_width: float, sensitive_side: float) -> bool:
@@ -116,6 +109,9 @@ def _width_table(
     table = _table([psf] * count, widths, widths / psf.matched_sigma, sensitive_side, most_bytes)
     step = (most_width - least_width) / (count - 1) if count > 1 else 1.0
     return table._replace(least_width=least_width, width_step=step)
+
+
+_kept_table = lru_cache(maxsize=12)(_width_table)
 
 
 @lru_cache(maxsize=2)

@@ -15,9 +15,13 @@ from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.centroiding.detection import run_detection
 from ccns.studies.centroiding.trials import StampCase
 from ccns_imaging.centroid import Flag
-from ccns_imaging.io.encoding import write_image
+from ccns_imaging.io import encode_image
 
 STEMS = ("s00_f000000", "s00_f000001")
+
+
+def write_image(path, counts):
+    path.write_bytes(encode_image(path, counts))
 
 
 @pytest.fixture(scope="module")
