@@ -1,23 +1,5 @@
 """From a scene to pixels."""
 
-from ccns_imaging.render.fixed_scene import FixedScene
-from ccns_imaging.render.gyro import Gyro
-from ccns_imaging.render.instrument import BodyMotion, Instrument, SensorDifferences
-from ccns_imaging.render.labels import SourceLabels
-from ccns_imaging.render.renderer import Renderer
-from ccns_imaging.render.scene import Scene, SceneState
-from ccns_imaging.render.turning import Turning, measure_turning
+import lazy_loader
 
-__all__ = [
-    "BodyMotion",
-    "FixedScene",
-    "Gyro",
-    "Instrument",
-    "Renderer",
-    "Scene",
-    "SceneState",
-    "SensorDifferences",
-    "SourceLabels",
-    "Turning",
-    "measure_turning",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

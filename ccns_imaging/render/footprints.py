@@ -7,15 +7,25 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
-from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, prefetch_spot, touches
-from ccns_imaging.render.drawing.buffer import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
+from ccns_imaging.camera.optics.psf_table import PixelBox, prefetch_spot, touches
+from ccns_imaging.render.drawing.canvas import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.spreading import spread_spot
+from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
 
 _FAINTEST_OF_PEAK = 0.011  # a Gaussian's level at 3 sigma
 _CORE_OF_PEAK = 0.1
 _PREFETCH_AHEAD = 3  # spots: about as long as a read from memory takes
+
+
+class DrawnFrame(NamedTuple):
+    """A frame's `Canvas.spots`; its charge without them and with them; and that after blooming."""
+
+    spots: Floats
+    background: Singles
+    charge: Singles
+    bloomed: Singles
 
 
 class Footprints(NamedTuple):
@@ -46,7 +56,7 @@ class _Planes(NamedTuple):
     """
 
     own: Singles
-    total: Singles  # laid out as `ImageBuffer.pixels`; if empty, the charge less the background
+    total: Singles  # laid out as `Canvas.pixels`; if empty, the charge less the background
     background: Singles
     charge: Singles
     strongest: Singles
@@ -55,31 +65,20 @@ class _Planes(NamedTuple):
 
 
 def measure_footprints(
-    spots: Floats,
-    starts: Ints,
-    imager: Imager,
-    psf: PsfTable,
-    sensor: int,
-    background: Singles,
-    charge: Singles,
-    floor_variance: float,
-    with_owners: bool,
-    is_even: bool,
+    frame: DrawnFrame, starts: Ints, instrument: Instrument, imager: Imager, sensor: int, with_owners: bool
 ) -> Footprints:
-    """Measure the sources whose rows of `ImageBuffer.spots` begin at `starts`, which ends with their count.
-
-    `floor_variance` is that of a pixel without light, in electrons². `is_even` is the instrument's.
-    """
+    """Measure the sources whose rows of the frame's spots begin at `starts`, which ends with their count."""
+    spots, background, charge, _ = frame
     count, shape = len(starts) - 1, charge.shape if with_owners else (0, 0)
     sums = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros((count, 2))
     found = Footprints(*sums, np.zeros((count, 4), np.int64), np.zeros(shape, np.int32))
     own = np.zeros(charge.size + 2 * LANES, np.float32)
     # On even pixels, sources of one spot each add to the charge just what they are drawn again with.
-    all_light = np.zeros(0 if is_even and len(spots) == count else len(own), np.float32)
+    all_light = np.zeros(0 if instrument.is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
     images = own, all_light, background.ravel(), charge.ravel(), np.zeros(math.prod(shape), np.float32)
     planes = _Planes(*images, spans, charge.shape[1])
-    _measure_all(spots, starts, imager, psf, int(sensor), planes, float(floor_variance), found)
+    _measure_all(spots, starts, imager, int(sensor), planes, float(instrument.rig.readout.variance_e2), found)
     return found
 
 
@@ -88,19 +87,19 @@ def _measure_all(
     spots: Floats,
     starts: Ints,
     imager: Imager,
-    psf: PsfTable,
     sensor: int,
     planes: _Planes,
-    floor_variance: float,
+    floor_e2: float,
     found: Footprints,
 ) -> None:
-    spots, imager, psf, planes, found = borrowed((spots, imager, psf, planes, found))
+    """`floor_e2` is the variance of a pixel without light."""
+    spots, imager, planes, found = borrowed((spots, imager, planes, found))
     height, width = len(planes.spans), planes.width
     frame = PixelBox(LANES, width, 0, width, 0, height)
     for row, spot in enumerate(spots[: len(spots) if len(planes.total) else 0]):
         _prefetch(planes.total, LANES, width, spots, row)
         if spot[SOURCE_E]:
-            _redraw(planes.total, frame, psf, imager, sensor, spot)
+            _redraw(planes.total, frame, imager, sensor, spot)
     for source in range(len(starts) - 1):
         rows = range(starts[source], starts[source + 1])
         box = _box_around(spots[rows.start : rows.stop], imager.longest_reach + 1, width, height)
@@ -111,7 +110,7 @@ def _measure_all(
             _prefetch(planes.background, ZERO, width, spots, row)
             _prefetch(planes.charge, ZERO, width, spots, row)
             if spots[row, SOURCE_E]:
-                lit = _redraw(planes.own, box, psf, imager, sensor, spots[row])
+                lit = _redraw(planes.own, box, imager, sensor, spots[row])
                 left, right = min(left, lit.left), max(right, lit.right)
                 top, bottom = min(top, lit.top), max(bottom, lit.bottom)
                 for y in range(lit.top, lit.bottom):
@@ -120,7 +119,7 @@ def _measure_all(
         box = PixelBox(box.origin, box.stride, left, right, top, bottom)
         _sum_light(planes, box, source, found)
         peak, products = found.peaks[source, 0], found.products[source]
-        noise = math.sqrt(floor_variance + products[2] / products[0]) if peak > 0 else 0.0
+        noise = math.sqrt(floor_e2 + products[2] / products[0]) if peak > 0 else 0.0
         faintest = min(noise, _FAINTEST_OF_PEAK * peak)
         _outline_and_erase(planes, box, source, faintest, found)
 
@@ -151,9 +150,7 @@ def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBo
 
 
 @helper
-def _redraw(
-    pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Floats
-) -> PixelBox:
+def _redraw(pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Floats) -> PixelBox:
     """Add a logged spot to an image, and return the pixels that it may have lit."""
     x, y = _centre(spot)
     reach = 0.0
@@ -162,7 +159,7 @@ def _redraw(
         if touches(box, x, y, reach):
             pixels[box.origin + int(y) * box.stride + int(x)] += spot[ELECTRONS]
     else:
-        reach = spread_spot(pixels, box, psf, imager, sensor, (x, y, spot[ELECTRONS]), spot[SOURCE_E])
+        reach = spread_spot(pixels, box, imager, sensor, (x, y, spot[ELECTRONS]), spot[SOURCE_E])
     columns = max(math.ceil(x - reach), box.left), min(math.floor(x + reach) + 1, box.right)
     rows = max(math.ceil(y - reach), box.top), min(math.floor(y + reach) + 1, box.bottom)
     return PixelBox(box.origin, box.stride, *columns, *rows)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.camera.projection import pupil_share
-from ccns_imaging.render.drawing.buffer import (
+from ccns_imaging.render.drawing.canvas import (
     ELECTRONS,
     FIRST_X,
     LAST_X,
@@ -22,12 +22,11 @@ from ccns_imaging.render.drawing.buffer import (
     UNBLURRED,
 )
 from ccns_imaging.render.drawing.imager import Imager
-from ccns_imaging.render.footprints import Footprints, measure_footprints
+from ccns_imaging.render.footprints import DrawnFrame, Footprints, measure_footprints
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.render.mosaic import MosaicLight
 from ccns_imaging.render.timeline import Chunk
 from ccns_imaging.sky.index import FLUX, StarIndex
-from ccns_imaging.vector import Singles
 
 _BLEND_FRACTION = 0.05
 _EDGE_REACH = 3.0  # in PSF widths
@@ -79,15 +78,6 @@ class SourceLabels:
 
     def __len__(self) -> int:
         return len(self.id)
-
-
-class DrawnFrame(NamedTuple):
-    """A frame's `ImageBuffer.spots`; its charge without them and with them; and that after blooming."""
-
-    spots: Floats
-    background: Singles
-    charge: Singles
-    bloomed: Singles
 
 
 class Identities(NamedTuple):
@@ -149,37 +139,22 @@ def describe(
     frame: DrawnFrame, sources: Identities, instrument: Instrument, imager: Imager, sensor: int, mask: bool
 ) -> SourceLabels:
     """Label the sources of a frame. The direction of any but a star is left NaN."""
-    camera, readout, detector = (
-        instrument.rig.sensors[sensor].camera,
-        instrument.rig.readout,
-        instrument.detector,
-    )
+    camera = instrument.rig.sensors[sensor].camera
+    readout, detector = instrument.rig.readout, instrument.detector
     starts = source_starts(frame.spots)
     spots = frame.spots.copy()
     weighted = frame.spots.T[ELECTRONS : SUM_Y + 1].copy()  # NumPy is slow along a short last axis.
     points = (weighted[1:] / weighted[0]).T
-    radii2 = _field_heights2(instrument, sensor, points)
+    cx, cy, per_corner = instrument.fields[sensor]
+    radii2 = np.minimum(((points[:, 0] - cx) ** 2 + (points[:, 1] - cy) ** 2) * per_corner, 1)
     owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     passed = sources.shares[owners]
     passed *= np.where(spots[:, SOURCE_E] == UNBLURRED, 1, 1 - instrument.optics.vignetting * radii2)
     spots.T[ELECTRONS : SUM_Y + 1] = weighted * np.maximum(passed, 1e-12)
-    floor = readout.variance_e2
-    found = measure_footprints(
-        spots,
-        starts,
-        imager,
-        instrument.psf_table,
-        sensor,
-        frame.background,
-        frame.charge,
-        floor,
-        mask,
-        instrument.is_even,
-    )
+    found = measure_footprints(frame._replace(spots=spots), starts, instrument, imager, sensor, mask)
 
     def summed(values: NDArray) -> Floats:
-        is_one_each = len(values) == len(starts) - 1
-        return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
+        return np.asarray(np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
     timed = frame.spots.T[SECONDS : TIMED_Y + 1].copy()
@@ -196,7 +171,7 @@ def describe(
     electrons, (squares, with_all, with_background) = summed(spots[:, ELECTRONS]), found.products.T
     with np.errstate(divide="ignore", invalid="ignore"):
         light_e = found.moments[:, 0]
-        variance = floor + with_background / squares
+        variance = readout.variance_e2 + with_background / squares
         snr = light_e / np.sqrt(light_e + light_e**2 / squares * variance)
         centres = np.array([found.moments[:, axis] / light_e for axis in (1, 2)])
     is_noticed = (snr > _LEAST_STRAY_SNR) | (found.peaks[:, 0] ** 2 > variance)
@@ -232,12 +207,6 @@ def describe(
         direction=sources.directions.take(kept, axis=0),
         mask=_renumbered(found, kept),
     )
-
-
-def _field_heights2(instrument: Instrument, sensor: int, points: Floats) -> Floats:
-    """The squared distance from the principal point, over that of the farthest corner."""
-    field = instrument.fields[sensor]
-    return np.minimum(((points[:, 0] - field[0]) ** 2 + (points[:, 1] - field[1]) ** 2) * field[2], 1)
 
 
 def _take_in_blooming(box: Ints, frame: DrawnFrame, full_well_e: float) -> None:

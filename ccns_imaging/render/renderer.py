@@ -11,6 +11,7 @@ from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.camera.detector.blooming import bloom
 from ccns_imaging.camera.detector.cosmic_rays import add_hits, hits, track_points
 from ccns_imaging.camera.detector.counters import root_key
+from ccns_imaging.camera.detector.information import charge_information
 from ccns_imaging.camera.detector.maps import crops
 from ccns_imaging.camera.detector.pattern import apply_fixed_pattern, pattern_levels
 from ccns_imaging.camera.detector.readout import column_offsets, read_out, signal_chain
@@ -20,9 +21,9 @@ from ccns_imaging.render.drawing.discs import draw_discs
 from ccns_imaging.render.drawing.glow import draw_glow
 from ccns_imaging.render.drawing.imager import make_imager
 from ccns_imaging.render.drawing.points import draw_points
-from ccns_imaging.render.information import position_information
+from ccns_imaging.render.footprints import DrawnFrame
 from ccns_imaging.render.instrument import Instrument
-from ccns_imaging.render.labels import DrawnFrame, SourceLabels, describe, hit_spots, identify, is_moving
+from ccns_imaging.render.labels import SourceLabels, describe, hit_spots, identify, is_moving
 from ccns_imaging.render.mosaic import split_light
 from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, mean_rates, node_count
 from ccns_imaging.render.scene import Scene
@@ -35,6 +36,7 @@ from ccns_imaging.vector import LANES, Singles
 
 MAX_READ_PIXELS = 2**30
 _FIRST_LOG_ROWS = 2**18
+_GRADIENT_STEP = 0.05  # in PSF widths: a smaller one would magnify the rim at which a spot's light is cut off
 
 
 class Renderer:
@@ -86,7 +88,6 @@ class Renderer:
         if instrument.mosaic:
             self._mosaic = split_light(instrument.mosaic, sky.catalog, self._imager.faintest_flux)
         self._background_e = instrument.background_e(sky).astype(np.float32)[:, None, None, None]
-        self._e_per_radiance = instrument.zero_magnitude_e(sky) * instrument.solid_angles
 
         pattern_seed = seed if pattern_seed is None else pattern_seed
         self._is_even = instrument.is_even
@@ -106,11 +107,14 @@ class Renderer:
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
         """A full frame of counts (height, width)."""
-        return self._counts(self._whole(sensor, frame))[0, 0]
+        whole = self._whole(sensor, frame)
+        return self._read_out(self._bloomed(whole), whole)[0, 0]
 
     def read_windows(self, windows: Windows) -> WindowPixels:
         """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""
-        counts = self._counts(self._checked(windows))
+        windows = self._checked(windows)
+        charge = self._bloomed(windows) if all(_shape(windows)) else np.empty(_shape(windows), np.float32)
+        counts = self._read_out(charge, windows)
         return WindowPixels(counts, np.ones(counts.shape[:2], bool))
 
     def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
@@ -142,9 +146,13 @@ class Renderer:
         return self._read_out(charge, self._whole(sensor, frame))[0, 0], labels
 
     def position_information(self, sensor: int, frame: int, labels: SourceLabels) -> Floats:
-        """Fisher's matrix (n, 2, 2) for each position, in px⁻². The labels must have their mask."""
+        """Fisher's matrices (n, 2, 2) in px⁻²: Σ ∇m ∇mᵀ × `charge_information` over each source's footprint.
+
+        m is the mean charge from the frame's points. The labels must have their mask.
+        """
         whole, chunk = self._whole(sensor, frame), self._timeline.chunk(frame)
         poses, charge = self._poses(whole, chunk), self._charge(whole, chunk)
+        lit, step = np.flatnonzero(labels.mask), _GRADIENT_STEP * self.instrument.widths[sensor]
 
         def shifted(shift: Floats) -> Singles:
             moved, lenses = copy.copy(self), self._imager.lenses.copy()
@@ -152,10 +160,14 @@ class Renderer:
             moved._imager = self._imager._replace(lenses=lenses)
             pixels = np.zeros(charge.size + 2 * LANES, np.float32)
             moved._draw_points(pixels, whole, chunk, poses)
-            return self._collected(pixels, whole)
+            return self._collected(pixels, whole).take(lit)
 
-        bloomed = self._after_blooming(charge, whole, margin=0)
-        return position_information(self.instrument, sensor, labels, charge, bloomed, shifted)
+        owners, mean_e = labels.mask.take(lit) - 1, charge.take(lit)
+        weights = charge_information(mean_e, self.rig.readout, self.instrument.detector)
+        weights[self._after_blooming(charge, whole, margin=0).take(lit) > mean_e] = 0
+        gradients = [(shifted(shift) - shifted(-shift)) / (2 * step) for shift in step * np.eye(2)]
+        sums = [[np.bincount(owners, weights * a * b, len(labels)) for a in gradients] for b in gradients]
+        return np.transpose(sums)
 
     def sensor_rate(self, sensor: int, frame: int) -> Floats:
         """The mean rate of turn (3,) about a sensor's axes in an exposure, jitter included, in rad/s."""
@@ -193,11 +205,6 @@ class Renderer:
         """The barycentric velocity that aberrates the stars, in m/s."""
         poses = self._poses(self._whole(0, frame), self._timeline.chunk(frame))
         return poses.middles[0, VELOCITY:DISCS]
-
-    def _counts(self, windows: Windows) -> Pixels:
-        if not math.prod(_shape(windows)):
-            return np.empty(_shape(windows), np.uint16)
-        return self._read_out(self._bloomed(windows), windows)
 
     def _read_out(self, charge: Singles, windows: Windows) -> Pixels:
         counts, places = np.empty(charge.shape, np.uint16), (windows.sensors, windows.corners, windows.frames)
@@ -254,7 +261,7 @@ class Renderer:
         return self._with_hits(self._collected(pixels, windows), windows)
 
     def _diffuse_light(self, windows: Windows, chunk: Chunk, poses: Poses) -> Singles:
-        """All light but that of points, laid out as `ImageBuffer.pixels`."""
+        """All light but that of points, laid out as `Canvas.pixels`."""
         sensors, corners = windows.sensors, windows.corners
         pixels = np.empty(math.prod(_shape(windows)) + 2 * LANES, np.float32)
         pixels[:LANES] = pixels[-LANES:] = 0
@@ -269,9 +276,9 @@ class Renderer:
         has_disc = chunk.sees_disc[sensors].any()
         light[...] = behind if has_disc else behind + front
         if self.sky.glow is not None:
-            draw_glow(light, sensors, corners, self._imager, poses, self.sky.glow, self._e_per_radiance)
+            draw_glow(light, sensors, corners, self._imager, poses, self.sky.glow)
         if has_disc:
-            draw_discs(light, sensors, corners, self._imager, poses, self._e_per_radiance)
+            draw_discs(light, sensors, corners, self._imager, poses)
             light += front
         if self._mosaic:
             light *= self._mosaic.of_sunlight.astype(np.float32)[self._mosaic.filters_in(windows)]
@@ -281,18 +288,17 @@ class Renderer:
         self, pixels: Singles, windows: Windows, chunk: Chunk, poses: Poses, log_rows: int = 0
     ) -> Floats | None:
         """`draw_points`, through the colour filters if there are any. The log is of the unfiltered light."""
-        imager, psf = self._imager, self.instrument.psf_table
         if self._mosaic:
             light, filters = _images(pixels, windows), self._mosaic.filters_in(windows)
             pixels = np.zeros_like(pixels)
-            unlimited = imager._replace(faintest_flux=np.finfo(float).tiny)
+            unlimited = self._imager._replace(faintest_flux=np.finfo(float).tiny)
             for channel, stars in enumerate(self._mosaic.indexes):
-                draw_points(pixels, windows, unlimited, psf, stars, self._mosaic.knots(chunk, channel), poses)
+                draw_points(pixels, windows, unlimited, stars, self._mosaic.knots(chunk, channel), poses)
                 light += _images(pixels, windows) * (filters == channel)
                 pixels[:] = 0
             if not log_rows:
                 return None
-        return draw_points(pixels, windows, imager, psf, self._stars, chunk.knots, poses, log_rows)
+        return draw_points(pixels, windows, self._imager, self._stars, chunk.knots, poses, log_rows)
 
     def _collected(self, pixels: Singles, windows: Windows) -> Singles:
         """Turn light into charge in place, by each pixel's response and dark current."""

@@ -27,18 +27,10 @@ class _Disc(NamedTuple):
 
 
 @kernel
-def draw_discs(
-    light: Singles,
-    sensors: Ints,
-    corners: Ints,
-    imager: Imager,
-    poses: Poses,
-    e_per_radiance: Floats,
-) -> None:
+def draw_discs(light: Singles, sensors: Ints, corners: Ints, imager: Imager, poses: Poses) -> None:
     """Lay each disc over the background (windows, frames, height, width), with an edge one pixel soft.
 
     Discs stand where they are at the frame's middle: neither smear nor the PSF blurs them.
-    `e_per_radiance` gives each sensor's electrons per pixel for a radiance of `Bodies.discs`.
     """
     light, imager, poses = borrowed((light, imager, poses))
     for window in range(len(sensors)):
@@ -51,7 +43,7 @@ def draw_discs(
             sun = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, DISCS)))
             for column in range(DISCS, poses.middles.shape[1], DISC_COLUMNS):
                 centre = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, column)))
-                electrons = poses.middles[pose, column + RADIANCE] * e_per_radiance[sensor]
+                electrons = poses.middles[pose, column + RADIANCE] * imager.e_per_radiance[sensor]
                 disc = _Disc(centre, poses.middles[pose, column + RADIUS], electrons, column > DISCS, sun)
                 if disc.radius > 0:
                     tile_angle = _TILE_PX * imager.pixel_angles[sensor, 1]

@@ -14,13 +14,7 @@ _TILE_PX = 16
 
 @kernel
 def draw_glow(
-    light: Singles,
-    sensors: Ints,
-    corners: Ints,
-    imager: Imager,
-    poses: Poses,
-    glow: Floats,
-    e_per_radiance: Floats,
+    light: Singles, sensors: Ints, corners: Ints, imager: Imager, poses: Poses, glow: Floats
 ) -> None:
     """Add a map of `sky.glow` to the background (windows, frames, height, width), at the mean attitude."""
     light, imager, poses, glow = borrowed((light, imager, poses, glow))
@@ -30,7 +24,7 @@ def draw_glow(
         for frame in range(light.shape[1]):
             attitude = matrix_at(poses.means, poses.firsts[window] + frame)
             view = imager.lenses[sensor], compose(matrix_at(imager.mountings, sensor), attitude)
-            _draw_tiles(light[window, frame], corner, view, glow, e_per_radiance[sensor])
+            _draw_tiles(light[window, frame], corner, view, glow, imager.e_per_radiance[sensor])
 
 
 @helper

@@ -7,11 +7,9 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
+from ccns_imaging.camera.optics.psf_table import PsfTable, reach_of
 from ccns_imaging.render.instrument import Instrument
 from ccns_imaging.sky.model import Sky
-
-LONG_EXPOSURE_S = 2.001
-"""Beyond this a moving source may rise, set or cross the whole sky within one frame."""
 
 _SMEAR_STEP = 0.15  # in PSF widths: a trail of such steps is within 0.1% of the true peak
 _MOST_STEPS = 100_000
@@ -24,6 +22,7 @@ _SWEEP_MARGIN = 3  # covers curved paths, and rows that are exposed early or lat
 class Imager(NamedTuple):
     """Arrays run over sensors, as in `Instrument`. Times are true seconds; a flux of 1 is magnitude 0."""
 
+    psf: PsfTable
     lenses: Floats
     mountings: Floats
     fields: Floats
@@ -36,6 +35,7 @@ class Imager(NamedTuple):
     line_time_s: float
     smear: bool
     zero_magnitude_e: float
+    e_per_radiance: Floats  # in a pixel, for a flux of 1 in each steradian
     faintest_flux: float
     longest_reach: float
 
@@ -44,6 +44,7 @@ def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Im
     """`seconds_per_tick` is the true length of one second on the rig's clock."""
     rig, psf, growth = instrument.rig, instrument.psf_table, float(instrument.optics.corner_growth)
     return Imager(
+        psf=psf,
         lenses=rig.lenses,
         mountings=np.ascontiguousarray(rig.mountings, float).reshape(-1, 9),
         fields=instrument.fields,
@@ -56,6 +57,7 @@ def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Im
         line_time_s=rig.readout.line_time_s * seconds_per_tick,
         smear=bool(instrument.motion.smear),
         zero_magnitude_e=instrument.zero_magnitude_e(sky) * seconds_per_tick,
+        e_per_radiance=instrument.zero_magnitude_e(sky) * instrument.solid_angles,
         faintest_flux=10 ** (-0.4 * sky.limiting_mag) * (1 - 1e-12),
         longest_reach=float(psf.reaches[-1] * instrument.widths.max() * (1 + growth) + abs(psf.coma_px)),
     )
@@ -77,9 +79,9 @@ def width_at(imager: Imager, sensor: int, x: float, y: float) -> float:
 
 
 @helper(inline=True)
-def widest(imager: Imager, sensor: int) -> float:
-    """The PSF's width in the corners."""
-    return imager.widths[sensor] * (1 + imager.corner_growth)
+def widest_reach(imager: Imager, sensor: int, electrons: float) -> float:
+    """`reach_of` in the corners, where the PSF is widest."""
+    return reach_of(imager.psf, electrons, imager.widths[sensor] * (1 + imager.corner_growth))
 
 
 @helper(inline=True)

@@ -6,32 +6,19 @@ import numpy as np
 
 from ccns_core.arrays import Floats
 from ccns_core.jit import helper
-from ccns_imaging.camera.optics.psf_table import PixelBox, reach_of, touches
+from ccns_imaging.camera.optics.psf_table import PixelBox, touches
 from ccns_imaging.camera.projection import project_point
-from ccns_imaging.render.drawing.buffer import (
-    ImageBuffer,
-    WindowExposure,
-    draw_spot,
-    locate,
-    log_ends,
-    log_spot,
-)
-from ccns_imaging.render.drawing.imager import (
-    LONG_EXPOSURE_S,
-    Imager,
-    row_delay,
-    smear_steps,
-    step_start,
-    sweep_px,
-    widest,
-)
+from ccns_imaging.render.drawing.canvas import Canvas, WindowExposure, locate, log_ends, log_spot
+from ccns_imaging.render.drawing.imager import row_delay, smear_steps, step_start, sweep_px, widest_reach
+from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Vector, distance, matrix_at, rotate, vector_at
-from ccns_imaging.render.poses import Poses, mean_pose
+from ccns_imaging.render.poses import mean_pose
 from ccns_imaging.render.timeline import PHASE, RATE, SOURCE_COLUMNS, Knots, interpolate, stencil_at
 
 PATH, LIT_RATE, STATE_COLUMNS = 3, 4, 5
 """Columns of a source's state: its direction, how far it moves in half a frame, and electrons per second."""
 
+_LONG_EXPOSURE_S = 2.001  # beyond this a source may rise, set or cross the whole sky within one frame
 _SHORTEST_FLASH_S = 1e-9  # anything shorter is rounding at a chip's edge
 _VARYING = -1.0  # in place of a rate: look it up at each step
 
@@ -74,27 +61,18 @@ def _lit_rate(knots: Knots, source: int, time: float) -> float:
 
 
 @helper
-def draw(
-    buffer: ImageBuffer,
-    exposure: WindowExposure,
-    imager: Imager,
-    poses: Poses,
-    knots: Knots,
-    states: Floats,
-    source: int,
-) -> None:
+def draw(canvas: Canvas, exposure: WindowExposure, states: Floats, source: int) -> None:
     """Draw one source. Under a rolling shutter each row sees its own part of the chips, so is drawn alone."""
     box, sensor, pose, sensor_from_inertial = exposure
-    if imager.exposure_s > LONG_EXPOSURE_S:
+    imager, poses = canvas.imager, canvas.poses
+    if imager.exposure_s > _LONG_EXPOSURE_S:
         # Its place and brightness at the middle then say nothing of the rest of its path.
-        _draw_flashes(
-            buffer, exposure, box, imager, poses, knots, source, _VARYING, -imager.exposure_s / 2, np.True_
-        )
+        _draw_flashes(canvas, exposure, box, source, _VARYING, -imager.exposure_s / 2, np.True_)
         return
     rate = states[source, LIT_RATE]
     u, v, w = rotate(sensor_from_inertial, vector_at(states, source, 0))
     x, y = project_point(imager.lenses[sensor], u, v, w)
-    reach = reach_of(buffer.psf_table, rate * imager.exposure_s, widest(imager, sensor))
+    reach = widest_reach(imager, sensor, rate * imager.exposure_s)
     reach += sweep_px(imager, sensor, states[source, PATH] + poses.turn_rates[pose] * poses.half_span_s)
     if rate <= 0 or not touches(box, x, y, reach):
         return
@@ -106,23 +84,21 @@ def draw(
         is_last = row == last_pass
         rows = PixelBox(box.origin, box.stride, box.left, box.right, row, bottom if is_last else row + 1)
         opens = row_delay(imager, sensor, y if is_last else float(row)) - imager.exposure_s / 2
-        _draw_flashes(buffer, exposure, rows, imager, poses, knots, source, rate, opens, is_last)
+        _draw_flashes(canvas, exposure, rows, source, rate, opens, is_last)
 
 
 @helper
 def _draw_flashes(
-    buffer: ImageBuffer,
+    canvas: Canvas,
     exposure: WindowExposure,
     rows: PixelBox,
-    imager: Imager,
-    poses: Poses,
-    knots: Knots,
     source: int,
     rate: float,
     opens: float,
     is_logged: bool | np.bool_,
 ) -> None:
     """Draw a source over each run of equal chips in the exposure that `opens` after the frame's middle."""
+    imager, poses, knots = canvas.imager, canvas.poses, canvas.knots
     time = poses.times[exposure.pose]
     column = source * SOURCE_COLUMNS + PHASE
     first = interpolate(knots.sources, stencil_at(knots, time + opens), column)
@@ -145,15 +121,13 @@ def _draw_flashes(
                 place = step_start(step, shift)
                 direction = _direction(knots, source, time + start + (place + 0.5) * step_s)
                 begins = start + place * step_s
-                mean_pose(poses, exposure.pose, begins, begins + step_s, buffer.attitudes[0])
-                x, y, pupil = locate(imager, exposure.sensor, matrix_at(buffer.attitudes, 0), direction)
+                mean_pose(poses, exposure.pose, begins, begins + step_s, canvas.attitudes[0])
+                x, y, pupil = locate(imager, exposure.sensor, matrix_at(canvas.attitudes, 0), direction)
                 level = share * (_lit_rate(knots, source, time + begins) if rate == _VARYING else rate)
                 spot, source_e = (x, y, level * step_s * pupil), level * imager.exposure_s
-                reach = draw_spot(buffer, rows, imager, exposure.sensor, spot, source_e)
-                if is_logged and len(buffer.spots):
-                    width, is_seen = imager.widths[exposure.sensor], touches(exposure.box, x, y, reach)
-                    log_spot(buffer, ~source, spot, step_s, source_e, width, is_seen)
-                    if step == 1 or 1 < step == steps - 1:
-                        log_ends(buffer.spots, buffer.logged, before, spot, step, steps, shift)
+                reach = spread_spot(canvas.pixels, rows, imager, exposure.sensor, spot, source_e)
+                if is_logged and len(canvas.spots):
+                    log_spot(canvas, exposure, ~source, spot, step_s, source_e, reach)
+                    log_ends(canvas, before, spot, step, steps, shift)
                     before = spot
         start = end

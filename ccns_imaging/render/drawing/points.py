@@ -6,12 +6,12 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import kernel
-from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, reach_of
+from ccns_imaging.camera.optics.psf_table import PixelBox
 from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.io.source import Windows
 from ccns_imaging.render.drawing import moving_sources
-from ccns_imaging.render.drawing.buffer import SPOT_COLUMNS, ImageBuffer, WindowExposure
-from ccns_imaging.render.drawing.imager import Imager, widest
+from ccns_imaging.render.drawing.canvas import SPOT_COLUMNS, Canvas, WindowExposure
+from ccns_imaging.render.drawing.imager import Imager, widest_reach
 from ccns_imaging.render.drawing.stars import ATTITUDES_SHAPE, BATCH_SHAPE, draw_stars
 from ccns_imaging.render.drawing.vectors import (
     compose,
@@ -37,46 +37,43 @@ def draw_points(
     pixels: Singles,
     windows: Windows,
     imager: Imager,
-    psf_table: PsfTable,
     stars: StarIndex,
     knots: Knots,
     poses: Poses,
     log_rows: int = 0,
 ) -> Floats | None:
-    """Add stars, beacons and space objects to `pixels`, which is laid out as `ImageBuffer.pixels`.
+    """Add stars, beacons and space objects to `pixels`, which is laid out as `Canvas.pixels`.
 
-    With `log_rows`, for one window in one frame, returns `ImageBuffer.spots`, or None if they need more rows.
+    With `log_rows`, for one window in one frame, returns `Canvas.spots`, or None if they need more rows.
     Their source is an index into the stars or, as ~index, into the moving sources.
     """
     moving = len(knots.unlit)
     spots, logged = np.empty((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
-    buffer = ImageBuffer(pixels, psf_table, np.empty(ATTITUDES_SHAPE), np.empty(BATCH_SHAPE), spots, logged)
+    scratch = np.empty(ATTITUDES_SHAPE), np.empty(BATCH_SHAPE)
+    canvas = Canvas(pixels, imager, poses, knots, *scratch, spots, logged)
     nearby = np.empty(len(stars.ids), np.int32)
     states = np.empty((len(poses.times), moving, moving_sources.STATE_COLUMNS))
     origins = windows.sensors, windows.corners
     shape = len(windows.frames), windows.height, windows.width
-    _draw_windows(buffer, origins, shape, imager, stars, knots, poses, nearby, states)
+    _draw_windows(canvas, origins, shape, stars, nearby, states)
     return spots[: logged[0]] if logged[0] <= log_rows else None
 
 
 @kernel
 def _draw_windows(
-    buffer: ImageBuffer,
+    canvas: Canvas,
     origins: tuple[Ints, Ints],
     shape: tuple[int, int, int],
-    imager: Imager,
     stars: StarIndex,
-    knots: Knots,
-    poses: Poses,
     nearby: np.ndarray,
     states: Floats,
 ) -> None:
     """`origins` holds each window's sensor and corner; `nearby` and `states` are scratch space."""
-    buffer, imager, stars, knots, poses = borrowed((buffer, imager, stars, knots, poses))
-    nearby, states = borrowed((nearby, states))
+    canvas, stars, nearby, states = borrowed((canvas, stars, nearby, states))
+    imager, poses = canvas.imager, canvas.poses
     (sensors, corners), (frames, height, width) = origins, shape
     for pose in range(len(poses.times)):
-        moving_sources.fill_states(knots, poses.times[pose], poses.half_span_s, states[pose])
+        moving_sources.fill_states(canvas.knots, poses.times[pose], poses.half_span_s, states[pose])
 
     for window in range(len(sensors)):
         sensor, left, top = sensors[window], corners[window, 0], corners[window, 1]
@@ -112,15 +109,14 @@ def _draw_windows(
                 found = ZERO
                 for tier in range(len(stars.brightest)):
                     if stars.brightest[tier] >= imager.faintest_flux:
-                        electrons = stars.brightest[tier] * imager.zero_magnitude_e
-                        reach = reach_of(buffer.psf_table, electrons, widest(imager, sensor))
+                        reach = widest_reach(imager, sensor, stars.brightest[tier] * imager.zero_magnitude_e)
                         radius = pixel_angle * math.hypot(half_width + reach, half_height + reach) + slack
                         found = find_stars(stars, tier, axis, radius, nearby, found)
-            draw_stars(buffer, exposure, imager, poses, stars.stars, nearby[:found])
+            draw_stars(canvas, exposure, stars.stars, nearby[:found])
 
             state = states[pose]
             for source in range(len(state)):
                 limit = farthest + sweep + 2 * state[source, moving_sources.PATH]
                 least_cosine = 1 - _COSINE_MARGIN - limit * limit / 2
                 if dot(axis, vector_at(state, source, 0)) > least_cosine:
-                    moving_sources.draw(buffer, exposure, imager, poses, knots, state, source)
+                    moving_sources.draw(canvas, exposure, state, source)

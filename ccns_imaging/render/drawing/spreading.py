@@ -14,34 +14,27 @@ _LEAST_RING_SPOTS = 3  # the fewest that give a ring its true centre and second 
 
 @helper(inline=True)
 def spread_spot(
-    pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Vector, source_e: float
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, source_e: float
 ) -> float:
     """Add a spot (x, y, electrons) of a source of `source_e` electrons to a box, and return its reach."""
-    width = width_at(imager, sensor, spot[0], spot[1])
+    psf, width = imager.psf, width_at(imager, sensor, spot[0], spot[1])
     reach = reach_of(psf, source_e, width)
     if not (psf.coma_px or psf.grid_columns):
         add_spot(pixels, box, psf, spot, width, reach)
     elif touches(box, spot[0], spot[1], reach):
         if psf.coma_px:
-            _add_flare(pixels, box, psf, imager, sensor, spot, width, reach - abs(psf.coma_px))
+            _add_flare(pixels, box, imager, sensor, spot, width, reach - abs(psf.coma_px))
         else:
-            _add_from_grid(pixels, box, psf, imager, sensor, spot, reach)
+            _add_from_grid(pixels, box, imager, sensor, spot, reach)
     return reach
 
 
 @helper
 def _add_flare(
-    pixels: Singles,
-    box: PixelBox,
-    psf: PsfTable,
-    imager: Imager,
-    sensor: int,
-    spot: Vector,
-    width: float,
-    reach: float,
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, width: float, reach: float
 ) -> None:
     """Seidel's coma: the pupil's zone ρ falls on a circle of radius c ρ², whose centre is 2 c ρ² outward."""
-    x, y, electrons = spot
+    (x, y, electrons), psf = spot, imager.psf
     out_x, out_y = x - imager.fields[sensor, 0], y - imager.fields[sensor, 1]
     height = min(math.hypot(out_x, out_y) * math.sqrt(imager.fields[sensor, 2]), 1.0)
     azimuth = math.atan2(out_y, out_x)
@@ -59,18 +52,16 @@ def _add_flare(
 
 @helper
 def _add_from_grid(
-    pixels: Singles, box: PixelBox, psf: PsfTable, imager: Imager, sensor: int, spot: Vector, reach: float
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, reach: float
 ) -> None:
     """Each shape holds at the centre of its tile, and fades linearly into its neighbours."""
-    x, y, electrons = spot
-    rows = psf.widths // psf.grid_columns
-    across = min(
-        max((x + 0.5) / imager.columns[sensor] * psf.grid_columns - 0.5, 0.0), psf.grid_columns - 1.0
-    )
+    (x, y, electrons), psf = spot, imager.psf
+    columns, rows = psf.grid_columns, psf.widths // psf.grid_columns
+    across = min(max((x + 0.5) / imager.columns[sensor] * columns - 0.5, 0.0), columns - 1.0)
     down = min(max((y + 0.5) / imager.heights[sensor] * rows - 0.5, 0.0), rows - 1.0)
     for row in range(math.floor(down), math.ceil(down) + 1):
         share = 1 - abs(down - row)
-        _add_plain(pixels, box, psf, (x, y, electrons * share), row * psf.grid_columns + across, reach)
+        _add_plain(pixels, box, psf, (x, y, electrons * share), row * columns + across, reach)
 
 
 @helper

@@ -1,27 +1,28 @@
-"""The image buffer, and the steps that stars and moving sources share: locating, drawing and logging."""
+"""What is drawn on and from, and the steps that stars and moving sources share: locating and logging."""
 
 import math
 from typing import NamedTuple
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
-from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable
+from ccns_imaging.camera.optics.psf_table import PixelBox, touches
 from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.imager import Imager, step_start
-from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
+from ccns_imaging.render.poses import Poses
+from ccns_imaging.render.timeline import Knots
 from ccns_imaging.vector import ZERO, Singles
 
 SOURCE, ELECTRONS, SUM_X, SUM_Y, SECONDS, TIMED_X, TIMED_Y = range(7)
 FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(7, 13)
-"""Columns of `ImageBuffer.spots`. The sums are of electrons × x and y, and the timed ones of seconds × x and
+"""Columns of `Canvas.spots`. The sums are of electrons × x and y, and the timed ones of seconds × x and
 y. `SOURCE_E`, the whole source's electrons, sets how far the light is drawn; it is 0 if no pixel is lit."""
 UNBLURRED = -1.0
 """`SOURCE_E` of charge that the lens does not spread."""
 
 
-class ImageBuffer(NamedTuple):
-    """The pixels that are being drawn, with the PSF and scratch space.
+class Canvas(NamedTuple):
+    """The pixels that are being drawn, what they are drawn from, and scratch space.
 
     Attributes
     ----------
@@ -32,7 +33,9 @@ class ImageBuffer(NamedTuple):
     """
 
     pixels: Singles
-    psf_table: PsfTable
+    imager: Imager
+    poses: Poses
+    knots: Knots
     attitudes: Floats
     batch: Floats
     spots: Floats
@@ -57,30 +60,21 @@ def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: V
 
 
 @helper(inline=True)
-def draw_spot(
-    buffer: ImageBuffer, box: PixelBox, imager: Imager, sensor: int, spot: Vector, source_e: float
-) -> float:
-    """Draw a spot (x, y, electrons) of a source of `source_e` electrons, and return its reach."""
-    if math.isnan(spot[0]):
-        return 0.0
-    return spread_spot(buffer.pixels, box, buffer.psf_table, imager, sensor, spot, source_e)
-
-
-@helper
 def log_spot(
-    buffer: ImageBuffer,
+    canvas: Canvas,
+    exposure: WindowExposure,
     source: int,
     spot: Vector,
     seconds: float,
     source_e: float,
-    width: float,
-    is_seen: bool,
+    reach: float,
 ) -> None:
-    """Add a spot to `ImageBuffer.spots`. A full log stops growing, with `logged` one past its length.
+    """Add a spot to `Canvas.spots`. A full log stops growing, with `logged` one past its length.
 
     A source's spots within one PSF width of each other share a row, as do those that light no pixel.
     """
-    (x, y, electrons), spots, logged = spot, buffer.spots, buffer.logged
+    (x, y, electrons), spots, logged = spot, canvas.spots, canvas.logged
+    width, is_seen = canvas.imager.widths[exposure.sensor], touches(exposure.box, x, y, reach)
     if math.isnan(x) or electrons <= 0 or logged[0] > len(spots):
         return
     row = spots[max(logged[0] - 1, 0)]
@@ -102,12 +96,11 @@ def log_spot(
     row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
 
 
-@helper
-def log_ends(
-    spots: Floats, logged: Ints, before: Vector, spot: Vector, step: int, steps: int, shift: float
-) -> None:
+@helper(inline=True)
+def log_ends(canvas: Canvas, before: Vector, spot: Vector, step: int, steps: int, shift: float) -> None:
     """After a path's second and last spots, move its logged ends out to where the path itself ends."""
-    if logged[0] > len(spots) or math.isnan(before[0] + spot[0]):
+    spots, logged = canvas.spots, canvas.logged
+    if not (step == 1 or 1 < step == steps - 1) or logged[0] > len(spots) or math.isnan(before[0] + spot[0]):
         return
     first, second = step_start(ZERO, shift) + 0.5, step_start(ZERO + 1, shift) + 0.5
     overhang = first / (second - first)
