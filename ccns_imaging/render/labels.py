@@ -154,7 +154,8 @@ def describe(
     found = measure_footprints(frame._replace(spots=spots), starts, instrument, imager, sensor, mask)
 
     def summed(values: NDArray) -> Floats:
-        return np.asarray(np.bincount(owners, values, len(starts) - 1), float)
+        is_one_each = len(values) == len(starts) - 1
+        return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
     timed = frame.spots.T[SECONDS : TIMED_Y + 1].copy()
