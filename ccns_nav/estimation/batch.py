@@ -31,7 +31,12 @@ from ccns_nav.estimation.banded import BandedSolution, NormalEquations, sparse_r
 from ccns_nav.estimation.clock import Clock
 from ccns_nav.estimation.faults import Fault, gross_faults, worst_ephemeris
 from ccns_nav.estimation.noise_levels import NoiseLevels, most_likely
-from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions, prior_orbit
+from ccns_nav.estimation.options import (
+    LEAST_EPHEMERIS_SIGMA_M,
+    TYPICAL_RANGE_M,
+    NavigationOptions,
+    prior_orbit,
+)
 from ccns_nav.estimation.orbit import Orbit
 from ccns_nav.estimation.process import FORCE_PARAMETERS, FORCE_SIGMA, Process
 from ccns_nav.estimation.residuals import PredictedViews, ephemeris_columns
@@ -161,6 +166,11 @@ class BatchEstimator:
             return solve(levels)
         except np.linalg.LinAlgError:
             raise NavError("the sightings leave the orbit free in some direction") from None
+
+    @property
+    def beacon_sigma_m(self) -> float:
+        """How far off a healthy beacon may seem, on each axis. Slow errors mostly last for a pass."""
+        return math.hypot(self.ephemeris_sigma, 2 * self.slow_error * TYPICAL_RANGE_M)
 
     def without_slow_error(self) -> Self:
         """A copy whose last step allows for no unstated slow error, which may have hidden a small burn."""

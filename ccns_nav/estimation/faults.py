@@ -14,8 +14,7 @@ LARGEST_HONEST_ERROR_M = 100e3
 _LARGEST_OFFSET_M, _UNEXPLAINED_SHARE = 2000e3, 1e-3  # beyond either, an offset does not explain a track
 # An offset along the line of sight shows only if that turns by so many radians: at all, or above the noise.
 _ANY_TURN, _CLEAR_TURN = 1e-4, 1e-2
-# Of three degrees of freedom: one in ten million, and half.
-_BIAS_CHI_SQUARE, _MEDIAN_CHI_SQUARE = 35.0, 2.366
+_BIAS_CHI_SQUARE = 35.0  # of three degrees of freedom: one in ten million
 
 
 @dataclass(frozen=True)
@@ -100,13 +99,13 @@ def worst_ephemeris(
     """The beacon whose estimated error (n, 3) is least likely under the prior, if it fails the test.
 
     With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is
-    judged against the other beacons', since one bad beacon may have widened the prior beyond what was stated.
+    judged by the stated sigma, since one bad beacon may have widened the prior.
     """
     explained = prior_sigma_m**2 * np.eye(3) - covariances
     statistic = quadratic(np.linalg.pinv(explained, rtol=1e-3, hermitian=True), errors)
     # Only the directions in which it is well measured, and so seldom the line of sight.
     size = length(apply(np.linalg.pinv(explained, rtol=0.3, hermitian=True), errors)) * prior_sigma_m**2
-    spread = max(np.median(statistic) / _MEDIAN_CHI_SQUARE, (stated_sigma_m / prior_sigma_m) ** 2)
+    spread = (stated_sigma_m / prior_sigma_m) ** 2
     worst = np.argmax(statistic)
     if statistic[worst] < _BIAS_CHI_SQUARE * spread or size[worst] < LEAST_SIZE_M:
         return None

@@ -1,5 +1,6 @@
 """The orbit straight from the lines of sight, with a search for faulty beacons and for burns."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -48,16 +49,16 @@ def fit_orbit_to_sightings(
         found = fit.find_faults()
         if not found:
             break
-        faults += found
-        fit.allowed = fit.allowed & ~faulty_rows(sightings, found)
-        fit = fit.refitted()
-    # Where all the ephemerides prove worse than stated, the worst of a few is no fault.
-    certain = [
-        f for f in faults if f.reason != "bad ephemeris" or f.size_m > _FAULT_SIGMAS * fit.ephemeris_sigma
-    ]
-    if fit.ephemeris_sigma > fit.stated_sigma and len(certain) < len(faults):
-        faults, fit.allowed = certain, sightings.usable & ~faulty_rows(sightings, certain)
-        fit = fit.refitted()
+        rest = copy.copy(fit)
+        rest.allowed = fit.allowed & ~faulty_rows(sightings, found)
+        rest = rest.refitted()
+        # Where the errors prove larger than stated, the worst beacon must stand far out from the rest.
+        is_usual = (
+            f.reason == "bad ephemeris" and f.size_m < _FAULT_SIGMAS * rest.beacon_sigma_m for f in found
+        )
+        if fit.beacon_sigma_m > fit.stated_sigma and all(is_usual):
+            break
+        faults, fit = faults + found, rest
     if clock:
         offset, drift = fit.shared[CLOCK].tolist()
         clock = Clock(

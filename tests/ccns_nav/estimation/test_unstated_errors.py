@@ -81,3 +81,11 @@ def test_a_warm_start_uses_its_first_sighting(fly):
     assert live.error.max() < 15e3
     assert live.error[-1] < 300
     assert live.protected
+
+
+def test_one_bad_ephemeris_on_a_short_arc_is_not_taken_for_poor_ones_all_round(fly):
+    victim = int(np.unique(fly(200, step_s=2, seed=2).sightings.beacon_id)[2])
+    flight = fly(200, step_s=2, seed=2, bad_ephemeris=(victim, [0, 200, 200]))
+    solution = flight.navigate(forces=LIGHT)
+    assert [fault.beacon_id for fault in solution.faults] == [victim]
+    assert flight.orbit_errors(solution.orbit)[0] < 25
