@@ -26,7 +26,7 @@ recording/briefing.json recording/frame-00-000000000.npz recording/windows-00000
 manifest.json preview.png sequence.json rig.json briefing.json frames/s00_f000000.fits truth/s00_f000000.ecsv
 truth/images.ecsv truth/coco.json truth/rig.json sweep.json sweep.csv cases/case_000000.json plots/snr.png
 paper.csv figures/figure05.png accuracy.csv s_curve.csv detection.csv flux_e.png score.csv score.png
-images.csv axes.csv slew.csv stars.csv axes.png a.csv a.png a.json a.toml a.wcs a.yml a.maps.fits
+errors.csv images.csv axes.csv slew.csv stars.csv axes.png a.csv a.png a.json a.toml a.wcs a.yml a.maps.fits
 """.split()  # noqa: SIM905
 IMAGE = "set/frames/s00_f000000.fits"
 COMMANDS = [
@@ -45,6 +45,7 @@ COMMANDS = [
     "study centroid mine.toml --out .",
     "study score set/truth/s00_f000000.ecsv --truth set --out .",
     "study attitude set/truth/images.ecsv --truth set --out .",
+    "study orbit table.ecsv --truth set --out .",
     f"calibrate stars {IMAGE} --out a.json --opencv a.yml",
     f"calibrate chessboard {IMAGE} --out a.json --opencv a.yml",
     f"calibrate detector --bias {IMAGE} --out a.json",
