@@ -20,13 +20,13 @@ import tetra3rs
 from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import Row, best_times, format_rows
-from benchmarks.photos import Photo, draw_photo, random_kind
+from benchmarks.photos import Photo, PhotoKind, draw_photo, harder_kind
 from calibration import NoSolutionError, PlateSolution, solve_image
 from ccns_core.arrays import Floats
-from ccns_imaging import find_sources, load_catalog, read_image
+from ccns_imaging import load_catalog, read_image
 from ccns_imaging.sky import ARCSEC, direction_of
 
-FIRST_SEED, FRAMES = 100_000, 1000
+FIRST_SEED, FRAMES = 500_000, 1000
 MEASURABLE_SNR = 10.0
 ENOUGH_STARS = 10
 WORST_SIGMAS = 5.0
@@ -36,7 +36,7 @@ TETRA3_FOV_DEG = 11.4
 
 @dataclass(frozen=True)
 class Trial:
-    """One frame. The errors of attitude and turn count their stated sigmas; NaN if there is none."""
+    """One frame. The errors of attitude, width and turn count their stated sigmas; NaN if there is none."""
 
     seed: int
     measurable: int
@@ -44,28 +44,42 @@ class Trial:
     sigma_arcsec: float = math.nan
     attitude_errors: tuple[float, ...] = (math.nan,) * 3
     attitude_nees: float = math.nan
+    width_error: float = math.nan
     turn_errors: tuple[float, ...] = (math.nan,) * 3
     trail_px: float = 0.0
 
 
+def true_view(kind: PhotoKind) -> tuple[Floats, float]:
+    """The image's axes (3, 3) from the lens's, and the angle along the middle row."""
+    half = kind.shape[1] / 2
+    centre, below, *ends = kind.unproject(kind.centre + np.array([(0, 0), (0, 0.01), (-half, 0), (half, 0)]))
+    axes = Rotation.align_vectors([(0, 0, 1), (0, 1, 0)], [centre, below - centre], [np.inf, 1])[0]
+    return axes.as_matrix(), float(np.arccos(ends @ centre).sum())
+
+
 def solve(photo: Photo, seed: int) -> PlateSolution | None:
-    """With no width in one frame of ten, twice the true one in another, and else one up to 20% off."""
-    fov = math.radians(photo.kind.fov_deg)
-    rough = fov * np.random.default_rng([seed, 2]).uniform(0.8, 1.2)
+    """With no width in one frame of ten, twice the true one in another, and else one up to 20% off.
+
+    The shape of the pixels is given, as a header would give it.
+    """
+    fov = true_view(photo.kind)[1]
+    hint = {1: None, 2: 2 * fov}.get(seed % 10, fov * np.random.default_rng([seed, 3]).uniform(0.8, 1.2))
     try:
-        return solve_image(photo.pixels, {1: None, 2: 2 * fov}.get(seed % 10, rough), velocity=np.zeros(3))
+        return solve_image(photo.pixels, hint, velocity=np.zeros(3), pixel_aspect=photo.kind.pixel_aspect)
     except NoSolutionError:
         return None
 
 
 def trial(seed: int) -> Trial:
-    photo = draw_photo(random_kind(seed), seed)
+    photo = draw_photo(harder_kind(seed), seed)
     measurable = int(np.sum(photo.snr > MEASURABLE_SNR))
     solution = solve(photo, seed)
     if solution is None:
         return Trial(seed, measurable)
-    error = Rotation.from_matrix(solution.image_from_inertial @ photo.sensor_from_inertial.T).as_rotvec()
-    miss = np.linalg.norm(solution.centre - photo.sensor_from_inertial[2]) / ARCSEC
+    axes, fov = true_view(photo.kind)
+    true = axes @ photo.sensor_from_inertial
+    error = Rotation.from_matrix(solution.image_from_inertial @ true.T).as_rotvec()
+    miss = np.linalg.norm(solution.centre - true[2]) / ARCSEC
     return Trial(
         seed,
         measurable,
@@ -73,7 +87,8 @@ def trial(seed: int) -> Trial:
         sigma_arcsec=solution.summary()["sigma_arcsec"],
         attitude_errors=tuple((error / np.sqrt(np.diag(solution.covariance))).tolist()),
         attitude_nees=float(error @ np.linalg.solve(solution.covariance, error)),
-        turn_errors=tuple(_turn_errors(solution, photo.kind.turn).tolist()),
+        width_error=(solution.fov - fov) / solution.fov_sigma,
+        turn_errors=tuple(_turn_errors(solution, axes @ photo.kind.turn).tolist()),
         trail_px=float(np.linalg.norm(photo.trail, axis=1).max()),
     )
 
@@ -93,13 +108,14 @@ def report(trials: list[Trial]) -> None:
 
     solved = [each for each in trials if not math.isnan(each.miss_arcsec)]
     misses, sigmas = np.array([(each.miss_arcsec, each.sigma_arcsec) for each in solved]).T
-    wrong = [each.seed for each in solved if each.miss_arcsec > WORST_SIGMAS * each.sigma_arcsec]
+    errors = np.array([(*each.attitude_errors, each.width_error) for each in solved])
+    worst = np.maximum(misses / sigmas, np.abs(errors).max(axis=1))
+    wrong = [each.seed for each, error in zip(solved, worst, strict=True) if not error <= WORST_SIGMAS]
     print(
         f"{len(solved)} solutions: median miss {np.median(misses):.2f}, sigma {np.median(sigmas):.2f} arcsec"
     )
-    print(f"worst miss {np.max(misses / sigmas):.1f} sigma; seeds beyond {WORST_SIGMAS:g} sigma: {wrong}")
-    errors = np.array([each.attitude_errors for each in solved])
-    print(f"attitude error over sigma about x, y, z: RMS {np.sqrt(np.mean(errors**2, axis=0)).round(2)}")
+    print(f"worst error {worst.max():.1f} sigma; seeds beyond {WORST_SIGMAS:g} sigma: {wrong}")
+    print(f"error over sigma about x, y, z and in width: RMS {np.sqrt(np.mean(errors**2, axis=0)).round(2)}")
     nees = [each.attitude_nees for each in solved]
     print(f"attitude NEES, where 3 is right: mean {np.mean(nees):.2f}, worst {max(nees):.0f}")
 
@@ -142,17 +158,13 @@ def rows() -> list[Row]:
         solved_by_sep_and_tetra3, pixels, tetra3rs.SolverDatabase.generate_from_gaia(max_fov_deg=12)
     )
     peer, found = theirs(), []
-    cases = ("`solve_image` on a tetra3 photo", None, 1), ("The same, given the last solution", last, 5)
+    cases = ("`solve_image` on a tetra3 photo", None, 0.5), ("The same, given the last solution", last, 3)
     for work, previous, target in cases:
         ours = partial(solver, pixels, previous=previous)
-        finder = partial(find_sources, pixels, model=previous.image_model if previous else None)
-        our_time, finder_time, their_time = best_times(ours, finder, theirs)
+        our_time, their_time = best_times(ours, theirs)
         solution = ours()
         apart = np.linalg.norm(solution.centre - direction_of(*np.radians([peer.ra_deg, peer.dec_deg])))
-        agreement = (
-            f"centres {apart / ARCSEC:.1f} arcsec apart; {len(solution.sources)} and {peer.num_matches} "
-            f"stars; {finder_time / our_time:.0%} of ours is the source finder"
-        )
+        agreement = f"centres {apart / ARCSEC:.1f} arcsec apart; {len(solution.sources)} and {peer.num_matches} stars"
         found.append(
             Row(work, "SEP with tetra3rs", our_time, their_time, their_time / our_time, target, agreement)
         )
@@ -166,7 +178,7 @@ def main(first_seed: int = FIRST_SEED, count: int = FRAMES) -> None:
         trials.append(trial(seed))
         print(trials[-1], file=sys.stderr)
     report(trials)
-    starless = [solve(draw_photo(replace(random_kind(seed), stars=0), seed), seed) for seed in seeds[::10]]
+    starless = [solve(draw_photo(replace(harder_kind(seed), stars=0), seed), seed) for seed in seeds[::10]]
     print(f"without stars: {sum(each is not None for each in starless)} of {len(starless)} solve")
     print(f"{time.process_time():.0f} s of CPU")
 

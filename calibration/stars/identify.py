@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from calibration.stars.attitude import fit_attitudes
 from calibration.stars.bundle import RigCalibration, calibrate_rig
-from calibration.stars.matching import MIN_STARS, SourceList, first_verified, nearest_pairs
+from calibration.stars.matching import MIN_STARS, SourceList, first_verified
 from calibration.stars.model import Priors, single_camera_rig
 from calibration.stars.observations import StarObservations
-from calibration.stars.patterns import match_patterns
+from calibration.stars.search import match_patterns
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
@@ -123,18 +124,17 @@ def identify(
         np.zeros(3) if velocity is None else velocity,
         np.full(len(rows), _CENTROID_ERROR * side),
     )
-    sources = SourceList(pixels, np.multiply.outer(sigmas**2, np.eye(2)), np.ones(len(rows), bool))
+    sources = SourceList(pixels, np.multiply.outer(sigmas**2, np.eye(2)))
     matches = match_patterns(pixels, camera, _FOV_ERROR, round(span_deg))
-    candidates = (replace(match, is_known=True) for match in matches if not match.mirrored)
-    if (field := first_verified(candidates, sources, catalog, velocity, _LEAST_ODDS)) is None:
+    candidates = (match._replace(is_known=True) for match in matches if not match.mirrored)
+    if (matcher := first_verified(candidates, sources, catalog, velocity, _LEAST_ODDS)) is None:
         return None
-    model = field.plate.model
-    stars, predicted = stars_in_frame(
-        model.camera, model.sensor_from_inertial, catalog, velocity, max(len(rows), 40)
-    )
-    matched, partners = nearest_pairs(pixels, predicted, _MATCH_RADIUS * side)
-    seen = StarObservations.of_frame(stars[partners], pixels[matched], sigmas[matched])
-    rig = single_camera_rig(model.prior.sensors[0].camera)
+    stars, _, predicted = matcher.in_view(max(len(rows), 40))
+    distances, partners = cKDTree(predicted).query(pixels)
+    is_mutual = cKDTree(pixels).query(predicted)[1][partners] == np.arange(len(pixels))
+    matched = np.flatnonzero(is_mutual & (distances < _MATCH_RADIUS * side))
+    seen = StarObservations.of_frame(stars[partners[matched]], pixels[matched], sigmas[matched])
+    rig = single_camera_rig(matcher.plate.believed)
     fit = calibrate_rig(seen, rig, catalog, velocity, priors=Priors(mounting_rad=0.0))
     return PlateFit(fit, rows[matched]) if fit.attitudes.valid[0] else None
 

@@ -1,9 +1,5 @@
-"""The fit of lenses and mountings to stars: Gauss-Newton, with normal priors about a believed rig.
+"""The fit of lenses and mountings to stars: Gauss-Newton, with normal priors about a believed rig."""
 
-One image and a whole arc differ only in their normal equations, which `plate` and `bundle` supply.
-"""
-
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,12 +12,6 @@ from ccns_imaging.camera import Rig
 
 _MAX_ITERATIONS = 15
 _WHOLE_STEPS = 6
-
-
-def solve_normals(normal: Floats, gradient: Floats, state: Floats) -> tuple[Floats, Floats]:
-    """The step (..., n) and its covariance (..., n, n), with a unit normal prior on `state` + step."""
-    covariance: Floats = np.linalg.inv(normal + np.eye(len(state))).astype(float, copy=False)
-    return np.einsum("...ij,...j->...i", covariance, gradient - state), covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +36,22 @@ class LensFit:
         least_chi2: float,
         *,
         least_steps: int = 0,
-        longest_step: float = math.inf,
     ) -> Self:
         """Step until the next step would lower the chi-square by less than `least_chi2`.
 
         `normal_equations` gives JᵀWJ and JᵀWr about a fit, and is last called with the rig that is returned.
-        They and `longest_step` count prior sigmas.
+        They count prior sigmas.
         """
         fit = self
         for steps in range(_MAX_ITERATIONS):
             normal, gradient = normal_equations(fit)
-            step, covariance = solve_normals(normal, gradient, fit.state)
+            covariance = np.linalg.inv(normal + np.eye(len(normal))).astype(float, copy=False)
+            step = covariance @ (gradient - fit.state)
             is_settled = steps >= least_steps and step @ (gradient - fit.state) < least_chi2
             if is_settled or steps == _MAX_ITERATIONS - 1:
                 break
             # The principal point and the distortion about it can swing to and fro; half steps settle them.
-            step = step if steps < _WHOLE_STEPS else step / 2
-            state = fit.state + step / max(1.0, np.abs(step).max() / longest_step)
+            state = fit.state + (step if steps < _WHOLE_STEPS else step / 2)
             rig = adjusted(self.prior, (state * self.prior_sigmas).reshape(len(self.prior.sensors), -1))
             fit = replace(fit, rig=rig, state=state, covariance=covariance)
         return replace(fit, covariance=covariance)

@@ -2,286 +2,218 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from calibration.robust import GATE
-from calibration.stars.blends import blend_pulls
-from calibration.stars.patterns import PatternMatch
-from calibration.stars.plate import (
-    FOCAL_PRIOR,
-    PlateEquations,
-    PlateModel,
-    StarPairs,
-    chi_square,
-    determinants,
-)
-from ccns_core.arrays import Bools, Floats, Ints
-from ccns_imaging.errors import ImagingError
+from calibration.stars.plate import FOCAL_PRIOR, LEAST_ERROR_PX, Plate, StarPairs
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import Camera
+from ccns_imaging.io import image_from_sensor
 from ccns_imaging.sky import StarCatalog, aberrate
 
 MIN_STARS = 5  # fewer cannot reach the odds that a match needs
+CHECKED_SOURCES = 60
+MAX_SOURCES = 5000  # fainter ones add time and next to no information
 
-_CHECKED_SOURCES = 60
-_MAX_SOURCES = 5000  # fainter ones add time and next to no information
-_FIRST_RADIUS = 0.012  # of the long side: allows for a distortion that the pattern search ignored
-_FIRST_EXCESS = 0.001  # of the long side: weighs the stars alike while some pairs may be false
-_VERIFYING_ROUNDS = 4
-_EXTENDING_ROUNDS = 4
+_FIRST_ERROR = 0.003  # of the long side: allows for a distortion that the pattern search ignored
+_MOST_ROUNDS = 8
+_NEIGHBOURHOOD = 0.035  # of the frame's area
+_CROWD = 3  # the most sources that are taken from a neighbourhood, and the most times the usual that it may hold
 _HOPELESS_LOG_ODDS = 30.0  # so far below the best, or below even odds, a set of pairs does not recover
 _DECISIVE_LOG_ODDS = 100.0  # beyond these, better odds are not worth seeking
-_MOST_SOURCES = 0.8  # with this share matched, another round of verifying reaches no further
-_SETTLED_SHARE = 0.02  # if fewer pairs change, a new fit would give the same
-_NEAREST_STARS = 4  # of any brightness; a source's own star is among them
+_WORST_CHANCE = 0.2  # no fainter sources are matched once chance would explain this share of their matches
 _SMALL_CONE = math.radians(15)  # within which the catalogue's tree is faster than a look at every star
 _LOG_FOCAL_RANGE = math.log(100)  # the span of the focal lengths that are searched
-_WIDEST_BLEND_SIGMA_PX = 1.5  # wider stars, such as rings, overlap often and are fitted apart
-_VAGUEST_ERROR = 10.0  # times the median star's
-_WORST_CHANCE = 0.1
-"""A source stays unmatched if a star would fall in its gate by chance more often, and so does a whole class
-of brightness if chance would explain more than this share of its matches."""
+# Half diagonals in focal lengths. Between them a pinhole, which more programs read, has a head start.
+_NO_FISHEYE, _WIDE, _PINHOLE_LOG_ODDS = 0.4, 0.75, 25.0
 
 
 class SourceList(NamedTuple):
-    """n point sources, brightest first.
-
-    Attributes
-    ----------
-    pixels, covariances : (n, 2) and (n, 2, 2).
-    whole : (n,) False for those that the frame's edge cuts, which help to identify but are not fitted.
-    """
+    """The positions (n, 2) of point sources, brightest first, and their covariances (n, 2, 2)."""
 
     pixels: Floats
     covariances: Floats
-    whole: Bools
-
-    def mirrored(self, width: int) -> "SourceList":
-        """The sources of the image with its columns reversed."""
-        flip = np.array([-1.0, 1.0])
-        pixels = self.pixels * flip + [width - 1, 0]
-        return SourceList(pixels, self.covariances * np.outer(flip, flip), self.whole)
 
 
-class MatchedPlate(NamedTuple):
-    """A model, and the pairs to which it is fitted."""
+class Candidate(NamedTuple):
+    """A camera and its attitude. If `mirrored`, both are for reversed columns.
 
-    model: PlateModel
-    pairs: StarPairs
+    `searched_sr` is the solid angle in which the boresight was sought. `is_known` says that the lens, but
+    for its scale, is believed, and is more than a first guess.
+    """
 
+    camera: Camera
+    sensor_from_inertial: Floats
+    mirrored: bool
+    searched_sr: float = 4 * math.pi
+    is_known: bool = False
 
-@dataclass(frozen=True, eq=False)
-class _StarsInView:
-    """The catalogue stars that a model puts in the frame, brightest first."""
-
-    stars: Ints
-    apparent: Floats
-    pixels: Floats
+    def flipped(self, pixels: Floats) -> Floats:
+        """Positions in the camera from those in the image as it is stored, or the reverse."""
+        return pixels * (-1, 1) + (self.camera.width - 1, 0) if self.mirrored else pixels
 
 
 class StarMatcher:
-    """Tests one candidate attitude against the sources, and then matches as many of them as is safe."""
+    """Tests one candidate against the brightest sources, and then matches as many others as is safe.
 
-    def __init__(
-        self, sources: SourceList, candidate: PatternMatch, catalog: StarCatalog, velocity: Floats
-    ) -> None:
-        camera = candidate.camera
-        self._start = PlateModel.start(camera, candidate.sensor_from_inertial, is_known=candidate.is_known)
-        self._sources = sources.mirrored(camera.width) if candidate.mirrored else sources
-        self._candidate, self._catalog = candidate, catalog
+    `plate` is the best fit so far.
+    """
+
+    def __init__(self, candidate: Candidate, catalog: StarCatalog, velocity: Floats) -> None:
+        camera, attitude = candidate.camera, candidate.sensor_from_inertial
+        self.candidate, self._catalog, self._velocity = candidate, catalog, velocity
+        start = Plate.start(camera, attitude, is_known=candidate.is_known)
+        self.plate = replace(start, excess_px=_FIRST_ERROR * max(camera.width, camera.height))
         self._area = camera.width * camera.height
+        self._half_diagonal = math.hypot(camera.width / camera.fx, camera.height / camera.fy) / 2
         # Barrel distortion brings stars into the frame from well beyond a pinhole's corner.
-        reach = min(1.4 * camera.corner_angle, math.radians(80))
-        self._stars = _cone(catalog, candidate.sensor_from_inertial[2], reach)[: 100 * len(sources.pixels)]
-        self._apparent = aberrate(catalog.directions[self._stars], velocity)
+        axis, reach = image_from_sensor(camera)[2] @ attitude, min(1.3 * self._half_diagonal, math.pi)
+        if reach > _SMALL_CONE:
+            self._stars = catalog.within(axis, reach)
+        else:
+            self._stars = np.sort(np.array(catalog.tree.query_ball_point(axis, reach), np.int64))
 
-    def verify(self) -> tuple[MatchedPlate | None, float]:
-        """The brightest sources' best match, and the log of its odds against their being unrelated to stars.
+    def in_view(self, limit: int) -> tuple[Ints, Floats, Floats]:
+        """The brightest stars in the frame: their rows in the catalogue, apparent directions and pixels."""
+        stars = self._stars[: 10 * limit]
+        apparent = aberrate(self._catalog.directions[stars], self._velocity)
+        pixels = self.plate.project(apparent)
+        inside = np.flatnonzero(self.plate.camera.contains(pixels))[:limit]
+        return stars[inside], apparent[inside], pixels[inside]
+
+    def verify(self, sources: SourceList) -> float:
+        """Fit to the brightest sources, and give the log of the odds against their being unrelated to stars.
 
         The odds are a Bayes factor. They pay for every freedom of the match: where on the sky, which lens,
-        how large the errors, and which source is which star. So a wider tolerance gains nothing.
+        how large the errors, and which source is which star. So a wider tolerance gains nothing. Each round
+        pairs the sources as far out as the last one's lens can be trusted.
         """
-        side = max(self._start.camera.width, self._start.camera.height)
-        model = replace(self._start, excess_px=_FIRST_EXCESS * side)
-        best, best_odds = None, -math.inf
-        for _ in range(_VERIFYING_ROUNDS):
-            view = self._view(model, 2 * _CHECKED_SOURCES)
-            # A deep image of a narrow field shows far more stars than the catalogue has.
-            count = min(_CHECKED_SOURCES, len(self._sources.pixels), 3 * len(view.stars))
-            radius = _FIRST_RADIUS * side * (1 if best is None else 3)
-            rows, ranks = nearest_pairs(self._sources.pixels[:count], view.pixels[: 2 * count + 20], radius)
-            if best is not None:
-                inside = _gates(model, self._pairs(view, rows, ranks))[0]
-                rows, ranks = rows[inside], ranks[inside]
-            if len(rows) < MIN_STARS or (best and np.array_equal(rows, best.pairs.sources)):
+        sources = SourceList._make(column[:CHECKED_SOURCES] for column in sources)
+        log_densities = np.log(_chance_densities(sources.pixels, self._area))
+        best_odds, fitted = -math.inf, np.zeros(0, np.int64)
+        for _ in range(_MOST_ROUNDS):
+            pairs = self._paired(sources)
+            if len(pairs.stars) < MIN_STARS or np.isin(pairs.stars, fitted).all():
                 break
-            pairs = self._pairs(view, rows, ranks)
-            model = model.fitted(pairs)
-            model, kept, odds = self._likeliest_subset(model, model.equations(pairs), rows, ranks, count)
-            if odds <= best_odds or odds < -_HOPELESS_LOG_ODDS:
+            plate, pairs, odds = self._likeliest_subset(self.plate.fitted(pairs), pairs, log_densities)
+            if odds <= max(best_odds, -_HOPELESS_LOG_ODDS):
                 break
-            pairs = pairs.select(kept)
-            model = model.fitted(pairs)
-            best, best_odds = MatchedPlate(model, pairs), odds
-            if odds > _DECISIVE_LOG_ODDS and len(kept) > _MOST_SOURCES * count:
-                break
-        return best, best_odds
+            self.plate, fitted, best_odds = self._likelier_lens(plate.fitted(pairs), pairs), pairs.stars, odds
+        return best_odds
 
-    def extend(self, verified: MatchedPlate, psf_sigma_px: float) -> MatchedPlate:
-        """Match the fainter sources too, and refit. Each round can reach further into the corners."""
-        model, pairs = verified
-        blend_sigma_px = min(psf_sigma_px, _WIDEST_BLEND_SIGMA_PX)
-        tried = np.zeros(0, np.int64)
-        for _ in range(_EXTENDING_ROUNDS):
-            found = self._safe_pairs(model, verified.pairs)
-            if len(np.setxor1d(found.sources, tried, assume_unique=True)) <= _SETTLED_SHARE * len(tried):
+    def extend(self, sources: SourceList) -> StarPairs | None:
+        """Match a longer or better list, and refit without the stars that the others contradict."""
+        pairs, tried = None, 0
+        for _ in range(_MOST_ROUNDS):
+            found = self._paired(sources)
+            if len(found.stars) < max(MIN_STARS, 1.02 * tried):
                 break
-            tried = found.sources
-            # A blend does no harm while its pull is lost in the scatter of the other stars.
-            scatter = np.sqrt(2 * np.nanmean((pairs.pixels - model.project(pairs.apparent)) ** 2))
-            clear = blend_pulls(self._catalog, found.stars, model.camera, blend_sigma_px) < scatter
-            found = found.select(self._sources.whole[found.sources] & clear & _is_telling(model, found))
-            if len(found.stars) < max(MIN_STARS + 2, len(verified.pairs.stars) / 2):
-                break
-            model, pairs = _without_outliers(model, found)
-        return _without_outliers(model, pairs) if pairs is verified.pairs else MatchedPlate(model, pairs)
+            tried = len(found.stars)
+            plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
+            self.plate = plate.fitted(pairs)
+        return pairs
 
-    def _view(self, model: PlateModel, limit: int) -> _StarsInView:
-        pixels = model.project(self._apparent)
-        inside = np.flatnonzero(model.camera.contains(pixels))[:limit]
-        return _StarsInView(self._stars[inside], self._apparent[inside], pixels[inside])
+    def _paired(self, sources: SourceList) -> StarPairs:
+        """Each source with a star within its gate, down to the faintness at which chance takes over."""
+        pixels = self.candidate.flipped(sources.pixels[:MAX_SOURCES])
+        # Where much of the sky is hidden, a source's star comes much later in its list than the source does.
+        stars, apparent, places = self.in_view(4 * len(pixels) + 40)
+        distances, near = cKDTree(places, balanced_tree=False).query(pixels, 4)
+        rows = np.flatnonzero(np.isfinite(distances[:, 0]))
+        depths = np.maximum(near[rows], np.maximum(rows, 10)[:, None])
+        choices = np.arange(len(rows)), np.argmin(distances[rows] ** 2 * depths, axis=1)
+        ranks, depths = near[rows][choices], depths[choices]
+        variances, axes = np.linalg.eigh(sources.covariances[rows])
+        variances += (self._catalog.position_sigmas[stars[ranks], None] * self.plate.camera.fx) ** 2
+        axes = axes.mT * (-1 if self.candidate.mirrored else 1, 1)
+        variances = np.maximum(variances, LEAST_ERROR_PX**2)
+        pairs = StarPairs(rows, stars[ranks], ranks, pixels[rows], apparent[ranks], axes, variances)
 
-    def _pairs(self, view: _StarsInView, rows: Ints, ranks: Ints) -> StarPairs:
-        stars = view.stars[ranks]
-        catalog_px = self._catalog.position_sigmas[stars] * self._candidate.camera.fx
-        covariances = self._sources.covariances[rows] + catalog_px[:, None, None] ** 2 * np.eye(2)
-        return StarPairs(rows, stars, self._sources.pixels[rows], covariances, view.apparent[ranks])
+        chi2, areas = self.plate.misfits(self.plate.equations(pairs), variances)
+        shares = GATE * areas / self._area
+        hits = np.flatnonzero((chi2 < GATE) & (shares * depths < _WORST_CHANCE))
+        hits = hits[np.unique(ranks[hits], return_index=True)[1]]  # the brightest claim on each star
+        if len(hits):
+            hits = hits[np.argsort(depths[hits], kind="stable")]
+            meetings = np.minimum(depths[hits], len(pixels)) * np.minimum(depths[hits], len(stars))
+            by_chance = np.median(shares[hits]) * meetings
+            hits = hits[: np.argmax(np.arange(len(hits)) - by_chance / _WORST_CHANCE) + 1]
+        return pairs.select(np.sort(hits))
 
     def _likeliest_subset(
-        self, model: PlateModel, equations: PlateEquations, sources: Ints, ranks: Ints, count: int
-    ) -> tuple[PlateModel, Ints, float]:
-        """Drop the worst pair again and again; give the noise, rows and log odds at which those peaked."""
-        log_densities = np.log(_chance_densities(self._sources.pixels[:count], self._area))[sources]
-        log_prior = self._log_pointing_prior()
-        rows = np.arange(len(ranks))
-        best, best_rows, best_odds = model, rows, -math.inf
-        while len(rows) >= MIN_STARS:
-            subset = equations.select(rows)
-            trial, log_evidence = model.with_noise(subset, fit_scale=False)
-            odds = log_evidence - log_densities[rows].sum() + log_prior
-            odds += _log_pairing_prior(len(rows), sources[rows].max() + 1, ranks[rows].max() + 1)
-            if odds > best_odds:
-                best, best_rows, best_odds = trial, rows, odds
-            elif odds < best_odds - _HOPELESS_LOG_ODDS:
+        self, plate: Plate, pairs: StarPairs, log_densities: Floats
+    ) -> tuple[Plate, StarPairs, float]:
+        """Drop the worst pair again and again; give the noise, pairs and log odds at which those peaked."""
+        # This trades the fit's normal priors on attitude and focal length for flat ones over the search.
+        log_prior = math.log(math.tau * FOCAL_PRIOR / _LOG_FOCAL_RANGE / self.candidate.searched_sr / 2)
+        equations, best = plate.equations(pairs), (plate, pairs, -math.inf)
+        while len(pairs.stars) >= MIN_STARS:
+            plate, log_evidence = plate.with_noise(equations, pairs.variances)
+            odds = log_evidence - log_densities[pairs.sources].sum() + log_prior + _log_pairing_prior(pairs)
+            if odds > best[2]:
+                best = plate, pairs, odds
+            plate, step = plate.solved(equations, pairs.variances)
+            chi2 = plate.misfits(equations, pairs.variances, step)[0]
+            if odds < best[2] - _HOPELESS_LOG_ODDS or (odds > _DECISIVE_LOG_ODDS and chi2.max() < GATE):
                 break
-            trial, step = trial.solved(subset)
-            chi2 = trial.deletion_chi2(subset, step)
-            if odds > _DECISIVE_LOG_ODDS and chi2.max() < GATE:
-                break
-            rows = np.delete(rows, chi2.argmax())
-        return best, best_rows, best_odds
+            kept = np.arange(len(chi2)) != chi2.argmax()
+            pairs, equations = pairs.select(kept), equations[kept]
+        return best
 
-    def _log_pointing_prior(self) -> float:
-        """Trades the fit's normal priors on attitude and focal length for flat ones over the whole search."""
-        attitude = math.tau**1.5 / (math.tau * self._candidate.searched_sr)
-        focal = math.sqrt(math.tau) * FOCAL_PRIOR / _LOG_FOCAL_RANGE
-        return math.log(attitude * focal / 2)  # the half is for mirrored or not
+    def _likelier_lens(self, plate: Plate, pairs: StarPairs) -> Plate:
+        """This fit, or one with the other projection if the pairs favour that."""
+        if self.candidate.is_known or self._half_diagonal < _NO_FISHEYE:
+            return plate
+        projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
+        camera = replace(plate.camera, distortion=(0.0,) * 5, projection=projection)
+        other = Plate.start(camera, plate.sensor_from_inertial)
+        other = replace(other, error_scale=plate.error_scale, excess_px=plate.excess_px).fitted(pairs)
 
-    def _safe_pairs(self, model: PlateModel, verified: StarPairs) -> StarPairs:
-        """The pairs within their gates, in those classes of brightness where few of them can be chance."""
-        pixels = self._sources.pixels[:_MAX_SOURCES]
-        view = self._view(model, len(self._stars))
-        # Where much of the sky is hidden, a source's star comes much later in its list than the source does.
-        lag = np.median((np.searchsorted(view.stars, verified.stars) + 1) / (verified.sources + 1))
-        classes = np.log2(np.maximum(np.arange(len(pixels)) / 8, 1)).astype(int)  # 16 sources, 16, 32, ...
-        stops = np.minimum(16 * 2**classes, len(pixels))
-        depths = np.minimum(np.rint(3 * max(lag, 1) * stops).astype(int) + 40, len(view.stars))
-        near = cKDTree(view.pixels[: depths[-1]], balanced_tree=False).query(pixels, _NEAREST_STARS)[1]
-        bright_enough = near < depths[:, None]
-        rows = np.flatnonzero(bright_enough.any(axis=1))
-        pairs = self._pairs(view, rows, near[rows, bright_enough[rows].argmax(axis=1)])
+        def log_odds(each: Plate) -> float:
+            is_favoured = each.camera.projection == "pinhole" and self._half_diagonal < _WIDE
+            return each.with_noise(each.equations(pairs), pairs.variances)[1] + _PINHOLE_LOG_ODDS * is_favoured
 
-        inside, areas = _gates(model, pairs)
-        chances = areas * depths[rows] / self._area
-        safe = chances < _WORST_CHANCE
-        by_chance = np.bincount(classes[rows], np.where(safe, chances, 0))
-        matched = np.bincount(classes[rows], inside & safe)
-        pairs = pairs.select(inside & safe & (by_chance < _WORST_CHANCE * matched)[classes[rows]])
-        brightest_claims = np.sort(np.unique(pairs.stars, return_index=True)[1])
-        return pairs.select(brightest_claims)
-
-
-class VerifiedField(NamedTuple):
-    """The match of the brightest sources, and the matcher that can extend it to the rest."""
-
-    matcher: StarMatcher
-    plate: MatchedPlate
-    mirrored: bool
+        return max(plate, other, key=log_odds)
 
 
 def first_verified(
-    candidates: Iterable[PatternMatch],
-    sources: SourceList,
-    catalog: StarCatalog,
-    velocity: Floats,
-    least_odds: float,
-) -> VerifiedField | None:
-    """Sources that are unrelated to the sky pass, anywhere in a search, once in `least_odds` images."""
+    candidates: Iterable[Candidate], sources: SourceList, catalog: StarCatalog, velocity: Floats, odds: float
+) -> StarMatcher | None:
+    """Sources that are unrelated to the sky pass, anywhere in a search, once in `odds` images."""
     for candidate in candidates:
-        matcher = StarMatcher(sources, candidate, catalog, velocity)
-        try:
-            plate, log_odds = matcher.verify()
-        except (np.linalg.LinAlgError, ImagingError):  # a false candidate can bend the lens beyond all sense
-            continue
-        if plate and log_odds > math.log(least_odds):
-            return VerifiedField(matcher, plate, candidate.mirrored)
+        matcher = StarMatcher(candidate, catalog, velocity)
+        with suppress(np.linalg.LinAlgError):  # a false candidate can bend the lens beyond all sense
+            if matcher.verify(sources) > math.log(odds):
+                return matcher
     return None
 
 
-def nearest_pairs(measured: Floats, predicted: Floats, radius: float) -> tuple[Ints, Ints]:
-    """Rows of each that are one another's nearest neighbours, and within `radius`."""
-    if not len(measured) or not len(predicted):
-        return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    distances, partners = cKDTree(predicted).query(measured)
-    back = cKDTree(measured).query(predicted)[1]
-    rows = np.flatnonzero((distances < radius) & (back[partners] == np.arange(len(measured))))
-    return rows, partners[rows]
+def well_spread(pixels: Floats) -> Ints:
+    """The rows of some bright sources from all over the frame, and none from a crowd such as a lit tree."""
+    pixels = pixels[: 8 * CHECKED_SOURCES]
+    x, y = pixels.T.astype(np.float32)
+    is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= _NEIGHBOURHOOD * np.ptp(x) * np.ptp(y) / math.pi
+    rows = np.flatnonzero(np.tril(is_near).sum(axis=1) <= _CROWD)
+    neighbours = is_near[rows].sum(axis=1)
+    return rows[neighbours <= _CROWD * (np.median(neighbours) + 1)][:CHECKED_SOURCES]
 
 
-def _cone(catalog: StarCatalog, axis: Floats, radius: float) -> Ints:
-    if radius > _SMALL_CONE:
-        return catalog.within(axis, radius)
-    return np.sort(np.array(catalog.tree.query_ball_point(axis, 2 * math.sin(radius / 2)), np.int64))
-
-
-def _gates(model: PlateModel, pairs: StarPairs) -> tuple[Bools, Floats]:
-    """Whether each source lies within the gate of its star, and the area of that gate in px²."""
-    measured = model.error_scale**2 * pairs.covariances + model.excess_px**2 * np.eye(2)
-    covariances = measured + model.spread(model.design(pairs.apparent))
-    chi2 = chi_square(pairs.pixels - model.project(pairs.apparent), covariances)
-    return chi2 < GATE, math.pi * GATE * np.sqrt(np.abs(determinants(covariances)))
-
-
-def _is_telling(model: PlateModel, pairs: StarPairs) -> Bools:
-    """False for a source so vague, as a badly fitted one is, that it would only spoil the residuals."""
-    variances = model.widened(np.trace(pairs.covariances, axis1=1, axis2=2) / 2)
-    return variances <= _VAGUEST_ERROR**2 * (np.median(variances) if len(variances) else 0.0)
-
-
-def _without_outliers(model: PlateModel, pairs: StarPairs) -> MatchedPlate:
-    """Fit, leaving out the stars that the others contradict, the worst first."""
-    model = model.fitted(pairs)
-    equations = model.equations(pairs)
+def _without_outliers(plate: Plate, pairs: StarPairs) -> tuple[Plate, StarPairs]:
+    """The noise and the pairs that are left once those that the others contradict have gone, worst first."""
+    equations = plate.equations(pairs)
     while True:
-        model, step = model.with_noise(equations, fit_scale=True)[0].solved(equations)
-        chi2 = model.deletion_chi2(equations, step)
+        plate, step = plate.with_noise(equations, pairs.variances)[0].solved(equations, pairs.variances)
+        chi2 = plate.misfits(equations, pairs.variances, step)[0]
         # Among many stars an outlier harms the others little, so several can go at once.
-        dropped = chi2 >= max(GATE, chi2.max() * (0.5 if len(chi2) > 6 * MIN_STARS else 1.0))
-        if not dropped.any() or len(chi2) <= MIN_STARS:
-            return MatchedPlate(model.fitted(pairs), pairs)
-        pairs, equations = pairs.select(~dropped), equations.select(~dropped)
+        kept = chi2 < max(GATE, chi2.max() * (0.5 if len(chi2) > 6 * MIN_STARS else 1.0))
+        if kept.all() or kept.sum() < MIN_STARS:
+            return plate, pairs
+        pairs, equations = pairs.select(kept), equations[kept]
 
 
 def _chance_densities(pixels: Floats, area: float) -> Floats:
@@ -290,8 +222,8 @@ def _chance_densities(pixels: Floats, area: float) -> Floats:
     return np.maximum(3 / ((len(pixels) - 1) * math.pi * np.maximum(fourth_nearest, 1.0) ** 2), 1 / area)
 
 
-def _log_pairing_prior(pairs: int, sources: int, stars: int) -> float:
+def _log_pairing_prior(pairs: StarPairs) -> float:
     """The log of the prior probability of one way to pair so many of the brightest sources and stars."""
-    depths = pairs**2 / (sources * (sources + 1.0) * stars * (stars + 1.0))  # sums to 1 over all depths
-    ways = math.comb(sources, pairs) * math.perm(stars, pairs)
-    return math.log(depths / _CHECKED_SOURCES) - math.log(ways)
+    count, sources, stars = len(pairs.stars), pairs.sources.max() + 1, pairs.ranks.max() + 1
+    depths = count**2 / (sources * (sources + 1.0) * stars * (stars + 1.0))  # sums to 1 over all depths
+    return math.log(depths / CHECKED_SOURCES) - math.log(math.comb(sources, count) * math.perm(stars, count))

@@ -9,11 +9,21 @@ from astropy.io import fits
 from scipy.spatial.transform import Rotation
 
 from calibration.stars.aberration import aberration_turns, velocity_errors
+from calibration.stars.attitude import AttitudeFit
+from calibration.stars.bundle import RigCalibration
+from calibration.stars.error_budget import WIDENED, error_budget, probe_pixels, width_of
 from calibration.stars.identify import PlateFit
+from calibration.stars.matching import StarMatcher
+from calibration.stars.model import single_camera_rig
+from calibration.stars.observations import StarObservations
+from calibration.stars.plate import Plate, StarPairs
 from ccns_core.arrays import Floats
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_header
-from ccns_imaging.photos import ImageModel
+from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
+
+_SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be told from an oval PSF
+_MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +39,7 @@ class PlateSolution(PlateFit):
     sources : (k,) the rank in brightness, among the point sources, of each that was matched.
     mirrored : if True, everything else describes the image with its columns reversed.
     psf_sigma_px : the width of the stars, as a Gaussian's sigma.
-    source_count : the point sources found, identified or not.
+    source_count : the point sources measured, identified or not.
     velocity : (3,) the barycentric velocity whose aberration was modelled, in m/s.
     covariance : (3, 3) of the error of `image_from_inertial`, as a rotation vector in the image's axes, in
         rad². It includes the lens's uncertainty, the errors that all the stars share, and the aberration
@@ -37,9 +47,11 @@ class PlateSolution(PlateFit):
     turn, turn_covariance : (3,) the rotation during the exposure, in the image's axes, in radians, and its
         covariance; None without trails. Its sign is unknown: the largest component is given as positive.
     notes : why the errors were widened, if they were.
-    image_model : what the source finder learnt of the stars' shape and of the noise.
+    image_model : what was learnt of the stars' shape and of the noise.
     velocity_covariance : ndarray (3, 3)
         Of the error of `velocity`, in m²/s².
+    fov_sigma : float
+        The standard error of `fov`, in radians.
     """
 
     mirrored: bool
@@ -52,6 +64,7 @@ class PlateSolution(PlateFit):
     notes: tuple[str, ...]
     image_model: ImageModel
     velocity_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
+    fov_sigma: float = math.nan
 
     @property
     def image_from_inertial(self) -> Floats:
@@ -65,12 +78,9 @@ class PlateSolution(PlateFit):
 
     @property
     def fov(self) -> float:
-        """The angle between the two ends of the middle row, in radians."""
-        camera = self.camera
-        ends = np.array([(x, (camera.height - 1) / 2) for x in (-0.5, camera.width - 0.5)])
-        left, right = aberrate(camera.unproject(ends) @ self.sensor_from_inertial, -self.velocity)
-        angle = math.acos(left @ right)
-        return 2 * math.atan(camera.width / 2 / camera.fx) if math.isnan(angle) else angle
+        """The angle from one end of the middle row, through the centre, to the other, in radians."""
+        apparent = self.camera.unproject(probe_pixels(self.camera)) @ self.sensor_from_inertial
+        return float(width_of(aberrate(apparent, -self.velocity)))
 
     @property
     def misses(self) -> Floats:
@@ -119,6 +129,7 @@ class PlateSolution(PlateFit):
             "rms_arcsec": math.sqrt(np.mean(self.misses**2)) / ARCSEC,
             "sigma_arcsec": math.sqrt(np.linalg.eigvalsh(of_centre).max()),
             "roll_sigma_arcsec": math.sqrt(covariance[2, 2]),
+            "fov_sigma_arcsec": self.fov_sigma / ARCSEC,
             "mirrored": self.mirrored,
             "sources": self.source_count,
             "psf_sigma_px": self.psf_sigma_px,
@@ -135,3 +146,71 @@ class PlateSolution(PlateFit):
             return dict.fromkeys(keys)
         values = np.degrees([*self.turn, *np.sqrt(np.diag(self.turn_covariance))]) / divisor
         return dict(zip(keys, values.tolist(), strict=True))
+
+
+def solution_of(
+    matcher: StarMatcher, pairs: StarPairs, sources: Sources, velocity: Floats, errors: Floats
+) -> PlateSolution:
+    """The solution for matched sources, where `errors` (k, 3) are the `velocity_errors`."""
+    plate, mirrored, model = matcher.plate, matcher.candidate.mirrored, sources.model
+    covariance, notes = error_budget(plate, pairs, model.shared_error)
+    if not model.fits:
+        notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
+    turn, turn_covariance = _turn(plate, pairs, sources.trail[pairs.sources] * (1 - 2 * mirrored, 1), model)
+    attitude = image_from_sensor(plate.camera) @ plate.sensor_from_inertial
+    aberration = aberration_turns(np.eye(3)[2], attitude, errors)
+    return PlateSolution(
+        fit=_as_calibration(plate, pairs, errors),
+        sources=pairs.sources,
+        mirrored=mirrored,
+        psf_sigma_px=float(model.psf.gaussian_sigma),
+        source_count=len(sources),
+        velocity=velocity,
+        covariance=covariance[:3, :3] + aberration.T @ aberration,
+        turn=turn,
+        turn_covariance=turn_covariance,
+        notes=notes,
+        image_model=model,
+        velocity_covariance=errors.T @ errors,
+        fov_sigma=math.sqrt(covariance[3, 3]),
+    )
+
+
+def _turn(
+    plate: Plate, pairs: StarPairs, trails: Floats, model: ImageModel
+) -> tuple[Floats, Floats] | tuple[None, None]:
+    """The turn that draws the trails (k, 2), in the image's axes, and its covariance.
+
+    The trails come from one smooth field, so they share their sign and their error, which does not shrink
+    with their number. Whatever part of them no rotation can draw is added to that error.
+    """
+    length = math.sqrt(2 * np.mean(trails**2))
+    if length < max(_SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS * model.psf.gaussian_sigma):
+        return None, None
+    design = plate.design(pairs.apparent)[..., :3].reshape(-1, 3) @ image_from_sensor(plate.camera).T
+    turn = np.linalg.pinv(design) @ trails.ravel()
+    error_px = max(model.trail_error, 0.0 if model.fits else _MISFIT_TRAIL_ERROR * length)
+    variance = error_px**2 + np.mean((trails.ravel() - design @ turn) ** 2)
+    return turn * np.sign(turn[np.abs(turn).argmax()]), np.linalg.inv(design.T @ design / len(trails)) * variance
+
+
+def _as_calibration(plate: Plate, pairs: StarPairs, errors: Floats) -> RigCalibration:
+    """The plate as a rig of one sensor at one epoch, whose mounting is fixed and whose attitude is free."""
+    modelled, covariance = plate.project(pairs.apparent), plate.covariance.copy()
+    for error in errors:
+        moved = pairs._replace(pixels=pairs.pixels + modelled - plate.project(aberrate(pairs.apparent, error)))
+        shift = plate.solved(plate.equations(moved), pairs.variances)[1]
+        covariance += np.outer(shift, shift)
+    sigmas_px = plate.error_scale * np.sqrt(pairs.variances.mean(axis=1))
+    used, attitude = np.ones(len(pairs.stars), bool), plate.sensor_from_inertial[None]
+    prior_sigmas = np.append(np.zeros(3), plate.prior_sigmas[3:])
+    return RigCalibration(
+        rig=single_camera_rig(plate.camera),
+        observations=StarObservations.of_frame(pairs.stars, pairs.pixels, sigmas_px),
+        attitudes=AttitudeFit(attitude, covariance[None, :3, :3], np.array([len(used)]), used),
+        residuals_px=pairs.pixels - modelled,
+        inliers=used,
+        prior_sigmas=prior_sigmas[None],
+        excess_px=np.array([plate.excess_px]),
+        _posterior=covariance * np.outer(prior_sigmas, prior_sigmas),
+    )

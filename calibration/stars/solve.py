@@ -1,37 +1,35 @@
 """Where any star image points, and one camera's lens from several such images."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.stars.aberration import aberration_turns, velocity_errors
-from calibration.stars.attitude import AttitudeFit
+from calibration.stars.aberration import velocity_errors
 from calibration.stars.bundle import RigCalibration, calibrate_rig
-from calibration.stars.error_budget import WIDENED, error_budget
-from calibration.stars.matching import MIN_STARS, MatchedPlate, SourceList
-from calibration.stars.model import single_camera_rig
+from calibration.stars.matching import MAX_SOURCES, MIN_STARS, Candidate, SourceList, StarMatcher, first_verified, well_spread
 from calibration.stars.observations import StarObservations
-from calibration.stars.patterns import PatternMatch
-from calibration.stars.plate import lens_priors, pinhole_like
-from calibration.stars.search import find_field
-from calibration.stars.solution import PlateSolution
-from calibration.stars.stacking import stacked_offset
-from calibration.stars.trails import ExposureTurn, fit_turn
+from calibration.stars.peaks import FEW_STARS, SIDE, bright_peaks, measure_at
+from calibration.stars.plate import StarPairs, lens_priors, nominal_camera
+from calibration.stars.search import search_sky
+from calibration.stars.solution import PlateSolution, solution_of
+from calibration.stars.triangles import NEAR_WIDEST, match_triangles
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io import image_from_sensor
 from ccns_imaging.photos import Sources, find_sources
-from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, aberrate, direction_of, load_catalog
+from ccns_imaging.photos.settings import as_image, check_settings
+from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 
-_FOV_RANGE_DEG = (0.01, 170.0)  # what a hint may say; no pinhole spans 180 degrees
-_STACK_REACH_SIGMAS = 8.0  # what was found may be only a part of each star
-_OFFSET_SIGMAS = 2.0  # a smaller offset of the stacked stars is covered by the finder's own shared error
-_MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
+_FOV_RANGE_DEG = (0.01, 360.0)
+_LEAST_ODDS = 1e7
+_PLACES_PER_PEAK = 8
+_VAGUEST_ERROR = 10.0  # times the median source's; a vaguer one would only spoil the residuals
+_WIDEST_PINHOLE = math.radians(55)  # from the axis, at which its distortion can still mimic a fisheye
 
 
 class NoSolutionError(ImagingError):
@@ -46,6 +44,7 @@ def solve_image(
     *,
     velocity_covariance: Floats | None = None,
     near: tuple[float, float] | None = None,
+    pixel_aspect: float = 1.0,
     gain: float | None = None,
     saturation: float | None = None,
     mask: Bools | None = None,
@@ -55,8 +54,11 @@ def solve_image(
 ) -> PlateSolution:
     """Identify the stars in an image, then fit lens and attitude to all of them.
 
-    The hints `fov` and `near` only say where to search first. If they fail, the whole sky is searched at
-    widths from 3 to 90 degrees. Narrower fields, down to 1 degree, need `near`.
+    A few bright peaks identify the field, and its stars are then measured where the catalogue puts them.
+    `find_sources` measures them instead if they are not small and round, or if the image needs correcting.
+
+    The hints only say where to search first. If they fail, the whole sky is searched at widths from 3 to 180
+    degrees. Narrower fields, down to 1 degree, need `near`.
 
     Parameters
     ----------
@@ -68,6 +70,8 @@ def solve_image(
         Of its error, in m²/s², whose aberration is added to the errors of the attitude and the lens. By
         default a given velocity is exact, and a missing one is that of any low orbit on any date.
     near : the right ascension and declination of the centre in radians, to within 2 degrees.
+    pixel_aspect : float
+        A pixel's height over its width, to within 2%.
     gain, saturation : in e- per count and in counts, if they are known.
     mask, dark, flat : (height, width) as for `find_sources`.
     previous : the solution of the same camera's last image. Its attitude, lens and stars' shape are tried
@@ -94,36 +98,86 @@ def solve_image(
     (90.0, 30.0)
     """
     check_hints(fov, near)
-    errors = velocity_errors(velocity, velocity_covariance)
-    if previous and (previous.camera.height, previous.camera.width) != np.shape(image):
-        previous = None
-    # Trails must be measured anew, or this image would report the last one's turn.
-    model = previous.image_model if previous and previous.turn is None else None
-    found = find_sources(
-        image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model
-    )
-    points = found[(found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0]
-    points = points[np.isfinite(points.sigma_x + points.sigma_y)]
-    if len(points) < MIN_STARS:
-        raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
-    sources = SourceList(points.xy, points.covariance, (points.flags & Flag.EDGE) == 0)
+    if not 0.1 <= pixel_aspect <= 10:
+        raise ImagingError(f"pixel_aspect: {pixel_aspect} is outside 0.1 to 10")
+    image, errors = as_image(image), velocity_errors(velocity, velocity_covariance)
+    check_settings(image, gain, saturation, None, mask)
     catalog = load_catalog(CATALOG_YEAR) if catalog is None else catalog
     velocity = np.zeros(3) if velocity is None else np.asarray(velocity, float)
-    direction = None if near is None else direction_of(*near)
-    last = None
-    if previous:
-        last = PatternMatch(previous.camera, previous.sensor_from_inertial, previous.mirrored)
-        fov = fov or previous.fov
-    field = find_field(sources, np.shape(image), catalog, velocity, fov, direction, last)
-    if field is None:
-        narrow = (
-            "; a narrower field needs --near" if near is None else ", nor a narrower one near its pointing"
-        )
-        raise NoSolutionError(
-            f"no solution: its {len(points)} point sources match no field from 3 to 90 degrees wide{narrow}"
-        )
-    plate = field.matcher.extend(field.plate, float(found.model.psf.gaussian_sigma))
-    return _solution(plate, field.mirrored, image, points, velocity, errors)
+    search = FieldSearch(image.shape, catalog, velocity, fov, near and direction_of(*near), pixel_aspect)
+    model = None
+    if previous and (previous.camera.height, previous.camera.width) == image.shape:
+        search.first = Candidate(previous.camera, previous.sensor_from_inertial, previous.mirrored)
+        search.fov = fov or previous.fov
+        # Trails must be measured anew, or this image would report the last one's turn.
+        model = previous.image_model if previous.turn is None else None
+    is_ready = mask is None and dark is None and flat is None and min(image.shape) >= SIDE
+    matched = _from_peaks(image, search, gain, saturation) if is_ready else None
+    if matched is None:
+        found = find_sources(image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model)
+        matched = _from_list(found, search)
+    return solution_of(*matched, velocity, errors)
+
+
+@dataclass
+class FieldSearch:
+    """What is known of where to search. `near` is a unit vector, and `first` is tried before any search."""
+
+    shape: tuple[int, ...]
+    catalog: StarCatalog
+    velocity: Floats
+    fov: float | None = None
+    near: Floats | None = None
+    pixel_aspect: float = 1.0
+    first: Candidate | None = None
+
+    def verified(self, sources: SourceList, *, is_brief: bool = False) -> StarMatcher | None:
+        """The first candidate that a few bright, well-spread sources confirm."""
+        if len(sources.pixels) < MIN_STARS:
+            return None
+        searches: list[Iterator[Candidate]] = [
+            search_sky(sources.pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)
+        ]
+        rows = well_spread(sources.pixels)
+        spread = SourceList(sources.pixels[rows], sources.covariances[rows])
+        if self.near is not None:
+            nearby = match_triangles(spread.pixels, self.shape, self.pixel_aspect, self.catalog, self.near)
+            searches.insert(int((self.fov or 0) > NEAR_WIDEST), nearby)
+        candidates = chain([self.first] if self.first else [], *searches)
+        return first_verified(candidates, spread, self.catalog, self.velocity, _LEAST_ODDS)
+
+
+def _from_peaks(
+    image: np.ndarray, search: FieldSearch, gain: float | None, saturation: float | None
+) -> tuple[StarMatcher, StarPairs, Sources] | None:
+    """The match of a plain photo. For any other, the field is left in `search` if it was identified."""
+    saturation = saturation or float(np.fmax.reduce(image, axis=None))
+    peaks = measure_at(image, bright_peaks(image), gain, saturation)
+    if not peaks:
+        return None
+    if (matcher := search.verified(SourceList(peaks.xy, peaks.covariance), is_brief=True)) is None:
+        return None
+    plate, candidate = matcher.plate, matcher.candidate
+    search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
+    places = matcher.in_view(min(_PLACES_PER_PEAK * len(peaks), MAX_SOURCES))[2]
+    found = measure_at(image, candidate.flipped(places), gain, saturation)
+    pairs = matcher.extend(SourceList(found.xy, found.covariance)) if found else None
+    return (matcher, pairs, found) if found and pairs and len(pairs.stars) >= FEW_STARS else None
+
+
+def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
+    """The match of the source finder's list."""
+    points = found[((found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0) & np.isfinite(found.sigma_x + found.sigma_y)]
+    if len(points) < MIN_STARS:
+        raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
+    if matcher := search.verified(SourceList(points.xy, points.covariance)):
+        errors = np.hypot(points.sigma_x, points.sigma_y)
+        is_sound = ((points.flags & Flag.EDGE) == 0) & (errors < _VAGUEST_ERROR * np.median(errors))
+        rows = np.flatnonzero(is_sound | (is_sound.sum() < FEW_STARS))
+        if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows])):
+            return matcher, pairs._replace(sources=rows[pairs.sources]), points
+    narrow = "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
+    raise NoSolutionError(f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{narrow}")
 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:
@@ -149,12 +203,15 @@ def calibrate_camera(solutions: Sequence[PlateSolution], catalog: StarCatalog) -
 
     Raises
     ------
-    ImagingError : if the images differ in size or handedness.
+    ImagingError : if the images differ in size or handedness, or are those of a fisheye over 110 degrees wide.
     """
     if len({(each.camera.width, each.camera.height, each.mirrored) for each in solutions}) != 1:
         raise ImagingError("images: they must be of one size, and all mirrored or none")
-    # The priors centre on a pinhole: a fitted lens there would count its stars twice.
-    camera = pinhole_like(solutions[0].camera, float(np.median([each.camera.fx for each in solutions])))
+    if max(each.fov for each in solutions) > 2 * _WIDEST_PINHOLE and solutions[0].camera.projection == "fisheye":
+        raise ImagingError("images: a fisheye so wide cannot be calibrated; solve each image for its lens")
+    # The priors centre on a nominal lens: a fitted one there would count its stars twice.
+    middling = sorted(solutions, key=lambda each: each.camera.fx)[len(solutions) // 2].camera
+    camera = replace(nominal_camera(middling), distortion=(0.0,) * 5, projection="pinhole")
     rig = Rig((Sensor(camera, np.eye(3), float(np.median([each.psf_sigma_px for each in solutions]))),))
     parts = [each.fit.observations for each in solutions]
     seen = StarObservations.join([replace(part, epochs=part.epochs + k) for k, part in enumerate(parts)])
@@ -162,75 +219,4 @@ def calibrate_camera(solutions: Sequence[PlateSolution], catalog: StarCatalog) -
     covariance = max((each.velocity_covariance for each in solutions), key=np.trace)
     return calibrate_rig(
         seen, rig, catalog, velocities, priors=lens_priors(camera), velocity_covariance=covariance
-    )
-
-
-def _solution(
-    plate: MatchedPlate, mirrored: bool, image: np.ndarray, points: Sources, velocity: Floats, errors: Floats
-) -> PlateSolution:
-    pairs, stars = plate.pairs, points[plate.pairs.sources]
-    psf = stars.model.psf
-    reach_px = _STACK_REACH_SIGMAS * psf.gaussian_sigma + psf.longest_trail / 2
-    offset_px = stacked_offset(np.asarray(image), stars.xy, stars.flux, reach_px)
-    is_misplaced = offset_px > _OFFSET_SIGMAS * stars.model.shared_error
-    covariance, notes = error_budget(plate, stars.model.shared_error, offset_px if is_misplaced else 0.0)
-    if is_misplaced:
-        notes += (f"the stars' light lies {offset_px:.1f} px from where they were found; {WIDENED}",)
-    elif not stars.model.fits:
-        notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
-    turn = None if is_misplaced else _turn(plate, mirrored, stars)
-    attitude = image_from_sensor(plate.model.camera) @ plate.model.sensor_from_inertial
-    aberration = aberration_turns(np.eye(3)[2], attitude, errors)
-    return PlateSolution(
-        fit=_as_calibration(plate, errors),
-        sources=pairs.sources,
-        mirrored=mirrored,
-        psf_sigma_px=float(psf.gaussian_sigma),
-        source_count=len(points),
-        velocity=velocity,
-        covariance=covariance + aberration.T @ aberration,
-        turn=turn.vector if turn else None,
-        turn_covariance=turn.covariance if turn else None,
-        notes=notes,
-        image_model=points.model,
-        velocity_covariance=errors.T @ errors,
-    )
-
-
-def _turn(plate: MatchedPlate, mirrored: bool, stars: Sources) -> ExposureTurn | None:
-    """In the image's axes, with its largest component positive."""
-    camera, model = plate.model.camera, stars.model
-    trails = stars.trail * (-1 if mirrored else 1, 1)
-    error_px = max(model.trail_error, 0.0 if model.fits else _MISFIT_TRAIL_ERROR * model.psf.longest_trail)
-    in_sensor = fit_turn(camera, plate.pairs.pixels, trails, error_px, float(model.psf.gaussian_sigma))
-    if in_sensor is None:
-        return None
-    axes = image_from_sensor(camera)
-    vector = axes @ in_sensor.vector
-    return ExposureTurn(
-        vector * np.sign(vector[np.abs(vector).argmax()]), axes @ in_sensor.covariance @ axes.T
-    )
-
-
-def _as_calibration(plate: MatchedPlate, velocity_errors: Floats) -> RigCalibration:
-    """The plate as a rig of one sensor at one epoch, whose mounting is fixed and whose attitude is free."""
-    model, pairs = plate
-    covariance = model.covariance
-    for error in velocity_errors:
-        moved = model.equations(pairs._replace(apparent=aberrate(pairs.apparent, error)))
-        shift = model.solved(moved)[1] - model.solved(model.equations(pairs))[1]
-        covariance = covariance + np.outer(shift, shift)
-    sigmas_px = model.error_scale * np.sqrt(np.trace(pairs.covariances, axis1=1, axis2=2) / 2)
-    used = np.ones(len(pairs.stars), bool)
-    attitude = model.sensor_from_inertial[None]
-    prior_sigmas = np.append(np.zeros(3), model.prior_sigmas[3:])
-    return RigCalibration(
-        rig=single_camera_rig(model.camera),
-        observations=StarObservations.of_frame(pairs.stars, pairs.pixels, sigmas_px),
-        attitudes=AttitudeFit(attitude, covariance[None, :3, :3], np.array([len(used)]), used),
-        residuals_px=pairs.pixels - model.project(pairs.apparent),
-        inliers=used,
-        prior_sigmas=prior_sigmas[None],
-        excess_px=np.array([model.excess_px]),
-        _posterior=covariance * np.outer(prior_sigmas, prior_sigmas),
     )

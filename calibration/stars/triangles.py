@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from calibration.stars.patterns import PatternMatch
+from calibration.stars.matching import Candidate
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
 from ccns_imaging.sky import StarCatalog, east_and_north
 
 NEAR_RADIUS = math.radians(2.0)
 """How far from the given pointing the image's centre is sought, at the least."""
+NEAR_WIDEST = math.radians(9.0)
+"""The widest field that is sought there."""
 
 _MAX_STARS = 2500  # all that the catalogue has within 4 degrees, even in the Milky Way
 _NEIGHBOURS = 10
@@ -31,9 +33,16 @@ _Points = NDArray[np.complex128]
 
 
 def match_triangles(
-    pixels: Floats, width: int, height: int, catalog: StarCatalog, near: Floats, widest: float
-) -> Iterator[PatternMatch]:
-    """The likeliest attitudes for centroids, brightest first, in a field of up to `widest` radians."""
+    pixels: Floats, shape: tuple[int, ...], aspect: float, catalog: StarCatalog, near: Floats
+) -> Iterator[Candidate]:
+    """The likeliest attitudes for centroids, brightest first, with the narrower fields first."""
+    for widest in (NEAR_WIDEST / 3, NEAR_WIDEST):
+        yield from _match_up_to(widest, pixels, shape, aspect, catalog, near)
+
+
+def _match_up_to(
+    widest: float, pixels: Floats, shape: tuple[int, ...], aspect: float, catalog: StarCatalog, near: Floats
+) -> Iterator[Candidate]:
     reach = max(NEAR_RADIUS, widest / 2)
     directions = catalog.directions[catalog.within(near, reach + 0.7 * widest)[:_MAX_STARS]]
     if len(directions) <= _NEIGHBOURS:
@@ -43,12 +52,12 @@ def match_triangles(
     stars = 2 * (east + 1j * north) / (1 + directions @ near)
     star_corners = _ordered(stars, _neighbour_triangles(stars))
     shapes, star_tree = cKDTree(_xy(_shapes(stars[star_corners]))), cKDTree(_xy(stars))
-    frame, side = Camera.from_fov(width, height, widest), max(width, height)
-    searched_sr = math.pi * reach**2
+    height, width = shape
+    centre, side = (width / 2 - 0.5, height / 2 - 0.5), max(width, height * aspect)
 
     for mirrored in (False, True):
         upright = (pixels * [-1, 1] + [width - 1, 0] if mirrored else pixels)[:_VOTING_SOURCES]
-        sources = (upright - (frame.cx, frame.cy)) @ np.array([1, 1j])
+        sources = (upright - centre) @ np.array([1, aspect * 1j])
         corners = _ordered(sources, np.array(list(combinations(range(len(sources))[:_CORNER_SOURCES], 3))))
         corners = np.vstack([corners, corners[:, [1, 0, 2]]])
         similar = cKDTree(_xy(_shapes(sources[corners]))).sparse_distance_matrix(
@@ -66,10 +75,10 @@ def match_triangles(
         # The triangle's own corners give three votes to any candidate.
         for best in np.argsort(-votes)[: min(_CANDIDATES, np.sum(votes > 3.5))]:
             row = rows[best]
-            camera = Camera.from_fov(width, height, 2 * math.atan(abs(zooms[row]) * width / 2))
+            camera = Camera(width, height, 1 / abs(zooms[row]), 1 / abs(zooms[row]) / aspect, *centre)
             seen = camera.unproject(upright[ours[row]])
             attitude = Rotation.align_vectors(seen, directions[theirs[row]])[0].as_matrix()
-            yield PatternMatch(camera, attitude, mirrored, searched_sr)
+            yield Candidate(camera, attitude, mirrored, math.pi * reach**2)
 
 
 def _neighbour_triangles(stars: _Points) -> Ints:

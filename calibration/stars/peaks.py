@@ -1,0 +1,116 @@
+"""The stars of a plain photo, measured one by one at given places, with no model of the whole image.
+
+A photo is plain if its stars are small, round and symmetric, so that a Gaussian finds their centres.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from calibration.stars.matching import well_spread
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.centroid import Centroids, PsfModel, fit_stamps
+from ccns_imaging.photos import ImageModel, Sources
+
+SIDE = 13
+"""Of a star's stamp, and of the cells in which peaks are sought, in pixels."""
+
+FEW_STARS = 12
+"""With fewer, the source finder is needed to make the most of each."""
+
+_RIM = np.pad(np.zeros((SIDE - 2, SIDE - 2), bool), 1, constant_values=True)
+_PEAKS = 150
+_CLUTTER = 3.0  # times the local contrast, which a peak must exceed
+_LEAST_SNR = 6.0
+_SKY_NOISE_E = 15.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
+_SHARPEST_PX, _WIDEST_PX = 0.35, 1.6  # sigmas
+_WINDOW_PX = 2.0  # the sigma of the window in which a star's shape is judged
+_JUDGED_STARS = 20
+_OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
+_PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
+_MOST_LOPSIDED_PX = 0.15
+_BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
+_MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
+
+
+def bright_peaks(image: NDArray[Any]) -> Floats:
+    """The brightest pixel (x, y) in each of the cells that have the most contrast beside their neighbours."""
+    rows, columns = (side // SIDE for side in image.shape)
+    cells = image[: rows * SIDE, : columns * SIDE].reshape(rows, SIDE, columns, SIDE)
+    high, low = (extreme.reduce(cells, axis=1) for extreme in (np.fmax, np.fmin))
+    contrast = np.fmax.reduce(high.T.copy()).T.astype(np.float32) - np.fmin.reduce(low.T.copy()).T
+    contrast = np.nan_to_num(contrast, posinf=0).astype(np.float32)
+    # Leaves and the like are no brighter than the cells around them.
+    contrast -= _CLUTTER * cv2.medianBlur(contrast, 5)
+    row, column = np.divmod(np.argsort(-contrast, axis=None)[:_PEAKS], columns)
+    y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), SIDE)
+    places, first = np.unique(np.column_stack([column * SIDE + x, row * SIDE + y]), axis=0, return_index=True)
+    return places[np.argsort(first)].astype(float)
+
+
+def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturation: float) -> Sources | None:
+    """The stars that stand at some of the places (n, 2), brightest first; None unless they are plain."""
+    corners = (np.rint(places).astype(int) - SIDE // 2).clip(0, np.subtract(image.shape[::-1], SIDE))
+    counts = sliding_window_view(image, (SIDE, SIDE))[corners[:, 1], corners[:, 0]].astype(np.float32)
+    rims = np.sort(counts[:, _RIM])
+    sky = rims[:, rims.shape[1] // 2]
+    noise = 1.25 * np.abs(rims - sky[:, None]).mean(axis=1)
+    signal, starts = counts - sky[:, None, None], places - corners
+    sums = _moments(signal, starts, 1.0)
+    # A window of unit sigma sums the noise of pi pixels. A hot pixel has no width.
+    is_lit = sums[:, 0, 0] > _LEAST_SNR * np.pi**0.5 * noise
+    is_lit &= sums[:, 0, 2] + sums[:, 2, 0] > 2 * _SHARPEST_PX**2 * sums[:, 0, 0]
+    rows = np.flatnonzero(is_lit & (np.abs(starts - SIDE // 2).max(axis=1) < SIDE / 2 - 2))
+    rows = rows[np.argsort(-sums[rows, 0, 0])]
+    if len(rows) < FEW_STARS or not (typical := float(np.median(noise[rows]))):
+        return None
+    gain = gain or _SKY_NOISE_E / typical
+
+    def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
+        variances, usable = (gain * np.maximum(noise[rows], typical)) ** 2, counts[rows] < saturation
+        given = {"background": 0, "start": starts[rows], "usable": usable}
+        return fit_stamps(gain * signal[rows], sigma, variances, **given, fit_width=fit_width)
+
+    judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
+    sigma = float(np.median(fit(rows[judged], 1.0, fit_width=True).width))
+    if not _SHARPEST_PX < sigma < _WIDEST_PX:
+        return None
+    stars = fit(rows, sigma, fit_width=False)
+    offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
+    lopsided = np.hypot(*offsets.T)
+    import os
+    if os.environ.get("DBG"): print(f"   n{len(places)}/{len(rows)} sigma {sigma:.2f} lop {np.median(lopsided[judged]):.3f} oval {np.quantile(ovals[judged],.7):.2f}")
+    if not (np.median(lopsided[judged]) < _MOST_LOPSIDED_PX and np.quantile(ovals[judged], 0.7) < _MOST_OVAL_PX2):
+        return None
+    shared = float(np.hypot(*np.median(offsets[judged], axis=0)))
+    nowhere, level = np.broadcast_to(False, image.shape), float(np.median(sky[rows]))
+    model = ImageModel(PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, 0, 0)
+    # What noise cannot explain of that offset is a neighbour's or a tail's doing, and pulls the core too.
+    excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
+    (x, y), still = (stars.xy + corners[rows]).T, np.zeros(len(rows))
+    sigma_x, sigma_y = np.hypot([stars.sigma_x, stars.sigma_y], _PULL * excess)
+    stars = replace(stars, x=x, y=y, sigma_x=sigma_x, sigma_y=sigma_y)
+    found = Sources(**stars.columns(), correlation=still, trail_x=still, trail_y=still, model=model)
+    # One star may have been reached from several places.
+    firsts = np.sort(np.unique(np.rint(x + 1j * y), return_index=True)[1])
+    return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
+
+
+def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floats]:
+    """How far (n, 2) each star's light lies from its core, and by how much (n,) its variances differ."""
+    moments = _moments(stamps, centres, _WINDOW_PX)
+    moments /= np.maximum(moments[:, :1, :1], 1e-30)
+    offsets = np.column_stack([moments[:, 0, 1], moments[:, 1, 0]]) * (1 + (sigma / _WINDOW_PX) ** 2)
+    return offsets, np.hypot(moments[:, 0, 2] - moments[:, 2, 0], 2 * moments[:, 1, 1])
+
+
+def _moments(stamps: Floats, centres: Floats, window_px: float) -> Floats:
+    """(n, 3, 3) the sums of yⁱ xʲ times the light in a Gaussian window about each centre (x, y)."""
+    offsets = np.arange(SIDE) - centres.T[:, :, None]
+    window = np.exp(-0.5 * (offsets / window_px) ** 2)
+    across, down = np.stack([window, window * offsets, window * offsets**2], axis=2)
+    return down @ stamps @ across.mT
