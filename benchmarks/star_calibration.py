@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from calibration import StarObservations, calibrate_rig, find_attitude, mounting_errors
 from calibration.stars.identify import stars_in_frame
 from calibration.stars.matching import SourceList
-from calibration.stars.search import find_field
+from calibration.stars.solve import FieldSearch
 from calibration.stars.survey import observe_stars
 from ccns.scenario import load_scenario
 from ccns.world.cameras import build_renderer, nominal_rig, true_rig
@@ -82,18 +82,15 @@ def lost_in_space(fov_deg: float, trials: int = 40) -> None:
         stars, pixels = stars_in_frame(camera, attitude, catalog, None, 400)
         pixels = rng.normal(pixels[np.argsort(rng.normal(catalog.magnitudes[stars], 0.3))[:40]], 0.2)
         pixels[9::10] = rng.uniform(0, 900, pixels[9::10].shape)
-        sources = SourceList(
-            pixels, np.tile(0.2**2 * np.eye(2), (len(pixels), 1, 1)), np.ones(len(pixels), bool)
-        )
         mirrored = trial % 2 == 1
+        stored = pixels * (-1, 1) + (1199, 0) if mirrored else pixels
+        sources = SourceList(stored, np.tile(0.2**2 * np.eye(2), (len(pixels), 1, 1)))
         near = np.array([np.sin(np.radians(1)), 0, np.cos(np.radians(1))]) @ attitude if fov_deg < 3 else None
-        found = find_field(
-            sources.mirrored(1200) if mirrored else sources, (900, 1200), catalog, np.zeros(3), None, near
-        )
+        found = FieldSearch((900, 1200), catalog, np.zeros(3), None, near).verified(sources)
         good = False
         if found:
-            miss_px = np.linalg.norm(found.plate.model.project(attitude[2]) - (599.5, 449.5))
-            good = bool(miss_px < 2 and found.mirrored == mirrored)
+            miss_px = np.linalg.norm(found.plate.project(attitude[2]) - (599.5, 449.5))
+            good = bool(miss_px < 2 and found.candidate.mirrored == mirrored)
         right += good
         wrong += bool(found) and not good
         rich += len(pixels) >= 7

@@ -33,13 +33,13 @@ def width_of(directions: Floats) -> Floats:
     return 2 * np.arcsin(chords / 2).sum(axis=-1)
 
 
-def error_budget(plate: Plate, pairs: StarPairs, shared_px: float) -> tuple[Floats, tuple[str, ...]]:
+def error_budget(plate: Plate, pairs: StarPairs, shared_px: float, outward_px: float) -> tuple[Floats, tuple[str, ...]]:
     """The covariance (4, 4) in rad² of turns about the image's axes and of the width, and why it was widened.
 
     To the fit's own is added what its residuals show of terms that the model lacks. Two kinds are tried: a
     smooth warp of the frame, as from refraction or a rolling shutter, and a shift that depends on brightness,
-    as from a wrong PSF. `shared_px` is the error on each axis that is common to all the sources, which no
-    residual can show.
+    as from a wrong PSF. No residual can show `shared_px`, an error on each axis that all the sources have
+    in common, nor `outward_px`, by which those at the frame's sides may all lie too far out.
     """
     camera, probes = plate.camera, probe_pixels(plate.camera)
     seen = camera.unproject(probes + _NUDGE_PX * np.eye(9, 8, -1).reshape(9, 4, 2))
@@ -49,8 +49,8 @@ def error_budget(plate: Plate, pairs: StarPairs, shared_px: float) -> tuple[Floa
     by_probes = (figures[:, 1:] - figures[:, :1]) / _NUDGE_PX
     sensitivity = by_probes @ plate.design(seen[0] @ plate.sensor_from_inertial).reshape(8, -1)
     own = sensitivity @ plate.covariance @ sensitivity.T
-    # A shared error may also point outwards all round, as that of coma does.
-    shifts = by_probes @ np.column_stack([np.tile(np.eye(2), (4, 1)), (0, 0, 0, 0, -1, 0, 1, 0)]) * shared_px
+    outwards = math.hypot(shared_px, outward_px) * np.array([0, 0, 0, 0, -1, 0, 1, 0])
+    shifts = by_probes @ np.column_stack([shared_px * np.tile(np.eye(2), (4, 1)), outwards])
     covariance, notes = own + shifts @ shifts.T, []
 
     sigmas = np.sqrt(plate.widened(pairs.variances))[..., None]

@@ -106,12 +106,15 @@ class StarMatcher:
             self.plate, fitted, best_odds = self._likelier_lens(plate.fitted(pairs), pairs), pairs.stars, odds
         return best_odds
 
-    def extend(self, sources: SourceList) -> StarPairs | None:
-        """Match a longer or better list, and refit without the stars that the others contradict."""
+    def extend(self, sources: SourceList, fewest: int) -> StarPairs | None:
+        """Match a longer or better list, and refit without the stars that the others contradict.
+
+        None if fewer than `fewest` match.
+        """
         pairs, tried = None, 0
         for _ in range(_MOST_ROUNDS):
             found = self._paired(sources)
-            if len(found.stars) < max(MIN_STARS, 1.02 * tried):
+            if len(found.stars) < max(fewest, 1.02 * tried):
                 break
             tried = len(found.stars)
             plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
@@ -200,7 +203,7 @@ def well_spread(pixels: Floats) -> Ints:
     is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= _NEIGHBOURHOOD * np.ptp(x) * np.ptp(y) / math.pi
     rows = np.flatnonzero(np.tril(is_near).sum(axis=1) <= _CROWD)
     neighbours = is_near[rows].sum(axis=1)
-    return rows[neighbours <= _CROWD * (np.median(neighbours) + 1)][:CHECKED_SOURCES]
+    return rows[neighbours <= _CROWD * (np.quantile(neighbours, 0.25) + 1)][:CHECKED_SOURCES]
 
 
 def _without_outliers(plate: Plate, pairs: StarPairs) -> tuple[Plate, StarPairs]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from calibration.stars.matching import well_spread
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.centroid import Centroids, PsfModel, fit_stamps
+from ccns_imaging.centroid import PIXEL_VARIANCE, Centroids, PsfModel, fit_stamps
 from ccns_imaging.photos import ImageModel, Sources
 
 SIDE = 13
@@ -28,7 +28,7 @@ _CLUTTER = 3.0  # times the local contrast, which a peak must exceed
 _LEAST_SNR = 6.0
 _SKY_NOISE_E = 15.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
 _SHARPEST_PX, _WIDEST_PX = 0.35, 1.6  # sigmas
-_WINDOW_PX = 2.0  # the sigma of the window in which a star's shape is judged
+_WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in the star's own
 _JUDGED_STARS = 20
 _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
@@ -86,9 +86,12 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     if os.environ.get("DBG"): print(f"   n{len(places)}/{len(rows)} sigma {sigma:.2f} lop {np.median(lopsided[judged]):.3f} oval {np.quantile(ovals[judged],.7):.2f}")
     if not (np.median(lopsided[judged]) < _MOST_LOPSIDED_PX and np.quantile(ovals[judged], 0.7) < _MOST_OVAL_PX2):
         return None
+    # The light of all stars may lie to one side of their cores, or outwards as coma puts it.
+    field = 2 * places[rows[judged]] / image.shape[1] - (1, image.shape[0] / image.shape[1])
     shared = float(np.hypot(*np.median(offsets[judged], axis=0)))
+    outwards = abs(np.median(np.sum(offsets[judged] * field, axis=1) / np.sum(field**2, axis=1)))
     nowhere, level = np.broadcast_to(False, image.shape), float(np.median(sky[rows]))
-    model = ImageModel(PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, 0, 0)
+    model = ImageModel(PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, outwards, 0)
     # What noise cannot explain of that offset is a neighbour's or a tail's doing, and pulls the core too.
     excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
     (x, y), still = (stars.xy + corners[rows]).T, np.zeros(len(rows))
@@ -102,10 +105,13 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
 
 def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floats]:
     """How far (n, 2) each star's light lies from its core, and by how much (n,) its variances differ."""
-    moments = _moments(stamps, centres, _WINDOW_PX)
-    moments /= np.maximum(moments[:, :1, :1], 1e-30)
-    offsets = np.column_stack([moments[:, 0, 1], moments[:, 1, 0]]) * (1 + (sigma / _WINDOW_PX) ** 2)
-    return offsets, np.hypot(moments[:, 0, 2] - moments[:, 2, 0], 2 * moments[:, 1, 1])
+    windows = max(sigma, 1.0), max(_WINDOW * sigma, 2.0)  # a narrower one would feel the pixels' edges
+    core, whole = (_moments(stamps, centres, window) for window in windows)
+    core, whole = (each / np.maximum(each[:, :1, :1], 1e-30) for each in (core, whole))
+    # A window draws a Gaussian's first moment in towards its own centre.
+    narrow, wide = 1 + (sigma**2 + PIXEL_VARIANCE) / np.square(windows)
+    offsets = (whole * wide - core * narrow)[:, (0, 1), (1, 0)]
+    return offsets, np.hypot(whole[:, 0, 2] - whole[:, 2, 0], 2 * whole[:, 1, 1])
 
 
 def _moments(stamps: Floats, centres: Floats, window_px: float) -> Floats:

@@ -81,8 +81,9 @@ def _trials(shape: tuple[int, ...], fov: float | None, aspect: float, is_brief: 
             is_first, is_slow = (step, share) == _PATTERN_CHOICES[0], _PATTERNS_DEG[size] < _QUICKLY_BUILT_DEG
             # A hint earns its own patterns at once, but not the seconds that narrower ones would take.
             tier = (0 if is_first else 1) if is_hint else (2 * bool(fov) if is_first else 4)
-            yield _Trial(tier + 6 * (is_slow and not (is_hint and is_first)), camera, window_deg, _PATTERNS_DEG[size])
-            if is_first and projection == "pinhole" and not (is_brief or is_slow):
+            tier += 6 * (is_slow and not (is_hint and is_first))
+            yield _Trial(tier, camera, window_deg, _PATTERNS_DEG[size], 1 if is_slow and not is_first else 3)
+            if is_first and projection == "pinhole" and not (is_brief or is_slow) and (is_hint or not fov):
                 for each in _stretched(camera, is_hint):
                     yield _Trial(3 if is_hint else 5, each, window_deg, _PATTERNS_DEG[size], searches=1)
 

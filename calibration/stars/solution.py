@@ -153,7 +153,7 @@ def solution_of(
 ) -> PlateSolution:
     """The solution for matched sources, where `errors` (k, 3) are the `velocity_errors`."""
     plate, mirrored, model = matcher.plate, matcher.candidate.mirrored, sources.model
-    covariance, notes = error_budget(plate, pairs, model.shared_error)
+    covariance, notes = error_budget(plate, pairs, model.shared_error, model.centre_error)
     if not model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
     turn, turn_covariance = _turn(plate, pairs, sources.trail[pairs.sources] * (1 - 2 * mirrored, 1), model)

@@ -161,8 +161,8 @@ def _from_peaks(
     search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
     places = matcher.in_view(min(_PLACES_PER_PEAK * len(peaks), MAX_SOURCES))[2]
     found = measure_at(image, candidate.flipped(places), gain, saturation)
-    pairs = matcher.extend(SourceList(found.xy, found.covariance)) if found else None
-    return (matcher, pairs, found) if found and pairs and len(pairs.stars) >= FEW_STARS else None
+    pairs = matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS) if found else None
+    return (matcher, pairs, found) if found and pairs else None
 
 
 def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
@@ -173,9 +173,9 @@ def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPa
     if matcher := search.verified(SourceList(points.xy, points.covariance)):
         errors = np.hypot(points.sigma_x, points.sigma_y)
         is_sound = ((points.flags & Flag.EDGE) == 0) & (errors < _VAGUEST_ERROR * np.median(errors))
-        rows = np.flatnonzero(is_sound | (is_sound.sum() < FEW_STARS))
-        if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows])):
-            return matcher, pairs._replace(sources=rows[pairs.sources]), points
+        for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (np.arange(len(points)), MIN_STARS):
+            if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
+                return matcher, pairs._replace(sources=rows[pairs.sources]), points
     narrow = "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
     raise NoSolutionError(f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{narrow}")
 

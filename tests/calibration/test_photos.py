@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
-from benchmarks.photos import KINDS, draw_photo, random_kind
-from benchmarks.plate_solving import trial
+from benchmarks.photos import HARDER_KINDS, KINDS, LENSES, draw_photo, random_kind
+from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
 from calibration.stars import solve
-from calibration.stars.stacking import stacked_offset
-from ccns_imaging import find_sources
+from ccns_imaging.sky import direction_of
 
 FOV_DEG = 24
 solve_image = partial(solve.solve_image, velocity=np.zeros(3))  # the photos are drawn without aberration
@@ -24,8 +24,11 @@ def photo_of(name, seed=0, **changes):
 
 
 def errors_in_sigmas(solution, photo):
-    error = Rotation.from_matrix(solution.image_from_inertial @ photo.sensor_from_inertial.T).as_rotvec()
-    return np.abs(error) / np.sqrt(np.diag(solution.covariance))
+    """About x, y and z, and of the width."""
+    axes, fov = true_view(photo.kind)
+    turn = Rotation.from_matrix(solution.image_from_inertial @ (axes @ photo.sensor_from_inertial).T)
+    sigmas = [*np.sqrt(np.diag(solution.covariance)), solution.fov_sigma]
+    return np.abs([*turn.as_rotvec(), solution.fov - fov]) / sigmas
 
 
 @pytest.mark.parametrize(
@@ -50,13 +53,40 @@ def test_each_kind_is_solved_within_small_error_bars(name, changes):
     assert (solution.turn is not None) == name.startswith("trail")
 
 
-def test_a_shift_of_all_sources_is_seen_in_the_pixels(monkeypatch):
-    photo = photo_of("ring")
-    found = find_sources(photo.pixels)
-    monkeypatch.setattr(solve, "find_sources", lambda *_, **__: replace(found, x=found.x + 3, y=found.y - 4))
+@pytest.fixture
+def no_finder(monkeypatch):
+    monkeypatch.setattr(solve, "find_sources", lambda *_, **__: pytest.fail("a plain photo needs no list"))
+
+
+@pytest.mark.parametrize("name", LENSES)
+def test_the_wcs_of_any_lens_holds_to_the_edges(name, no_finder):
+    photo = draw_photo(kind := LENSES[name], 0)
+    solution = solve_image(photo.pixels, true_view(kind)[1], pixel_aspect=kind.pixel_aspect)
+    assert errors_in_sigmas(solution, photo).max() < 4
+    assert (solution.camera.projection == "pinhole") == (kind.projection == "pinhole")
+    xy = photo.xy[photo.in_view]
+    found = direction_of(*np.radians(WCS(solution.wcs()).all_pix2world(xy, 0)).T)
+    assert np.abs(found - kind.unproject(xy) @ photo.sensor_from_inertial).max() * kind.focal_px < 0.1
+    assert len(solution.sources) > 0.75 * len(xy)
+
+
+@pytest.mark.parametrize("name", ["leaves", "spikes", "hot columns", "charge tails", "crowd"])
+def test_clutter_costs_nothing(name, no_finder):
+    photo = draw_photo(HARDER_KINDS[name], 0)
+    assert errors_in_sigmas(solve_image(photo.pixels, np.radians(14)), photo).max() < 4
+
+
+@pytest.mark.parametrize("flaw", [{"coma": 3.0}, {"field_coma": 4.0}])
+def test_coma_too_slight_to_need_a_model_is_within_the_error_bars(flaw, no_finder):
+    photo = draw_photo(replace(KINDS["round"], faintest_e=20_000, **flaw), 0)
+    assert errors_in_sigmas(solve_image(photo.pixels, np.radians(14)), photo).max() < 4
+
+
+@pytest.mark.parametrize("motion", [{"trail": (12, -5)}, {"trail": (0, 0), "roll": 0.1}])
+def test_trails_give_the_turn_that_drew_them(motion):
+    photo = photo_of("trail 20", **motion)
     solution = solve_image(photo.pixels, np.radians(FOV_DEG))
-    assert any("from where they were found" in note for note in solution.notes)
-    assert np.hypot(*errors_in_sigmas(solution, photo)[:2]) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(solution.turn, photo.kind.turn, atol=0.05 * np.abs(photo.kind.turn).max())
 
 
 def test_the_last_solution_spares_the_search_but_is_no_evidence(monkeypatch):
@@ -69,10 +99,7 @@ def test_the_last_solution_spares_the_search_but_is_no_evidence(monkeypatch):
     assert errors_in_sigmas(solve_image(photo.pixels, previous=last), photo).max() < 4
 
 
-def test_scenery_around_the_stars_is_not_taken_for_a_shift():
-    photo = draw_photo(random_kind(113), 113)  # trails in a Bayer frame, behind a field stop
-    assert stacked_offset(photo.pixels, photo.xy[photo.in_view], photo.flux[photo.in_view], 17.0) == 0
-
-
-def test_coma_that_hides_in_a_colour_pattern_is_within_the_error_bars():
-    assert max(np.abs(trial(seed).attitude_errors).max() for seed in (2317, 3665)) < 3.5
+@pytest.mark.parametrize("seed", [2317, 3665])
+def test_coma_that_hides_in_a_colour_pattern_is_within_the_error_bars(seed):
+    photo = draw_photo(random_kind(seed), seed)
+    assert errors_in_sigmas(solve_image(photo.pixels, np.radians(photo.kind.fov_deg)), photo)[:3].max() < 3.5

@@ -9,10 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from calibration import find_attitude
 from calibration.stars.error_budget import error_budget
-from calibration.stars.matching import SourceList, StarMatcher
-from calibration.stars.patterns import PatternMatch
-from calibration.stars.search import find_field
-from calibration.stars.trails import fit_turn
+from calibration.stars.matching import Candidate, SourceList, StarMatcher, well_spread
+from calibration.stars.solve import FieldSearch
 from ccns_imaging import Camera, load_catalog
 from ccns_imaging.io import image_from_sensor
 
@@ -39,16 +37,29 @@ def stars_seen(camera, attitude, count):
 def measured(pixels, rng, root=((0.1, 0), (0, 0.1)), understated=1.0):
     root = np.array(root)
     noise = understated * rng.normal(size=pixels.shape) @ root.T
-    return SourceList(pixels + noise, np.tile(root @ root.T, (len(pixels), 1, 1)), np.ones(len(pixels), bool))
+    return SourceList(pixels + noise, np.tile(root @ root.T, (len(pixels), 1, 1)))
+
+
+def matcher_for(camera, attitude):
+    return StarMatcher(Candidate(camera, attitude, False), load_catalog(2016.0), STILL)
 
 
 def fitted(sources, camera, attitude):
-    matcher = StarMatcher(sources, PatternMatch(camera, attitude, False), load_catalog(2016.0), STILL)
-    return matcher.extend(matcher.verify()[0], 0.1)
+    matcher = matcher_for(camera, attitude)
+    matcher.verify(sources)
+    pairs = matcher.extend(sources, 5)
+    return matcher.plate, pairs
+
+
+def searched(sources, mirrored, **hints):
+    stored = sources._replace(pixels=sources.pixels * (-1, 1) + (639, 0)) if mirrored else sources
+    matcher = FieldSearch(SHAPE, load_catalog(2016.0), STILL, **hints).verified(stored)
+    assert matcher.candidate.mirrored == mirrored
+    return matcher.plate
 
 
 def attitude_error(plate, attitude):
-    found = image_from_sensor(plate.model.camera) @ plate.model.sensor_from_inertial
+    found = image_from_sensor(plate.camera) @ plate.sensor_from_inertial
     return Rotation.from_matrix(found @ attitude.T).as_rotvec()
 
 
@@ -61,9 +72,9 @@ def test_the_covariance_matches_monte_carlo(count, root, understated):
     rng, camera, chi2 = np.random.default_rng(0), camera_of(25), []
     for attitude in Rotation.random(40, rng=rng).as_matrix():
         sources = measured(stars_seen(camera, attitude, count), rng, root, understated)
-        plate = fitted(sources, camera, attitude)
+        plate, pairs = fitted(sources, camera, attitude)
         error = attitude_error(plate, attitude)
-        chi2.append(error @ np.linalg.solve(error_budget(plate, 0.0).covariance, error))
+        chi2.append(error @ np.linalg.solve(error_budget(plate, pairs, 0, 0)[0][:3, :3], error))
     assert 0.75 < np.sqrt(np.mean(chi2) / 3) < 1.2
 
 
@@ -86,42 +97,42 @@ def test_a_model_that_does_not_fit_is_reported_and_covered(fault, words):
     camera, rng = camera_of(25), np.random.default_rng(0)
     pixels = stars_seen(camera, ATTITUDE, 300)
     sigmas = np.geomspace(0.005, 0.3, len(pixels))[:, None]
-    sources = SourceList(rng.normal(pixels, sigmas), sigmas[..., None] ** 2 * np.eye(2), np.ones(300, bool))
-    assert not error_budget(fitted(sources, camera, ATTITUDE), 0.0).notes
-    plate = fitted(sources._replace(pixels=sources.pixels + fault(pixels)), camera, ATTITUDE)
-    covariance, notes = error_budget(plate, 0.0)
+    sources = SourceList(rng.normal(pixels, sigmas), sigmas[..., None] ** 2 * np.eye(2))
+    assert not error_budget(*fitted(sources, camera, ATTITUDE), 0, 0)[1]
+    plate, pairs = fitted(sources._replace(pixels=sources.pixels + fault(pixels)), camera, ATTITUDE)
+    covariance, notes = error_budget(plate, pairs, 0, 0)
     assert any(words in note for note in notes)
-    assert np.all(np.abs(attitude_error(plate, ATTITUDE)) < 3 * np.sqrt(np.diag(covariance)))
+    assert np.all(np.abs(attitude_error(plate, ATTITUDE)) < 3 * np.sqrt(np.diag(covariance))[:3])
 
 
 def test_a_perfect_lens_is_not_blamed_when_the_stars_are_many():
     camera = camera_of(25)
-    plate = fitted(measured(stars_seen(camera, ATTITUDE, 1500), np.random.default_rng(0)), camera, ATTITUDE)
-    assert len(plate.pairs.stars) > 1000
-    assert not error_budget(plate, 0.0).notes
+    plate, pairs = fitted(measured(stars_seen(camera, ATTITUDE, 1500), np.random.default_rng(0)), camera, ATTITUDE)
+    assert len(pairs.stars) > 1000
+    assert not error_budget(plate, pairs, 0, 0)[1]
 
 
 def test_an_error_that_all_stars_share_does_not_average_away():
     camera = camera_of(25)
-    plate = fitted(measured(stars_seen(camera, ATTITUDE, 300), np.random.default_rng(0)), camera, ATTITUDE)
-    sigmas_px = np.sqrt(np.diag(error_budget(plate, 0.5).covariance))[:2] * camera.fx
+    plate, pairs = fitted(measured(stars_seen(camera, ATTITUDE, 300), np.random.default_rng(0)), camera, ATTITUDE)
+    sigmas_px = np.sqrt(np.diag(error_budget(plate, pairs, 0.5, 0)[0]))[:2] * camera.fx
     np.testing.assert_allclose(sigmas_px, 0.5, rtol=0.01)
 
 
 def test_thousands_of_noise_peaks_are_not_matched_to_faint_stars():
     rng, camera = np.random.default_rng(0), camera_of(25)
     pixels = np.vstack([stars_seen(camera, ATTITUDE, 30), rng.uniform(0, 1, (3000, 2)) * (639, 479)])
-    plate = fitted(measured(pixels, rng, np.eye(2)), camera, ATTITUDE)
-    assert np.sum(plate.pairs.sources < 30) >= 28
-    assert np.sum(plate.pairs.sources >= 30) <= 2
+    plate, pairs = fitted(measured(pixels, rng, np.eye(2)), camera, ATTITUDE)
+    assert np.sum(pairs.sources < 30) >= 28
+    assert np.sum(pairs.sources >= 30) <= 2
 
 
 def test_a_wrong_attitude_has_no_odds_however_vague_the_sources():
-    rng, camera, catalog = np.random.default_rng(0), camera_of(25), load_catalog(2016.0)
+    rng, camera = np.random.default_rng(0), camera_of(25)
     sources = measured(stars_seen(camera, ATTITUDE, 60), rng, 3 * np.eye(2))
 
     def log_odds(attitude):
-        return StarMatcher(sources, PatternMatch(camera, attitude, False), catalog, STILL).verify()[1]
+        return matcher_for(camera, attitude).verify(sources)
 
     assert log_odds(ATTITUDE) > 50
     assert max(map(log_odds, Rotation.random(10, rng=rng).as_matrix())) < 0
@@ -135,12 +146,8 @@ def test_any_width_is_found_with_a_rough_a_wrong_or_no_hint(fov_deg, hint_deg, m
     camera = camera_of(fov_deg)
     camera = replace(camera, distortion=(-0.03 / np.tan(camera.corner_angle) ** 2, 0, 0, 0, 0))
     sources = measured(stars_seen(camera, ATTITUDE, 40), np.random.default_rng(0))
-    sources = sources.mirrored(640) if mirrored else sources
-    _, plate, found_mirrored = find_field(
-        sources, SHAPE, load_catalog(2016.0), STILL, hint_deg and np.radians(hint_deg)
-    )
-    assert found_mirrored == mirrored
-    assert plate.model.camera.fx == pytest.approx(camera.fx, rel=0.005)
+    plate = searched(sources, mirrored, fov=hint_deg and np.radians(hint_deg))
+    assert plate.camera.fx == pytest.approx(camera.fx, rel=0.005)
     assert np.linalg.norm(attitude_error(plate, ATTITUDE)) * camera.fx < 1
 
 
@@ -151,9 +158,7 @@ def test_a_narrow_deep_field_is_found_near_a_pointing(fov_deg, mirrored):
     uncatalogued = rng.uniform(0, 479, (200, 2))
     sources = measured(np.vstack([stars_seen(camera, attitude, 100), uncatalogued]), rng)
     near = Rotation.from_euler("x", 1.5, degrees=True).apply(attitude[2])
-    sources = sources.mirrored(640) if mirrored else sources
-    _, plate, found_mirrored = find_field(sources, SHAPE, load_catalog(2016.0), STILL, near=near)
-    assert found_mirrored == mirrored
+    plate = searched(sources, mirrored, near=near)
     assert np.linalg.norm(attitude_error(plate, attitude)[:2]) * camera.fx < 0.5
 
 
@@ -164,13 +169,21 @@ def test_a_known_camera_finds_its_attitude_at_a_pole(pole):
     np.testing.assert_allclose(match.sensor_from_inertial, attitude, atol=1e-6)
 
 
-@pytest.mark.parametrize("turn", [(0.01, -0.004, 0.002), (0, 0, 0.05)])
-def test_trails_give_the_turn_that_drew_them(turn):
-    camera = replace(camera_of(40), distortion=(-0.1, 0, 0, 0, 0))
-    pixels = stars_seen(camera, ATTITUDE, 30)
-    start, end = (
-        Rotation.from_rotvec(half * np.array(turn)).apply(camera.unproject(pixels)) for half in (-0.5, 0.5)
-    )
-    trails = project(camera, end) - project(camera, start)
-    np.testing.assert_allclose(fit_turn(camera, pixels, trails, 0.1, 0.8).vector, turn, atol=1e-5)
-    assert fit_turn(camera, pixels, trails / 20, 0.1, 0.8) is None
+@pytest.mark.parametrize(
+    ("changes", "mirrored"),
+    [({"cx": -300.0, "cy": 600.0}, False), ({"cx": 900.0}, True), ({"fy": 900.0}, False)],
+    ids=["crop", "mirrored crop", "tall pixels"],
+)
+def test_a_camera_that_stretches_the_patterns_is_found_untold(changes, mirrored):
+    camera = replace(camera_of(25), **changes)
+    sources = measured(stars_seen(camera, ATTITUDE, 600)[:50], np.random.default_rng(0))
+    plate = searched(sources, mirrored, fov=np.radians(25))
+    true = image_from_sensor(camera) @ ATTITUDE
+    assert np.linalg.norm(attitude_error(plate, true)) * camera.fx < 1
+
+
+def test_a_crowd_of_bright_sources_hides_no_star():
+    rng = np.random.default_rng(0)
+    rows = well_spread(np.vstack([rng.uniform(0, 150, (300, 2)), rng.uniform(0, 1, (40, 2)) * (639, 479)]))
+    assert np.sum(rows < 300) <= 2
+    assert np.sum(rows >= 300) >= 25

@@ -69,7 +69,7 @@ def test_noise_has_no_solution_and_an_impossible_width_is_refused(sky):
     noise = np.random.default_rng(0).normal(100, 5, (100, 120))
     with pytest.raises(NoSolutionError, match="0 point sources"):
         solve_image(noise, 0.5, sky.catalog)
-    for fov in (0.0, np.nan, 3.2):
+    for fov in (0.0, np.nan, 6.3):
         with pytest.raises(ImagingError, match="fov"):
             solve_image(noise, fov, sky.catalog)
 

@@ -1,4 +1,4 @@
-"""What an image's header or EXIF tags say of its width, pointing, exposure and velocity."""
+"""What an image's header or EXIF tags say of its width, pixels, pointing, exposure and velocity."""
 
 import math
 import warnings
@@ -22,11 +22,15 @@ _SCALE_CARDS = ("PIXSCALE", "SECPIX", "SECPIX1", "IM_SCALE", "SCALE")  # arcseco
 
 
 class ImageHints(NamedTuple):
-    """The width in radians, the (RA, Dec) in radians, and the exposure time; None where unknown."""
+    """The width in radians, the (RA, Dec) in radians, the exposure time, and a pixel's height over its width.
+
+    Each is None where unknown.
+    """
 
     fov: float | None
     near: tuple[float, float] | None
     exposure_s: float | None
+    pixel_aspect: float | None = None
 
 
 def read_hints(path: Path, header: fits.Header, shape: tuple[int, ...]) -> ImageHints:
@@ -35,7 +39,7 @@ def read_hints(path: Path, header: fits.Header, shape: tuple[int, ...]) -> Image
     focal_px = _header_focal_px(header) or _exif_focal_px(exif, shape)
     fov = 2 * math.atan(shape[1] / 2 / focal_px) if focal_px else None
     exposure_s = _positive(card(header, "EXPTIME", "EXPOSURE") or exif.get(ExifTags.Base.ExposureTime))
-    return ImageHints(fov, _header_pointing(header), exposure_s)
+    return ImageHints(fov, _header_pointing(header), exposure_s, _pixel_aspect(header))
 
 
 def header_velocity(header: fits.Header) -> Floats | None:
@@ -79,6 +83,14 @@ def _header_focal_px(header: fits.Header) -> float | None:
         step_deg = math.hypot(_number(header, "CD1_1", "CDELT1") or 0.0, _number(header, "CD2_1") or 0.0)
         pixel_deg = pixel_deg or step_deg
     return math.degrees(1 / pixel_deg) if pixel_deg else None
+
+
+def _pixel_aspect(header: fits.Header) -> float | None:
+    for keys in ("XPIXSZ", "YPIXSZ"), ("XBINNING", "YBINNING"):
+        width, height = (_positive(card(header, key)) for key in keys)
+        if width and height and 0.1 <= height / width <= 10:
+            return height / width
+    return None
 
 
 def _header_pointing(header: fits.Header) -> tuple[float, float] | None:

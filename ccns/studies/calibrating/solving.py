@@ -149,7 +149,7 @@ def _solve(
     when = result.when = image_date(image.header, viewing.date)
     velocity, covariance = viewing.velocity(when, image.header)
     result.may_be_in_orbit = covariance is IN_ORBIT
-    fov = None if hints.fov is None else min(max(hints.fov, math.radians(0.5)), math.radians(120))
+    fov = None if hints.fov is None else max(hints.fov, math.radians(0.5))
     # The same camera's last frame knows the width better than the user does.
     if previous and (previous.camera.height, previous.camera.width) == image.pixels.shape and not stated.fov:
         fov = None
@@ -160,6 +160,7 @@ def _solve(
         velocity,
         velocity_covariance=covariance,
         near=hints.near,
+        pixel_aspect=hints.pixel_aspect or 1.0,
         gain=image.gain,
         saturation=image.saturation,
         previous=previous,
@@ -194,7 +195,8 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
         f"+/- {_two_digits(found['sigma_arcsec'])} arcsec",
         f"Roll        {found['roll_deg']:.4f} deg +/- {_two_digits(found['roll_sigma_arcsec'])} arcsec: "
         "the direction to the first row, from north through east",
-        f"Width       {found['fov_deg']:.4f} deg",
+        f"Width       {found['fov_deg']:.4f} deg +/- {_two_digits(found['fov_sigma_arcsec'])} arcsec, "
+        f"through a {solution.camera.projection} lens",
         f"Quaternion  {' '.join(format(found[f'q{axis}'], '+.8f') for axis in 'xyzw')} (x, y, z, w), "
         f"+/- {_two_digits(math.sqrt(np.linalg.eigvalsh(solution.covariance).max()) / ARCSEC)} arcsec",
         *_motion_lines(found),

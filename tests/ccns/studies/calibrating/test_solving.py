@@ -97,6 +97,13 @@ def test_wrong_hints_are_noted_a_dark_is_taken_off_and_trails_give_the_rate(solv
     np.testing.assert_allclose(rate, np.degrees(kind.turn) / 0.5, atol=0.15)
 
 
+def test_a_header_gives_the_shape_of_the_pixels_and_the_width_has_an_error(solve):
+    photo = draw_photo(replace(KIND, pixel_aspect=1.8), 0)
+    fits.writeto("field.fits", photo.pixels, fits.Header(AT_REST | {"XPIXSZ": 5.0, "YPIXSZ": 9.0}))
+    found = json.loads(solve("field.fits", "--json").out)
+    assert abs(found["fov_deg"] - 24) * 3600 < 4 * found["fov_sigma_arcsec"] < 100
+
+
 @pytest.mark.parametrize(
     ("cards", "fov_deg", "near_deg"),
     [
@@ -108,7 +115,7 @@ def test_wrong_hints_are_noted_a_dark_is_taken_off_and_trails_give_the_rate(solv
     ],
 )
 def test_hints_from_a_header(cards, fov_deg, near_deg):
-    fov, near, _ = read_hints(Path("unused"), fits.Header(cards), (480, 640))
+    fov, near, *_ = read_hints(Path("unused"), fits.Header(cards), (480, 640))
     assert (fov and np.degrees(fov)) == (fov_deg and pytest.approx(fov_deg, rel=1e-3))
     assert (near and tuple(np.degrees(near))) == pytest.approx(near_deg)
 
@@ -124,6 +131,6 @@ def test_hints_from_exif(tmp_path, tags):
     exif = Image.Exif()
     exif.get_ifd(ExifTags.IFD.Exif).update({**tags, TAG.ExposureTime: 0.25})
     Image.new("L", (360, 240)).save(tmp_path / "photo.jpg", exif=exif)
-    fov, _, exposure_s = read_hints(tmp_path / "photo.jpg", fits.Header(), (240, 360))
+    fov, _, exposure_s, _ = read_hints(tmp_path / "photo.jpg", fits.Header(), (240, 360))
     # A 50 mm lens spans 39.6 degrees of a 36 mm frame.
     assert (np.degrees(fov), exposure_s) == pytest.approx((39.6, 0.25), rel=1e-3)
