@@ -164,7 +164,9 @@ def rows() -> list[Row]:
         our_time, their_time = best_times(ours, theirs)
         solution = ours()
         apart = np.linalg.norm(solution.centre - direction_of(*np.radians([peer.ra_deg, peer.dec_deg])))
-        agreement = f"centres {apart / ARCSEC:.1f} arcsec apart; {len(solution.sources)} and {peer.num_matches} stars"
+        agreement = (
+            f"centres {apart / ARCSEC:.1f} arcsec apart; {len(solution.sources)} and {peer.num_matches} stars"
+        )
         found.append(
             Row(work, "SEP with tetra3rs", our_time, their_time, their_time / our_time, target, agreement)
         )

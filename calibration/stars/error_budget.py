@@ -33,7 +33,9 @@ def width_of(directions: Floats) -> Floats:
     return 2 * np.arcsin(chords / 2).sum(axis=-1)
 
 
-def error_budget(plate: Plate, pairs: StarPairs, shared_px: float, outward_px: float) -> tuple[Floats, tuple[str, ...]]:
+def error_budget(
+    plate: Plate, pairs: StarPairs, shared_px: float, outward_px: float
+) -> tuple[Floats, tuple[str, ...]]:
     """The covariance (4, 4) in rad² of turns about the image's axes and of the width, and why it was widened.
 
     To the fit's own is added what its residuals show of terms that the model lacks. Two kinds are tried: a

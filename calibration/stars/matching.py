@@ -23,9 +23,12 @@ MAX_SOURCES = 5000  # fainter ones add time and next to no information
 _FIRST_ERROR = 0.003  # of the long side: allows for a distortion that the pattern search ignored
 _MOST_ROUNDS = 8
 _NEIGHBOURHOOD = 0.035  # of the frame's area
-_CROWD = 3  # the most sources that are taken from a neighbourhood, and the most times the usual that it may hold
+_CROWD = (
+    3  # the most sources that are taken from a neighbourhood, and the most times the usual that it may hold
+)
 _HOPELESS_LOG_ODDS = 30.0  # so far below the best, or below even odds, a set of pairs does not recover
 _DECISIVE_LOG_ODDS = 100.0  # beyond these, better odds are not worth seeking
+_MOST_SOURCES = 0.95  # with this share matched, another round reaches no further
 _WORST_CHANCE = 0.2  # no fainter sources are matched once chance would explain this share of their matches
 _SMALL_CONE = math.radians(15)  # within which the catalogue's tree is faster than a look at every star
 _LOG_FOCAL_RANGE = math.log(100)  # the span of the focal lengths that are searched
@@ -104,6 +107,8 @@ class StarMatcher:
             if odds <= max(best_odds, -_HOPELESS_LOG_ODDS):
                 break
             self.plate, fitted, best_odds = self._likelier_lens(plate.fitted(pairs), pairs), pairs.stars, odds
+            if odds > _DECISIVE_LOG_ODDS and len(fitted) > _MOST_SOURCES * len(sources.pixels):
+                break
         return best_odds
 
     def extend(self, sources: SourceList, fewest: int) -> StarPairs | None:
@@ -119,6 +124,8 @@ class StarMatcher:
             tried = len(found.stars)
             plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
             self.plate = plate.fitted(pairs)
+            if tried > _MOST_SOURCES * len(sources.pixels):
+                break
         return pairs
 
     def _paired(self, sources: SourceList) -> StarPairs:
@@ -179,7 +186,9 @@ class StarMatcher:
 
         def log_odds(each: Plate) -> float:
             is_favoured = each.camera.projection == "pinhole" and self._half_diagonal < _WIDE
-            return each.with_noise(each.equations(pairs), pairs.variances)[1] + _PINHOLE_LOG_ODDS * is_favoured
+            return (
+                each.with_noise(each.equations(pairs), pairs.variances)[1] + _PINHOLE_LOG_ODDS * is_favoured
+            )
 
         return max(plate, other, key=log_odds)
 
@@ -200,7 +209,9 @@ def well_spread(pixels: Floats) -> Ints:
     """The rows of some bright sources from all over the frame, and none from a crowd such as a lit tree."""
     pixels = pixels[: 8 * CHECKED_SOURCES]
     x, y = pixels.T.astype(np.float32)
-    is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= _NEIGHBOURHOOD * np.ptp(x) * np.ptp(y) / math.pi
+    is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= _NEIGHBOURHOOD * np.ptp(x) * np.ptp(
+        y
+    ) / math.pi
     rows = np.flatnonzero(np.tril(is_near).sum(axis=1) <= _CROWD)
     neighbours = is_near[rows].sum(axis=1)
     return rows[neighbours <= _CROWD * (np.quantile(neighbours, 0.25) + 1)][:CHECKED_SOURCES]

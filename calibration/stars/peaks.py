@@ -25,8 +25,8 @@ FEW_STARS = 12
 _RIM = np.pad(np.zeros((SIDE - 2, SIDE - 2), bool), 1, constant_values=True)
 _PEAKS = 150
 _CLUTTER = 3.0  # times the local contrast, which a peak must exceed
-_LEAST_SNR = 6.0
-_SKY_NOISE_E = 15.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
+_LEAST_SNR = 5.8
+_SKY_NOISE_E = 5.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
 _SHARPEST_PX, _WIDEST_PX = 0.35, 1.6  # sigmas
 _WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in the star's own
 _JUDGED_STARS = 20
@@ -82,16 +82,16 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     stars = fit(rows, sigma, fit_width=False)
     offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
     lopsided = np.hypot(*offsets.T)
-    import os
-    if os.environ.get("DBG"): print(f"   n{len(places)}/{len(rows)} sigma {sigma:.2f} lop {np.median(lopsided[judged]):.3f} oval {np.quantile(ovals[judged],.7):.2f}")
-    if not (np.median(lopsided[judged]) < _MOST_LOPSIDED_PX and np.quantile(ovals[judged], 0.7) < _MOST_OVAL_PX2):
+    if not (np.median(lopsided[judged]) < _MOST_LOPSIDED_PX and np.median(ovals[judged]) < _MOST_OVAL_PX2):
         return None
     # The light of all stars may lie to one side of their cores, or outwards as coma puts it.
     field = 2 * places[rows[judged]] / image.shape[1] - (1, image.shape[0] / image.shape[1])
     shared = float(np.hypot(*np.median(offsets[judged], axis=0)))
     outwards = abs(np.median(np.sum(offsets[judged] * field, axis=1) / np.sum(field**2, axis=1)))
     nowhere, level = np.broadcast_to(False, image.shape), float(np.median(sky[rows]))
-    model = ImageModel(PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, outwards, 0)
+    model = ImageModel(
+        PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, outwards, 0
+    )
     # What noise cannot explain of that offset is a neighbour's or a tail's doing, and pulls the core too.
     excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
     (x, y), still = (stars.xy + corners[rows]).T, np.zeros(len(rows))

@@ -20,13 +20,22 @@ FOCAL_PRIOR = 0.1
 LEAST_ERROR_PX = 0.002  # keeps the normal equations within double precision
 
 _SIZE = len(PARAMETERS)
-_FISHEYE_SIGMAS = (0.1, 0.03, 0.01, 0.002, 1.0)  # of k1 to k4, from orthographic to stereographic; the fifth is idle
+_FISHEYE_SIGMAS = (
+    0.1,
+    0.03,
+    0.01,
+    0.002,
+    1.0,
+)  # of k1 to k4, from orthographic to stereographic; the fifth is idle
 _ASPECT_PRIOR = 0.02
 _SCALES = np.geomspace(1.0, 5.0, 9)[:, None]
 _EXCESSES = np.append(0.0, np.geomspace(4e-6, 0.004, 24))  # of the frame's long side
 _NOISE_PRIOR = np.log(_SCALES**-4 / np.sum(_SCALES**-4) * np.where(_EXCESSES > 0, 0.7 / 24, 0.3))
 _NUDGE = 1e-7  # radians
-_LONGEST_STEP, _FURTHEST = 2.0, 8.0  # in prior sigmas: no true match needs more, and a false one would run wild
+_LONGEST_STEP, _FURTHEST = (
+    2.0,
+    8.0,
+)  # in prior sigmas: no true match needs more, and a false one would run wild
 _CONVERGED_CHI2 = 0.05
 _WHOLE_STEPS, _MOST_STEPS = 7, 16
 
@@ -179,10 +188,14 @@ class Plate:
         log_joint -= variances.size * np.log(_SCALES)
         posterior = np.exp(log_joint - log_joint.max())
         weighted = posterior / posterior.sum() * _SCALES**2
-        noise = replace(self, error_scale=weighted.sum() ** 0.5, excess_px=np.sum(weighted * excesses**2) ** 0.5)
+        noise = replace(
+            self, error_scale=weighted.sum() ** 0.5, excess_px=np.sum(weighted * excesses**2) ** 0.5
+        )
         return noise, log_joint.max() + math.log(posterior.sum())
 
-    def misfits(self, equations: Floats, variances: Floats, step: Floats | None = None) -> tuple[Floats, Floats]:
+    def misfits(
+        self, equations: Floats, variances: Floats, step: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Each star's chi-square, and the area in px² of its one-sigma ellipse.
 
         Without `step` the stars are new to this plate. With that of `solved` they are among those fitted,

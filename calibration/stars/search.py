@@ -65,12 +65,16 @@ def _trials(shape: tuple[int, ...], fov: float | None, aspect: float, is_brief: 
     side = max(width, round(height * aspect))
     guesses = [(width, fov, kind) for kind in _BLIND_SPANS_DEG if fov]
     if not (fov and is_brief):
-        guesses += [(side, math.radians(span), kind) for kind, all in _BLIND_SPANS_DEG.items() for span in all]
+        guesses += [
+            (side, math.radians(span), kind) for kind, all in _BLIND_SPANS_DEG.items() for span in all
+        ]
     for length, angle, projection in guesses:
         if angle < 0.9 if projection == "fisheye" else angle > 2.3:
             continue
         focal = length / angle if projection == "fisheye" else length / 2 / math.tan(angle / 2)
-        camera = Camera(width, height, focal, focal / aspect, width / 2 - 0.5, height / 2 - 0.5, (0,) * 5, projection)
+        camera = Camera(
+            width, height, focal, focal / aspect, width / 2 - 0.5, height / 2 - 0.5, (0,) * 5, projection
+        )
         span_deg = math.degrees(side / focal if projection == "fisheye" else 2 * math.atan(side / 2 / focal))
         is_hint = angle == fov
         for step, share in _PATTERN_CHOICES:
@@ -98,7 +102,10 @@ def _stretched(camera: Camera, any_aspect: bool) -> Iterator[Camera]:
         if (offset := focal * math.tan(math.acos(cosine))) < 1.5 * max(camera.width, camera.height):
             for bearing in np.linspace(0, math.tau, 8 * ring, endpoint=False):
                 aspect = camera.fy / camera.fx
-                cx, cy = camera.cx + offset * math.cos(bearing), camera.cy + aspect * offset * math.sin(bearing)
+                cx, cy = (
+                    camera.cx + offset * math.cos(bearing),
+                    camera.cy + aspect * offset * math.sin(bearing),
+                )
                 yield replace(camera, fx=focal, fy=focal * aspect, cx=cx, cy=cy)
 
 
@@ -134,7 +141,9 @@ def match_patterns(
             x, y = camera.width / 2 - 0.5, camera.height / 2 - 0.5
             cx, cy = x + (-zoom if result.parity_flip else zoom) * (camera.cx - x), y + zoom * (camera.cy - y)
             zoomed = replace(camera, fx=camera.fx * zoom, fy=camera.fy * zoom, cx=cx, cy=cy)
-            u, _, v = np.linalg.svd(np.array(result.rotation_matrix_icrs_to_camera, float))  # single precision
+            u, _, v = np.linalg.svd(
+                np.array(result.rotation_matrix_icrs_to_camera, float)
+            )  # single precision
             yield Candidate(zoomed, image_from_sensor(zoomed).T @ tilt.T @ u @ v, result.parity_flip)
 
 

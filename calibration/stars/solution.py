@@ -191,14 +191,18 @@ def _turn(
     turn = np.linalg.pinv(design) @ trails.ravel()
     error_px = max(model.trail_error, 0.0 if model.fits else _MISFIT_TRAIL_ERROR * length)
     variance = error_px**2 + np.mean((trails.ravel() - design @ turn) ** 2)
-    return turn * np.sign(turn[np.abs(turn).argmax()]), np.linalg.inv(design.T @ design / len(trails)) * variance
+    return turn * np.sign(turn[np.abs(turn).argmax()]), np.linalg.inv(
+        design.T @ design / len(trails)
+    ) * variance
 
 
 def _as_calibration(plate: Plate, pairs: StarPairs, errors: Floats) -> RigCalibration:
     """The plate as a rig of one sensor at one epoch, whose mounting is fixed and whose attitude is free."""
     modelled, covariance = plate.project(pairs.apparent), plate.covariance.copy()
     for error in errors:
-        moved = pairs._replace(pixels=pairs.pixels + modelled - plate.project(aberrate(pairs.apparent, error)))
+        moved = pairs._replace(
+            pixels=pairs.pixels + modelled - plate.project(aberrate(pairs.apparent, error))
+        )
         shift = plate.solved(plate.equations(moved), pairs.variances)[1]
         covariance += np.outer(shift, shift)
     sigmas_px = plate.error_scale * np.sqrt(pairs.variances.mean(axis=1))

@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike
 
 from calibration.stars.aberration import velocity_errors
 from calibration.stars.bundle import RigCalibration, calibrate_rig
-from calibration.stars.matching import MAX_SOURCES, MIN_STARS, Candidate, SourceList, StarMatcher, first_verified, well_spread
+from calibration.stars.matching import (
+    MAX_SOURCES,
+    MIN_STARS,
+    Candidate,
+    SourceList,
+    StarMatcher,
+    first_verified,
+    well_spread,
+)
 from calibration.stars.observations import StarObservations
 from calibration.stars.peaks import FEW_STARS, SIDE, bright_peaks, measure_at
 from calibration.stars.plate import StarPairs, lens_priors, nominal_camera
@@ -114,7 +122,9 @@ def solve_image(
     is_ready = mask is None and dark is None and flat is None and min(image.shape) >= SIDE
     matched = _from_peaks(image, search, gain, saturation) if is_ready else None
     if matched is None:
-        found = find_sources(image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model)
+        found = find_sources(
+            image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model
+        )
         matched = _from_list(found, search)
     return solution_of(*matched, velocity, errors)
 
@@ -167,7 +177,9 @@ def _from_peaks(
 
 def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
     """The match of the source finder's list."""
-    points = found[((found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0) & np.isfinite(found.sigma_x + found.sigma_y)]
+    points = found[
+        ((found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0) & np.isfinite(found.sigma_x + found.sigma_y)
+    ]
     if len(points) < MIN_STARS:
         raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
     if matcher := search.verified(SourceList(points.xy, points.covariance)):
@@ -176,8 +188,12 @@ def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPa
         for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (np.arange(len(points)), MIN_STARS):
             if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
                 return matcher, pairs._replace(sources=rows[pairs.sources]), points
-    narrow = "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
-    raise NoSolutionError(f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{narrow}")
+    narrow = (
+        "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
+    )
+    raise NoSolutionError(
+        f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{narrow}"
+    )
 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:
@@ -207,7 +223,10 @@ def calibrate_camera(solutions: Sequence[PlateSolution], catalog: StarCatalog) -
     """
     if len({(each.camera.width, each.camera.height, each.mirrored) for each in solutions}) != 1:
         raise ImagingError("images: they must be of one size, and all mirrored or none")
-    if max(each.fov for each in solutions) > 2 * _WIDEST_PINHOLE and solutions[0].camera.projection == "fisheye":
+    if (
+        max(each.fov for each in solutions) > 2 * _WIDEST_PINHOLE
+        and solutions[0].camera.projection == "fisheye"
+    ):
         raise ImagingError("images: a fisheye so wide cannot be calibrated; solve each image for its lens")
     # The priors centre on a nominal lens: a fitted one there would count its stars twice.
     middling = sorted(solutions, key=lambda each: each.camera.fx)[len(solutions) // 2].camera

@@ -107,14 +107,18 @@ def test_a_model_that_does_not_fit_is_reported_and_covered(fault, words):
 
 def test_a_perfect_lens_is_not_blamed_when_the_stars_are_many():
     camera = camera_of(25)
-    plate, pairs = fitted(measured(stars_seen(camera, ATTITUDE, 1500), np.random.default_rng(0)), camera, ATTITUDE)
+    plate, pairs = fitted(
+        measured(stars_seen(camera, ATTITUDE, 1500), np.random.default_rng(0)), camera, ATTITUDE
+    )
     assert len(pairs.stars) > 1000
     assert not error_budget(plate, pairs, 0, 0)[1]
 
 
 def test_an_error_that_all_stars_share_does_not_average_away():
     camera = camera_of(25)
-    plate, pairs = fitted(measured(stars_seen(camera, ATTITUDE, 300), np.random.default_rng(0)), camera, ATTITUDE)
+    plate, pairs = fitted(
+        measured(stars_seen(camera, ATTITUDE, 300), np.random.default_rng(0)), camera, ATTITUDE
+    )
     sigmas_px = np.sqrt(np.diag(error_budget(plate, pairs, 0.5, 0)[0]))[:2] * camera.fx
     np.testing.assert_allclose(sigmas_px, 0.5, rtol=0.01)
 
