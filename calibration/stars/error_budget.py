@@ -28,7 +28,7 @@ def probe_pixels(camera: Camera) -> Floats:
 
 
 def width_of(directions: Floats) -> Floats:
-    """The angle from one end through the centre to the other, for the directions (..., 4, 3) of the probes."""
+    """The angle from one end through the centre to the other, for the probes' directions (..., 4, 3)."""
     chords = np.linalg.norm(directions[..., 2:, :] - directions[..., :1, :], axis=-1)
     return 2 * np.arcsin(chords / 2).sum(axis=-1)
 

@@ -16,15 +16,14 @@ from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import PIXEL_VARIANCE, Centroids, PsfModel, fit_stamps
 from ccns_imaging.photos import ImageModel, Sources
 
-SIDE = 13
-"""Of a star's stamp, and of the cells in which peaks are sought, in pixels."""
-
 FEW_STARS = 12
 """With fewer, the source finder is needed to make the most of each."""
 
-_RIM = np.pad(np.zeros((SIDE - 2, SIDE - 2), bool), 1, constant_values=True)
+_SIDE = 13  # of a star's stamp, and of the cells in which peaks are sought, in pixels
+_RIM = np.pad(np.zeros((_SIDE - 2, _SIDE - 2), bool), 1, constant_values=True)
 _PEAKS = 150
 _CLUTTER = 3.0  # times the local contrast, which a peak must exceed
+_BLANK = 1e20  # a larger value stands in for a blank pixel
 _LEAST_SNR = 5.8
 _SKY_NOISE_E = 5.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
 _SHARPEST_PX, _WIDEST_PX = 0.35, 1.6  # sigmas
@@ -32,30 +31,42 @@ _WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in t
 _JUDGED_STARS = 20
 _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
-_MOST_LOPSIDED_PX = 0.15
+_MOST_LOP_SIDED_PX = 0.15
 _BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
 
 
-def bright_peaks(image: NDArray[Any]) -> Floats:
-    """The brightest pixel (x, y) in each of the cells that have the most contrast beside their neighbours."""
-    rows, columns = (side // SIDE for side in image.shape)
-    cells = image[: rows * SIDE, : columns * SIDE].reshape(rows, SIDE, columns, SIDE)
+@np.errstate(all="ignore")  # blank pixels give no star
+def find_peaks(image: NDArray[Any], gain: float | None, saturation: float | None) -> Sources | None:
+    """The stars in the cells that have the most contrast beside their neighbours; None unless they are plain.
+
+    Whatever is not an ordinary image with possible settings is left to the source finder, which knows why.
+    """
+    is_image = not np.ma.isMaskedArray(image) and image.ndim == 2 and image.dtype.kind in "iuf"
+    if not (
+        is_image
+        and min(image.shape) >= _SIDE
+        and all(each is None or each > 0 for each in (gain, saturation))
+    ):
+        return None
+    rows, columns = (side // _SIDE for side in image.shape)
+    cells = image[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, columns, _SIDE)
     high, low = (extreme.reduce(cells, axis=1) for extreme in (np.fmax, np.fmin))
     contrast = np.fmax.reduce(high.T.copy()).T.astype(np.float32) - np.fmin.reduce(low.T.copy()).T
-    contrast = np.nan_to_num(contrast, posinf=0).astype(np.float32)
+    contrast = np.nan_to_num(contrast.astype(np.float32), posinf=0)
     # Leaves and the like are no brighter than the cells around them.
     contrast -= _CLUTTER * cv2.medianBlur(contrast, 5)
     row, column = np.divmod(np.argsort(-contrast, axis=None)[:_PEAKS], columns)
-    y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), SIDE)
-    places, first = np.unique(np.column_stack([column * SIDE + x, row * SIDE + y]), axis=0, return_index=True)
-    return places[np.argsort(first)].astype(float)
+    y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), _SIDE)
+    places = np.column_stack([column * _SIDE + x, row * _SIDE + y]).astype(float)
+    return measure_at(image, places, gain, saturation or float(np.fmax.reduce(high, axis=None)))
 
 
+@np.errstate(all="ignore")
 def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturation: float) -> Sources | None:
     """The stars that stand at some of the places (n, 2), brightest first; None unless they are plain."""
-    corners = (np.rint(places).astype(int) - SIDE // 2).clip(0, np.subtract(image.shape[::-1], SIDE))
-    counts = sliding_window_view(image, (SIDE, SIDE))[corners[:, 1], corners[:, 0]].astype(np.float32)
+    corners = (np.rint(places).astype(int) - _SIDE // 2).clip(0, np.subtract(image.shape[::-1], _SIDE))
+    counts = sliding_window_view(image, (_SIDE, _SIDE))[corners[:, 1], corners[:, 0]].astype(np.float32)
     rims = np.sort(counts[:, _RIM])
     sky = rims[:, rims.shape[1] // 2]
     noise = 1.25 * np.abs(rims - sky[:, None]).mean(axis=1)
@@ -64,7 +75,8 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     # A window of unit sigma sums the noise of pi pixels. A hot pixel has no width.
     is_lit = sums[:, 0, 0] > _LEAST_SNR * np.pi**0.5 * noise
     is_lit &= sums[:, 0, 2] + sums[:, 2, 0] > 2 * _SHARPEST_PX**2 * sums[:, 0, 0]
-    rows = np.flatnonzero(is_lit & (np.abs(starts - SIDE // 2).max(axis=1) < SIDE / 2 - 2))
+    is_lit &= np.abs(signal).max(axis=(1, 2)) < _BLANK
+    rows = np.flatnonzero(is_lit & (np.abs(starts - _SIDE // 2).max(axis=1) < _SIDE / 2 - 2))
     rows = rows[np.argsort(-sums[rows, 0, 0])]
     if len(rows) < FEW_STARS or not (typical := float(np.median(noise[rows]))):
         return None
@@ -82,7 +94,7 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     stars = fit(rows, sigma, fit_width=False)
     offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
     lopsided = np.hypot(*offsets.T)
-    if not (np.median(lopsided[judged]) < _MOST_LOPSIDED_PX and np.median(ovals[judged]) < _MOST_OVAL_PX2):
+    if not (np.median(lopsided[judged]) < _MOST_LOP_SIDED_PX and np.median(ovals[judged]) < _MOST_OVAL_PX2):
         return None
     # The light of all stars may lie to one side of their cores, or outwards as coma puts it.
     field = 2 * places[rows[judged]] / image.shape[1] - (1, image.shape[0] / image.shape[1])
@@ -107,7 +119,7 @@ def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floa
     """How far (n, 2) each star's light lies from its core, and by how much (n,) its variances differ."""
     windows = max(sigma, 1.0), max(_WINDOW * sigma, 2.0)  # a narrower one would feel the pixels' edges
     core, whole = (_moments(stamps, centres, window) for window in windows)
-    core, whole = (each / np.maximum(each[:, :1, :1], 1e-30) for each in (core, whole))
+    core, whole = core / core[:, :1, :1], whole / whole[:, :1, :1]
     # A window draws a Gaussian's first moment in towards its own centre.
     narrow, wide = 1 + (sigma**2 + PIXEL_VARIANCE) / np.square(windows)
     offsets = (whole * wide - core * narrow)[:, (0, 1), (1, 0)]
@@ -116,7 +128,7 @@ def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floa
 
 def _moments(stamps: Floats, centres: Floats, window_px: float) -> Floats:
     """(n, 3, 3) the sums of yⁱ xʲ times the light in a Gaussian window about each centre (x, y)."""
-    offsets = np.arange(SIDE) - centres.T[:, :, None]
+    offsets = np.arange(_SIDE) - centres.T[:, :, None]
     window = np.exp(-0.5 * (offsets / window_px) ** 2)
     across, down = np.stack([window, window * offsets, window * offsets**2], axis=2)
     return down @ stamps @ across.mT

@@ -2,9 +2,10 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,9 @@ FOV_TOLERANCE = 0.25
 
 _PATTERNS_DEG = (77, 51, 34, 23, 15, 10, 7, 5, 3)
 _QUICKLY_BUILT_DEG = 7  # the patterns for narrower fields take seconds to build, so they are tried last
-_WIDEST_WINDOW_DEG = 100.0
-_BLIND_SPANS_DEG = {"pinhole": (100, 77, 51, 34, 23, 15, 10, 6.7, 4.6, 3.2), "fisheye": (90, 130, 190, 280)}
+_WIDEST_WINDOW = math.radians(100)
+_BLIND_SPANS_DEG = (77, 51, 34, 23, 15, 10, 110, 160, 240, 6.7, 4.6, 3.2)
+_WIDEST_PINHOLE, _NARROWEST_FISHEYE = math.radians(130), math.radians(55)
 _PATTERN_CHOICES = ((0, 1.0), (1, 1.0), (-1, 1.0), (2, 1.0), (0, 0.5))
 """Steps towards smaller patterns, each with the central share of the field in which they are sought.
 
@@ -34,79 +36,83 @@ _SEARCHES = ((0.006, 3000, 0.0), (0.012, 1000, 0.1), (0.004, 25_000, 0.0))
 
 tetra3rs finds no stars about a boresight within 0.01 degrees of a pole. The tilt moves the boresight away.
 """
+_ASPECTS, _RINGS = 15, 6  # steps, to pixels of 1:2 and to an axis 40 degrees off
 _STRETCH_STEP = 0.05  # between trial cameras; a pattern survives half as much
 _database_lock = threading.Lock()
 
 
 class _Trial(NamedTuple):
-    """A search of the whole sky in a central window of a camera. Those of a lower tier come first."""
+    """So many of the searches of the whole sky, in a central window of a camera."""
 
-    tier: int
     camera: Camera
-    window_deg: float
+    window: float
     pattern_deg: int
-    searches: int = len(_SEARCHES)
+    searches: int
 
 
 def search_sky(
     pixels: Floats, shape: tuple[int, ...], fov: float | None, aspect: float, *, is_brief: bool
 ) -> Iterator[Candidate]:
     """The candidates of every trial, or if `is_brief` of the likeliest, for centroids, brightest first."""
-    for trial in sorted(_trials(shape, fov, aspect, is_brief), key=lambda trial: trial.tier):
-        seen = trial.camera.unproject(pixels) @ image_from_sensor(trial.camera).T
-        inside = np.abs(seen[:, :2]).max(axis=1) < math.tan(math.radians(trial.window_deg) / 2) * seen[:, 2]
-        if inside.sum() > MIN_STARS and not (is_brief and trial.tier):
-            chosen = pixels[inside][well_spread(pixels[inside])]
-            yield from match_patterns(chosen, trial.camera, FOV_TOLERANCE, trial.pattern_deg, trial.searches)
+    for camera, window, pattern_deg, searches in _trials(shape, fov, aspect, is_brief):
+        seen = camera.unproject(pixels) @ image_from_sensor(camera).T
+        central = pixels[np.abs(seen[:, :2]).max(axis=1) < math.tan(window / 2) * seen[:, 2]]
+        if len(central) > MIN_STARS:
+            chosen = central[well_spread(central)]
+            yield from match_patterns(chosen, camera, FOV_TOLERANCE, pattern_deg, searches)
 
 
 def _trials(shape: tuple[int, ...], fov: float | None, aspect: float, is_brief: bool) -> Iterator[_Trial]:
+    """In the order in which they are likely to succeed soonest."""
+    hinted = list(_cameras(shape, aspect, shape[1], fov)) if fov else []
+    yield from _windows(hinted, _PATTERN_CHOICES[:1])
+    if hinted and is_brief:
+        return
+    side = max(shape[1], shape[0] * aspect)
+    blind = [each for span in _BLIND_SPANS_DEG for each in _cameras(shape, aspect, side, math.radians(span))]
+    trials = [*_windows(hinted, _PATTERN_CHOICES[1:]), *_windows(blind, _PATTERN_CHOICES[:1])]
+    if not is_brief:
+        for trial in _windows(hinted[:1] or blind, _PATTERN_CHOICES[:1]):
+            if trial.camera.projection == "pinhole" and trial.pattern_deg >= _QUICKLY_BUILT_DEG:
+                trials += [trial._replace(camera=each, searches=1) for each in _stretched(trial.camera)]
+        trials += _windows(blind, _PATTERN_CHOICES[1:])
+    yield from (trial for trial in trials if trial.pattern_deg >= _QUICKLY_BUILT_DEG)
+    yield from (trial for trial in trials if trial.pattern_deg < _QUICKLY_BUILT_DEG and not is_brief)
+
+
+def _cameras(shape: tuple[int, ...], aspect: float, side_px: float, angle: float) -> Iterator[Camera]:
+    """The pinhole and the fisheye in which so many pixels span this angle, if such lenses exist."""
     height, width = shape
-    side = max(width, round(height * aspect))
-    guesses = [(width, fov, kind) for kind in _BLIND_SPANS_DEG if fov]
-    if not (fov and is_brief):
-        guesses += [
-            (side, math.radians(span), kind) for kind, all in _BLIND_SPANS_DEG.items() for span in all
-        ]
-    for length, angle, projection in guesses:
-        if angle < 0.9 if projection == "fisheye" else angle > 2.3:
-            continue
-        focal = length / angle if projection == "fisheye" else length / 2 / math.tan(angle / 2)
-        camera = Camera(
-            width, height, focal, focal / aspect, width / 2 - 0.5, height / 2 - 0.5, (0,) * 5, projection
+    focals = {"pinhole": side_px / 2 / math.tan(angle / 2)} if angle < _WIDEST_PINHOLE else {}
+    focals |= {"fisheye": side_px / angle} if angle > _NARROWEST_FISHEYE else {}
+    for kind, focal in focals.items():
+        yield Camera(width, height, focal, focal / aspect, width / 2 - 0.5, height / 2 - 0.5, projection=kind)
+
+
+def _windows(cameras: list[Camera], choices: Sequence[tuple[int, float]]) -> Iterator[_Trial]:
+    for camera, (step, share) in product(cameras, choices):
+        span = max(camera.width / camera.fx, camera.height / camera.fy)
+        window = share * min(
+            span if camera.projection == "fisheye" else 2 * math.atan(span / 2), _WIDEST_WINDOW
         )
-        span_deg = math.degrees(side / focal if projection == "fisheye" else 2 * math.atan(side / 2 / focal))
-        is_hint = angle == fov
-        for step, share in _PATTERN_CHOICES:
-            window_deg = share * min(span_deg, _WIDEST_WINDOW_DEG)
-            size = step + np.abs(np.log(np.divide(_PATTERNS_DEG, window_deg))).argmin()
-            if not 0 <= size < len(_PATTERNS_DEG):
-                continue
-            is_first, is_slow = (step, share) == _PATTERN_CHOICES[0], _PATTERNS_DEG[size] < _QUICKLY_BUILT_DEG
-            # A hint earns its own patterns at once, but not the seconds that narrower ones would take.
-            tier = (0 if is_first else 1) if is_hint else (2 * bool(fov) if is_first else 4)
-            tier += 6 * (is_slow and not (is_hint and is_first))
-            yield _Trial(tier, camera, window_deg, _PATTERNS_DEG[size], 1 if is_slow and not is_first else 3)
-            if is_first and projection == "pinhole" and not (is_brief or is_slow) and (is_hint or not fov):
-                for each in _stretched(camera, is_hint):
-                    yield _Trial(3 if is_hint else 5, each, window_deg, _PATTERNS_DEG[size], searches=1)
+        size = step + np.abs(np.log(np.radians(_PATTERNS_DEG) / window)).argmin()
+        if 0 <= size < len(_PATTERNS_DEG):
+            is_costly = _PATTERNS_DEG[size] < _QUICKLY_BUILT_DEG and len(choices) > 1
+            yield _Trial(camera, window, _PATTERNS_DEG[size], 1 if is_costly else len(_SEARCHES))
 
 
-def _stretched(camera: Camera, any_aspect: bool) -> Iterator[Camera]:
+def _stretched(camera: Camera) -> Iterator[Camera]:
     """Cameras that stretch the patterns: with pixels of another shape, or an axis far from the centre."""
-    for power in range(1, 16 if any_aspect else 0):
-        yield from (replace(camera, fy=camera.fy * (1 + _STRETCH_STEP) ** each) for each in (-power, power))
-    for ring in range(1, 7):
+    for power in sorted(range(-_ASPECTS, _ASPECTS + 1), key=abs)[1:]:
+        yield replace(camera, fy=camera.fy * (1 + _STRETCH_STEP) ** power)
+    for ring in range(1, _RINGS + 1):
         cosine = 1 / (1 + ring * _STRETCH_STEP)  # of the centre's angle from the axis
-        focal = camera.fx * cosine**0.75  # between the lens's focal length and its scale there
-        if (offset := focal * math.tan(math.acos(cosine))) < 1.5 * max(camera.width, camera.height):
-            for bearing in np.linspace(0, math.tau, 8 * ring, endpoint=False):
-                aspect = camera.fy / camera.fx
-                cx, cy = (
-                    camera.cx + offset * math.cos(bearing),
-                    camera.cy + aspect * offset * math.sin(bearing),
+        fx, fy = camera.lens[:2] * cosine**0.75  # between the lens's focal length and its scale there
+        if fx * (tangent := math.tan(math.acos(cosine))) < 1.5 * max(camera.width, camera.height):
+            for axis in tangent * np.exp(2j * np.pi * np.arange(8 * ring) / (8 * ring)):
+                yield replace(
+                    camera, fx=fx, fy=fy, cx=camera.cx + fx * axis.real, cy=camera.cy + fy * axis.imag
                 )
-                yield replace(camera, fx=focal, fy=focal * aspect, cx=cx, cy=cy)
 
 
 def match_patterns(
@@ -141,10 +147,10 @@ def match_patterns(
             x, y = camera.width / 2 - 0.5, camera.height / 2 - 0.5
             cx, cy = x + (-zoom if result.parity_flip else zoom) * (camera.cx - x), y + zoom * (camera.cy - y)
             zoomed = replace(camera, fx=camera.fx * zoom, fy=camera.fy * zoom, cx=cx, cy=cy)
-            u, _, v = np.linalg.svd(
-                np.array(result.rotation_matrix_icrs_to_camera, float)
-            )  # single precision
-            yield Candidate(zoomed, image_from_sensor(zoomed).T @ tilt.T @ u @ v, result.parity_flip)
+            found = Rotation.from_matrix(
+                result.rotation_matrix_icrs_to_camera
+            ).as_matrix()  # single precision
+            yield Candidate(zoomed, image_from_sensor(zoomed).T @ tilt.T @ found, result.parity_flip)
 
 
 @lru_cache(maxsize=10)  # a blind search uses nine

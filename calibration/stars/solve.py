@@ -1,7 +1,7 @@
 """Where any star image points, and one camera's lens from several such images."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -20,7 +20,7 @@ from calibration.stars.matching import (
     well_spread,
 )
 from calibration.stars.observations import StarObservations
-from calibration.stars.peaks import FEW_STARS, SIDE, bright_peaks, measure_at
+from calibration.stars.peaks import FEW_STARS, find_peaks, measure_at
 from calibration.stars.plate import StarPairs, lens_priors, nominal_camera
 from calibration.stars.search import search_sky
 from calibration.stars.solution import PlateSolution, solution_of
@@ -30,14 +30,13 @@ from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.photos import Sources, find_sources
-from ccns_imaging.photos.settings import as_image, check_settings
 from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 
 _FOV_RANGE_DEG = (0.01, 360.0)
 _LEAST_ODDS = 1e7
 _PLACES_PER_PEAK = 8
 _VAGUEST_ERROR = 10.0  # times the median source's; a vaguer one would only spoil the residuals
-_WIDEST_PINHOLE = math.radians(55)  # from the axis, at which its distortion can still mimic a fisheye
+_WIDEST_FISHEYE = math.radians(110)  # that a pinhole's distortion can mimic
 
 
 class NoSolutionError(ImagingError):
@@ -108,19 +107,19 @@ def solve_image(
     check_hints(fov, near)
     if not 0.1 <= pixel_aspect <= 10:
         raise ImagingError(f"pixel_aspect: {pixel_aspect} is outside 0.1 to 10")
-    image, errors = as_image(image), velocity_errors(velocity, velocity_covariance)
-    check_settings(image, gain, saturation, None, mask)
+    image, errors = np.asanyarray(image), velocity_errors(velocity, velocity_covariance)
     catalog = load_catalog(CATALOG_YEAR) if catalog is None else catalog
     velocity = np.zeros(3) if velocity is None else np.asarray(velocity, float)
-    search = FieldSearch(image.shape, catalog, velocity, fov, near and direction_of(*near), pixel_aspect)
+    direction = None if near is None else direction_of(*near)
+    search = FieldSearch(image.shape, catalog, velocity, fov, direction, pixel_aspect)
     model = None
     if previous and (previous.camera.height, previous.camera.width) == image.shape:
         search.first = Candidate(previous.camera, previous.sensor_from_inertial, previous.mirrored)
         search.fov = fov or previous.fov
         # Trails must be measured anew, or this image would report the last one's turn.
         model = previous.image_model if previous.turn is None else None
-    is_ready = mask is None and dark is None and flat is None and min(image.shape) >= SIDE
-    matched = _from_peaks(image, search, gain, saturation) if is_ready else None
+    is_corrected = mask is None and dark is None and flat is None
+    matched = _from_peaks(image, search, gain, saturation) if is_corrected else None
     if matched is None:
         found = find_sources(
             image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model
@@ -145,9 +144,7 @@ class FieldSearch:
         """The first candidate that a few bright, well-spread sources confirm."""
         if len(sources.pixels) < MIN_STARS:
             return None
-        searches: list[Iterator[Candidate]] = [
-            search_sky(sources.pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)
-        ]
+        searches = [search_sky(sources.pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)]
         rows = well_spread(sources.pixels)
         spread = SourceList(sources.pixels[rows], sources.covariances[rows])
         if self.near is not None:
@@ -161,25 +158,21 @@ def _from_peaks(
     image: np.ndarray, search: FieldSearch, gain: float | None, saturation: float | None
 ) -> tuple[StarMatcher, StarPairs, Sources] | None:
     """The match of a plain photo. For any other, the field is left in `search` if it was identified."""
-    saturation = saturation or float(np.fmax.reduce(image, axis=None))
-    peaks = measure_at(image, bright_peaks(image), gain, saturation)
-    if not peaks:
-        return None
-    if (matcher := search.verified(SourceList(peaks.xy, peaks.covariance), is_brief=True)) is None:
+    peaks = find_peaks(image, gain, saturation)
+    if not peaks or not (matcher := search.verified(SourceList(peaks.xy, peaks.covariance), is_brief=True)):
         return None
     plate, candidate = matcher.plate, matcher.candidate
     search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
     places = matcher.in_view(min(_PLACES_PER_PEAK * len(peaks), MAX_SOURCES))[2]
-    found = measure_at(image, candidate.flipped(places), gain, saturation)
+    found = measure_at(image, candidate.flipped(places), gain, peaks.model.saturation)
     pairs = matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS) if found else None
     return (matcher, pairs, found) if found and pairs else None
 
 
 def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
     """The match of the source finder's list."""
-    points = found[
-        ((found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0) & np.isfinite(found.sigma_x + found.sigma_y)
-    ]
+    is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
+    points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
     if len(points) < MIN_STARS:
         raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
     if matcher := search.verified(SourceList(points.xy, points.covariance)):
@@ -188,11 +181,11 @@ def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPa
         for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (np.arange(len(points)), MIN_STARS):
             if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
                 return matcher, pairs._replace(sources=rows[pairs.sources]), points
-    narrow = (
+    rest = (
         "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
     )
     raise NoSolutionError(
-        f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{narrow}"
+        f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{rest}"
     )
 
 
@@ -219,18 +212,15 @@ def calibrate_camera(solutions: Sequence[PlateSolution], catalog: StarCatalog) -
 
     Raises
     ------
-    ImagingError : if the images differ in size or handedness, or are those of a fisheye over 110 degrees wide.
+    ImagingError : if the images differ in size or handedness, or are from a fisheye over 110° wide.
     """
     if len({(each.camera.width, each.camera.height, each.mirrored) for each in solutions}) != 1:
         raise ImagingError("images: they must be of one size, and all mirrored or none")
-    if (
-        max(each.fov for each in solutions) > 2 * _WIDEST_PINHOLE
-        and solutions[0].camera.projection == "fisheye"
-    ):
-        raise ImagingError("images: a fisheye so wide cannot be calibrated; solve each image for its lens")
+    middling = sorted(solutions, key=lambda each: each.camera.fx)[len(solutions) // 2]
+    if middling.camera.projection == "fisheye" and middling.fov > _WIDEST_FISHEYE:
+        raise ImagingError("images: a fisheye over 110 degrees wide can be solved, but not calibrated")
     # The priors centre on a nominal lens: a fitted one there would count its stars twice.
-    middling = sorted(solutions, key=lambda each: each.camera.fx)[len(solutions) // 2].camera
-    camera = replace(nominal_camera(middling), distortion=(0.0,) * 5, projection="pinhole")
+    camera = replace(nominal_camera(middling.camera), distortion=(0.0,) * 5, projection="pinhole")
     rig = Rig((Sensor(camera, np.eye(3), float(np.median([each.psf_sigma_px for each in solutions]))),))
     parts = [each.fit.observations for each in solutions]
     seen = StarObservations.join([replace(part, epochs=part.epochs + k) for k, part in enumerate(parts)])

@@ -59,7 +59,7 @@ def no_finder(monkeypatch):
 
 
 @pytest.mark.parametrize("name", LENSES)
-def test_the_wcs_of_any_lens_holds_to_the_edges(name, no_finder):
+def test_the_wcs_of_any_lens_holds_to_the_edges(name):
     photo = draw_photo(kind := LENSES[name], 0)
     solution = solve_image(photo.pixels, true_view(kind)[1], pixel_aspect=kind.pixel_aspect)
     assert errors_in_sigmas(solution, photo).max() < 4
@@ -74,6 +74,14 @@ def test_the_wcs_of_any_lens_holds_to_the_edges(name, no_finder):
 def test_clutter_costs_nothing(name, no_finder):
     photo = draw_photo(HARDER_KINDS[name], 0)
     assert errors_in_sigmas(solve_image(photo.pixels, np.radians(14)), photo).max() < 4
+
+
+@pytest.mark.parametrize("blank", [np.nan, np.inf, 1e30, -1e30])
+def test_blank_pixels_and_the_unit_of_light_change_nothing(blank, no_finder):
+    photo = draw_photo(KINDS["round"], 0)
+    pixels = photo.pixels / 65535
+    pixels[:, :30] = pixels[100:103, 200:203] = blank
+    assert errors_in_sigmas(solve_image(pixels, np.radians(14)), photo).max() < 4
 
 
 @pytest.mark.parametrize("flaw", [{"coma": 3.0}, {"field_coma": 4.0}])

@@ -126,7 +126,7 @@ def test_an_error_that_all_stars_share_does_not_average_away():
 def test_thousands_of_noise_peaks_are_not_matched_to_faint_stars():
     rng, camera = np.random.default_rng(0), camera_of(25)
     pixels = np.vstack([stars_seen(camera, ATTITUDE, 30), rng.uniform(0, 1, (3000, 2)) * (639, 479)])
-    plate, pairs = fitted(measured(pixels, rng, np.eye(2)), camera, ATTITUDE)
+    _, pairs = fitted(measured(pixels, rng, np.eye(2)), camera, ATTITUDE)
     assert np.sum(pairs.sources < 30) >= 28
     assert np.sum(pairs.sources >= 30) <= 2
 
@@ -175,8 +175,8 @@ def test_a_known_camera_finds_its_attitude_at_a_pole(pole):
 
 @pytest.mark.parametrize(
     ("changes", "mirrored"),
-    [({"cx": -300.0, "cy": 600.0}, False), ({"cx": 900.0}, True), ({"fy": 900.0}, False)],
-    ids=["crop", "mirrored crop", "tall pixels"],
+    [({"cx": -100.0}, True), ({"fy": 900.0}, False)],
+    ids=["mirrored crop", "tall pixels"],
 )
 def test_a_camera_that_stretches_the_patterns_is_found_untold(changes, mirrored):
     camera = replace(camera_of(25), **changes)

@@ -35,7 +35,7 @@ def fit_lens(photos: Sequence[Photo]) -> dict[str, Any]:
     solved = photos[0].solution.camera
     pixels = np.vstack([photo.solution.fit.observations.pixels for photo in photos])
     rays = np.vstack([_rays_in_image_axes(photo) for photo in photos])
-    centred = replace(solved, cx=(solved.width - 1) / 2, cy=(solved.height - 1) / 2)
+    centred = Camera.from_fov(solved.width, solved.height, 1.0)  # a pinhole, whatever was solved
     corner = math.hypot(solved.width, solved.height) / 2 / solved.fx
 
     def fit(terms: int) -> tuple[Camera, float]:
