@@ -72,7 +72,7 @@ class StarMatcher:
         self.candidate, self._catalog, self._velocity = candidate, catalog, velocity
         start = Plate.start(camera, attitude, is_known=candidate.is_known)
         self.plate = replace(start, excess_px=_FIRST_ERROR * max(camera.width, camera.height))
-        self._area = camera.width * camera.height
+        self._area, self._verified = camera.width * camera.height, np.zeros(0, np.int64)
         self._half_diagonal = math.hypot(camera.width / camera.fx, camera.height / camera.fy) / 2
         # Barrel distortion brings stars into the frame from well beyond a pinhole's corner.
         axis, reach = image_from_sensor(camera)[2] @ attitude, min(1.3 * self._half_diagonal, math.pi)
@@ -98,28 +98,29 @@ class StarMatcher:
         """
         sources = SourceList._make(column[:CHECKED_SOURCES] for column in sources)
         log_densities = np.log(_chance_densities(sources.pixels, self._area))
-        best_odds, fitted = -math.inf, np.zeros(0, np.int64)
+        best_odds = -math.inf
         for _ in range(_MOST_ROUNDS):
             pairs = self._paired(sources)
-            if len(pairs.stars) < MIN_STARS or np.isin(pairs.stars, fitted).all():
+            if len(pairs.stars) < MIN_STARS or np.isin(pairs.stars, self._verified).all():
                 break
             plate, pairs, odds = self._likeliest_subset(self.plate.fitted(pairs), pairs, log_densities)
             if odds <= max(best_odds, -_HOPELESS_LOG_ODDS):
                 break
-            self.plate, fitted, best_odds = self._likelier_lens(plate.fitted(pairs), pairs), pairs.stars, odds
-            if odds > _DECISIVE_LOG_ODDS and len(fitted) > _MOST_SOURCES * len(sources.pixels):
+            self.plate = self._likelier_lens(plate.fitted(pairs), pairs)
+            self._verified, best_odds = pairs.stars, odds
+            if odds > _DECISIVE_LOG_ODDS and len(self._verified) > _MOST_SOURCES * len(sources.pixels):
                 break
         return best_odds
 
-    def extend(self, sources: SourceList, fewest: int) -> StarPairs | None:
+    def extend(self, sources: SourceList, fewest: int = MIN_STARS) -> StarPairs | None:
         """Match a longer or better list, and refit without the stars that the others contradict.
 
-        None if fewer than `fewest` match.
+        None if it matches fewer than `fewest`, or under half as many as were verified.
         """
         pairs, tried = None, 0
         for _ in range(_MOST_ROUNDS):
             found = self._paired(sources)
-            if len(found.stars) < max(fewest, 1.02 * tried):
+            if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):
                 break
             tried = len(found.stars)
             plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
@@ -150,7 +151,7 @@ class StarMatcher:
         hits = hits[np.unique(ranks[hits], return_index=True)[1]]  # the brightest claim on each star
         if len(hits):
             hits = hits[np.argsort(depths[hits], kind="stable")]
-            meetings = np.minimum(depths[hits], len(pixels)) * np.minimum(depths[hits], len(stars))
+            meetings = np.maximum.accumulate([rows[hits] + 1, ranks[hits] + 1], axis=1).prod(axis=0)
             by_chance = np.median(shares[hits]) * meetings
             hits = hits[: np.argmax(np.arange(len(hits)) - by_chance / _WORST_CHANCE) + 1]
         return pairs.select(np.sort(hits))

@@ -31,14 +31,15 @@ _WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in t
 _JUDGED_STARS = 20
 _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
-_MOST_LOP_SIDED_PX = 0.15
+_MOST_LOPSIDED_PX = 0.15
+_SHARED_PULL = 0.7  # likewise, of an offset that all stars have
 _BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
 
 
 @np.errstate(all="ignore")  # blank pixels give no star
 def find_peaks(image: NDArray[Any], gain: float | None, saturation: float | None) -> Sources | None:
-    """The stars in the cells that have the most contrast beside their neighbours; None unless they are plain.
+    """The stars in the cells that have the most contrast beside their neighbours, by `measure_at`.
 
     Whatever is not an ordinary image with possible settings is left to the source finder, which knows why.
     """
@@ -64,7 +65,10 @@ def find_peaks(image: NDArray[Any], gain: float | None, saturation: float | None
 
 @np.errstate(all="ignore")
 def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturation: float) -> Sources | None:
-    """The stars that stand at some of the places (n, 2), brightest first; None unless they are plain."""
+    """The stars that stand at some of the places (n, 2), brightest first.
+
+    None if they are too few or too wide. Their model `fits` if the photo is plain.
+    """
     corners = (np.rint(places).astype(int) - _SIDE // 2).clip(0, np.subtract(image.shape[::-1], _SIDE))
     counts = sliding_window_view(image, (_SIDE, _SIDE))[corners[:, 1], corners[:, 0]].astype(np.float32)
     rims = np.sort(counts[:, _RIM])
@@ -89,20 +93,34 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
 
     judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
     sigma = float(np.median(fit(rows[judged], 1.0, fit_width=True).width))
-    if not _SHARPEST_PX < sigma < _WIDEST_PX:
+    if not _SHARPEST_PX < sigma < 2 * _WIDEST_PX:
         return None
     stars = fit(rows, sigma, fit_width=False)
     offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
     lopsided = np.hypot(*offsets.T)
-    if not (np.median(lopsided[judged]) < _MOST_LOP_SIDED_PX and np.median(ovals[judged]) < _MOST_OVAL_PX2):
-        return None
+    lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1)
+    is_plain = bool(sigma < _WIDEST_PX and lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2)
     # The light of all stars may lie to one side of their cores, or outwards as coma puts it.
-    field = 2 * places[rows[judged]] / image.shape[1] - (1, image.shape[0] / image.shape[1])
-    shared = float(np.hypot(*np.median(offsets[judged], axis=0)))
-    outwards = abs(np.median(np.sum(offsets[judged] * field, axis=1) / np.sum(field**2, axis=1)))
+    usual = np.hypot(lopsidedness, _OFFSET_NOISE * stars.sigma_x)
+    alone = stars.ok & (lopsided < 2 * usual)
+    field = (2 * places[rows[alone]] - image.shape[::-1]) / image.shape[1]
+    design = np.dstack([np.tile(np.eye(2), (len(field), 1, 1)), field]) / usual[alone, None, None]
+    *aside, outwards = np.linalg.lstsq(design.reshape(-1, 3), (offsets / usual[:, None])[alone].ravel())[0]
+    shared, outwards = _SHARED_PULL * float(np.hypot(*aside)), abs(outwards)
     nowhere, level = np.broadcast_to(False, image.shape), float(np.median(sky[rows]))
     model = ImageModel(
-        PsfModel(sigma), level, typical, gain, saturation, len(judged), nowhere, 0, True, shared, outwards, 0
+        PsfModel(sigma),
+        level,
+        typical,
+        gain,
+        saturation,
+        len(judged),
+        nowhere,
+        0,
+        is_plain,
+        shared,
+        outwards,
+        0,
     )
     # What noise cannot explain of that offset is a neighbour's or a tail's doing, and pulls the core too.
     excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)

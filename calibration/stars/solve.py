@@ -165,8 +165,13 @@ def _from_peaks(
     search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
     places = matcher.in_view(min(_PLACES_PER_PEAK * len(peaks), MAX_SOURCES))[2]
     found = measure_at(image, candidate.flipped(places), gain, peaks.model.saturation)
-    pairs = matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS) if found else None
-    return (matcher, pairs, found) if found and pairs else None
+    if (
+        found
+        and found.model.fits
+        and (pairs := matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS))
+    ):
+        return matcher, pairs, found
+    return None
 
 
 def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
@@ -178,7 +183,7 @@ def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPa
     if matcher := search.verified(SourceList(points.xy, points.covariance)):
         errors = np.hypot(points.sigma_x, points.sigma_y)
         is_sound = ((points.flags & Flag.EDGE) == 0) & (errors < _VAGUEST_ERROR * np.median(errors))
-        for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (np.arange(len(points)), MIN_STARS):
+        for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (well_spread(points.xy), MIN_STARS):
             if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
                 return matcher, pairs._replace(sources=rows[pairs.sources]), points
     rest = (

@@ -175,7 +175,7 @@ def test_a_known_camera_finds_its_attitude_at_a_pole(pole):
 
 @pytest.mark.parametrize(
     ("changes", "mirrored"),
-    [({"cx": -100.0}, True), ({"fy": 900.0}, False)],
+    [({"cx": -100.0}, True), ({"fy": 1200.0}, False)],
     ids=["mirrored crop", "tall pixels"],
 )
 def test_a_camera_that_stretches_the_patterns_is_found_untold(changes, mirrored):

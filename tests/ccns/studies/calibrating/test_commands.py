@@ -146,7 +146,7 @@ def test_detector_frames_are_sorted_by_card_name_or_option(ccns, tmp_path):
     [
         ("solve missing.fits --fov 20", "missing.fits"),
         ("solve noise.fits --fov 20", "noise.fits: no solution"),
-        ("solve noise.fits --fov 200", "--fov"),
+        ("solve noise.fits --fov 400", "--fov"),
         ("solve noise.fits --fov 20 --date yesterday", "--date"),
         ("solve noise.fits --fov 20 --wcs noise.fits --overwrite", "is an input"),
         ("solve noise.fits --near 10,95", "--near"),
