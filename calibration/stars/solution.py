@@ -23,6 +23,7 @@ from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
 
 _SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be told from an oval PSF
+_LEAST_SHARED_PX = 0.015, 0.07  # aside and outwards: a trail or a ring hides a tail or coma that does as much
 _MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
 
 
@@ -153,7 +154,9 @@ def solution_of(
 ) -> PlateSolution:
     """The solution for matched sources, where `errors` (k, 3) are the `velocity_errors`."""
     plate, mirrored, model = matcher.plate, matcher.candidate.mirrored, sources.model
-    covariance, notes = error_budget(plate, pairs, model.shared_error, model.centre_error)
+    least_px = np.multiply(_LEAST_SHARED_PX, model.psf.is_tabulated or model.psf.longest_trail > 0)
+    shared_px, outward_px = np.maximum((model.shared_error, model.centre_error), least_px)
+    covariance, notes = error_budget(plate, pairs, shared_px, outward_px)
     if not model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
     turn, turn_covariance = _turn(plate, pairs, sources.trail[pairs.sources] * (1 - 2 * mirrored, 1), model)
