@@ -66,14 +66,12 @@ class SecondPass:
 
     Attributes
     ----------
-    observations, work : Observations, FrontEndRecord
-        The sightings, and how they were made, for a run's report.
     solution : Solution
         The fixes, the clock and the batch orbit.
     """
 
-    observations: Observations
-    work: FrontEndRecord
+    _observations: Observations  # These two are for a run's scores and report, and may change in form.
+    _work: FrontEndRecord
     solution: Solution
 
 

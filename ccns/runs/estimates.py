@@ -128,7 +128,7 @@ def from_frames(
     if recorder is not None:
         recorder.close()
     problems_met = _merged(earlier_problems, problems())
-    return Estimates(log.table(), found.observations, found.work, found.solution, problems_met)
+    return Estimates(log.table(), found._observations, found._work, found.solution, problems_met)
 
 
 def from_measurements(

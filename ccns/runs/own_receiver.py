@@ -34,9 +34,9 @@ def from_own_receiver(
         progress("Reading frames", 1.0)
         found = receiver.finish() if hasattr(receiver, "finish") else None
         if isinstance(found, SecondPass):
-            if len(log) != len(found.observations.epoch_times):
+            if len(log) != len(found._observations.epoch_times):
                 raise InputError("to finish with the second pass of ours, yield one state for each of ours")
-            return Estimates(log.table(), found.observations, found.work, found.solution, [])
+            return Estimates(log.table(), found._observations, found._work, found.solution, [])
         orbit = _orbit_through(
             [state.estimate for state in _checked(() if found is None else found)], a_priori
         )

@@ -9,7 +9,8 @@ _HEAD_BYTES = 2**15
 _OUR_COLUMNS = (
     rb"\A(x,y,flux,sigma_x,sigma_y,flags,sigma_flux,|file,frame,time_utc,solved,|case,(.*,)?seed,status,"
     rb"|table,case,quantity,paper,|centroider,(sweep|phase_px),|finder,|snr_from,snr_to,|SNR from,"
-    rb"|image,slew_deg_per_s,stars,|axis,bias_arcsec,|slew_from_deg_per_s,|stars_from,stars_to,)"
+    rb"|image,slew_deg_per_s,stars,|axis,bias_arcsec,|slew_from_deg_per_s,|stars_from,stars_to,"
+    rb"|(.*,)?cases_ok\b|time_s,radial_m,along_m,cross_m\b)"
 )
 _STEM = r"s\d+_f\d+"
 # The first pattern that fits a file's whole name says what its beginning must hold.

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ccns.support.outputs import Inputs, claim_folder
 from ccns.support.page import Page
@@ -16,10 +16,6 @@ from ccns.support.progress import Progress, progress_bars
 from ccns_core.files import write_bytes, write_document, write_text
 from ccns_core.names import legible
 from ccns_core.tables import write_table
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-    from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 
@@ -111,7 +107,7 @@ class Reported:
     _report: Report = field(kw_only=True)
 
     @property
-    def tables(self) -> "dict[str, Table]":
+    def tables(self) -> dict[str, Any]:
         """Astropy tables, by name."""
         from astropy.table import Table
 
@@ -120,7 +116,7 @@ class Reported:
         return tables | {name: table for name, table in vars(self).items() if isinstance(table, Table)}
 
     @property
-    def plots(self) -> "dict[str, Figure]":
+    def plots(self) -> dict[str, Any]:
         """The report's matplotlib figures, by name, drawn anew."""
         return {Path(name).stem: plot.draw() for name, plot in self._report.plots.items()}
 

@@ -106,8 +106,10 @@ def test_each_job_replaces_the_last_and_guards_every_file_that_it_writes(ccns_co
             Path(name).write_bytes(ours)
     assert {name.split("/")[0] for name in written} == {
         "cases",
+        "designs.csv",
         "plots",
         "report.html",
+        "summary.json",
         "sweep.csv",
         "sweep.json",
     }
