@@ -104,7 +104,7 @@ class Reported:
     """
 
     summary: Row
-    _report: Report = field(kw_only=True)
+    _report: Report = field(kw_only=True, default_factory=lambda: Report("", {}))
 
     @property
     def tables(self) -> dict[str, Any]:
