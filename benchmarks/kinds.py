@@ -1,6 +1,7 @@
 """The source finder beside SEP and photutils, on each kind of photo in `benchmarks.photos`.
 
 `--bounds` gives our errors on grids of equal stars, along and across their trails.
+`--clean` says how far our rows without a flag can be trusted.
 """
 
 import sys
@@ -15,12 +16,12 @@ from photutils.background import Background2D
 from photutils.segmentation import SourceCatalog, SourceFinder, make_2dgaussian_kernel
 from scipy.spatial import cKDTree
 
-from benchmarks.photos import KINDS, Photo, PhotoKind, draw_photo
+from benchmarks.photos import HARDER_KINDS, KINDS, Photo, PhotoKind, draw_photo
 from ccns.support.statistics import rms
 from ccns_core.arrays import Floats
-from ccns_imaging import Flag, find_sources
+from ccns_imaging import Flag, Sources, find_sources
 
-SEEDS = range(100, 103)
+SEEDS, CLEAN_SEEDS = range(100, 103), range(200, 205)
 MEASURABLE_SNR = 10.0
 GRID_KINDS = ("round", "trail 5", "trail 20", "trail 60", "ring", "coma", "field coma", "sigma 0.25")
 
@@ -56,11 +57,15 @@ class Score:
         return len(self.excess) / max(self.stars, 1)
 
 
-def ours(photo: Photo) -> Found:
-    """`find_sources`, told nothing, without the bodies and streaks that it names as such."""
-    found = find_sources(photo.pixels)
+def points_of(found: Sources) -> Found:
+    """Without the bodies and streaks that are named as such."""
     found = found[(found.flags & Flag.EXTENDED) == 0]
     return Found(found.xy, found.covariance)
+
+
+def ours(photo: Photo) -> Found:
+    """`find_sources`, told nothing."""
+    return points_of(find_sources(photo.pixels))
 
 
 def with_sep(photo: Photo) -> Found:
@@ -133,6 +138,14 @@ def _score(photo: Photo, found: Found) -> Score:
     return Score(int(measurable.sum()), false, (errors / bound)[matched], (errors / bars)[matched])
 
 
+def clean_pulls(photo: Photo, found: Sources) -> Floats:
+    """How many sigmas each row without a flag is from the nearest true source; infinite if it is false."""
+    clean, truth = found[found.clean], np.vstack([photo.xy, photo.targets, photo.crowd])
+    errors = clean.xy - truth[cKDTree(truth).query(clean.xy)[1]]
+    pulls = np.sqrt(np.einsum("ni,nij,nj->n", errors, np.linalg.inv(clean.covariance), errors))
+    return np.where((np.hypot(*errors.T) > _MATCH_PX) & (pulls > _MATCH_SIGMAS), np.inf, pulls)
+
+
 def grid_of(name: str) -> PhotoKind:
     """A kind with equal stars that do not touch, of 5000 e- or more."""
     kind = KINDS[name]
@@ -163,5 +176,18 @@ def print_bounds() -> None:
         print(f"| {name} | {result.stars} | {missed} | {result.false} | {' | '.join(ratios)} |", flush=True)
 
 
+def print_clean() -> None:
+    """The rows without a flag: how many are false, how many are five sigmas off, and the rest's RMS."""
+    print("| Kind | Found | Clean rows | False | Beyond 5 sigma | Errors / error bars |\n" + "|---" * 6 + "|")
+    for name, kind in (KINDS | HARDER_KINDS).items():
+        photos = [draw_photo(kind, seed) for seed in CLEAN_SEEDS]
+        found = {photo: find_sources(photo.pixels) for photo in photos}
+        pulls = np.concatenate([clean_pulls(*each) for each in found.items()])
+        share = score(photos, lambda photo, found=found: points_of(found[photo])).completeness
+        false, far = np.isinf(pulls).sum(), np.sum(np.isfinite(pulls) & (pulls > 5))
+        honesty = rms(pulls[pulls <= 5]) / np.sqrt(2) if len(pulls) else np.nan
+        print(f"| {name} | {share:.0%} | {len(pulls)} | {false} | {far} | {honesty:.2f} |", flush=True)
+
+
 if __name__ == "__main__":
-    print_bounds() if "--bounds" in sys.argv else print_kinds()
+    {"--bounds": print_bounds, "--clean": print_clean}.get(sys.argv[-1], print_kinds)()

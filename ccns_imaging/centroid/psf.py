@@ -160,6 +160,11 @@ class PsfModel:
         overlap = np.outer(self.shares, self.shares) / (squares[:, None] + squares)
         return self.sigma / float(np.sqrt(2 * overlap.sum()))
 
+    @property
+    def spot(self) -> float:
+        """`gaussian_sigma` with what the pixels' own width adds."""
+        return float(np.sqrt(self.gaussian_sigma**2 + PIXEL_VARIANCE))
+
     def reach(self, flux_over_level: Floats) -> Floats:
         """The radius beyond which a source at rest adds less than some level to a pixel.
 

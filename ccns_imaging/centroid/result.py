@@ -27,13 +27,15 @@ class Flag(IntFlag):
     BAD_PIXELS = 8
     """Blank, hot or masked pixels under the source were left out."""
     BLENDED = 16
-    """Overlaps a neighbour. Both were fitted together."""
+    """Overlaps a neighbour, with which it was fitted, or that one's halo."""
     POOR_FIT = 32
     """The pixels do not look like one point source."""
     EXTENDED = 64
     """A disc, body or streak: the position is the middle of its area."""
     STREAK = 128
     """Extended, and a straight line that is no star's trail. Its ends are the position ± half its trail."""
+    UNTRAILED = 256
+    """A point among trailed stars, such as a satellite that the camera follows. Its trail is 0."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,8 @@
 """Finding and measuring the sources in a whole image."""
 
-from ccns_imaging.photos.fast import find_sources_fast
+from ccns_imaging.photos.fast import bright_mask, find_sources_fast
 from ccns_imaging.photos.finder import find_sources
-from ccns_imaging.photos.masking import bright_mask
-from ccns_imaging.photos.mosaic import balance_mosaic
+from ccns_imaging.photos.prepare.mosaic import balance_mosaic
 from ccns_imaging.photos.result import ImageModel, Sources
 
 __all__ = ["ImageModel", "Sources", "balance_mosaic", "bright_mask", "find_sources", "find_sources_fast"]

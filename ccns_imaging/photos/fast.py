@@ -1,39 +1,29 @@
-"""Detection and centroiding for a known camera, with the first search of `find_sources` alone."""
-
-from typing import Any, NamedTuple
+"""What a caller who knows the camera needs: the quick finder, and a mask of what that does not look for."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Bools
+from ccns_imaging.centroid.background import measure_background
 from ccns_imaging.centroid.fit import checked_sigma
+from ccns_imaging.centroid.frame import prepare_frame
+from ccns_imaging.centroid.joint import swept
+from ccns_imaging.centroid.known_camera import SWEEPS, Known, search_and_fit
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids
+from ccns_imaging.centroid.settings import as_image, check_settings, clipping_level, noise_floor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.photos.background import Background, measure_background
-from ccns_imaging.photos.finder import find_sources
-from ccns_imaging.photos.frame import Frame, prepare_frame
-from ccns_imaging.photos.joint import JointFit, at_centres_of_light, fit_jointly
-from ccns_imaging.photos.matched import MatchedFilter
-from ccns_imaging.photos.peaks import compiled_peaks, first_guesses
-from ccns_imaging.photos.pipeline import sharpest_star
+from ccns_imaging.photos.classify.errors import measured
+from ccns_imaging.photos.classify.streaks import find_streaks
+from ccns_imaging.photos.finder import estimate_of, find_sources, may_serve, still_fits
+from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.prepare.bodies import body_mask
 from ccns_imaging.photos.result import ImageModel
-from ccns_imaging.photos.reuse import learnt_from, may_serve, still_fits
-from ccns_imaging.photos.settings import as_image, check_settings, clipping_level, noise_floor, safe_threshold
-from ccns_imaging.photos.uncertainty import widened_covariance, with_errors
 
-_SWEEPS = 2
 _LEAST_GOOD_SHARE = 0.3  # Of bright stars. In a crowded frame, half have a companion that is not sought.
-
-
-class _Known(NamedTuple):
-    """What the caller has said of the image."""
-
-    image: NDArray[Any]
-    gain: float
-    saturation: float | None
-    threshold: float | None
-    mask: Bools | None
+_FAINT_HALO = (
+    1e-3  # A peak, as a part of the star's light, that passes for a source only beside the brightest.
+)
 
 
 def find_sources_fast(
@@ -78,39 +68,46 @@ def find_sources_fast(
     """
     image = as_image(pixels)
     check_settings(image, gain, saturation, threshold, mask)
-    known = _Known(image, float(gain or (model.gain if model else 1.0)), saturation, threshold, mask)
+    known = Known(float(gain or (model.gain if model else 1.0)), saturation, threshold, mask)
     if model is None and psf_sigma is not None:
         psf = PsfModel(float(checked_sigma(psf_sigma)))
-        background, _, fit = _search_and_fit(known, psf, sharpest=psf.sigma)
+        background, _, fit = search_and_fit(image, known, psf, sharpest=psf.sigma)
         return background.in_counts(fit.centroids, known.gain)[np.argsort(-fit.centroids.flux)]
     if model is None or psf_sigma is not None:
         raise ImagingError("psf_sigma, model: give one of the two")
-    is_simple = model.has_plain_sky and model.psf.is_compact and not model.is_mosaic
-    if is_simple and may_serve(model, image.shape):
-        found = _under_model(known, model)
+    is_point = model.psf.is_compact and (model.halo is None or model.halo.max() < _FAINT_HALO)
+    if is_point and model.has_plain_sky and not model.is_mosaic and may_serve(model, image.shape):
+        estimate = estimate_of(model, gain)
+        background, frame, fit = search_and_fit(image, known, model.psf, estimate.sharpest)
+        if model.misfit:
+            frame = frame.with_misfit(fit.light, model.misfit)
+            fit = swept(frame, fit, np.arange(len(fit.state)), SWEEPS)
+        found = measured(frame, fit, estimate, excess=1.0)[0]
+        found = background.in_counts(found, known.gain)[np.argsort(-found.flux)]
         if still_fits(found, model.misfit, _LEAST_GOOD_SHARE):
             return found
     return find_sources(image, gain=gain, saturation=saturation, threshold=threshold, mask=mask, model=model)
 
 
-def _under_model(known: _Known, model: ImageModel) -> Centroids:
-    learnt, psf = learnt_from(model), model.psf
-    background, frame, fit = _search_and_fit(known, psf, sharpest_star(learnt))
-    if model.misfit:
-        frame = frame.with_roughness(fit.light, model.misfit)
-        fit = fit_jointly(frame, psf, fit.state, _SWEEPS)
-    found = with_errors(fit.centroids, widened_covariance(frame, fit, learnt, correlation=1.0))[0]
-    return background.in_counts(at_centres_of_light(found, psf), known.gain)[np.argsort(-found.flux)]
+def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma: float = 1.0) -> Bools:
+    """True on saturated discs, sharp-edged bright bodies and straight streaks, with a margin.
 
+    Saturated stars and smooth glare are not masked. A disc counts from 9 `psf_sigma` across (at least
+    9 pixels), and a streak from 20 `psf_sigma` long (at least 20 pixels) and 4 sigmas above the sky.
 
-def _search_and_fit(known: _Known, psf: PsfModel, sharpest: float) -> tuple[Background, Frame, JointFit]:
-    image, gain, saturation, threshold, mask = known
-    background = measure_background(
-        image if mask is None else np.where(mask, np.float32("nan"), image), noise_floor(image)
-    )
-    frame = prepare_frame(image, background, gain, clipping_level(image, saturation), mask)
-    frame.drop_hot_pixels(sharpest)
-    response = MatchedFilter(psf).apply(frame.signal)
-    threshold = float(threshold or safe_threshold(image.size, psf.gaussian_sigma))
-    peaks = compiled_peaks(response, frame.sky_variance, threshold)
-    return background, frame, fit_jointly(frame, psf, first_guesses(frame, response, peaks, psf), _SWEEPS)
+    Parameters
+    ----------
+    pixels : (height, width) counts.
+    saturation : the level at which counts clip; found from the image if not given.
+    psf_sigma : rough sigma of a star, in pixels.
+
+    Returns
+    -------
+    ndarray
+        (height, width) booleans.
+    """
+    image, scale = as_image(pixels), max(psf_sigma, 1.0)
+    background, counts = measure_background(image, noise_floor(image)), image.astype(np.float32, order="C")
+    mask = body_mask(counts, background, clipping_level(image, saturation), scale)
+    frame = prepare_frame(counts, background, 1 / background.noise, np.inf, sharpest=0.0)
+    return grown(mask | find_streaks(frame, PsfModel(psf_sigma), mask)[1], round(3 * scale))

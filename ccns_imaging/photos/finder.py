@@ -1,29 +1,36 @@
-"""All sources of an image about which nothing need be known."""
+"""All sources of an image about which nothing need be known, in four stages.
 
-import math
+1. `prepare` gives the signal, its variance and a mask.
+2. `psf` estimates the image of a star from the stars. A model from an earlier image skips this.
+3. `detect` searches and fits, and repeats that on the residuals.
+4. `classify` weighs each source against its rivals, and gives it its error bars.
+"""
+
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Bools
-from ccns_imaging.centroid.drawing import X, Y
-from ccns_imaging.centroid.fit import checked_sigma, draw_states
+from ccns_imaging.centroid.background import measure_background
+from ccns_imaging.centroid.fit import checked_sigma
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.registry import Centroider, get_centroider
 from ccns_imaging.centroid.result import Centroids, Flag
-from ccns_imaging.photos.extended import body_columns, streak_columns
-from ccns_imaging.photos.frame import Frame, cut_stamps, nearest_pixels
-from ccns_imaging.photos.joint import JointFit, at_centres_of_light
-from ccns_imaging.photos.pipeline import Pipeline
-from ccns_imaging.photos.pixels import calibrated
+from ccns_imaging.centroid.settings import as_image, check_settings
+from ccns_imaging.photos.classify.errors import model_fits, shared_error
+from ccns_imaging.photos.classify.rows import body_columns, fitted_columns, streak_columns
+from ccns_imaging.photos.detect.rounds import detect
+from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.prepare.bodies import body_mask
+from ccns_imaging.photos.prepare.counts import Counts, calibrated
+from ccns_imaging.photos.prepare.sky import LARGEST_STAR, Prepared, map_sky
+from ccns_imaging.photos.psf.estimate import PsfEstimate, estimate_psf
 from ccns_imaging.photos.result import ImageModel, Sources
-from ccns_imaging.photos.reuse import learnt_from, may_serve, still_fits
-from ccns_imaging.photos.settings import as_image, check_settings
-from ccns_imaging.photos.uncertainty import model_fits, shared_error, widened_covariance, with_errors
 
-_OUTSIDE = 1.5  # Pixels beyond the outermost pixel's centre, from which a source is not the image's.
+_FEWEST_TO_REUSE = 8  # Stars that a model must have been learnt from.
+_FEWEST_TO_TRUST, _UNEXPLAINED = 6, 2.0  # Stars; and the RMS of what the fit leaves, over the noise's.
+_BRIGHTEST, _FEWEST_CLEAN = 20, 3  # The sources by which a reused model is judged.
 
 
 def find_sources(
@@ -43,8 +50,8 @@ def find_sources(
 
     The image's own stars give the PSF, be it a point, a ring or lopsided, and the trails that a rotation
     drew. Sources are found by a matched filter and fitted together, and the search is repeated on what is
-    left, for those that a neighbour hid. Hot pixels are left out. A disc, body or streak is one source,
-    flagged `EXTENDED`.
+    left, for those that a neighbour hid. Hot pixels, spikes and tails are no sources. A disc, body or streak
+    is one source, flagged `EXTENDED`, and a point among trails is flagged `UNTRAILED`.
 
     Parameters
     ----------
@@ -79,79 +86,73 @@ def find_sources(
     estimator = get_centroider(centroider)
     psf_sigma = None if psf_sigma is None else float(checked_sigma(psf_sigma))
     if model is not None and may_serve(model, image.shape):
-        pipeline = Pipeline(calibrated(image, saturation, mask, dark, flat, model.is_mosaic), gain, threshold)
-        pipeline.adopt(learnt_from(model), model.gain)
-        sources = _measured(pipeline, estimator)
+        counts = calibrated(image, saturation, mask, dark, flat, model.is_mosaic)
+        sources = _sources(_prepared(counts, model.psf), estimate_of(model, gain), threshold, estimator)
         if still_fits(sources, model.misfit):
             return sources
-    pipeline = Pipeline(calibrated(image, saturation, mask, dark, flat), gain, threshold)
-    pipeline.learn(psf_sigma)
-    return _measured(pipeline, estimator)
+    prepared = _prepared(calibrated(image, saturation, mask, dark, flat), LARGEST_STAR)
+    estimate = estimate_psf(prepared, psf_sigma, gain)
+    return _sources(_prepared(prepared.counts, estimate.psf, prepared), estimate, threshold, estimator)
 
 
-def _measured(pipeline: Pipeline, estimator: Centroider) -> Sources:
-    extraction = pipeline.extract()
-    frame, fit = extraction.frame, extraction.fit
-    learnt, background, counts = pipeline.learnt, pipeline.background, pipeline.counts
-    psf = learnt.psf
-    covariance = widened_covariance(frame, fit, learnt, extraction.correlation)
-    found, correlation = with_errors(fit.centroids, covariance)
-    fits = model_fits(found, learnt.noise.roughness) and not learnt.missed_trail
-    if estimator.name == "fit":
-        found = at_centres_of_light(found, psf)
-    else:
-        found, correlation = _relocated(found, estimator, frame, fit, psf), np.zeros(len(found))
-    found = background.in_counts(found, pipeline.gain)
-    trail_x, trail_y = psf.trails(found.xy).T
-    stars = found.columns() | {"correlation": correlation, "trail_x": trail_x, "trail_y": trail_y}
-    size = np.array(psf.image_shape[::-1]) - 1
-    inside = np.flatnonzero(np.logical_and(*(np.abs(found.xy - size / 2) <= size / 2 + _OUTSIDE).T))
-    order = inside[np.argsort(-found.flux[inside], kind="stable")]
-    parts = [{name: column[order] for name, column in stars.items()}]
-    if pipeline.streaks:
-        parts.append(streak_columns(pipeline.streaks, background, psf.gaussian_sigma))
-    if has_bodies := pipeline.bodies.any():
-        parts.append(body_columns(counts, background, pipeline.bodies))
-    columns: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in stars}
-    has_plain_noise = extraction.correlation == 1 and not (counts.is_compressed or counts.has_black_level)
+def _prepared(counts: Counts, psf: PsfModel, earlier: Prepared | None = None) -> Prepared:
+    """With bodies far larger than such stars masked. An earlier sky serves if they are the same."""
+    scale = max(psf.gaussian_sigma, 1.0)
+    background = measure_background(counts.values, counts.least_noise)
+    bodies = body_mask(counts.values, background, counts.ceiling, scale)
+    bodies = grown(bodies, 3 if psf is LARGEST_STAR else round(3 * scale))
+    return earlier if earlier and np.array_equal(bodies, earlier.extended) else map_sky(counts, bodies, psf)
+
+
+def _sources(image: Prepared, estimate: PsfEstimate, threshold: float | None, method: Centroider) -> Sources:
+    detection, counts = detect(image, estimate, threshold), image.counts
+    if estimate.stars < _FEWEST_TO_TRUST and detection.excess > _UNEXPLAINED and not counts.is_compressed:
+        # So few stars may have been pieces of fainter, longer ones, of which the frame is still full.
+        length = 3 * (estimate.psf.longest_trail + 4 * estimate.psf.spot)
+        estimate = replace(estimate, missed_trail=max(estimate.missed_trail, length))
+    parts = [fitted_columns(detection, estimate, method)]
+    parts += [streak_columns(streak, detection, estimate.gain) for streak in detection.streaks]
+    if has_bodies := image.extended.any():
+        parts.append(body_columns(detection.image, image.extended))
+    background, found = detection.image.background, detection.fit.centroids
+    fits = model_fits(found, estimate.misfit) and not estimate.missed_trail
+    is_uneven = has_bodies or detection.image.near_step is not None or detection.excess > 1
     model = ImageModel(
-        psf=psf,
-        background=float(np.median(background.level_mesh)),
+        psf=estimate.psf,
+        background=float(np.median(background.level[:, ::16])),
         noise=background.noise,
-        gain=pipeline.gain,
+        gain=estimate.gain,
         saturation=counts.saturation,
-        psf_stars=learnt.stars,
-        extended=pipeline.extended,
-        misfit=learnt.noise.roughness,
+        psf_stars=estimate.stars,
+        extended=detection.image.extended,
+        misfit=estimate.misfit,
         fits=fits,
-        shared_error=shared_error(found, learnt, fits, counts.is_mosaic),
-        centre_error=learnt.centre_error,
-        trail_error=learnt.trail_error,
+        shared_error=shared_error(found, estimate, fits, counts.is_mosaic),
+        centre_error=estimate.centre_error,
+        trail_error=estimate.trail_error,
         is_mosaic=counts.is_mosaic,
-        has_plain_sky=has_plain_noise and background.structure is None and not has_bodies,
+        has_plain_sky=counts.has_plain_noise and not is_uneven,
+        halo=estimate.halo,
     )
-    return Sources(**columns, model=model)
+    return Sources(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, model=model)
 
 
-def _relocated(
-    found: Centroids, estimator: Centroider, frame: Frame, fit: JointFit, psf: PsfModel
-) -> Centroids:
-    """The positions that another centroider finds on stamps with the neighbours taken away."""
-    half = np.full(2, math.ceil(3 * psf.gaussian_sigma + psf.longest_trail / 2) + 1)
-    centres = nearest_pixels(found.xy, frame.signal.shape)
-    own = fit.state.copy()
-    own[:, X : Y + 1] += half - centres
-    stamps = cut_stamps(frame.signal - fit.light, centres, half, np.nan)
-    stamps += draw_states(own, psf, stamps.shape[1:], found.xy)
-    stamps[cut_stamps(frame.variance, centres, half, np.inf) == np.inf] = np.nan
-    other = estimator(stamps, psf.gaussian_sigma, frame.sky_variance[centres[:, 1], centres[:, 0]])
-    x, y = (other.xy + centres - half).T
-    sigma_x, sigma_y = other.sigma_x, other.sigma_y
-    if psf.is_tabulated or psf.trail is not None:
-        # Its error bars are for a round Gaussian. On other shapes its distance from the fit tells more.
-        apart = np.where(found.ok & other.ok, np.hypot(x - found.x, y - found.y), 0)
-        apart = np.maximum(apart, np.median(apart) if len(apart) else 0)
-        sigma_x, sigma_y = np.hypot(found.sigma_x, apart), np.hypot(found.sigma_y, apart)
-        sigma_x[~other.ok] = sigma_y[~other.ok] = np.inf
-    flags = (found.flags & ~Flag.FAILED.value) | (other.flags & Flag.FAILED)
-    return replace(found, x=x, y=y, sigma_x=sigma_x, sigma_y=sigma_y, flags=flags)
+def may_serve(model: ImageModel, shape: tuple[int, ...]) -> bool:
+    """Whether an earlier image's model is worth trying on an image of this shape."""
+    return model.fits and model.psf.image_shape == shape and model.psf_stars >= _FEWEST_TO_REUSE
+
+
+def estimate_of(model: ImageModel, gain: float | None) -> PsfEstimate:
+    """What an earlier image's stars told."""
+    errors = model.trail_error, model.centre_error
+    return PsfEstimate(model.psf, gain or model.gain, model.psf_stars, model.misfit, model.halo, *errors)
+
+
+def still_fits(found: Centroids, misfit: float, least_share: float = 0.7) -> bool:
+    """Whether a model suits the sources, brightest first, that it gave. If not, they fit badly or split.
+
+    `least_share` of the brightest must fit well.
+    """
+    flags = found.flags[(found.flags & (Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS)) == 0][:_BRIGHTEST]
+    good, clean = np.count_nonzero((flags & ~Flag.BLENDED.value) == 0), np.count_nonzero(flags == 0)
+    return bool(good >= least_share * len(flags) and clean >= _FEWEST_CLEAN and model_fits(found, misfit))

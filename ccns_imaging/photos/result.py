@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccns_core.arrays import Bools, Floats
+from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids
 
@@ -29,6 +30,8 @@ class ImageModel:
     trail_error : standard error of the trails, in pixels.
     is_mosaic : whether the image was a raw colour frame, whose colours were balanced.
     has_plain_sky : whether the sky was smooth, with no body in view, and its noise was white and whole.
+    halo : the light that lies far from a star's core, such as spikes or a tail, as a part of the core's:
+        a square image centred on the star, or None.
     """
 
     psf: PsfModel
@@ -45,6 +48,7 @@ class ImageModel:
     trail_error: float
     is_mosaic: bool = False
     has_plain_sky: bool = False
+    halo: Plane | None = None
 
 
 @dataclass(frozen=True, eq=False)

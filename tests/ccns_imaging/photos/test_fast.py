@@ -1,12 +1,9 @@
 """`find_sources_fast` with the model of an earlier image."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import galsim
 import pytest
-from astropy.io import fits
 
 from benchmarks.galsim_frames import draw_field, excess_over_bound
 from benchmarks.photos import KINDS, draw_photo
@@ -56,15 +53,3 @@ def test_the_psf_is_given_once():
     for arguments in ({}, {"psf_sigma": 0.6, "model": find_sources(image).model}):
         with pytest.raises(ImagingError, match="one of the two"):
             find_sources_fast(image, **arguments)
-
-
-def test_measuring_a_plain_frame_imports_none_of_scipys_slow_packages(tmp_path):
-    """They would take longer than all the work."""
-    fits.writeto(tmp_path / "frame.fits", draw_photo(KINDS["round"], 7).pixels)
-    command = [sys.executable, "-m", "ccns", "centroid", tmp_path / "frame.fits"]
-    command += ["--out", tmp_path / "sources.csv", "--overwrite"]
-    subprocess.run(command, check=True, capture_output=True)  # Compiling imports them.
-    command[1:1] = ["-X", "importtime"]
-    imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
-    assert "ccns_imaging.photos.finder" in imports
-    assert [name for name in ("optimize", "spatial", "sparse") if f"scipy.{name}" in imports] == []

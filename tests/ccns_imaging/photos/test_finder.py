@@ -6,9 +6,9 @@ from scipy import ndimage
 
 from benchmarks.galsim_frames import draw_field, excess_over_bound
 from ccns_imaging.centroid import Flag, centroid_bound
+from ccns_imaging.centroid.peaks import compiled_peaks
 from ccns_imaging.io.reading import read_image
 from ccns_imaging.photos import bright_mask, find_sources, find_sources_fast
-from ccns_imaging.photos.peaks import compiled_peaks
 
 SHAPE = (256, 320)
 

@@ -165,7 +165,7 @@ def test_a_chain_of_overlapping_stars_needs_no_more_memory_than_scattered_ones(
     scattered = scattered[np.abs(scattered[:, 1] - 64) > 10]
     chain = np.column_stack([20 + 2.5 * FWHM * np.arange(100), np.full(100, 64.3)])
     peaks = []
-    for truth in (scattered, scattered, np.vstack([scattered, chain])):
+    for truth in (both := np.vstack([scattered, chain]), scattered, both):  # The first one also imports.
         image = noisy(sky(truth, 5000, shape))
         tracemalloc.start()
         found = find_sources(image, psf_sigma=0.6, gain=1.0)

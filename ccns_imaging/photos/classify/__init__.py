@@ -1,0 +1,1 @@
+"""Stage 4: what each source is, and how well its position is known."""

@@ -1,0 +1,149 @@
+"""The rivals of a star: nothing, a neighbour, a line, a hit and a body."""
+
+import math
+
+import cv2
+import numpy as np
+
+from ccns_core.arrays import Bools, Floats
+from ccns_core.jit import kernel
+from ccns_imaging.centroid import kernels as k
+from ccns_imaging.centroid.drawing import WIDTH, Plane, X, Y
+from ccns_imaging.centroid.frame import Frame, values_at
+from ccns_imaging.centroid.joint import UNTRAILED, JointFit
+from ccns_imaging.centroid.psf import PIXEL_VARIANCE
+from ccns_imaging.centroid.result import Flag
+from ccns_imaging.photos.classify.errors import joint_covariance
+from ccns_imaging.photos.detect.matched import compact_norm
+from ccns_imaging.photos.detect.search import Residuals
+from ccns_imaging.photos.masks import close_pairs, tree_of
+
+_OTHER_SIZE = 1.35  # A spot so many times a star's is a body's, and so many times smaller a hit's.
+_SUSPECT_SIGMAS, _CLEAR_FALL, _MOST_LEFT = 2.0, 25.0, 0.3  # Of chi-square. The last is a part of its excess.
+_FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
+_FADED_SNR = 2.5
+_STEP_SIGMAS = 1.3  # By which the sky's level may be wrong beside a step, all over a source.
+_NEAREST = 12
+_CLUTTER_SPOTS = 12  # The side of the square in which clutter is measured.
+_PLATEAU_MARGIN = 1.7  # Times the radius of the clipped pixels.
+_LINE_SPOTS = np.outer([3.0, 4.0, 5.5, 7.0, 8.5, 10.0, 12.0], [-1, 1]).ravel()
+_LINE_ANGLES, _MOST_GAPS, _LIT_SIGMAS, _BRIGHT = 24, 5, 1.2, 3.0
+
+
+def relative_sizes(fit: JointFit, widths: Floats) -> Floats:
+    """-1 for a hit, 1 for a body, and 0 for the size of a star."""
+    ratios = np.log((widths**2 + PIXEL_VARIANCE) / (fit.psf.sigma**2 + PIXEL_VARIANCE)) / 2
+    return np.sign(ratios) * (np.abs(ratios) > max(math.log(_OTHER_SIZE), 3 * fit.psf.spread))
+
+
+def other_widths(frame: Frame, fit: JointFit) -> tuple[Bools, Floats]:
+    """Which sources fit far better as hits, or as bodies such as leaves and galaxies; and their states.
+
+    A free width removes only half of what an unresolved pair leaves, so that stays for the next search.
+    """
+    chi2, freedom = fit.report[:, k.CHI2], np.maximum(fit.report[:, k.FREEDOM], 1)
+    is_suspect = (chi2 > freedom + _SUSPECT_SIGMAS * np.sqrt(2 * freedom)) & fit.psf.is_compact
+    suspects = np.flatnonzero(is_suspect & (fit.report[:, k.ON_SATURATED] == 0))
+    trial, report = fit.sources(), fit.report.copy()
+    planes = k.Planes(frame.signal, frame.variance, fit.light.copy())
+    for _ in range(2):
+        k.fit_boxes(report, suspects, planes, trial, k.FitOptions(fit.psf.sigma, 1.0, False))
+        sizes = relative_sizes(fit, trial.state[suspects, WIDTH])
+        suspects = suspects[(report[suspects, k.CONVERGED] > 0) & (sizes != 0)]
+    left, is_other = report[:, k.CHI2], np.isin(np.arange(len(chi2)), suspects)
+    is_other &= (chi2 - left > _CLEAR_FALL) & (left - freedom < _MOST_LEFT * (chi2 - freedom))
+    trial.state[:, X : Y + 1] += fit.boxes[:, :2]
+    return is_other, trial.state[is_other]
+
+
+def among_bodies(xy: Floats, is_body: Bools) -> Bools:
+    """Where most of the nearest sources are bodies, as in a lit tree, a point is likely one too."""
+    if np.count_nonzero(is_body) < _NEAREST:
+        return np.zeros_like(is_body)
+    return np.asarray(is_body[tree_of(xy).query(xy, _NEAREST)[1]].mean(axis=1) > 1 / 3)
+
+
+def is_real(residuals: Residuals, threshold: float) -> Bools:
+    """Which fitted sources neither the sky, nor a neighbour, nor a line explains as well."""
+    frame, fit, matched = residuals.frame, residuals.fit, residuals.matched
+    found, psf = fit.centroids, fit.psf
+    noise = np.sqrt(values_at(frame.sky_variance, found.xy))
+    heights = found.flux * np.where(fit.models == UNTRAILED, compact_norm(psf), matched.norm)
+    near_step = values_at(residuals.avoid, found.xy)
+    floors = np.maximum(_FITTED_PART * threshold, _STEP_SIGMAS * near_step / matched.norm) * noise
+    real = heights > np.maximum(floors, threshold * _clutter(residuals))
+    real |= (is_clipped := found.flags & Flag.SATURATED != 0)
+    if psf.is_compact:
+        real &= (found.snr > _FADED_SNR) | (found.flags & Flag.BLENDED == 0) | (is_clipped & ~found.ok)
+        real &= ~_on_lines(residuals, noise, threshold) & ~_on_plateaus(frame, fit)
+    else:
+        covariance, rival = joint_covariance(frame, fit)
+        is_needed = (
+            found.flux**2 / np.fmax(found.chi2, 1) > (_FITTED_PART * threshold) ** 2 * covariance[:, 0, 0]
+        )
+        real &= (found.snr > _FITTED_PART * threshold) & (is_needed | (heights > heights[rival]))
+    return real & ~_are_repeats(fit, real)
+
+
+def _clutter(residuals: Residuals) -> Floats:
+    """The RMS of the dips about each source. Texture leaves dips as deep as its peaks, and stars none."""
+    psf = residuals.fit.psf
+    side = round(_CLUTTER_SPOTS * psf.spot + psf.longest_trail / 2) | 1
+    powers = cv2.sqrBoxFilter(np.minimum(residuals.response, 0), cv2.CV_32F, (side, side))
+    return np.sqrt(np.maximum(values_at(powers, residuals.fit.centroids.xy), 0))
+
+
+def _are_repeats(fit: JointFit, real: Bools) -> Bools:
+    """The fainter of two that have run together."""
+    found, psf = fit.centroids, fit.psf
+    near = np.flatnonzero(real & (found.flags != 0))  # They are blended, at least.
+    closest = 1.0 if psf.is_tabulated else max(1.3 * psf.gaussian_sigma, 0.8)
+    one, other = near[close_pairs(found.xy[near], closest)].T
+    return np.isin(np.arange(len(found)), np.where(found.flux[one] < found.flux[other], one, other))
+
+
+def _on_plateaus(frame: Frame, fit: JointFit) -> Bools:
+    """A clipped light with a glow is not like the PSF. If it fits badly, what lies on its rim is its own."""
+    found, is_part = fit.centroids, np.zeros(len(fit.state), bool)
+    is_poor = found.flags & (Flag.POOR_FIT | Flag.FAILED) != 0
+    is_suspect = (found.flags & Flag.SATURATED != 0) & (is_poor | (found.flags & Flag.BLENDED != 0))
+    if not is_suspect.any():
+        return is_part
+    depths = values_at(cv2.distanceTransform((frame.variance < 0).view(np.uint8), cv2.DIST_L2, 3), found.xy)
+    for n in np.flatnonzero(is_suspect)[np.lexsort((-found.flux[is_suspect], -depths[is_suspect]))]:
+        near = np.hypot(*(found.xy - found.xy[n]).T) < _PLATEAU_MARGIN * depths[n] + 2 * fit.psf.spot
+        if not is_part[n] and (is_poor[near].any() or near.sum() > 3):
+            is_part |= near
+            is_part[n] = False
+    return is_part
+
+
+def _on_lines(residuals: Residuals, noise: Floats, threshold: float) -> Bools:
+    """A peak on a spike, a ridge or a glow is hardly brighter than some line through it."""
+    found, fit = residuals.fit.centroids, residuals.fit
+    turns = np.exp(1j * np.pi * np.arange(_LINE_ANGLES) / _LINE_ANGLES)
+    places, lines = found.xy @ [1, 1j] + (0.5 + 0.5j), fit.psf.spot * np.outer(turns, _LINE_SPOTS)
+    heights, lit = found.flux * residuals.matched.norm, _LIT_SIGMAS * noise * residuals.excess.usual
+    levels = np.where(
+        heights < _BRIGHT * threshold * noise, np.maximum(heights - threshold * noise, lit), np.inf
+    )
+    is_faint = _has_lit_line(residuals.response, places, lines, levels)
+    # A bright line is fitted as a row of poor sources, which leave nothing of it.
+    levels = np.where(found.flags & (Flag.POOR_FIT | Flag.FAILED), np.maximum(heights / 2, lit), np.inf)
+    return is_faint | _has_lit_line(residuals.matched.apply(residuals.frame.signal), places, lines, levels)
+
+
+@kernel(fast=True)
+def _has_lit_line(image: Plane, places: np.ndarray, lines: np.ndarray, levels: Floats) -> Bools:
+    """Whether nearly all points of any of the lines about each place are above its level."""
+    found, (height, width) = np.zeros(len(places), np.bool_), image.shape
+    for n in range(len(places)):
+        for line in lines[: len(lines) * (levels[n] < np.inf)]:
+            gaps = 0
+            for offset in line:
+                x, y = int(places[n].real + offset.real), int(places[n].imag + offset.imag)
+                gaps += not (0 <= x < width and 0 <= y < height and image[y, x] > levels[n])
+                if gaps > _MOST_GAPS:
+                    break
+            found[n] |= gaps <= _MOST_GAPS
+    return found

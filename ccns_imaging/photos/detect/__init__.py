@@ -1,0 +1,1 @@
+"""Stage 3: detect and fit, and repeat on the residuals."""

@@ -1,0 +1,118 @@
+"""The rounds of search, fit and classification."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.centroid.drawing import X, Y
+from ccns_imaging.centroid.frame import Frame, values_at
+from ccns_imaging.centroid.joint import FREE_WIDTH, STAR, UNTRAILED, JointFit, amended, fit_jointly, swept
+from ccns_imaging.centroid.settings import safe_threshold
+from ccns_imaging.photos.classify.models import is_real, other_widths
+from ccns_imaging.photos.classify.streaks import Streak, find_streaks
+from ccns_imaging.photos.detect.matched import MatchedFilter
+from ccns_imaging.photos.detect.search import Residuals, search
+from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.prepare.sky import Prepared, map_sky
+from ccns_imaging.photos.psf.estimate import PsfEstimate
+from ccns_imaging.photos.psf.halo import without_halos
+
+_COMPRESSED_MARGIN = 1.3  # On the threshold: the blotches of compression are far from Gaussian.
+_CROWDED = 0.02  # The part of an image in the sources' boxes from which their light raises the sky.
+_ROUNDS_AMONG_TRAILS = 3  # Each finds what the brighter ones of the last had hidden.
+_FIRST_SWEEPS, _SWEEPS = 3, 8
+_LEAST_MISFIT, _MISFIT_MARGIN = 0.02, 3.0
+_TELLING_TRAIL = 4.0  # In spots. Under a shorter one, a point cannot be told from a star.
+_NO_GUESSES = np.zeros((0, 5))
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """The image with its final sky and mask, its frame, and what was found in it.
+
+    `excess` is that of the noise under the matched filter.
+    """
+
+    image: Prepared
+    frame: Frame
+    fit: JointFit
+    streaks: list[Streak]
+    excess: float
+
+
+def detect(image: Prepared, estimate: PsfEstimate, threshold: float | None) -> Detection:
+    """Find and fit the sources, search again in what they leave, and drop what is better left unexplained."""
+    psf, matched = estimate.psf, MatchedFilter(estimate.psf)
+    threshold = threshold or _safe_threshold(image, matched)
+    image, frame, fit, streaks = _first_round(image, estimate, matched, threshold)
+    misfit = (_LEAST_MISFIT + 3 * estimate.misfit + psf.spread) * _MISFIT_MARGIN
+    searched = frame
+    frame = frame.with_misfit(fit.light, estimate.misfit) if estimate.misfit else frame
+    fit = swept(frame, fit, np.arange(len(fit.state)), _FIRST_SWEEPS)
+    changed, widened = other_widths(frame, fit)
+    fit = amended(frame, fit, changed, widened, _FIRST_SWEEPS, FREE_WIDTH)
+    for _ in range(1 if psf.is_compact else _ROUNDS_AMONG_TRAILS):
+        known, residuals = len(fit.state), Residuals(searched, matched, fit, image.avoided)
+        hidden, models = _hidden(residuals, threshold, misfit)
+        fit = amended(frame, fit, np.zeros(known, bool), hidden, _SWEEPS, models)
+        residuals = replace(residuals, fit=fit) if len(hidden) else residuals
+        real = is_real(residuals, threshold)
+        fit = amended(frame, fit, ~real, _NO_GUESSES, _SWEEPS)
+        if not real[known:].any():
+            break
+    return Detection(image, frame, fit, streaks, residuals.excess.usual)
+
+
+def _safe_threshold(image: Prepared, matched: MatchedFilter) -> float:
+    """That for Gaussian noise, raised for a skewed one by the Cornish-Fisher expansion."""
+    sigmas = safe_threshold(image.extended.size, matched.psf.gaussian_sigma)
+    sigmas += image.counts.skewness * matched.skewing * (sigmas**2 - 1) / 6
+    return sigmas * (_COMPRESSED_MARGIN if image.counts.is_compressed else 1)
+
+
+def _first_round(
+    image: Prepared, estimate: PsfEstimate, matched: MatchedFilter, threshold: float
+) -> tuple[Prepared, Frame, JointFit, list[Streak]]:
+    """The sources that have peaks of their own. They show the halos, the streaks and the sky beneath them."""
+    psf, gain = estimate.psf, estimate.gain
+
+    def fitted(frame: Frame) -> JointFit:
+        return fit_jointly(frame, psf, search(frame, matched, image.avoided, threshold), sweeps=2)
+
+    def cleared(frame: Frame, fit: JointFit) -> Frame:
+        return frame if estimate.halo is None else without_halos(frame, fit, estimate.halo)
+
+    first = image.frame(gain, estimate.sharpest)
+    fit = fitted(first)
+    frame = cleared(first, fit)
+    is_uneven = image.near_step is not None or image.counts.is_compressed
+    if is_uneven or fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size:
+        # What is taken for a source is kept from the sky's map, so a false one would last.
+        real = is_real(Residuals(frame, matched, fit, image.avoided), threshold) if is_uneven else slice(None)
+        image = map_sky(
+            image.counts, image.extended, psf, (fit.light_of(real) + first.signal - frame.signal) / gain
+        )
+        frame = cleared(image.frame(gain, estimate.sharpest), fit)
+    streaks, lines = find_streaks(frame, psf, image.avoided)
+    if streaks:
+        image = replace(image, extended=image.extended | grown(lines, round(3 * max(psf.gaussian_sigma, 1))))
+        frame = cleared(image.frame(gain, estimate.sharpest), fit)
+    if streaks or is_uneven or estimate.halo is not None:
+        fit = fitted(frame)
+    return image, frame, fit, streaks
+
+
+def _hidden(residuals: Residuals, threshold: float, misfit: float) -> tuple[Floats, Ints]:
+    """Guesses from the residuals, and their models. A peak that does not run along the trails is a point."""
+    stars, psf = residuals.search(threshold, misfit), residuals.matched.psf
+    points = _NO_GUESSES
+    if psf.longest_trail > _TELLING_TRAIL * psf.spot:
+        at_rest = replace(residuals, matched=MatchedFilter(replace(psf, trail=None)))
+        points = at_rest.search(threshold, misfit)
+        xy, whole = points[:, X : Y + 1], at_rest.matched.apply(residuals.frame.signal)
+        lengths = np.hypot(*psf.trails(xy).T)[:, None] + 1e-9
+        steps = psf.trails(xy) / lengths * _TELLING_TRAIL * psf.spot
+        beside = np.maximum(values_at(whole, xy + steps), values_at(whole, xy - steps))
+        points = points[(lengths[:, 0] > _TELLING_TRAIL * psf.spot) & (values_at(whole, xy) > 2.5 * beside)]
+    return np.concatenate([points, stars]), np.repeat([UNTRAILED, STAR], [len(points), len(stars)])

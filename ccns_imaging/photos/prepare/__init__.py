@@ -1,0 +1,1 @@
+"""Stage 1: from the pixels of a file to signal, variance and mask."""

@@ -1,0 +1,201 @@
+"""The background: a mesh where that will do, and else a level for each pixel.
+
+Overscan strips, field stops, horizons, limbs and cloud are too fine for a mesh. A median filter keeps a step
+where it is, and takes no notice of a star that fills less than half of it.
+"""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from ccns_core.arrays import Bools
+from ccns_imaging.centroid.background import Background, filled_in, measure_background, stretched
+from ccns_imaging.centroid.drawing import Plane
+from ccns_imaging.centroid.frame import Frame, gaussian_response, prepare_frame
+from ccns_imaging.centroid.peaks import above
+from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.photos.masks import Patches, robust_rms, square, widened
+from ccns_imaging.photos.prepare.counts import Counts
+
+LARGEST_STAR = PsfModel(4.0)
+"""What to allow for until the stars tell their size."""
+
+_BOX, _BOX_SIGMAS = 32, 16  # The least side of the mesh's boxes, in pixels and in the PSF's sigmas.
+_WINDOW, _WINDOW_SIGMAS, _WIDEST_WINDOW = 17, 9, 101  # The same for the median filter.
+_BAND_WINDOWS = 1.4  # A trailed ring is a band that would fill nearly half of the usual window.
+_BLOCK = 4  # Pixels. The search for structure works on the means of blocks.
+_DEPARTURE_SIGMAS, _STRONG_SIGMAS = 0.4, 0.8  # Of the sky from the mesh, in a pixel's noise.
+_LEAST_SPAN, _MARGIN = 10, 6  # Blocks. What spans less is a star's halo.
+_LEVELS = 256  # OpenCV's quick median takes bytes.
+_NOISE_BINS = 24
+_DARK_SIGMAS, _GAP_SIGMAS, _LIT_SIGMAS = 2.0, 3.0, 2.5
+_DEEPEST_GAP = 40  # Pixels.
+_LEAST_LIT_AREA, _LONGEST_SOURCE = 12, 250  # Pixels.
+_RINGING_WINDOW = 9
+_BRIGHT_SIGMAS = 3.0  # Under more light than this, what a fit leaves says little of the sky.
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """An image and its sky.
+
+    Attributes
+    ----------
+    extended : the pixels of bodies and streaks, which are left out.
+    near_step : where the background steps. None if a mesh follows it everywhere.
+    """
+
+    counts: Counts
+    background: Background
+    extended: Bools
+    near_step: Bools | None = None
+
+    @property
+    def avoided(self) -> Bools:
+        """Where neither stars nor noise are measured."""
+        return self.extended if self.near_step is None else self.extended | self.near_step
+
+    def frame(self, gain: float, sharpest: float) -> Frame:
+        """See `prepare_frame`."""
+        values = _blanked(self.counts.values, self.extended)
+        return prepare_frame(values, self.background, gain, self.counts.ceiling, sharpest)
+
+
+def map_sky(
+    counts: Counts, extended: Bools, psf: PsfModel = LARGEST_STAR, light: Plane | None = None
+) -> Prepared:
+    """Map the sky between the sources, or under them too once their `light`, in counts, is known."""
+    values, least_noise = _blanked(counts.values, extended | counts.clipped), counts.least_noise
+    box, sigma = _BOX, psf.gaussian_sigma
+    if light is not None:
+        box, unblanked = max(_BOX, round(_BOX_SIGMAS * sigma)), values - light
+        values = _blanked(unblanked, light > _BRIGHT_SIGMAS * measure_background(values, least_noise).noise)
+    mesh = measure_background(values, least_noise, box)
+    image = Prepared(counts, mesh, extended)
+    has_glow = extended.any()  # A body's may be too narrow to show as structure.
+    if has_glow or not psf.is_compact or _has_structure(values, mesh, least_noise):
+        between = _between_sources(values, mesh)
+        image = replace(image, background=measure_background(between, least_noise, box))
+        if has_glow or _has_structure(between, image.background, least_noise):
+            sigmas = _WINDOW_SIGMAS * (_BAND_WINDOWS if psf.is_tabulated and psf.trail is not None else 1)
+            window = min(max(_WINDOW, round(sigmas * sigma)), _WIDEST_WINDOW) | 1
+            image = _with_structure(image, values, between, window)
+    sky = image.background
+    if counts.line_noise is not None:
+        sky = replace(sky, variance=sky.variance_map() + (counts.line_noise / sky.noise) ** 2)
+    if light is not None and counts.is_compressed:
+        # Compression's errors are largest in the blocks that hold a star. They are as often negative.
+        dips = np.fmin(unblanked - sky.level_map(), 0) / sky.noise
+        ringing = 2 * cv2.blur(dips**2, (_RINGING_WINDOW, _RINGING_WINDOW))
+        sky = replace(sky, variance=np.maximum(sky.variance_map(), ringing))
+    return replace(image, background=sky)
+
+
+def _blanked(values: Plane, mask: Bools) -> Plane:
+    if mask.any():
+        values = values.copy()
+        values[mask] = np.nan
+    return values
+
+
+def _between_sources(values: Plane, mesh: Background) -> Plane:
+    """Trails and rings cover so much of an image, and so faintly, that clipping single pixels leaves them."""
+    scores = np.nan_to_num((values - mesh.level_map()) / mesh.noise)
+    patches = Patches.of(above(gaussian_response(scores, 0.8), mesh.variance_map(), _LIT_SIGMAS))
+    is_source = (patches.area >= _LEAST_LIT_AREA) & (patches.boxes[:, 2:].max(axis=1) < _LONGEST_SOURCE)
+    return _blanked(values, widened(is_source[patches.labels], 2))
+
+
+def _pixel_noise(values: Plane, mesh: Background, least_noise: float) -> float:
+    """A mesh takes structure for noise. Pixels four apart share their background, but not their noise."""
+    differences = values[::7, 4::5] - values[::7, :-4:5]
+    return max(min(mesh.noise, robust_rms(differences) / 2**0.5), least_noise)
+
+
+def _departure(values: Plane, mesh: Background, noise: float) -> Plane:
+    """For each block, how far the median of those around it is from the mesh, in a pixel's sigmas."""
+    rows, columns = (side // _BLOCK for side in values.shape)
+    whole = values[: rows * _BLOCK, : columns * _BLOCK]
+    means = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
+    level = stretched(mesh.level[:, _BLOCK // 2 :: _BLOCK][:, :columns].copy(), rows, True)
+    return np.asarray(np.abs(cv2.medianBlur(cv2.patchNaNs((means - level) / noise, 0), 5)), np.float32)
+
+
+def _has_structure(values: Plane, mesh: Background, least_noise: float) -> bool:
+    if min(values.shape) < _BLOCK * _LEAST_SPAN:
+        return False
+    strong = _departure(values, mesh, _pixel_noise(values, mesh, least_noise)) > _STRONG_SIGMAS
+    return bool((Patches.of(strong).boxes[:, 2:] >= _LEAST_SPAN).any())
+
+
+def _with_structure(image: Prepared, values: Plane, between: Plane, window: int) -> Prepared:
+    """A level for each pixel wherever the mesh is wrong. A star must fill well under half of the window."""
+    mesh, least_noise = image.background, image.counts.least_noise
+    noise = _pixel_noise(values, mesh, least_noise)
+    departs = widened(_departure(values, mesh, noise) > _DEPARTURE_SIGMAS, _MARGIN).view(np.uint8)
+    area = cv2.resize(departs, values.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0
+    area |= widened(image.extended, window)
+    scores, coarse = values / noise, mesh.level_map() / noise  # All below is in units of the noise.
+    whole = filled_in(scores, ~np.isfinite(scores))
+    level = coarse + cv2.blur(area.astype(np.float32), (window, window)) * (_median(whole, window) - coarse)
+    residuals = between / noise - level
+    rest = measure_background(residuals, least_noise / noise, _BOX)
+    variance = np.maximum(rest.variance_map() * rest.noise**2, _variance_by_level(residuals, level))
+    if (is_step := (_jumps(level) > variance) & area).any():
+        level = _with_gaps(level, whole, widened(is_step, _DEEPEST_GAP))
+    # The median also misses what is dark and narrow, such as a branch. No star is, so the level follows it.
+    local = cv2.medianBlur(np.nan_to_num(scores - level), 3)
+    is_dark = cv2.blur(local, (3, 3)) < -_DARK_SIGMAS * np.sqrt(variance)
+    level += np.minimum(local, 0) * (widened(is_dark, 1) & area)
+    # Within half a window of a step the median leans towards the other side, by up to the noise. On the
+    # step itself a pixel may belong to either side.
+    lean, jumps = (level - cv2.GaussianBlur(level, (0, 0), window / 5)) ** 2, _jumps(level)
+    near_step = widened((jumps > variance) & area, window // 2)
+    variance += area * (np.minimum(lean, variance) + 2 * jumps)
+    background = Background(level * noise, variance / rest.noise**2, rest.noise * noise, mesh.height)
+    return replace(image, background=background, near_step=near_step)
+
+
+def _jumps(level: Plane) -> Plane:
+    return np.asarray(cv2.dilate((level - cv2.GaussianBlur(level, (0, 0), 1.0)) ** 2, square(3)), np.float32)
+
+
+def _with_gaps(level: Plane, scores: Plane, near: Bools) -> Plane:
+    """Let the bright side of a step flow into the narrow gaps, as between trees, that are joined to it.
+
+    This is morphological reconstruction. A lamp that stands apart is not reached.
+    """
+    raised, ceiling = level, np.maximum(level, scores + 1)
+    for _ in range(_DEEPEST_GAP):
+        raised = np.minimum(cv2.dilate(raised, square(3)), ceiling)
+    return np.where(near & (raised - level > _GAP_SIGMAS), raised, level)
+
+
+def _median(scores: Plane, window: int) -> Plane:
+    """The median in a window, and then that of what it leaves, which mends its rounding and its bends."""
+    sample = np.sort(scores[::3, ::3], axis=None)
+    ranks = np.linspace(0, 0.998 * (len(sample) - 1), _LEVELS // 2).astype(int)
+    # Half of the levels go where the pixels are, and half evenly, so that no gap is wide.
+    edges = np.unique([*sample[ranks], *np.linspace(sample[0], sample[ranks[-1]], _LEVELS // 2 - 1)])
+    codes = np.searchsorted(edges.astype(np.float32), scores).astype(np.uint8)
+    members = np.maximum(np.bincount(codes.ravel()), 1)
+    means = np.bincount(codes.ravel(), np.minimum(scores, edges[-1]).ravel()) / members
+    level = means.astype(np.float32)[np.asarray(cv2.medianBlur(codes, window), np.uint8)]
+    smooth = cv2.GaussianBlur(level, (0, 0), 1.5)
+    level = np.where(np.abs(smooth - level) < (1 + np.diff(edges).max(initial=0)) / 2, smooth, level)
+
+    codes = np.clip(np.rint(8 * (scores - level)) + _LEVELS // 2, 0, _LEVELS - 1).astype(np.uint8)
+    rest = cv2.medianBlur(codes, (2 * window // 3) | 1).astype(np.float32) - _LEVELS // 2
+    return level + cv2.GaussianBlur(rest, (0, 0), 1.0) / 8
+
+
+def _variance_by_level(residuals: Plane, level: Plane) -> Plane:
+    """The noise steps where the level does, so it is measured among pixels of a like level."""
+    if not (known := np.isfinite(residuals[::3, ::3])).any():
+        return np.zeros_like(level)
+    levels, residuals = level[::3, ::3][known], residuals[::3, ::3][known]
+    groups = np.array_split(np.argsort(levels), np.clip(len(levels) // 1000, 1, _NOISE_BINS))
+    middles = [levels[group[len(group) // 2]] for group in groups]
+    variances = [robust_rms(residuals[group]) ** 2 for group in groups]
+    return np.interp(level, middles, variances).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Stage 2: the image of a star, from the stars themselves."""
