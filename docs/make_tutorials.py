@@ -22,6 +22,7 @@ PICTURES = {
     "image-set": {"tutorial-preview.jpg": "sequence/preview.png", "tutorial-training.jpg": "training.png"},
     "centroiding": {"tutorial-sources.jpg": "sources.png", "tutorial-bench.png": "bench/flux_e.png"},
     "star-tracker": {"tutorial-orion.jpg": "orion/preview.png", "tutorial-attitude.png": "score/axes.png"},
+    "trade-study": {"tutorial-predict.png": "first/errors.png"},
     "frames-to-orbit": {
         "overview.jpg": "first/report.html#Frame",
         "tutorial-light.png": "first/report.html#The light of",

@@ -156,11 +156,8 @@ def _coverage_figure(found: Prediction) -> "Figure":
     kinds |= {VIEW_WORDS[view]: rows["view"] == view for view in View if view != View.CLEAR}
     for number, (label, own) in enumerate(kinds.items()):
         if own.any():
-            minutes, half = passes.sky.times[rows["step"][own]] / 60, passes.sky.step_s / 120
-            label = f"{label}, {own.mean():.0%}"
-            axes.hlines(
-                rows["satellite"][own] + 1, minutes - half, minutes + half, f"C{number}", lw=3, label=label
-            )
+            minutes, label = passes.sky.times[rows["step"][own]] / 60, f"{label}, {own.mean():.0%}"
+            axes.plot(minutes, rows["satellite"][own] + 1, f"sC{number}", ms=3, label=label)
     axes.set(
         xlabel="Time, min", ylabel="Beacon", xlim=(0, found.summary["duration_s"] / 60), ylim=(0, width + 1)
     )
