@@ -149,6 +149,12 @@ def test_a_detector_calibration_gives_its_values_and_maps(release):
     assert corrected.std() < 2
 
 
+def test_a_sweep_does_not_mix_the_results_of_two_receivers(release, tmp_path, ccns_command):
+    folder = shutil.copytree(release / "sweep-unfinished", tmp_path / "sweep")
+    status, _, error = ccns_command("sweep", "--out", folder, "--level=frames", "--vary=beacon.power_w=50,90")
+    assert status == 2 and "began this sweep" in error
+
+
 def test_an_unfinished_sweep_resumes(release, tmp_path, ccns_command):
     folder = shutil.copytree(release / "sweep-unfinished", tmp_path / "sweep")
     options = "--level measurements --duration 20 --workers 1 --vary measurement.noise_arcsec=2,10"

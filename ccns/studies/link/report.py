@@ -72,10 +72,10 @@ def link_report(scenario: Scenario) -> Report:
             {"label": labels[key]} | {path: budget[path + key] for path in paths.values()} for key in labels
         ]
         report.rows({"": "label"} | paths, rows, digits=4)
-    paths = [
+    by_path = [
         {"path": name} | {key: budget[path + key] for key in _PATH_ROWS} for name, path in _PATHS.items()
     ]
-    report.attach("paths.csv", paths)
+    report.attach("paths.csv", by_path)
     report.plot("power.png", "The least beam and power at each altitude.", power_figure, scenario)
     report.lines += [
         "",

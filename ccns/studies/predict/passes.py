@@ -127,10 +127,9 @@ def _acquisition(
 
     def read_s(found_s: Floats, headers: int) -> Floats:
         """The end of the next header, or of the next part of a message that decodes."""
+        period = length = np.where(snr < _HALF_MESSAGE_SNR, MESSAGE_CHIPS, MESSAGE_CHIPS // 2)
         if scenario.receiver.ephemerides == "uploaded":
-            period, length = SUBFRAME_CHIPS, HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS
-        else:
-            period = length = np.where(snr < _HALF_MESSAGE_SNR, MESSAGE_CHIPS, MESSAGE_CHIPS // 2)
+            period, length = np.array([SUBFRAME_CHIPS, HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS])
         chips = np.ceil((world.epoch.system_seconds + found_s) / scenario.chip_s / period) * period + length
         return chips * scenario.chip_s - world.epoch.system_seconds
 

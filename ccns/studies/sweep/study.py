@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,6 +20,7 @@ from ccns.studies.sweep.running import CASES, run_sweep
 from ccns.support.progress import Progress, silent
 from ccns.support.report import Reported
 from ccns.support.resuming import Layout
+from ccns_core.errors import InputError
 
 LAYOUT = Layout("sweep.json", "ccns-sweep", 2)
 
@@ -120,6 +122,13 @@ def sweep(
     with nullcontext(out) if out else TemporaryDirectory() as place:
         folder = Path(place)
         inputs = [*keep, *input_files(plan.scenario, plan.choices)]
+        # Only the level of measurements can still give the results of another release.
+        release = None if overwrite else LAYOUT.begun(folder).get("ccns")
+        if release not in (None, version("ccns")) and plan.level != "measurements":
+            raise InputError(
+                f"{folder}: --out: ccns {release!s:.20} began this sweep, and this release would go on with "
+                "other results; finish it with that one, choose another folder, or pass --overwrite"
+            )
         with LAYOUT.claim(folder, plan.job(folder), names, inputs, overwrite, repairs=[CASES]) as begin:
             begin()
             outcomes = run_sweep(plan, folder, workers, scheduler, progress)

@@ -186,7 +186,10 @@ class CovarianceAnalysis:
             jacobian = whitened = gain = np.zeros((3 * len(rows), self._size))
             if len(rows):
                 np.put_along_axis(
-                    jacobian, self._columns[rows].repeat(3, axis=0), np.vstack(self._jacobians[rows]), axis=1
+                    jacobian,
+                    self._columns[rows].repeat(3, axis=0),
+                    np.concatenate(self._jacobians[rows]),
+                    axis=1,
                 )
                 shared = jacobian @ covariance
                 whitener = np.linalg.inv(np.linalg.cholesky(shared @ jacobian.T + np.eye(len(jacobian))))
