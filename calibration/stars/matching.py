@@ -117,7 +117,8 @@ class StarMatcher:
 
         None if it matches fewer than `fewest`, or under half as many as were verified.
         """
-        pairs, tried = None, 0
+        pairs: StarPairs | None = None
+        tried = 0
         for _ in range(_MOST_ROUNDS):
             found = self._paired(sources)
             if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):

@@ -31,9 +31,9 @@ _WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in t
 _JUDGED_STARS = 20
 _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
-_MOST_LOPSIDED_PX = 0.15
 _SHARED_PULL = 0.7  # likewise, of an offset that all stars have
 _BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
+_MOST_LOPSIDED_PX = 0.15
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
 
 
@@ -44,11 +44,8 @@ def find_peaks(image: NDArray[Any], gain: float | None, saturation: float | None
     Whatever is not an ordinary image with possible settings is left to the source finder, which knows why.
     """
     is_image = not np.ma.isMaskedArray(image) and image.ndim == 2 and image.dtype.kind in "iuf"
-    if not (
-        is_image
-        and min(image.shape) >= _SIDE
-        and all(each is None or each > 0 for each in (gain, saturation))
-    ):
+    is_possible = (gain is None or 1e-6 <= gain <= 1e9) and (saturation is None or saturation > 0)
+    if not (is_image and is_possible and min(image.shape) >= _SIDE):
         return None
     rows, columns = (side // _SIDE for side in image.shape)
     cells = image[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, columns, _SIDE)
@@ -88,8 +85,10 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
 
     def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
         variances, usable = (gain * np.maximum(noise[rows], typical)) ** 2, counts[rows] < saturation
-        given = {"background": 0, "start": starts[rows], "usable": usable}
-        return fit_stamps(gain * signal[rows], sigma, variances, **given, fit_width=fit_width)
+        light, start = gain * signal[rows], starts[rows]
+        return fit_stamps(
+            light, sigma, variances, background=0, start=start, usable=usable, fit_width=fit_width
+        )
 
     judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
     sigma = float(np.median(fit(rows[judged], 1.0, fit_width=True).width))
@@ -100,29 +99,14 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     lopsided = np.hypot(*offsets.T)
     lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1)
     is_plain = bool(sigma < _WIDEST_PX and lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2)
-    # The light of all stars may lie to one side of their cores, or outwards as coma puts it.
     usual = np.hypot(lopsidedness, _OFFSET_NOISE * stars.sigma_x)
     alone = stars.ok & (lopsided < 2 * usual)
-    field = (2 * places[rows[alone]] - image.shape[::-1]) / image.shape[1]
-    design = np.dstack([np.tile(np.eye(2), (len(field), 1, 1)), field]) / usual[alone, None, None]
-    *aside, outwards = np.linalg.lstsq(design.reshape(-1, 3), (offsets / usual[:, None])[alone].ravel())[0]
-    shared, outwards = _SHARED_PULL * float(np.hypot(*aside)), abs(outwards)
-    nowhere, level = np.broadcast_to(False, image.shape), float(np.median(sky[rows]))
-    model = ImageModel(
-        PsfModel(sigma),
-        level,
-        typical,
-        gain,
-        saturation,
-        len(judged),
-        nowhere,
-        0,
-        is_plain,
-        shared,
-        outwards,
-        0,
-    )
-    # What noise cannot explain of that offset is a neighbour's or a tail's doing, and pulls the core too.
+    field = (2 * places[rows] - image.shape[::-1]) / image.shape[1]
+    errors = _common_errors(field[alone], offsets[alone], usual[alone])
+    level, nowhere = float(np.median(sky[rows])), np.broadcast_to(False, image.shape)
+    psf, count = PsfModel(sigma), len(judged)
+    model = ImageModel(psf, level, typical, gain, saturation, count, nowhere, 0.0, is_plain, *errors, 0.0)
+    # What noise cannot explain of a star's offset is a neighbour's or a tail's doing, and pulls the core too.
     excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
     (x, y), still = (stars.xy + corners[rows]).T, np.zeros(len(rows))
     sigma_x, sigma_y = np.hypot([stars.sigma_x, stars.sigma_y], _PULL * excess)
@@ -131,6 +115,13 @@ def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturati
     # One star may have been reached from several places.
     firsts = np.sort(np.unique(np.rint(x + 1j * y), return_index=True)[1])
     return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
+
+
+def _common_errors(field: Floats, offsets: Floats, sigmas: Floats) -> tuple[float, float]:
+    """How far all stars may be pulled aside, and outwards as by coma where `field` (n, 2) is 1 in size."""
+    design = np.dstack([np.tile(np.eye(2), (len(field), 1, 1)), field]) / sigmas[:, None, None]
+    x, y, outwards = np.linalg.lstsq(design.reshape(-1, 3), (offsets / sigmas[:, None]).ravel())[0]
+    return _SHARED_PULL * float(np.hypot(x, y)), abs(outwards)
 
 
 def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floats]:
