@@ -29,6 +29,7 @@ _CROWD = (
 _HOPELESS_LOG_ODDS = 30.0  # so far below the best, or below even odds, a set of pairs does not recover
 _DECISIVE_LOG_ODDS = 100.0  # beyond these, better odds are not worth seeking
 _MOST_SOURCES = 0.95  # with this share matched, another round reaches no further
+_VAGUEST_ERROR = 4.0  # times the median star's; a vaguer one would only spoil the residuals
 _WORST_CHANCE = 0.2  # no fainter sources are matched once chance would explain this share of their matches
 _SMALL_CONE = math.radians(15)  # within which the catalogue's tree is faster than a look at every star
 _LOG_FOCAL_RANGE = math.log(100)  # the span of the focal lengths that are searched
@@ -123,7 +124,9 @@ class StarMatcher:
             found = self._paired(sources)
             if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):
                 break
-            tried = len(found.stars)
+            tried, variances = len(found.stars), self.plate.widened(found.variances).sum(axis=1)
+            is_telling = variances <= _VAGUEST_ERROR**2 * np.median(variances)
+            found = found.select(is_telling | (tried < 2 * MIN_STARS))
             plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
             self.plate = plate.fitted(pairs)
             if tried > _MOST_SOURCES * len(sources.pixels):

@@ -35,7 +35,6 @@ from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catal
 _FOV_RANGE_DEG = (0.01, 360.0)
 _LEAST_ODDS = 1e7
 _PLACES_PER_PEAK = 8
-_VAGUEST_ERROR = 10.0  # times the median source's; a vaguer one would only spoil the residuals
 _WIDEST_FISHEYE = math.radians(110)  # that a pinhole's distortion can mimic
 
 
@@ -181,9 +180,8 @@ def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPa
     if len(points) < MIN_STARS:
         raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
     if matcher := search.verified(SourceList(points.xy, points.covariance)):
-        errors = np.hypot(points.sigma_x, points.sigma_y)
-        is_sound = ((points.flags & Flag.EDGE) == 0) & (errors < _VAGUEST_ERROR * np.median(errors))
-        for rows, fewest in (np.flatnonzero(is_sound), FEW_STARS), (well_spread(points.xy), MIN_STARS):
+        whole = np.flatnonzero((points.flags & Flag.EDGE) == 0)
+        for rows, fewest in (whole, FEW_STARS), (well_spread(points.xy), MIN_STARS):
             if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
                 return matcher, pairs._replace(sources=rows[pairs.sources]), points
     rest = (
