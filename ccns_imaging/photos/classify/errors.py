@@ -125,7 +125,7 @@ def _confusion(fit: JointFit, factor: Floats) -> Floats:
     s (1 - s) (d / spot)² SNR / 4 sigmas. Companions are as dense as the resolved neighbours, and as bright.
     """
     found, spot = fit.centroids, fit.psf.spot
-    if len(found) < 2:
+    if len(found) < 2 or fit.psf.is_tabulated:  # A ring's sharp rim shows its companions.
         return np.zeros(len(found))
     counts = np.bincount(close_pairs(found.xy, _NEIGHBOURHOOD_SPOTS * spot).ravel(), minlength=len(found))
     density = (counts + 3 * counts.mean()) / 4 / (np.pi * (_NEIGHBOURHOOD_SPOTS**2 - _RESOLVED_SPOTS**2))

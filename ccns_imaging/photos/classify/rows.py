@@ -98,7 +98,7 @@ def body_columns(image: Prepared, bodies: Bools) -> Columns:
     patches, counts = Patches.of(bodies), image.counts
     area, first, size = patches.area[1:], patches.boxes[1:, :2], patches.boxes[1:, 2:]
     level, values = image.background.level_map()[bodies], counts.values[bodies]
-    y, x, under = (patches.totals(each)[1:] / area for each in (*np.nonzero(bodies), level))
+    y, x, under = (patches.totals(each)[1:] / area for each in np.vstack([*np.nonzero(bodies), level]))
     flux, sigma_flux = (
         patches.totals(np.nan_to_num(values - level))[1:],
         np.sqrt(area) * image.background.noise,

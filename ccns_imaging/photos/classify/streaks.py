@@ -81,7 +81,7 @@ def _is_chain(line: Streak, response: Plane, psf: PsfModel, scale: float) -> boo
     """Whether the light changes as much along the line as along the trails, as in a chain of those."""
     if not (trail := complex(*psf.trails(np.array([[line.middle.real, line.middle.imag]]))[0])):
         return False
-    at = partial(line.sample, response, np.arange(0, line.length, scale), scale * np.arange(-2, 3))
+    at = partial(line.sample, response, np.arange(0, line.length, scale), np.linspace(-2, 2, 5) * scale)
     steps = 2 * scale * np.array([line.direction, trail / abs(trail)])
     own, trails = (np.nansum(np.abs(at(step) - at(-step))) for step in steps)
     return bool(own > trails * (1.1 if line.length > _CHAIN_TRAILS * abs(trail) + 10 * scale else 0.7))

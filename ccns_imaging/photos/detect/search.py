@@ -9,7 +9,7 @@ import numpy as np
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
-from ccns_imaging.centroid.frame import Frame, values_at
+from ccns_imaging.centroid.frame import Frame
 from ccns_imaging.centroid.joint import JointFit
 from ccns_imaging.centroid.peaks import compiled_peaks, first_guesses
 from ccns_imaging.photos.detect.matched import MatchedFilter
@@ -93,10 +93,11 @@ class Residuals:
         matched, response = self.matched, self.response
         sky = matched.variance(self.frame.sky_variance)
         peaks = compiled_peaks(response, sky, threshold * self.excess.peaks)
-        lit = np.abs(values_at(self.fitted_response, peaks))
-        variance = values_at(sky, peaks) * self.excess.peaks**2 + lit * matched.skewing
+        x, y = peaks.T
+        lit = np.abs(self.fitted_response[y, x])
+        variance = sky[y, x] * self.excess.peaks**2 + lit * matched.skewing
         floors = np.hypot(threshold * np.sqrt(variance), misfit * lit)
-        is_clear = values_at(response, peaks) > floors
+        is_clear = response[y, x] > floors
         return _guesses(self.frame, matched, response, peaks[is_clear], floors[is_clear])
 
 
@@ -106,7 +107,7 @@ def _guesses(frame: Frame, matched: MatchedFilter, response: Plane, peaks: Ints,
         return state[np.argsort(-state[:, FLUX], kind="stable")]
     # A trail or ring gives many peaks. From the highest down, keep those that no kept one explains.
     explained, guesses = np.zeros_like(response), []
-    order = np.argsort(-values_at(response, peaks))
+    order = np.argsort(-response[peaks[:, 1], peaks[:, 0]])
     for (x, y), floor in zip(peaks[order], floors[order], strict=True):
         if response[y, x] - _SIDE_LOBE_MARGIN * explained[y, x] > floor:
             tile = matched.tile_at(x, y)

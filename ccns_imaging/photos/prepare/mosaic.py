@@ -65,7 +65,7 @@ def _less_sky(counts: Plane, sky: Floats) -> Plane:
     return signal
 
 
-def _star_colours(signal: Plane, clipped: Bools, noise: float) -> _StarColours:
+def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> _StarColours:
     """From each colour's share of the stars' unclipped light. A sharp star favours a colour on any sensor."""
     grey = cv2.sepFilter2D(signal, -1, _BINOMIAL, _BINOMIAL, borderType=cv2.BORDER_CONSTANT)
     patches = Patches.of(grey > np.float32(_STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)))

@@ -153,7 +153,9 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     lean, jumps = (level - cv2.GaussianBlur(level, (0, 0), window / 5)) ** 2, _jumps(level)
     near_step = widened((jumps > variance) & area, window // 2)
     variance += area * (np.minimum(lean, variance) + 2 * jumps)
-    background = Background(level * noise, variance / rest.noise**2, rest.noise * noise, mesh.height)
+    background = Background(
+        level * np.float32(noise), variance / rest.noise**2, rest.noise * noise, mesh.height
+    )
     return replace(image, background=background, near_step=near_step)
 
 

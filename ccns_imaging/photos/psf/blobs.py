@@ -1,6 +1,7 @@
 """The brightest patches of light and their moments, which need no model of the stars."""
 
 import math
+from typing import Any
 
 import cv2
 import numpy as np
@@ -13,8 +14,8 @@ from ccns_imaging.centroid.psf import PIXEL_VARIANCE
 from ccns_imaging.photos.detect.search import noise_excess
 from ccns_imaging.photos.masks import Patches
 
-Blobs = np.recarray
-"""A record for each connected patch of light, brightest first. Lengths are in pixels."""
+Blobs = Any
+"""A `numpy.recarray`, with a record for each patch of light, brightest first. Lengths are in pixels."""
 _FIELDS = [
     ("label", int),  # Its number in the image of labels.
     ("snr", float),
@@ -81,7 +82,7 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[Blobs, Ints
             records.append((label, snr[label], is_thin, first[label] + xy, breadth, sigma, trail))
         if len(records) == _MOST or (len(records) >= 2 * _ENOUGH and ranks[n] >= _FEWEST_A_CELL):
             break
-    blobs = np.array(records, _FIELDS).view(Blobs)
+    blobs = np.array(records, _FIELDS).view(np.recarray)
     return _without_arcs(blobs[np.argsort(-blobs.snr)]), labels
 
 

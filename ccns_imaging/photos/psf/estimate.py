@@ -33,7 +33,7 @@ _SMALLEST_DISC = 1.3  # An RMS size in pixels.
 _LONG_TRAIL, _OVAL_SIGMAS = 8.0, 5.5  # Pixels, and the PSF's sigmas.
 _CELLS, _BRIGHTEST_A_CELL, _FAINTER = 6, 5, 50  # The stars to try: each cell's brightest, and some others.
 _FEWEST_STARS, _ENOUGH_STARS, _MOST_STARS = 3, 16, 150
-_MOST_PIXELS = 25_000  # Of the stars, if they are more than round Gaussians.
+_MOST_PIXELS = 40_000  # Of the stars, if they are more than round Gaussians.
 _NEIGHBOUR_DOUBT = 0.3  # The part of a neighbour's light that may be left when it is taken away.
 
 

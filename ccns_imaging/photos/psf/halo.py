@@ -78,7 +78,7 @@ def _far_features(stack: Plane, spot: float) -> Bools:
     return widened(is_far[patches.labels], 1)
 
 
-def _extended(light: Floats) -> Plane:
+def _extended(light: np.ndarray) -> Plane:
     """Spikes and wings go on where the stack's noise hides them, fading a little faster than 1 / r²."""
     outermost = np.abs(_OFFSETS)[light > 0].max()
     light, doubling = (

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid.drawing import BACKGROUND, WIDTH, Plane, Sources, X, Y, draw_at_pixels
@@ -34,7 +35,7 @@ class Sample:
 
     data: Plane
     variance: Plane
-    centres: Ints
+    centres: NDArray[Any]
     state: Floats
     doubt: Floats
     ids: Ints

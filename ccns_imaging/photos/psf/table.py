@@ -130,7 +130,8 @@ def _basis(psf: PsfModel, misfit: float) -> tuple[Floats, Ints, float]:
     points = _knots(reach, step) + step / 2 * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])[:, None, None]
     bumps = np.exp(-(((np.abs(points) - radii[:, None, None, None]) / (0.8 * radii[1])) ** 2))
     bumps *= sigmas[:, None, None, None]
-    tables, orders = [], []
+    tables: list[Floats] = []
+    orders: list[int] = []
     for order in range(highest + 1):
         waves = (bumps[math.ceil(order / 2) :] * (points / np.abs(points)) ** order).mean(axis=1)
         parts = [waves.real, waves.imag] if order else [waves.real]
@@ -209,7 +210,7 @@ class _Equations:
     def validated(self, group_of: Ints, chosen: np.ndarray) -> np.ndarray:
         """The chosen unknowns, with each further group that clearly helps the stars that are left out."""
         untried = np.unique(group_of[~chosen])
-        best = self._held_out_costs(chosen) if len(untried) else None
+        best = self._held_out_costs(chosen) if len(untried) else np.zeros(0)
         for group in untried:
             costs = self._held_out_costs(trial := chosen | (group_of == group))
             falls = best - costs
