@@ -90,7 +90,7 @@ def _first_round(
     if is_uneven or fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size:
         # What is taken for a source is kept from the sky's map, so a false one would last.
         real = is_real(Residuals(frame, matched, fit, image.avoided), threshold) if is_uneven else slice(None)
-        light = (fit.light_of(real) + first.signal - frame.signal) / np.float32(gain)
+        light = np.asarray((fit.light_of(real) + first.signal - frame.signal) / gain, np.float32)
         image = map_sky(image.counts, image.extended, psf, light)
         frame = cleared(image.frame(gain, estimate.sharpest), fit)
     streaks, lines = find_streaks(frame, psf, image.avoided)

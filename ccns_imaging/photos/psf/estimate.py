@@ -220,6 +220,8 @@ def _best_stars(joint: JointFit, noise: float) -> Ints:
             break
     chosen = chosen[_brightest_first(found.flux[chosen])]
     chosen = chosen[ranks_in_cells(found.xy[chosen], joint.light.shape, _CELLS) < 2 * _BRIGHTEST_A_CELL]
+    if not joint.psf.is_compact:  # So many trails hide a neighbour that the gain needs them all.
+        return chosen
     # Bright stars show the wings, and fainter ones the gain.
     skipped = np.linspace(0, 1, min(len(chosen), _MOST_STARS)) ** 2 * max(len(chosen) - _MOST_STARS, 0)
     return chosen[np.arange(len(skipped)) + skipped.astype(int)]
