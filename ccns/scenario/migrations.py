@@ -19,7 +19,6 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     _drop_retired(sections)
     if content.get("version") == 1:  # A file that states no version may be new.
         _keep_tables_in_gcrf(sections)
-        _follow_new_defaults(sections)
     return content | sections | {"version": VERSION}
 
 
@@ -33,10 +32,3 @@ def _keep_tables_in_gcrf(sections: dict[str, dict[str, Any]]) -> None:
     orbit_files = {"user": "trajectory_file", "constellation": "orbit_file", "sky": "target_orbit_file"}
     if any(sections.get(title, {}).get(key) for title, key in orbit_files.items()):
         sections.setdefault("run", {}).setdefault("table_frame", "GCRF")
-
-
-def _follow_new_defaults(sections: dict[str, dict[str, Any]]) -> None:
-    """Version 1 wrote every default out, and these two refused slow cameras and trusted the data sheet."""
-    for title, key, former in ("beacon", "chip_s", 0.04), ("receiver", "self_calibrate", False):
-        if sections.get(title, {}).get(key) == former:
-            del sections[title][key]
