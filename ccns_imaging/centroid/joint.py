@@ -96,7 +96,7 @@ def amended(
     rows = {name: np.concatenate([getattr(fit, name)[~dropped], getattr(added, name)]) for name in names}
     (left, top), (right, bottom) = rows["boxes"][:, :2].T, (rows["boxes"][:, :2] + rows["boxes"][:, 2:]).T
     touched = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
-    return swept(frame, replace(fit, **rows), np.flatnonzero(touched), sweeps)
+    return swept(frame, JointFit(psf=fit.psf, light=fit.light, **rows), np.flatnonzero(touched), sweeps)
 
 
 def swept(frame: Frame, fit: JointFit, chosen: Ints, sweeps: int) -> JointFit:

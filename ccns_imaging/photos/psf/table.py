@@ -45,9 +45,9 @@ class Group:
 
 ROUND, EVEN, ODD = Group((0,)), Group((2, 4, 6)), Group((1, 3, 5))
 # Defocus and astigmatism are quadratic over the field. A comatic tail grows linearly, but the skew of a star
-# about its centre of light with the cube of that.
+# about its centre of light with the cube of that. Few stars cannot tell cubic terms, which are tried last.
 SYMMETRIC = (ROUND, EVEN, Group((0, 2), (1, 2, 3, 4, 5)))
-ALL_GROUPS = (ROUND, EVEN, ODD, SYMMETRIC[-1], Group((1, 3), (1, 2, 6, 7, 8, 9)))
+ALL_GROUPS = (ROUND, EVEN, ODD, SYMMETRIC[-1], Group((1, 3), (1, 2)), Group((1, 3), (6, 7, 8, 9)))
 
 
 def disc_reach(size: float) -> float:
