@@ -3,6 +3,29 @@ from pathlib import Path
 
 import pytest
 
+# The quick tier: the shared core, rendering, centroiding, geometry, files and one short run.
+QUICK = (
+    "ccns_core/",
+    "ccns_imaging/camera/",
+    "ccns_imaging/centroid/",
+    "ccns_imaging/io/",
+    "ccns_imaging/render/",
+    "ccns_nav/dynamics/",
+    "ccns_nav/files/",
+    "ccns_nav/positioning/",
+    "ccns/receiver/test_receiver.py",
+    "ccns/scenario/test_reading.py",
+    "ccns/studies/link/",
+    "calibration/test_bundle.py",
+    "calibration/test_solve.py",
+    "released/",
+)
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(QUICK):
+        item.add_marker("quick")
+
 
 @pytest.fixture(scope="session")
 def reference():

@@ -106,6 +106,7 @@ VALUES = {
     "constellation.orbit_file": "orbit.csv",
     "beacon.beam_deg": 120,
     "beacon.chip_s": 0.06,
+    "measurement.reading": "one_pinhole",
     "sensor.quantum_efficiency_file": "curve.csv",
     "sensor.filter": "bessell-R",
     "sensor.filter_file": "curve.csv",
