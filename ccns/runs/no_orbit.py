@@ -66,10 +66,11 @@ def obstacle_in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> s
 def _in_the_receiver(estimates: Estimates, is_sky_clear: bool) -> str:
     assert estimates.work is not None
     if estimates.work.tracks:
-        has_message = estimates.observations.usable.any()
-        return (
-            estimates.solution.failure if has_message else "beacons were identified, but no message was read"
-        )
+        passes = len(np.unique(estimates.observations.sightings.track[estimates.observations.usable]))
+        if passes > 1:
+            return estimates.solution.failure
+        lack = "only one pass held a message, and an orbit needs two" if passes else "no message was read"
+        return f"beacons were identified, but {lack}"
     if estimates.observations.attitudes is None:
         cause = (
             "no beacon was identified, and no stars gave the attitude. Without them the body must be steady"
