@@ -26,7 +26,7 @@ PICTURES = {
     "frames-to-orbit": {
         "overview.jpg": "first/report.html#Frame",
         "tutorial-light.png": "first/report.html#The light of",
-        "tutorial-fixes.png": "first/report.html#Each second",
+        "tutorial-fixes.png": "first/report.html#Each epoch",
     },
 }
 
