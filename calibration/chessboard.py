@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from calibration.opencv_files import camera_from
-from calibration.stars.model import LENS_PARAMETERS, Priors
+from calibration.stars.model import LENS_PARAMETERS, Priors, lens_derivatives
 from ccns_core.arrays import Floats
 from ccns_imaging.camera import Camera
 from ccns_imaging.errors import ImagingError
@@ -179,12 +179,10 @@ def _standard_errors(
     jacobians: list[np.ndarray], residuals: Floats, camera: Camera, square_pixels: bool
 ) -> Floats:
     """From OpenCV's Jacobians, whose columns are a view's pose, fx, fy, cx, cy and the distortion."""
-    from_lens = np.eye(len(LENS_PARAMETERS))
-    from_lens[1, :2] = camera.fy / camera.fx, camera.fx
     free = np.array([name != "aspect" or not square_pixels for name in LENS_PARAMETERS])
     rows = []
     for jacobian in jacobians:
-        pose, lens = np.linalg.qr(jacobian[:, :6])[0], jacobian[:, 6:] @ from_lens[:, free]
+        pose, lens = np.linalg.qr(jacobian[:, :6])[0], jacobian[:, 6:] @ lens_derivatives(camera)[:, free]
         rows.append(lens - pose @ (pose.T @ lens))
     variance = (residuals**2).sum() / (residuals.size - 6 * len(jacobians) - free.sum())
     errors = np.zeros(len(free))

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.robust import GATE, MEDIAN_CHI2, group_medians, inflation
 from calibration.stars.aberration import aberration_turns
-from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
+from calibration.stars.observations import ApparentStars, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.wahba import solve_wahba
 from ccns_imaging.camera import IS_FISHEYE, Rig
@@ -81,59 +81,50 @@ def fit_attitudes(
     >>> np.allclose(fit.body_from_inertial[0], np.eye(3))
     True
     """
-    batched = BatchedObservations(observations, rig, catalog, velocities, rates, velocity_covariance)
-    return fit_batched_attitudes(batched, rig, np.zeros(len(rig.sensors)))
+    stars = ApparentStars(observations, rig, catalog, velocities, rates, velocity_covariance)
+    return weighted_attitudes(stars, rig, stars.variances)
 
 
-def fit_batched_attitudes(batched: BatchedObservations, rig: Rig, excess_variances: Floats) -> AttitudeFit:
-    """`fit_attitudes` with a further variance, in px², on the stars of each sensor."""
+def weighted_attitudes(stars: ApparentStars, rig: Rig, variances_px: Floats) -> AttitudeFit:
+    """`fit_attitudes` with these variances (n,) in place of the stated ones."""
+    seen, unknown = stars.seen, np.full((2, stars.epoch_count, 3, 3), np.nan)
     result = AttitudeFit(
-        np.full((batched.epoch_count, 3, 3), np.nan),
-        np.full((batched.epoch_count, 3, 3), np.nan),
-        np.zeros(batched.epoch_count, np.int64),
-        np.zeros(len(batched.observations), bool),
+        unknown[0], unknown[1], np.zeros(stars.epoch_count, np.int64), np.zeros(len(seen), bool)
     )
-    for batch in batched.batches():
-        variances_px = batch.sigmas_px**2 + excess_variances[batch.sensors]
-        _fit_batch(batch, rig, variances_px, batched.velocity_errors, result)
-    return result
-
-
-def _fit_batch(
-    batch: EpochBatch, rig: Rig, variances_px: Floats, velocity_errors: Floats, result: AttitudeFit
-) -> None:
-    body = rig.unproject(batch.sensors, batch.pixels)
+    body = rig.unproject(seen.sensors, seen.pixels)
     # At θ off the axis a pixel spans cos²θ / f radially and cos θ / f across: take the geometric mean.
-    cosines = np.einsum("ij,ij->i", rig.mountings[batch.sensors, 2], body)
-    cosines[rig.lenses[batch.sensors, IS_FISHEYE] > 0] = 1.0  # whose pixels all span about the same
-    weights = (rig.lenses[:, 0] * rig.lenses[:, 1])[batch.sensors] / (variances_px * cosines**3)
-    if batch.turns.any():
-        body += np.cross(batch.turns, body)
+    cosines = np.einsum("ij,ij->i", rig.mountings[seen.sensors, 2], body)
+    cosines[rig.lenses[seen.sensors, IS_FISHEYE] > 0] = 1.0  # whose pixels all span about the same
+    weights = (rig.lenses[:, 0] * rig.lenses[:, 1])[seen.sensors] / (variances_px * cosines**3)
+    if stars.turns.any():
+        body += np.cross(stars.turns, body)
         body /= np.linalg.norm(body, axis=1, keepdims=True)
 
-    pending = np.flatnonzero(np.isfinite(weights))
+    pending = np.argsort(seen.epochs, kind="stable")
+    pending = pending[np.isfinite(weights[pending])]
     for remaining_rounds in reversed(range(_MAX_REJECTION_ROUNDS)):
         if not len(pending):
             break
-        labels = batch.groups[pending]
+        labels = seen.epochs[pending]
         is_first = np.concatenate([[True], labels[1:] != labels[:-1]])
         starts, groups = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-        fit = _fit_groups(body[pending], batch.apparent[pending], weights[pending], starts, groups)
+        fit = _fit_groups(body[pending], stars.directions[pending], weights[pending], starts, groups)
         outliers = _worst_outliers(fit, starts, groups) & (remaining_rounds > 0)
         unsettled = np.logical_or.reduceat(outliers, starts)
 
         done = ~unsettled & fit.determined
-        epochs = batch.epochs[labels[starts[done]]]
+        epochs = labels[starts[done]]
         scale = inflation(fit.chi2[done], 2.0 * fit.counts[done] - 3)
         result.body_from_inertial[epochs] = fit.attitudes[done]
         result.covariance[epochs] = fit.covariance[done] * scale[:, None, None]
-        if len(velocity_errors):
+        if len(stars.velocity_errors):
             pulls = np.add.reduceat(body[pending] * weights[pending, None], starts)[done]
-            turns = aberration_turns(pulls, fit.attitudes[done], velocity_errors) @ fit.covariance[done]
+            turns = aberration_turns(pulls, fit.attitudes[done], stars.velocity_errors) @ fit.covariance[done]
             result.covariance[epochs] += turns.mT @ turns
         result.star_counts[epochs] = fit.counts[done]
-        result.inliers[batch.rows[pending[done[groups]]]] = True
+        result.inliers[pending[done[groups]]] = True
         pending = pending[unsettled[groups] & ~outliers]
+    return result
 
 
 @dataclass(frozen=True)

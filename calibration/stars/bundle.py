@@ -1,23 +1,24 @@
 """Bundle adjustment: every lens, every mounting and every attitude from the same stars."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from calibration.robust import excess_variances, inflation
-from calibration.stars.attitude import AttitudeFit, fit_batched_attitudes
+from calibration.stars.attitude import AttitudeFit, weighted_attitudes
 from calibration.stars.field import FieldUncertainty, field_uncertainty
-from calibration.stars.lens_fit import LensFit
-from calibration.stars.model import PARAMETERS, Priors, pixel_jacobian
-from calibration.stars.observations import BatchedObservations, EpochBatch, StarObservations
+from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobians
+from calibration.stars.observations import ApparentStars, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.jit import kernel
 from ccns_imaging.camera import Rig
 from ccns_imaging.sky import StarCatalog, aberrate
 
 _SIZE = len(PARAMETERS)
 _MIN_STARS = 6  # twelve coordinates, for a sensor's twelve parameters
+_LEAST_STEPS = 2  # in which the weights and the outliers settle
+_WHOLE_STEPS, _MOST_STEPS = 6, 14
 _CONVERGED_CHI2 = 0.05  # for each sensor: a step that gains less is far within the errors
 _LEAST_VARIANCE_PX2 = 1e-9
 """Keeps the normal equations within double precision, whatever errors the observations claim."""
@@ -147,137 +148,79 @@ def calibrate_rig(
     >>> round(fit.rig.sensors[0].camera.fx), round(camera.fx)
     (1567, 1567)
     """
-    bundle = _Bundle(
-        BatchedObservations(observations, rig, catalog, velocities, rates, velocity_covariance), rig
+    stars = ApparentStars(observations, rig, catalog, velocities, rates, velocity_covariance)
+    sensors, count, fitted = observations.sensors, len(rig.sensors), rig
+    variances, prior_sigmas = (
+        np.maximum(stars.variances, _LEAST_VARIANCE_PX2),
+        (priors or Priors()).sigmas(rig),
     )
-    prior_sigmas = (priors or Priors()).sigmas(rig)
-    scale = prior_sigmas.ravel()
-    start = LensFit(rig, scale, rig, np.zeros(scale.size), np.eye(scale.size))
-    # The weights and the outliers take two steps to settle.
-    fit = start.converged(bundle.normal_equations, _CONVERGED_CHI2 * len(rig.sensors), least_steps=2)
+    scale = prior_sigmas.ravel()  # The state and its covariance count prior sigmas.
+    state, excess, shrinkage = np.zeros(scale.size), np.full(count, _LEAST_VARIANCE_PX2), np.ones(count)
+    for steps in range(_MOST_STEPS + 1):
+        attitudes = weighted_attitudes(stars, fitted, stars.variances + excess[sensors])
+        body = _in_body(stars, stars.directions, attitudes)
+        residuals = observations.pixels - fitted.project(sensors, body)
+        squares = np.square(residuals).sum(axis=1)
+        rows, inliers = np.isfinite(squares), np.zeros(len(sensors), bool)
+        unshrunk = squares[rows] / shrinkage[sensors[rows]]
+        excess, inliers[rows] = excess_variances(unshrunk, variances[rows], sensors[rows], count)
+        weights = inliers / (variances + excess[sensors])
+        normal, gradient = _reduced_equations(stars, fitted, body, residuals, weights)
+        covariance = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size))
+        step = covariance @ (pull := gradient * scale - state)
+        counts = np.bincount(sensors[inliers], minlength=count)
+        shrinkage = _shrinkage(counts, int(attitudes.valid.sum()), covariance)
+        if steps == _MOST_STEPS or (steps >= _LEAST_STEPS and step @ pull < _CONVERGED_CHI2 * count):
+            break
+        # The principal point and the distortion about it can swing to and fro; half steps settle them.
+        state += step if steps < _WHOLE_STEPS else step / 2
+        fitted = adjusted(rig, state.reshape(count, _SIZE) * prior_sigmas)
+
+    formal = covariance * np.outer(scale, scale)
+    posterior = formal * inflation(weights[inliers] @ squares[inliers], 2 * counts @ shrinkage)
+    for error in stars.velocity_errors:
+        moved = fitted.project(sensors, _in_body(stars, aberrate(stars.directions, error), attitudes))
+        changes = observations.pixels - moved - residuals
+        shift = formal @ _reduced_equations(stars, fitted, body, changes, weights)[1]
+        posterior += np.outer(shift, shift)
     return RigCalibration(
-        fit.rig,
-        observations,
-        bundle.attitudes,
-        bundle.residuals,
-        bundle.inliers,
-        prior_sigmas,
-        np.sqrt(bundle.excess),
-        bundle.covariance(fit) * np.outer(scale, scale),
+        fitted, observations, attitudes, residuals, inliers, prior_sigmas, excess**0.5, posterior
     )
 
 
-class _Bundle:
-    """The attitudes, residuals and weights of the stars, about the last rig that was tried."""
-
-    def __init__(self, batched: BatchedObservations, rig: Rig) -> None:
-        self._batched, self._sensors = batched, batched.observations.sensors
-        self._variances = np.maximum(batched.sigmas_px**2, _LEAST_VARIANCE_PX2)
-        self._star_counts, self._epoch_count = np.zeros(len(rig.sensors), np.int64), 0
-        self.excess = np.full(len(rig.sensors), _LEAST_VARIANCE_PX2)
-
-    def normal_equations(self, fit: LensFit) -> tuple[Floats, Floats]:
-        """Solve the attitudes and weigh the stars anew, and give the equations for the rig alone."""
-        self.attitudes = fit_batched_attitudes(self._batched, fit.rig, self.excess)
-        self.residuals = self._residuals(fit.rig)
-        squares = np.einsum("ni,ni->n", self.residuals, self.residuals)
-        modelled, count = np.isfinite(squares), len(fit.rig.sensors)
-        sensors, self.inliers = self._sensors[modelled], modelled.copy()
-        self.excess, self.inliers[modelled] = excess_variances(
-            squares[modelled] / self._shrinkage(fit)[sensors], self._variances[modelled], sensors, count
-        )
-        self._weights = self.inliers / (self._variances + self.excess[self._sensors])
-        self._star_counts = np.bincount(self._sensors[self.inliers], minlength=count)
-        self._epoch_count = int(self.attitudes.valid.sum())
-        return _reduced_equations(self._batched, fit, self.attitudes, self.residuals, self._weights)
-
-    def covariance(self, fit: LensFit) -> Floats:
-        """The fit's, widened if the residuals are large, plus its shift under each error of the velocity."""
-        chi2 = (self._weights * np.sum(self.residuals**2, axis=1))[self.inliers].sum()
-        covariance = fit.covariance * inflation(chi2, 2 * self._star_counts @ self._shrinkage(fit))
-        for error in self._batched.velocity_errors:
-            moved = self._residuals(fit.rig, error) - self.residuals
-            gradient = _reduced_equations(self._batched, fit, self.attitudes, moved, self._weights)[1]
-            covariance += np.outer(fit.covariance @ gradient, fit.covariance @ gradient)
-        return covariance
-
-    def _residuals(self, rig: Rig, added_velocity: Floats | None = None) -> Floats:
-        residuals = np.full((len(self._sensors), 2), np.nan)
-        for batch in self._batched.batches():
-            if added_velocity is not None:
-                batch = replace(batch, apparent=aberrate(batch.apparent, added_velocity))
-            modelled = rig.project(batch.sensors, _body_directions(batch, self.attitudes))
-            residuals[batch.rows] = batch.pixels - modelled
-        return residuals
-
-    def _shrinkage(self, fit: LensFit) -> Floats:
-        """A sensor's residuals are smaller than its errors by the share of its data that is used up."""
-        counts = self._star_counts
-        used_up = (1 - np.diag(fit.covariance)).reshape(-1, _SIZE).sum(axis=1)
-        used_up += 3 * self._epoch_count * counts / max(counts.sum(), 1)
-        return np.clip(1 - used_up / np.maximum(2 * counts, 1), 0.2, 1.0)
+def _in_body(stars: ApparentStars, directions: Floats, attitudes: AttitudeFit) -> Floats:
+    """Inertial directions (n, 3) in the body's axes, at the time of each observation."""
+    at_epoch = np.einsum("nij,nj->ni", attitudes.body_from_inertial[stars.seen.epochs], directions)
+    return at_epoch - np.cross(stars.turns, at_epoch) if stars.turns.any() else at_epoch
 
 
-def _body_directions(batch: EpochBatch, attitudes: AttitudeFit) -> Floats:
-    body_from_inertial = attitudes.body_from_inertial[batch.epochs[batch.groups]]
-    at_epoch = np.einsum("nij,nj->ni", body_from_inertial, batch.apparent)
-    return at_epoch - np.cross(batch.turns, at_epoch) if batch.turns.any() else at_epoch
+def _shrinkage(counts: Ints, epochs: int, covariance: Floats) -> Floats:
+    """A sensor's residuals are smaller than its errors by the share of its data that is used up."""
+    used_up = (1 - np.diag(covariance)).reshape(-1, _SIZE).sum(axis=1)
+    used_up += 3 * epochs * counts / max(counts.sum(), 1)
+    return np.clip(1 - used_up / np.maximum(2 * counts, 1), 0.2, 1.0)
 
 
 def _reduced_equations(
-    batched: BatchedObservations, fit: LensFit, attitudes: AttitudeFit, residuals: Floats, weights: Floats
+    stars: ApparentStars, rig: Rig, body: Floats, residuals: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The normal matrix and right-hand side for the rig alone: N - W V⁻¹ Wᵀ and g - W V⁻¹ h."""
-    rig, count, scale = fit.rig, len(fit.rig.sensors), fit.prior_sigmas
-    normal, gradient = np.zeros((count * _SIZE, count * _SIZE)), np.zeros(count * _SIZE)
-    for batch in batched.batches():
-        sums = np.zeros((count, _SIZE, _SIZE + 1))
-        # An attitude error is a mounting error shared by all sensors, so these rows give all its terms.
-        epoch_sums = np.zeros((len(batch.epochs), count, 3, _SIZE + 1))
-        local = np.einsum("nij,nj->ni", rig.mountings[batch.sensors], _body_directions(batch, attitudes))
-        rows = batch.rows
-        _accumulate(
-            rig.lenses, batch.groups, batch.sensors, local, residuals[rows], weights[rows], sums, epoch_sums
-        )
-        for sensor, block in enumerate(sums):
-            own = slice(sensor * _SIZE, (sensor + 1) * _SIZE)
-            normal[own, own] += block[:, :-1]
-            gradient[own] += block[:, -1]
+    epochs, groups = np.unique(stars.seen.epochs, return_inverse=True)
+    sums = np.zeros((len(rig.sensors), _SIZE, _SIZE + 1))
+    # An attitude error is a mounting error shared by all sensors, so the rows for rotation give its terms.
+    epoch_sums = np.zeros((len(epochs), len(rig.sensors), 3, _SIZE + 1))
+    for index, sensor in enumerate(rig.sensors):
+        own = np.flatnonzero((stars.seen.sensors == index) & (weights > 0))
+        jacobians = pixel_jacobians(sensor.camera, body[own] @ sensor.sensor_from_body.T)
+        equations = np.dstack([jacobians, residuals[own]]) * np.sqrt(weights[own, None, None])
+        sums[index] = np.tensordot(equations[..., :-1], equations, [(0, 1), (0, 1)])
+        np.add.at(epoch_sums[:, index], groups[own], equations[..., :3].mT @ equations)
 
-        in_body = rig.mountings.transpose(0, 2, 1) @ epoch_sums
-        values, vectors = np.linalg.eigh((in_body[..., :3] @ rig.mountings).sum(axis=1))
-        # A direction that no remaining star constrains carries no information to remove.
-        roots = np.sqrt(np.where(values > 1e-12 * values[:, -1:], values, np.inf))
-        whitened = (vectors / roots[:, None, :]).transpose(0, 2, 1)[:, None] @ in_body
-        coupling = whitened[..., :-1].transpose(0, 2, 1, 3).reshape(-1, count * _SIZE)
-        normal -= coupling.T @ coupling
-        gradient -= coupling.T @ whitened[..., -1].sum(axis=1).ravel()
-    return normal * np.outer(scale, scale), gradient * scale
-
-
-@kernel(fast=True)
-def _accumulate(
-    lenses: Floats,
-    groups: Ints,
-    sensors: Ints,
-    directions: Floats,
-    residuals: Floats,
-    weights: Floats,
-    sums: Floats,
-    epoch_sums: Floats,
-) -> None:
-    """Add w Jᵀ [J, r] of each star to its sensor's sums, and the rows for rotation to its epoch's too."""
-    row = np.empty((2, _SIZE + 1))
-    for n in range(len(sensors)):
-        if weights[n] == 0.0:
-            continue
-        sensor = sensors[n]
-        x, y, z = directions[n]
-        pixel_jacobian(lenses[sensor], x / z, y / z, row)
-        row[0, _SIZE], row[1, _SIZE] = residuals[n, 0], residuals[n, 1]
-        for i in range(_SIZE):
-            for j in range(_SIZE + 1):
-                term = weights[n] * (row[0, i] * row[0, j] + row[1, i] * row[1, j])
-                sums[sensor, i, j] += term
-                if i < 3:
-                    epoch_sums[groups[n], sensor, i, j] += term
+    in_body = rig.mountings.mT @ epoch_sums
+    values, vectors = np.linalg.eigh((in_body[..., :3] @ rig.mountings).sum(axis=1))
+    # A direction that no remaining star constrains carries no information to remove.
+    roots = np.sqrt(np.where(values > 1e-12 * values[:, -1:], values, np.inf))
+    whitened = (vectors / roots[:, None, :]).mT[:, None] @ in_body
+    coupling = whitened[..., :-1].swapaxes(1, 2).reshape(-1, len(rig.sensors) * _SIZE)
+    normal = block_diag(*sums[..., :-1]) - coupling.T @ coupling
+    return normal, sums[..., -1].ravel() - coupling.T @ whitened[..., -1].sum(axis=1).ravel()

@@ -13,7 +13,8 @@ from ccns_imaging.camera import Camera, Rig
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.sky import ARCSEC
 
-_GRID_SIDE = 12  # points along each side of the frame: ample for a distortion of the seventh order
+# Points over the frame, as shares of its sides: ample for a distortion of the seventh order.
+_GRID = (np.indices((12, 12)).reshape(2, -1).T + 0.5) / 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,35 +79,30 @@ def mounting_errors(
     if not len(chosen):
         raise ImagingError("sensors: none chosen")
     believed, true = _paired_directions(rig, true_rig, chosen)
-    common = Rotation.from_matrix(common_turn(rig, true_rig, chosen))
-    true = [common.apply(directions) for directions in true]
-    pairs = list(zip(believed, true, strict=True))
-    turns = np.array([Rotation.align_vectors(ours, theirs)[0].as_rotvec() for ours, theirs in pairs])
+    common = common_turn(rig, true_rig, chosen)
+    true = true @ common.T
+    turns = Rotation.from_matrix(solve_wahba(believed.mT @ true).body_from_inertial).as_rotvec()
     mountings = rig.mountings[chosen]
-    raw = mountings @ common.as_matrix() @ true_rig.mountings[chosen].transpose(0, 2, 1)
     return MountingErrors(
         pointing=np.einsum("sij,sj->si", mountings, turns),
-        raw=Rotation.from_matrix(raw).as_rotvec(),
-        direction_rms=np.array([np.sqrt(np.mean(np.sum((a - b) ** 2, axis=1)) / 2) for a, b in pairs]),
+        raw=Rotation.from_matrix(mountings @ common @ true_rig.mountings[chosen].mT).as_rotvec(),
+        direction_rms=np.sqrt(
+            np.square(believed - true).sum(axis=(1, 2)) / np.square(true).sum(axis=(1, 2)) / 2
+        ),
     )
 
 
 def common_turn(rig: Rig, other: Rig, sensors: Ints) -> Floats:
     """The rotation (3, 3) that best carries the directions of these sensors' pixels from `other` to `rig`."""
     ours, theirs = _paired_directions(rig, other, sensors)
-    return solve_wahba(np.vstack(ours).T @ np.vstack(theirs)).body_from_inertial
+    return solve_wahba((ours.mT @ theirs).sum(axis=0)).body_from_inertial
 
 
-def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> tuple[list[Floats], list[Floats]]:
-    """For each sensor, the directions of a grid of its pixels in each rig."""
-    ours, theirs = [], []
-    for index in sensors:
-        pixels = _grid(rig.sensors[index].camera)
-        pair = np.array([each.unproject(np.full(len(pixels), index), pixels) for each in (rig, other)])
-        pair = pair[:, np.isfinite(pair).all(axis=(0, 2))]
-        ours.append(pair[0])
-        theirs.append(pair[1])
-    return ours, theirs
+def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> Floats:
+    """(2, S, n, 3) the directions of a grid of the sensors' pixels in each rig; 0 where either has none."""
+    pixels = (rig.sizes[sensors, None] * _GRID - 0.5).reshape(-1, 2)
+    pair = np.array([each.unproject(np.repeat(sensors, len(_GRID)), pixels) for each in (rig, other)])
+    return np.where(np.isfinite(pair).all(axis=0), pair, 0.0).reshape(2, len(sensors), -1, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +118,7 @@ def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldU
     """Carry a covariance of `PARAMETERS` to the pixels, less the `calibrated` sensors' common turn."""
     count, size = len(rig.sensors), len(PARAMETERS)
     grams = np.array([_direction_gram(sensor.camera) for sensor in rig.sensors])
-    in_body = rig.mountings.transpose(0, 2, 1) @ grams[:, :3] * calibrated[:, None, None]
+    in_body = rig.mountings.mT @ grams[:, :3] * calibrated[:, None, None]
     common = np.linalg.pinv((in_body[..., :3] @ rig.mountings).sum(axis=0)) @ np.hstack(list(in_body))
     shared = np.zeros((count, size, 3))
     shared[:, :3] = rig.mountings
@@ -140,14 +136,9 @@ def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldU
 
 def _direction_gram(camera: Camera) -> Floats:
     """G (12, 12): a change δ of the parameters turns the pixels by a mean square of δᵀ G δ rad²."""
-    directions = camera.unproject(_grid(camera))
+    directions = camera.unproject(_GRID * (camera.width, camera.height) - 0.5)
     directions = directions[np.isfinite(directions[:, 0])]
     jacobians = pixel_jacobians(camera, directions)
     # The smallest rotation that moves a star as the parameters do is its angular displacement.
     angles = np.linalg.pinv(jacobians[:, :, :3]) @ jacobians
     return np.einsum("nai,naj->ij", angles, angles) / len(angles)
-
-
-def _grid(camera: Camera) -> Floats:
-    cells = (np.arange(_GRID_SIDE) + 0.5) / _GRID_SIDE
-    return np.stack(np.meshgrid(cells * camera.width, cells * camera.height), axis=-1).reshape(-1, 2) - 0.5

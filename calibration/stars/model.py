@@ -7,13 +7,19 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Floats
-from ccns_core.jit import kernel
-from ccns_imaging.camera import Camera, Rig, Sensor
+from ccns_imaging.camera import Camera, Rig, Sensor, project_all
 from ccns_imaging.errors import ImagingError
 
 PARAMETERS = ("tilt_x", "tilt_y", "roll", "focal", "aspect", "cx", "cy", "k1", "k2", "p1", "p2", "k3")
-"""A turn from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's."""
+"""A turn from the prior mounting, in radians about the sensor's axes; fx; fy / fx; then OpenCV's.
+
+A fisheye has its four terms in the places of a pinhole's first four, and the last is idle.
+"""
 LENS_PARAMETERS = PARAMETERS[3:]
+
+# The pixels are linear in each parameter of the lens, so that a step of any size gives the derivative.
+_STEPS = np.append(np.full(3, 1e-7), np.ones(len(LENS_PARAMETERS)))
+_STEPPED_MOUNTINGS = Rotation.from_rotvec(np.eye(len(_STEPS) + 1, 3) * _STEPS[:3]).as_matrix()
 
 
 @dataclass(frozen=True)
@@ -73,8 +79,14 @@ class Priors:
 
 def lens_values(camera: Camera) -> Floats:
     """The values of `LENS_PARAMETERS`."""
-    _refuse_fisheye(camera)
-    return np.array([camera.fx, camera.fy / camera.fx, camera.cx, camera.cy, *camera.distortion])
+    return np.array([camera.fx, camera.fy / camera.fx, *camera.lens[2:9]])
+
+
+def lens_derivatives(camera: Camera) -> Floats:
+    """(9, 9) of OpenCV's fx, fy, cx, cy and distortion, in rows, by `LENS_PARAMETERS`."""
+    derivatives = np.eye(len(LENS_PARAMETERS))
+    derivatives[1, :2] = camera.fy / camera.fx, camera.fx
+    return derivatives
 
 
 def single_camera_rig(camera: Camera) -> Rig:
@@ -82,67 +94,33 @@ def single_camera_rig(camera: Camera) -> Rig:
     return Rig((Sensor(camera, np.eye(3)),))
 
 
-def _adjusted_lens(camera: Camera, changes: Floats) -> Camera:
-    """A fisheye has only four terms of distortion."""
-    by_focal, by_aspect, by_x, by_y, *by_terms = changes.tolist()
-    fx, cx, cy = camera.fx + by_focal, camera.cx + by_x, camera.cy + by_y
-    terms = tuple(term + by for term, by in zip(camera.distortion, by_terms, strict=False))
-    return replace(camera, fx=fx, fy=fx * (camera.fy / camera.fx + by_aspect), cx=cx, cy=cy, distortion=terms)
+def adjusted_lens(camera: Camera, changes: Floats) -> Camera:
+    """The camera with `changes` (9,) added to its `LENS_PARAMETERS`."""
+    fx, aspect, cx, cy, *terms = (lens_values(camera) + changes).tolist()
+    return replace(
+        camera, fx=fx, fy=fx * aspect, cx=cx, cy=cy, distortion=tuple(terms[: len(camera.distortion)])
+    )
 
 
 def adjusted(rig: Rig, changes: Floats) -> Rig:
     """The rig with `changes` (sensors, 12) added to its parameters."""
     sensors = list(rig.sensors)
-    turns = Rotation.from_rotvec(changes[:, :3]).as_matrix()
+    mountings = Rotation.from_rotvec(changes[:, :3]).as_matrix() @ rig.mountings
     for index in np.flatnonzero(changes.any(axis=1)):
-        sensor = sensors[index]
-        camera = _adjusted_lens(sensor.camera, changes[index, 3:])
-        mounting = turns[index] @ sensor.sensor_from_body
-        sensors[index] = replace(sensor, camera=camera, sensor_from_body=mounting)
+        camera = adjusted_lens(sensors[index].camera, changes[index, 3:])
+        sensors[index] = replace(sensors[index], camera=camera, sensor_from_body=mountings[index])
     return replace(rig, sensors=tuple(sensors))
 
 
-@kernel
-def pixel_jacobian(lens: Floats, u: float, v: float, out: Floats) -> None:
-    """Fill `out` (2, 12) with ∂(x, y) / ∂`PARAMETERS` for the direction (u, v, 1) in the sensor's axes."""
-    fx, fy, k1, k2, p1, p2, k3 = lens[0], lens[1], lens[4], lens[5], lens[6], lens[7], lens[8]
-    r2, uv = u * u + v * v, u * v
-    radial = 1.0 + r2 * (k1 + r2 * (k2 + r2 * k3))
-    radial_rate = 2.0 * (k1 + r2 * (2.0 * k2 + 3.0 * r2 * k3))
-    across = radial_rate * uv + 2.0 * (p1 * u + p2 * v)
-    for axis in range(2):
-        own, focal, p_own, p_other = (u, fx, p2, p1) if axis == 0 else (v, fy, p1, p2)
-        along = radial + radial_rate * own * own + 6.0 * p_own * own + 2.0 * p_other * (u + v - own)
-        by_u, by_v = (along, across) if axis == 0 else (across, along)
-        shear, stretch = 2.0 * uv, r2 + 2.0 * own * own
-        distorted = own * radial + p_other * shear + p_own * stretch
-        out[axis, 0] = -focal * (by_u * uv + by_v * (1.0 + v * v))
-        out[axis, 1] = focal * (by_u * (1.0 + u * u) + by_v * uv)
-        out[axis, 2] = focal * (by_v * u - by_u * v)
-        out[axis, 3] = distorted * focal / fx
-        out[axis, 4] = distorted * fx * axis
-        out[axis, 5], out[axis, 6] = 1.0 - axis, axis
-        out[axis, 7] = focal * own * r2
-        out[axis, 8] = focal * own * r2 * r2
-        out[axis, 9] = focal * (shear if axis == 0 else stretch)
-        out[axis, 10] = focal * (stretch if axis == 0 else shear)
-        out[axis, 11] = focal * own * r2 * r2 * r2
-
-
 def pixel_jacobians(camera: Camera, directions: Floats) -> Floats:
-    """`pixel_jacobian` (n, 2, 12) for directions (n, 3) in the sensor's axes."""
-    _refuse_fisheye(camera)
-    return _pixel_jacobians(camera.lens, np.ascontiguousarray(directions[:, :2] / directions[:, 2:]))
+    """∂(x, y) / ∂`PARAMETERS`, (n, 2, 12), for directions (n, 3) in the sensor's axes; NaN beyond the lens.
 
-
-@kernel
-def _pixel_jacobians(lens: Floats, tangents: Floats) -> Floats:
-    jacobians = np.empty((len(tangents), 2, len(PARAMETERS)))
-    for n in range(len(tangents)):
-        pixel_jacobian(lens, tangents[n, 0], tangents[n, 1], jacobians[n])
-    return jacobians
-
-
-def _refuse_fisheye(camera: Camera) -> None:
-    if camera.projection == "fisheye":
-        raise ImagingError("projection: a fisheye lens cannot be calibrated on the stars; only a pinhole can")
+    They are differences of the projection itself, through a camera for each step and a last with none.
+    """
+    count = len(_STEPPED_MOUNTINGS)
+    lenses = np.tile(camera.lens, (count, 1))
+    lenses[3:-1, : len(LENS_PARAMETERS)] += lens_derivatives(camera).T
+    cameras = np.arange(count * len(directions)) % count
+    pixels = project_all(lenses, _STEPPED_MOUNTINGS, cameras, directions.repeat(count, axis=0))
+    pixels = pixels.reshape(-1, count, 2).mT
+    return (pixels[..., :-1] - pixels[..., -1:]) / _STEPS

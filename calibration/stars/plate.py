@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration.stars.model import PARAMETERS, Priors, pixel_jacobians
+from calibration.stars.model import PARAMETERS, Priors, adjusted_lens, lens_values, pixel_jacobians
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.camera import Camera
 
@@ -31,7 +31,6 @@ _ASPECT_PRIOR = 0.02
 _SCALES = np.geomspace(1.0, 5.0, 9)[:, None]
 _EXCESSES = np.append(0.0, np.geomspace(4e-6, 0.004, 24))  # of the frame's long side
 _NOISE_PRIOR = np.log(_SCALES**-4 / np.sum(_SCALES**-4) * np.where(_EXCESSES > 0, 0.7 / 24, 0.3))
-_NUDGE = 1e-7  # radians
 _LONGEST_STEP, _FURTHEST = (
     2.0,
     8.0,
@@ -97,8 +96,7 @@ class Plate:
 
     Attributes
     ----------
-    believed, prior_sigmas : the prior's camera, and its sigmas (12,) of `PARAMETERS`. A fisheye has its four
-        terms in the places of a pinhole's first four.
+    believed, prior_sigmas : the prior's camera, and its sigmas (12,) of `PARAMETERS`.
     state, covariance : (12,) `camera` less `believed`, and (12, 12) the errors; both count prior sigmas.
     error_scale, excess_px : s and φ.
     """
@@ -120,7 +118,7 @@ class Plate:
         sigmas = np.append(np.ones(3), priors.lens_sigmas(believed))  # one radian leaves the attitude free
         if camera.projection == "fisheye":
             sigmas[7:] = _FISHEYE_SIGMAS
-        state = np.append(np.zeros(3), (_lens_values(camera) - _lens_values(believed)) / sigmas[3:])
+        state = np.append(np.zeros(3), (lens_values(camera) - lens_values(believed)) / sigmas[3:])
         return cls(believed, sigmas, camera, sensor_from_inertial, state)
 
     def project(self, apparent: Floats) -> Floats:
@@ -129,8 +127,7 @@ class Plate:
 
     def design(self, apparent: Floats) -> Floats:
         """(n, 2, 12) the change of those pixels for one prior sigma of each parameter."""
-        jacobians = _fisheye_jacobians if self.camera.projection == "fisheye" else pixel_jacobians
-        return jacobians(self.camera, apparent @ self.sensor_from_inertial.T) * self.prior_sigmas
+        return pixel_jacobians(self.camera, apparent @ self.sensor_from_inertial.T) * self.prior_sigmas
 
     def widened(self, variances: Floats) -> Floats:
         """Stated variances as the stars have shown them to be."""
@@ -165,8 +162,7 @@ class Plate:
             # The principal point and the distortion about it can swing to and fro; half steps settle them.
             step /= max(1 if steps < _WHOLE_STEPS else 2, np.abs(step).max() / _LONGEST_STEP)
             state = np.append(np.zeros(3), (plate.state + step)[3:].clip(-_FURTHEST, _FURTHEST))
-            fx, aspect, cx, cy, *terms = _lens_values(self.believed) + (state * self.prior_sigmas)[3:]
-            camera = replace(self.camera, fx=fx, fy=fx * aspect, cx=cx, cy=cy, distortion=tuple(terms))
+            camera = adjusted_lens(self.believed, (state * self.prior_sigmas)[3:])
             attitude = Rotation.from_rotvec(step[:3]).as_matrix() @ plate.sensor_from_inertial
             plate = replace(plate, camera=camera, sensor_from_inertial=attitude, state=state)
         return plate
@@ -210,20 +206,3 @@ class Plate:
         determinants = np.abs(xx * yy - spread[:, 0, 1] ** 2)
         chi2 = (yy * x**2 - 2 * spread[:, 0, 1] * x * y + xx * y**2) / determinants
         return chi2, math.pi * np.sqrt(determinants)
-
-
-def _lens_values(camera: Camera) -> Floats:
-    return np.array([camera.fx, camera.fy / camera.fx, *camera.lens[2:9]])
-
-
-def _fisheye_jacobians(camera: Camera, directions: Floats) -> Floats:
-    """As `pixel_jacobians` gives a pinhole's."""
-    pixels, jacobians = camera.project(directions), np.zeros((len(directions), 2, _SIZE))
-    turned = camera.project(directions + _NUDGE * np.cross(np.eye(3)[:, None], directions))
-    jacobians[..., :3] = np.moveaxis(turned - pixels, 0, 2) / _NUDGE
-    jacobians[..., 3] = (pixels - (camera.cx, camera.cy)) / camera.fx
-    jacobians[:, 1, 4], jacobians[..., 5:7] = (pixels[:, 1] - camera.cy) * camera.fx / camera.fy, np.eye(2)
-    angles = np.arccos(directions[:, 2:].clip(-1, 1))
-    equidistant = directions[:, :2] / np.sinc(angles / math.pi) * (camera.fx, camera.fy)
-    jacobians[..., 7:11] = equidistant[..., None] * angles[..., None] ** (2, 4, 6, 8)
-    return jacobians

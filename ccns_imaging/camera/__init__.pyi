@@ -14,7 +14,7 @@ from .optics.psf import (
     Sampled as Sampled,
 )
 from .optics.stamps import psf_stamps as psf_stamps
-from .projection import IS_FISHEYE as IS_FISHEYE, Camera as Camera
+from .projection import IS_FISHEYE as IS_FISHEYE, Camera as Camera, project_all as project_all
 from .rig import (
     RIG_FORMAT as RIG_FORMAT,
     RIG_VERSION as RIG_VERSION,

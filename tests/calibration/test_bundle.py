@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -7,22 +8,21 @@ from scipy.spatial.transform import Rotation
 from calibration import PARAMETERS, Priors, calibrate_rig, mounting_errors
 from calibration.stars.model import adjusted, lens_values, pixel_jacobians
 from ccns_imaging.camera.projection import Camera
-from ccns_imaging.camera.rig import Rig, Sensor
+from ccns_imaging.camera.rig import Rig
 from ccns_imaging.sky.catalog import ARCSEC
 
 VELOCITY = np.array([-1.4e4, -2.4e4, 1e4])
 ATTITUDE = Rotation.random(1, rng=5).as_matrix()
 
 
-def test_jacobian_matches_finite_differences():
+def test_jacobian_matches_opencvs():
     camera = Camera(800, 480, 900.0, 930.0, 410.0, 230.0, (-0.2, 0.1, 0.004, -0.003, 0.05))
-    rig = Rig((Sensor(camera, np.eye(3)),))
     directions = camera.unproject(np.random.default_rng(0).uniform(0, [800, 480], (20, 2)))
-    sensors = np.zeros(20, np.int64)
-    jacobians = pixel_jacobians(camera, directions)
-    for index, step in enumerate(1e-6 * np.eye(12)):
-        ahead, behind = (adjusted(rig, sign * step[None]).project(sensors, directions) for sign in (1, -1))
-        np.testing.assert_allclose(jacobians[..., index], (ahead - behind) / 2e-6, atol=1e-5)
+    matrix, still = np.array([[900.0, 0, 410], [0, 930, 230], [0, 0, 1]]), np.zeros(3)
+    theirs = cv2.projectPoints(directions, still, still, matrix, np.array(camera.distortion))[1]
+    turn, _, fx, fy, rest = np.split(theirs.reshape(20, 2, -1), [3, 6, 7, 8], axis=2)
+    expected = np.dstack([turn, fx + fy * 930 / 900, fy * 900, rest])
+    np.testing.assert_allclose(pixel_jacobians(camera, directions), expected, rtol=1e-6, atol=1e-4)
 
 
 def test_exact_stars_give_the_true_rig(sky):

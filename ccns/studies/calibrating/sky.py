@@ -55,6 +55,8 @@ def calibrate_from_set(
 ) -> Report:
     """Every sensor and its mounting, from the first frames of a time sequence."""
     a_priori = read_a_priori(folder)
+    if any(sensor.camera.projection == "fisheye" for sensor in a_priori.rig.sensors):
+        raise InputError(f"{folder}: projection: a rig of fisheyes cannot be calibrated on the stars")
     source, catalog = FrameFolder(folder, a_priori.rig), a_priori.catalog
     burst = range(min(frames, source.frame_count))
     if len(burst) == 1 and a_priori.rig.readout.line_time_s:
