@@ -41,8 +41,10 @@ accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy
 
 docs: $(READY)
-	$(BIN)/python -m docs.make_reference
+	$(BIN)/python -m docs.make_settings
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/docs
 
 pictures: $(READY)
 	$(BIN)/python -m docs.make_tutorials
 	$(BIN)/python -m docs.make_effects
+	$(BIN)/python -m docs.make_geometry

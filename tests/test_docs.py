@@ -1,4 +1,4 @@
-"""The manual's examples run as written, its links lead somewhere, and its generated pages are current."""
+"""The manual's examples run as written, its links lead somewhere, and its page of settings is current."""
 
 import functools
 import re
@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
+from docs import make_settings
 from docs.examples import continued_page, examples, run_examples
-from docs.make_reference import GENERATORS, current_text
 
 ROOT = Path(__file__).parent.parent.resolve()
 README = ROOT / "README.md"
-MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+MANUAL = sorted((ROOT / "docs").glob("*/*.md"))
 
 
 def name(page):
@@ -65,7 +65,6 @@ def test_the_readme_lists_every_page():
     assert [name(page) for page in MANUAL if name(page) not in README.read_text()] == []
 
 
-@pytest.mark.parametrize("page", GENERATORS, ids=name)
-def test_a_generated_page_is_current(page):
-    is_current = page.read_text() == current_text(page)
+def test_the_page_of_settings_is_current():
+    is_current = make_settings.PAGE.read_text() == make_settings.current_text()
     assert is_current, "run `make docs`"
