@@ -2,6 +2,8 @@
 
 import dataclasses
 import doctest
+import functools
+import importlib
 import inspect
 import re
 import subprocess
@@ -11,7 +13,38 @@ import typing
 import numpy as np
 import pytest
 
-from docs.api_page import PACKAGES, is_ours, public_members, public_names, sections
+PACKAGES = ("ccns", "ccns_imaging", "ccns_nav", "calibration")
+
+_PROPERTIES = (property, functools.cached_property)
+
+
+def is_ours(thing):
+    return getattr(thing, "__module__", "").partition(".")[0] in PACKAGES
+
+
+def public_names(package):
+    """What a package exports, by dotted name."""
+    module = importlib.import_module(package)
+    return {f"{package}.{name}": getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
+
+
+def public_members(kind):
+    """The methods and properties that our own code gives a class."""
+    names = [name for owner in kind.__mro__ if is_ours(owner) for name in vars(owner)]
+    members = {name: getattr(kind, name, None) for name in names if not name.startswith(("_", "model_"))}
+    return {
+        name: member
+        for name, member in members.items()
+        if isinstance(member, _PROPERTIES) or (inspect.isroutine(member) and is_ours(member))
+    }
+
+
+def sections(thing):
+    """A docstring's sections by their titles. The opening text has the title ""."""
+    opening, *rest = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.getdoc(thing) or "", flags=re.M)
+    return {"": opening.strip()} | {
+        title: text.strip("\n") for title, text in zip(rest[::2], rest[1::2], strict=True)
+    }
 
 
 def public_things(package):
