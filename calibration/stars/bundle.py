@@ -111,7 +111,7 @@ def calibrate_rig(
 ) -> RigCalibration:
     """Fit the focal length, principal point, distortion and mounting of each sensor to identified stars.
 
-    Gauss-Newton on Σ |measured - modelled|² / (σ² + φ²) in pixels, plus Gaussian priors about `rig`. Each
+    Gauss-Newton on Σ ‖measured - modelled‖² / (σ² + φ²) in pixels, plus Gaussian priors about `rig`. Each
     epoch has a free attitude, eliminated by its Schur complement, so that time grows as the number of stars.
     φ is each sensor's excess scatter; stars beyond 4.3 sigma are left out. A sensor with no stars comes back
     as it was.
