@@ -48,7 +48,7 @@ def fit_attitudes(
     *,
     velocity_covariance: Floats | None = None,
 ) -> AttitudeFit:
-    """Minimise Σ |b - A r|² / σ² at each epoch, for body directions b and apparent star directions r.
+    """Minimise Σ ‖b - A r‖² / σ² at each epoch, for body directions b and apparent star directions r.
 
     Outliers are dropped, the worst first. The covariance is (Σ (I - b bᵀ) / σ²)⁻¹, scaled up by the reduced
     chi-square where the residuals are plainly larger than their stated errors.
