@@ -23,7 +23,7 @@ def read_trajectory(
     ----------
     path : str, Path, or a sequence of them
         SP3, CCSDS OEM or OMM, TLE or STK ephemeris files or tables of states, packed or not. Several files,
-        or a pattern such as "daily/*.sp3.gz", are read as one.
+        or a pattern such as ``daily/*.sp3.gz``, are read as one.
     name : str, optional
         Which satellite, if the file has several. An element set also goes by its catalogue number.
     start : Epoch, optional
@@ -68,7 +68,7 @@ def read_constellation(
     ----------
     path : str, Path, or a sequence of them
         SP3, CCSDS OEM or OMM, TLE or STK ephemeris files or tables of states, packed or not. Several files,
-        or a pattern such as "daily/*.sp3.gz", are read as one.
+        or a pattern such as ``daily/*.sp3.gz``, are read as one.
     epoch : Epoch
         The instant from which the constellation's times count.
     duration_s : float
