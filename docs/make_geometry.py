@@ -111,11 +111,11 @@ def frames_of_reference(world: World) -> Figure:
     figure = Figure((9, 4), layout="constrained")
     space, frame = figure.subplots(1, 2)
     sensor = world.a_priori.rig.sensors[0]
-    screen = screen_axes(np.array([0.35, -1.0, 0.3]), np.array([0.0, 0.0, 1.0]))
+    screen = screen_axes(np.array([-0.35, -1.0, 0.9]), np.array([0.0, 0.0, 1.0]))
     origin = np.zeros(3)
 
-    names = ("x: along the track", "y: across it ", "z: radial, to the zenith")
-    places = ({"va": "top", "ha": "center"}, {"va": "bottom", "ha": "center"}, {"ha": "center"})
+    names = (" x: along the track", "y: across it ", "z: radial, to the zenith")
+    places = ({"va": "center"}, {"va": "bottom", "ha": "right"}, {"va": "bottom", "ha": "center"})
     for axis, name, place in zip(screen.T, names, places, strict=True):
         arrow(space, origin, axis, name, USER, **place)
     edge = outline(sensor, 2)
@@ -126,7 +126,7 @@ def frames_of_reference(world: World) -> Figure:
     right, down, ahead = sensor.sensor_from_body @ screen.T
     for axis, name in ((right, " x"), (down, " y"), (ahead, " z: boresight")):
         arrow(space, 1.15 * ahead, 0.42 * axis, name, CAMERA)
-    space.set(xlim=(-0.4, 1.6), ylim=(-0.25, 1.3), aspect="equal", title="The body, and cubesat's sensor 0")
+    space.set(xlim=(-0.8, 1.5), ylim=(-0.1, 1.3), aspect="equal", title="The body, and cubesat's sensor 0")
     space.set_axis_off()
 
     columns, rows = 6, 4
@@ -151,5 +151,5 @@ if __name__ == "__main__":
     }
     for name, figure in figures.items():
         path = Path(__file__).parent / "images" / f"{name}.png"
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, bbox_inches="tight")
         Image.open(path).convert("RGB").quantize().save(path, optimize=True)
