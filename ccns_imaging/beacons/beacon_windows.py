@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons.derotation import TAPS, TAPS_BEFORE, UNSHIFTED, lanczos_shifts
 from ccns_imaging.beacons.patch import Patch, make_patch
 from ccns_imaging.camera.rig import Rig
@@ -52,11 +52,13 @@ class WindowReader:
     Attributes
     ----------
     column_offsets : each sensor's fixed pattern in electrons, to be set once it is known.
+    hot_pixels : likewise, each sensor's (m, 2). De-rotation would make them move, so it leaves them out.
     """
 
     def __init__(self, source: FrameSource, rig: Rig) -> None:
         self._source = source
         self.column_offsets = [np.zeros(width) for width in rig.sizes[:, 0]]
+        self.hot_pixels = [np.empty((0, 2), np.int64) for _ in rig.sensors]
 
     def read(
         self,
@@ -87,12 +89,23 @@ class WindowReader:
         windows, columns = [], corners[..., :1] + np.arange(side)
         was_read = np.count_nonzero(cutouts.present, axis=1) > 0
         for k, sensor in enumerate(sensors.tolist()):
+            if derotate and len(hot := self.hot_pixels[sensor]):
+                _saturate(cutouts.counts[k], corners[k], hot)
             pattern = self.column_offsets[sensor].take(columns[k], mode="clip")
             patch = make_patch(cutouts.counts[k], cutouts.present[k], rig.readout, pattern, shifts[k])
             path = paths[k].copy()
             path[0] -= origins[k]
             windows.append(BeaconWindow(patch, times[k], path, origins[k], bool(was_read[k])))
         return windows
+
+
+def _saturate(counts: Pixels, corners: Ints, pixels: Ints) -> None:
+    """Make some of a sensor's pixels (m, 2) unusable in squares (frames, side, side) at these corners."""
+    side = counts.shape[1]
+    is_near = ((pixels >= corners.min(axis=0)) & (pixels < corners.max(axis=0) + side)).all(axis=1)
+    places = pixels[is_near] - corners[:, None]
+    frame, pixel = np.nonzero(((places >= 0) & (places < side)).all(axis=2))
+    counts[frame, places[frame, pixel, 1], places[frame, pixel, 0]] = np.iinfo(np.uint16).max
 
 
 def _powers(times: Floats) -> Floats:

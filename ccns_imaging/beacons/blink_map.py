@@ -1,22 +1,20 @@
 """How much each pixel of a burst of frames blinks."""
 
+import cv2
 import numpy as np
 
 from ccns_core.arrays import Floats, Pixels
 from ccns_core.jit import kernel
+from ccns_imaging.beacons.derotation import ringing_variance
 from ccns_imaging.beacons.patch import is_hit
 from ccns_imaging.camera.rig import Readout
 
 _STAR_WOBBLE = 0.03  # the share of a star's peak by which drift and jitter may take it from its trend
-# Resampling a sharp star leaves this share of its peak, different in each frame, up to this far from it.
-_RINGING, _RINGING_PX = 0.05, 4
 _NEARLY_FULL = 0.9  # a pixel with this mean may be clipped in some frames
 
 
-def blink_map(
-    burst: Pixels, trends: Floats, readout: Readout, psf_sigma: float, derotated: bool, threshold: float
-) -> np.ndarray:
-    """χ² of each pixel's PSF-filtered light about a smooth trend in time; zero if far below `threshold`.
+def blink_map(burst: Pixels, trends: Floats, readout: Readout, psf_sigma: float, derotated: bool) -> np.ndarray:
+    """χ² of each pixel's PSF-filtered light about a smooth trend in time.
 
     Stars, hot pixels and glare follow such a trend; a beacon does not. Single-frame hits and saturated
     pixels are left out.
@@ -31,9 +29,14 @@ def blink_map(
         [side_weight(psf_sigma), readout.gain_e_per_adu, readout.bias_adu, readout.variance_e2], np.float32
     )
     scatter, level = _scatter(burst, np.ascontiguousarray(trends, np.float32), side, gain, bias, floor)
-    full = (readout.saturation_adu - readout.bias_adu) * readout.gain_e_per_adu
-    _divide_by_variance(scatter, level, side, floor, full, derotated, threshold)
-    return scatter
+    light, near = np.maximum(level, 0, out=level), np.ones((3, 3), np.uint8)
+    peak, taps = cv2.dilate(light, near), np.array([side**2, 1, side**2])
+    variance = cv2.sepFilter2D(floor + light, -1, taps, taps)
+    variance += np.square(_STAR_WOBBLE * (1 + side) ** 2 * (peak - cv2.erode(light, near)))
+    if derotated:
+        variance += ringing_variance(light)
+    scatter[peak >= _NEARLY_FULL * (readout.saturation_adu - bias) * gain] = 0
+    return scatter / variance
 
 
 def side_weight(psf_sigma: float) -> float:
@@ -85,37 +88,3 @@ def _scatter(
                 for x in range(columns):
                     scatter[y - 1, x] -= sums[k, x] * sums[k, x]
     return scatter, level
-
-
-@kernel(fast=True)
-def _divide_by_variance(
-    scatter: np.ndarray,
-    level: np.ndarray,
-    side: float,
-    floor: float,
-    full: float,
-    derotated: bool,
-    threshold: float,
-) -> None:
-    rows, columns = level.shape
-    taps = np.float64(side * side), np.float64(1), np.float64(side * side)
-    for y in range(1, rows - 1):
-        for x in range(1, columns - 1):
-            if scatter[y, x] <= threshold * floor:
-                scatter[y, x] = 0.0
-                continue
-            variance, peak, lowest = 0.0, 0.0, np.inf
-            for j in range(3):
-                for i in range(3):
-                    light = max(level[y + j - 1, x + i - 1], 0.0)
-                    variance += float(taps[j] * taps[i]) * (floor + light)
-                    peak, lowest = max(peak, light), min(lowest, light)
-            wobble = _STAR_WOBBLE * (peak - lowest) * (1 + side) ** 2
-            variance += wobble**2
-            if derotated:
-                brightest = level[y, x]
-                for row in range(max(y - _RINGING_PX, 0), min(y + _RINGING_PX + 1, rows)):
-                    for column in range(max(x - _RINGING_PX, 0), min(x + _RINGING_PX + 1, columns)):
-                        brightest = max(brightest, level[row, column])
-                variance += (_RINGING * (brightest - lowest)) ** 2
-            scatter[y, x] = scatter[y, x] / variance if peak < _NEARLY_FULL * full else 0.0

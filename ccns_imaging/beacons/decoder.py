@@ -49,8 +49,7 @@ class Decoder:
         self._evidence = np.zeros((0, code.ID_COUNT), np.float32)
         self.offset = 0
         self._doubt = 0.0
-        self._next_half_end = 0
-        self._last_decoded: int | None = None
+        self._message_start = 0
 
     def expect(self, beacon_id: int, offset: int) -> None:
         """Before the first chip, give a head start to one ID, and most to one place in its message."""
@@ -90,7 +89,7 @@ class Decoder:
         self.evidence_bits = float(scores[best])
         if scores[best] >= EVIDENCE_BITS and np.count_nonzero(scores > scores[best] - _LEAD_BITS) == 1:
             self.offset, self.beacon_id = divmod(best, code.ID_COUNT)
-            self._next_half_end = -self.offset % code.HALF_CHIPS or code.HALF_CHIPS
+            self._message_start = -self.offset
             self._evidence = self._evidence[:0].copy()
 
     def _verify(self, beacon_id: int, start: int, trust: Floats) -> None:
@@ -99,18 +98,16 @@ class Decoder:
         self.contradicted |= self._doubt > _CONTRADICTION_BITS
 
     def _decode(self, beacon_id: int) -> list[Message]:
+        """Any half of a message's length holds all its bits, so each is tried until it passes or ends."""
         messages = []
-        while (end := self._next_half_end) <= self._settled:
-            self._next_half_end += code.HALF_CHIPS
-            first = end - 1 - (end - 1 + self.offset) % code.MESSAGE_CHIPS
-            if first == self._last_decoded:
-                continue
-            soft = np.zeros(code.MESSAGE_CHIPS)
+        while (first := self._message_start) + code.HALF_CHIPS <= self._settled:
+            soft, end = np.zeros(code.MESSAGE_CHIPS), min(self._settled, first + code.MESSAGE_CHIPS)
             soft[max(-first, 0) : end - first] = self._soft[max(first, 0) : end]
-            payload = decode_message(beacon_id, soft)
-            if payload is not None:
-                self._last_decoded = first
+            if (payload := decode_message(beacon_id, soft)) is not None:
                 messages.append(Message(payload, first))
+            elif end < first + code.MESSAGE_CHIPS:
+                break
+            self._message_start += code.MESSAGE_CHIPS
         return messages
 
 

@@ -8,6 +8,7 @@ the spot through the same filter.
 import math
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from numba import uint64
 
@@ -20,6 +21,8 @@ TAPS_BEFORE, TAPS = 2, 6
 """A shifted pixel is made of `TAPS` pixels, of which `TAPS_BEFORE` come before its own."""
 
 _MOST_LOST_WEIGHT = 0.05  # of the filter, that may fall on pixels which are not usable
+# Resampling a sharp star leaves this share of its peak, different in each frame, up to this far from it.
+_RINGING, _RINGING_PX = 0.05, 4
 _RUN_ERROR_PX, _LONGEST_RUN = 1 / 64, 256
 _CUBIC_SLOPE = -0.75  # Keys's a, as in OpenCV. It keeps the noise whiter than -0.5 does.
 
@@ -55,6 +58,12 @@ def shift_samples(electrons: Floats, usable: Floats, shifts: Shifts) -> tuple[Fl
     """Filter samples (rows, columns, frames), and their marks of 1 and 0. Both lose TAPS − 1 a side."""
     still_usable = (_filter(1 - usable, np.abs(shifts.taps)) < _MOST_LOST_WEIGHT).astype(float)
     return _filter(electrons, shifts.taps) * still_usable, still_usable
+
+
+def ringing_variance(level: np.ndarray) -> np.ndarray:
+    """The variance that resampling adds to each pixel, given the pixels' mean electrons."""
+    near = np.ones((2 * _RINGING_PX + 1,) * 2, np.uint8)
+    return np.square(_RINGING * cv2.morphologyEx(level, cv2.MORPH_GRADIENT, near))
 
 
 def derotate_frame(counts: Pixels, sensor: Sensor, body_from_reference: Floats) -> Pixels:

@@ -1,19 +1,23 @@
 """Where in a window a blinking light is, and how it moves, when neither is well known."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from numba import uint64
 
 from ccns_core.arrays import Floats
 from ccns_core.jit import kernel
 from ccns_imaging.beacons.blink_map import side_weight
+from ccns_imaging.beacons.derotation import UNSHIFTED, ringing_variance
 from ccns_imaging.beacons.patch import Patch
+from ccns_imaging.vector import Singles
 
-# No single flash may outweigh steady blinking.
-_MOST_PER_SAMPLE = 60.0
+# Flicker counts by its logarithm past this, so that no flash or bright star can outweigh steady blinking.
+_SOFT_LIMIT = 4.0
 _STAR_CURVATURE = 0.15  # the share of a passing star's light that a second difference leaves
-# To either side in position and in speed. The search costs their fourth power, so a wider one starts coarse.
-_MOST_STEPS, _BINNED_STEPS = 20, 12
+# Steps in position times steps in speed, to either side. The cost is its square, so more are taken coarsely.
+_MOST_STEPS = 400
 
 
 def locate(
@@ -27,50 +31,41 @@ def locate(
     path : (3, 2) the expected position, velocity and acceleration in the window, in pixels.
     radius, speed : how far the position and the velocity may be from those expected.
     """
-    flicker = _flicker(patch.electrons, patch.usable, patch.variance, side_weight(psf_sigma), chip_frames)
-    flicker /= 1 + flicker / max(_MOST_PER_SAMPLE, flicker.sum() / len(times) / 10)
-    found = path.copy()
+    side = side_weight(psf_sigma)
+    variance = np.full(patch.electrons.shape[:2], patch.variance * (1 + 2 * side**2) ** 2)
+    if patch.shifts is not UNSHIFTED:
+        variance += ringing_variance(patch.electrons.mean(axis=2))
+    flicker = np.log1p(_flicker(patch.electrons, patch.usable, variance, side, chip_frames) / _SOFT_LIMIT)
     # One step in speed moves the ends of the path by three quarters of a pixel.
-    speed_step = 1.5 / (times[-1] - times[0])
-    speed_steps = speed / speed_step
-    if math.ceil(radius) * speed_steps > _MOST_STEPS**2:
-        # A path that begins or ends far outside the window holds too little of the light to be found.
-        side = max(flicker.shape[:2])
-        radius, speed_steps = min(radius, side), min(speed_steps, side)
-        binning = max(math.ceil(math.sqrt(radius * speed_steps) / _BINNED_STEPS), 2)
-        found[:2] = _best_binned_path(flicker, times, found, binning, radius, speed_step, speed_steps)
+    speed_step, found = 1.5 / (times[-1] - times[0]), path[:2]
+    # A path that begins or ends far outside the window holds too little of the light to be found.
+    radius, speed_steps = min(radius, len(variance)), min(speed / speed_step, len(variance))
+    if (binning := math.ceil(math.sqrt(radius * speed_steps / _MOST_STEPS))) > 1:
+        coarse, first_centre = flicker, np.array([[(binning - 1) / 2], [0.0]])
+        for axis in (1, 2):
+            coarse = np.maximum.reduceat(coarse, np.arange(0, coarse.shape[axis], binning), axis)
+        trials = (found - first_centre) / binning + _grid(0, speed_step, math.ceil(speed_steps / binning))
+        found = _best_path(coarse, times, trials, math.ceil(radius / binning)) * binning + first_centre
         radius, speed_steps = min(radius, binning), min(speed_steps, 2 * binning)
-    found[:2] = _best_path(flicker, times, found, 1.0, math.ceil(radius), speed_step, round(speed_steps))
-    found[:2] = _best_path(flicker, times, found, 0.25, 3, speed_step / 2, 2 if speed > speed_step / 2 else 0)
-    return found
+    found = _best_path(flicker, times, found + _grid(0, speed_step, round(speed_steps)), math.ceil(radius))
+    found = _best_path(flicker, times, found + _grid(3, speed_step / 2, 2 * (speed > speed_step / 2)), 0)
+    return np.vstack([found, path[2]])
 
 
-def _best_binned_path(
-    flicker: Floats,
-    times: Floats,
-    path: Floats,
-    binning: int,
-    radius: float,
-    speed_step: float,
-    speed_steps: float,
-) -> Floats:
-    """A first, coarse search, over the highest flicker in each square of `binning` pixels."""
-    for axis in (0, 1):
-        flicker = np.maximum.reduceat(flicker, np.arange(0, flicker.shape[axis], binning), axis)
-    first_centre = np.array([[(binning - 1) / 2], [0.0]])
-    start = (path[:2] - first_centre) / binning
-    steps = math.ceil(radius / binning), math.ceil(speed_steps / binning)
-    best = _best_path(np.ascontiguousarray(flicker), times, start, 1.0, steps[0], speed_step, steps[1])
-    return best * binning + first_centre
+@lru_cache(16)
+def _grid(quarter_pixels: int, speed_step: float, speed_steps: int) -> Floats:
+    """Changes (n, 2, 2) of position and velocity, of up to so many steps to either side."""
+    places = np.arange(-quarter_pixels, quarter_pixels + 1) / 4
+    speeds = np.arange(-speed_steps, speed_steps + 1) * speed_step
+    return np.stack(np.meshgrid(places, places, speeds, speeds), axis=-1).reshape(-1, 2, 2)
 
 
 @kernel(fast=True)
-def _flicker(electrons: Floats, usable: Floats, variance: float, side: float, lag: int) -> Floats:
+def _flicker(electrons: Floats, usable: Floats, variance: Floats, side: float, lag: int) -> Singles:
     """Squared second differences over one chip, in units of their noise. Passing stars cancel in them."""
     rows, columns, frames = electrons.shape
-    flicker = np.zeros((rows, columns, frames))
+    flicker = np.zeros((frames, rows, columns), np.float32)
     taps, smooth, whole = np.array([side, 1.0, side]), np.empty(frames), np.empty(frames)
-    noise = 6.0 * variance * (1 + 2 * side * side) ** 2
     for y in range(1, rows - 1):
         for x in range(1, columns - 1):
             smooth[:], whole[:] = 0.0, 1.0
@@ -82,36 +77,29 @@ def _flicker(electrons: Floats, usable: Floats, variance: float, side: float, la
             for t in range(lag, frames - lag):
                 bend = smooth[t - lag] - 2 * smooth[t] + smooth[t + lag]
                 steady = max(min(smooth[t - lag], smooth[t], smooth[t + lag]), 0.0)
-                score = bend * bend / (noise + 6.0 * steady + (_STAR_CURVATURE * steady) ** 2)
-                flicker[y, x, t] = whole[t - lag] * whole[t] * whole[t + lag] * score
+                score = bend * bend / (6.0 * (variance[y, x] + steady) + (_STAR_CURVATURE * steady) ** 2)
+                flicker[t, y, x] = whole[t - lag] * whole[t] * whole[t + lag] * score
     return flicker
 
 
 @kernel(fast=True)
-def _best_path(
-    flicker: Floats, times: Floats, path: Floats, step: float, steps: int, speed_step: float, speed_steps: int
-) -> Floats:
-    rows, columns, frames = flicker.shape
+def _best_path(flicker: Singles, times: Floats, trials: Floats, radius: int) -> Floats:
+    """The trial (2, 2) of position and velocity, moved by up to `radius` whole pixels, that gathers most."""
+    (frames, rows, columns), side = flicker.shape, 2 * radius + 1
     best, most = np.zeros((2, 2)), -1.0
-    totals = np.empty((2 * steps + 1, 2 * steps + 1))
-    for a in range(-speed_steps, speed_steps + 1):
-        for b in range(-speed_steps, speed_steps + 1):
-            vx, vy = path[1, 0] + a * speed_step, path[1, 1] + b * speed_step
-            totals[:] = 0.0
-            for t in range(frames):
-                left = path[0, 0] + vx * times[t] - steps * step + 0.5
-                top = path[0, 1] + vy * times[t] - steps * step + 0.5
-                for j in range(len(totals)):
-                    y = math.floor(top + j * step)
-                    if 0 <= y < rows:
-                        for i in range(len(totals)):
-                            x = math.floor(left + i * step)
-                            if 0 <= x < columns:
-                                totals[j, i] += flicker[y, x, t]
-            for j in range(len(totals)):
-                for i in range(len(totals)):
-                    if totals[j, i] > most:
-                        most = totals[j, i]
-                        best[0, 0], best[1, 0] = path[0, 0] + (i - steps) * step, vx
-                        best[0, 1], best[1, 1] = path[0, 1] + (j - steps) * step, vy
+    totals = np.empty((side, side), np.float32)
+    for trial in trials:
+        totals[:] = 0.0
+        for t in range(frames):
+            left = math.floor(trial[0, 0] + trial[1, 0] * times[t] + 0.5) - radius
+            top = math.floor(trial[0, 1] + trial[1, 1] * times[t] + 0.5) - radius
+            for j in range(max(-top, 0), min(side, rows - top)):
+                for i in range(max(-left, 0), min(side, columns - left)):
+                    totals[j, uint64(i)] += flicker[t, top + j, uint64(left + i)]
+        for j in range(side):
+            for i in range(side):
+                if totals[j, i] > most:
+                    most = totals[j, i]
+                    best[0, 0], best[0, 1] = trial[0, 0] + i - radius, trial[0, 1] + j - radius
+                    best[1, 0], best[1, 1] = trial[1, 0], trial[1, 1]
     return best

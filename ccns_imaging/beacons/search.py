@@ -36,11 +36,13 @@ class Candidates(NamedTuple):
     ----------
     directions, strengths : inertial (n, 3), and (n,) χ²: where light came and went, strongest first.
     column_offsets : (width,) electrons of fixed pattern. Even one pulls a faint beacon sideways.
+    hot_pixels : (m, 2) x and y. They are sought only where frames are de-rotated.
     """
 
     directions: Floats
     strengths: Floats
     column_offsets: Floats
+    hot_pixels: Ints
 
 
 def find_candidates(
@@ -51,8 +53,9 @@ def find_candidates(
     `false_alarm` is the chance that noise in any one pixel is taken for a candidate.
     """
     counts, numbers = _read_burst(source, rig, sensor, frames)
+    hot = np.empty((0, 2), np.int64)
     if len(numbers) < _LEAST_FRAMES:
-        return Candidates(np.empty((0, 3)), np.empty(0), np.zeros(counts.shape[2]))
+        return Candidates(np.empty((0, 3)), np.empty(0), np.zeros(counts.shape[2]), hot)
     readout, focal_px, psf_sigma = rig.readout, rig.lenses[sensor, 0], rig.sensors[sensor].psf_sigma_px
     times = time_tags(source, readout, np.array([sensor]), numbers)[0] - attitude.epoch_s
     middle = attitude.at(float(times.mean()))
@@ -67,7 +70,7 @@ def find_candidates(
     if derotate:
         sky = float(np.median(counts[0, ::8, ::8]))
         noise = math.sqrt(readout.variance_e2) / readout.gain_e_per_adu
-        _remove_hot_pixels(counts, sky, noise)
+        hot = _remove_hot_pixels(counts, sky, noise)
         # Resampling digs a ring about a particle hit, against which the other frames would seem lit.
         darkest = np.uint16(max(sky - _DARKEST_SIGMAS * noise, 0))
         for frame, time in zip(counts, times.tolist(), strict=True):
@@ -79,7 +82,7 @@ def find_candidates(
     terms = min(2 + int(drift_px / psf_sigma / _DRIFT_SIGMAS_PER_TERM), len(numbers) - 4, _MOST_TERMS)
     trends = np.linalg.qr(np.vander(times - times.mean(), terms))[0].T
     threshold = float(chdtri(len(numbers) - terms, false_alarm))
-    blink = blink_map(counts, trends, readout, psf_sigma, derotate, threshold)
+    blink = blink_map(counts, trends, readout, psf_sigma, derotate)
 
     if blink.max() > threshold:
         blink[bright_mask(counts.min(axis=0), saturation=readout.saturation_adu, psf_sigma=psf_sigma)] = 0
@@ -91,7 +94,7 @@ def find_candidates(
         table.sort("peak_value", reverse=True)
         peaks = np.column_stack([table["x_centroid"], table["y_centroid"], table["peak_value"]]).astype(float)
     directions = rig.unproject(np.full(len(peaks), sensor), peaks[:, :2]) @ middle
-    return Candidates(directions, peaks[:, 2], column_offsets)
+    return Candidates(directions, peaks[:, 2], column_offsets, hot)
 
 
 def _read_burst(source: FrameSource, rig: Rig, sensor: int, frames: range) -> tuple[Pixels, Ints]:
@@ -105,11 +108,13 @@ def _read_burst(source: FrameSource, rig: Rig, sensor: int, frames: range) -> tu
     return counts[: len(numbers)], np.array(numbers, np.int64)
 
 
-def _remove_hot_pixels(counts: Pixels, sky: float, noise: float) -> None:
-    """Fill in pixels that are always lit, and alone. De-rotation would make them seem to blink."""
+def _remove_hot_pixels(counts: Pixels, sky: float, noise: float) -> Ints:
+    """Fill in pixels that are always lit, and alone, and give them. De-rotation would make them blink."""
     excess = counts.mean(axis=0, dtype=np.float32) - sky
-    is_hot = hot_pixels(excess, noise / math.sqrt(len(counts)), among_stars=True)
-    counts[:, is_hot & (counts.min(axis=0) > sky + _LIT_SIGMAS * noise)] = round(sky)
+    y, x = np.nonzero(hot_pixels(excess, noise / math.sqrt(len(counts)), among_stars=True))
+    is_lit = counts[:, y, x].min(axis=0) > sky + _LIT_SIGMAS * noise
+    counts[:, y[is_lit], x[is_lit]] = round(sky)
+    return np.column_stack([x, y])[is_lit]
 
 
 def _clear_border(blink: np.ndarray, turn: Floats, focal_px: float) -> None:

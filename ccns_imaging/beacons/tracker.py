@@ -34,8 +34,8 @@ _GLARE_MEMORY = 0.98  # the share that is left after a block
 _HANDOVER_SIGMA_PX = 0.5
 _LEAST_SIGMA_PX, _LEAST_SPEED_SIGMA_PX_S = 0.005, 0.02
 _LARGEST_HALF_SIDE = 100
-# A star that flits through a pixel looks like a chip, so where that is common the stars are held still.
-_STARS_PER_STERADIAN, _MOST_PASSING_STARS = 4e4, 0.15
+_STARS_PER_STERADIAN, _MOST_PASSING_STARS = 4e4, 0.15  # over one pixel in a block
+_CHIP_DRIFT = 0.4  # PSF sigmas in a chip; a slower star cancels in the search's second differences
 _SAME_LIGHT_PX = 3.0
 _SAME_LIGHT_WIDTHS, _CROWDED_WIDTHS = 2.0, 8.0
 _MOST_MISSES, _MOST_UNIDENTIFIED_MISSES = 8, 3
@@ -143,10 +143,9 @@ class BeaconTracker:
         in_view = self._choose_sensors(attitude)
         if not in_view:
             return []
-        drift = math.hypot(*attitude.rate) * self._blocks.duration_s
-        width = 6 * self.rig.sensors[0].psf_sigma_px * self._pixel
-        stars_stay = drift * width * _STARS_PER_STERADIAN < _MOST_PASSING_STARS
-        derotate = not (attitude.is_uniform and attitude.is_steady(1 / self._pixel) and stars_stay)
+        derotate = not (attitude.is_uniform and attitude.is_steady(1 / self._pixel)) or self._stars_flicker(
+            math.hypot(*attitude.rate), is_searching=not all(track.signal.locks for track in in_view)
+        )
         sensors = np.array([track.sensor for track in in_view])
         states = np.array([track.direction.state for track in in_view])
         paths = pixel_paths(self.rig, sensors, states, attitude, derotate)
@@ -173,6 +172,12 @@ class BeaconTracker:
             for (track, window, fit), centroid in zip(fitted, centroids, strict=True)
             if centroid is not None
         ]
+
+    def _stars_flicker(self, rate: float, is_searching: bool) -> bool:
+        """Whether stars that drift through the pixels could pass for chips, or draw a search to them."""
+        sigma = self.rig.sensors[0].psf_sigma_px * self._pixel
+        passing = rate * self._blocks.duration_s * 6 * sigma * _STARS_PER_STERADIAN
+        return passing > _MOST_PASSING_STARS or (is_searching and rate * self._chip_s > _CHIP_DRIFT * sigma)
 
     def _choose_sensors(self, attitude: AttitudePath) -> list[Track]:
         """Give each track the darkest sensor that holds it well through the block."""
