@@ -58,7 +58,8 @@ class _Reference:
 
     def __init__(self, rig: Rig) -> None:
         self.rig, self.units = rig, Priors().sigmas(rig)
-        self._stepped = [adjusted(rig, self.units * step) for step in _DIFFERENCE_STEP * np.eye(_SIZE)]
+        stepped = [adjusted(rig, self.units * step) for step in _DIFFERENCE_STEP * np.eye(_SIZE)]
+        self._variants = Rig(tuple(sensor for each in (rig, *stepped) for sensor in each.sensors))
         sensors = np.repeat(np.arange(len(rig.sensors)), len(_FIELD_POINTS))
         points = rig.unproject(sensors, (rig.sizes[:, None] * _FIELD_POINTS).reshape(-1, 2))
         over_field = self.jacobian(sensors, points).reshape(len(rig.sensors), -1, _SIZE)
@@ -66,8 +67,10 @@ class _Reference:
 
     def jacobian(self, sensors: Ints, directions: Floats) -> Floats:
         """The derivatives (n, 2, 12) of the pixels at which body directions fall; else zero."""
-        stepped = np.stack([rig.project(sensors, directions) for rig in self._stepped], axis=-1)
-        return np.nan_to_num(stepped - self.rig.project(sensors, directions)[..., None]) / _DIFFERENCE_STEP
+        variants = sensors[:, None] + len(self.rig.sensors) * np.arange(_SIZE + 1)
+        pixels = self._variants.project(variants.ravel(), directions.repeat(_SIZE + 1, axis=0))
+        pixels = pixels.reshape(-1, _SIZE + 1, 2).mT
+        return np.nan_to_num(pixels[..., 1:] - pixels[..., :1]) / _DIFFERENCE_STEP
 
 
 @dataclass(frozen=True, eq=False)

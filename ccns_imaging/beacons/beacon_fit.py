@@ -165,7 +165,7 @@ def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _S
     return _Solution(values, covariance, np.inf, 0.0)
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float, float]:
     """The equations with starlight eliminated and the residual last; χ²; the blend. Updates the starlight."""
     patch, starlight, level = problem.patch, problem.starlight.electrons, values[LEVEL]

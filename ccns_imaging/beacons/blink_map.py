@@ -13,7 +13,9 @@ _STAR_WOBBLE = 0.03  # the share of a star's peak by which drift and jitter may 
 _NEARLY_FULL = 0.9  # a pixel with this mean may be clipped in some frames
 
 
-def blink_map(burst: Pixels, trends: Floats, readout: Readout, psf_sigma: float, derotated: bool) -> np.ndarray:
+def blink_map(
+    burst: Pixels, trends: Floats, readout: Readout, psf_sigma: float, derotated: bool
+) -> np.ndarray:
     """χ² of each pixel's PSF-filtered light about a smooth trend in time.
 
     Stars, hot pixels and glare follow such a trend; a beacon does not. Single-frame hits and saturated

@@ -88,7 +88,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def chip_overlaps(phases: Floats, phase: float, exposure: float) -> tuple[Ints, Floats]:
     """The chip in which each exposure starts, and the share of the exposure that falls in the next."""
     chip, spill = np.empty(len(phases), np.int64), np.empty(len(phases))
@@ -170,7 +170,7 @@ def _demodulate(
     return best
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def _normal_equations(
     curve: Floats, present: Floats, chip: Ints, spill: Floats, unit: Floats
 ) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Bools, Floats, Pixels
-from ccns_core.jit import kernel
+from ccns_core.jit import helper, kernel
 from ccns_imaging.beacons.derotation import UNSHIFTED, Shifts, shift_samples
 from ccns_imaging.camera.rig import Readout
 
@@ -46,7 +46,7 @@ def make_patch(
     return Patch(electrons, usable, variance, shifts)
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def is_hit(value: float, neighbour: float, variance: float | np.float32) -> bool:
     """Whether a sample stands alone above the brighter of its neighbours in time; both are above the sky.
 

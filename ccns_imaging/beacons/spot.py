@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_core.jit import kernel
+from ccns_core.jit import helper, kernel
 from ccns_imaging.beacons.demodulate import chip_overlaps
 from ccns_imaging.beacons.derotation import TAPS, TAPS_BEFORE
 from ccns_imaging.beacons.patch import Patch
@@ -58,7 +58,7 @@ def lighting(timing: FrameTiming, chips: Floats, first_chip: int, phase: float) 
     return lit
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def profiles(patch: Patch, axis: int, times: Floats, lit_times: Floats, path: Floats, width: float) -> Floats:
     """(3, pixels, frames): the spot along `ACROSS` or `DOWN`, for a path (3, 2) as `light_curve` takes it."""
     size = patch.electrons.shape[1 - axis]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_core.jit import kernel
+from ccns_core.jit import helper, kernel
 from ccns_imaging.beacons.demodulate import MAX_TERMS, dot, orthonormal
 from ccns_imaging.beacons.patch import Patch
 
@@ -49,7 +49,7 @@ def find_starlight(patch: Patch, lit: Floats, basis: Floats) -> Starlight:
     return Starlight(electrons, terms)
 
 
-@kernel(fast=True)
+@helper(fast=True)
 def _terms_for(level: float) -> int:
     if level < _MIDDLING:
         return 3 if level < _FAINT else 4

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import cv2
 import numpy as np
 
 from ccns_core.arrays import Floats
@@ -18,6 +17,7 @@ ORBIT_RATE = 1.2e-3
 _FASTEST_STEADY_RATE = 1.5 * ORBIT_RATE
 _LARGEST_STEADY_WOBBLE_PX = 0.02
 _ERROR_PER_BEND = 0.25  # of a second difference: 1/6 for smooth motion, and 0.29 for white noise
+_AXES = np.eye(3)[None]
 _RECENT_S = 0.15  # the part of a wobbling path that says where it goes next
 
 
@@ -79,7 +79,7 @@ class AttitudePath:
 
     def at(self, time: float) -> Floats:
         """`body_from_inertial` (3, 3) at a time after the epoch."""
-        return _matrix(self.turns_at(np.array([time]))[0]) @ self.base
+        return self._turned_axes(time).T @ self.base
 
     def turns_at(self, times: Floats) -> Floats:
         """θ (n, 3) at times (n,)."""
@@ -91,28 +91,28 @@ class AttitudePath:
 
     def anchored(self, time: float, body_from_inertial: Floats) -> "AttitudePath":
         """The same motion, through a given attitude at a given time."""
-        return replace(self, base=_matrix(self.turns_at(np.array([time]))[0]).T @ body_from_inertial)
+        return replace(self, base=self._turned_axes(time) @ body_from_inertial)
 
     def straightened(self) -> "AttitudePath":
         """The uniform turn that best fits this path."""
-        start, rate = self._line
-        return AttitudePath.uniform(self.epoch_s, _matrix(start) @ self.base, rate)
+        return self._along(*self._line, self.epoch_s)
 
     def continued(self, epoch_s: float) -> "AttitudePath":
         """The uniform turn that carries on from this path's end, with a new epoch."""
         recent = min(int(np.searchsorted(self.knots, self.knots[-1] - _RECENT_S)), len(self.knots) - 2)
-        start, rate = fit_line(self.knots[recent:], self.turns[recent:])
-        turn = start + rate * (epoch_s - self.epoch_s)
-        return AttitudePath.uniform(epoch_s, _matrix(turn) @ self.base, rate)
+        return self._along(*fit_line(self.knots[recent:], self.turns[recent:]), epoch_s)
+
+    def _turned_axes(self, time: float) -> Floats:
+        # SciPy's Rotation would do, but costs a millisecond each block.
+        return _turn(self.knots, self.turns, _AXES, np.array([[time] * 3], float))[0]
+
+    def _along(self, start: Floats, rate: Floats, epoch_s: float) -> "AttitudePath":
+        line = AttitudePath(self.epoch_s, self.base, np.array([0.0, 1.0]), np.array([start, start + rate]))
+        return AttitudePath.uniform(epoch_s, line.at(epoch_s - self.epoch_s), rate)
 
     @cached_property
     def _line(self) -> tuple[Floats, Floats]:
         return fit_line(self.knots, self.turns)
-
-
-def _matrix(turn: Floats) -> Floats:
-    # SciPy's Rotation would do, but costs a millisecond each block.
-    return np.asarray(cv2.Rodrigues(-turn)[0], float)
 
 
 @kernel

@@ -24,6 +24,8 @@ _EDGE_MARGIN_PX = 30  # keeps a chosen star on its sensor until the next choice
 _FIRST_BRIGHTEST_MAG = 3.0  # until the zero point is known
 _BRIGHTEST_PEAK_SHARE = 0.6  # of saturation
 _STEADY_FRAMES = 10  # read in each block while the body is steady
+# With less wobble than this, in radians, a few frames give the attitude far better than any beacon needs.
+_CALM_WOBBLE, _CALM_SHARES = 1.2e-6, np.array([0.05, 0.21, 0.51, 0.79, 0.93])
 _RUN_S = 0.1  # otherwise the prediction is corrected this often
 # How far a star is sought from its prediction: in motion or after a miss, and when that has failed.
 _SLACK_PX, _RECOVERY_SLACK_PX = 3, 12
@@ -88,7 +90,7 @@ class StarTracker:
         self._stars = self._sensors = np.empty(0, np.int64)
         self._next_choice = 0
         self._zero_point_e = 0.0
-        self._is_steady = True
+        self._is_steady, self._is_calm = True, False
 
     def start(self, frames: Ints, attitude: AttitudePath, velocity: Floats) -> AttitudePath:
         """The path through a few frames, from the attitude in the first of them alone."""
@@ -112,8 +114,9 @@ class StarTracker:
         guides, frames = self._guides(velocity), self._blocks.frames(block)
         sampled = None
         if self._is_steady:
-            few = _sample(frames, unevenly=is_due)
+            few = _sample(frames, is_checked=is_due, is_calm=self._is_calm)
             sampled = self._read(guides, few, prediction, 0 if is_locked else _SLACK_PX)
+            self._is_calm = sampled is not None and sampled.fit.path.wobble < _CALM_WOBBLE
             if sampled is not None and sampled.fit.path.is_steady(self._focal_px):
                 return self._summarise(block, guides, sampled)
         frames_per_run = max(round(_RUN_S / self._blocks.frame_period_s), 2)
@@ -213,8 +216,10 @@ class StarTracker:
         return StarBlock(path, rows, jitter_variance)
 
 
-def _sample(frames: Ints, unevenly: bool) -> Ints:
+def _sample(frames: Ints, is_checked: bool, is_calm: bool) -> Ints:
     """The frames that are read of a steady body. Even ones alone would miss a vibration at their own rate."""
+    if is_calm and not is_checked:
+        return frames[(_CALM_SHARES * len(frames)).astype(int)]
     stride = len(frames) // _STEADY_FRAMES
     even = frames[stride // 2 :: stride]
-    return np.union1d(even, even[[1, -2]] + [1, -(stride // 3)]) if unevenly else even
+    return np.union1d(even, even[[1, -2]] + [1, -(stride // 3)]) if is_checked else even
