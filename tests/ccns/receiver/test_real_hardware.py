@@ -53,6 +53,22 @@ def test_a_warm_start_needs_no_message_and_its_recording_navigates_alike(tmp_pat
     assert warm.realtime["time_s"][warm.realtime["beacons"] > 0][0] == pytest.approx(used[0], abs=0.1)
 
 
+def test_a_cold_start_locks_on_beacons_among_drifting_stars_and_hot_pixels():
+    settings = {"sensor.width_px": 384, "sensor.height_px": 384, "sensor.fov_deg": 3.8, "run.duration_s": 15}
+    settings |= {"receiver.prior_error_km": 0, "constellation.satellites": 252, "truth.gravity_degree": 20}
+    settings |= {"sky.sun": False, "sky.moon": False, "detector.hot_pixel_fraction": 3e-4}
+    world = World(ccns.load_scenario("cubesat", settings))
+    time = np.array([7.0])
+    lines = world.constellation.states(time)[0, :, :3] - world.trajectory.states(time)[0, :3]
+    x, y, z = world.scene.attitudes(time)[0] @ lines[np.argsort(np.linalg.norm(lines, axis=1))[:6]].T
+    settings["array.ring_counts"] = [1] * 6
+    settings["array.ring_tilts_deg"] = np.degrees(np.arctan2(np.hypot(x, y), z)).tolist()
+    settings["array.ring_azimuths_deg"] = (np.degrees(np.arctan2(y, x)) % 360).tolist()
+    receiver = ccns.Receiver(*ccns.open_frames(ccns.load_scenario("cubesat", settings)), workers=1)
+    list(receiver)
+    assert sum(track.signal.locks > 1 for track in receiver._front_end.tracker.tracks) >= 5
+
+
 def test_a_slow_camera_whose_shutter_is_mostly_closed_is_not_misled_about_the_time():
     settings = {"sensor.frame_rate_hz": 12, "run.duration_s": 140, "clock.offset_s": 0.04}
     assert sound_run("default", SMALL | settings).summary["realtime_nees"] < 16

@@ -66,6 +66,14 @@ def test_any_start_gives_the_id_and_a_message_within_one_message_length(seed):
         assert (message.first_chip + start) % 600 == 0
 
 
+@pytest.mark.parametrize("start", [1, 90, 150, 270])
+def test_any_half_of_a_message_decodes(start):
+    rng = np.random.default_rng(start)
+    bits = payload(rng)
+    _, messages = listen(soft(code.encode_message(7, bits)[start : start + 301], 11.0, rng))
+    assert np.array_equal(messages[0][1].payload, bits)
+
+
 def test_errors_and_erasures_are_corrected():
     rng = np.random.default_rng(1)
     bits = payload(rng)
