@@ -1,5 +1,7 @@
 """The Sun, the Moon and the Earth's own motion, from ERFA's series. Times are seconds after the epoch."""
 
+import functools
+
 import erfa
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,7 +51,12 @@ def moon_position(epoch: Epoch, times: ArrayLike) -> np.ndarray:
 def _earth(epoch: Epoch, times: ArrayLike, origin: int, part: str) -> np.ndarray:
     before, share = np.divmod(np.asarray(times, float)[..., None] / _STEP_S, 1)
     grid = np.unique([before, before + 1])
-    # The bare ufunc, because the wrapper warns after 2100, where the series lose little.
-    values = erfa.ufunc.epv00(*epoch.julian_date(grid * _STEP_S))[origin][part]
+    values = np.array([_earth_at(epoch, step)[origin][part] for step in grid.tolist()]).reshape(-1, 3)
     index = np.searchsorted(grid, before[..., 0])
     return values[index] * (1 - share) + values[index + 1] * share
+
+
+@functools.lru_cache(maxsize=256)
+def _earth_at(epoch: Epoch, step: float) -> tuple[np.void, ...]:
+    """The bare ufunc, because the wrapper warns after 2100, where the series lose little."""
+    return erfa.ufunc.epv00(*epoch.julian_date(step * _STEP_S))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from ccns_nav.constants import EARTH_RADIUS
-from ccns_nav.dynamics.forces import ForceModel, Integrator, check_duration
+from ccns_nav.dynamics.forces import ForceModel, check_duration, integrate
 from ccns_nav.dynamics.kepler import propagate_j2, state_from_elements
 from ccns_nav.dynamics.trajectory import Trajectory, node_times, spline_through
 from ccns_nav.epoch import Epoch
@@ -133,13 +133,12 @@ def walker(
     start_s, piece_s = -4 * LEAD_S, _WALKER_PIECE_STEPS * _WALKER_STEP_S
     end_s = start_s + piece_s * np.ceil((duration_s + LEAD_S - start_s) / piece_s)
     times = node_times(start_s, end_s, _WALKER_STEP_S)
-    integrator = Integrator(epoch, _WALKER_FORCES, precession=False)
     trajectories = []
     for plane, slot in np.ndindex(planes, satellites // planes):
         latitude = 2 * np.pi * (slot * planes + plane * phasing) / satellites
         raan = 2 * np.pi * plane / planes
         state = state_from_elements(EARTH_RADIUS + altitude_m, 0.0, inclination, raan, 0.0, latitude)
-        states = integrator.integrate(propagate_j2(state, times[0]), times)
+        states = integrate(epoch, _WALKER_FORCES, propagate_j2(state, times[0]), times, precession=False)
         trajectories.append(Trajectory(epoch, [_in_pieces(times, states)], f"P{plane + 1}S{slot + 1}"))
     return Constellation(trajectories)
 

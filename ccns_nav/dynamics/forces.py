@@ -1,6 +1,6 @@
 """Numerical propagation under the full forces, by brahe."""
 
-import functools
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,50 +50,36 @@ class ForceModel:
             raise NavError("mass_kg must be positive, and the area and coefficients not negative")
 
 
-class Integrator:
-    """Runge-Kutta-Fehlberg 7(8) steps under one force model. Times are seconds after the epoch.
+def integrate(
+    epoch: Epoch,
+    forces: ForceModel,
+    state: np.ndarray,
+    times: np.ndarray,
+    method: str = "RKF78",
+    precession: bool = True,
+) -> np.ndarray:
+    """States (n, 6) at evenly spaced times, from `state` at the first, in one Runge-Kutta step each.
 
     With `precession` off the Earth turns about GCRF's z axis, which is fifteen times quicker at low degree.
+    Raises `NavError` if the satellite comes within 80 km of the ground.
     """
-
-    def __init__(self, epoch: Epoch, forces: ForceModel, *, precession: bool = True) -> None:
-        self._epoch = epoch
-        self._origin = engine_epoch(epoch)
-        self._has_drag = forces.drag
-        self._forces = _configure(forces, precession)
-        self._remake = functools.partial(Integrator, epoch, forces, precession=precession)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """brahe's objects do not pickle."""
-        return self._remake, ()
-
-    def integrate(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """States (n, 6) at evenly spaced times, from `state` at the first, in one step each.
-
-        Raises
-        ------
-        NavError
-            If the satellite comes within 80 km of the ground.
-        """
-        brahe = engine()
-        note_data_limits(self._epoch + times[0], self._epoch + times[-1], drag=self._has_drag)
-        step = float(times[1] - times[0])
-        # Tolerances this loose never shorten a step, so the result is a smooth function of the state.
-        stepping = brahe.IntegratorConfig(abs_tol=1e3, rel_tol=1.0, initial_step=step, max_step=step)
-        method = brahe.NumericalPropagationConfig(
-            brahe.IntegrationMethod.RKF78, stepping, brahe.VariationalConfig()
-        )
-        states = np.empty((len(times), 6))
-        states[0] = state
-        propagator = brahe.NumericalOrbitPropagator(
-            self._origin + float(times[0]), states[0], method, self._forces
-        )
-        for index in range(1, len(times)):
-            if not np.linalg.norm(states[index - 1, :3]) > LOWEST_RADIUS_M:
-                raise NavError(f"the orbit falls below 80 km at {times[index - 1]:.0f} s")
-            propagator.propagate_to(self._origin + float(times[index]))
-            states[index] = propagator.current_state()
-        return states
+    brahe, origin, step = engine(), engine_epoch(epoch), float(times[1] - times[0])
+    note_data_limits(epoch + times[0], epoch + times[-1], drag=forces.drag)
+    # Tolerances this loose never shorten a step, so the result is a smooth function of the state.
+    stepping = brahe.IntegratorConfig(abs_tol=1e3, rel_tol=1.0, initial_step=step, max_step=step)
+    scheme = brahe.NumericalPropagationConfig(
+        getattr(brahe.IntegrationMethod, method), stepping, brahe.VariationalConfig()
+    )
+    states = [np.array(state)]
+    propagator = brahe.NumericalOrbitPropagator(
+        origin + float(times[0]), states[0], scheme, _configure(forces, precession)
+    )
+    for before, time in itertools.pairwise(times.tolist()):
+        if not np.linalg.norm(states[-1][:3]) > LOWEST_RADIUS_M:
+            raise NavError(f"the orbit falls below 80 km at {before:.0f} s")
+        propagator.propagate_to(origin + time)
+        states.append(propagator.current_state())
+    return np.array(states)
 
 
 def propagate(
@@ -139,7 +125,7 @@ def propagate(
         raise NavError("state: expected six finite numbers")
     check_duration(duration_s)
     times = node_times(start_s, start_s + max(duration_s, STEP_S), STEP_S)
-    return Trajectory.through(epoch, times, Integrator(epoch, forces).integrate(state, times))
+    return Trajectory.through(epoch, times, integrate(epoch, forces, state, times))
 
 
 def check_duration(duration_s: float) -> None:

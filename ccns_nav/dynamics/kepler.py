@@ -5,14 +5,14 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_core.jit import kernel
+from ccns_core.jit import helper, kernel
 from ccns_nav.constants import EARTH_GM, EARTH_J2, GRAVITY_RADIUS
 from ccns_nav.errors import NavError
 
 _LONGEST_STEP_S = 20.0
 _LONGEST_SPAN_S = 1e8
 _DIFFERENCE_STEPS = np.repeat([10.0, 0.01], 3)
-_AHEAD_AND_BEHIND = np.vstack([np.diag(_DIFFERENCE_STEPS), -np.diag(_DIFFERENCE_STEPS)])
+_OFFSETS = np.vstack([np.diag(_DIFFERENCE_STEPS), -np.diag(_DIFFERENCE_STEPS), np.zeros(6)])
 
 
 def state_from_elements(
@@ -67,13 +67,13 @@ def propagate_j2(states: ArrayLike, dt: ArrayLike) -> np.ndarray:
     return moved
 
 
-def j2_transition(states: np.ndarray, dt: ArrayLike) -> np.ndarray:
-    """The derivative (..., 6, 6) of `propagate_j2` by its starting state, from central differences."""
-    moved = propagate_j2(states[..., None, :] + _AHEAD_AND_BEHIND, np.asarray(dt)[..., None])
-    return (moved[..., :6, :] - moved[..., 6:, :]).mT / (2 * _DIFFERENCE_STEPS)
+def j2_flow(states: np.ndarray, dt: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """`propagate_j2`, and its derivative (..., 6, 6) by the starting state, from central differences."""
+    moved = propagate_j2(states[..., None, :] + _OFFSETS, np.asarray(dt)[..., None])
+    return moved[..., 12, :], (moved[..., :6, :] - moved[..., 6:12, :]).mT / (2 * _DIFFERENCE_STEPS)
 
 
-@kernel
+@helper
 def _gravity(x: float, y: float, z: float) -> tuple[float, float, float]:
     inverse_square = 1 / (x * x + y * y + z * z)
     central = -EARTH_GM * inverse_square * math.sqrt(inverse_square)

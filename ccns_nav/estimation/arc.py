@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccns_nav.dynamics.forces import STEP_S
-from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
+from ccns_nav.dynamics.kepler import j2_flow, propagate_j2
 from ccns_nav.dynamics.trajectory import Trajectory, hermite_weights, node_times, spline_through
 from ccns_nav.epoch import Epoch
 from ccns_nav.geometry import apply, rac_axes
@@ -142,7 +142,7 @@ class Arc:
         states = propagate_j2(self.states[interval[rows]], middle - self.nodes[interval[rows]])
         impulse = share[:, None] * (burn[DELTA_V] @ rac_axes(states))
         response = np.zeros((len(times), 6))
-        response[rows] = apply(j2_transition(states, times[rows] - middle)[..., 3:], impulse)
+        response[rows] = apply(j2_flow(states, times[rows] - middle)[1][..., 3:], impulse)
         return response
 
     def _hermite(self, times: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ccns_nav.dynamics.forces import STEP_S
-from ccns_nav.dynamics.kepler import j2_transition
+from ccns_nav.dynamics.kepler import j2_flow
 from ccns_nav.dynamics.trajectory import node_times
 from ccns_nav.errors import NavError
 from ccns_nav.estimation.arc import (
@@ -247,7 +247,7 @@ class BatchEstimator:
         burning = every[arc.propagated_by_burns(every, arc.nodes[1:]).any(axis=(1, 2))]
         times = (arc.nodes[burning, None] + node_times(0, arc.step_s, _BURN_COVARIANCE_STEP_S)[1:-1]).ravel()
         interval, burns = arc.interval(times), slice(len(self.shared), None)
-        by_state = j2_transition(arc.states[interval], times - arc.nodes[interval])
+        by_state = j2_flow(arc.states[interval], times - arc.nodes[interval])[1]
         by_burns = arc.propagated_by_burns(interval, times)
         mixed = by_state @ self.solution.node_shared_covariances(burns)[interval] @ by_burns.mT
         between = by_state @ self._covariances[interval] @ by_state.mT + mixed + mixed.mT

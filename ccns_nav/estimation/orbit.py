@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_nav.dynamics.kepler import j2_transition
+from ccns_nav.dynamics.kepler import j2_flow
 from ccns_nav.dynamics.trajectory import Trajectory
 from ccns_nav.estimation.arc import BurnEstimate
 
@@ -60,5 +60,5 @@ class Orbit:
         times = np.asarray(times, float)
         nearest = np.searchsorted((self.node_times[1:] + self.node_times[:-1]) / 2, times)
         start = self.node_times[nearest]
-        transition = j2_transition(self.trajectory.states(start), times - start)
+        transition = j2_flow(self.trajectory.states(start), times - start)[1]
         return transition @ self.node_covariances[nearest] @ transition.mT

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ccns_nav.dynamics.forces import STEP_S, ForceModel, check_duration, propagate
-from ccns_nav.dynamics.kepler import j2_transition
+from ccns_nav.dynamics.kepler import j2_flow
 from ccns_nav.dynamics.trajectory import Trajectory, node_times, spline_through
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError
@@ -143,7 +143,7 @@ def transitions(trajectory: Trajectory, times: np.ndarray) -> np.ndarray:
     """Eq. 15's state transition matrices (n, 6, 6) from the trajectory's start, with the gradient of J2."""
     nodes = node_times(trajectory.start_s, trajectory.end_s, STEP_S)
     chain = [np.eye(6)]
-    for step in j2_transition(trajectory.states(nodes[:-1]), nodes[1] - nodes[0]):
+    for step in j2_flow(trajectory.states(nodes[:-1]), nodes[1] - nodes[0])[1]:
         chain.append(step @ chain[-1])
     return spline_through(nodes, np.array(chain))(times)
 

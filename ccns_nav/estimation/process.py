@@ -6,8 +6,8 @@ from scipy import sparse
 from ccns_nav.constants import ASTRONOMICAL_UNIT, EARTH_GM, EARTH_RADIUS, EARTH_ROTATION_RATE
 from ccns_nav.dynamics.bodies import sun_position
 from ccns_nav.dynamics.engine import engine, engine_epoch
-from ccns_nav.dynamics.forces import ForceModel, Integrator
-from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
+from ccns_nav.dynamics.forces import ForceModel, integrate
+from ccns_nav.dynamics.kepler import j2_flow, propagate_j2
 from ccns_nav.epoch import Epoch
 from ccns_nav.estimation.arc import Arc
 from ccns_nav.estimation.banded import NormalEquations, sparse_rows
@@ -35,24 +35,23 @@ def omitted_noise(gravity_degree: int, radius_m: float, sun_moon: bool = True) -
     return float(acceleration**2 @ lasting) / 3 + _TIDES_NOISE + (0 if sun_moon else _SUN_MOON_NOISE)
 
 
-class Perturbations:
-    """What the full forces add to J2 motion."""
+def white_acceleration(step: float) -> np.ndarray:
+    """The covariance (6, 6) that a spectral density of 1 m²/s³ on each axis gives a state in one step."""
+    return np.kron([[step**3 / 3, step**2 / 2], [step**2 / 2, step]], np.eye(3))
 
-    def __init__(self, epoch: Epoch, forces: ForceModel) -> None:
-        self._epoch, self._forces = epoch, forces
-        self._integrator = Integrator(epoch, forces)
 
-    def over(self, times: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the steps between n + 1 evenly spaced times, each from its own state (n, 6).
+def perturbations(
+    epoch: Epoch, forces: ForceModel, times: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the full forces add to J2 motion between n + 1 evenly spaced times, each step from its own state.
 
-        Returns the change (n, 6) in each step, and the nominal accelerations (n, 3, 2) of drag and radiation.
-        """
-        step = times[1] - times[0]
-        ends = [self._integrator.integrate(state, times[k : k + 2])[1] for k, state in enumerate(states)]
-        middle = times[:-1] + step / 2, propagate_j2(states, step / 2)
-        return np.array(ends) - propagate_j2(states, step), force_sensitivity(
-            self._epoch, *middle, self._forces
-        )
+    Returns the change (n, 6) in each step, and the nominal accelerations (n, 3, 2) of drag and radiation.
+    """
+    step = times[1] - times[0]
+    # Over one step, fifth order is good to micrometres, at half the cost of the eighth.
+    ends = [integrate(epoch, forces, state, times[k : k + 2], "DP54")[1] for k, state in enumerate(states)]
+    by_forces = force_sensitivity(epoch, times[:-1] + step / 2, propagate_j2(states, step / 2), forces)
+    return np.array(ends) - propagate_j2(states, step), by_forces
 
 
 class Process:
@@ -60,10 +59,8 @@ class Process:
 
     def __init__(self, epoch: Epoch, times: np.ndarray, forces: ForceModel | None) -> None:
         self._epoch, self._times, self._forces = epoch, times, forces
-        self._step = h = times[1] - times[0]
-        self._whitener = np.kron(
-            np.linalg.inv(np.linalg.cholesky([[h**3 / 3, h**2 / 2], [h**2 / 2, h]])), np.eye(3)
-        )
+        self._step = times[1] - times[0]
+        self._whitener = np.linalg.inv(np.linalg.cholesky(white_acceleration(self._step)))
         self._evaluated_at = np.full((len(times), 6), np.inf)
         self._perturbation = np.zeros((len(times) - 1, 6))
         self._sensitivity = np.zeros((len(times) - 1, 6, FORCE_PARAMETERS))
@@ -85,7 +82,7 @@ class Process:
         defect = reached + self._sensitivity @ shared[:FORCE_PARAMETERS] - arc.states[1:]
         following = np.broadcast_to(np.eye(6), (len(defect), 6, 6))
         by_burns = arc.propagated_by_burns(every, arc.nodes[1:])
-        parts = [-j2_transition(arc.states[:-1], self._step), following, -by_burns, -self._sensitivity]
+        parts = [-j2_flow(arc.states[:-1], self._step)[1], following, -by_burns, -self._sensitivity]
         width = size + len(shared) + arc.burns.size
         columns = node_columns(every, np.r_[width - arc.burns.size : width, size : size + FORCE_PARAMETERS])
         return sparse_rows(np.concatenate(parts, axis=2), columns[:, None], width), defect
@@ -108,7 +105,7 @@ class Process:
 
     def _evaluate(self, states: np.ndarray, forces: ForceModel) -> None:
         """What the full forces add to J2 motion. It barely depends on the state, so it is seldom redone."""
-        self._perturbation, accelerations = Perturbations(self._epoch, forces).over(self._times, states[:-1])
+        self._perturbation, accelerations = perturbations(self._epoch, forces, self._times, states[:-1])
         self._sensitivity = np.kron([[self._step**2 / 2], [self._step]], np.eye(3)) @ accelerations
         self._evaluated_at = states.copy()
 

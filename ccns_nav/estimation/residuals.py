@@ -111,7 +111,7 @@ class PredictedViews:
 def _agreeing(views: Views, inertial: np.ndarray, extra_variance: np.ndarray) -> np.ndarray:
     """The slots whose angles to at least half of the others are as predicted."""
     measured, predicted = (np.arccos(np.clip(u @ u.mT, -1, 1)) for u in (views.direction, inertial))
-    variance = np.linalg.trace(views.covariance) / 2 + extra_variance
+    variance = views.variances.mean(axis=-1) + extra_variance
     pairs = views.used[:, None] & views.used[..., None] & ~np.eye(views.used.shape[1], dtype=bool)
     square = (measured - predicted) ** 2 / (variance[:, None] + variance[..., None])
     # The lower quartile, since one bad beacon in four spoils half of the pairs.

@@ -123,13 +123,12 @@ class SlowErrors:
             for matrix, border, columns, known, per_level in parts:
                 prior = weight * (known + level**2 * per_level)
                 prior += np.diag(1e-9 * prior.diagonal() + _LEAST_VARIANCE)
-                root = np.kron(np.linalg.cholesky(prior), np.eye(3))
-                factor = np.linalg.cholesky(root.T @ matrix @ root + np.eye(len(root)))
-                whitened = linalg.solve_triangular(factor, root.T @ border, lower=True)
+                factor = np.linalg.cholesky(matrix + np.kron(np.linalg.inv(prior), np.eye(3)))
+                whitened = linalg.solve_triangular(factor, border, lower=True, check_finite=False)
                 absorbed = whitened.T @ whitened
                 right[columns] -= absorbed[-1, :-1]
                 square -= absorbed[-1, -1]
-                deviance += 2 * np.log(factor.diagonal()).sum()
+                deviance += 2 * np.log(factor.diagonal()).sum() + 3 * np.linalg.slogdet(prior)[1]
                 entries.append(
                     (absorbed[:-1, :-1].ravel(), *np.array(np.meshgrid(columns, columns)).reshape(2, -1))
                 )

@@ -155,8 +155,9 @@ def _record(
     if method == "paper":
         runs = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)
         position = runs[:, 0]
-        noise = views.covariance + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None, None] * np.eye(2)
-        variance = inner_product_variance(views.direction, views.tangents.mT @ noise @ views.tangents, used)
+        noise = views.variances + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None]
+        covariances = views.tangents.mT @ (noise[..., None] * views.tangents)
+        variance = inner_product_variance(views.direction, covariances, used)
         covariance = variance[:, None, None] * cofactor
 
     causes = {

@@ -7,7 +7,7 @@ for least squares to take in the next pass, an hour away, and then needs no such
 import numpy as np
 
 from ccns_nav.constants import EARTH_GM, LOWEST_RADIUS_M
-from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
+from ccns_nav.dynamics.kepler import j2_flow, propagate_j2
 from ccns_nav.geometry import apparent_line, apply, dot, length, tangents, unit
 from ccns_nav.positioning.initial_orbit import InitialOrbit, join_positions
 
@@ -69,7 +69,7 @@ def _fit(
     for _ in range(_MOST_ITERATIONS):
         lines = apparent_line(propagate_j2(state, elapsed), beacons)[0]
         residual = apply(across, unit(lines)).ravel()
-        design = (across / length(lines)[:, None, None] @ j2_transition(state, elapsed)[:, :3]).reshape(-1, 6)
+        design = (across / length(lines)[:, None, None] @ j2_flow(state, elapsed)[1][:, :3]).reshape(-1, 6)
         if not np.isfinite(design).all():
             break
         oval = _eccentricity(state) / _ECCENTRICITY_SIGMA

@@ -26,9 +26,9 @@ class Views:
     used: np.ndarray
     direction: np.ndarray
     tangents: np.ndarray
-    """Two unit vectors (..., 2, 3) across each direction."""
-    covariance: np.ndarray
-    """Of each direction along its tangents (..., 2, 2)."""
+    """Two unit vectors (..., 2, 3) across each direction: the principal axes of its error."""
+    variances: np.ndarray
+    """Of each direction along its tangents (..., 2)."""
     beacon_state: np.ndarray
     attitude: np.ndarray
     attitude_information: np.ndarray
@@ -52,15 +52,7 @@ class Views:
 
     def whitener(self, extra_variance: np.ndarray | float = 0.0) -> np.ndarray:
         """Matrices (..., 2, 3) that turn a direction's error into two standard normal numbers."""
-        first = self.covariance[..., 0, 0] + extra_variance
-        slope = self.covariance[..., 0, 1] / first
-        second = self.covariance[..., 1, 1] + extra_variance - slope**2 * first
-        across, up = self.tangents[..., 0, :], self.tangents[..., 1, :]
-        rows = [
-            across / np.sqrt(first)[..., None],
-            (up - slope[..., None] * across) / np.sqrt(second)[..., None],
-        ]
-        return np.stack(rows, axis=-2)
+        return self.tangents / np.sqrt(self.variances + np.expand_dims(extra_variance, -1))[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +108,11 @@ def by_epoch(times: np.ndarray, sightings: Sightings, attitudes: Attitudes | Non
         row = rows[first[index, None] + slots * used]
         direction = unit(sightings.direction[row])
         across = tangents(direction)
-        covariance = across @ sightings.covariance[row] @ across.mT
-        used &= (covariance[..., 0, 0] > 0) & (np.linalg.det(covariance) > 0)
-        covariance[~used] = np.eye(2)
+        variances, axes = np.linalg.eigh(across @ sightings.covariance[row] @ across.mT)
+        used &= variances[..., 0] > 0
+        variances[~used] = 1.0
         state, attitude = sightings.beacon_state[row], _attitudes_at(times[index], attitudes)
-        yield Views(index, times[index], row, used, direction, across, covariance, state, *attitude)
+        yield Views(index, times[index], row, used, direction, axes.mT @ across, variances, state, *attitude)
 
 
 def _attitudes_at(times: np.ndarray, attitudes: Attitudes | None) -> tuple[np.ndarray, np.ndarray]:

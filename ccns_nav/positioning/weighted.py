@@ -130,7 +130,7 @@ def _adjust(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) -> Adjus
         facing = ((dot(lines @ attitude.mT, views.direction) > 0) | ~views.used).all(axis=1)
         done = (size < _CONVERGED_M) & facing & (length(position[epochs]) > LOWEST_RADIUS_M)
         solution.covariance[epochs], solution.chi_square[epochs[done]] = covariance, chi_square[done]
-        line_variance = (np.linalg.trace(views.covariance) / 2 + extra) * dot(lines, lines)
+        line_variance = (views.variances.mean(axis=-1) + extra) * dot(lines, lines)
         typical = np.mean(line_variance, axis=1, where=views.used)
         solution.dilution[epochs] = np.sqrt(np.abs(np.linalg.trace(covariance)) / typical)
         # An epoch that has diverged stops too, with a χ² good enough to rank it.

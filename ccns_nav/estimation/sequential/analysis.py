@@ -17,7 +17,7 @@ from ccns_nav.estimation.clock import DRIFT_SIGMA
 from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions, prior_orbit, slow_sigma_m
 from ccns_nav.estimation.process import FORCE_SIGMA, force_sensitivity, omitted_noise
 from ccns_nav.estimation.sequential import kalman
-from ccns_nav.estimation.sequential.innovations import fill_error_columns, fill_orbit_columns
+from ccns_nav.estimation.sequential.innovations import angle_jacobian
 from ccns_nav.estimation.sequential.kalman import ATTITUDE, FIXED_STATES, OFFSET, ORBIT, POSITION, VELOCITY
 from ccns_nav.geometry import apparent_line, apply, cross, length, rac_axes, tangents, unit
 from ccns_nav.sightings import Sightings
@@ -108,9 +108,7 @@ class CovarianceAnalysis:
         self._transitions[:, range(_TURN.stop, moving), range(_TURN.stop, moving)] = decays
         self._transitions[0, :FIXED_STATES, :FIXED_STATES] = np.eye(FIXED_STATES)
         for k in range(1, len(times)):
-            fixed = kalman.fixed_transition(
-                states[k - 1], states[k], step, step, by_forces[k // _STEPS_PER_FORCE]
-            )
+            _, fixed = kalman.fixed_transition(states[k - 1], step, step, by_forces[k // _STEPS_PER_FORCE])
             self._transitions[k, :FIXED_STATES, :FIXED_STATES] = fixed
 
         radius = float(np.percentile(length(states[:, POSITION]), 20))
@@ -259,11 +257,10 @@ def _jacobians(
     """Each sighting's two angles and time of emission, in sigmas; and the messages' share of its noise."""
     lines, light_time = apparent_line(user, sightings.beacon_state)
     ranges, across, count = length(lines), tangents(unit(lines)), len(lines)
-    by_line, angles = across / ranges[:, None, None], np.zeros((2 * count, _TURN.stop + 6))
+    by_line, beacons = across / ranges[:, None, None], sightings.beacon_state
     constant, slow = np.tile(_TURN.stop + np.arange(6).reshape(2, 1, 3), (1, count, 1))
-    slow_sigma = slow_sigma_m(options, ranges, sightings.slow_sigma)
-    fill_orbit_columns(angles, by_line, light_time, sightings.beacon_state)
-    fill_error_columns(angles, by_line, rac_axes(sightings.beacon_state), constant, slow, slow_sigma)
+    errors = rac_axes(beacons), constant, slow, slow_sigma_m(options, ranges, sightings.slow_sigma)
+    angles = angle_jacobian(by_line, light_time, beacons, *errors, _TURN.stop + 6)
     angles[:, ATTITUDE] = angles[:, _TURN] = cross(unit(lines)[:, None], across).reshape(-1, 3)
 
     # An error that n epochs share averages like white noise of n times its variance.

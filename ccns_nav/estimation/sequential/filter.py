@@ -142,8 +142,9 @@ class SequentialFilter:
         NavError
             If the time does not increase, or a row belongs to another epoch.
         """
-        observation = self._checked(float(time_s), sightings, attitude)
-        flags = FilterFlag.BEACON_EXCLUDED if self._excluded(sightings).any() else FilterFlag(0)
+        observation, flags = self._checked(float(time_s), sightings, attitude), FilterFlag(0)
+        if self._faults and self._excluded(sightings).any():
+            flags = FilterFlag.BEACON_EXCLUDED
         tracker = self._tracker
         if tracker is not None:
             if self._follow(tracker, observation):
@@ -178,9 +179,12 @@ class SequentialFilter:
         """The epoch without what cannot be used."""
         if not self._time_s < time_s < math.inf:
             raise NavError(f"time_s: {time_s} does not follow the last epoch, {self._time_s}")
-        usable = sightings.usable & sightings.known & (sightings.covariance.trace(axis1=1, axis2=2) > 0)
-        if (sightings.time_s[usable] != time_s).any():
-            raise NavError(f"sightings: time_s: not every row is of the epoch at {time_s} s")
+        if len(sightings):
+            usable = sightings.usable & sightings.known & (sightings.covariance.trace(axis1=1, axis2=2) > 0)
+            if (sightings.time_s[usable] != time_s).any():
+                raise NavError(f"sightings: time_s: not every row is of the epoch at {time_s} s")
+            usable &= ~self._excluded(sightings)
+            sightings = sightings if usable.all() else sightings[usable]
         if attitude is not None and attitude.time_s.tolist() not in ([], [time_s]):
             raise NavError(f"attitude: time_s: expected one row, of the epoch at {time_s} s")
         self._time_s = time_s
@@ -188,8 +192,7 @@ class SequentialFilter:
             finite = math.isfinite(attitude.body_from_inertial.sum() + attitude.covariance.sum())
             if not (finite and len(attitude.time_s) and self._options.fix_method == "inertial"):
                 attitude = None
-        usable &= ~self._excluded(sightings)
-        return Observation(time_s, sightings if usable.all() else sightings[usable], attitude)
+        return Observation(time_s, sightings, attitude)
 
     def _excluded(self, sightings: Sightings) -> np.ndarray:
         rows = np.zeros(len(sightings), bool)

@@ -1,8 +1,7 @@
 """One epoch's sightings against the filter's prediction, with the outliers left out."""
 
-import functools
 import statistics
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -46,8 +45,7 @@ class NoiseLevel:
         self._level = max(self._level, 1 / _LARGEST_NOISE_RATIO)
 
 
-@dataclass(frozen=True, eq=False)
-class Innovations:
+class Innovations(NamedTuple):
     """The sightings that passed, ready for `KalmanState.correct`, and what is known of them all."""
 
     jacobian: np.ndarray
@@ -62,7 +60,7 @@ class Innovations:
     light_time_s: np.ndarray
     body_from_inertial: np.ndarray | None
 
-    @functools.cached_property
+    @property
     def disagree(self) -> bool:
         """Whether most sightings contradict the prediction."""
         return bool(np.count_nonzero(self.rejected) > np.count_nonzero(self.used))
@@ -84,37 +82,84 @@ def screen(
     variance_factor
         Multiplies the sightings' covariances.
     """
-    model = _Model(kalman, sightings, interval_s, variance_factor)
-    used = np.ones(len(sightings), bool)
-    chi_square = np.zeros(len(sightings))
-    while (count := np.count_nonzero(used)) >= (_LEAST_FOR_ATTITUDE if attitude is None else 1):
-        if attitude is None:
-            rotation = best_attitude(model.directions[None], unit(model.lines)[None], used[None])[0]
-        else:
-            rotation = attitude.body_from_inertial[0]
-        rows = slice(None) if count == len(used) else np.repeat(used, 2)
-        jacobian, innovation, noise = model.linearise(rotation, attitude)
-        jacobian, innovation = jacobian[rows], innovation[rows]
+    options, mean, count = kalman.options, kalman.mean, len(sightings)
+    beacons = propagate_j2(sightings.beacon_state, -mean[OFFSET])
+    lines, light_time = apparent_line(mean[ORBIT], beacons)
+    ranges, axes = length(lines), rac_axes(beacons)
+    beacon_ids = sightings.beacon_id.tolist()
+    constant, slow = kalman.columns(beacon_ids), kalman.columns(beacon_ids, slow=True)
+    slow_sigma = slow_sigma_m(options, ranges, sightings.slow_sigma)
+    lines -= apply(axes.mT, mean[constant] + slow_sigma[:, None] * mean[slow])
+
+    # Two rows for each sighting, along the tangents of its direction. The attitude's error counts as noise.
+    directions, each = unit(sightings.direction), np.arange(count)
+    across = tangents(directions)
+    by_rotation = (across[:, ::-1] * _QUARTER_TURN).reshape(-1, 3)
+    noise = by_rotation @ (attitude.covariance[0] if attitude else _FREE_ATTITUDE) @ by_rotation.T
+    own_noise = across @ sightings.covariance @ across.mT * variance_factor
+    if options.ephemeris_step_m:
+        # An error that n epochs share averages like white noise of n times its variance.
+        sharing = max(options.ephemeris_step_time_s / interval_s, 1)
+        own_noise += sharing * (options.ephemeris_step_m / ranges[:, None, None]) ** 2 * np.eye(2)
+    noise.reshape(count, 2, count, 2)[each, :, each] += own_noise
+
+    used, chi_square = np.ones(count, bool), np.zeros(count)
+    while (left := np.count_nonzero(used)) >= (1 if attitude else _LEAST_FOR_ATTITUDE):
+        rotation = (
+            attitude.body_from_inertial[0] if attitude else best_attitude(directions, unit(lines), used)
+        )
+        by_line = across @ rotation / ranges[:, None, None]
+        innovation = -apply(by_line, lines).ravel()
+        jacobian = angle_jacobian(by_line, light_time, beacons, axes, constant, slow, slow_sigma, len(mean))
+        if attitude:
+            jacobian[:, ATTITUDE] = by_rotation
+            innovation -= by_rotation @ mean[ATTITUDE]
+        rows = slice(None) if left == count else np.repeat(used, 2)
+        jacobian = jacobian[rows]
         factor, _ = dpotrf(jacobian @ kalman.covariance @ jacobian.T + noise[rows][:, rows], lower=True)
         whitener, _ = dtrtri(factor, lower=True)
-        innovation = whitener @ innovation
+        innovation = whitener @ innovation[rows]
         chi_square[used] = _leave_one_out(whitener, innovation)
-        chi_square[used & (dot(model.lines @ rotation.T, model.directions) < 0)] = np.inf
+        chi_square[used & (dot(lines @ rotation.T, directions) < 0)] = np.inf
         worst = np.where(used, chi_square, -1).argmax()
         if chi_square[worst] < _OUTLIER_CHI_SQUARE:
-            if attitude is None:
-                step = _FREE_ATTITUDE @ (whitener @ model.by_rotation[rows]).T @ innovation
-                rotation = turn(rotation, step)
+            if not attitude:
+                rotation = turn(rotation, _FREE_ATTITUDE @ (whitener @ by_rotation[rows]).T @ innovation)
             jacobian = whitener @ jacobian
-            return Innovations(
-                jacobian, innovation, used, ~used, chi_square, model.lines, model.light_time_s, rotation
-            )
+            return Innovations(jacobian, innovation, used, ~used, chi_square, lines, light_time, rotation)
         used[worst] = False
-    none, rotation = np.zeros_like(used), None if attitude is None else attitude.body_from_inertial[0]
-    jacobian = np.zeros((0, len(kalman.mean)))
-    return Innovations(
-        jacobian, np.zeros(0), none, ~used, chi_square, model.lines, model.light_time_s, rotation
-    )
+    nothing, rotation = np.zeros(0), attitude.body_from_inertial[0] if attitude else None
+    return Innovations(nothing, nothing, np.zeros_like(used), ~used, chi_square, lines, light_time, rotation)
+
+
+# These are compiled because NumPy's overhead on a dozen rows would be much of an epoch's cost.
+@kernel
+def angle_jacobian(
+    by_line: np.ndarray,
+    light_time_s: np.ndarray,
+    beacons: np.ndarray,
+    axes: np.ndarray,
+    constant: np.ndarray,
+    slow: np.ndarray,
+    slow_sigma: np.ndarray,
+    states: int,
+) -> np.ndarray:
+    """Of each sighting's two angles (2 n, states), given that (n, 2, 3) by the line from user to beacon.
+
+    Velocity acts through the aberration, and the clock through the beacon's motion. `constant` and `slow` are
+    the columns of the beacon's errors, which lie along its `axes`.
+    """
+    jacobian = np.zeros((2 * len(by_line), states))
+    for row in range(len(jacobian)):
+        k = row // 2
+        for i in range(3):
+            derivative = by_line[k, row % 2, i]
+            jacobian[row, i], jacobian[row, 3 + i] = -derivative, derivative * light_time_s[k]
+            jacobian[row, OFFSET] -= derivative * beacons[k, 3 + i]
+            for axis in range(3):
+                jacobian[row, constant[k, axis]] -= derivative * axes[k, axis, i]
+                jacobian[row, slow[k, axis]] -= derivative * axes[k, axis, i] * slow_sigma[k]
+    return jacobian
 
 
 @kernel
@@ -129,90 +174,3 @@ def _leave_one_out(whitener: np.ndarray, whitened: np.ndarray) -> np.ndarray:
             xx, yy, xy = xx + first * first, yy + second * second, xy + first * second
         falls[pair] = (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
     return falls
-
-
-class _Model:
-    """Two rows for each sighting, along the tangents of its direction, in radians."""
-
-    def __init__(
-        self, kalman: KalmanState, sightings: Sightings, interval_s: float, variance_factor: float
-    ) -> None:
-        self._kalman, options, mean = kalman, kalman.options, kalman.mean
-        beacon_ids = sightings.beacon_id.tolist()
-        self._beacons = propagate_j2(sightings.beacon_state, -mean[OFFSET])
-        self._axes = rac_axes(self._beacons)
-        self.lines, self.light_time_s = apparent_line(mean[ORBIT], self._beacons)
-        self._ranges = length(self.lines)
-        self._constant = self._slow = kalman.columns(beacon_ids)
-        self._slow_sigma = slow_sigma_m(options, self._ranges, sightings.slow_sigma)
-        errors = mean[self._constant]
-        if kalman.has_slow_errors:
-            self._slow = kalman.columns(beacon_ids, slow=True)
-            errors += self._slow_sigma[:, None] * mean[self._slow]
-        self.lines -= apply(self._axes.mT, errors)
-
-        self.directions = unit(sightings.direction)
-        self._tangents = tangents(self.directions)
-        self.by_rotation = (self._tangents[:, ::-1] * _QUARTER_TURN).reshape(-1, 3)
-        self._noise = self._tangents @ sightings.covariance @ self._tangents.mT * variance_factor
-        if options.ephemeris_step_m:
-            # An error that n epochs share averages like white noise of n times its variance.
-            sharing = max(options.ephemeris_step_time_s / interval_s, 1)
-            self._noise += sharing * (options.ephemeris_step_m / self._ranges[:, None, None]) ** 2 * np.eye(2)
-
-    def linearise(
-        self, rotation: np.ndarray, attitude: Attitudes | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Jacobian, innovation and noise covariance about an attitude, whose error counts as noise."""
-        mean = self._kalman.mean
-        by_line = self._tangents @ rotation / self._ranges[:, None, None]
-        innovation = -apply(by_line, self.lines).ravel()
-        jacobian = np.zeros((len(innovation), len(mean)))
-        fill_orbit_columns(jacobian, by_line, self.light_time_s, self._beacons)
-        fill_error_columns(jacobian, by_line, self._axes, self._constant, self._slow, self._slow_sigma)
-        if attitude is not None:
-            jacobian[:, ATTITUDE] = self.by_rotation
-            innovation -= self.by_rotation @ mean[ATTITUDE]
-        uncertainty = _FREE_ATTITUDE if attitude is None else attitude.covariance[0]
-        noise = self.by_rotation @ uncertainty @ self.by_rotation.T
-        _add_to_diagonal(noise, self._noise)
-        return jacobian, innovation, noise
-
-
-# These are compiled because NumPy's overhead on a dozen rows would be most of an epoch's cost.
-
-
-@kernel
-def fill_orbit_columns(
-    jacobian: np.ndarray, by_line: np.ndarray, light_time_s: np.ndarray, beacons: np.ndarray
-) -> None:
-    """Position, velocity through the aberration, and the clock's offset through the beacon's motion."""
-    for k, row, axis in np.ndindex(by_line.shape):
-        derivative = by_line[k, row, axis]
-        jacobian[2 * k + row, axis] = -derivative
-        jacobian[2 * k + row, 3 + axis] = derivative * light_time_s[k]
-        jacobian[2 * k + row, OFFSET] -= derivative * beacons[k, 3 + axis]
-
-
-@kernel
-def fill_error_columns(
-    jacobian: np.ndarray,
-    by_line: np.ndarray,
-    axes: np.ndarray,
-    constant: np.ndarray,
-    slow: np.ndarray,
-    slow_sigma: np.ndarray,
-) -> None:
-    """Each beacon's constant and slow errors. With a `slow_sigma` of 0, `slow` may point anywhere."""
-    for k, row, axis in np.ndindex(by_line.shape):
-        derivative = 0.0
-        for i in range(3):
-            derivative -= by_line[k, row, i] * axes[k, axis, i]
-        jacobian[2 * k + row, constant[k, axis]] += derivative
-        jacobian[2 * k + row, slow[k, axis]] += derivative * slow_sigma[k]
-
-
-@kernel
-def _add_to_diagonal(matrix: np.ndarray, blocks: np.ndarray) -> None:
-    for k, i, j in np.ndindex(blocks.shape):
-        matrix[2 * k + i, 2 * k + j] += blocks[k, i, j]

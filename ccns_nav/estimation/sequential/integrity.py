@@ -14,7 +14,7 @@ import numpy as np
 
 from ccns_core.jit import helper, kernel
 from ccns_nav.estimation.sequential.jumps import BURN
-from ccns_nav.estimation.sequential.kalman import ORBIT, KalmanState
+from ccns_nav.estimation.sequential.kalman import ORBIT, POSITION, KalmanState
 
 INTEGRITY_RISK = 1e-7
 """The probability, at each epoch, that the error exceeds the protection level."""
@@ -31,6 +31,7 @@ _TELLING_ODDS = 10.0  # the likelihood ratio from which a hypothesis moves the e
 _CERTAIN = 0.9999
 _NEGLIGIBLE = INTEGRITY_RISK / 1000
 _BISECTIONS = 10
+_IDENTITY = np.eye(3)
 
 
 class Jump(NamedTuple):
@@ -52,41 +53,40 @@ class Mixture:
     """
 
     def __init__(self, kalman: KalmanState, untested: Container[int], thrusting: bool) -> None:
-        self._kalman, jumps = kalman, kalman.jumps
+        self._kalman, jumps, prior = kalman, kalman.jumps, kalman.ephemeris_variance
         # A fault from the first sighting on is only another prior, so the filter's own covariance tests it.
         tested = [beacon for beacon in kalman.constant_blocks if beacon not in untested]
-        self._columns = kalman.columns(tested)
+        self._columns = columns = kalman.columns(tested)
+        left = kalman.covariance[columns[:, :, None], columns[:, None]]
+        information = np.concatenate([jumps.information, _IDENTITY / prior - left / prior**2])
+        score = np.concatenate([jumps.score, kalman.mean[columns] / prior])
+        spans = np.concatenate([jumps.span_s, [_FAULT_ONSET_S] * len(tested)])
         self._beacon_id = np.concatenate([jumps.beacon_id, np.array(tested, int)])
-        information, score = _with_first_faults(
-            jumps.information,
-            jumps.score,
-            kalman.mean,
-            kalman.covariance,
-            self._columns,
-            kalman.ephemeris_variance,
-        )
-        spans = np.concatenate([jumps.span_s, np.full(len(tested), _FAULT_ONSET_S)])
-        sigmas, rates = _priors(kalman.options.protected_burn_m_s, thrusting)
-        self._weights, self._jumps, self._covariances = _posteriors(
-            information, score, self._beacon_id, spans, sigmas, rates
-        )
-        self._prior_odds = rates[(self._beacon_id == BURN).astype(int)] * spans[:, None]
+
+        is_burn = (self._beacon_id == BURN).view(np.uint8)
+        sigmas, rates = _priors(kalman.options.protected_burn_m_s, thrusting).take(is_burn, 1)
+        self._prior_odds = rates * spans[:, None]
+        log_odds, self._jumps, self._covariances = _posteriors(information, score, sigmas, self._prior_odds)
+        largest = log_odds.max(initial=0.0)
+        odds = np.exp(log_odds - largest)
+        total = odds.sum() + math.exp(-largest)
+        self._weights, self._no_jump = odds / total, math.exp(-largest) / total
 
     @property
     def log_odds(self) -> float:
         """Of all the hypotheses together, that of no jump included, against that one alone."""
-        return -math.log(max(1 - self._weights.sum(), 1e-16))
+        return -math.log(max(self._no_jump, 1e-16))
 
     def accept(self) -> Jump | None:
         """If a burn or one beacon's fault is nearly certain, merge it into the filter and return it."""
-        if self._weights.sum() < _CERTAIN:
+        if 1 - self._no_jump < _CERTAIN:
             return None
         beacon = self._beacon_id[self._weights.sum(axis=1).argmax()]
         weights = self._weights * (self._beacon_id == beacon)[:, None]
         if weights.sum() < _CERTAIN:
             return None
         weights /= weights.sum()
-        shift, spread = _moments(weights, self._jumps, self._covariances, self._sensitivity(slice(None)))
+        shift, spread = self._moments(weights, slice(None))
         self._kalman.mean += shift
         self._kalman.covariance += (spread + spread.T) / 2
         self._kalman.jumps.clear()
@@ -98,139 +98,75 @@ class Mixture:
         The first two take in only the hypotheses for which there is evidence. Else every gap in the sightings
         would swell the covariance by burns that nothing suggests, which are the protection level's concern.
         """
-        parts = self._jumps, self._covariances, self._sensitivity(ORBIT)
-        no_jump = max(1 - self._weights.sum(), 0.0)
-        shown = np.maximum(self._weights - _TELLING_ODDS * no_jump * self._prior_odds, 0.0)
-        shift, spread = _moments(shown / (no_jump + shown.sum()), *parts)
-        protection = _protection_level(self._weights, *parts, shift, covariance)
+        shown, shift, spread = (
+            self._weights - _TELLING_ODDS * self._no_jump * self._prior_odds,
+            np.zeros(6),
+            0,
+        )
+        if shown.max() > 0:
+            shown = shown.clip(0)
+            shift, spread = self._moments(shown / (self._no_jump + shown.sum()), ORBIT)
+        parts = self._weights, self._jumps, self._covariances, self._sensitivity(POSITION)
+        protection = _protection_level(self._no_jump, *parts, shift, covariance)
         return self._kalman.mean[ORBIT] + shift, covariance + spread, protection
+
+    def _moments(self, weights: np.ndarray, states: slice) -> tuple[np.ndarray, np.ndarray]:
+        """What a mixture with these weights adds to the mean and to the covariance of some states."""
+        sensitivity, weighted = self._sensitivity(states), weights[..., None] * self._jumps
+        squares = np.einsum("hs,hsij->hij", weights, self._covariances) + weighted.mT @ self._jumps
+        flat = sensitivity.reshape(len(sensitivity), -1)
+        carried = (squares @ sensitivity.transpose(1, 2, 0)).reshape(-1, len(flat))
+        shift = flat @ weighted.sum(axis=1).ravel()
+        return shift, flat @ carried - shift[:, None] * shift
 
     def _sensitivity(self, states: slice) -> np.ndarray:
         """Of some states to each hypothesis: (states, hypotheses, 3)."""
         kalman = self._kalman
         from_start = kalman.covariance[states].take(self._columns.ravel(), 1) / kalman.ephemeris_variance
-        return np.concatenate([kalman.jumps.sensitivity[states], from_start], 1).reshape(
-            len(from_start), -1, 3
-        )
+        both = np.concatenate([kalman.jumps.sensitivity[states], from_start], 1)
+        return both.reshape(len(both), -1, 3)
 
 
 @functools.lru_cache(maxsize=4)
-def _priors(protected_burn_m_s: float, thrusting: bool) -> tuple[np.ndarray, np.ndarray]:
+def _priors(protected_burn_m_s: float, thrusting: bool) -> np.ndarray:
     """The sigmas, and how often a second each is expected: a row for faults, then one for burns."""
     sizes = [_FAULT_SIZES_M, _BURN_SIZES * protected_burn_m_s]
     rates = [_FAULT_CHANCES / _FAULT_ONSET_S, _BURN_RATES * (_THRUSTING_ODDS if thrusting else 1)]
-    return np.array(sizes), np.array(rates)
-
-
-@kernel
-def _with_first_faults(
-    information: np.ndarray,
-    score: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    columns: np.ndarray,
-    prior: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The jumps' normal equations, followed by those that the data gave for each beacon's constant error."""
-    jumps, count = len(score), len(score) + len(columns)
-    all_information, all_scores = np.empty((count, 3, 3)), np.empty((count, 3))
-    for h in range(count):
-        for i in range(3):
-            all_scores[h, i] = score[h, i] if h < jumps else mean[columns[h - jumps, i]] / prior
-            for j in range(3):
-                if h < jumps:
-                    all_information[h, i, j] = information[h, i, j]
-                else:
-                    posterior = covariance[columns[h - jumps, i], columns[h - jumps, j]]
-                    all_information[h, i, j] = ((i == j) - posterior / prior) / prior
-    return all_information, all_scores
+    return np.array([sizes, rates])
 
 
 @kernel
 def _posteriors(
-    information: np.ndarray,
-    score: np.ndarray,
-    beacon_id: np.ndarray,
-    span_s: np.ndarray,
-    sigmas: np.ndarray,
-    rates: np.ndarray,
+    information: np.ndarray, score: np.ndarray, sigmas: np.ndarray, prior_odds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each hypothesis and prior size: its probability, and the jump's mean and covariance."""
-    count, sizes = len(score), sigmas.shape[1]
-    weights, largest = np.zeros((count, sizes)), 0.0
+    """For each hypothesis and prior size: its log odds against none, and the jump's mean and covariance."""
+    count, sizes = sigmas.shape
+    log_odds = np.empty((count, sizes))
     jumps, covariances = np.zeros((count, sizes, 3)), np.zeros((count, sizes, 3, 3))
     for h in range(count):
-        xy, xz, yz = information[h, 0, 1], information[h, 0, 2], information[h, 1, 2]
-        kind = int(beacon_id[h] == BURN)
         for s in range(sizes):
-            prior, odds = 1 / sigmas[kind, s] ** 2, rates[kind, s] * span_s[h]
-            xx, yy, zz = (
-                information[h, 0, 0] + prior,
-                information[h, 1, 1] + prior,
-                information[h, 2, 2] + prior,
-            )
+            log_odds[h, s], normal, prior = -math.inf, information[h], 1 / (sigmas[h, s] * sigmas[h, s])
+            xx, yy, zz = normal[0, 0] + prior, normal[1, 1] + prior, normal[2, 2] + prior
+            xy, xz, yz = normal[0, 1], normal[0, 2], normal[1, 2]
             adjugate = (
                 (yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy),
                 (xz * yz - xy * zz, xx * zz - xz * xz, xy * xz - xx * yz),
                 (xy * yz - xz * yy, xy * xz - xx * yz, xx * yy - xy * xy),
             )
             determinant = xx * adjugate[0][0] + xy * adjugate[0][1] + xz * adjugate[0][2]
-            weights[h, s] = -math.inf  # The logarithm of the odds, until the largest is known.
-            if not (odds > 0 and determinant > 0):
-                continue
-            explained = 0.0
-            for i in range(3):
-                for j in range(3):
-                    covariances[h, s, i, j] = adjugate[i][j] / determinant
-                    jumps[h, s, i] += covariances[h, s, i, j] * score[h, j]
-                explained += jumps[h, s, i] * score[h, i]
-            weights[h, s] = (explained + math.log(odds**2 * prior**3 / determinant)) / 2
-            largest = max(largest, weights[h, s])
-    total = math.exp(-largest)
-    for h in range(count):
-        for s in range(sizes):
-            weights[h, s] = math.exp(weights[h, s] - largest)
-            total += weights[h, s]
-    for h in range(count):
-        for s in range(sizes):
-            weights[h, s] /= total
-    return weights, jumps, covariances
-
-
-@kernel
-def _moments(
-    weights: np.ndarray, jumps: np.ndarray, covariances: np.ndarray, sensitivity: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the mixture adds to the mean and to the covariance of some states."""
-    states = len(sensitivity)
-    shift, square = np.zeros(states), np.zeros((states, states))
-    first, second = np.empty(3), np.empty((3, 3))
-    for h in range(len(weights)):
-        for i in range(3):
-            first[i] = second[i, 0] = second[i, 1] = second[i, 2] = 0.0
-        for s in range(weights.shape[1]):
-            for i in range(3):
-                first[i] += weights[h, s] * jumps[h, s, i]
-                for j in range(3):
-                    second[i, j] += weights[h, s] * (
-                        covariances[h, s, i, j] + jumps[h, s, i] * jumps[h, s, j]
-                    )
-        for a in range(states):
-            for j in range(3):
-                shift[a] += sensitivity[a, h, j] * first[j]
-                carried = 0.0
+            if prior_odds[h, s] > 0 and determinant > 0:
+                log_odds[h, s] = math.log(prior_odds[h, s] * prior * math.sqrt(prior / determinant))
                 for i in range(3):
-                    carried += sensitivity[a, h, i] * second[i, j]
-                for b in range(states):
-                    square[a, b] += carried * sensitivity[b, h, j]
-    for a in range(states):
-        for b in range(states):
-            square[a, b] -= shift[a] * shift[b]
-    return shift, square
+                    for j in range(3):
+                        covariances[h, s, i, j] = adjugate[i][j] / determinant
+                        jumps[h, s, i] += covariances[h, s, i, j] * score[h, j]
+                    log_odds[h, s] += jumps[h, s, i] * score[h, i] / 2
+    return log_odds, jumps, covariances
 
 
 @kernel
 def _protection_level(
+    no_jump: float,
     weights: np.ndarray,
     jumps: np.ndarray,
     covariances: np.ndarray,
@@ -239,44 +175,34 @@ def _protection_level(
     covariance: np.ndarray,
 ) -> float:
     """Bound each component by a sphere of its largest sigma, and find the radius that leaves the risk out."""
-    weight, distance, sigma = (
-        np.empty(weights.size + 1),
-        np.empty(weights.size + 1),
-        np.empty(weights.size + 1),
-    )
-    weight[0] = max(1 - weights.sum(), 0.0)
-    distance[0] = math.sqrt(shift[0] ** 2 + shift[1] ** 2 + shift[2] ** 2)
-    spread = np.empty((3, 3))
-    sigma[0] = _largest_sigma(covariance)
-    count = 1
-    for h, s in np.ndindex(weights.shape):
-        if weights[h, s] < _NEGLIGIBLE:
-            continue
-        square = 0.0
-        for a in range(3):
-            offset = -shift[a]
-            for b in range(3):
-                spread[a, b] = covariance[a, b]
-            for j in range(3):
-                offset += sensitivity[a, h, j] * jumps[h, s, j]
-                carried = 0.0
-                for i in range(3):
-                    carried += sensitivity[a, h, i] * covariances[h, s, i, j]
+    low, spread = _largest_sigma(covariance), np.empty((3, 3))
+    spheres = [(no_jump, math.sqrt(shift[0] ** 2 + shift[1] ** 2 + shift[2] ** 2), low)]
+    high = spheres[0][1] + 7 * low
+    for h in range(len(weights)):
+        for s in range(weights.shape[1]):
+            if weights[h, s] < _NEGLIGIBLE:
+                continue
+            square = 0.0
+            for a in range(3):
+                offset = -shift[a]
                 for b in range(3):
-                    spread[a, b] += carried * sensitivity[b, h, j]
-            square += offset**2
-        weight[count], distance[count], sigma[count] = (
-            weights[h, s],
-            math.sqrt(square),
-            _largest_sigma(spread),
-        )
-        count += 1
+                    spread[a, b] = covariance[a, b]
+                for j in range(3):
+                    offset += sensitivity[a, h, j] * jumps[h, s, j]
+                    carried = 0.0
+                    for i in range(3):
+                        carried += sensitivity[a, h, i] * covariances[h, s, i, j]
+                    for b in range(3):
+                        spread[a, b] += carried * sensitivity[b, h, j]
+                square += offset**2
+            distance, sigma = math.sqrt(square), _largest_sigma(spread)
+            spheres.append((weights[h, s], distance, sigma))
+            high = max(high, distance + 7 * sigma)
 
-    low, high = sigma[0], (distance[:count] + 7 * sigma[:count]).max()
     for _ in range(_BISECTIONS):
         radius, risk = math.sqrt(low * high), 0.0
-        for k in range(count):
-            risk += weight[k] * _outside_sphere((radius - distance[k]) / sigma[k])
+        for weight, distance, sigma in spheres:
+            risk += weight * _outside_sphere((radius - distance) / sigma)
         low, high = (radius, high) if risk > INTEGRITY_RISK else (low, radius)
     return high
 

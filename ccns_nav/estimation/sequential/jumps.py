@@ -8,8 +8,6 @@ generalised likelihood ratio test of Willsky and Jones (1976).
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ccns_core.jit import kernel
-
 BURN = -1
 """Stands for a beacon's ID in the hypotheses of a burn."""
 
@@ -54,7 +52,9 @@ class Jumps:
     def observe(self, jacobian: np.ndarray, innovation: np.ndarray, gain: np.ndarray) -> None:
         """Follow an update of the filter; see `KalmanState.correct`."""
         signature = jacobian @ self.sensitivity
-        _accumulate(self.information, self.score, signature, innovation)
+        by_slot = signature.T.reshape(_SLOTS, 3, -1)
+        self.information += by_slot @ by_slot.mT.copy()
+        self.score += (innovation @ signature).reshape(_SLOTS, 3)
         self.sensitivity = less_product(self.sensitivity, gain, signature)
 
     def _open(self, slot: int, beacon_id: int, first: int, time_s: float, span_s: float) -> None:
@@ -68,20 +68,6 @@ class Jumps:
 def less_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """matrix − leftᵀ right, in the matrix's own memory where its layout allows."""
     return dgemm(-1.0, right.T, left.T, 1.0, matrix.T, 0, 1, True).T
-
-
-@kernel
-def _accumulate(
-    information: np.ndarray, score: np.ndarray, signature: np.ndarray, innovation: np.ndarray
-) -> None:
-    """Add rows to each slot's normal equations."""
-    for row in range(len(signature)):
-        for slot in range(len(score)):
-            for i in range(3):
-                value = signature[row, 3 * slot + i]
-                score[slot, i] += value * innovation[row]
-                for j in range(3):
-                    information[slot, i, j] += value * signature[row, 3 * slot + j]
 
 
 def _free_burn_slot(onset_s: np.ndarray, span_s: np.ndarray, now_s: float) -> int:

@@ -1,19 +1,21 @@
 """The filter's state and covariance, and how they move from one epoch to the next.
 
 The orbit holds at the instant when the receiver's clock read `time_s`. After the fixed states come blocks of
-three for the beacons: a constant ephemeris error in metres and, if one is stated, a slow error of unit
-variance. Both are in the beacon's radial, along-track and cross-track axes.
+three for the beacons: a constant ephemeris error in metres, and a slow error of unit variance. Both are in
+the beacon's radial, along-track and cross-track axes.
 """
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ccns_core.jit import kernel
 from ccns_nav.dynamics.forces import STEP_S
-from ccns_nav.dynamics.kepler import j2_transition, propagate_j2
+from ccns_nav.dynamics.kepler import j2_flow
 from ccns_nav.epoch import Epoch
 from ccns_nav.estimation.clock import DRIFT_SIGMA
 from ccns_nav.estimation.options import (
@@ -25,7 +27,7 @@ from ccns_nav.estimation.options import (
     drift_time_s,
     slow_sigma_m,
 )
-from ccns_nav.estimation.process import FORCE_SIGMA, Perturbations, omitted_noise
+from ccns_nav.estimation.process import FORCE_SIGMA, omitted_noise, perturbations, white_acceleration
 from ccns_nav.estimation.sequential.jumps import Jumps, less_product
 from ccns_nav.geometry import length
 
@@ -72,7 +74,7 @@ class KalmanState:
         orbit_sigma: np.ndarray,
         clock_offset_s: float | None,
     ) -> None:
-        self.options, self.time_s = options, time_s
+        self._epoch, self.options, self.time_s = epoch, options, time_s
         self.has_clock = clock_offset_s is not None
         self.mean, sigma = np.zeros((2, FIXED_STATES))
         self.mean[ORBIT], sigma[ORBIT] = orbit, orbit_sigma
@@ -88,36 +90,29 @@ class KalmanState:
         self._slow_blocks: dict[int, int] = {}
         self._slow_sigmas: dict[int, float] = {}
         self._last_seen: dict[int, float] = {}
-        self._perturbations = Perturbations(epoch, options.forces)
         self._force_step: _ForceStep | None = None
-
-        self.has_slow_errors = bool(slow_sigma_m(options, TYPICAL_RANGE_M))
         self._slow_decay_rate = slow_decay_rate(options)
 
-    def columns(self, beacon_ids: list[int], slow: bool = False) -> np.ndarray:
+    def columns(self, beacon_ids: Iterable[int], slow: bool = False) -> np.ndarray:
         """The indices (n, 3) of these beacons' states."""
         blocks = self._slow_blocks if slow else self.constant_blocks
-        return np.array([blocks[beacon] for beacon in beacon_ids], int)[:, None] + _AXES
+        return np.fromiter(map(blocks.__getitem__, beacon_ids), int)[:, None] + _AXES
 
     def admit(self, beacon_ids: list[int], own_sigmas: np.ndarray) -> None:
         """Give states to those of the beacons that have none. `own_sigmas` are `Sightings.slow_sigma`."""
-        self.has_slow_errors |= bool(own_sigmas.any())
         sigmas = slow_sigma_m(self.options, TYPICAL_RANGE_M, own_sigmas).tolist()
         for beacon, sigma in zip(beacon_ids, sigmas, strict=True):
-            self._last_seen[beacon] = self.time_s
             if beacon not in self.constant_blocks:
                 self.constant_blocks[beacon] = self._append(self.ephemeris_variance)
-            if self.has_slow_errors:
-                self._rescale_slow_error(beacon, sigma)
+            if beacon not in self._slow_blocks:
+                self._slow_blocks[beacon] = self._append(1.0)
+            elif (before := self._slow_sigmas[beacon]) != sigma:
+                # On another sensor, or after a new calibration, the smaller error is part of the larger.
+                self._decay_slow_errors([self._slow_blocks[beacon]], min(before, sigma) / max(before, sigma))
+            self._last_seen[beacon], self._slow_sigmas[beacon] = self.time_s, sigma
 
     def predict(self, time_s: float) -> None:
-        """Move on to a later reading of the receiver's clock.
-
-        Raises
-        ------
-        NavError
-            If the orbit meets the atmosphere.
-        """
+        """Move on to a later reading of the clock. Raises `NavError` if the orbit meets the atmosphere."""
         while self.time_s < time_s:
             if self._force_step is None or self.time_s >= self._force_step.start_s + STEP_S:
                 self._force_step = self._evaluate_forces()
@@ -131,14 +126,13 @@ class KalmanState:
         self.mean += innovation @ gain
         self.covariance = less_product(self.covariance, gain, gain)
 
-    def ephemeris_evidence(self, beacon_ids: list[int], factors: np.ndarray) -> np.ndarray:
-        """The log likelihood ratios of these beacons' constant errors having so many times their variance."""
+    def ephemeris_evidence(self, beacon_ids: list[int], factor: float) -> float:
+        """The log likelihood ratio of these beacons' constant errors having so many times their variance."""
         states = self.columns(beacon_ids).ravel()
-        left, axes = np.linalg.eigh(self.covariance[np.ix_(states, states)] / self.ephemeris_variance)
-        left = left.clip(1e-12, 1.0)
-        scores = np.square(self.mean[states] @ axes / left) / self.ephemeris_variance
-        spreads = 1 + np.outer(factors, 1 / left - 1)
-        return (scores * (factors[:, None] / spreads - left) - np.log(spreads * left)).sum(axis=1) / 2
+        left = self.covariance[states[:, None], states] / self.ephemeris_variance
+        root, _ = dpotrf(factor * np.eye(len(states)) - (factor - 1) * left, lower=True)
+        errors, _ = dtrtrs(root, self.mean[states], lower=True)
+        return (factor - 1) * (errors @ errors) / self.ephemeris_variance / 2 - np.log(root.diagonal()).sum()
 
     def widen_ephemerides(self, beacon_ids: list[int], factor: float) -> None:
         """Make the estimate what it would have been with so many times the variance for their errors."""
@@ -153,26 +147,24 @@ class KalmanState:
         self.jumps.clear()
 
     def _evaluate_forces(self) -> _ForceStep:
-        times = self.time_s - self.mean[OFFSET] + np.array([0, STEP_S])
-        change, by_forces = self._perturbations.over(times, self.mean[None, ORBIT])
+        forces, times = self.options.forces, self.time_s - self.mean[OFFSET] + np.array([0, STEP_S])
+        change, by_forces = perturbations(self._epoch, forces, times, self.mean[None, ORBIT])
         shift, kick = change[0, POSITION], change[0, VELOCITY]
         acceleration = 6 * shift / STEP_S**2 - 2 * kick / STEP_S
         jerk = 6 * kick / STEP_S**2 - 12 * shift / STEP_S**3
-        forces = self.options.forces
         noise = omitted_noise(forces.gravity_degree, float(length(self.mean[POSITION])), forces.sun_moon)
         return _ForceStep(self.time_s, acceleration, jerk, by_forces[0], noise)
 
     def _advance(self, time_s: float, forces: _ForceStep) -> None:
         mean, elapsed = self.mean, time_s - self.time_s
-        step = elapsed * (1 - mean[DRIFT])
+        step = elapsed * (1 - float(mean[DRIFT]))
         acceleration = forces.acceleration + forces.jerk * (self.time_s - forces.start_s)
-        acceleration += forces.by_forces @ mean[FORCES]
-        orbit = propagate_j2(mean[ORBIT], step)
-        orbit[POSITION] += acceleration * (step**2 / 2) + forces.jerk * (step**3 / 6)
-        orbit[VELOCITY] += acceleration * step + forces.jerk * (step**2 / 2)
-
-        transition = fixed_transition(mean[ORBIT], orbit, step, elapsed, forces.by_forces)
-        noise = process_noise(elapsed, forces.noise, self.has_clock, self.options.attitude_drift_rad)
+        orbit, transition = fixed_transition(mean[ORBIT], step, elapsed, forces.by_forces)
+        gained = np.array([[step**2 / 2, step**3 / 6], [step, step**2 / 2]])
+        orbit += (gained @ [acceleration + forces.by_forces @ mean[FORCES], forces.jerk]).ravel()
+        noise = process_noise(
+            round(elapsed, 9), forces.noise, self.has_clock, self.options.attitude_drift_rad
+        )
 
         self.jumps.allow_burn(self.time_s, elapsed)
         fixed = slice(FIXED_STATES)
@@ -183,22 +175,11 @@ class KalmanState:
         corner = rows[:, fixed] @ transition.T + noise
         rows[:, fixed] = (corner + corner.T) / 2
         self.covariance[fixed], self.covariance[:, fixed] = rows, rows.T
-        if self.has_slow_errors:
-            self._decay_slow_errors(list(self._slow_blocks), math.exp(-step * self._slow_decay_rate))
+        self._decay_slow_errors([*self._slow_blocks.values()], math.exp(-step * self._slow_decay_rate))
         self.time_s = time_s
 
-    def _rescale_slow_error(self, beacon: int, sigma: float) -> None:
-        """On another sensor, or after a new calibration, the smaller error counts as part of the larger."""
-        if beacon not in self._slow_blocks:
-            self._slow_blocks[beacon] = self._append(1.0)
-        elif (before := self._slow_sigmas[beacon]) != sigma:
-            self._decay_slow_errors([beacon], min(before, sigma) / max(before, sigma))
-        self._slow_sigmas[beacon] = sigma
-
-    def _decay_slow_errors(self, beacon_ids: list[int], decay: float) -> None:
-        slow = self.columns(beacon_ids, slow=True).ravel()
-        self.mean[slow] *= decay
-        _decay(self.covariance, self.jumps.sensitivity, slow, decay)
+    def _decay_slow_errors(self, blocks: list[int], decay: float) -> None:
+        _decay(self.mean, self.covariance, self.jumps.sensitivity, np.array(blocks, int), decay)
 
     def _append(self, variance: float) -> int:
         """Add three states, and return the index of the first."""
@@ -230,17 +211,17 @@ class KalmanState:
 
 
 def fixed_transition(
-    orbit: np.ndarray, moved: np.ndarray, step: float, elapsed: float, by_forces: np.ndarray
-) -> np.ndarray:
-    """Of the fixed states, as `orbit` becomes `moved` in a true `step` that the clock counts as `elapsed`."""
+    orbit: np.ndarray, step: float, elapsed: float, by_forces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """J2 motion, and the fixed states' transition, in a true `step` that the clock counts as `elapsed`."""
     transition = _UNCHANGED.copy()
-    transition[ORBIT, ORBIT] = j2_transition(orbit, step)
+    moved, transition[ORBIT, ORBIT] = j2_flow(orbit, step)
     transition[ORBIT, DRIFT] = orbit - moved
     transition[POSITION, FORCES] = by_forces * (step**2 / 2)
     transition[VELOCITY, FORCES] = by_forces * step
     transition[OFFSET, DRIFT] = elapsed
     transition[ATTITUDE, ATTITUDE] *= math.exp(-step / ATTITUDE_DRIFT_TIME_S)
-    return transition
+    return moved, transition
 
 
 def slow_decay_rate(options: NavigationOptions) -> float:
@@ -250,24 +231,26 @@ def slow_decay_rate(options: NavigationOptions) -> float:
 
 
 @kernel
-def _decay(covariance: np.ndarray, sensitivity: np.ndarray, states: np.ndarray, decay: float) -> None:
-    """One step of Gauss-Markov states of unit variance."""
-    for state in states:
-        for other in range(len(covariance)):
-            covariance[state, other] *= decay
-            covariance[other, state] *= decay
-        covariance[state, state] += 1 - decay**2
-        for column in range(sensitivity.shape[1]):
-            sensitivity[state, column] *= decay
+def _decay(
+    mean: np.ndarray, covariance: np.ndarray, sensitivity: np.ndarray, blocks: np.ndarray, decay: float
+) -> None:
+    """One step of some blocks of Gauss-Markov states of unit variance."""
+    for first in blocks:
+        for state in range(first, first + 3):
+            mean[state] *= decay
+            for other in range(len(covariance)):
+                covariance[state, other] *= decay
+                covariance[other, state] *= decay
+            covariance[state, state] += 1 - decay * decay
+            for column in range(sensitivity.shape[1]):
+                sensitivity[state, column] *= decay
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def process_noise(step: float, acceleration: float, has_clock: bool, attitude_sigma: float) -> np.ndarray:
     """Of the fixed states, from the spectral density of the acceleration."""
     noise = np.zeros((FIXED_STATES, FIXED_STATES))
-    noise[_AXES, _AXES] = acceleration * step**3 / 3
-    noise[_AXES, _AXES + 3] = noise[_AXES + 3, _AXES] = acceleration * step**2 / 2
-    noise[_AXES + 3, _AXES + 3] = acceleration * step
+    noise[ORBIT, ORBIT] = acceleration * white_acceleration(step)
     noise[DRIFT, DRIFT] = _DRIFT_NOISE * has_clock * step
     noise[ATTITUDE, ATTITUDE] = (
         -(attitude_sigma**2) * math.expm1(-2 * step / ATTITUDE_DRIFT_TIME_S) * np.eye(3)

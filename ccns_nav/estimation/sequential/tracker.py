@@ -26,7 +26,7 @@ _LEAST_WITHOUT_ATTITUDE = 3
 _TIMING_BIAS = 0.2  # the share of an emission time's sigma that lasts for a pass
 _MOST_JUMPED = 2  # and a quarter of the beacons: more, and the fault lies with the stated sigma
 _RECOVERY_S = 100.0
-_VARIANCE_FACTORS, _UNDERSTATED_LOG_ODDS, _BEACONS_JUDGED = 4.0 ** np.arange(1, 5), 5.0, 10
+_VARIANCE_FACTORS, _UNDERSTATED_LOG_ODDS, _BEACONS_JUDGED = (4.0, 16.0, 64.0, 256.0), 5.0, 10
 _PRIOR_INFLATION = 2.0  # since the prior has much the same error each time that it is used
 
 
@@ -123,9 +123,14 @@ class OrbitTracker:
         beacons = [beacon for beacon in self.kalman.constant_blocks if beacon not in self._jumped]
         if len(beacons) < _LEAST_WITHOUT_ATTITUDE:
             return False
-        evidence = self.kalman.ephemeris_evidence(beacons[-_BEACONS_JUDGED:], _VARIANCE_FACTORS)
-        if is_understated := bool(evidence.max() > _UNDERSTATED_LOG_ODDS + self.mixture.log_odds):
-            self.kalman.widen_ephemerides(beacons, float(_VARIANCE_FACTORS[evidence.argmax()]))
+        evidence: dict[float, float] = {}
+        for factor in _VARIANCE_FACTORS:
+            evidence[factor] = self.kalman.ephemeris_evidence(beacons[-_BEACONS_JUDGED:], factor)
+            if evidence[factor] < 0:  # as it nearly always is; a larger factor then does worse
+                break
+        factor = max(evidence, key=evidence.__getitem__)
+        if is_understated := evidence[factor] > _UNDERSTATED_LOG_ODDS + self.mixture.log_odds:
+            self.kalman.widen_ephemerides(beacons, factor)
         return is_understated
 
     def _hold_to_prior(self) -> None:
