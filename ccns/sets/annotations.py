@@ -7,6 +7,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from ccns.sets.manifest import Storage
 from ccns.sets.truth import BOX, KINDS, Labels
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.camera import Camera
@@ -24,11 +25,13 @@ def coco_categories(kinds: Sequence[str]) -> list[dict[str, Any]]:
     return [{"id": KINDS.index(kind) + 1, "name": kind, **shared} for kind in kinds]
 
 
-def coco_annotations(labels: Labels, mask: np.ndarray, chosen: Bools, camera: Camera, image_id: int) -> bytes:
+def coco_annotations(
+    labels: Labels, mask: np.ndarray, storage: Storage, camera: Camera, image_id: int
+) -> bytes:
     """The annotations of the chosen sources, each led by a comma."""
     import polars as pl
 
-    count, boxes = len(chosen), _outer_boxes(labels)
+    count, boxes = len(labels["id"]), _outer_boxes(labels)
     positions = np.column_stack([labels["x"], labels["y"]])
     on_frame = camera.contains(positions)
     annotations = {
@@ -44,7 +47,7 @@ def coco_annotations(labels: Labels, mask: np.ndarray, chosen: Bools, camera: Ca
         "source_id": pl.Series(labels["id"]).cast(str),  # A Gaia ID does not fit a JavaScript number.
         **{name: values for name, values in labels.items() if name not in ("kind", "id", *BOX)},
     }
-    text = pl.DataFrame(annotations).filter(chosen).write_ndjson().encode()
+    text = pl.DataFrame(annotations).filter(_chosen(labels, storage)).write_ndjson().encode()
     # The visibility is an integer among floats.
     return text.replace(b'{"id"', b',{"id"').replace(b'.0],"source_id"', b'],"source_id"')
 
@@ -64,17 +67,15 @@ def _run_lengths(mask: np.ndarray, count: int) -> Any:
     return runs.select(pl.struct("counts", size=pl.concat_list(*mask.shape))).to_series()
 
 
-def yolo_labels(
-    labels: Labels, mask: np.ndarray, chosen: Bools, kinds: Sequence[str], oriented: bool
-) -> bytes:
-    """A line for each chosen source: its place in `kinds`, then its box as fractions of the image's size."""
+def yolo_labels(labels: Labels, mask: np.ndarray, storage: Storage) -> bytes:
+    """A line for each chosen source: its class, then its box as fractions of the image's size."""
     boxes, size = _outer_boxes(labels), np.array(mask.shape[::-1])
     starts, ends = (
         np.column_stack([labels[f"x_{end}"], labels[f"y_{end}"]]) + 0.5 for end in ("start", "end")
     )
     is_streak = np.linalg.norm(ends - starts, axis=1) >= _SHORTEST_STREAK_PX
-    lines = []
-    for row in np.flatnonzero(chosen):
+    lines, oriented = [], storage.yolo == "obb"
+    for row in np.flatnonzero(_chosen(labels, storage)):
         left, top, right, bottom = boxes[row]
         points = np.array([[(left + right) / 2, (top + bottom) / 2], [right - left, bottom - top]])
         if oriented:
@@ -83,7 +84,7 @@ def yolo_labels(
             pixels = np.argwhere(own.T) + boxes[row, :2] + 0.5
             points = _streak_corners(pixels, np.array([starts[row], ends[row]]), size)
         numbers = " ".join(f"{value:.6f}" for value in (points / size).ravel().tolist())
-        lines.append(f"{kinds.index(labels['kind'][row])} {numbers}\n")
+        lines.append(f"{storage.kinds.index(labels['kind'][row])} {numbers}\n")
     return "".join(lines).encode()
 
 
@@ -106,6 +107,10 @@ def yolo_dataset(parts: Sequence[str], kinds: Sequence[str]) -> str:
     """The text of `data.yaml`. It has no `path`, so its folders count from its own."""
     folders = "".join(f"{part}: images/{part}\n" for part in parts)
     return f"# Written by ccns.\n{folders}names: [{', '.join(kinds)}]\n"
+
+
+def _chosen(labels: Labels, storage: Storage) -> Bools:
+    return np.isin(labels["kind"], storage.kinds) & ~(labels["snr"] < storage.min_snr)
 
 
 def _outer_boxes(labels: Labels) -> Ints:

@@ -1,16 +1,13 @@
 """Write a set to a folder: any number of workers, flat memory, and no image made twice."""
 
-import io
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import repeat
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
 from ccns.scenario.a_priori import write_a_priori
 from ccns.scenario.digests import input_files
@@ -18,8 +15,8 @@ from ccns.scenario.section import with_portable_names
 from ccns.sets import truth
 from ccns.sets.annotations import coco_annotations, yolo_dataset, yolo_labels
 from ccns.sets.header import frame_cards
-from ccns.sets.index import IndexEntry, image_table, listing
-from ccns.sets.manifest import LAYOUT, Storage, manifest_of
+from ccns.sets.index import IndexEntry, image_row, write_lists
+from ccns.sets.manifest import LAYOUT, Storage, manifest_of, require_same_release
 from ccns.sets.preview import preview_png, stretched
 from ccns.sets.recipe import PlannedImage, Recipe
 from ccns.support.outputs import Inputs
@@ -104,6 +101,8 @@ def write_set(
     names = [*images, "preview.png", "truth/images.ecsv", "truth/rig.json", *job.coco_names.values()]
     names += ["data.yaml"] * bool(storage.yolo)
     names += [INDEX_NAME, "rig.json", "briefing.json"] * (recipe.pointing == "sequence")
+    if not overwrite:
+        require_same_release(job.folder)
     with LAYOUT.claim(job.folder, manifest, names, inputs, overwrite, repairs=images) as begin:
         workers = _affordable_workers(job, workers or (1 if len(recipe) < _SMALL_SET else core_count()))
         _check_disk(job)
@@ -115,7 +114,9 @@ def write_set(
             write_a_priori(job.folder, a_priori)
         if a_priori or not recipe.draws:
             write_rig(job.folder / "truth" / "rig.json", renderer.rig)
-        written = _write_images(job, workers, scheduler, progress)
+        written = WriteSummary()
+        with closing(_written_batches(job, workers, scheduler, progress, written)) as batches:
+            write_lists(job.folder, batches, job.coco_names, recipe.scenario.run.name, storage.kinds)
         if a_priori:
             _sequence_index(job, renderer).write(job.folder)
         if storage.yolo:
@@ -140,18 +141,17 @@ def _sequence_index(job: SetJob, renderer: Renderer) -> SequenceIndex:
     )
 
 
-def _write_images(job: SetJob, workers: int, scheduler: str | None, progress: Progress) -> WriteSummary:
-    written, count = WriteSummary(), len(job.recipe)
-    failures = written.failures
+def _written_batches(
+    job: SetJob, workers: int, scheduler: str | None, progress: Progress, written: WriteSummary
+) -> Generator[list[IndexEntry], None, None]:
+    """The entries of each batch as it is done, in order. `written` keeps the count."""
+    count, failures = len(job.recipe), written.failures
     batches = (range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH))
-    results = parallel_map(partial(_write_batch, job), batches, workers, scheduler, join_in=True)
-    lists = listing(job.folder, job.coco_names, job.recipe.scenario.run.name, job.storage.kinds)
-    with lists as add, closing(results):
-        for batch, entries in results:
-            each = repeat(entries) if isinstance(entries, Failure) else entries
-            for index, entry in zip(batch, each, strict=False):
+    with closing(parallel_map(partial(_write_batch, job), batches, workers, scheduler, join_in=True)) as done:
+        for batch, results in done:
+            entries = [results] * len(batch) if isinstance(results, Failure) else results
+            for index, entry in zip(batch, entries, strict=True):
                 if isinstance(entry, IndexEntry):
-                    add(entry)
                     written.kept += entry.was_kept
                     written.rendered += not entry.was_kept
                 elif isinstance(entry.error, OSError):
@@ -160,8 +160,8 @@ def _write_images(job: SetJob, workers: int, scheduler: str | None, progress: Pr
                     failures.append(f"{job.recipe.stem(index)}: {entry.message}")
             if len(failures) >= _MAX_FAILURES:
                 raise InputError(f"stopped after {len(failures)} failed images, such as {failures[0]}")
+            yield [entry for entry in entries if isinstance(entry, IndexEntry)]
             progress("Images", batch.stop / count)
-    return written
 
 
 def _write_batch(job: SetJob, batch: range) -> list[IndexEntry | Failure]:
@@ -177,52 +177,43 @@ def _make_image(job: SetJob, index: int) -> IndexEntry:
     kept = truth.is_whole(paths["truth"]) and all(path.is_file() for path in paths.values())
     pictures = (paths[role] for role in ("frame", "stretched") if role in paths)
     kept = kept and all(_is_readable(path, (camera.height, camera.width)) for path in pictures)
-    files, annotations = _contents(job, planned, index, [] if kept else names)
+    files, annotations = _contents(job, planned, index, {} if kept else names)
     for role, content in files.items():
         write_bytes(paths[role], content)
     shown = names.get("stretched", names["frame"])
     coco_image = {"id": index + 1, "file_name": shown, "width": camera.width, "height": camera.height}
-    return IndexEntry(image_table(planned, names["frame"]), planned.part, coco_image, annotations, kept)
+    return IndexEntry(image_row(planned, names["frame"]), coco_image, annotations, kept)
 
 
 def _contents(
-    job: SetJob, planned: PlannedImage, index: int, roles: Collection[str]
+    job: SetJob, planned: PlannedImage, index: int, names: Mapping[str, str]
 ) -> tuple[dict[str, bytes], bytes]:
     """These files of `Storage.names`, and the image's COCO annotations if the set has any."""
-    if not (roles or job.coco_names):
+    if not (names or job.coco_names):
         return {}, b""
     storage = job.storage
     counts, sources = planned.labelled(mask=bool(storage.masks or storage.yolo or job.coco_names))
     labels, mask = truth.columns_of(sources), sources.mask
-    chosen = np.isin(labels["kind"], storage.kinds) & ~(labels["snr"] < storage.min_snr)
-    makers: dict[str, Callable[[], bytes]] = {
-        "truth": lambda: truth.ecsv_text(labels),
-        "mask": lambda: _fits_file(fits.PrimaryHDU(), fits.CompImageHDU(mask)),
-        "noise-free": lambda: _noise_free_file(planned),
-        "yolo": lambda: yolo_labels(labels, mask, chosen, storage.kinds, storage.yolo == "obb"),
-        "stretched": lambda: encode_image(Path("any.png"), stretched(counts)),
-        "frame": lambda: _frame_file(planned, counts, storage),
+    charge = partial(planned.renderer.expected_electrons, planned.sensor, planned.renderer_frame)
+    makers: dict[str, Callable[[str], bytes]] = {
+        "truth": lambda _: truth.ecsv_text(labels),
+        "mask": lambda name: encode_image(name, mask, compress=True),
+        "noise-free": lambda name: encode_image(name, charge(), [("BUNIT", "electron")]),
+        "yolo": lambda _: yolo_labels(labels, mask, storage),
+        "stretched": lambda name: encode_image(name, stretched(counts)),
+        "frame": lambda name: _frame_file(name, planned, counts, storage),
     }
-    annotations = coco_annotations(labels, mask, chosen, planned.camera, index + 1) if job.coco_names else b""
-    return {role: makers[role]() for role in roles}, annotations
+    annotations = (
+        coco_annotations(labels, mask, storage, planned.camera, index + 1) if job.coco_names else b""
+    )
+    return {role: makers[role](name) for role, name in names.items()}, annotations
 
 
-def _frame_file(planned: PlannedImage, counts: np.ndarray, storage: Storage) -> bytes:
-    cards = frame_cards(planned, storage.wcs) if storage.format == "fits" else []
-    if planned.scenario.detector.bits <= 8:
-        counts = counts.astype(np.uint8)
-    return encode_image(Path(f"any.{storage.format}"), counts, cards, storage.compress)
-
-
-def _noise_free_file(planned: PlannedImage) -> bytes:
-    electrons = planned.renderer.expected_electrons(planned.sensor, planned.renderer_frame)
-    return _fits_file(fits.PrimaryHDU(electrons, fits.Header({"BUNIT": "electron"})))
-
-
-def _fits_file(*units: fits.PrimaryHDU | fits.CompImageHDU) -> bytes:
-    buffer = io.BytesIO()
-    fits.HDUList(list(units)).writeto(buffer)
-    return buffer.getvalue()
+def _frame_file(name: str, planned: PlannedImage, counts: np.ndarray, storage: Storage) -> bytes:
+    if storage.format == "fits":
+        return encode_image(name, counts, frame_cards(planned, storage.wcs), storage.compress)
+    is_narrow = planned.scenario.detector.bits <= 8
+    return encode_image(name, counts.astype(np.uint8) if is_narrow else counts, compress=storage.compress)
 
 
 def _is_readable(path: Path, shape: tuple[int, int]) -> bool:

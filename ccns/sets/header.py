@@ -1,9 +1,10 @@
 """The FITS cards of a rendered frame."""
 
+import re
 from datetime import date
 
 from ccns.sets.recipe import PlannedImage
-from ccns_imaging.io import Card, header_text, wcs_values
+from ccns_imaging.io import Card, wcs_values
 
 _MJD_ZERO = date(1858, 11, 17)
 
@@ -34,13 +35,25 @@ def frame_cards(planned: PlannedImage, with_wcs: bool) -> list[Card]:
     ]
     if (mosaic := planned.scenario.detector.colour_filter) != "none":
         cards.append(("BAYERPAT", mosaic.upper(), "from the first pixel of the first row"))
+    velocity = renderer.velocity(planned.renderer_frame)
     if not planned.is_in_orbit:  # A sequence's velocity would give away the orbit that a receiver must find.
-        for axis, speed in zip("XYZ", renderer.velocity(planned.renderer_frame).tolist(), strict=True):
+        for axis, speed in zip("XYZ", velocity.tolist(), strict=True):
             cards.append((f"OBSVEL-{axis}", round(speed, 2), "[m/s] barycentric, in ICRS axes"))
     if with_wcs:
         attitude = renderer.sensor_from_inertial(planned.sensor, planned.renderer_frame)
-        cards += wcs_values(planned.camera, attitude, renderer.velocity(planned.renderer_frame)).items()
+        cards += wcs_values(planned.camera, attitude, velocity).items()
     return cards
+
+
+def header_text(text: str) -> str:
+    """Any text as a FITS string that reads back as text, with Python's escapes for what FITS cannot hold.
+
+    Besides all that is not printable ASCII, these are escaped: the quote, which readers mistake at
+    the joins of a long string; `&`, the mark of such a join; a final space, which FITS drops; and
+    the colon of "name: 3", which astropy would read as a number.
+    """
+    printable = text.encode("unicode_escape").decode()
+    return re.sub(r"['&]| $|:(?= *[-+.\d])(?= )", lambda match: f"\\x{ord(match[0]):02x}", printable)
 
 
 def _modified_julian_date(iso: str) -> float:

@@ -1,13 +1,11 @@
 """The files that list a whole set. They stream to disk, and appear only when the last image is in."""
 
 import json
-import shutil
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.table import Table
@@ -33,10 +31,9 @@ _UNITS |= dict.fromkeys(VELOCITY, "m / s") | dict.fromkeys(("width", "height", *
 
 @dataclass(frozen=True)
 class IndexEntry:
-    """What a worker hands back for one image: an `images.ecsv` of its own, and its share of the COCO file."""
+    """What a worker hands back for one image: its `image_row`, and its share of the COCO file."""
 
-    table: bytes
-    part: str
+    row: dict[str, Any]
     coco_image: dict[str, Any]
     coco_annotations: bytes
     was_kept: bool
@@ -61,18 +58,14 @@ def image_row(planned: PlannedImage, file: str) -> dict[str, Any]:
         **{name: getattr(camera, name) for name in ("width", "height", *LENS, "projection")},
         "distortion": " ".join(map(str, camera.distortion)),
         "psf_sigma_px": renderer.rig.sensors[planned.sensor].psf_sigma_px,
-        **planned.drawn,
+        **{name: _as_stored(planned, name) for name in planned.drawn},
     }
 
 
-def image_table(planned: PlannedImage, file: str) -> bytes:
-    """The `image_row` as an ECSV file. A drawn column has its setting's type, however a value was spelt."""
-    row = image_row(planned, file)
-    for name in planned.drawn:
-        value = setting_value(planned.scenario, name)
-        row[name] = value if isinstance(value, int | float) else str(row[name])
-    columns = {name: np.array([value]) for name, value in row.items()}
-    return format_ecsv(columns, _UNITS, {"format": FORMAT, "version": VERSION})
+def _as_stored(planned: PlannedImage, name: str) -> float | str:
+    """A drawn column has its setting's type, however a value was spelt."""
+    value = setting_value(planned.scenario, name)
+    return value if isinstance(value, int | float) else str(planned.drawn[name])
 
 
 def read_index(folder: Path) -> Table:
@@ -80,43 +73,35 @@ def read_index(folder: Path) -> Table:
     return read_ecsv(folder / "truth" / "images.ecsv", FORMAT, VERSION, InputError)
 
 
-@contextmanager
-def listing(
-    folder: Path, coco_names: Mapping[str, str], title: str, kinds: Sequence[str]
-) -> Iterator[Callable[[IndexEntry], None]]:
-    """Yield the function that takes each image's entry, in order. `coco_names` has a file for each part."""
-    with ExitStack() as stack:
-        partial = stack.enter_context(atomic(folder / "truth" / "images.ecsv"))
-        table = stack.enter_context(partial.open("wb"))
-        coco = {p: stack.enter_context(_coco_file(folder / n, title, kinds)) for p, n in coco_names.items()}
-
-        def add(entry: IndexEntry) -> None:
-            row = entry.table.partition(b"\nfile,")[2].partition(b"\n")[2]
-            table.write(row if table.tell() else entry.table)
-            if coco:
-                coco[entry.part](entry)
-
-        yield add
-
-
-@contextmanager
-def _coco_file(path: Path, title: str, kinds: Sequence[str]) -> Iterator[Callable[[IndexEntry], None]]:
+def write_lists(
+    folder: Path,
+    batches: Iterable[list[IndexEntry]],
+    coco_names: Mapping[str, str],
+    title: str,
+    kinds: Sequence[str],
+) -> None:
+    """Write `images.ecsv` and each part's COCO file, from the images' entries in order."""
     info = {"description": title, "format": "ccns-coco", "version": "3"}
-    opening = json.dumps({"info": info, "licenses": [], "categories": coco_categories(kinds)})[:-1]
-    with (
-        atomic(path) as partial,
-        partial.open("wb") as file,
-        tempfile.TemporaryFile(dir=path.parent) as images,
-    ):
-        file.write(f'{opening},\n"annotations":['.encode())
-        first = file.tell()
+    heading = json.dumps({"info": info, "licenses": [], "categories": coco_categories(kinds)})[:-1]
+    opening = f'{heading},\n"annotations":['.encode()
+    with ExitStack() as stack:
 
-        def add(entry: IndexEntry) -> None:
-            file.write(entry.coco_annotations[1:] if file.tell() == first else entry.coco_annotations)
-            images.write(b",\n" + json.dumps(entry.coco_image).encode())
+        def begun(name: str, start: bytes = b"") -> BinaryIO:
+            file = stack.enter_context(stack.enter_context(atomic(folder / name)).open("wb"))
+            file.write(start)
+            return file
 
-        yield add
-        file.write(b'],\n"images":[')
-        images.seek(1)
-        shutil.copyfileobj(images, file)
-        file.write(b"]}\n")
+        table, coco = begun("truth/images.ecsv"), {part: begun(n, opening) for part, n in coco_names.items()}
+        images: dict[str, list[str]] = {part: [] for part in coco}
+        for entries in filter(None, batches):
+            columns = {name: np.array([entry.row[name] for entry in entries]) for name in entries[0].row}
+            text = format_ecsv(columns, _UNITS, {"format": FORMAT, "version": VERSION})
+            table.write(text.partition(b"\nfile,")[2].partition(b"\n")[2] if table.tell() else text)
+            for entry in entries if coco else ():
+                file = coco[part := entry.row.get("part", "")]
+                file.write(
+                    entry.coco_annotations[1:] if file.tell() == len(opening) else entry.coco_annotations
+                )
+                images[part].append(json.dumps(entry.coco_image))
+        for part, file in coco.items():
+            file.write(b'],\n"images":[\n' + ",\n".join(images[part]).encode() + b"]}\n")

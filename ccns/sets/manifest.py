@@ -19,20 +19,7 @@ from ccns_core.errors import InputError
 from ccns_core.files import fields_of
 from ccns_imaging.io import SUFFIXES
 
-
-class _SetLayout(Layout):
-    def resumes(self, folder: Path, job: dict[str, Any]) -> bool:
-        """Only the release that began a set draws the same pixels."""
-        stored = self.begun(folder)
-        if stored and _is_of_another_release(stored):
-            raise InputError(
-                f"{folder}: --out: ccns {stored.get('ccns')!s:.20} began this set, and this release would "
-                "go on with other pixels; finish it with that one, choose another folder, or pass --overwrite"
-            )
-        return super().resumes(folder, job)
-
-
-LAYOUT = _SetLayout("manifest.json", "ccns-image-set", 4)
+LAYOUT = Layout("manifest.json", "ccns-image-set", 4)
 _FIELDS = {"frames": int, "sensors": list, "draws": list, "storage": dict, "scenario": dict}
 
 
@@ -146,6 +133,15 @@ def read_stored_names(folder: Path) -> tuple[Recipe, Storage]:
         split = split_counts(content.get("split"), frames)
         recipe = Recipe(Scenario(), frames, sensors, content["pointing"], {}, split=split)
         return recipe, Storage(**content["storage"])
+
+
+def require_same_release(folder: Path) -> None:
+    """Only the release that began a set draws the same pixels."""
+    if (stored := LAYOUT.begun(folder)) and _is_of_another_release(stored):
+        raise InputError(
+            f"{folder}: --out: ccns {stored.get('ccns')!s:.20} began this set, and this release would "
+            "go on with other pixels; finish it with that one, choose another folder, or pass --overwrite"
+        )
 
 
 def _is_of_another_release(content: dict[str, Any]) -> bool:

@@ -27,6 +27,7 @@ _LARGEST_STEP_DEG = 30.0  # between rows whose difference gives the rate
 _LATEST_S = 3e9
 _NUMBERS = re.compile(r"[-+.\deE\s]+(,[-+.\deE\s]*)+")
 _RATE_NAMES = ("rate_{}", "w{}", "w_{}", "omega_{}")
+_RATE_UNITS = ("_deg_per_s", "_deg_s"), ("_rad_per_s", "_rad_s"), ("",)
 
 
 def read_pointings(given: str | Path | Sequence[Any], epoch: Epoch) -> Pointings:
@@ -73,19 +74,12 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
     with path.open("rb") as file:
         if re.search(rb"CCSDS_AEM_VERS", file.read(4096), re.IGNORECASE):
             raise InputError(f"{path}: an AEM is flown as a time sequence: give it to --attitude")
-    in_radians = tuple(f"rate_{axis}_rad_per_s" for axis in "xyz")
-    bare = tuple(f"rate_{axis}" for axis in "xyz")
-    aliases = dict(ANGLE_ALIASES)
-    for names, ends in (
-        (RATES, ("_deg_per_s", "_deg_s")),
-        (in_radians, ("_rad_per_s", "_rad_s")),
-        (bare, ("",)),
-    ):
-        for name, axis in zip(names, "xyz", strict=True):
-            aliases[name] = [start.format(axis) + end for start in _RATE_NAMES for end in ends]
-    types: dict[str, type] = dict.fromkeys(
-        (*ANGLES, *QUATERNION, *RATES, *in_radians, *bare, "time_s"), float
-    )
+    aliases = ANGLE_ALIASES | {
+        f"rate_{axis}{ends[0]}": [start.format(axis) + end for start in _RATE_NAMES for end in ends]
+        for ends in _RATE_UNITS
+        for axis in "xyz"
+    }
+    types: dict[str, type] = dict.fromkeys((*aliases, *QUATERNION, "time_s"), float)
     units = dict.fromkeys(ANGLES, "deg") | dict.fromkeys(RATES, "deg/s") | {"time_s": "s"}
     table = read_table(path, {}, types | {"time_utc": str}, aliases=aliases, units=units)
     with error_context(path):
@@ -93,8 +87,8 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
         columns = {name: table[name] for name in wanted if name in table}
         if "ra_deg" in table:
             columns.setdefault("roll_deg", np.zeros(len(table)))
-        for name, other in zip(RATES, in_radians, strict=True):
-            if other in table:
+        for name in RATES:
+            if (other := name.replace("deg", "rad")) in table:
                 columns.setdefault(name, np.degrees(table[other]))
         if "time_utc" in table and "time_s" not in table:
             columns["time_s"] = seconds_after(epoch, table)
@@ -102,7 +96,7 @@ def _read_file(path: Path, epoch: Epoch) -> Pointings:
         table.require(np.abs(table.get("ra_deg", 0)) <= 360, "ra_deg: needs a number from -360 to 360")
         if RATES[0] not in pointings and {"qw", "time_s"} <= set(pointings) and len(table) > 1:
             return checked_pointings(pointings | _rates_between_rows(pointings, table.lines), table.lines)
-        if RATES[0] not in pointings and bare[0] in table:
+        if RATES[0] not in pointings and "rate_x" in table:
             raise InputError(f"its rates state no unit: name them {', '.join(RATES)}")
         return pointings
 

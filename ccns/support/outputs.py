@@ -27,6 +27,7 @@ from ccns_core.files import fields_of, read_document, write_document
 
 Inputs = Iterable[Path | str | None]
 """The files and folders that a job reads. None, and names of nothing, are passed over."""
+_Stamps = dict[str, tuple[int, ...] | None]
 
 RECORD_NAME = ".ccns-results.json"
 _RECORD_FORMAT = "ccns-results"
@@ -107,99 +108,86 @@ def claim_folder(
         If one of `names` is an input or someone else's file, or another command is writing to the folder.
     """
     with _locked(folder):
-        is_resumed = resumes()
-        results = _Results(folder, names, _identities(inputs))
-        results.require_replaceable(repairs if is_resumed else ())
+        is_resumed, given = resumes(), _identities(inputs)
+        checksums, unfinished = _read_record(folder)
+        earlier, in_the_way = _earlier_results(folder, checksums, unfinished), _matching(folder, names)
+        for parent in {(folder / name).parent for name in names}:
+            _require_writable(parent)
+        for name in sorted(in_the_way.keys() - _matching(folder, repairs if is_resumed else ())):
+            _require_replaceable(folder / name, name in earlier, given)
         if not (overwrite or is_resumed) and any(map(_is_content, folder.iterdir())):
             raise InputError(f"{folder}: --out: is not empty; choose another folder or pass --overwrite")
-        remove_earlier = (lambda: None) if is_resumed else results.remove_earlier
-        results.begin()
+
+        def remove_earlier() -> None:
+            for name in () if is_resumed else _unchanged(folder, earlier):
+                places = [folder / part for part in (Path(name), *Path(name).parents)]
+                if name in in_the_way or not given & _identities(places):  # All within an input folder stays.
+                    places[0].unlink()
+                    with suppress(OSError):  # It holds more. The results folder always does: its record.
+                        places[1].rmdir()
+
+        # If the process is killed, the next one finds here which names to look for.
+        _write_record(folder, checksums, [*unfinished, *names])
+        for path in map(Path, {*unfinished, *names, RECORD_NAME}):
+            for half_written in folder.glob(str(path.with_name(f".{path.name}.*.partial"))):
+                half_written.unlink()
         try:
             yield remove_earlier
         except BaseException:
-            results.abandon()
+            # Checksums of a large set would keep Ctrl-C waiting, so a job that has written stays unfinished.
+            if _matching(folder, names) == in_the_way:
+                _write_record(folder, checksums, unfinished if _matching(folder, unfinished) else [])
             raise
         remove_earlier()
-        results.finish()
+        kept = {name: None if unfinished else checksums[name] for name in _unchanged(folder, earlier)}
+        ours = kept.keys() | {name for name, _ in _matching(folder, names).items() - in_the_way.items()}
+        _write_record(folder, {name: kept.get(name) or _checksum(folder / name) for name in sorted(ours)}, [])
 
 
-class _Results:
-    """The files of a locked folder: which an earlier job wrote, and which this one writes."""
+def _read_record(folder: Path) -> tuple[dict[str, str], list[str]]:
+    """The checksum of each result, and the patterns of those that were written with none."""
+    if not (path := folder / RECORD_NAME).exists():
+        return {}, released_names(folder)
+    with fields_of(path):
+        record = read_document(path, _RECORD_FORMAT, 1)
+        checksums, unfinished = dict(record["files"]), list(record["unfinished"])
+        if any(Path(name).anchor or ".." in Path(name).parts for name in [*checksums, *unfinished]):
+            raise InputError("names a file outside its folder")
+    return checksums, unfinished
 
-    def __init__(self, folder: Path, names: Collection[str], given: set[tuple[int, int]]) -> None:
-        self._folder, self._names, self._given = folder, names, given
-        self._record = folder / RECORD_NAME
-        self._checksums: dict[str, str] = {}
-        self._unfinished = released_names(folder)  # Patterns of files that were written with no checksum.
-        if self._record.exists():
-            with fields_of(self._record):
-                record = read_document(self._record, _RECORD_FORMAT, 1)
-                self._checksums, self._unfinished = dict(record["files"]), list(record["unfinished"])
-                if any(
-                    Path(n).anchor or ".." in Path(n).parts for n in [*self._checksums, *self._unfinished]
-                ):
-                    raise InputError("names a file outside its folder")
-        self._in_the_way = self._matching(names)
-        unlisted = self._matching(self._unfinished).keys() - _singles(folder).keys()
-        self._earlier = {
-            name: stamp
-            for name in {*self._checksums, *unlisted}
-            if (stamp := _stamp(path := folder / name))
-            and _is_plain(path)
-            and ((name in unlisted and is_recognised(path)) or _has_checksum(path, self._checksums.get(name)))
-        }
 
-    def require_replaceable(self, repairs: Collection[str]) -> None:
-        for parent in {(self._folder / name).parent for name in self._names}:
-            _require_writable(parent)
-        for name in sorted(self._in_the_way.keys() - self._matching(repairs).keys()):
-            _require_replaceable(self._folder / name, name in self._earlier, self._given)
+def _write_record(folder: Path, checksums: dict[str, str], unfinished: list[str]) -> None:
+    if checksums or unfinished:
+        content = {"unfinished": sorted(set(unfinished)), "files": checksums}
+        write_document(folder / RECORD_NAME, _RECORD_FORMAT, 1, content)
+    else:
+        (folder / RECORD_NAME).unlink(missing_ok=True)
 
-    def begin(self) -> None:
-        """If the process is killed, the next one finds here which names to look for."""
-        self._write(self._checksums, [*self._unfinished, *self._names])
-        for name in map(Path, {*self._unfinished, *self._names, RECORD_NAME}):
-            for half_written in self._folder.glob(str(name.with_name(f".{name.name}.*.partial"))):
-                half_written.unlink()
 
-    def remove_earlier(self) -> None:
-        """Only those that are as they were found. The inputs stay, and so does all within an input folder."""
-        emptied: set[Path] = set()
-        for name, stamp in self._earlier.items():
-            path = self._folder / name
-            is_read = name not in self._in_the_way and self._given & _identities(
-                self._folder / part for part in (Path(name), *Path(name).parents)
-            )
-            if _stamp(path) == stamp and not is_read:
-                path.unlink()
-                emptied.add(path.parent)
-        for parent in emptied - {self._folder}:
-            with suppress(OSError):
-                parent.rmdir()
+def _earlier_results(folder: Path, checksums: dict[str, str], unfinished: list[str]) -> _Stamps:
+    """The files that are as an earlier job on this folder left them."""
+    unlisted = _matching(folder, unfinished).keys() - _singles(folder).keys()
+    return {
+        name: stamp
+        for name in {*checksums, *unlisted}
+        if (stamp := _stamp(path := folder / name))
+        and _is_plain(path)
+        and (
+            (name in unlisted and is_recognised(path))
+            or (name in checksums and _checksum(path) == checksums[name])
+        )
+    }
 
-    def abandon(self) -> None:
-        """Checksums of a large set would keep Ctrl-C waiting, so a job that has written stays unfinished."""
-        if self._matching(self._names) == self._in_the_way:
-            self._write(self._checksums, self._unfinished if self._matching(self._unfinished) else [])
 
-    def finish(self) -> None:
-        kept = {name for name, stamp in self._earlier.items() if _stamp(self._folder / name) == stamp}
-        written = {name for name, _ in self._matching(self._names).items() - self._in_the_way.items()}
-        known = {} if self._unfinished else {name: self._checksums[name] for name in kept}
-        self._write({n: known.get(n) or _checksum(self._folder / n) for n in sorted(kept | written)}, [])
+def _matching(folder: Path, patterns: Iterable[str]) -> _Stamps:
+    """Globbing a plain name would miss a link that leads nowhere."""
+    places = [folder / pattern for pattern in patterns]
+    paths = {path for place in places for path in (place, *place.parent.glob(place.name))}
+    return {path.relative_to(folder).as_posix(): stamp for path in paths if (stamp := _stamp(path))}
 
-    def _matching(self, patterns: Iterable[str]) -> dict[str, tuple[int, ...] | None]:
-        """Globbing a plain name would miss a link that leads nowhere."""
-        places = [self._folder / pattern for pattern in patterns]
-        paths = {path for place in places for path in (place, *place.parent.glob(place.name))}
-        return {p.relative_to(self._folder).as_posix(): stamp for p in paths if (stamp := _stamp(p))}
 
-    def _write(self, checksums: dict[str, str], unfinished: list[str]) -> None:
-        if checksums or unfinished:
-            content = {"unfinished": sorted(set(unfinished)), "files": checksums}
-            write_document(self._record, _RECORD_FORMAT, 1, content)
-        else:
-            self._record.unlink(missing_ok=True)
+def _unchanged(folder: Path, stamps: _Stamps) -> list[str]:
+    return [name for name, stamp in stamps.items() if _stamp(folder / name) == stamp]
 
 
 def _require_replaceable(path: Path, is_ours: bool, given: set[tuple[int, int]]) -> None:
@@ -267,10 +255,6 @@ def _checksum(path: Path) -> str:
                 _DATE_OF_WRITING.sub(b"", block) if path.suffix in (".oem", ".tdm") else block, crc
             )
         return f"{file.tell()}:{crc:08x}"
-
-
-def _has_checksum(path: Path, checksum: str | None) -> bool:
-    return checksum is not None and _checksum(path) == checksum
 
 
 @contextmanager

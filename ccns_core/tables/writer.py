@@ -1,5 +1,6 @@
 """Columns as CSV or ECSV. Polars writes the rows, many times faster than astropy."""
 
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -45,11 +46,11 @@ def format_ecsv(
 ) -> bytes:
     """A whole ECSV file, with commas between cells and every digit of each number."""
     frame = _frame(columns)
-    rows = frame.write_csv(include_header=False)
-    if "#" in rows:  # Unquoted, it would start a comment for pandas.
-        rows = frame.write_csv(include_header=False, quote_style="non_numeric")
+    frame.write_csv(rows := io.BytesIO(), include_header=False)
+    if b"#" in rows.getvalue():  # Unquoted, it would start a comment for pandas.
+        frame.write_csv(rows := io.BytesIO(), include_header=False, quote_style="non_numeric")
     types = {name: "string" if a.dtype.kind in "UO" else a.dtype.name for name, a in columns.items()}
-    return (ecsv_header(types, units, meta) + rows).encode()
+    return ecsv_header(types, units, meta).encode() + rows.getvalue()
 
 
 def _as_column(values: ArrayLike, is_ecsv: bool) -> NDArray[Any]:
@@ -78,8 +79,8 @@ def _frame(columns: Mapping[str, NDArray[Any]]) -> Any:
     import polars as pl
 
     def series(values: NDArray[Any]) -> pl.Series:
-        if values.dtype == bool:  # ECSV spells them with capitals.
-            return pl.Series(["False", "True"]).gather(values.astype(np.uint32))
         return pl.Series(values.tolist(), dtype=pl.String) if values.dtype.kind in "UO" else pl.Series(values)
 
-    return pl.DataFrame({name: series(values) for name, values in columns.items()})
+    # ECSV spells truth values with capitals.
+    words = pl.when(pl.col(pl.Boolean)).then(pl.lit("True")).otherwise(pl.lit("False")).name.keep()
+    return pl.DataFrame({name: series(values) for name, values in columns.items()}).with_columns(words)

@@ -1,4 +1,4 @@
-from .encoding import Card as Card, encode_image as encode_image, header_text as header_text
+from .encoding import Card as Card, encode_image as encode_image
 from .folder import (
     INDEX_NAME as INDEX_NAME,
     MAX_FRAMES as MAX_FRAMES,

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io.image import Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.io.image import Image, Planes, check_plane_size, grey_image
 
 _ELECTRONS_PER_COUNT = re.compile(r"\b(e-?|el\w*)\s*(/|per)\s*(adu|dn|count)", re.IGNORECASE)
 _MAX_LISTED_HDUS = 20
@@ -51,7 +52,8 @@ class _GuardedFile(io.BufferedReader):
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[fits.HDUList]:
+def open_fits(path: Path, hdu: int | str | None) -> Iterator[Planes]:
+    """The planes of one unit of an unpacked FITS file."""
     # Before version 8, astropy misses a BLANK of 0, or one among unsigned pixels.
     options = {"ignore_blank": True, "ignore_missing_simple": True, "memmap": False}
     with _GuardedFile(io.FileIO(path)) as file:
@@ -61,37 +63,30 @@ def _opened(path: Path) -> Iterator[fits.HDUList]:
             raise ImagingError(f"truncated or damaged: {file.fault or error}") from None
         file.header_bytes_left = math.inf
         with units:
-            yield units
+            unit, notes = _choose_unit(units, hdu)
+            # No file holds more planes than bytes, whatever a damaged header says.
+            count = min(math.prod(_layers(unit)), path.stat().st_size)
+            yield Planes(count, partial(_read_plane, unit, units[0], notes))
 
 
-def count_fits_planes(path: Path, hdu: int | str | None) -> int:
-    """No file holds more planes than bytes, whatever a damaged header says."""
-    with _opened(path) as units:
-        return min(math.prod(_layers(_choose_unit(units, hdu)[0])), path.stat().st_size)
-
-
-def read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
-    """One plane of an unpacked FITS file."""
-    with _opened(path) as units:
-        unit, unit_notes = _choose_unit(units, hdu)
-        layers, (height, width), bits = _layers(unit), unit.shape[-2:], unit.header["BITPIX"]
-        colours = math.prod(unit.shape[len(layers) : -2])
-        check_plane_size(height, width, colours * abs(bits) // 8)
-        index, plane_notes = choose_plane(plane, math.prod(layers))
-        header, primary = unit.header.copy(), units[0].header
-        if unit is not units[0] and _inherits(header, units[0]):
+def _read_plane(unit: Any, first_unit: Any, notes: tuple[str, ...], index: int) -> Image:
+    layers, (height, width), bits = _layers(unit), unit.shape[-2:], unit.header["BITPIX"]
+    colours = math.prod(unit.shape[len(layers) : -2])
+    check_plane_size(height, width, colours * abs(bits) // 8)
+    for key in ("BSCALE", "BZERO"):
+        if not isinstance(unit.header.get(key, 1), Real):
+            raise ImagingError(f"{key}: not a number")
+    header = primary = _well_formed(first_unit.header)
+    if unit is not first_unit:
+        header = _well_formed(unit.header)
+        # Many files leave INHERIT out, yet their primary header has no data and exists only to be shared.
+        if header.get("INHERIT", not first_unit.size) is not False:
             _inherit(header, primary)
-        for key in ("BSCALE", "BZERO"):
-            if not isinstance(header.get(key, 1), Real):
-                raise ImagingError(f"{key}: not a number")
-        try:
-            stored = unit.section[(*map(int, np.unravel_index(index, layers)), ...)]
-            planes = stored.astype(stored.dtype.newbyteorder("=")).reshape(colours, height, width)
-        except (TypeError, ValueError, EOFError):
-            raise ImagingError(
-                f"truncated or damaged: its {width} x {height} pixels cannot be read"
-            ) from None
-    _drop_malformed_cards(header)
+    try:
+        stored = unit.section[(*map(int, np.unravel_index(index, layers)), ...)]
+        planes = stored.astype(stored.dtype.newbyteorder("=")).reshape(colours, height, width)
+    except (TypeError, ValueError, EOFError):
+        raise ImagingError(f"truncated or damaged: its {width} x {height} pixels cannot be read") from None
     if math.prod(layers) > 1:
         _drop_times_of_other_planes(header, index)
     full_scale = None
@@ -105,7 +100,7 @@ def read_fits(path: Path, hdu: int | str | None, plane: int | None) -> Image:
     image = grey_image(np.moveaxis(planes, 0, -1) if colours > 1 else planes[0], full_scale=saturation)
     gain = (_gain(header, planes) or _gain(primary, planes)) if _is_in_counts(header) else None
     # A count in the mean of three colours is a count in each.
-    return replace(image, header=header, gain=gain and gain * colours, notes=unit_notes + plane_notes)
+    return replace(image, header=header, gain=gain and gain * colours, notes=notes)
 
 
 def _layers(unit: Any) -> tuple[int, ...]:
@@ -135,11 +130,6 @@ def _choose_unit(units: fits.HDUList, hdu: int | str | None) -> tuple[Any, tuple
     raise ImagingError(f"hdu: no image in HDU {hdu!r}; there are images in HDUs {listing}")
 
 
-def _inherits(header: fits.Header, primary: Any) -> bool:
-    """Many files leave INHERIT out, yet their primary header has no data and exists only to be shared."""
-    return header["INHERIT"] is not False if "INHERIT" in header else not primary.size
-
-
 def _inherit(header: fits.Header, primary: fits.Header) -> None:
     """An extension with a date of its own takes none from the primary header, under any name."""
     is_dated = any(map(_DATE_CARD.fullmatch, header))
@@ -147,17 +137,18 @@ def _inherit(header: fits.Header, primary: fits.Header) -> None:
     for card in primary.cards:
         key = card.keyword
         if not (key in own or _NEVER_INHERITED.fullmatch(key) or (is_dated and _DATE_CARD.fullmatch(key))):
-            with suppress(fits.VerifyError, ValueError):
-                header.append(card, end=True)
+            header.append(card, end=True)
 
 
-def _drop_malformed_cards(header: fits.Header) -> None:
-    """Astropy parses a card only when it is read, which would raise far from here."""
+def _well_formed(header: fits.Header) -> fits.Header:
+    """A copy without the cards that astropy cannot parse, which would raise far from here."""
+    header = header.copy()
     for index in reversed(range(len(header))):
         try:
             header[index]
         except (fits.VerifyError, ValueError):
             del header[index]
+    return header
 
 
 def _scaled(stored: float, header: fits.Header, dtype: np.dtype[Any]) -> float:
@@ -167,12 +158,9 @@ def _scaled(stored: float, header: fits.Header, dtype: np.dtype[Any]) -> float:
 
 
 def _number(header: fits.Header, key: str) -> float | None:
-    try:
-        value = header.get(key)
-        number = float(value) if isinstance(value, Real | str) and not isinstance(value, bool) else math.nan
-    except (fits.VerifyError, ValueError):
-        return None
-    return number if math.isfinite(number) else None
+    with suppress(ValueError):
+        return number if math.isfinite(number := float(str(header.get(key)))) else None
+    return None
 
 
 def _is_in_counts(header: fits.Header) -> bool:

@@ -1,13 +1,19 @@
 """A time sequence of image files as a frame source. Only pixels leave it: no header, so no pointing."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from pydantic import ConfigDict, Field, ValidationError
+from pydantic.dataclasses import dataclass
 
-from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_core.arrays import Bools, Floats, Ints, Pixels
 from ccns_core.files import fields_of, read_document, write_document
 from ccns_imaging.camera.rig import Rig
 from ccns_imaging.errors import ImagingError, MissingFrameError
@@ -19,8 +25,10 @@ SUFFIXES = ("fits", "png", "tiff")
 MAX_FRAMES = 10**8
 _CACHE_BYTES = 128 * 2**20
 
+_Number = Annotated[float, Field(gt=-1e9, lt=1e9)]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, config=ConfigDict(strict=True))
 class SequenceIndex:
     """Which frames a folder should hold, and their time tags on the receiver's clock.
 
@@ -31,38 +39,13 @@ class SequenceIndex:
     gyro_rad_s : the gyro's three mean rates over each frame period; None without a gyro.
     """
 
-    sensors: list[int]
-    frame_count: int
-    first_tag_s: float
-    frame_period_s: float
-    suffix: str
-    tag_offsets_s: list[float | list[float]] | None = None
-    gyro_rad_s: list[list[float]] | None = None
-
-    def __post_init__(self) -> None:
-        if not (
-            isinstance(self.sensors, list) and self.sensors and all(type(s) is int for s in self.sensors)
-        ):
-            raise ImagingError(f"sensors: {self.sensors!r} is not a list of sensor numbers")
-        if not (type(self.frame_count) is int and 1 <= self.frame_count <= MAX_FRAMES):
-            raise ImagingError(
-                f"frame_count: {self.frame_count!r} is not a whole number from 1 to {MAX_FRAMES:,}"
-            )
-        for name in ("first_tag_s", "frame_period_s"):
-            if not (type(value := getattr(self, name)) in (int, float) and abs(value) < 1e9):
-                raise ImagingError(f"{name}: {value!r} is not a number of seconds")
-        if self.suffix not in SUFFIXES:
-            raise ImagingError(f"suffix: {self.suffix!r} is not one of {', '.join(SUFFIXES)}")
-        if (offsets := self.tag_offsets_s) is not None and not (
-            isinstance(offsets, list)
-            and len(offsets) == len(self.sensors)
-            and all(_shape_of(offset) in ((), (self.frame_count,)) for offset in offsets)
-        ):
-            raise ImagingError(
-                "tag_offsets_s: needs a number, or one for each frame, for each of the sensors"
-            )
-        if self.gyro_rad_s is not None and _shape_of(self.gyro_rad_s) != (self.frame_count, 3):
-            raise ImagingError("gyro_rad_s: needs three numbers for each frame")
+    sensors: Annotated[list[int], Field(min_length=1)]
+    frame_count: Annotated[int, Field(ge=1, le=MAX_FRAMES)]
+    first_tag_s: _Number
+    frame_period_s: _Number
+    suffix: Annotated[str, Field(pattern=f"^({'|'.join(SUFFIXES)})$")]
+    tag_offsets_s: list[_Number | list[_Number]] | None = None
+    gyro_rad_s: list[Annotated[list[_Number], Field(min_length=3, max_length=3)]] | None = None
 
     def write(self, folder: Path) -> None:
         write_document(folder / INDEX_NAME, INDEX_FORMAT, INDEX_VERSION, asdict(self))
@@ -74,17 +57,16 @@ class SequenceIndex:
             raise ImagingError(f"{path}: missing, so this set is unfinished or is not a time sequence")
         with fields_of(path, ImagingError):
             content = read_document(path, INDEX_FORMAT, INDEX_VERSION)
-            content = {"tag_offsets_s": None, "gyro_rad_s": None} | content
-            return cls(**{name: content[name] for name in cls.__dataclass_fields__})
-
-
-def _shape_of(values: object) -> tuple[int, ...] | None:
-    """None unless they are an array of numbers of a sensible size."""
-    try:
-        array = np.array(values)
-    except ValueError:
-        return None
-    return array.shape if array.dtype.kind in "if" and (np.abs(array) < 1e9).all() else None
+        try:
+            index = cls(**content)
+        except ValidationError as error:
+            raise ImagingError("{}: {loc[0]}: {msg}".format(path, **error.errors()[0])) from None
+        offsets = [np.shape(own) in ((), (index.frame_count,)) for own in index.tag_offsets_s or []]
+        if index.tag_offsets_s is not None and offsets != [True] * len(index.sensors):
+            raise ImagingError(f"{path}: tag_offsets_s: each sensor needs a number, or one for each frame")
+        if index.gyro_rad_s is not None and len(index.gyro_rad_s) != index.frame_count:
+            raise ImagingError(f"{path}: gyro_rad_s: needs three numbers for each frame")
+        return index
 
 
 def frame_stem(sensor: int, frame: int) -> str:
@@ -110,6 +92,22 @@ def read_counts(path: Path, shape: tuple[int, int] | None = None) -> Pixels:
     if not (pixels.min() >= 0 and pixels.max() <= np.iinfo(np.uint16).max):
         raise MissingFrameError(f"{path}: holds NaN, or values outside the counts 0 to 65535")
     return np.rint(pixels.astype(np.float32)).astype(np.uint16)
+
+
+def crop_frames(
+    read_frame: Callable[[int, int], Pixels], windows: Windows, pixels: WindowPixels, wanted: Bools
+) -> None:
+    """Fill the wanted windows (n, k) from full frames. Those in a frame that is lost stay as they are."""
+    shape = windows.height, windows.width
+    for sensor in np.unique(windows.sensors).tolist():
+        own = wanted & (windows.sensors == sensor)[:, None]
+        for k in np.flatnonzero(own.any(axis=0)):
+            with suppress(MissingFrameError):
+                whole, corners = read_frame(sensor, int(windows.frames[k])), windows.corners[own[:, k]]
+                if (corners < 0).any() or (corners[:, ::-1] + shape > whole.shape).any():
+                    raise ImagingError(f"windows: one lies partly outside sensor {sensor}")
+                pixels.counts[own[:, k], k] = sliding_window_view(whole, shape)[corners[:, 1], corners[:, 0]]
+                pixels.present[own[:, k], k] = True
 
 
 class FrameFolder:
@@ -149,21 +147,10 @@ class FrameFolder:
 
     def read_windows(self, windows: Windows) -> WindowPixels:
         shape = (len(windows.sensors), len(windows.frames))
-        counts, present = np.zeros((*shape, windows.height, windows.width), np.uint16), np.zeros(shape, bool)
-        for sensor in np.unique(windows.sensors).tolist():
-            chosen = np.flatnonzero(windows.sensors == sensor)
-            corners, size = windows.corners[chosen], (windows.width, windows.height)
-            if (corners < 0).any() or (corners + size > self._rig.sizes[sensor]).any():
-                raise ImagingError(f"windows: one lies partly outside sensor {sensor}")
-            rows = corners[:, 1, None, None] + np.arange(windows.height)[:, None]
-            columns = corners[:, 0, None, None] + np.arange(windows.width)
-            for k, frame in enumerate(windows.frames.tolist()):
-                try:
-                    counts[chosen, k] = self._cached(sensor, frame)[rows, columns]
-                except MissingFrameError:
-                    continue
-                present[chosen, k] = True
-        return WindowPixels(counts, present)
+        counts = np.zeros((*shape, windows.height, windows.width), np.uint16)
+        pixels = WindowPixels(counts, np.zeros(shape, bool))
+        crop_frames(self._cached, windows, pixels, wanted=np.ones(shape, bool))
+        return pixels
 
     def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
         tags = even_tags(self, self._rig.readout, sensors, frames)

@@ -1,5 +1,6 @@
 """One plane of an image, and what the readers of every format share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,21 +41,24 @@ class Image:
     notes: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Planes:
+    """An open file: how many planes it claims, and how to decode them, in rising order.
+
+    A video's count may be only its duration times its rate. Its `decode` gives None where it really ends.
+    """
+
+    count: int
+    decode: Callable[[int], Image | None]
+    is_count_exact: bool = True
+
+
 def check_plane_size(height: int, width: int, bytes_per_pixel: int = 2) -> None:
     """Refuse a plane that is empty, too large or more than memory holds, before it is decoded."""
     if not (min(height, width) > 0 and height * width <= MAX_PIXELS):
         raise ImagingError(f"size: {width} x {height} pixels; the limits are 1 and {MAX_PIXELS:,} pixels")
     needed = _WORKING_COPIES * bytes_per_pixel * height * width
     require_memory(needed, f"size: reading {width} x {height} pixels", "crop or bin the image")
-
-
-def choose_plane(plane: int | None, count: int) -> tuple[int, tuple[str, ...]]:
-    """The index of the plane to read, and a note if it was chosen for the user."""
-    if plane is None:
-        return 0, (f"holds {count} planes; read plane 0 (choose with --plane)",) if count > 1 else ()
-    if not 0 <= plane < count:
-        raise ImagingError(f"plane: {plane} is not between 0 and {count - 1}")
-    return plane, ()
 
 
 def grey_image(pixels: NDArray[Any], notes: tuple[str, ...] = (), full_scale: float | None = None) -> Image:

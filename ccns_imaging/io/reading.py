@@ -1,4 +1,4 @@
-"""Reading other people's images: FITS, PNG, TIFF, DNG and JPEG, known by content and not by name."""
+"""Reading other people's images: FITS, PNG, TIFF, DNG, JPEG and videos, known by content and not by name."""
 
 import bz2
 import gzip
@@ -6,20 +6,24 @@ import lzma
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
 
 from ccns_core.errors import InputError, error_context
 from ccns_core.files import check_size
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io.fits_files import count_fits_planes, read_fits
-from ccns_imaging.io.image import MAX_PIXELS, Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.io.fits_files import open_fits
+from ccns_imaging.io.image import MAX_PIXELS, Image, Planes, check_plane_size, grey_image
 from ccns_imaging.io.photo_tags import check_jpeg_size, exif_date
+from ccns_imaging.io.video import SER_MARK, is_container, open_container, open_ser
 
 MAX_FILE_BYTES = 2**36
 MAX_UNPACKED_BYTES = 1100 * 2**20  # the largest plane of 32-bit pixels, and its headers
@@ -34,6 +38,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _CHUNK_BYTES = 2**20
+_NOT_AN_IMAGE = "not a FITS, PNG, TIFF or JPEG image"
 
 
 def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None = None) -> Image:
@@ -42,12 +47,12 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
     Parameters
     ----------
     path : Path or str
-        A FITS, PNG, TIFF, DNG or JPEG file, which may be packed by gzip, bzip2 or xz. Its content tells
-        the format, whatever its name.
+        A FITS, PNG, TIFF, DNG or JPEG file, which may be packed by gzip, bzip2 or xz; or a video. Its
+        content tells the format, whatever its name.
     hdu : int or str, optional
         Number or name of a FITS extension; by default the first that holds an image.
     plane : int, optional
-        Index, from 0, into a FITS cube or the pages of a TIFF; by default the first.
+        Index, from 0, into a FITS cube, the pages of a TIFF or a video; by default the first.
 
     Returns
     -------
@@ -71,90 +76,100 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
     >>> image.pixels.shape, image.saturation
     ((48, 80), 65535.0)
     """
-    path = Path(path)
-    with error_context(path, ImagingError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Odd cards and tags do not touch the pixels.
-        check_size(path.stat().st_size, MAX_FILE_BYTES)
-        start = _start_of(path)
-        try:
-            with _unpacked(path, start) as plain:
-                image = _read_by_content(plain, hdu, plane)
-        except InputError:
-            raise
-        except Exception as error:  # The decoders share no error type.
-            raise ImagingError(f"truncated or damaged: {error}") from None
-        if image.pixels.dtype.kind == "f" and (blank := np.isnan(image.pixels)).any():
-            # A signalling NaN would raise a warning in whatever next touched it.
-            image = replace(image, pixels=np.where(blank, np.nan, image.pixels))
-    return image
+    with open_planes(Path(path), hdu) as planes:
+        if (image := planes.decode(plane or 0)) is None:
+            raise ImagingError(f"{path}: plane: {plane} is not between 0 and {planes.count - 1}")
+    note = f"holds {planes.count} planes; read plane 0 (choose with --plane)"
+    return replace(image, notes=(*image.notes, note)) if plane is None and planes.count > 1 else image
 
 
 def count_planes(path: Path, hdu: int | str | None) -> int:
-    """The planes of a FITS cube or the pages of a TIFF; 1 for any other file. Reading names any fault."""
-    with (
-        suppress(Exception),
-        warnings.catch_warnings(action="ignore"),
-        _unpacked(path, _start_of(path)) as plain,
-    ):
-        if _start_of(plain).startswith(_TIFF_STARTS):
-            from ccns_imaging.io.tiff_files import count_tiff_planes
-
-            return count_tiff_planes(plain)
-        if _start_of(plain).startswith(_FITS_START):
-            return count_fits_planes(plain, hdu)
+    """The planes that a file claims; 1 if it cannot be opened, since reading then names the fault."""
+    with suppress(ImagingError), open_planes(path, hdu) as planes:
+        return planes.count
     return 1
+
+
+@contextmanager
+def open_planes(path: Path, hdu: int | str | None) -> Iterator[Planes]:
+    """Any fault is an `ImagingError` that names the file. A plane that it does not hold decodes to None."""
+
+    def decode(index: int) -> Image | None:
+        if index < 0 or (stored.is_count_exact and index >= stored.count):
+            return None
+        with _naming_faults(path):
+            image = stored.decode(index)
+            if image and not index and (date := exif_date(plain)):
+                image.header["DATE-OBS"] = date
+            if image and image.pixels.dtype.kind == "f" and (blank := np.isnan(image.pixels)).any():
+                # A signalling NaN would raise a warning in whatever next touched it.
+                image = replace(image, pixels=np.where(blank, np.nan, image.pixels))
+        return image
+
+    with ExitStack() as stack:
+        with _naming_faults(path):
+            plain = _unpacked(path, stack)
+            stored = stack.enter_context(_opened_by_content(plain, hdu))
+        yield replace(stored, decode=decode)
+
+
+@contextmanager
+def _naming_faults(path: Path) -> Iterator[None]:
+    """Warnings are of odd cards and tags, which do not touch the pixels."""
+    with error_context(path, ImagingError), warnings.catch_warnings(action="ignore"):
+        try:
+            yield
+        except (InputError, FileNotFoundError, IsADirectoryError, PermissionError):
+            raise
+        except Exception as error:  # The decoders share no error type.
+            raise ImagingError(f"truncated or damaged: {error}") from None
 
 
 def _start_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(8)
+        return file.read(16)
 
 
-@contextmanager
-def _unpacked(path: Path, start: bytes) -> Iterator[Path]:
-    """The file itself, or a temporary one with its unpacked content."""
+def _unpacked(path: Path, stack: ExitStack) -> Path:
+    """The file itself, or one with its unpacked content that lasts as long as the stack."""
+    start = _start_of(path)
     unpacker = next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), None)
     if unpacker is None:
-        yield path
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder) / "unpacked"
-        with unpacker(path) as packed, plain.open("wb") as file:
-            while chunk := packed.read(_CHUNK_BYTES):
-                is_no_image = not file.tell() and not chunk.startswith(_IMAGE_STARTS)
-                file.write(chunk)
-                if is_no_image:
-                    break
-                if file.tell() > MAX_UNPACKED_BYTES:
-                    limit = MAX_UNPACKED_BYTES >> 20
-                    raise ImagingError(f"unpacks to more than the limit of {limit} MiB; unpack it first")
-        yield plain
+        return path
+    plain = Path(stack.enter_context(tempfile.TemporaryDirectory()), "unpacked")
+    with unpacker(path) as packed, plain.open("wb") as file:
+        while chunk := packed.read(_CHUNK_BYTES):
+            if not (file.tell() or chunk.startswith(_IMAGE_STARTS)):
+                raise ImagingError(_NOT_AN_IMAGE)
+            file.write(chunk)
+            if file.tell() > MAX_UNPACKED_BYTES:
+                limit = MAX_UNPACKED_BYTES >> 20
+                raise ImagingError(f"unpacks to more than the limit of {limit} MiB; unpack it first")
+    return plain
 
 
-def _read_by_content(path: Path, hdu: int | str | None, plane: int | None) -> Image:
+def _opened_by_content(path: Path, hdu: int | str | None) -> AbstractContextManager[Planes]:
     start = _start_of(path)
+    if SER_MARK in start:
+        return nullcontext(open_ser(path))
+    if is_container(start):
+        return open_container(path)
+    check_size(path.stat().st_size, MAX_FILE_BYTES)
     if not start.startswith(_IMAGE_STARTS):
-        raise ImagingError("not a FITS, PNG, TIFF or JPEG image" if start else "the file is empty")
+        raise ImagingError(_NOT_AN_IMAGE if start else "the file is empty")
     if start.startswith(_FITS_START):
-        return read_fits(path, hdu, plane)
+        return open_fits(path, hdu)
     if hdu is not None:
         raise ImagingError("hdu: only FITS files have extensions")
     if start.startswith(_TIFF_STARTS):
-        from ccns_imaging.io.tiff_files import read_tiff
+        from ccns_imaging.io.tiff_files import open_tiff
 
-        image = read_tiff(path, plane)
-    else:
-        choose_plane(plane, 1)
-        image = grey_image(_decode_png(path) if start.startswith(_PNG_START) else _decode_jpeg(path))
-    if not plane and (date := exif_date(path)):
-        image.header["DATE-OBS"] = date
-    return image
+        return open_tiff(path)
+    decode = _decode_png if start.startswith(_PNG_START) else _decode_jpeg
+    return nullcontext(Planes(1, lambda _: grey_image(decode(path))))
 
 
 def _decode_png(path: Path) -> NDArray[Any]:
-    import cv2
-    from PIL.PngImagePlugin import PngImageFile
-
     with PngImageFile(path) as picture:
         check_plane_size(picture.height, picture.width, 2 * len(picture.getbands()))
         picture.verify()
@@ -167,8 +182,6 @@ def _decode_png(path: Path) -> NDArray[Any]:
 
 def _decode_jpeg(path: Path) -> NDArray[Any]:
     """OpenCV would fill the missing part of a truncated file with grey. The EXIF rotation is not applied."""
-    from PIL.JpegImagePlugin import JpegImageFile
-
     with JpegImageFile(path) as picture:
         check_plane_size(picture.height, picture.width, 2 * len(picture.getbands()))
         check_jpeg_size(path.read_bytes(), MAX_PIXELS)

@@ -44,8 +44,9 @@ class Recorder:
         with self._lock:
             for number in set(numbers.tolist()):
                 self._waiting[number].append(files.window_arrays(windows, pixels, numbers == number))
-            if len(windows.frames):
-                self._write_until(int(windows.frames[0] - _LOOK_BACK_FRAMES) // _FRAMES_PER_FILE)
+            due = int(windows.frames[0] - _LOOK_BACK_FRAMES) // _FRAMES_PER_FILE if len(numbers) else 0
+            if due > self._files_written:
+                self._write_until(due)
         return pixels
 
     def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
@@ -56,13 +57,9 @@ class Recorder:
 
     def close(self) -> None:
         """Write all that is left."""
-        for number in [number for number in self._waiting if number < self._files_written]:
-            self._write_file(number)
         self._write_until(-(-self.frame_count // _FRAMES_PER_FILE))
 
     def _write_until(self, file_count: int) -> None:
-        if file_count <= self._files_written:
-            return
         for number in sorted({*range(self._files_written, file_count), *self._waiting}):
             if number < file_count:
                 self._write_file(number)

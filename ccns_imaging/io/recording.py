@@ -12,6 +12,7 @@ from ccns_core.files import fields_of, read_document
 from ccns_imaging.camera.rig import Rig, read_rig
 from ccns_imaging.errors import ImagingError, MissingFrameError
 from ccns_imaging.io import recording_files as files
+from ccns_imaging.io.folder import crop_frames
 from ccns_imaging.io.source import WindowPixels, Windows, even_tags
 
 UNREAD = 65535
@@ -131,7 +132,8 @@ class Recording:
             return pixels
         for recorded, _, _ in self._files_of(windows.frames):
             recorded.paste_into(windows, pixels)
-        self._crop_full_frames(windows, pixels)
+        if any(is_whole := [frame in self._full_frames for frame in windows.frames.tolist()]):
+            crop_frames(self._cached_frame, windows, pixels, (counts == UNREAD).any(axis=(2, 3)) & is_whole)
         pixels.present[:, windows.frames >= self.frame_count] = False
         counts[~pixels.present] = 0
         covered = any(
@@ -200,23 +202,6 @@ class Recording:
         except files.UNREADABLE as error:
             self._note(f"{path}: unreadable, so skipped: {error}")
             return None
-
-    def _crop_full_frames(self, windows: Windows, pixels: WindowPixels) -> None:
-        """Complete the windows that lack pixels, in the frames that were recorded whole."""
-        for k, frame in enumerate(windows.frames.tolist()):
-            if frame not in self._full_frames:
-                continue
-            for n in np.flatnonzero((pixels.counts[:, k] == UNREAD).any(axis=(1, 2))):
-                try:
-                    whole = self._cached_frame(int(windows.sensors[n]), frame)
-                except MissingFrameError:
-                    continue
-                x, y = windows.corners[n]
-                crop = whole[y : y + windows.height, x : x + windows.width]
-                if min(x, y) < 0 or crop.shape != (windows.height, windows.width):
-                    raise ImagingError(f"windows: one lies partly outside sensor {windows.sensors[n]}")
-                pixels.counts[n, k] = crop
-                pixels.present[n, k] = True
 
     def _note(self, problem: str) -> None:
         if problem not in self.problems:

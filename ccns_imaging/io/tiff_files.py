@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io.image import Image, check_plane_size, choose_plane, grey_image
+from ccns_imaging.io.image import Image, Planes, check_plane_size, grey_image
 from ccns_imaging.io.photo_tags import check_jpeg_size
 
 _MAX_CHANNELS = 4  # red, green, blue and alpha
@@ -22,30 +23,26 @@ _JPEG_PADDING = 16  # A writer may round a strip up to whole blocks.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def count_tiff_planes(path: Path) -> int:
-    """Thumbnails and masks do not count."""
-    with tifffile.TiffFile(path) as file:
-        return _planes_after_one_page(file) or len(_full_pages(file))
+@contextmanager
+def open_tiff(path: Path) -> Iterator[Planes]:
+    """The full-size pages, with their rows as they are stored. Thumbnails and masks do not count."""
 
-
-def read_tiff(path: Path, plane: int | None) -> Image:
-    """One full-size page, with its rows as they are stored."""
-    with tifffile.TiffFile(path) as file:
-        pages, run = _full_pages(file), _planes_after_one_page(file)
-        index, notes = choose_plane(plane, run or len(pages))
+    def decode(index: int) -> Image:
         page = pages[0 if run else index].aspage()
         _check_page(page, path.stat().st_size)
         if run:
             file.filehandle.seek(page.dataoffsets[0] + index * page.nbytes)
-            pixels = file.filehandle.read_array(file.byteorder + page.dtype.char, page.size).reshape(
-                page.shape
-            )
+            pixels = file.filehandle.read_array(file.byteorder + page.dtype.char, page.size)
         else:
             pixels = page.asarray(maxworkers=1)
-        if (orientation := page.tags.valueof("Orientation", 1)) != 1:
-            notes += (f"its Orientation tag, {orientation:d}, is not applied: x and y are as stored",)
-        pixels, full_scale = _brightnesses(page, pixels)
-    return grey_image(pixels, notes, full_scale)
+        pixels, full_scale = _brightnesses(page, pixels.reshape(page.shape))
+        orientation = page.tags.valueof("Orientation", 1)
+        note = f"its Orientation tag, {orientation:d}, is not applied: x and y are as stored"
+        return grey_image(pixels, (note,) if orientation != 1 else (), full_scale)
+
+    with tifffile.TiffFile(path) as file:
+        pages, run = _full_pages(file), _planes_after_one_page(file)
+        yield Planes(run or len(pages), decode)
 
 
 def _planes_after_one_page(file: tifffile.TiffFile) -> int:

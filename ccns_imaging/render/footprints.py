@@ -50,13 +50,10 @@ class Footprints(NamedTuple):
 
 
 class _Planes(NamedTuple):
-    """Flat images of the frame.
+    """Flat images of the frame. The first two, which are drawn on, are laid out as `Canvas.pixels`."""
 
-    `own` holds one source, in a box just large enough, so it stays in cache.
-    """
-
-    own: Singles
-    total: Singles  # laid out as `Canvas.pixels`; if empty, the charge less the background
+    own: Singles  # of one source
+    total: Singles  # of all; if empty, it is the charge less the background
     background: Singles
     charge: Singles
     strongest: Singles
@@ -96,115 +93,75 @@ def _measure_all(
     spots, imager, planes, found = borrowed((spots, imager, planes, found))
     height, width = len(planes.spans), planes.width
     frame = PixelBox(LANES, width, 0, width, 0, height)
-    for row, spot in enumerate(spots[: len(spots) if len(planes.total) else 0]):
-        _prefetch(planes.total, LANES, width, spots, row)
-        if spot[SOURCE_E]:
-            _redraw(planes.total, frame, imager, sensor, spot)
+    for row in range(len(spots) if len(planes.total) else 0):
+        _prefetch((planes.total,), LANES, width, spots, row)
+        _redraw(planes.total, frame, imager, sensor, spots[row])
     for source in range(len(starts) - 1):
-        rows = range(starts[source], starts[source + 1])
-        box = _box_around(spots[rows.start : rows.stop], imager.longest_reach + 1, width, height)
-        left, right, top, bottom = width, 0, height, 0
-        for row in rows:
-            if len(planes.total):
-                _prefetch(planes.total, LANES, width, spots, row)
-            _prefetch(planes.background, ZERO, width, spots, row)
-            _prefetch(planes.charge, ZERO, width, spots, row)
-            if spots[row, SOURCE_E]:
-                lit = _redraw(planes.own, box, imager, sensor, spots[row])
-                left, right = min(left, lit.left), max(right, lit.right)
-                top, bottom = min(top, lit.top), max(bottom, lit.bottom)
-                for y in range(lit.top, lit.bottom):
-                    planes.spans[y, 0] = min(planes.spans[y, 0], lit.left)
-                    planes.spans[y, 1] = max(planes.spans[y, 1], lit.right)
-        box = PixelBox(box.origin, box.stride, left, right, top, bottom)
-        _sum_light(planes, box, source, found)
-        peak, products = found.peaks[source, 0], found.products[source]
-        noise = math.sqrt(floor_e2 + products[2] / products[0]) if peak > 0 else 0.0
-        faintest = min(noise, _FAINTEST_OF_PEAK * peak)
-        _outline_and_erase(planes, box, source, faintest, found)
-
-
-@helper(inline=True)
-def _centre(spot: Floats) -> tuple[float, float]:
-    return spot[SUM_X] / spot[ELECTRONS], spot[SUM_Y] / spot[ELECTRONS]
+        top, bottom = height, 0
+        for row in range(starts[source], starts[source + 1]):
+            _prefetch((planes.own, planes.total), LANES, width, spots, row)
+            _prefetch((planes.background, planes.charge), ZERO, width, spots, row)
+            columns, rows = _redraw(planes.own, frame, imager, sensor, spots[row])
+            for y in rows:
+                top, bottom = min(top, y), max(bottom, y + 1)
+                planes.spans[y, 0] = min(planes.spans[y, 0], columns.start)
+                planes.spans[y, 1] = max(planes.spans[y, 1], columns.stop)
+        _measure(planes, range(top, bottom), source, floor_e2, found)
 
 
 @helper
-def _prefetch(plane: Singles, origin: int, width: int, spots: Floats, row: int) -> None:
+def _prefetch(images: tuple[Singles, ...], origin: int, width: int, spots: Floats, row: int) -> None:
     """Start fetching the pixels under a spot that comes soon after this row."""
-    x, y = _centre(spots[min(row + _PREFETCH_AHEAD, len(spots) - 1)])
-    prefetch_spot(plane, PixelBox(origin, width, 0, 0, 0, 0), x, y)
-
-
-@helper(inline=True)
-def _box_around(spots: Floats, reach: float, width: int, height: int) -> PixelBox:
-    """The frame's pixels within reach of some spots, laid out from the start of a buffer."""
-    left, right, top, bottom = width, 0, height, 0
-    for spot in spots:
-        if spot[SOURCE_E]:
-            x, y = _centre(spot)
-            left, right = min(left, max(int(x - reach), 0)), max(right, min(int(x + reach) + 1, width))
-            top, bottom = min(top, max(int(y - reach), 0)), max(bottom, min(int(y + reach) + 1, height))
-    stride = right - left
-    return PixelBox(LANES - top * stride - left, stride, left, right, top, bottom)
+    spot, box = spots[min(row + _PREFETCH_AHEAD, len(spots) - 1)], PixelBox(origin, width, 0, 0, 0, 0)
+    for image in images:
+        if len(image):
+            prefetch_spot(image, box, spot[SUM_X] / spot[ELECTRONS], spot[SUM_Y] / spot[ELECTRONS])
 
 
 @helper
-def _redraw(pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Floats) -> PixelBox:
-    """Add a logged spot to an image, and return the pixels that it may have lit."""
-    x, y = _centre(spot)
-    reach = 0.0
+def _redraw(pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Floats) -> tuple[range, range]:
+    """Add a logged spot to an image, and return the columns and rows that it may have lit."""
+    x, y, reach = spot[SUM_X] / spot[ELECTRONS], spot[SUM_Y] / spot[ELECTRONS], 0.0
     if spot[SOURCE_E] == UNBLURRED:
         x, y = np.floor(x + 0.5), np.floor(y + 0.5)
         if touches(box, x, y, reach):
             pixels[box.origin + int(y) * box.stride + int(x)] += spot[ELECTRONS]
-    else:
+    elif spot[SOURCE_E]:
         reach = spread_spot(pixels, box, imager, sensor, (x, y, spot[ELECTRONS]), spot[SOURCE_E])
-    columns = max(math.ceil(x - reach), box.left), min(math.floor(x + reach) + 1, box.right)
-    rows = max(math.ceil(y - reach), box.top), min(math.floor(y + reach) + 1, box.bottom)
-    return PixelBox(box.origin, box.stride, *columns, *rows)
-
-
-@helper(inline=True)
-def _places(planes: _Planes, box: PixelBox, x: int, y: int) -> tuple[np.uint64, np.uint64]:
-    """A pixel's index in `own`, and in the frame. An unsigned index is not checked for its sign."""
-    return np.uint64(box.origin + y * box.stride + x), np.uint64(y * planes.width + x)
+    else:
+        return range(0), range(0)
+    columns = range(max(math.ceil(x - reach), 0), min(math.floor(x + reach) + 1, box.right))
+    return columns, range(max(math.ceil(y - reach), 0), min(math.floor(y + reach) + 1, box.bottom))
 
 
 @helper
-def _sum_light(planes: _Planes, box: PixelBox, source: int, found: Footprints) -> None:
-    light = by_x = by_y = squares = with_all = with_background = peak = 0.0
-    for y in range(box.top, box.bottom):
+def _measure(planes: _Planes, rows: range, source: int, floor_e2: float, found: Footprints) -> None:
+    """Sum the light in `own`, then outline and erase it. An unsigned index is not checked for its sign."""
+    light = by_x = by_y = squares = with_all = with_background = peak = fullest = 0.0
+    own_light, all_light = planes.own[LANES:], planes.total[LANES:]
+    for y in rows:
         for x in range(planes.spans[y, 0], planes.spans[y, 1]):
-            place, pixel = _places(planes, box, x, y)
-            own, background = np.float64(planes.own[place]), np.float64(planes.background[pixel])
+            pixel = np.uint64(y * planes.width + x)
+            own, background = np.float64(own_light[pixel]), np.float64(planes.background[pixel])
             light, by_x, by_y = light + own, by_x + own * x, by_y + own * y
             squares, peak = squares + own * own, max(own, peak)
             with_background += own * own * background
-            if len(planes.total):
-                with_all += own * planes.total[np.uint64(LANES) + pixel]
-            else:
-                with_all += own * (planes.charge[pixel] - background)
-    found.moments[source] = light, by_x, by_y
-    found.products[source] = squares, with_all, with_background
-    found.peaks[source, 0] = peak
+            with_all += own * (all_light[pixel] if len(all_light) else planes.charge[pixel] - background)
 
-
-@helper
-def _outline_and_erase(
-    planes: _Planes, box: PixelBox, source: int, faintest: float, found: Footprints
-) -> None:
-    core, fullest = _CORE_OF_PEAK * found.peaks[source, 0], 0.0
+    noise = math.sqrt(floor_e2 + with_background / squares) if peak > 0 else 0.0
+    core, faintest = _CORE_OF_PEAK * peak, min(noise, _FAINTEST_OF_PEAK * peak)
     left, top, right, bottom = planes.width, len(planes.spans), -1, -1
-    for y in range(box.top, box.bottom):
+    for y in rows:
         for x in range(planes.spans[y, 0], planes.spans[y, 1]):
-            place, pixel = _places(planes, box, x, y)
-            own, planes.own[place] = planes.own[place], 0
+            pixel = np.uint64(y * planes.width + x)
+            own, own_light[pixel] = own_light[pixel], 0
             fullest = max(planes.charge[pixel] * (own > core), fullest)
             if own > faintest:
                 left, top, right, bottom = min(left, x), min(top, y), max(right, x), y
                 if len(found.owners) and own > planes.strongest[pixel]:
                     planes.strongest[pixel], found.owners[y, x] = own, source + 1
         planes.spans[y] = planes.width, 0
+    found.moments[source] = light, by_x, by_y
+    found.products[source] = squares, with_all, with_background
+    found.peaks[source] = peak, fullest
     found.boxes[source] = left, top, right, bottom
-    found.peaks[source, 1] = fullest

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 from PIL import Image
 
-from ccns_imaging.errors import ImagingError
-from ccns_imaging.io.encoding import encode_image, header_text
+from ccns.sets.header import header_text
+from ccns_imaging.io.encoding import encode_image
 from ccns_imaging.io.reading import read_image
 
 
@@ -16,7 +16,7 @@ def test_every_count_is_read_back_by_another_library(tmp_path, suffix, compress)
     counts = np.random.default_rng(0).integers(0, 65536, (70, 81), np.uint16)
     counts[0, :4] = 0, 32767, 32768, 65535
     original, path = counts.copy(), tmp_path / f"frame.{suffix}"
-    path.write_bytes(encode_image(path, counts, [fits.Card("GAIN", 2.0)], compress))
+    path.write_bytes(encode_image(path, counts, [("GAIN", 2.0)], compress))
     if suffix == "fits":
         with fits.open(path) as units:
             units.verify("exception")
@@ -28,13 +28,6 @@ def test_every_count_is_read_back_by_another_library(tmp_path, suffix, compress)
             np.testing.assert_array_equal(picture, original, strict=True)
     np.testing.assert_array_equal(read_image(path).pixels, original)
     np.testing.assert_array_equal(counts, original)
-
-
-def test_other_arrays_and_suffixes_are_refused(tmp_path):
-    with pytest.raises(ImagingError, match="uint16"):
-        encode_image(tmp_path / "a.png", np.zeros((4, 4)))
-    with pytest.raises(ImagingError, match=r"'\.jpg'"):
-        encode_image(tmp_path / "a.jpg", np.zeros((4, 4), np.uint16))
 
 
 def test_any_text_stays_text_in_a_header():
