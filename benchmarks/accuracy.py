@@ -1,5 +1,6 @@
 """Runs from frames, against their limits: `python -m benchmarks.accuracy [CASE ...]`.
 
+It also fails if a figure is worse than the manual's, so copy its table there when a change improves them.
 Each finished run is kept in a folder, so the same command resumes. Delete it after changing the code.
 The Swarm case needs the folder of reference files in CCNS_REFERENCE_DATA.
 """
@@ -14,9 +15,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import chi2
 
 import ccns
-from benchmarks.accuracy_cases import BURN_TIME_S, CASES, RECOVERED_M, SWARM_FILE, SWARM_PATH, Settings
+from benchmarks.accuracy_cases import (
+    BURN_TIME_S,
+    CASES,
+    RECOVERED_M,
+    SWARM_FILE,
+    SWARM_PATH,
+    Limits,
+    Settings,
+)
 from ccns.support.parallel import Failure, parallel_map
 from ccns.world import World
 
@@ -32,6 +42,9 @@ _COLUMNS = {
     "orbit_rms_m": "Orbit, m",
     "orbit_nees": "Orbit NEES",
 }
+_MANUAL = Path(__file__).parents[1] / "docs/reference/performance.md"
+_ORBIT_S = 6000  # the errors of a shorter arc are those of a few ephemerides
+_REGRESSION = 1.15  # the seeds are fixed, so only a change of the code moves a figure
 
 
 class Run(NamedTuple):
@@ -99,20 +112,47 @@ def combined(summaries: list[Summary], key: str) -> float:
 
 def print_table(results: dict[str, list[Summary]]) -> None:
     """The table of docs/reference/performance.md."""
-    columns = [key for key in _COLUMNS if any(key in summaries[0] for summaries in results.values())]
-    print(f"| Case | Seeds | {' | '.join(_COLUMNS[key] for key in columns)} |")
-    print("|---" * (len(columns) + 2) + "|")
+    print(f"| Case | Seeds | {' | '.join(_COLUMNS.values())} |")
+    print("|---" * (len(_COLUMNS) + 2) + "|")
     for name, summaries in results.items():
-        figures = [combined(summaries, key) for key in columns]
-        cells = ["none" if math.isnan(figure) else f"{figure:.3g}" for figure in figures]
+        figures = [combined(summaries, key) for key in _COLUMNS]
+        cells = ["none" if math.isnan(figure) else f"{float(f'{figure:.3g}'):g}" for figure in figures]
         print(f"| `{name}` | {len(summaries)} | {' | '.join(cells)} |")
+
+
+def stated_figures() -> dict[str, dict[str, float]]:
+    """The manual's table: for each case, its seeds and those figures that it has."""
+    rows = re.findall(
+        rf"^\| `([\w-]+)` ((?:\| [\w.+]+ ){{{len(_COLUMNS) + 1}}})\|$", _MANUAL.read_text("utf-8"), re.M
+    )
+    return {
+        name: {
+            key: float(cell)
+            for key, cell in zip(["seeds", *_COLUMNS], cells.replace("|", "").split(), strict=True)
+            if cell != "none"
+        }
+        for name, cells in rows
+    }
+
+
+def limits_of(name: str, seeds: int) -> Limits:
+    """A case's own limits, narrowed to what the manual states for the same seeds."""
+    limits, stated = dict(CASES[name].limits), stated_figures().get(name, {})
+    if CASES[name].duration_s > _ORBIT_S:
+        # An arc may hold a single draw of three errors. The mean over arcs then lies here 99% of the time.
+        low, high = chi2.ppf([0.005, 0.995], 3 * seeds) / seeds
+        limits |= {"realtime_nees": (low, high), "orbit_nees": (low, high)}
+    if stated.pop("seeds", None) == seeds:
+        for key in (key for key in stated if "nees" not in key):
+            limits[key] = 0, min(limits.get(key, (0, math.inf))[1], _REGRESSION * stated[key])
+    return limits
 
 
 def print_checks(results: dict[str, list[Summary]]) -> bool:
     """Say of each limit whether it is met, and return whether all are."""
     all_met = True
     for name, summaries in results.items():
-        for key, (low, high) in CASES[name].limits.items():
+        for key, (low, high) in limits_of(name, len(summaries)).items():
             if key.endswith("_over_baseline"):
                 figure = key.replace("over_baseline", "rms_m")
                 value = combined(summaries, figure) / combined(results[CASES[name].baseline], figure)
@@ -122,7 +162,7 @@ def print_checks(results: dict[str, list[Summary]]) -> bool:
                 value = combined(summaries, key)
             met = low <= value <= high
             all_met &= met
-            print(f"{'ok  ' if met else 'MISS'} {name}: {key} = {value:.3g}, allowed {low:g} to {high:g}")
+            print(f"{'ok  ' if met else 'MISS'} {name}: {key} = {value:.3g}, allowed {low:.3g} to {high:.3g}")
     return all_met
 
 
@@ -146,7 +186,8 @@ def main() -> int:
     runs = [
         Run(name, seed, options.out) for name in names for seed in range(options.seeds or CASES[name].seeds)
     ]
-    pending = [run for run in runs if run.kept_summary() is None]
+    # Seed by seed, so that a benchmark that is stopped has tried every case.
+    pending = sorted((run for run in runs if run.kept_summary() is None), key=lambda run: run.seed)
     print(f"{len(runs) - len(pending)} runs kept in {options.out}, {len(pending)} to fly", file=sys.stderr)
     for run, outcome in parallel_map(fly, pending, options.workers, ordered=False, isolate=True):
         ending = f"failed: {outcome.message}" if isinstance(outcome, Failure) else "done"

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from scipy.stats import chi2
-
 import ccns
 
 Settings = dict[str, Any]
@@ -18,7 +16,7 @@ SWARM_PATH = Path(os.environ.get("CCNS_REFERENCE_DATA", "")) / SWARM_FILE
 BURN_TIME_S = 3600
 RECOVERED_M = 15.0
 
-_HONEST = (2, 4.5)  # a NEES that should be 3
+_HONEST = (2, 4.5)  # the mean NEES of many fixes, which should be 3
 _ALWAYS: Limits = {"false_ids": (0, 0), "protection_violations": (0, 0)}
 _FIXES: Limits = _ALWAYS | {
     "first_fix_s": (0, 30),
@@ -26,10 +24,7 @@ _FIXES: Limits = _ALWAYS | {
     "fix_nees": _HONEST,
     "excluded_beacons": (0, 0),
 }
-_ORBITS: Limits = _FIXES | {"realtime_nees": _HONEST, "orbit_nees": _HONEST}
 _SOUND: Limits = _ALWAYS | {"excluded_beacons": (0, 0), "burns": (0, 0)}
-# The mean NEES of five arcs, each of which may be a single draw of three errors, lies here 99% of the time.
-_FIVE_ARCS = tuple(chi2.ppf([0.005, 0.995], 15) / 5)
 
 
 def moved_orbit(seed: int) -> Settings:
@@ -80,7 +75,7 @@ _SHAKEN = _FIXES | {"fix_over_baseline": (0, 1.3)}
 
 CASES = {
     "default": Case(
-        limits=_ORBITS
+        limits=_FIXES
         | {
             "fix_rms_m": (0, 48),
             "orbit_rms_m": (0, 3.5),
@@ -96,27 +91,21 @@ CASES = {
     ),
     "swarm": Case(
         {"user.trajectory_file": str(SWARM_PATH), "constellation.ephemeris_error_m": 0},
-        _ORBITS | {"orbit_rms_m": (0, 1.0)},
+        _FIXES | {"orbit_rms_m": (0, 1.0)},
         seeds=20,
         geometry=moved_beacons,
     ),
     "flight": Case(
-        limits=_ORBITS | {"orbit_rms_m": (0, 5), "mounting_rms_arcsec": (0, 0.3), "clock_error_ms": (0, 0.2)},
+        limits=_FIXES | {"orbit_rms_m": (0, 5), "mounting_rms_arcsec": (0, 0.3), "clock_error_ms": (0, 0.2)},
         scenario="flight",
         seeds=20,
     ),
     "buildable": Case(
-        limits=_ORBITS | {"first_fix_s": (0, 60), "fix_rms_m": (0, 20), "orbit_rms_m": (0, 1.8)},
+        limits=_FIXES | {"first_fix_s": (0, 60), "fix_rms_m": (0, 20), "orbit_rms_m": (0, 1.8)},
         scenario="buildable",
     ),
     "cubesat": Case(
-        limits=_SOUND
-        | {
-            "realtime_rms_m": (0, 20),
-            "orbit_rms_m": (0, 14),
-            "realtime_nees": _FIVE_ARCS,
-            "orbit_nees": _FIVE_ARCS,
-        },
+        limits=_SOUND | {"realtime_rms_m": (0, 20), "orbit_rms_m": (0, 14)},
         scenario="cubesat",
         duration_s=21600,
     ),
@@ -134,11 +123,11 @@ CASES = {
     "10-frames": _flawed({"sensor.frame_rate_hz": 10, "sensor.exposure_s": 0.1}),
     "burn": Case(
         {"user.burns": [{"time_s": BURN_TIME_S, "duration_s": 10, "along_m_s": 1}]},
-        _ORBITS | {"orbit_rms_m": (0, 4), "burns": (1, 1), "recovery_s": (0, 180)},
+        _FIXES | {"orbit_rms_m": (0, 4), "burns": (1, 1), "recovery_s": (0, 180)},
     ),
     "three-cameras": Case(
         {"array.ring_counts": [3], "array.ring_tilts_deg": [45]},
-        _ALWAYS | {"orbit_rms_m": (0, 10), "orbit_nees": _HONEST, "realtime_nees": _HONEST},
+        _ALWAYS | {"orbit_rms_m": (0, 10)},
     ),
     "bad-ephemeris": Case(
         {"faults.bad_ephemeris_id": 41},
