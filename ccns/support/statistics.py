@@ -57,3 +57,9 @@ def pair_up(found: Floats, truth: Floats, radius: float) -> tuple[Ints, Ints]:
         mutual = cKDTree(found[rows]).query(truth[free[nearest]])[1] == np.arange(len(rows))
         partner[rows] = np.where(mutual & (distances <= radius), free[nearest], -1)
     return np.flatnonzero(partner >= 0), partner[partner >= 0]
+
+
+def distance_from_trail(offsets: Floats, trail: Floats) -> Floats:
+    """Of points (..., 2), given as offsets from the middle of a trail (..., 2)."""
+    along = np.vecdot(offsets, trail) / np.maximum(np.vecdot(trail, trail), 1e-12)
+    return np.linalg.norm(offsets - along.clip(-0.5, 0.5)[..., None] * trail, axis=-1)

@@ -84,6 +84,6 @@ def measure_hot_pixels(images: Sequence[Floats], noise: float) -> tuple[float, f
 
 
 def _lone_excesses(counts: Floats, noise: float) -> Floats:
-    counts = np.nan_to_num(counts, nan=float(np.nanmedian(counts)))
+    counts = np.nan_to_num(counts.astype(float), nan=float(np.nanmedian(counts)))
     excess = counts - ndimage.uniform_filter(counts, _TILE_PX)
     return excess[hot_pixels(excess, noise, among_stars=True)]

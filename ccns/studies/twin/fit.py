@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ccns.scenario import Scenario, changed
-from ccns.studies.twin.apertures import aperture_radius, light_in_aperture
 from ccns.studies.twin.background import EmptySky, measure_background, measure_hot_pixels
 from ccns.studies.twin.optics import fit_lens, fit_psf
-from ccns.studies.twin.photometry import MOST_VIGNETTING, Response, fit_response, star_fluxes
+from ccns.studies.twin.photometry import MOST_VIGNETTING, StarFluxes
 from ccns.studies.twin.photos import Photo
-from ccns.world.cameras import nominal_rig, point_spread
+from ccns.world.cameras import nominal_rig
 from ccns.world.sky import background_e_per_s, camera_band, telescope
 
 _ROUNDING_VARIANCE = 1 / 12
@@ -23,7 +22,6 @@ _LEAST_SKY_COUNTS = 1e-3
 _CONFLICT_SIGMAS = 2.5
 _FAINTEST_SHARE, _CLEAR_SNR, _DEPTH_MARGIN_MAG = 0.05, 8.0, 0.3
 _ASSUMED_DEG_PER_S = 1.0  # gives trails an exposure, if they have none
-_MEAN_HEIGHT2 = 1 / 3  # over a frame, the squared distance from the centre over that of a corner
 _DIGITS = 4
 
 
@@ -33,23 +31,22 @@ def fit_twin(photos: Sequence[Photo], start: Scenario, gain: float | None, notes
     lens = fit_lens(photos) | {"sensor.rig_file": "", "array.ring_cameras": []}
     scenario = changed(scenario, lens | _timing(photos[0], start, notes))
 
-    stars, sensor = star_fluxes(photos), start.sensor
+    stars, sensor = StarFluxes(photos), start.sensor
     has_band = sensor.filter or sensor.filter_file or sensor.quantum_efficiency_file
-    response = fit_response(stars, camera_band(start) if has_band else None)
+    (centre_nm, width_nm), *by_stars = stars.fit(camera_band(start) if has_band else None)
     if not has_band:
-        band = {"beacon.wavelength_nm": response.centre_nm, "sensor.bandwidth_nm": response.width_nm}
-        scenario = changed(scenario, {name: round(value, 0) for name, value in band.items()})
+        band = {"beacon.wavelength_nm": round(centre_nm, 0), "sensor.bandwidth_nm": round(width_nm, 0)}
+        scenario = changed(scenario, band)
 
     background = measure_background([photo.counts for photo in photos])
     gain = _gain(photos, background, gain, notes)
-    sky, vignetting = _split_background(background, response, gain)
+    sky, vignetting = _split_background(background, gain, *by_stars)
     detector = _detector(photos, background, sky, gain, scenario.sensor.exposure_s)
-    scenario = changed(scenario, _rounded(fit_psf(photos) | detector | {"optics.vignetting": vignetting}))
+    psf, whole_light = fit_psf(photos)
+    scenario = changed(scenario, _rounded(psf | detector | {"optics.vignetting": vignetting}))
 
-    zero_point, psf = stars.zero_point(camera_band(scenario), vignetting), point_spread(scenario)
-    sigma = scenario.optics.psf_sigma_px * (1 + scenario.optics.corner_growth * _MEAN_HEIGHT2)
-    shares = [light_in_aperture(psf, sigma, p.sources.trail[0], aperture_radius(p.sources)) for p in photos]
-    scenario = _with_sensitivity(scenario, gain * 10 ** (0.4 * zero_point) / float(np.mean(shares)))
+    zero_point = stars.zero_point(camera_band(scenario), vignetting)
+    scenario = _with_sensitivity(scenario, gain * 10 ** (0.4 * zero_point) * whole_light)
     scenario = _with_sky(scenario, sky * gain)
     return changed(scenario, _turn(photos, scenario) | _depth(photos, zero_point, start, notes))
 
@@ -75,20 +72,20 @@ def _gain(photos: Sequence[Photo], background: EmptySky, given: float | None, no
     return float(np.clip(gain, *_GAIN_RANGE))
 
 
-def _split_background(background: EmptySky, stars: Response, gain: float) -> tuple[float, float]:
+def _split_background(sky: EmptySky, gain: float, by_stars: float, sigma: float) -> tuple[float, float]:
     """The counts at the centre that are the sky's light and not the bias, and the lens's vignetting.
 
     The sky is as bright as its noise allows, unless the stars show that it is not: vignetting dims the sky
     and the stars alike, but not the bias.
     """
-    shot_variance = background.variance - _ROUNDING_VARIANCE - (_LEAST_READ_NOISE_E / gain) ** 2
-    most = max(min(background.level, shot_variance * gain), _LEAST_SKY_COUNTS)
-    by_sky = float(np.clip(background.fall / most, 0, MOST_VIGNETTING))
-    if abs(stars.vignetting - by_sky) < _CONFLICT_SIGMAS * stars.vignetting_sigma:
+    shot_variance = sky.variance - _ROUNDING_VARIANCE - (_LEAST_READ_NOISE_E / gain) ** 2
+    most = max(min(sky.level, shot_variance * gain), _LEAST_SKY_COUNTS)
+    by_sky = float(np.clip(sky.fall / most, 0, MOST_VIGNETTING))
+    if abs(by_stars - by_sky) < _CONFLICT_SIGMAS * sigma:
         return most, by_sky
-    if stars.vignetting < by_sky:
-        return most, max(stars.vignetting, 0.0)
-    return max(background.fall / stars.vignetting, _LEAST_SKY_COUNTS), stars.vignetting
+    if by_stars < by_sky:
+        return most, max(by_stars, 0.0)
+    return max(sky.fall / by_stars, _LEAST_SKY_COUNTS), by_stars
 
 
 def _detector(
@@ -155,7 +152,4 @@ def _depth(photos: Sequence[Photo], zero_point: float, start: Scenario, notes: l
 
 def _rounded(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Without the digits that mean nothing."""
-    return {
-        name: float(f"{value:.{_DIGITS + 1}g}") if isinstance(value, float) else value
-        for name, value in settings.items()
-    }
+    return {k: float(f"{v:.{_DIGITS + 1}g}") if isinstance(v, float) else v for k, v in settings.items()}

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.optimize import least_squares
 
-from ccns.studies.twin.apertures import distance_from_trail, midpoints
 from ccns.studies.twin.background import corner_offsets
 from ccns.studies.twin.photos import Photo
-from ccns_core.arrays import Floats, Ints
+from ccns.support.statistics import distance_from_trail
+from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Airy, Camera, Moffat, Psf
+from ccns_imaging.centroid import Flag
+from ccns_imaging.io import image_from_sensor
 
 _RADIUS_POWERS = np.array([2.0, 4.0, 1.0, 1.0, 6.0])  # in the part by which each term moves a point
 _TERM_COUNTS = (0, 1, 2, 4, 5)
@@ -33,8 +37,9 @@ _DEFOCUS_STARTS = (0.6, 1.2, 2.5)
 def fit_lens(photos: Sequence[Photo]) -> dict[str, Any]:
     """The settings of the simplest centred lens that puts the stars where the solved lenses have them."""
     solved = photos[0].solution.camera
-    pixels = np.vstack([photo.solution.fit.observations.pixels for photo in photos])
-    rays = np.vstack([_rays_in_image_axes(photo) for photo in photos])
+    lenses = [(photo.solution.camera, photo.solution.fit.observations.pixels) for photo in photos]
+    pixels = np.vstack([own for _, own in lenses])
+    rays = np.vstack([lens.unproject(own) @ image_from_sensor(lens).T for lens, own in lenses])
     centred = Camera.from_fov(solved.width, solved.height, 1.0)  # a pinhole, whatever was solved
     corner = math.hypot(solved.width, solved.height) / 2 / solved.fx
 
@@ -65,90 +70,81 @@ def fit_lens(photos: Sequence[Photo]) -> dict[str, Any]:
     }
 
 
-def _rays_in_image_axes(photo: Photo) -> Floats:
-    solution = photo.solution
-    rays = solution.camera.unproject(solution.fit.observations.pixels)
-    return rays @ solution.sensor_from_inertial @ solution.image_from_inertial.T
+def fit_psf(photos: Sequence[Photo]) -> tuple[dict[str, Any], float]:
+    """The settings of a Moffat profile, or else a defocused pupil, with its ellipticity and its growth.
 
-
-def fit_psf(photos: Sequence[Photo]) -> dict[str, Any]:
-    """The settings of a Moffat profile, or else a defocused pupil, with its ellipticity and its growth."""
+    Also a star's whole light in that shape, as a multiple of the finder's flux, which may lack the far wings.
+    """
     size = float(np.median([photo.sources.model.psf.gaussian_sigma for photo in photos]))
     stamps = _star_stamps(photos, size)
-    cost, settings = _fit_shape(stamps, "moffat", size, 3.0)
+    best = _fit_shape(stamps, "moffat", size, 3.0)
     for waves in _DEFOCUS_STARTS:
         # A defocus of w waves spreads light over a disc of 5.8 w times the sigma in focus.
         if size > 0.8 * waves + 0.3:
-            ring_cost, ring = _fit_shape(stamps, "airy", max(size / (3 * waves), 0.16), waves)
-            if ring_cost < _RING_ADVANTAGE * cost:
-                cost, settings = ring_cost, ring
-    return {f"optics.{name}": value for name, value in settings.items()}
+            ring = _fit_shape(stamps, "airy", max(size / (3 * waves), 0.16), waves)
+            best = ring if ring[0] < _RING_ADVANTAGE * best[0] else best
+    return {f"optics.{name}": value for name, value in best[1].items()}, best[2]
 
 
-def _fit_shape(stamps: list[Floats], name: str, *start: float) -> tuple[float, dict[str, Any]]:
-    """The misfit and the settings of one of the renderer's shapes, from a sigma and its own parameter."""
-    counts, weights, x, y, heights2 = stamps
+def _fit_shape(stamps: list[Floats], name: str, *start: float) -> tuple[float, dict[str, Any], float]:
+    """The misfit, settings and light of one of the renderer's shapes, from a sigma and its own parameter."""
+    counts, weights, places, heights2, fluxes = stamps
     family, own_name, least, most = _FAMILIES[name]
 
     def shape(values: Floats) -> Psf:
         own, _, plus, cross = values[1:].tolist()
         return family(own, ellipticity=math.hypot(plus, cross), angle=math.atan2(cross, plus) / 2)
 
-    def residuals(values: Floats) -> Floats:
-        """Weighted, with each star at its best flux and background."""
+    def fit_stars(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Each star's best flux, and the weighted residuals at that flux and its best background."""
         widths = values[0] * (1 + values[2] * heights2)[:, None, None]
-        spots = np.mean(shape(values).density(x / widths, y / widths) / widths**2, axis=2)
-        terms = np.dstack([spots, np.ones_like(spots)]) * weights[..., None]
-        weighted = (counts * weights)[..., None]
-        return (terms @ (np.linalg.pinv(terms) @ weighted) - weighted).ravel()
+        spots = np.mean(shape(values).density(*np.moveaxis(places, -1, 0) / widths) / widths**2, axis=2)
+        terms, weighted = np.dstack([spots * weights, weights]), (counts * weights)[..., None]
+        levels = np.linalg.pinv(terms) @ weighted
+        return levels[:, 0, 0], (terms @ levels - weighted).ravel()
 
     bounds = (0.15, least, 0.0, -0.55, -0.55), (20.0, most, 2.0, 0.55, 0.55)
     first = np.clip([*start, 0.05, 0.01, 0.01], *bounds)
-    fit = least_squares(
-        residuals, first, bounds=bounds, loss="soft_l1", f_scale=2, x_scale="jac", ftol=1e-4, max_nfev=30
-    )
+    robust = {"loss": "soft_l1", "f_scale": 2, "x_scale": "jac", "ftol": 1e-4, "max_nfev": 30}
+    fit = least_squares(lambda values: fit_stars(values, weights)[1], first, bounds=bounds, **robust)
     (sigma, own, growth), psf = fit.x[:3].tolist(), shape(fit.x)
     settings = {"psf": name, own_name: own, "psf_sigma_px": sigma, "corner_growth": growth}
-    return fit.cost, settings | {
-        "ellipticity": psf.ellipticity,
-        "ellipticity_angle_deg": math.degrees(psf.angle),
-    }
+    settings |= {"ellipticity": psf.ellipticity, "ellipticity_angle_deg": math.degrees(psf.angle)}
+    light = fit_stars(fit.x, weights > 0)[0]  # Weights that come from the counts would bias it low.
+    return fit.cost, settings, float(np.median(light / fluxes))
 
 
 def _star_stamps(photos: Sequence[Photo], size: float) -> list[Floats]:
     """The brightest stars that stand alone: first their counts and weights (n, pixels).
 
-    Next come the x and y (n, pixels, samples) that sample each pixel and the trail, and last each star's
-    squared distance from the centre, over a corner's.
+    Next come the offsets (n, pixels, samples, 2) that sample each pixel and the trail; each star's squared
+    distance from the centre, over a corner's; and its flux by the finder.
     """
     trail_px = max(float(np.hypot(*photo.sources.trail.T).max()) for photo in photos)
     reach = _STAMP_SIGMAS * size + 1.5
-    within = midpoints(math.ceil(_SAMPLES_PER_SIGMA / size) + 1 if size < _SAMPLES_PER_SIGMA else 1)
-    across, down, along = map(np.ravel, np.meshgrid(within, within, midpoints(int(trail_px / size) + 1)))
-    area = round(math.pi * reach**2 + 2 * reach * trail_px)
+    within = _midpoints(math.ceil(_SAMPLES_PER_SIGMA / size) + 1 if size < _SAMPLES_PER_SIGMA else 1)
+    samples = np.array(list(product(within, within, _midpoints(int(trail_px / size) + 1))))
+    area, half = round(math.pi * reach**2 + 2 * reach * trail_px), math.ceil(reach + trail_px / 2) + 1
     # Trails and rings have many pixels: take fewer stars, and then only some pixels of each.
-    most = int(np.clip(_MOST_SAMPLES / (area * len(along)), *_PSF_STARS))
-    stride = math.ceil(most * area * len(along) / _MOST_SAMPLES)
+    most = int(np.clip(_MOST_SAMPLES / (area * len(samples)), *_PSF_STARS))
+    stride = math.ceil(most * area * len(samples) / _MOST_SAMPLES)
     stamps = []
     for photo in photos:
-        stars, model = photo.lone_stars(reach)[: math.ceil(most / len(photos))], photo.sources.model
-        for centre, trail, sky in zip(stars.xy, stars.trail, stars.background, strict=True):
-            x, y = _nearest_pixels(centre, trail, reach + trail_px / 2, photo.counts.shape)[:area:stride].T
-            counts = photo.counts[y, x] - sky
+        stars = photo.stars[photo.stars.flags & Flag.BLENDED == 0][: math.ceil(most / len(photos))]
+        for xy, trail, sky, flux in zip(stars.xy, stars.trail, stars.background, stars.flux, strict=True):
+            box = np.rint(xy) + np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1).T
+            pixels = box[np.argsort(distance_from_trail(box - xy, trail), kind="stable")[:area:stride]]
+            counts = map_coordinates(photo.counts, pixels.T[::-1], float, order=0, cval=np.nan) - sky
             light = np.maximum(counts, 0)
-            weights = (model.noise**2 + light / model.gain + (_SHAPE_ERROR * light) ** 2) ** -0.5
-            right = (x - centre[0])[:, None] + across - trail[0] * along
-            below = (y - centre[1])[:, None] + down - trail[1] * along
-            height2 = np.sum(corner_offsets(centre, photo.counts.shape) ** 2)
-            stamps.append((np.nan_to_num(counts), np.nan_to_num(weights), right, below, height2))
+            weights = (stars.model.noise**2 + light / stars.model.gain + (_SHAPE_ERROR * light) ** 2) ** -0.5
+            places = (pixels - xy)[:, None] + samples[:, :2] - samples[:, 2:] * trail
+            height2 = np.sum(corner_offsets(xy, photo.counts.shape) ** 2)
+            stamps.append((np.nan_to_num(counts), np.nan_to_num(weights), places, height2, flux))
     if len(stamps) < _FEWEST_STARS:
         raise InputError(f"{len(stamps)} stars are unsaturated and alone; the PSF needs {_FEWEST_STARS}")
     return [np.array(part) for part in zip(*stamps, strict=True)]
 
 
-def _nearest_pixels(centre: Floats, trail: Floats, reach: float, shape: tuple[int, ...]) -> Ints:
-    """The x and y (n, 2) of the frame's pixels about a trail, nearest first."""
-    half = math.ceil(reach) + 1
-    pixels = np.rint(centre).astype(int) + np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1).T
-    pixels = pixels[((pixels >= 0) & (pixels < shape[::-1])).all(axis=1)]
-    return pixels[np.argsort(distance_from_trail(pixels - centre, trail), kind="stable")]
+def _midpoints(count: int) -> Floats:
+    """Of equal parts of -½ to ½."""
+    return (np.arange(count) + 0.5) / count - 0.5

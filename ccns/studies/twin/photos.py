@@ -10,10 +10,7 @@ import numpy as np
 
 from calibration import PlateSolution
 from ccns.studies.calibrating.solving import SolvedFrame, ViewingConditions, solve_frames
-from ccns.studies.twin.apertures import aperture_radius, distance_from_trail, in_apertures
 from ccns.support.progress import Progress
-from ccns.support.statistics import pair_up
-from ccns_core.arrays import Floats, Ints
 from ccns_core.errors import InputError
 from ccns_imaging.centroid import Flag
 from ccns_imaging.io import Image, ImageSequence
@@ -25,20 +22,15 @@ MOST_PHOTOS = 8  # more add little to a fit of twenty numbers
 _FULL_SCALE = 2**16 - 1
 _LEAST_NOISE = 0.25  # counts: with less, they cannot be a converter's
 _RESCALED_NOISE, _RESCALED_SKY = 8.0, 200.0
-_SAME_SOURCE_PX = 1.0
 _MOST_BLACK = 0.1
-_MOST_STARS, _NEIGHBOUR_SIGMAS, _MOST_STRAY_LIGHT = 500, 2.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Photo:
-    """A solved image, in counts that fit 16 bits, and not mirrored.
-
-    `gain` is the header's, if it has one. `sources` are the point sources, with their fluxes in apertures.
-    """
+    """A solved image, in counts that fit 16 bits, and not mirrored. `gain` is the header's, if it has one."""
 
     name: str
-    counts: Floats
+    counts: np.ndarray
     gain: float | None
     sources: Sources
     solution: PlateSolution
@@ -51,29 +43,16 @@ class Photo:
         found = self.solution.summary()
         return found["ra_deg"], found["dec_deg"], found["roll_deg"]
 
-    def lone_stars(self, reach: float) -> Sources:
-        """Bright stars with so many pixels about their trails in the frame, and little other light there."""
-        stars, others = sound_stars(self.sources)[:_MOST_STARS], self.sources
-        margins = np.abs(stars.trail) / 2 + reach
-        is_inside = (stars.xy > margins) & (stars.xy < np.array(self.counts.shape[::-1]) - 1 - margins)
-        # Two parallel trails are as far apart as the middle of one is from the other at twice its length.
-        near = reach + _NEIGHBOUR_SIGMAS * others.model.psf.gaussian_sigma
-        light = [
-            others.flux[distance_from_trail(others.xy - centre, 2 * trail) < near].sum()
-            for centre, trail in zip(stars.xy, stars.trail, strict=True)
-        ]
-        return stars[is_inside.all(axis=1) & (np.array(light) < (1 + _MOST_STRAY_LIGHT) * stars.flux)]
-
-    def identified(self) -> tuple[Sources, Ints]:
-        """The sources with a sound flux that are stars of the catalogue, and the row of each there."""
-        seen, sources = self.solution.fit.observations, self.lone_stars(aperture_radius(self.sources))
-        ours, theirs = pair_up(sources.xy, seen.pixels, _SAME_SOURCE_PX)
-        return sources[ours], seen.stars[theirs]
+    @property
+    def stars(self) -> Sources:
+        """The sources that are neither clipped nor cut by the edge, brightest first."""
+        is_whole = self.sources.flags & (Flag.SATURATED | Flag.EDGE) == 0
+        return self.sources[is_whole & (self.sources.flux > 0)]
 
 
-def sound_stars(sources: Sources) -> Sources:
-    """Those that are neither clipped nor cut by the edge."""
-    return sources[((sources.flags & (Flag.SATURATED | Flag.EDGE)) == 0) & (sources.flux > 0)]
+def point_sources(pixels: np.ndarray, saturation: float | None, gain: float | None = None) -> Sources:
+    found = find_sources(pixels, gain=gain, saturation=saturation)
+    return found[found.flags & (Flag.FAILED | Flag.EXTENDED) == 0]
 
 
 def read_photos(
@@ -112,18 +91,16 @@ def _measured(frame: SolvedFrame, image: Image, solution: PlateSolution, notes: 
     if converted is not image:
         notes.append(f"{name}: its values are not counts of up to 16 bits, so the twin's are rescaled")
     pixels = converted.pixels[:, ::-1] if solution.mirrored else converted.pixels
-    found = find_sources(pixels, gain=converted.gain, saturation=converted.saturation)
+    sources = point_sources(pixels, converted.saturation, converted.gain)
     balanced = pixels.astype(np.float32)
-    balance_mosaic(balanced, balanced >= found.model.saturation, _LEAST_NOISE)
+    balance_mosaic(balanced, balanced >= sources.model.saturation, _LEAST_NOISE)
     if not np.array_equal(balanced, pixels.astype(np.float32), equal_nan=True):
         notes.append(f"{name}: has a colour mosaic; the twin is like it with the colours balanced")
     if (black := np.mean(pixels <= np.nanmin(pixels))) > _MOST_BLACK:
         notes.append(
             f"{name}: {black:.0%} of it is black, which hides the sky and the noise; expect a poor twin"
         )
-    counts = balanced.astype(float)
-    sources = in_apertures(found, counts, aperture_radius(found))
-    return Photo(name, counts, converted.gain, sources, solution, frame.when, frame.exposure_s)
+    return Photo(name, balanced, converted.gain, sources, solution, frame.when, frame.exposure_s)
 
 
 def _in_counts(image: Image) -> Image:

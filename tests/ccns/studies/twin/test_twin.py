@@ -11,9 +11,7 @@ from astropy.io import fits
 
 from benchmarks.photos import BIAS, READ_NOISE_E, PhotoKind, draw_photo
 from ccns import ImageSet, load_scenario
-from ccns.studies.twin.apertures import light_in_aperture
 from ccns.studies.twin.background import measure_background, measure_hot_pixels
-from ccns_imaging.camera import Moffat
 
 KIND = PhotoKind(shape=(192, 256), stars=40, faintest_e=4000.0, sigma=1.0, sky_e=200.0)
 
@@ -70,13 +68,6 @@ def test_a_vignetted_sky_gives_the_gain_and_shows_the_hot_pixels():
     found = measure_hot_pixels([counts], math.sqrt(background.variance))
     assert found == pytest.approx((hot / counts.size, 1500), rel=0.05)
     assert measure_background([random.normal(100, 5, x.shape)]).gain is None
-
-
-def test_an_aperture_holds_the_closed_form_part_of_a_moffat_profile():
-    beta, sigma, radius = 2.5, 2.0, 6.0
-    alpha2 = (2.3548 * sigma / 2) ** 2 / (2 ** (1 / beta) - 1)
-    expected = 1 - (1 + radius**2 / alpha2) ** (1 - beta)
-    assert light_in_aperture(Moffat(beta), sigma, np.zeros(2), radius) == pytest.approx(expected, abs=0.003)
 
 
 @pytest.mark.parametrize(
