@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ccns.cli import calibrate, centroid, init, link, paper, predict, render, run, study, sweep
+from ccns.cli import calibrate, centroid, design, init, render, run, study
 from ccns.support.parallel import is_interrupt
 from ccns.support.threads import thread_limits
 from ccns_core.compile_notice import enable_compile_notice
@@ -28,25 +28,19 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in (run, predict, init, render, centroid, study, calibrate, link, paper, sweep):
+for module in (run, init, design, render, centroid, study, calibrate):
     app.add_typer(module.commands)
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"ccns {version('ccns')}")
-        raise typer.Exit
-
-
-@app.callback()
+@app.callback(invoke_without_command=True)
 def _common_options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
-    pass
+    if version:
+        from importlib import metadata
+
+        print(f"ccns {metadata.version('ccns')}")
+        raise typer.Exit
 
 
 def main(arguments: list[str] | None = None) -> None:

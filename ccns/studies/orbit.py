@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from ccns.runs.estimates import orbit_steps
 from ccns.runs.position_errors import AXES, PositionErrors
 from ccns.runs.report import headlines
-from ccns.support.page import legend_above, panels
+from ccns.support.page import panels, with_legend
 from ccns.support.report import Report, Row
+from ccns.support.statistics import rms
 from ccns_core.errors import InputError
 from ccns_core.files import read_document
 from ccns_nav import read_trajectory
@@ -44,9 +45,8 @@ def score_orbit(given: Path, run: Path, name: str | None = None) -> Report:
     report.rows(_HEADINGS, [{"orbit": key, **row} for key, (_, row) in scored.items()])
     caption = "Each orbit minus its truth."
     report.plot("errors.png", caption, _history, {key: each for key, (each, _) in scored.items()})
-    series = np.column_stack([errors.time_s, errors.errors]).tolist()
-    columns = ["time_s", *(f"{axis}_m" for axis in AXES)]
-    report.attach("errors.csv", [dict(zip(columns, row, strict=True)) for row in series])
+    series = {f"{axis}_m": errors.errors[:, k] for k, axis in enumerate(AXES)}
+    report.attach("errors.csv", {"time_s": errors.time_s} | series)
     if given.is_dir():
         one, two = (headlines(read_document(f / "summary.json", "ccns-summary", 1)) for f in (given, run))
         rows = [{"figure": key, "one": one.get(key), "two": two.get(key)} for key in one | two]
@@ -66,9 +66,7 @@ def _scored(path: Path, truth_path: Path, name: str | None = None) -> tuple[Posi
     states, unknown = truth.states(times), np.full((len(times), 3, 3), np.nan)
     errors = PositionErrors.along(times, states, (orbit.states(times) - states)[:, :3], unknown)
     figures = {"orbit_rms_m": errors.rms}
-    figures |= {
-        f"{a}_rms_m": float(np.sqrt(np.mean(e**2))) for a, e in zip(AXES, errors.errors.T, strict=True)
-    }
+    figures |= {f"{a}_rms_m": rms(errors.errors[:, k]) for k, a in enumerate(AXES)}
     figures["largest_m"] = float(np.linalg.norm(errors.errors, axis=1).max())
     return errors, figures | {"coverage": len(times) / len(steps)}
 
@@ -77,9 +75,7 @@ def _history(series: dict[str, PositionErrors]) -> Figure:
     figure, rows = panels(3, 1, 5.5, sharex=True)
     for k, (axes, name) in enumerate(zip(rows, AXES.values(), strict=True)):
         for label, errors in series.items():
-            axes.plot(
-                errors.time_s / 60, errors.errors[:, k], ".-", ms=2, label=" " + label.replace("$", r"\$")
-            )
+            axes.plot(errors.time_s / 60, errors.errors[:, k], ".-", ms=2, label=label.lstrip("_"))
         axes.set_ylabel(f"{name}, m")
     rows[-1].set_xlabel("Time, min")
-    return legend_above(figure)
+    return with_legend(figure)

@@ -1,10 +1,9 @@
 """One HTML file that needs no network. All text is escaped, so a user's text cannot become markup."""
 
-import base64
 import io
+from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from html import escape
 from importlib.resources import files
 from numbers import Integral, Real
@@ -18,6 +17,9 @@ from ccns_core.numerals import format_number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+MOST_LINES = 10  # Matplotlib's colours repeat after ten.
+MOST_ROWS = 100
 
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> "Figure":
@@ -36,20 +38,27 @@ def panels(rows: int, columns: int, height: float = 3.8, **layout: Any) -> tuple
     return figure, axes
 
 
-def legend_above(figure: "Figure", **style: Any) -> "Figure":
-    """Give a figure one legend for all of its axes, from the labels on the first."""
-    labelled = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*labelled, loc="outside upper center", ncols=7, frameon=False, **style)
+def with_legend(figure: "Figure", loc: str = "outside upper center", **style: Any) -> "Figure":
+    """Give a figure one legend, from the labels on its first axes. Dollar signs in them stay as they are."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    literal = [label.replace("$", r"\$") for label in labels]
+    figure.legend(handles, literal, loc=loc, frameon=False, **{"ncols": 7} | style)
     return figure
 
 
-def plain_log(axes: "Axes", which: str) -> None:
-    """Make the axes "x", "y" or "xy" logarithmic, with plain numbers on them. Plot the data first."""
+def plain_log(axes: "Axes", which: str, if_wide: bool = False) -> None:
+    """Make the axes "x", "y" or "xy" logarithmic, with plain numbers on them. Plot the data first.
+
+    With `if_wide`, only those whose data are positive and span more than a factor of 15.
+    """
     from matplotlib.ticker import LogLocator
 
     for name in which:
-        axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")
+        least, most = axis.get_data_interval()
+        if if_wide and not most > 15 * least > 0:
+            continue
+        axes.set(**{f"{name}scale": "log"})
         low, high = sorted(axis.get_view_interval())
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         axis.set_major_formatter("{x:,g}")
@@ -63,30 +72,14 @@ def png_bytes(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-@dataclass
-class Plot:
-    """A figure that is drawn when it is wanted. As text, it is markup that holds the picture."""
-
-    caption: str
-    draw: "Callable[[], Figure]"
-
-    @cached_property
-    def png(self) -> bytes:
-        return png_bytes(self.draw())
-
-    def __str__(self) -> str:
-        source, caption = base64.b64encode(self.png).decode(), escape(self.caption)
-        image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
-        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
-
-
 class Page:
     """A report, built from top to bottom. Its `gist` is its verdict, or else its title."""
 
     def __init__(self, title: str) -> None:
         self._title, self.gist = legible(escape(title)), title
-        self._parts: list[str | Plot] = [f"<h1>{self._title}</h1>"]
-        self.plots: dict[str, Plot] = {}
+        self._parts: list[str | Callable[[], str]] = [f"<h1>{self._title}</h1>"]
+        self.plots: dict[str, Callable[[], Figure]] = {}
+        self._pngs: dict[str, bytes] = {}
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -122,13 +115,10 @@ class Page:
         lines = "".join(f"<tr>{line('td', row)}</tr>" for row in body)
         self._parts.append(f'<div class="scroll"><table><tr>{line("th", header)}</tr>{lines}</table></div>')
 
-    def figure(self, figure: "Figure", caption: str) -> None:
-        self._parts.append(Plot(caption, lambda: figure))
-
     def plot(self, name: str, caption: str, draw: "Callable[..., Figure]", *arguments: Any) -> None:
-        """Keep a place for the figure that `draw` makes of these arguments."""
-        self.plots[name] = Plot(caption, partial(draw, *arguments))
-        self._parts.append(self.plots[name])
+        """Keep a place for the figure that `draw` makes of these arguments, once it is wanted."""
+        self.plots[name] = partial(draw, *arguments)
+        self._parts.append(partial(self._picture, name, escape(caption)))
 
     def listing(self, label: str, text: str) -> None:
         """Preformatted text, folded away."""
@@ -148,7 +138,13 @@ class Page:
         return f'<div class="ccns-report"><style>{style}</style>{self._body()}</div>'
 
     def _body(self) -> str:
-        return legible("\n".join(map(str, self._parts)))
+        return legible("\n".join(part() if callable(part) else part for part in self._parts))
+
+    def _picture(self, name: str, caption: str) -> str:
+        if name not in self._pngs:
+            self._pngs[name] = png_bytes(self.plots[name]())
+        image = f'<img src="data:image/png;base64,{b64encode(self._pngs[name]).decode()}" alt="{caption}">'
+        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
 
 def _style() -> str:

@@ -36,13 +36,17 @@ class Report(Page):
         self.summary = summary
         self._remarks: list[str] = []
         self.lines: list[str] = []
-        self._files: dict[str, Sequence[Row] | str] = {}
+        self._files: dict[str, Row | str] = {}
 
     def remark(self, texts: Iterable[str]) -> None:
         """Say what the reader must not miss: on the page, and on standard error even with `--json`."""
         for text in dict.fromkeys(texts):
             self._remarks.append(text)
             self.notice(f"Note: {text}.")
+
+    def verdict(self, text: str, passed: bool) -> None:
+        super().verdict(text, passed)
+        self.lines.append(text)
 
     def say(self, text: str) -> None:
         """Show a sentence on the page and the terminal."""
@@ -51,39 +55,36 @@ class Report(Page):
 
     def rows(self, headings: Mapping[str, str], rows: Sequence[Row], digits: int = 3) -> None:
         """Show a table on the page and the terminal: the keys under `headings`, but for empty columns."""
-        kept = {name: key for name, key in headings.items() if not all(_is_blank(r.get(key)) for r in rows)}
-        cells = [[row.get(key) for key in kept.values()] for row in rows]
-        self.table(
-            list(kept),
-            [[float(f"{c:.{digits}g}") if isinstance(c, float) else c for c in row] for row in cells],
-        )
-        self.lines += ["", text_table(list(kept), cells, digits)]
+        columns = {name: [_rounded(row.get(key), digits) for row in rows] for name, key in headings.items()}
+        columns = {name: cells for name, cells in columns.items() if any(c is not None for c in cells)}
+        self.table(list(columns), zip(*columns.values(), strict=True))
+        aligned = [_aligned(name, cells) for name, cells in columns.items()]
+        self.lines += ["", *("  ".join(line).rstrip() for line in zip(*aligned, strict=True))]
 
-    def attach(self, name: str, content: Sequence[Row] | str) -> None:
-        """Keep a text for a file, or rows for a CSV file. With no content there is no file."""
+    def attach(self, name: str, content: list[Row] | Row | str) -> None:
+        """Keep a text for a file, or rows or columns for a CSV file. With no content there is no file."""
+        if isinstance(content, list):
+            content = {key: [row[key] for row in content] for key in next(iter(content), {})}
         if content:
             self._files[name] = content
 
     def save(self, folder: Path) -> None:
-        """Write the tables, the plots, `report.html` and, last, `summary.json`."""
+        """Write the tables, `report.html`, its plots and, last, `summary.json`."""
         for name, content in self._files.items():
             if isinstance(content, str):
                 write_text(folder / name, content)
             else:
-                write_table(folder / name, {key: [row[key] for row in content] for key in content[0]})
-        for name, plot in self.plots.items():
-            write_bytes(folder / name, plot.png)
+                write_table(folder / name, content)
         self.write(folder / "report.html")
+        for name, png in self._pngs.items():
+            write_bytes(folder / name, png)
         write_document(folder / "summary.json", "ccns-study", 1, self._plain_summary())
         self.lines += ["", f"See {folder / 'report.html'}"]
 
     def show(self, as_json: bool) -> None:
         """Print the summary or the lines, and then the remarks."""
-        print(
-            json.dumps(self._plain_summary(), indent=1)
-            if as_json
-            else legible("\n".join(self.lines).strip("\n"))
-        )
+        words = legible("\n".join(self.lines).strip("\n"))
+        print(json.dumps(self._plain_summary(), indent=1) if as_json else words)
         for remark in self._remarks:
             print(f"ccns: {legible(remark)}", file=sys.stderr)
 
@@ -112,13 +113,13 @@ class Reported:
         from astropy.table import Table
 
         files = self._report._files.items()
-        tables = {Path(name).stem: Table(list(rows)) for name, rows in files if not isinstance(rows, str)}
+        tables = {Path(name).stem: Table(each) for name, each in files if not isinstance(each, str)}
         return tables | {name: table for name, table in vars(self).items() if isinstance(table, Table)}
 
     @property
     def plots(self) -> dict[str, Any]:
         """The report's matplotlib figures, by name, drawn anew."""
-        return {Path(name).stem: plot.draw() for name, plot in self._report.plots.items()}
+        return {Path(name).stem: draw() for name, draw in self._report.plots.items()}
 
     def __repr__(self) -> str:
         tables, plots = ", ".join(self.tables), ", ".join(Path(name).stem for name in self._report.plots)
@@ -144,25 +145,17 @@ def run_study(
     return report
 
 
-def _is_blank(value: object) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+def _rounded(value: Any, digits: int) -> Any:
+    """A float to so many significant digits, or to all its whole ones; None for NaN."""
+    if not isinstance(value, float):
+        return value
+    whole = 10 ** (digits - 1) <= abs(value) < 1e9
+    return None if math.isnan(value) else float(f"{value:.0f}" if whole else f"{value:.{digits}g}")
 
 
-def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int) -> str:
-    """Words are set left and numbers right. Floats get `digits` significant digits, or all whole ones."""
-
-    def text(value: Any) -> str:
-        if _is_blank(value):
-            return "-"
-        if not isinstance(value, float):
-            return str(value)
-        return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
-
-    columns = []
-    for column in zip(header, *rows, strict=True):
-        texts, justify = (
-            list(map(text, column)),
-            str.rjust if any(isinstance(c, Real) for c in column) else str.ljust,
-        )
-        columns.append([justify(each, max(map(len, texts))) for each in texts])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+def _aligned(heading: str, cells: list[Any]) -> list[str]:
+    """Words are set left, and numbers right."""
+    texts = [heading, *("-" if c is None else f"{c:.9g}" if isinstance(c, float) else str(c) for c in cells)]
+    justify = str.rjust if any(isinstance(cell, Real) for cell in cells) else str.ljust
+    width = max(map(len, texts))
+    return [justify(text, width) for text in texts]

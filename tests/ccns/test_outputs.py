@@ -75,7 +75,7 @@ def project(tmp_path, monkeypatch):
     (folder := tmp_path / "private" / "project").mkdir(parents=True)
     monkeypatch.chdir(folder)
     monkeypatch.setattr(
-        "ccns.studies.sweep.running.parallel_map", lambda f, cases, *_, **__: parallel_map(f, cases, 1)
+        "ccns.studies.sweep.plan.parallel_map", lambda f, cases, *_, **__: parallel_map(f, cases, 1)
     )
     return folder
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import permutations, product
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -25,36 +25,34 @@ _FEWEST_FITTED, _FEWEST_BELOW_BOUND = 5, 10
 _SIGNIFICANT = 5.0  # standard errors
 _LEAST_SHARE = 0.2  # of the scatter: a smaller effect is not worth a hint
 _BORESIGHT = np.array([0.0, 0.0, 1.0])
+_ANGLE_MISTAKES = {
+    "the roll seems to have the opposite sign, as tetra3's has: it is the position angle of the "
+    "direction to the first row, from north through east": (1, 1, -1),
+    "the right ascension seems to be in hours: name the column 'ra [hourangle]'": (15, 1, 1),
+    "the angles seem to be in radians: name the columns like 'ra [rad]'": (180 / math.pi,) * 3,
+}
+_REORDERED = "the quaternions seem reordered, their scalar in {}: rename the columns {} to qx, qy, qz, qw"
+_CAMERA_TURNED = "the camera's axes seem turned by {} from x right, y down and z along the boresight"
+_SKY_TURNED = "the inertial axes seem turned by {} from the ICRS, as those of date or of the ecliptic are"
 
 
-@dataclass(frozen=True)
-class Reading:
-    """A way to take rows of numbers as attitudes: their columns, and what they are the attitude of."""
+def errors_of(values: Floats, truths: Table, form: tuple[str, ...], axes: str, conjugate: bool) -> Rotation:
+    """Each row's error in the sensor's axes: given = error × true.
 
-    columns: tuple[str, ...]
-    axes: str
-    conjugate: bool
-
-    def attitudes(self, values: Floats, truths: Table) -> Rotation:
-        """`sensor_from_inertial` of each row."""
-        if self.columns == ANGLES:
-            rows = zip(truths["camera"], *np.radians(values).T, truths["velocity"], strict=True)
-            return Rotation.from_matrix([attitude_of_pointing(*row) for row in rows])
-        if self.columns == MATRIX:
-            given = Rotation.from_matrix(values.reshape(-1, 3, 3))
-        else:
-            given = Rotation.from_quat(values)
-        given = given.inv() if self.conjugate else given
-        return given if self.axes == "sensor" else _rotations(truths, self.axes) * given
+    `form` names the columns of `values`, and `axes` what they are the attitude of.
+    """
+    if form == ANGLES:
+        rows = zip(truths["camera"], *np.radians(values).T, truths["velocity"], strict=True)
+        given = Rotation.from_matrix([attitude_of_pointing(*row) for row in rows])
+    else:
+        is_matrix = form == MATRIX
+        given = Rotation.from_matrix(values.reshape(-1, 3, 3)) if is_matrix else Rotation.from_quat(values)
+        given = _rotations(truths, axes) * (given.inv() if conjugate else given)
+    return given * _rotations(truths, "inertial").inv()
 
 
 def _rotations(truths: Table, axes: str) -> Rotation:
     return Rotation.from_matrix(truths[f"sensor_from_{axes}"].value)
-
-
-def attitude_errors(attitudes: Rotation, truths: Table) -> Floats:
-    """Rotation vectors (n, 3) in the sensor's axes, in radians: given = rotation × true."""
-    return (attitudes * _rotations(truths, "inertial").inv()).as_rotvec()
 
 
 def are_correct(errors: Floats, truths: Table, limit: float | None) -> Bools:
@@ -64,98 +62,68 @@ def are_correct(errors: Floats, truths: Table, limit: float | None) -> Bools:
     clear of their own trails.
     """
     focals, corners = np.transpose([(camera.fx, camera.corner_angle) for camera in truths["camera"]])
-    limits = (
-        limit or FALSE_SOLVE_PX / focals + np.linalg.norm(truths["rate"], axis=1) * truths["exposure_s"] / 2
-    )
+    usual = FALSE_SOLVE_PX / focals + np.linalg.norm(truths["rate"], axis=1) * truths["exposure_s"] / 2
     at_corners = np.abs(errors[:, 2]) * np.sin(np.minimum(corners, math.pi / 2))
-    return np.maximum(np.hypot(errors[:, 0], errors[:, 1]), at_corners) <= limits
+    return np.maximum(np.hypot(errors[:, 0], errors[:, 1]), at_corners) <= (limit or usual)
 
 
-def convention_hints(reading: Reading, values: Floats, truths: Table) -> list[str]:
-    """The other convention, if there is one, under which far more of the attitudes are correct."""
+def convention_hints(values: Floats, truths: Table, **reading: Any) -> list[str]:
+    """The other convention than `reading`, if there is one, under which far more attitudes are correct."""
     step = math.ceil(len(values) / _MOST_TRIED)
     values, truths = values[::step], truths[::step]
 
-    def hits(attitudes: Rotation) -> int:
-        return int(are_correct(attitude_errors(attitudes, truths), truths, None).sum())
+    def hits(errors: Rotation) -> int:
+        return int(are_correct(errors.as_rotvec(), truths, None).sum())
 
-    as_given = reading.attitudes(values, truths)
-    if 2 * (given_hits := hits(as_given)) > len(values):
+    if 2 * (given_hits := hits(errors_of(values, truths, **reading))) > len(values):
         return []
-    others = {hint: each.attitudes(rows, truths) for hint, each, rows in _other_readings(reading, values)}
-    turned = {}
-    if len(values) >= _FEWEST_ALIKE:
-        for hint, attitudes in ({"": as_given} | others).items():
-            for remark, mended in _without_fixed_turn(attitudes, truths):
-                turned[f"{hint}; and {remark}" if hint else remark] = mended
+    plain = dict(_readings(values, truths, **reading))
+    turned = {(*hints, hint): e for hints, errors in plain.items() for hint, e in _unturned(errors, truths)}
     # The simplest explanation wins, so a fixed turn is tried last.
-    for candidates, fewest in ((others, 1), (turned, _FEWEST_ALIKE)):
-        counts = {hint: hits(attitudes) for hint, attitudes in candidates.items()}
-        most = max(counts.values(), default=0)
-        if most >= max(fewest, 2 * given_hits + 1, len(values) / 4):
-            best = next(hint for hint, count in counts.items() if count == most)
-            return [f"{best}. Read that way, {most} of {len(values)} attitudes tried are correct"]
+    for candidates, fewest in ((plain, 1), (turned, _FEWEST_ALIKE)):
+        hints, errors = max(candidates.items(), key=lambda candidate: hits(candidate[1]))
+        if (most := hits(errors)) >= max(fewest, 2 * given_hits + 1, len(values) / 4):
+            hint = "; and ".join(filter(None, hints))
+            return [f"{hint}. Read that way, {most} of {len(values)} attitudes tried are correct"]
     return []
 
 
-def _other_readings(reading: Reading, values: Floats) -> Iterator[tuple[str, Reading, Floats]]:
-    if reading.columns == ANGLES:
-        for hint, factors in {
-            "the roll seems to have the opposite sign, as tetra3's has: it is the position angle of the "
-            "direction to the first row, from north through east": (1, 1, -1),
-            "the right ascension seems to be in hours: name the column 'ra [hourangle]'": (15, 1, 1),
-            "the angles seem to be in radians: name the columns like 'ra [rad]'": (180 / math.pi,) * 3,
-        }.items():
-            yield hint, reading, values * factors
-        return
-    inverse = "matrices seem transposed" if reading.columns == MATRIX else "quaternions seem conjugated"
-    direction = "inertial vectors into the camera" if reading.conjugate else "camera vectors to inertial ones"
-    conjugated = f"the {inverse}, mapping {direction}: {'drop' if reading.conjugate else 'pass'} --conjugate"
-    other_axes = "sensor" if reading.axes == "body" else "body"
-    mounted = f"the attitudes seem to be the {other_axes}'s: pass --axes {other_axes}"
-    orders = {"": list(range(values.shape[1]))}
-    if reading.columns != MATRIX:
-        for order in sorted(permutations(range(4)), key=lambda order: order != (1, 2, 3, 0)):
-            if order != (0, 1, 2, 3):
-                names = ", ".join(reading.columns[place] for place in order)
-                orders[
-                    f"the quaternions seem reordered, with their scalar in {reading.columns[order[3]]}: "
-                    f"rename the columns {names} to qx, qy, qz, qw"
-                ] = list(order)
-    for reordered, places in orders.items():
-        for axes_hint, axes in (("", reading.axes), (mounted, other_axes)):
-            for direction_hint, conjugate in (("", reading.conjugate), (conjugated, not reading.conjugate)):
-                if hint := "; and ".join(filter(None, (reordered, direction_hint, axes_hint))):
-                    yield hint, replace(reading, axes=axes, conjugate=conjugate), values[:, places]
+def _readings(
+    values: Floats, truths: Table, form: tuple[str, ...], axes: str, conjugate: bool
+) -> Iterator[tuple[tuple[str, ...], Rotation]]:
+    """The errors under each way to read the numbers, the given one first, with hints of how it differs."""
+    inverse = "matrices seem transposed" if form == MATRIX else "quaternions seem conjugated"
+    direction = "inertial vectors into the camera" if conjugate else "camera vectors to inertial ones"
+    conjugated = f"the {inverse}, mapping {direction}: {'drop' if conjugate else 'pass'} --conjugate"
+    other = "sensor" if axes == "body" else "body"
+    mounted = f"the attitudes seem to be the {other}'s: pass --axes {other}"
+    numbers = {"": values}
+    if form == ANGLES:
+        numbers |= {hint: values * factors for hint, factors in _ANGLE_MISTAKES.items()}
+    elif form != MATRIX:
+        for order in sorted(list(permutations(range(4)))[1:], key=lambda order: order != (1, 2, 3, 0)):
+            names = [form[place] for place in order]
+            numbers[_REORDERED.format(names[3], ", ".join(names))] = values[:, order]
+    for hint, mount, flip in product(numbers, ("", mounted), ("", conjugated)):
+        errors = errors_of(numbers[hint], truths, form, other if mount else axes, conjugate != bool(flip))
+        yield (hint, flip, mount), errors
 
 
-def _without_fixed_turn(attitudes: Rotation, truths: Table) -> Iterator[tuple[str, Rotation]]:
-    """The attitudes less their commonest difference from the truth, in the camera's axes and in the sky's."""
+def _unturned(errors: Rotation, truths: Table) -> Iterator[tuple[str, Rotation]]:
+    """The errors less the commonest of them, as a turn of the camera's axes and as one of the sky's."""
     true = _rotations(truths, "inertial")
-    turn = _commonest(attitudes * true.inv())
-    yield (
-        f"the camera's axes seem turned by {_in_words(turn)} from x right, y down and z along the boresight",
-        turn.inv() * attitudes,
-    )
-    turn = _commonest(true.inv() * attitudes)
-    yield (
-        f"the inertial axes seem turned by {_in_words(turn)} from the ICRS, as those of date or of the "
-        "ecliptic are",
-        attitudes * turn.inv(),
-    )
+    turn, words = _commonest(errors)
+    yield _CAMERA_TURNED.format(words), turn.inv() * errors
+    turn, words = _commonest(true.inv() * errors * true)
+    yield _SKY_TURNED.format(words), errors * true * turn.inv() * true.inv()
 
 
-def _commonest(turns: Rotation) -> Rotation:
-    """The medoid, which false solves do not move."""
-    quaternions = turns.as_quat()
-    distances = np.arccos(np.abs(quaternions @ quaternions.T).clip(max=1))
-    return turns[int(distances.sum(axis=1).argmin())]
-
-
-def _in_words(turn: Rotation) -> str:
-    vector = turn.as_rotvec(degrees=True)
-    angle = max(float(np.linalg.norm(vector)), 1e-12)
-    return f"{angle:.3g}° about ({', '.join(f'{part:g}' for part in (vector / angle).round(2) + 0.0)})"
+def _commonest(turns: Rotation) -> tuple[Rotation, str]:
+    """The medoid, which false solves do not move, and the same in words."""
+    distances = np.arccos(np.abs(turns.as_quat() @ turns.as_quat().T).clip(max=1))
+    turn = turns[int(distances.sum(axis=1).argmin())]
+    axis = (turn.as_rotvec() / max(turn.magnitude(), 1e-12)).round(2) + 0.0
+    return turn, "{:.3g}° about ({:g}, {:g}, {:g})".format(math.degrees(turn.magnitude()), *axis)
 
 
 def systematic_hints(errors: Floats, truths: Table) -> list[str]:
@@ -212,9 +180,7 @@ def below_bound_hints(errors: Floats, truths: Table) -> list[str]:
     """A hint if the errors are smaller than the bound and chance allow."""
     ratios = errors / ARCSEC / truths["bound_arcsec"].value
     ratios = ratios[ratios.any(axis=1) | ~ratios.any()]  # Too few stars give no bound, and so zeros.
-    if len(ratios) < _FEWEST_BELOW_BOUND or rms(ratios) > math.exp(
-        -_SIGNIFICANT / math.sqrt(2 * ratios.size)
-    ):
+    if len(ratios) < _FEWEST_BELOW_BOUND or rms(ratios) > math.exp(-_SIGNIFICANT / (2 * ratios.size) ** 0.5):
         return []
     return [
         f"the errors are only {rms(ratios):.2g} of the bound for one image: the attitudes draw on other "

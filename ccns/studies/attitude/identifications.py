@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from astropy.table import Table
 
+from ccns.support.statistics import distance_from_trail
 from ccns_core.arrays import Floats, Ints
 from ccns_core.errors import InputError
 from ccns_core.numerals import is_blank
@@ -98,8 +99,7 @@ def confirmed_stars(named: Table, labels: SourceLabels, pixel_angle: float, widt
     confirmed = np.full(len(named), -1)
     for row, (xy, number, direction) in enumerate(named.iterrows("xy", "id", "direction")):
         meant = stars[(labels.id[stars] == number) | (labels.direction[stars] @ direction > nearest_cosine)]
-        start, path = labels.start[meant], labels.end[meant] - labels.start[meant]
-        along = np.sum((xy - start) * path, axis=1) / np.maximum(np.sum(path**2, axis=1), 1e-12)
-        misses = np.linalg.norm(start + along.clip(0, 1)[:, None] * path - xy, axis=1)
+        start, end = labels.start[meant], labels.end[meant]
+        misses = distance_from_trail(xy - (start + end) / 2, end - start)
         confirmed[row] = next(iter(meant[~(misses > MATCH_RADIUS_PX + width)]), -1)
     return confirmed

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ccns.studies.attitude.truth import LEAST_STAR_SNR
+from ccns.studies.attitude.scoring import LEAST_STAR_SNR
 from ccns.support.page import panels, plain_log
 from ccns.support.report import Report, Row
 from ccns.support.statistics import CONFIDENCE, normalised_error, rate_interval, rms
@@ -51,8 +52,7 @@ def attitude_report(images: Table) -> Report:
     total, correct, hints = _summary(images), _correct(images), images.meta["hints"]
     report = Report("Star tracker against the truth", total | {"by_axis": list(_by_axis(correct))})
     has_faults = total.get("false") or total.get("misidentified") or total.get("correct") == 0
-    report.verdict(verdict := " ".join(_verdict(total)), passed=not (has_faults or hints))
-    report.lines.append(verdict)
+    report.verdict(" ".join(_verdict(total)), passed=not (has_faults or hints))
     report.remark([*images.meta["notes"], *hints])
     report.attach("axes.csv", report.summary["by_axis"])
     if correct:
@@ -137,9 +137,8 @@ def _add_groups(report: Report, images: Table, key: str, label: str, values: Flo
     name, rows, shown = key.partition("_")[0], [], []
     for group in np.unique(groups):
         ends = np.sort(values[groups == group])[[0, -1]].tolist()
-        rows.append(
-            {key.format("from"): ends[0], key.format("to"): ends[1]} | _summary(images[groups == group])
-        )
+        span = {key.format("from"): ends[0], key.format("to"): ends[1]}
+        rows.append(span | _summary(images[groups == group]))
         shown.append(rows[-1] | {"span": "–".join(dict.fromkeys(f"{end:g}" for end in ends))})
     report.summary[f"by_{name}"] = rows
     report.attach(f"{name}.csv", rows)
@@ -163,19 +162,15 @@ def _add_images(report: Report, images: Table) -> None:
     if failed:
         report.heading("Images to look at")
         listed = sorted(failed, key=lambda row: row.get("outcome") != "false")[:_MOST_LISTED]
-        shown = {key.replace("_", " "): key for key in table.colnames if not key.startswith("bound")}
-        cells = [[row[key] for key in shown.values()] for row in listed]
-        report.table(
-            list(shown), [[round(c, 3) if isinstance(c, float) else c for c in row] for row in cells]
-        )
+        shown = [key for key in table.colnames if not key.startswith("bound")]
+        report.table([key.replace("_", " ") for key in shown], map(itemgetter(*shown), listed))
         report.text(f"These are {len(listed)} of {len(failed):,}; images.csv has them all.")
 
 
 def _errors_figure(correct: Table) -> Figure:
     figure, (across, against) = panels(1, 2, 4.2, width_ratios=(1, 1.6))
-    errors, bound = (
-        correct[key].value[:: len(correct) // _MOST_DOTS + 1] for key in ("error_arcsec", "bound_arcsec")
-    )
+    shown = correct[:: len(correct) // _MOST_DOTS + 1]
+    errors, bound = shown["error_arcsec"].value, shown["bound_arcsec"].value
     across.plot(errors[:, 0], errors[:, 1], ".", alpha=0.6, label="images")
     across.plot(*correct["error_arcsec"][:, :2].mean(axis=0), "k+", ms=14, mew=1.5, label="bias")
     reach = 1.1 * max(np.abs(errors[:, :2]).max(), 1e-3)
@@ -194,14 +189,12 @@ def _errors_figure(correct: Table) -> Figure:
 
 
 def _groups_figure(rows: list[Row], label: str) -> Figure:
-    figure, (rates, errors) = panels(1, 2, sharex=True)
+    figure, (rates, errors) = panels(1, 2, sharex=True, subplot_kw={"xlabel": label})
     groups, places = Table(rows), np.arange(len(rows))
-    for key, colour, name, shift in (("correct", "C0", "solved", -0.04), ("false", "C3", "false", 0.04)):
+    for key, form, name, shift in (("correct", "o-C0", "solved", -0.04), ("false", "o-C3", "false", 0.04)):
         shares = groups[key].value / groups["images"].value
         limits = np.transpose([rate_interval(*counts) for counts in groups.iterrows(key, "images")])
-        rates.errorbar(
-            places + shift, shares, abs(limits - shares), fmt="o-", c=colour, capsize=3, label=name
-        )
+        rates.errorbar(places + shift, shares, abs(limits - shares), fmt=form, capsize=3, label=name)
     rates.set(ylabel="share of the images", ylim=(-0.04, 1.04))
     rates.yaxis.set_major_formatter(PercentFormatter(1))
     for key, (name, _) in _PARTS.items():
@@ -212,6 +205,5 @@ def _groups_figure(rows: list[Row], label: str) -> Figure:
         plain_log(errors, "y")
     for axes in (rates, errors):
         axes.set_xticks(places, groups["span"], fontsize="small" if len(rows) > 5 else None)
-        axes.set_xlabel(label)
         axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure

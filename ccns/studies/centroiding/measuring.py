@@ -9,12 +9,13 @@ import numpy as np
 from ccns.support.progress import progress_bars
 from ccns.support.report import Report, Row
 from ccns.support.stored_names import stored_names
+from ccns_core.arrays import Ints
 from ccns_core.errors import InputError, error_context
 from ccns_core.names import legible
 from ccns_core.tables import write_table
 from ccns_imaging.centroid import Flag
-from ccns_imaging.io import ImageSequence, SequenceFrame, read_image
-from ccns_imaging.photos import Sources, find_sources
+from ccns_imaging.io import ImageSequence, read_image
+from ccns_imaging.photos import ImageModel, find_sources
 
 _COLUMNS = "x y flux sigma_x sigma_y flags sigma_flux background width chi2 correlation trail_x trail_y"
 _UNITS = dict.fromkeys(("x", "y", "sigma_x", "sigma_y", "width"), "pix")
@@ -67,14 +68,17 @@ def measure_images(
         for done, frame in enumerate(frames):
             progress("Finding sources", done / len(frames))
             try:
-                sources = _find(frame, calibration, known)
+                if (image := frame.image) is None:
+                    raise InputError(str(frame.error))
+                with error_context(frame.name):
+                    given = {"gain": image.gain, "saturation": image.saturation} | known
+                    sources = find_sources(image.pixels, **given, **calibration.arguments(image.pixels.shape))
             except InputError as error:
                 failures.append(legible(str(error)))
                 continue
-            assert frame.image is not None
             if reuse and sources.model.psf_stars:
                 known["model"] = sources.model
-            for note in frame.image.notes:
+            for note in image.notes:
                 remarks.setdefault(note, f"{frame.name}: {note}")
             if not sources.model.fits:
                 remarks[frame.name] = (
@@ -83,17 +87,18 @@ def measure_images(
             if overlay and not tables:
                 from ccns.studies.centroiding.overlay import write_overlay  # Matplotlib is slow to import.
 
-                write_overlay(overlay, frame.image.pixels, sources, Path(names[frame.path]).name)
+                write_overlay(overlay, image.pixels, sources, Path(names[frame.path]).name)
             place = {"image": names[frame.path], "plane": frame.index} if is_batch else {}
             table = {name: getattr(sources, name) for name in _COLUMNS.split()}
             table["sigma_along"], table["sigma_across"] = sources.trail_sigmas.T
             tables.append(table | {key: np.full(len(sources), value) for key, value in place.items()})
-            images.append(place | _describe(sources))
+            images.append(place | _counts(sources.flags) | _describe(sources.model))
     if not tables:
         heading = [f"none of the {len(failures):,} images could be measured"] * is_batch
         raise InputError("\n".join(heading + failures[:5]))
-    facts = _totals(images, len(failures)) if is_batch else images[0]
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    totals = _counts(columns["flags"]) | {"measured": len(images), "failed": len(failures)}
+    facts = totals if is_batch else images[0]
     write_table(out, columns, units=_UNITS, kind="ccns-centroids", version=1, meta=facts)
     report = Report("Sources", facts | ({"images": images, "failures": failures} if is_batch else {}))
     report.remark([*remarks.values(), *(f"left out {failure}" for failure in failures)])
@@ -101,24 +106,13 @@ def measure_images(
     return report
 
 
-def _find(frame: SequenceFrame, calibration: CalibrationFrames, known: dict[str, Any]) -> Sources:
-    if (image := frame.image) is None:
-        raise InputError(str(frame.error))
-    with error_context(frame.name):
-        stated: Row = {"gain": image.gain, "saturation": image.saturation}
-        return find_sources(image.pixels, **(stated | known), **calibration.arguments(image.pixels.shape))
+def _counts(flags: Ints) -> Row:
+    flagged = {name.lower(): int(np.count_nonzero(flags & flag)) for name, flag in Flag.__members__.items()}
+    return {"sources": len(flags), "clean": int(np.sum(flags == 0)), "flagged": flagged}
 
 
-def _describe(sources: Sources) -> Row:
-    """The counts of sources and of each flag, and the image's model."""
-    model = sources.model
+def _describe(model: ImageModel) -> Row:
     return {
-        "sources": len(sources),
-        "clean": int(sources.clean.sum()),
-        "flagged": {
-            name.lower(): int(np.count_nonzero(sources.flags & flag))
-            for name, flag in Flag.__members__.items()
-        },
         "background_adu": model.background,
         "noise_adu": model.noise,
         "gain_e_per_adu": float(model.gain),
@@ -128,12 +122,6 @@ def _describe(sources: Sources) -> Row:
         "longest_trail_px": model.psf.longest_trail,
         "shared_error_px": model.shared_error,
     }
-
-
-def _totals(images: list[Row], failed: int) -> Row:
-    flagged = {name: sum(each["flagged"][name] for each in images) for name in images[0]["flagged"]}
-    counts = {key: sum(each[key] for each in images) for key in ("sources", "clean")}
-    return counts | {"flagged": flagged, "measured": len(images), "failed": failed}
 
 
 def _lines(facts: Row, out: Path) -> Iterator[str]:

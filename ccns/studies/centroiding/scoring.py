@@ -51,16 +51,7 @@ def score_centroids(
 ) -> Report:
     """Pair each centroid with the true source that it is nearest to, and that is nearest to it.
 
-    Parameters
-    ----------
-    tables : sequence of Path
-        CSV or ECSV files with x and y, and perhaps sigma_x and sigma_y.
-    folder, recipe : Path, Recipe
-        An image set. Images that no table names are not scored.
-    image : str, optional
-        The image of a table that has no column to name it; by default that of the table's own name.
-    origin, radius : float
-        The tables' x and y of the first pixel's centre, and the largest distance of a pair, in pixels.
+    The arguments are those of `ccns study score`. Images that no table names are not scored.
     """
     if not (0 < radius <= 100 and abs(origin) < _MAX_COORDINATE):
         raise InputError(f"--radius-px must be from 0 to 100, and --origin a number: {radius}, {origin}")
@@ -68,12 +59,12 @@ def score_centroids(
     for path in tables:
         for index, rows in _read_centroids(path, image, recipe):
             by_image[index].append(rows - np.array([origin, origin, 0, 0]))
-    parts = [_score_image(np.vstack(rows), folder, recipe, index, radius) for index, rows in by_image.items()]
-    if not parts:
+    if not by_image:
         raise InputError(f"{tables[0]}: holds no rows, so it names no image")
+    parts = [_score_image(np.vstack(rows), folder, recipe, index, radius) for index, rows in by_image.items()]
     sources, counts, hints = zip(*parts, strict=True)
     totals = dict(zip(("images", "centroids", "matched", "false"), np.sum(counts, axis=0), strict=True))
-    return _report(vstack(sources), totals, sorted(set(filter(None, hints))))
+    return _report(vstack(sources).as_array(), totals, sorted(set(filter(None, hints))))
 
 
 def image_of_table(path: Path, recipe: Recipe, advice: str = "") -> int:
@@ -119,15 +110,13 @@ def _score_image(
     number, frame = recipe.place(index)
     scenario = changed(recipe.scenario, recipe.drawn(frame)) if recipe.draws else recipe.scenario
     sensor = nominal_rig(scenario).sensors[number]
-    sources = Table({"xy": xy, "snr": truth["snr"], "error": paired[:, :2] - xy, "sigma": paired[:, 2:]})[
-        fair
-    ]
-    sources["bound"] = np.full(len(sources), np.nan)
+    sources = Table({"xy": xy, "snr": truth["snr"], "error": paired[:, :2] - xy, "sigma": paired[:, 2:]})
+    sources["bound"] = np.full(len(xy), np.nan)
     if scenario.optics.psf == "gaussian":
         variance = noise_floor(scenario).variance
-        sources["bound"] = centroid_bound(truth["electrons"][fair], sensor.psf_sigma_px, variance)
+        sources["bound"][fair] = centroid_bound(truth["electrons"][fair], sensor.psf_sigma_px, variance)
     counts = 1, len(rows), len(rows) - len(free), len(free)
-    return sources, counts, _hint(rows[:500, :2], xy, sensor.camera.height)
+    return sources[fair], counts, _hint(rows[:500, :2], xy, sensor.camera.height)
 
 
 def _hint(xy: Floats, truth: Floats, height: int) -> str:
@@ -148,12 +137,8 @@ def _hint(xy: Floats, truth: Floats, height: int) -> str:
     return best if hits(others[best]) > 3 * as_given + 5 else ""
 
 
-def _found(sources: Table) -> np.ndarray:
-    return sources.as_array()[np.isfinite(sources["error"][:, 0])]
-
-
-def _statistics(sources: Table) -> Row:
-    found = _found(sources)
+def _statistics(sources: np.ndarray) -> Row:
+    found = sources[np.isfinite(sources["error"][:, 0])]
     return {
         "sources": len(sources),
         "completeness": len(found) / (len(sources) or np.nan),
@@ -163,26 +148,23 @@ def _statistics(sources: Table) -> Row:
     }
 
 
-def _report(sources: Table, counts: Row, hints: list[str]) -> Report:
+def _report(sources: np.ndarray, counts: Row, hints: list[str]) -> Report:
     rows = [
         {"snr_from": low, "snr_to": high} | _statistics(own)
         for low, high in pairwise(_SNR_EDGES)
-        if (own := sources[(sources["snr"] >= low) & (sources["snr"] < high)])
+        if len(own := sources[(sources["snr"] >= low) & (sources["snr"] < high)])
     ]
     summary = counts | _statistics(sources) | {"by_snr": rows, "hints": hints}
     report = Report("Centroids against the truth", summary)
     report.remark(hints)
-    report.say(
-        "{centroids:,} centroids on {images:,} image(s): {matched:,} matched, {false:,} false".format(
-            **counts
-        )
-    )
+    sentence = "{centroids:,} centroids on {images:,} image(s): {matched:,} matched, {false:,} false"
+    report.say(sentence.format(**counts))
     report.rows(_COLUMNS, rows)
     report.attach("score.csv", rows)
     report.text(
         "Errors are per axis, of the true stars and beacons that are not blended, saturated or on the edge."
     )
-    if len(found := _found(sources)):
+    if len(found := sources[np.isfinite(sources["error"][:, 0])]):
         caption = "Each source's error, and the mean error against its place within the pixel."
         report.plot("score.png", caption, _figure, found)
     return report
@@ -199,9 +181,8 @@ def _figure(found: np.ndarray) -> Figure:
     by_snr.legend(markerscale=3)
     plain_log(by_snr, "xy")
     for name, phases, errors in zip("xy", (found["xy"].T + 0.5) % 1 - 0.5, found["error"].T, strict=True):
-        means, counts = (
-            binned_statistic(phases, errors, kind, _PHASE_EDGES)[0] for kind in ("mean", "count")
-        )
+        counts = np.histogram(phases, _PHASE_EDGES)[0]
+        means = binned_statistic(phases, errors, "mean", _PHASE_EDGES).statistic
         sigmas = errors.std() / np.sqrt(np.maximum(counts, 1))
         by_phase.errorbar(_PHASE_EDGES[1:] - 0.05, means, sigmas, fmt="o-", ms=3, capsize=2, label=name)
     by_phase.set(xlabel="true position from the pixel's centre, px", ylabel="mean error, px")

@@ -1,18 +1,21 @@
-"""Centroiders tried on simulated stamps. Those with equally many trials meet the same stamps."""
+"""Centroiders tried on simulated stamps, and finders on frames. As many trials meet the same pixels."""
 
 import math
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ccns.studies.centroiding.camera import BenchCamera
 from ccns.support.report import Row
 from ccns.support.seeds import stream
-from ccns.support.statistics import centroid_errors
+from ccns.support.statistics import centroid_errors, pair_up
 from ccns_core.arrays import Floats
 from ccns_imaging.camera import FWHM_PER_SIGMA
 from ccns_imaging.centroid import Centroider, Flag
+from ccns_imaging.photos import find_sources, find_sources_fast
 
 NEIGHBOUR_SHARE = 0.5
 OUTLIER_BOUNDS = 5.0
@@ -22,7 +25,11 @@ SWEEPS = {
     "smear_px": (0.0, 1.0, 2.0, 3.0, 5.0),
     "neighbour_fwhm": (1.0, 1.5, 2.0, 3.0, 4.0, 6.0),
 }
+FINDERS: dict[str, Any] = {"find_sources": find_sources, "find_sources_fast": find_sources_fast}
+THRESHOLDS = (3.5, 4.0, 4.5, 5.0, 5.7)
+SNRS = (2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0)
 
+_MAX_FRAME_SIDE = 2048
 _TIMED_SHARE = 10
 _FITS = ("fit", "gaussian", "psf")  # these can do without a pixel; a moment needs the clipped value
 _DIFFERENCE_STEP = 0.03  # of the PSF's sigma
@@ -109,3 +116,32 @@ def _try_case(centroider: Centroider, case: StampCase, camera: BenchCamera, tria
         "poor_fit_rate": float(np.mean((found.flags & Flag.POOR_FIT) != 0)),
         "cpu_us_per_source": 1e6 * seconds / len(timed),
     }
+
+
+def run_detection(finder: str, case: StampCase, camera: BenchCamera, trials: int, seed: int) -> list[Row]:
+    """A row for each threshold and SNR, from a grid of about `trials` stars and an empty frame of its size.
+
+    The SNR is the matched filter's on the background's noise, as the threshold is.
+    """
+    sigma, cell = case.psf_sigma_px, 2 * case.side + 1
+    across = max(len(SNRS), min(math.ceil(math.sqrt(trials)), _MAX_FRAME_SIDE // cell))
+    random = stream(seed, "bench detection")
+    within = cell // 2 + random.uniform(-0.5, 0.5, (across**2, 2))
+    spots = camera.spots(sigma, within, cell)
+    snrs = np.resize(SNRS, across**2)
+    fluxes = snrs * math.sqrt(camera.variance / np.mean(np.sum(spots**2, axis=(1, 2))))
+    tiles = (fluxes[:, None, None] * spots).reshape(across, across, cell, cell)
+    means = tiles.swapaxes(1, 2).reshape(across * cell, -1)
+    truth = within + cell * np.column_stack(np.divmod(np.arange(across**2), across)[::-1])
+    starry, empty = camera.expose(np.array([means, np.zeros_like(means)]), random)
+    rows = []
+    for threshold in THRESHOLDS:
+        find = partial(FINDERS[finder], psf_sigma=sigma, gain=1.0, threshold=threshold)
+        seen = np.zeros(len(truth), bool)
+        seen[pair_up(find(starry).xy, truth, max(1.5, 2 * sigma))[1]] = True
+        alarms = len(find(empty))
+        false = {"false_alarms": alarms, "false_alarms_per_mpx": 1e6 * alarms / empty.size}
+        for snr, flux_e in zip(SNRS, fluxes, strict=False):
+            stars = {"flux_e": flux_e, "stars": np.sum(snrs == snr), "completeness": seen[snrs == snr].mean()}
+            rows.append({"finder": finder, "threshold": threshold, "snr": snr} | stars | false)
+    return rows

@@ -26,12 +26,20 @@ _LOG_ELECTRONS = (-9, 20)  # Brackets any signal that a scenario can need.
 
 
 class LightPath(NamedTuple):
-    """From a beacon to a pixel: the beam's full width, the W/m² that one watt gives, and the noise there."""
+    """From a beacon to a pixel: the W/m² and the electrons in a frame that one watt gives, and the noise."""
 
     range_m: float
-    beam: float
     irradiance: float
+    electrons: float
     floor: NoiseFloor
+
+    def power_for(self, electrons: float) -> float:
+        return electrons / self.electrons if self.electrons > 0 else math.inf
+
+    @property
+    def minimum_power_w(self) -> float:
+        """For `THRESHOLD_SNR` (Eq. 13)."""
+        return self.power_for(SPOT_PIXELS * self.floor.signal_for(THRESHOLD_SNR))
 
 
 class Link:
@@ -47,8 +55,8 @@ class Link:
         floor = noise_floor(_with_even_sky(scenario, self.sensor.camera))
         self.floor = replace(floor, read_noise_e=math.sqrt(rig.readout.variance_e2))
 
-    def paths(self, altitude_km: float, beam: float = 0.0) -> dict[str, LightPath]:
-        """The three paths, by the prefix of their keys. A `beam` of zero takes the least."""
+    def paths(self, altitude_km: float, beam: float = 0.0) -> tuple[float, dict[str, LightPath]]:
+        """The least beam width, and the paths by the prefix of their keys. A `beam` of 0 takes the least."""
         radius = EARTH_RADIUS + altitude_km * 1e3
         covered = EARTH_RADIUS + self.scenario.beacon.covered_altitude_km * 1e3
         least = minimum_beam(radius, covered)
@@ -56,35 +64,18 @@ class Link:
         half_field = math.atan(self.sensor.camera.width / 2 / self.sensor.camera.fx)
 
         def path(range_m: float, off_axis: float, incidence: float, floor: NoiseFloor) -> LightPath:
-            if off_axis >= math.pi / 2 or range_m <= 0:
-                return LightPath(max(range_m, 0.0), beam, 0.0, floor)
-            return LightPath(
-                range_m, beam, float(irradiance(1, beam, off_axis, range_m)) * math.cos(incidence), floor
-            )
+            is_lit = off_axis < math.pi / 2 and range_m > 0
+            light = float(irradiance(1, beam, off_axis, range_m)) * math.cos(incidence) if is_lit else 0.0
+            return LightPath(max(range_m, 0.0), light, light * self.electrons_per_irradiance, floor)
 
         # The outermost ray that is both lit and needed, to where it meets the covered sphere.
         outermost = min(beam, least) / 2
         half_chord = math.sqrt(max(covered**2 - (radius * math.sin(outermost)) ** 2, 0.0))
-        return {
+        return least, {
             "": path(altitude_km * 1e3, beam / 2, half_field, self.paper_floor),
             "edge_": path(radius * math.cos(outermost) - half_chord, outermost, half_field, self.floor),
             "overhead_": path(radius - self.scenario.user.semi_major_axis_km * 1e3, 0, 0, self.floor),
         }
-
-    def power_for(self, electrons: float, path: LightPath) -> float:
-        per_watt = path.irradiance * self.electrons_per_irradiance
-        return electrons / per_watt if per_watt > 0 else math.inf
-
-    def minimum_power(self, path: LightPath) -> float:
-        """For `THRESHOLD_SNR` (Eq. 13)."""
-        return self.power_for(SPOT_PIXELS * path.floor.signal_for(THRESHOLD_SNR), path)
-
-    def centroid_px(self, electrons: float) -> float:
-        return (
-            float(centroid_bound(electrons, self.sensor.psf_sigma_px, self.floor.variance))
-            if electrons
-            else math.inf
-        )
 
 
 def _with_even_sky(scenario: Scenario, camera: Camera) -> Scenario:
@@ -95,13 +86,12 @@ def _with_even_sky(scenario: Scenario, camera: Camera) -> Scenario:
     assert sky.glow is not None
     areas = np.sin(np.pi * (np.indices(sky.glow.shape)[0] + 0.5) / len(sky.glow))
     glow = np.quantile(sky.glow, 0.5, weights=areas, method="inverted_cdf") * ARCSEC**2
-    magnitude = (
-        -2.5 * math.log10(10 ** (-0.4 * sky.background_mag) + glow) - camera_band(scenario).sunlight_mag
-    )
+    total = 10 ** (-0.4 * sky.background_mag) + glow
+    magnitude = -2.5 * math.log10(total) - camera_band(scenario).sunlight_mag
     return changed(scenario, {"sky.background": "surface", "sky.background_mag": max(magnitude, 0.0)})
 
 
-def _frames_per_chip(scenario: Scenario) -> float:
+def frames_per_chip(scenario: Scenario) -> float:
     chip_s, period_s = scenario.chip_s, 1 / scenario.sensor.frame_rate_hz
     if chip_s < 2 * period_s * (1 - 1e-9):
         raise InputError(f"beacon.chip_s: a chip of {chip_s:g} s must last two frames of {period_s:g} s")
@@ -117,23 +107,27 @@ def link_budget(scenario: Scenario) -> dict[str, float | None]:
 
     Only Eqs. 8-13 on the paper's path have the paper's sky. All else has the noise of a rendered frame.
     """
-    frames_per_chip, link, power_w = _frames_per_chip(scenario), Link(scenario), scenario.beacon.power_w
-    altitude_km, pixel_arcsec = scenario.constellation.altitude_km, 1 / link.sensor.camera.fx / ARCSEC
-    paths = link.paths(altitude_km, math.radians(scenario.beacon.beam_deg))
-    precise_e = 10 ** brentq(
-        lambda log: math.log(link.centroid_px(10**log) * pixel_arcsec / PAPER_ERROR_ARCSEC), *_LOG_ELECTRONS
-    )
+    frames, link, power_w = frames_per_chip(scenario), Link(scenario), scenario.beacon.power_w
+    altitude_km, beam_deg = scenario.constellation.altitude_km, scenario.beacon.beam_deg
+    least, paths = link.paths(altitude_km, math.radians(beam_deg))
+    width, variance = link.sensor.psf_sigma_px, link.floor.variance
+    arcsec = 1 / link.sensor.camera.fx / ARCSEC  # a pixel
+
+    def centroid_px(electrons: float) -> float:
+        return float(centroid_bound(electrons, width, variance)) if electrons else math.inf
+
+    log_e = brentq(lambda log: math.log(centroid_px(10**log) * arcsec / PAPER_ERROR_ARCSEC), *_LOG_ELECTRONS)
     budget = {
         "altitude_km": altitude_km,
         "power_w": power_w,
-        "beam_deg": math.degrees(paths[""].beam),
-        "minimum_beam_deg": math.degrees(link.paths(altitude_km)[""].beam),
+        "beam_deg": beam_deg or math.degrees(least),
+        "minimum_beam_deg": math.degrees(least),
         "dark_noise_e": math.sqrt(link.floor.dark_e),
         "read_noise_e": link.paper_floor.read_noise_e,
-        "pixel_variance_e2": link.floor.variance,
+        "pixel_variance_e2": variance,
     }
     for prefix, path in paths.items():
-        electrons = power_w * path.irradiance * link.electrons_per_irradiance
+        electrons = power_w * path.electrons
         signal = electrons / SPOT_PIXELS
         figures = {
             "range_km": path.range_m / 1e3,
@@ -145,13 +139,11 @@ def link_budget(scenario: Scenario) -> dict[str, float | None]:
             "noise_e": path.floor.noise(signal),
             "snr": path.floor.snr(signal),
             "required_e_per_px": path.floor.signal_for(THRESHOLD_SNR),
-            "minimum_power_w": link.minimum_power(path),
-            "centroid_px": link.centroid_px(electrons),
-            "centroid_arcsec": link.centroid_px(electrons) * pixel_arcsec,
-            "power_for_5_arcsec_w": link.power_for(precise_e, path),
-            "decoding_margin_db": decoding_margin(
-                electrons, link.floor.variance, link.sensor.psf_sigma_px, frames_per_chip
-            ),
+            "minimum_power_w": path.minimum_power_w,
+            "centroid_px": centroid_px(electrons),
+            "centroid_arcsec": centroid_px(electrons) * arcsec,
+            "power_for_5_arcsec_w": path.power_for(10**log_e),
+            "decoding_margin_db": decoding_margin(electrons, variance, width, frames),
         }
         budget |= {prefix + name: value for name, value in figures.items()}
     return {name: float(value) if math.isfinite(value) else None for name, value in budget.items()}

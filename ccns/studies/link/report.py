@@ -68,19 +68,12 @@ def link(scenario: Scenario | str | Path = "default") -> Reported:
 def link_report(scenario: Scenario) -> Report:
     report = Report("Link budget", budget := link_budget(scenario))
     for labels, paths in ((_COMMON_ROWS, {"Value": ""}), (_PATH_ROWS, _PATHS)):
-        rows = [
-            {"label": labels[key]} | {path: budget[path + key] for path in paths.values()} for key in labels
-        ]
+        rows = [{"label": labels[key]} | {p: budget[p + key] for p in paths.values()} for key in labels]
         report.rows({"": "label"} | paths, rows, digits=4)
-    by_path = [
-        {"path": name} | {key: budget[path + key] for key in _PATH_ROWS} for name, path in _PATHS.items()
-    ]
-    report.attach("paths.csv", by_path)
+    by_path = {key: [budget[path + key] for path in _PATHS.values()] for key in _PATH_ROWS}
+    report.attach("paths.csv", {"path": list(_PATHS)} | by_path)
     report.plot("power.png", "The least beam and power at each altitude.", power_figure, scenario)
-    report.lines += [
-        "",
-        "The paper's column has the paper's dark sky in Eqs. 8-13. All else has the scenario's.",
-    ]
+    report.say("\nThe paper's column has the paper's dark sky in Eqs. 8-13. All else has the scenario's.")
     if (budget["beam_deg"] or 0) < (budget["minimum_beam_deg"] or 0):
         report.say("The beam is narrower than the least width, so some users are outside it.")
     return report
@@ -89,11 +82,11 @@ def link_report(scenario: Scenario) -> Report:
 def power_figure(scenario: Scenario) -> "Figure":
     """The least beam (Eq. 3) at each altitude, and the least power with that beam, beside the paper's."""
     link, altitudes = Link(scenario), np.linspace(*_PRINTED_KM, 125)
-    paths = [link.paths(altitude) for altitude in altitudes]
+    beams, paths = zip(*map(link.paths, altitudes), strict=True)
     figure, (beam, power) = panels(1, 2)
-    beam.plot(altitudes, np.degrees([each[""].beam for each in paths]), label="Eq. 3")
+    beam.plot(altitudes, np.degrees(beams), label="Eq. 3")
     for path, line, label in (("", "-", "Range equal to the altitude"), ("edge_", "--", "Edge of coverage")):
-        power.plot(altitudes, [link.minimum_power(each[path]) for each in paths], line, label=label)
+        power.plot(altitudes, [each[path].minimum_power_w for each in paths], line, label=label)
     for axes, printed, label in (
         (beam, _PRINTED_DEG, "Least beam width, degrees"),
         (power, _PRINTED_W, f"Least power for SNR {THRESHOLD_SNR:g}, W"),

@@ -5,8 +5,10 @@ its trajectory and transition matrices then serve all the runs, whose orbits dif
 The paper has no light time or aberration, so here they are taken out exactly, with the true velocity.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -41,16 +43,12 @@ class MonteCarloResult:
 
     def figures(self, degree: int) -> dict[str, float]:
         """By the names in `paper.csv`, with the orbit's for one gravity degree."""
-        squares = {
-            "fix": np.nanmean(self.fix_rms**2, axis=0),
-            "orbit": np.mean(self.initial_errors[degree] ** 2, axis=0),
-        }
         figures = {"fix_nees": self.fix_nees, "fix_bound_m": self.fix_bound_m}
         figures |= {"beacons_least": float(self.beacons.min()), "beacons_most": float(self.beacons.max())}
-        for name, square in squares.items():
-            figures[f"{name}_rms_m"] = float(np.sqrt(square.sum()))
-            for axis, value in zip("xyz", np.sqrt(square), strict=True):
-                figures[f"{name}_rms_{axis}_m"] = float(value)
+        for name, errors in {"fix": self.fix_rms, "orbit": self.initial_errors[degree]}.items():
+            by_axis = np.sqrt(np.nanmean(errors**2, axis=0)).tolist()
+            figures[f"{name}_rms_m"] = math.hypot(*by_axis)
+            figures |= {f"{name}_rms_{axis}_m": rms for axis, rms in zip("xyz", by_axis, strict=True)}
         return figures
 
 
@@ -59,22 +57,15 @@ def monte_carlo(scenario: Scenario, runs: int, degrees: Sequence[int]) -> MonteC
     sky = ideal_sky(scenario)
     settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
     options = navigation_options(settings, scenario.constellation.ephemeris_error_m)
-    nominal, best = (
-        solve_fixes(
-            sky.times,
-            sky.sightings,
-            method=method,
-            ephemeris_sigma_m=options.ephemeris_sigma_m,
-            motion=sky.world.trajectory.states,
-        )
-        for method in ("paper", "weighted")
-    )
+    true_states = sky.world.trajectory.states
+    solve = partial(solve_fixes, ephemeris_sigma_m=options.ephemeris_sigma_m, motion=true_states)
+    nominal, best = (solve(sky.times, sky.sightings, method=method) for method in ("paper", "weighted"))
     if nominal.found.sum() < 3:
         raise InputError("the arc gives fewer than three fixes; make it longer")
     fits = {n: _linear_orbit_fit(sky, nominal, replace(options.forces, gravity_degree=n)) for n in degrees}
     initial_errors = {n: np.tile(bias, (runs, 1)) for n, (bias, _) in fits.items()}
 
-    truth = sky.world.trajectory.states(sky.times)[:, :3]
+    truth = true_states(sky.times)[:, :3]
     fix_rms, nees = np.full_like(truth, np.nan), np.full(len(truth), np.nan)
     for epochs, positions in noisy_fixes(sky, nominal, runs, stream(scenario.run.seed, "paper")):
         errors = positions - truth[epochs, None]
@@ -114,11 +105,10 @@ def noisy_fixes(
 
 def _linear_orbit_fit(sky: IdealSky, nominal: Fixes, forces: ForceModel) -> tuple[np.ndarray, np.ndarray]:
     """The initial position's error with no noise, and its derivative (epochs, 3, 3) by each fix."""
-    trajectory = fit_orbit_to_fixes(
-        sky.world.trajectory.epoch, nominal, forces, reject_outliers=False
-    ).trajectory
+    truth = sky.world.trajectory
+    trajectory = fit_orbit_to_fixes(truth.epoch, nominal, forces, reject_outliers=False).trajectory
     design = transitions(trajectory, sky.times[nominal.found])[:, :3]
     weighted = np.linalg.solve(nominal.covariance[nominal.found], design).mT
     gain = np.zeros((len(sky.times), 3, 3))
     gain[nominal.found] = np.linalg.inv((weighted @ design).sum(axis=0))[:3] @ weighted
-    return (trajectory.states(0.0) - sky.world.trajectory.states(0.0))[:3], gain
+    return (trajectory.states(0.0) - truth.states(0.0))[:3], gain

@@ -10,7 +10,7 @@ from ccns.scenario import Scenario, changed, format_scenario
 from ccns.studies.link.report import power_figure
 from ccns.studies.paper.monte_carlo import MonteCarloResult
 from ccns.studies.paper.study import DEGREES, READINGS, repeat_cases
-from ccns.support.page import legend_above, panels
+from ccns.support.page import panels, with_legend
 from ccns.support.progress import Progress
 from ccns.support.report import Report, Row
 
@@ -74,9 +74,7 @@ def paper_report(scenario: Scenario, runs: int, workers: int | None, progress: P
     add(5, "The least beam width and power for a signal-to-noise ratio of 5.", power_figure, dark)
     add(6, "Beacons in view.", _beacons, baseline)
     for axis, name in enumerate("XYZ"):
-        caption = (
-            f"The fixes' RMS {name} error over the runs, 3 sigma by the paper's covariance, and {name}DOP."
-        )
+        caption = f"The fixes' RMS {name} error over the runs, the paper's 3 sigma, and {name}DOP."
         add(7 + axis, caption, _axis_errors, baseline, axis)
     add(10, "The orbit's initial position error in each run, by gravity degree.", _initial_errors, baseline)
     add(11, "3D errors against the constellation's altitude.", _trend, rows, "Figure 11", "Altitude, km")
@@ -97,7 +95,7 @@ def _beacons(baseline: dict[str, MonteCarloResult]) -> Figure:
     axes.set(xlabel="Time, min", ylabel="Beacons in view")
     axes.axhline(0, color="k", lw=0.8)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    return legend_above(figure)
+    return with_legend(figure)
 
 
 def _axis_errors(baseline: dict[str, MonteCarloResult], axis: int) -> Figure:
@@ -110,7 +108,7 @@ def _axis_errors(baseline: dict[str, MonteCarloResult], axis: int) -> Figure:
         dop.plot(minutes, trial.nominal.axis_dop[:, axis] / 1e3, color="C2")
         dop.set(xlabel="Time, min", ylabel=f"{'XYZ'[axis]}DOP, km")
         dop.axhline(0, color="k", lw=0.8)
-    return legend_above(figure)
+    return with_legend(figure)
 
 
 def _initial_errors(baseline: dict[str, MonteCarloResult]) -> Figure:
@@ -121,7 +119,7 @@ def _initial_errors(baseline: dict[str, MonteCarloResult]) -> Figure:
             axes.plot(np.arange(1, len(errors) + 1), errors, ".", markersize=3, label=list("XYZ"))
             axes.set(title=f"{label}, {degree}×{degree}", xlabel="Run", ylabel="Error, m")
             axes.label_outer()
-    return legend_above(figure, markerscale=3)
+    return with_legend(figure, markerscale=3)
 
 
 def _trend(rows: list[Row], table: str, label: str) -> Figure:
@@ -132,4 +130,4 @@ def _trend(rows: list[Row], table: str, label: str) -> Figure:
         values = [(row["ours"], row["as_stated"]) for row in own]
         axes.plot([float(row["case"].split()[0]) for row in own], values, "o-", label=list(READINGS.values()))
         axes.set(title=title, xlabel=label, ylabel="3D RMS, m", ylim=(0, None))
-    return legend_above(figure)
+    return with_legend(figure)

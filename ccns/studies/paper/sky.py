@@ -75,9 +75,8 @@ def ideal_sky(scenario: Scenario) -> IdealSky:
         beacon_state=displaced(described, broadcast.errors.basic(0)[ids - 1]),
         slow_sigma=np.zeros(len(seen)),
     )
-    return IdealSky(
-        world, times, tags, sightings, epoch, axes, white * scenario.constellation.ephemeris_error_m
-    )
+    white_m = white * scenario.constellation.ephemeris_error_m
+    return IdealSky(world, times, tags, sightings, epoch, axes, white_m)
 
 
 def _through_cameras(world: World, times: np.ndarray) -> tuple[Sightings, np.ndarray]:

@@ -2,7 +2,6 @@
 
 import csv
 from collections import defaultdict
-from functools import partial
 from importlib.resources import files
 
 from ccns.scenario import Scenario, changed, load_scenario
@@ -17,6 +16,7 @@ from ccns.support.report import Row
 READINGS: dict[Reading, str] = {"one_pinhole": "One pinhole", "as_stated": "As stated"}
 DEGREES = (8, 20, 60)
 _GRAVITY = "filter.gravity_degree"
+_LINK_TABLE = "Figure 5"
 # Where the paper's simulation differs from the default scenario.
 _SETTINGS = {
     **PAPER_MEASUREMENT,
@@ -48,49 +48,37 @@ def repeat_cases(
     """
     lines = files("ccns_data").joinpath("paper.csv").read_text().splitlines()
     published = list(csv.DictReader(line for line in lines if not line.startswith("#")))
-    links = [entry for entry in published if entry["table"] == "Figure 5"]
-    published = [entry for entry in published if entry not in links]
-    cases = [{reading: _case(scenario, entry, reading) for reading in READINGS} for entry in published]
+    cases = [(entry, [_case(scenario, entry, reading) for reading in READINGS]) for entry in published]
 
     # Cases that differ only in the filter's gravity share their fixes.
     degrees: dict[str, set[int]] = defaultdict(set)
-    for key, degree in (case for readings in cases for case in readings.values()):
+    for key, degree in (case for entry, pair in cases if entry["table"] != _LINK_TABLE for case in pair):
         degrees[key].add(degree)
+
+    def repeat(key: str) -> MonteCarloResult:
+        return monte_carlo(Scenario.model_validate_json(key), runs, sorted(degrees[key]))
+
     trials: dict[str, MonteCarloResult] = {}
-    for (key, _), trial in parallel_map(partial(_trial, runs), degrees.items(), workers, ordered=False):
+    for key, trial in parallel_map(repeat, degrees, workers, ordered=False):
         if isinstance(trial, Failure):
             raise trial.error or ChildProcessError(trial.message)
         trials[key] = trial
         progress("Monte Carlo cases", len(trials) / len(degrees))
 
     rows = []
-    for entry, readings in zip(published, cases, strict=True):
-        values = [trials[key].figures(degree)[entry["quantity"]] for key, degree in readings.values()]
-        rows.append(_row(entry, *values))
-    for entry in links:
-        value = link_budget(_varied(scenario, entry))[entry["quantity"]]
-        rows.append(_row(entry, value, value))
-    return rows, {READINGS[reading]: trials[key] for reading, (key, _) in cases[0].items()}
-
-
-def _row(entry: dict[str, str], ours: float | None, as_stated: float | None) -> Row:
-    values = {
-        "paper": float(entry["paper"]) if entry["paper"] else None,
-        "ours": ours,
-        "as_stated": as_stated,
-    }
-    return {key: entry[key] for key in ("table", "case", "quantity")} | values
-
-
-def _varied(baseline: Scenario, entry: dict[str, str]) -> Scenario:
-    return changed(baseline, {entry["setting"]: parse_value(entry["value"])} if entry["setting"] else {})
+    for entry, pair in cases:
+        row: Row = {key: entry[key] for key in ("table", "case", "quantity")}
+        row["paper"] = float(entry["paper"]) if entry["paper"] else None
+        for column, (key, degree) in zip(("ours", "as_stated"), pair, strict=True):
+            is_link = entry["table"] == _LINK_TABLE
+            found = link_budget(Scenario.model_validate_json(key)) if is_link else trials[key].figures(degree)
+            row[column] = found[entry["quantity"]]
+        rows.append(row)
+    return rows, {label: trials[key] for label, (key, _) in zip(READINGS.values(), cases[0][1], strict=True)}
 
 
 def _case(baseline: Scenario, entry: dict[str, str], reading: Reading) -> tuple[str, int]:
     """The scenario of a published value as JSON, and apart from that its gravity degree."""
-    scenario = changed(_varied(baseline, entry), {"measurement.reading": reading})
+    setting = {entry["setting"]: parse_value(entry["value"])} if entry["setting"] else {}
+    scenario = changed(baseline, setting | {"measurement.reading": reading})
     return changed(scenario, {_GRAVITY: 0}).model_dump_json(), scenario.filter.gravity_degree
-
-
-def _trial(runs: int, case: tuple[str, set[int]]) -> MonteCarloResult:
-    return monte_carlo(Scenario.model_validate_json(case[0]), runs, sorted(case[1]))

@@ -8,10 +8,10 @@ import numpy as np
 
 from ccns.runs.no_orbit import SEARCH_CHIP_SNR
 from ccns.runs.true_sky import TrueSky
+from ccns.studies.link.budget import frames_per_chip
 from ccns.world import World
 from ccns.world.visibility import View
 from ccns_core.arrays import Floats, Ints
-from ccns_core.errors import InputError
 from ccns_imaging.beacons import (
     HEADER_CHIPS,
     MESSAGE_CHIPS,
@@ -53,8 +53,7 @@ def block_s(world: World) -> float:
 
 def expected_passes(world: World, times: Floats, step_s: float) -> Passes:
     """The sightings at evenly spaced times. A pass that ends before its ID or message is read gives none."""
-    if world.scenario.chip_s * world.scenario.sensor.frame_rate_hz < 2 * (1 - 1e-9):
-        raise InputError(f"beacon.chip_s: a chip of {world.scenario.chip_s:g} s must last two frames")
+    frames = frames_per_chip(world.scenario)
     sky, has_stars = TrueSky.at(world, times, step_s), _sees_stars(world)
     rows = sky.best[sky.best["view"] == View.CLEAR]
     seen = ideal_sightings(world, times, rows["step"], rows["satellite"])
@@ -65,15 +64,13 @@ def expected_passes(world: World, times: Floats, step_s: float) -> Passes:
     rig, scenario = world.renderer.rig, world.scenario
     bound_px, groups = np.empty(len(rows)), np.round(np.log(rows["width"]) / _WIDTH_STEP)
     for group in np.unique(groups):
-        own = rows[groups == group]
-        bound_px[groups == group] = centroid_bound(
-            own["electrons"], own["width"].mean(), own["pixel_variance"]
-        )
+        own = rows[alike := groups == group]
+        bound_px[alike] = centroid_bound(own["electrons"], own["width"].mean(), own["pixel_variance"])
     lit_frames = block_s(world) / rig.readout.frame_period_s / 2
     per_px = directions_and_jacobians(rig, np.ascontiguousarray(rows["sensor"]), rows["pixel"])[1]
     noise = per_px * (_NOISE_OVER_BOUND * bound_px / math.sqrt(lit_frames))[:, None, None]
     # Every other chip begins with an edge, which the light of one frame dates.
-    frame_snr = rows["chip_snr"] * math.sqrt(rig.readout.frame_period_s / scenario.chip_s)
+    frame_snr = rows["chip_snr"] / math.sqrt(frames)
     edges = block_s(world) / scenario.chip_s / 2
     sightings = replace(
         seen,
@@ -136,12 +133,8 @@ def _acquisition(
     def first(times: Floats, rank: int = 1) -> float:
         return float(np.sort(times)[rank - 1]) if len(times) >= rank else math.inf
 
-    wait_s = (
-        _SEARCH_WAIT_BLOCKS
-        * len(world.renderer.rig.sensors)
-        * block_s(world)
-        * (entry_s > step_s + block_s(world))
-    )
+    search_s = _SEARCH_WAIT_BLOCKS * len(world.renderer.rig.sensors) * block_s(world)
+    wait_s = search_s * (entry_s > step_s + block_s(world))
     found_s = np.where(snr < SEARCH_CHIP_SNR, np.inf, entry_s + wait_s)
     if scenario.receiver.prior_error_km and has_stars:
         found_s = entry_s

@@ -24,6 +24,7 @@ from ccns_nav.estimation import CovarianceAnalysis, snapshot_sigma_m
 _STEPS, _LONGEST_STEP_S = 400, 20.0
 _LARGEST_TURN_DEG = 5.0  # of a spinning body, in one step
 _NODE_STEP_S = 120.0
+_INSTANT = {"run.duration_s": 1.0}
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,14 @@ class _RoughWorld(World):
     def trajectory(self) -> Trajectory:
         if self.scenario.user.trajectory_file or self.scenario.user.burns:
             return user_orbit(self.scenario)
-        return self._coasting(user_orbit(self._instant).states(np.zeros(1)))[0]
+        return self._coasting(user_orbit(changed(self.scenario, _INSTANT)).states(np.zeros(1)))[0]
 
     @cached_property
     def constellation(self) -> Constellation:
         if self.scenario.constellation.orbit_file:
             return beacon_orbits(self.scenario, self.epoch)
-        return Constellation(self._coasting(beacon_orbits(self._instant, self.epoch).states(0.0)))
-
-    @property
-    def _instant(self) -> Scenario:
-        return changed(self.scenario, {"run.duration_s": 1.0})
+        initial = beacon_orbits(changed(self.scenario, _INSTANT), self.epoch).states(0.0)
+        return Constellation(self._coasting(initial))
 
     def _coasting(self, initial: Floats) -> list[Trajectory]:
         times = np.arange(-COAST_S, self.scenario.run.duration_s + 2 * ALMANAC_LEAD_S, _NODE_STEP_S)
@@ -85,23 +83,16 @@ def analyse(scenario: Scenario) -> Prediction:
         **dict.fromkeys(["measurement_rms_arcsec", "dominant_error", "no_orbit_cause"]),
     }
     if not len(seen):
-        unknown = np.full((count, 3), np.nan)
-        return Prediction(
-            summary | {"no_orbit_cause": _cause(scenario, passes)}, passes, unknown, unknown, {}
-        )
+        unknown, summary["no_orbit_cause"] = np.full((count, 3), np.nan), _cause(scenario, passes)
+        return Prediction(summary, passes, unknown, unknown, {})
 
     options, blocks = _options(world), step_s / block_s(world)
     attitude_sigma = scenario.measurement.attitude_noise_arcsec * ARCSEC
-    analysis = CovarianceAnalysis(
-        world.trajectory,
-        times,
-        replace(
-            seen, covariance=seen.covariance / blocks, emission_sigma_s=seen.emission_sigma_s / blocks**0.5
-        ),
-        attitude_sigma / blocks**0.5 if passes.has_stars else None,
-        options,
-        {b.time_s: math.hypot(b.radial_m_s, b.along_m_s, b.cross_m_s) for b in scenario.user.burns},
-    )
+    root = math.sqrt(blocks)
+    means = replace(seen, covariance=seen.covariance / blocks, emission_sigma_s=seen.emission_sigma_s / root)
+    burns = {b.time_s: math.hypot(b.radial_m_s, b.along_m_s, b.cross_m_s) for b in scenario.user.burns}
+    by_stars = attitude_sigma / root if passes.has_stars else None
+    analysis = CovarianceAnalysis(world.trajectory, times, means, by_stars, options, burns)
     counted = times >= min(max(settle_s, passes.start_s), times[-1])
     orbit, realtime = analysis.smoothed(), analysis.realtime(counted, stream(run.seed, "predicted runs"))
     realtime.variances[times < passes.start_s] = np.nan
@@ -146,12 +137,8 @@ def _fix_rms_m(
 
 def _cause(scenario: Scenario, passes: Passes) -> str:
     message_s, duration_s = MESSAGE_CHIPS * scenario.chip_s, scenario.run.duration_s
-    cause = obstacle_in_the_sky(
-        passes.sky, min(message_s, duration_s / 2), scenario.receiver.prior_error_km > 0
-    )
+    is_warm = scenario.receiver.prior_error_km > 0
+    cause = obstacle_in_the_sky(passes.sky, min(message_s, duration_s / 2), is_warm)
     cause = cause or f"too few beacons stay in view until they are read; a message lasts {message_s:g} s"
-    return (
-        cause
-        if passes.has_stars
-        else f"no stars give the attitude, so it takes three beacons at once; {cause}"
-    )
+    starless = "no stars give the attitude, so it takes three beacons at once; "
+    return cause if passes.has_stars else starless + cause

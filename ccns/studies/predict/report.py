@@ -1,17 +1,16 @@
 """`predict`, and its report."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ccns.runs.position_errors import AXES
 from ccns.scenario import Scenario, format_scenario, load_scenario
 from ccns.scenario.digests import input_files
 from ccns.studies.predict.prediction import Prediction, analyse
-from ccns.support.outputs import claim_folder
-from ccns.support.page import panels, plain_log
-from ccns.support.report import Report, Reported
+from ccns.support.page import panels, plain_log, with_legend
+from ccns.support.report import Report, Reported, run_study
 from ccns.world.visibility import VIEW_WORDS, View
 
 if TYPE_CHECKING:
@@ -65,15 +64,12 @@ def predict(
     """
     chosen = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     inputs = [*input_files(chosen), *([] if isinstance(scenario, Scenario) else [scenario])]
-    names = [*FILES.split(), "summary.json", "report.html"]
-    with claim_folder(Path(out), names, inputs, overwrite) if out else nullcontext():
-        report = prediction_report(chosen, Path(out or ""))
-        if out:
-            report.save(Path(out))
+    folder = Path(out) if out else None
+    report = run_study(lambda _: prediction_report(chosen, folder), folder, FILES, inputs, overwrite)
     return Reported(report.summary, _report=report)
 
 
-def prediction_report(scenario: Scenario, folder: Path) -> Report:
+def prediction_report(scenario: Scenario, folder: Path | None) -> Report:
     """`folder` is where it will be kept."""
     found = analyse(scenario)
     summary, total = found.summary, sum(found.budget.values())
@@ -81,36 +77,23 @@ def prediction_report(scenario: Scenario, folder: Path) -> Report:
     if cause := summary["no_orbit_cause"]:
         report.verdict(f"No orbit: {cause}.", passed=False)
     else:
-        text = (
-            f"{summary['realtime_rms_m']:,.1f} m in real time. The largest term: {summary['dominant_error']}."
-        )
-        report.verdict(text, passed=True)
+        text = "{realtime_rms_m:,.1f} m in real time. The largest term: {dominant_error}."
+        report.verdict(text.format(**summary), passed=True)
         if max(summary["realtime_rms_m"], summary["orbit_rms_m"]) > _LINEAR_M:
             report.remark(["so few passes barely fix the orbit, and a run may be far worse or find none"])
     if any(event.adds_light for event in scenario.faults.events):
         report.remark(["jammers and spoofers are left out; only frames can show what they do"])
-    tiles = {
-        label: form.format(summary[key])
-        for key, (label, form) in _FIGURES.items()
-        if summary[key] is not None
-    }
+    known = {key: value for key, value in summary.items() if value is not None}
+    tiles = {label: form.format(known[key]) for key, (label, form) in _FIGURES.items() if key in known}
     report.tiles(tiles)
-    report.lines += [report.gist, "", *(f"{label:23}{value}" for label, value in tiles.items())]
+    report.lines += ["", *(f"{label:23}{value}" for label, value in tiles.items())]
 
-    times, beacons = (
-        found.passes.sky.times,
-        np.bincount(found.passes.rows["step"], minlength=len(found.orbit)),
-    )
-    columns = {"time_s": times, "beacons": beacons}
+    times = found.passes.sky.times
+    columns = {"time_s": times, "beacons": np.bincount(found.passes.rows["step"], minlength=len(times))}
     for name, variances in (("realtime", found.realtime), ("orbit", found.orbit)):
         columns[f"{name}_m"] = np.sqrt(variances.sum(axis=1))
-        columns |= {
-            f"{name}_{axis}_m": np.sqrt(variances[:, k])
-            for k, axis in enumerate(("radial", "along", "cross"))
-        }
-    report.attach(
-        "errors.csv", [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    )
+        columns |= {f"{name}_{axis}_m": np.sqrt(variances[:, k]) for k, axis in enumerate(AXES)}
+    report.attach("errors.csv", columns)
     if not cause:
         report.heading("Error budget")
         report.text("What each source adds to the real-time error. The terms add in quadrature.")
@@ -125,11 +108,9 @@ def prediction_report(scenario: Scenario, folder: Path) -> Report:
         caption = "The expected 3D error. The real-time RMS counts from the dashed line on."
         report.plot("errors.png", caption, _errors_figure, columns, summary["settle_s"])
     report.heading("Coverage")
-    caption = (
-        "Each beacon while it is in a camera's field. A pass is unread if it ends before its ID or message."
-    )
+    caption = "Each beacon in a camera's field. A pass is unread if it ends before its ID or message."
     report.plot("coverage.png", caption, _coverage_figure, found)
-    report.listing("The scenario", format_scenario(scenario, folder))
+    report.listing("The scenario", format_scenario(scenario, folder or Path()))
     return report
 
 
@@ -143,12 +124,11 @@ def _errors_figure(columns: dict[str, np.ndarray], settle_s: float) -> "Figure":
     axes.axvline(settle_s / 60, color="0.4", ls="--", lw=1)
     axes.set(xlabel="Time, min", ylabel="Error, m", xmargin=0)
     plain_log(axes, "y")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
+    return with_legend(figure)
 
 
 def _coverage_figure(found: Prediction) -> "Figure":
-    figure, axes = panels(1, 1, 4.5)
+    figure, axes = panels(1, 1, 4.5, subplot_kw={"xlabel": "Time, min", "ylabel": "Beacon"})
     passes, rows = found.passes, found.passes.sky.best
     width = len(passes.sky.beacon_ids)
     is_used = np.isin(*(each["step"] * width + each["satellite"] for each in (rows, passes.rows)))
@@ -158,9 +138,5 @@ def _coverage_figure(found: Prediction) -> "Figure":
         if own.any():
             minutes, label = passes.sky.times[rows["step"][own]] / 60, f"{label}, {own.mean():.0%}"
             axes.plot(minutes, rows["satellite"][own] + 1, f"sC{number}", ms=3, label=label)
-    axes.set(
-        xlabel="Time, min", ylabel="Beacon", xlim=(0, found.summary["duration_s"] / 60), ylim=(0, width + 1)
-    )
-    if len(rows):
-        figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    return figure
+    axes.set(xlim=(0, found.summary["duration_s"] / 60), ylim=(0, width + 1))
+    return with_legend(figure, ncols=5)

@@ -7,22 +7,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
 from ccns.scenario import Scenario, load_scenario
 from ccns.scenario.digests import input_files
 from ccns.scenario.reading import as_stored
-from ccns.scenario.toml_text import toml_value
-from ccns.studies.sweep.plan import plan_sweep
+from ccns.studies.sweep.case import CASES
+from ccns.studies.sweep.plan import Sweep
 from ccns.studies.sweep.report import HEADLINES, sweep_report
-from ccns.studies.sweep.requirements import plan_trade
-from ccns.studies.sweep.running import CASES, run_sweep
+from ccns.studies.sweep.trade import Trade
 from ccns.support.progress import Progress, silent
 from ccns.support.report import Reported
 from ccns.support.resuming import Layout
 from ccns_core.errors import InputError
 
 LAYOUT = Layout("sweep.json", "ccns-sweep", 2)
+_FILES = (CASES, "sweep.csv", "designs.csv", "summary.json", "report.html")
 
 
 def sweep(
@@ -101,48 +99,26 @@ def sweep(
     """
     if not isinstance(scenario, Scenario):
         keep, scenario = [scenario, *keep], load_scenario(scenario)
-    require, minimise, plot = (
-        [each] if isinstance(each, str) else each for each in (require, minimise, plot)
-    )
-    if out and not overwrite:
-        scenario = as_stored(scenario, LAYOUT.begun(Path(out)).get("scenario"))
-    plan = plan_sweep(scenario, _as_text(vary), seeds, level, _as_text(draw), receiver)
-    trade = plan_trade(plan, require, share, minimise)
-    required = [requirement.result for requirement in trade.requirements]
-    plots = [*(plot or HEADLINES), *required, *(f"{name}_distribution" for name in required)]
-    names = [
-        CASES,
-        "sweep.csv",
-        "designs.csv",
-        "summary.json",
-        "report.html",
-        *["scenario.toml"] * bool(require),
-    ]
-    names += [f"plots/{name}.png" for name in plots if name.isidentifier()]
+    require, minimise, plot = ([v] if isinstance(v, str) else v for v in (require, minimise, plot))
+    begun = LAYOUT.begun(Path(out)) if out and not overwrite else {}
+    plan = Sweep(as_stored(scenario, begun.get("scenario")), vary or {}, draw or {}, seeds, level, receiver)
+    trade = Trade(plan, require, share, minimise)
+    # Only the level of measurements can still give the results of another release.
+    if begun.get("ccns") not in (None, version("ccns")) and level != "measurements":
+        raise InputError(
+            f"{out}: --out: ccns {begun['ccns']!s:.20} began this sweep, and this release would go on with "
+            "other results; finish it with that one, choose another folder, or pass --overwrite"
+        )
+    plots = [each.result + end for each in trade.requirements for end in ("", "_distribution")]
+    names = [*_FILES, *["scenario.toml"] * bool(require)]
+    names += [f"plots/{name}.png" for name in [*(plot or HEADLINES), *plots] if name.isidentifier()]
+    inputs = [*keep, *input_files(plan.scenario, plan.choices)]
     with nullcontext(out) if out else TemporaryDirectory() as place:
         folder = Path(place)
-        inputs = [*keep, *input_files(plan.scenario, plan.choices)]
-        # Only the level of measurements can still give the results of another release.
-        release = None if overwrite else LAYOUT.begun(folder).get("ccns")
-        if release not in (None, version("ccns")) and plan.level != "measurements":
-            raise InputError(
-                f"{folder}: --out: ccns {release!s:.20} began this sweep, and this release would go on with "
-                "other results; finish it with that one, choose another folder, or pass --overwrite"
-            )
         with LAYOUT.claim(folder, plan.job(folder), names, inputs, overwrite, repairs=[CASES]) as begin:
             begin()
-            outcomes = run_sweep(plan, folder, workers, scheduler, progress)
-            report = sweep_report(plan, trade, outcomes, plot, Path(out or ""))
+            cases = plan.run(folder, workers, scheduler, progress)
+            report = sweep_report(trade, cases, plot, Path(out or ""))
             if out:
                 report.save(folder)
     return Reported(report.summary, _report=report)
-
-
-def _as_text(settings: Mapping[str, Any] | None) -> dict[str, str]:
-    """As the command line spells them."""
-    return {
-        name: values
-        if isinstance(values, str)
-        else toml_value(np.array(values, object, ndmin=1).tolist())[1:-1]
-        for name, values in (settings or {}).items()
-    }

@@ -39,7 +39,7 @@ def test_a_page_fits_a_laptop_and_a_phone_and_keeps_text_as_text(tmp_path):
     page.table([HOSTILE] * 12, [[1234.5] * 11 + [HOSTILE]])
     for add in (page.heading, page.text, page.notice):
         add(HOSTILE + "w" * 200)
-    page.figure(figure, HOSTILE)
+    page.plot("plot", HOSTILE, lambda: figure)
     page.listing(HOSTILE, HOSTILE * 10)
     page.write(tmp_path / "report.html")
     (tmp_path / "probe.html").write_text(PROBE)

@@ -4,7 +4,7 @@ import pytest
 
 from ccns.scenario import load_scenario
 from ccns.scenario.toml_text import sections_of
-from ccns.studies.sweep import running
+from ccns.studies.sweep import plan
 from ccns.support.resuming import DIGESTS, Layout
 from ccns_core.errors import InputError
 
@@ -40,7 +40,7 @@ def test_every_setting_that_names_a_file_is_known_by_its_name():
     ["--set=user.trajectory_file={}", "--set=receiver.calibration_file={}", "--vary=user.trajectory_file={}"],
 )
 def test_a_sweep_notices_an_input_file_with_other_content(tmp_path, ccns_command, option, monkeypatch):
-    monkeypatch.setattr(running, "parallel_map", lambda _, cases, *a, **k: [(c, {"snr": 1}) for c in cases])
+    monkeypatch.setattr(plan, "parallel_map", lambda _, cases, *a, **k: [(c, {"snr": 1}) for c in cases])
     file = tmp_path / "input"
     command = ["sweep", "--out", tmp_path / "out", option.format(file)]
     file.write_text("first")

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from ccns.scenario import load_scenario
 from ccns.sets.recipe import checked_recipe
-from ccns.studies.attitude.truth import image_truth
+from ccns.studies.attitude.scoring import image_truth
 from ccns_imaging.camera import read_stamps
 
 WIDTH, HEIGHT, SIGMA, TRIALS = 80, 48, 0.8, 3000

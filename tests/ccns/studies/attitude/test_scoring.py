@@ -39,20 +39,19 @@ def truth(folder):
 
 @pytest.fixture(scope="module")
 def drawn_once():
-    draw, known = scoring._truth, {}
+    draw, known = scoring.image_truth, {}
 
-    def remembered(recipe, task):
-        image, identifications = task
-        if identifications is None and image not in known:
-            known[image] = draw(recipe, task)
-        return known[image] if identifications is None else draw(recipe, task)
+    def remembered(planned, identifications):
+        if identifications is None and planned.frame not in known:
+            known[planned.frame] = draw(planned, None)
+        return known[planned.frame] if identifications is None else draw(planned, identifications)
 
     return remembered
 
 
 @pytest.fixture
 def score(ccns, folder, drawn_once, monkeypatch):
-    monkeypatch.setattr(scoring, "_truth", drawn_once)
+    monkeypatch.setattr(scoring, "image_truth", drawn_once)
 
     def run(table, *options, status=0):
         table.to_csv("mine.csv", index=False)

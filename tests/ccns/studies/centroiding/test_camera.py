@@ -13,7 +13,7 @@ EIGHT_BITS = {"detector.bits": 8, "detector.gain_e_per_adu": 40, "detector.bias_
 
 
 def camera_with(changes):
-    return BenchCamera.of(load_scenario("default", changes))
+    return BenchCamera(load_scenario("default", changes))
 
 
 def by_flux(name, changes):

@@ -12,8 +12,7 @@ from scipy.stats import norm
 from ccns.scenario import load_scenario
 from ccns.sets import ImageSet
 from ccns.studies.centroiding.camera import BenchCamera
-from ccns.studies.centroiding.detection import run_detection
-from ccns.studies.centroiding.trials import StampCase
+from ccns.studies.centroiding.trials import StampCase, run_detection
 from ccns_imaging.centroid import Flag
 from ccns_imaging.io import encode_image
 
@@ -146,7 +145,7 @@ def test_the_bench_ranks_centroiders_and_survives_a_broken_one(ccns, tmp_path):
 
 
 def test_detection_follows_the_theory_of_a_matched_filter():
-    camera = BenchCamera.of(load_scenario("default", {"detector.read_noise_e": 30, "detector.bias_adu": 300}))
+    camera = BenchCamera(load_scenario("default", {"detector.read_noise_e": 30, "detector.bias_adu": 300}))
     rows = pd.DataFrame(run_detection("find_sources_fast", StampCase(0.6), camera, 2000, 0))
     at_five = rows.query("threshold == 5").set_index("snr")["completeness"]
     assert at_five[2.0] < 0.02

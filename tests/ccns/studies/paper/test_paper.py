@@ -7,10 +7,10 @@ import pytest
 from typer.testing import CliRunner
 
 import ccns_nav as nav
-from ccns.cli.paper import commands
+from ccns.cli.design import commands
 from ccns.scenario import changed, load_scenario
-from ccns.studies.paper import measurement_run, monte_carlo as many
-from ccns.studies.paper.single_run import noisy_sightings
+from ccns.studies.paper import monte_carlo as many
+from ccns.studies.paper.single_run import measurement_run, noisy_sightings
 from ccns.studies.paper.sky import ideal_sky
 from ccns.studies.paper.study import paper_scenario
 from ccns_imaging.sky.catalog import ARCSEC
@@ -102,7 +102,18 @@ def test_a_measurement_run_obeys_the_scenario():
 
 
 def test_the_command_writes_every_table_and_figure(tmp_path):
-    arguments = ["--out", str(tmp_path), "--runs", "3", "--duration", "20", "--workers", "1", "--json"]
+    arguments = [
+        "paper",
+        "--out",
+        str(tmp_path),
+        "--runs",
+        "3",
+        "--duration",
+        "20",
+        "--workers",
+        "1",
+        "--json",
+    ]
     result = CliRunner().invoke(commands, arguments, catch_exceptions=False)
     with (tmp_path / "paper.csv").open() as file:
         rows = list(csv.DictReader(file))

@@ -12,8 +12,7 @@ import pytest
 
 from ccns.scenario import load_scenario
 from ccns.sets import ImageSet
-from ccns.studies.sweep.plan import plan_sweep, run_case
-from ccns.studies.sweep.running import CaseOutcome, run_sweep
+from ccns.studies.sweep.plan import Sweep
 from ccns.support import parallel
 from ccns_core.errors import InputError
 
@@ -57,19 +56,19 @@ def test_a_sweep_that_loses_a_worker_gives_the_local_result(cluster, tmp_path):
     scenario = load_scenario(
         "default", {"run.duration_s": 60, "truth.gravity_degree": 8, "filter.gravity_degree": 8}
     )
-    sweep = plan_sweep(scenario, {"constellation.ephemeris_error_m": "0,100"}, 4, "measurements")
+    sweep = Sweep(scenario, {"constellation.ephemeris_error_m": "0,100"}, {}, 4, "measurements")
     victim = next(
         address for address, info in client.scheduler_info()["workers"].items() if info["name"] == "a"
     )
     with ThreadPoolExecutor(1) as thread:
         (tmp_path / "dask").mkdir()
-        running = thread.submit(run_sweep, sweep, tmp_path / "dask", scheduler=client.scheduler.address)
+        running = thread.submit(sweep.run, tmp_path / "dask", None, client.scheduler.address)
         wait_for(lambda: client.processing()[victim])
         workers["a"].kill()
         outcomes = running.result(timeout=300)
     assert len(client.nthreads()) == 1
-    local = [CaseOutcome(case, run_case(scenario, sweep.level, case)) for case in sweep.cases()]
-    assert outcomes == local
+    local = [case.run(scenario, sweep.level, None) for case in sweep.cases()]
+    assert [outcome.results for outcome in outcomes] == local
     assert len({outcome.results["fix_rms_m"] for outcome in outcomes}) == 8
 
 

@@ -11,10 +11,8 @@ import ccns
 from ccns.cli import main
 from ccns.scenario import load_scenario, parse_setting
 from ccns.studies.link.budget import link_budget
-from ccns.studies.sweep import report, running
-from ccns.studies.sweep.plan import plan_sweep
-from ccns.studies.sweep.requirements import plan_trade
-from ccns.studies.sweep.running import CaseOutcome
+from ccns.studies.sweep import plan, report
+from ccns.studies.sweep.trade import Trade
 from ccns_core.errors import InputError
 
 GRID = ["--level=link", "--vary=beacon.power_w=0,50,100", "--vary=sensor.frame_rate_hz=50,25"]
@@ -60,16 +58,16 @@ def test_a_killed_sweep_resumes_and_a_failed_case_costs_no_other(tmp_path, capsy
 
 
 def test_means_skip_missing_results_and_a_users_text_stays_text(tmp_path):
-    plan = plan_sweep(load_scenario(), {"run.name": "=1+1,$\\oops{$"}, 2, "frames")
-    results = [{"fix_rms_m": value, "other": 1} for value in (10.0, 20.0, None, 7.0)]
-    outcomes = [CaseOutcome(*pair) for pair in zip(plan.cases(), results, strict=True)]
-    trade = plan_trade(plan, [], 0.95, [])
-    report.sweep_report(plan, trade, outcomes, [], tmp_path).save(tmp_path)
+    named = plan.Sweep(load_scenario(), {"run.name": "=1+1,$\\oops{$"}, {}, 2, "frames")
+    trade, cases = Trade(named, [], 0.95, []), named.cases()
+    for case, value in zip(cases, (10.0, 20.0, None, 7.0), strict=True):
+        case.results = {"fix_rms_m": value, "other": 1}
+    report.sweep_report(trade, cases, [], tmp_path).save(tmp_path)
     assert pd.read_csv(tmp_path / "designs.csv")["fix_rms_m"].tolist() == [15, 7]
     assert pd.read_csv(tmp_path / "sweep.csv")["run.name"][0] == "'=1+1"
     assert [path.name for path in tmp_path.glob("plots/*")] == ["fix_rms_m.png"]
     with pytest.raises(InputError, match="which are fix_rms_m, other"):
-        report.sweep_report(plan, trade, outcomes, ["fix_rms"], tmp_path)
+        report.sweep_report(trade, cases, ["fix_rms"], tmp_path)
 
 
 def test_cases_with_no_orbit_are_counted_beside_the_means(tmp_path, monkeypatch, capsys):
@@ -78,7 +76,7 @@ def test_cases_with_no_orbit_are_counted_beside_the_means(tmp_path, monkeypatch,
         {"orbit_rms_m": None, "no_orbit_cause": "faint"},
     )
     results = [lost, lost, lost, lost, found, lost]
-    monkeypatch.setattr(running, "parallel_map", lambda _, cases, *a, **k: zip(cases, results, strict=False))
+    monkeypatch.setattr(plan, "parallel_map", lambda _, cases, *a, **k: zip(cases, results, strict=False))
     for counts in ("6 run, 0 kept", "0 run, 6 kept"):
         assert sweep(tmp_path, "--vary=beacon.power_w=1,9", "--seeds=3") == 0
         printed = " ".join(capsys.readouterr().out.split())
@@ -100,7 +98,7 @@ def test_the_best_designs_comply_and_none_beats_them(tmp_path, monkeypatch, caps
                 {"realtime_rms_m": error + case.seed / 10, "no_orbit_cause": "lost" if is_lost else None},
             )
 
-    monkeypatch.setattr(running, "parallel_map", results)
+    monkeypatch.setattr(plan, "parallel_map", results)
     designs = ["--vary=constellation.satellites,constellation.planes=[10,2],[20,4],[30,6]", "--level=predict"]
     designs += ["--vary=beacon.power_w=10,20,80", "--seeds=4", "--draw=user.raan_deg=0:360"]
     assert sweep(tmp_path, *designs, "--require=realtime_rms_m<=20") == 0
