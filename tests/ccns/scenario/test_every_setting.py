@@ -224,7 +224,7 @@ def flown(scenario):
 
 def on_the_bench(scenario):
     """A faint and a saturated stamp."""
-    camera, width = BenchCamera.of(scenario), nominal_rig(scenario).sensors[0].psf_sigma_px
+    camera, width = BenchCamera(scenario), nominal_rig(scenario).sensors[0].psf_sigma_px
     means = camera.spots(width, np.array([[4.2, 3.9]]), 9) * np.reshape([1e3, 1e7], (2, 1, 1))
     return means, camera.level_e, camera.expose(means, np.random.default_rng(scenario.run.seed))
 
