@@ -1,12 +1,15 @@
 """`ccns run` and `ccns navigate`."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ccns.cli import options
+from ccns.support.parallel import core_count
+from ccns.support.progress import progress_bars
 
 if TYPE_CHECKING:
     from ccns.runs.pipeline import Result
@@ -48,21 +51,16 @@ def run(
 ) -> None:
     """Simulate frames, find the orbit from their pixels, and score it. The same command resumes."""
     from ccns.scenario import changed
-    from ccns.support.progress import progress_bars
 
-    files = _files(
-        {
-            "user.trajectory_file": trajectory,
-            "user.attitude_file": attitude,
-            "receiver.calibration_file": calibration,
-        }
-    )
+    files = _files({"user.trajectory_file": trajectory, "user.attitude_file": attitude})
+    files |= _files({"receiver.calibration_file": calibration})
     chosen = changed(options.chosen_scenario(scenario, seed, duration, settings), files)
     options.tell_unused(chosen, "run")
 
-    from ccns.runs import pipeline
+    from ccns.runs import pipeline, rehearsal
 
-    with progress_bars() as progress:
+    has_spare_core = (workers or core_count()) > 1 and receiver is None
+    with progress_bars() as progress, rehearsal.rehearsing() if has_spare_core else nullcontext():
         result = pipeline.run(
             chosen,
             out,
@@ -112,7 +110,6 @@ def navigate(
     """Find the orbit from stored frames or measurements, with no truth. The same command resumes."""
     from ccns.runs import pipeline
     from ccns.scenario import parse_setting
-    from ccns.support.progress import progress_bars
 
     changes = dict(map(parse_setting, settings or [])) | _files({"receiver.calibration_file": calibration})
     with progress_bars() as progress:

@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -49,7 +49,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None = None, begin: Callable[[], None] = lambda: None) -> None:
         self._folder, self.begin = folder, begin
-        self._snapshots: Snapshots | None = None
+        self._save: Callable[[object], None] | None = None
         self._due = 0.0
 
     def resume(self, fresh: State, is_given: Callable[[object], bool]) -> State:
@@ -57,15 +57,13 @@ class Checkpoints:
         if self._folder is None:
             return fresh
         self.begin()
-        path = self._folder / STATE_NAME
-        self._due = time.monotonic() + SHORTEST_INTERVAL_S
+        path, self._due = self._folder / STATE_NAME, time.monotonic() + SHORTEST_INTERVAL_S
         with self._going_on_unsaved():
             job = hashlib.sha256(LAYOUT.locate(self._folder).read_bytes())
-            self._snapshots = Snapshots(fresh, is_given, job.digest())
-        if self._snapshots is None or not path.is_file():
-            return fresh
+            snapshots = Snapshots(fresh, is_given, job.digest())
+            self._save = lambda state: snapshots.save(state, path)
         try:
-            return self._snapshots.load(path)
+            return snapshots.load(path) if self._save and path.is_file() else fresh
         except SnapshotError as error:
             _LOG.warning("%s: not used, so the work starts again: %s", path, error)
             path.unlink()
@@ -73,16 +71,14 @@ class Checkpoints:
 
     @property
     def is_due(self) -> bool:
-        return self._snapshots is not None and time.monotonic() >= self._due
+        return time.monotonic() >= self._due
 
-    def save(self, state: object) -> None:
-        """Call it only when one is due."""
-        assert self._folder is not None
-        assert self._snapshots is not None
-        began = time.monotonic()
-        with self._going_on_unsaved():
-            self._snapshots.save(state, self._folder / STATE_NAME)
-        self._due = began + max(SHORTEST_INTERVAL_S, (time.monotonic() - began) / TIME_SHARE)
+    def save_if_due(self, state: Callable[[], object]) -> None:
+        if self._save and self.is_due:
+            began = time.monotonic()
+            with self._going_on_unsaved():
+                self._save(state())
+            self._due = began + max(SHORTEST_INTERVAL_S, (time.monotonic() - began) / TIME_SHARE)
 
     @contextmanager
     def _going_on_unsaved(self) -> Iterator[None]:
@@ -91,7 +87,7 @@ class Checkpoints:
             yield
         except (SnapshotError, OSError, MemoryError) as error:
             _LOG.warning("%s: progress is no longer saved: %s", self._folder, str(error) or "out of memory")
-            self._snapshots = None
+            self._save = None
 
 
 @contextmanager
@@ -101,8 +97,9 @@ def resumable(
     """Claim a results folder for a job. What it needs for resuming is removed when the block succeeds."""
     job = _software() | job
     # The same job resumes even with `overwrite`, since starting it again would give the same result.
-    afresh = overwrite and not _is_for(folder, job)
-    with LAYOUT.claim(folder, job, [*names, STATE_NAME], inputs, afresh, [STATE_NAME]) as begin:
+    with suppress(InputError):
+        overwrite = overwrite and any(job_differences(LAYOUT.read(folder), job))
+    with LAYOUT.claim(folder, job, [*names, STATE_NAME], inputs, overwrite, [STATE_NAME]) as begin:
         try:
             yield Checkpoints(folder, begin)
         except BaseException:
@@ -112,19 +109,10 @@ def resumable(
         LAYOUT.locate(folder).unlink()
 
 
-def _is_for(folder: Path, job: dict[str, Any]) -> bool:
-    try:
-        return not any(job_differences(LAYOUT.read(folder), job))
-    except InputError:
-        return False
-
-
 def _forget_if_nothing_done(folder: Path) -> None:
     """A job that left no work behind must not stand in the way of a corrected one."""
-    if [path.name for path in folder.glob("[!.]*")] == [LAYOUT.manifest] and is_recognised(
-        LAYOUT.locate(folder)
-    ):
-        LAYOUT.locate(folder).unlink()
+    if list(folder.glob("[!.]*")) == [manifest := folder / LAYOUT.manifest] and is_recognised(manifest):
+        manifest.unlink()
 
 
 @cache

@@ -1,8 +1,7 @@
 """What a receiver finds in an arc: second by second, and then with hindsight."""
 
 import threading
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,28 +10,44 @@ from ccns.receiver.receiver import Receiver, ReceiverState, replay
 from ccns.receiver.second_pass import FrontEndRecord, Observations, solve
 from ccns.runs.checkpoints import STATE_NAME, Checkpoints
 from ccns.runs.position_errors import PositionErrors
-from ccns.runs.realtime import Realtime, RealtimeLog
 from ccns.scenario.a_priori import APrioriData, write_a_priori
 from ccns.scenario.navigation import navigation_options, with_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
-from ccns_core.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
-from ccns_imaging.io import FrameSource, Recorder
+from ccns_imaging.io import FrameFolder, FrameSource, Recorder, Recording
 from ccns_imaging.sky import StarCatalog
-from ccns_nav import Almanac, SequentialFilter, Solution, Trajectory
+from ccns_nav import Almanac, Attitudes, SequentialFilter, Solution, Trajectory
 
 _ORBIT_STEP_S = 10.0
+# The fields of a `ReceiverState` and of its estimate.
+_STATE = np.dtype(
+    [
+        *((name, float) for name in ("tag_s", "time_s", "attitude_sigma", "protection_m")),
+        *((name, float) for name in ("clock_offset_s", "clock_drift", "clock_sigma_s")),
+        ("state", float, 6),
+        ("covariance", float, (6, 6)),
+        ("body_from_inertial", float, (3, 3)),
+        ("body_rate", float, 3),
+        ("beacons", np.int64),
+        ("flags", np.int64),
+    ]
+)
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """No truth is in here. `work` is None for a measurement table. `problems` are those of the input."""
+    """No truth is in here.
 
-    realtime: Realtime
+    `realtime` has a record for each of the receiver's states. `work` is None for a measurement table.
+    `problems` are those of the input.
+    """
+
+    realtime: np.ndarray
     observations: Observations
     work: FrontEndRecord | None
     solution: Solution
@@ -42,6 +57,30 @@ class Estimates:
     def has_sightings(self) -> bool:
         """False for a user's receiver that gives states alone."""
         return len(self.observations.epoch_times) > 0
+
+    @property
+    def located(self) -> np.ndarray:
+        """The real-time states that have a position."""
+        return self.realtime[np.isfinite(self.realtime["state"][:, 0])]
+
+    @property
+    def star_attitudes(self) -> Attitudes:
+        """One for each sighting; NaN where the stars gave none."""
+        times, stars = self.observations.sightings.time_s, self.observations.attitudes
+        matrices = np.full((2, len(times), 3, 3), np.nan)
+        if stars is not None:
+            found = np.isin(times, stars.time_s)
+            rows = np.searchsorted(stars.time_s, times[found])
+            matrices[:, found] = stars.body_from_inertial[rows], stars.covariance[rows]
+        return Attitudes(times, *matrices)
+
+    @property
+    def usable_counts(self) -> Ints:
+        """How many usable sightings each epoch has."""
+        times, seen = self.observations.epoch_times, self.observations.sightings
+        return np.bincount(
+            np.searchsorted(times, seen.time_s[self.observations.usable]), minlength=len(times)
+        )
 
     @property
     def used(self) -> Bools:
@@ -59,7 +98,7 @@ class Estimates:
 
     def errors(self, reference: Trajectory) -> dict[str, PositionErrors]:
         """Of "fix", "realtime" and "orbit", where there are any, at the times that the receiver states."""
-        fixes, rows, orbit = self.solution.fixes, self.realtime.rows, self.solution.orbit
+        fixes, rows, orbit = self.solution.fixes, self.realtime, self.solution.orbit
         series = {
             "fix": (fixes.time_s, fixes.position, fixes.covariance),
             "realtime": (rows["time_s"], rows["state"], rows["covariance"]),
@@ -84,16 +123,6 @@ class _Workers(int):
 _GIVEN = (APrioriData, StarCatalog, Rig, Centroider, Path, _Workers, type(threading.Lock()))
 
 
-@dataclass
-class _Reading:
-    """All that changes while frames are read, and so all that a checkpoint holds."""
-
-    receiver: Receiver
-    recorder: Recorder | None
-    log: RealtimeLog = field(default_factory=RealtimeLog)
-    problems: list[str] = field(default_factory=list)
-
-
 def from_frames(
     source: FrameSource,
     a_priori: APrioriData,
@@ -101,34 +130,38 @@ def from_frames(
     workers: int | None,
     progress: Progress,
     checkpoints: Checkpoints | None = None,
-    *,
     recording: Path | None = None,
-    problems: Callable[[], list[str]] = list,
+    stored: Recording | FrameFolder | None = None,
 ) -> Estimates:
     """Step a receiver through all its frames, and make the second pass.
 
-    `recording` is a folder to keep the pixels in. `problems` gives those that the source has met so far.
+    `recording` is a folder to keep the pixels in. `stored` lists the problems that the source has met.
     """
     checkpoints = checkpoints or Checkpoints()
     recorder = None if recording is None else Recorder(source, recording, a_priori.rig)
     receiver = Receiver(recorder or source, a_priori, centroider, _Workers(workers or core_count()))
-    reading = checkpoints.resume(
-        _Reading(receiver, recorder), lambda part: part is source or isinstance(part, _GIVEN)
+    fresh: tuple[Receiver, Recorder | None, list[bytes], list[str]] = receiver, recorder, [], []
+    receiver, recorder, log, earlier = checkpoints.resume(
+        fresh, lambda part: part is source or isinstance(part, _GIVEN)
     )
-    receiver, recorder, log = reading.receiver, reading.recorder, reading.log
-    if recording is not None:
-        _prepare_recording(recording, a_priori, is_resumed=len(log) > 0)
+    if recording is not None and not log:
+        write_a_priori(recording, a_priori)
+    elif recording is not None and not recording.is_dir():
+        raise InputError(f"{recording}: has gone since the work began; delete {STATE_NAME} to start again")
 
-    earlier_problems = reading.problems
-    for _ in _logged(iter(receiver), log, len(log) + receiver.steps_ready, "Reading frames", progress):
-        if checkpoints.is_due:
-            reading.problems = _merged(earlier_problems, problems())
-            checkpoints.save(reading)
+    def met() -> list[str]:
+        return list(dict.fromkeys(earlier + (stored.problems if stored else [])))
+
+    count = len(log) + receiver.steps_ready
+    progress("Reading frames", len(log) / max(count, 1))
+    for state in receiver:
+        log.append(packed(state))
+        progress("Reading frames", len(log) / count)
+        checkpoints.save_if_due(lambda: (receiver, recorder, log, met()))
     found = receiver.finish(progress)
     if recorder is not None:
         recorder.close()
-    problems_met = _merged(earlier_problems, problems())
-    return Estimates(log.table(), found._observations, found._work, found.solution, problems_met)
+    return Estimates(unpacked(log), found._observations, found._work, found.solution, met())
 
 
 def from_measurements(
@@ -142,33 +175,22 @@ def from_measurements(
     """The same for the measurements of any front end."""
     options = navigation_options(settings, observations.ephemeris_sigma_m, observations.error_levels)
     options = with_prior(options, settings, prior)
-    fresh = SequentialFilter(observations.epoch, options), RealtimeLog()
+    fresh: tuple[SequentialFilter, list[bytes]] = SequentialFilter(observations.epoch, options), []
     sequential, log = checkpoints.resume(fresh, lambda part: False)
-    states = replay(observations, options, sequential, len(log))
-    for _ in _logged(states, log, len(observations.epoch_times), "Filtering", progress):
-        if checkpoints.is_due:
-            checkpoints.save((sequential, log))
-    return Estimates(log.table(), observations, None, solve(observations, options, progress), problems)
+    progress("Filtering", len(log) / len(observations.epoch_times))
+    for state in replay(observations, options, sequential, len(log)):
+        log.append(packed(state))
+        progress("Filtering", len(log) / len(observations.epoch_times))
+        checkpoints.save_if_due(lambda: (sequential, log))
+    return Estimates(unpacked(log), observations, None, solve(observations, options, progress), problems)
 
 
-def _logged(
-    states: Iterator[ReceiverState], log: RealtimeLog, count: int, stage: str, progress: Progress
-) -> Iterator[None]:
-    """Log and report each state, and pause after it."""
-    progress(stage, len(log) / max(count, 1))
-    for state in states:
-        log.add(state)
-        progress(stage, len(log) / count)
-        yield
+def packed(state: ReceiverState) -> bytes:
+    """A week of states takes little memory as bytes, and a checkpoint little time."""
+    fields = vars(state) | vars(state.estimate)
+    values = tuple(np.nan if fields[name] is None else fields[name] for name in _STATE.names or ())
+    return np.array(values, _STATE).tobytes()
 
 
-def _prepare_recording(folder: Path, a_priori: APrioriData, is_resumed: bool) -> None:
-    """Files that were written after the last checkpoint are written again, the same."""
-    if not is_resumed:
-        write_a_priori(folder, a_priori)
-    elif not folder.is_dir():
-        raise InputError(f"{folder}: has gone since the work began; delete {STATE_NAME} to start again")
-
-
-def _merged(earlier: list[str], later: list[str]) -> list[str]:
-    return list(dict.fromkeys([*earlier, *later]))
+def unpacked(log: list[bytes]) -> np.ndarray:
+    return np.frombuffer(b"".join(log), _STATE)

@@ -1,26 +1,25 @@
 """The pictures in a run's report."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ccns.receiver.second_pass import FrontEndRecord, Observations
+from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import AXES, PositionErrors
-from ccns.runs.residuals import Residuals
+from ccns.runs.residuals import orbit_residuals
 from ccns.runs.score import RunScore
 from ccns.support.page import new_figure
 from ccns.world.visibility import VIEW_WORDS, View
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons import Loss, Track
 from ccns_imaging.camera import Rig
+from ccns_nav import Orbit
 
 _MARK, _BAND, _LINE, _ALERT = "#ffb000", "#c9d8ec", "#173f73", "#c0392b"
 _TIMELINE_MARKS = {
@@ -49,20 +48,18 @@ def marked_frame(counts: Pixels, pixels: Floats, ids: Ints) -> Figure:
     """A full frame with its beacons ringed, and a close-up of the first."""
     figure = new_figure(9.0, 4.7)
     whole, close = figure.subplots(1, 2)
-    sky = float(np.median(counts))
-    noise = max(1.48 * float(np.median(np.abs(counts - sky))), 1.0)
-    for axes, size in ((whole, 160), (close, 900)):
-        # The whole frame is averaged down on the page, which dims its stars.
-        top = 12 if axes is whole else 40
-        axes.imshow(counts - sky, cmap="gray", norm=AsinhNorm(4 * noise, -noise / 2, top * noise))
+    sample = counts[::3, ::3]
+    sky = float(np.median(sample))
+    noise = max(1.48 * float(np.median(np.abs(sample - sky))), 1.0)
+    shades = np.arcsinh((counts - np.float32(sky)) / (4 * noise))
+    # The whole frame is averaged down on the page, which dims its stars.
+    for axes, size, top in ((whole, 160, 12), (close, 900, 40)):
+        axes.imshow(shades, cmap="gray", vmin=-1 / 8, vmax=np.arcsinh(top / 4), interpolation_stage="data")
         axes.scatter(*pixels.T, s=size, facecolors="none", edgecolors=_MARK)
-        for pixel, beacon in zip(pixels, ids, strict=True):
-            offset = (size**0.5 / 2 + 2, 4)
-            axes.annotate(
-                f"ID {beacon}", tuple(pixel), offset, textcoords="offset points", color=_MARK, weight="bold"
-            )
-        axes.set_xlabel("x, px")
-    whole.set_ylabel("y, px")
+        for (x, y), beacon in zip(pixels, ids, strict=True):
+            offset = size**0.5 / 2 + 2, 4
+            axes.annotate(f"ID {beacon}", (x, y), offset, textcoords="offset points", c=_MARK, weight="bold")
+        axes.set(xlabel="x, px", ylabel="y, px")
     x, y = pixels[0].clip(_ZOOM_HALF_PX, np.subtract(counts.shape[::-1], _ZOOM_HALF_PX + 1))
     close.set(xlim=(x - _ZOOM_HALF_PX, x + _ZOOM_HALF_PX), ylim=(y + _ZOOM_HALF_PX, y - _ZOOM_HALF_PX))
     return figure
@@ -74,31 +71,23 @@ def light_curve(track: Track, chip_s: float) -> Figure:
     axes = figure.subplots()
     phase, measured, fitted = np.concatenate(track.signal.curve[:6]).T
     seconds = (phase - phase[0]) * chip_s
-    shading: dict[str, Any] = {
-        "transform": axes.get_xaxis_transform(),
-        "color": _MARK,
-        "alpha": 0.25,
-        "lw": 0,
-    }
-    axes.fill_between(
-        seconds, 0, 1, track.signal.decoder.is_header(phase), label="sync and ID word", **shading
-    )
+    is_header, across = track.signal.decoder.is_header(phase), axes.get_xaxis_transform()
+    axes.fill_between(seconds, 0, 1, is_header, color="#ffebbf", transform=across, label="sync and ID word")
     steps = np.diff(seconds)
     gaps = np.flatnonzero(steps > 2.5 * np.median(steps)) + 1
     axes.plot(*np.insert([seconds, fitted], gaps, np.nan, axis=1), lw=0.9, label="decoded chips + starlight")
     axes.plot(seconds, measured, ".", ms=3, color="black", label="frames")
     axes.set(xlabel="Time since lock, s", ylabel="Electrons", xlim=(0, seconds[-1]))
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    return figure
+    return _with_legend(figure)
 
 
-def sky_tracks(observations: Observations, rig: Rig | None) -> Figure:
+def sky_tracks(estimates: Estimates) -> Figure:
     """The cameras' fields and each beacon's path about the body's z axis, and how many were measured."""
     figure = new_figure(9.0, 4.4)
     polar, count = figure.add_subplot(1, 2, 1, projection="polar"), figure.add_subplot(1, 2, 2)
-    seen = observations.sightings
-    if rig is not None:
-        _draw_fields(polar, rig)
+    seen, times = estimates.observations.sightings, estimates.observations.epoch_times
+    if estimates.work is not None:
+        _draw_fields(polar, estimates.work.rig)
     azimuth, zenith = _polar(seen.direction)
     tracks = np.unique(seen.track)
     for number, track in enumerate(tracks):
@@ -113,8 +102,7 @@ def sky_tracks(observations: Observations, rig: Rig | None) -> Figure:
     polar.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6]))
     polar.yaxis.set_major_formatter("{x:.0f}°")
     polar.grid(linestyle=":", lw=0.6)
-    times = observations.epoch_times
-    measured = np.bincount(np.searchsorted(times, seen.time_s[observations.usable]), minlength=len(times))
+    measured = estimates.usable_counts
     count.fill_between(times / 60, measured, step="mid", color=_LINE, lw=0.3, alpha=0.6)
     count.set(xlabel="Time, min", ylabel="Beacons measured", ylim=(0, measured.max(initial=0) + 1))
     count.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -128,10 +116,8 @@ def _polar(directions: Floats) -> tuple[Floats, Floats]:
 
 
 def _draw_fields(polar: Axes, rig: Rig) -> None:
-    round_trip = np.linspace(0, 4, 161)
-    edge = np.transpose(
-        [np.interp(round_trip, range(5), path) for path in ([0, 1, 1, 0, 0], [0, 0, 1, 1, 0])]
-    )
+    corners = [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]
+    edge = np.vstack([np.linspace(start, end, 40) for start, end in pairwise(corners)])
     for sensor, size in enumerate(rig.sizes):
         azimuth, zenith = _polar(rig.unproject(np.full(len(edge), sensor), edge * size - 0.5))
         polar.fill(azimuth, zenith, facecolor="#00000010", edgecolor="#b0b0b0", lw=0.6)
@@ -139,9 +125,7 @@ def _draw_fields(polar: Axes, rig: Rig) -> None:
         polar.text(x, y, str(sensor), color="grey", size=7, ha="center", va="center")
 
 
-def error_history(
-    errors: PositionErrors, as_points: bool = False, scaled_from_s: float | None = None
-) -> Figure:
+def error_history(errors: PositionErrors, style: str = "-", scaled_from_s: float | None = None) -> Figure:
     """Errors inside their 3σ bounds; the bounds alone if the errors are all NaN."""
     figure = new_figure(9.0, 5.0)
     bounds = 3 * np.sqrt(errors.covariance.diagonal(axis1=1, axis2=2))
@@ -150,7 +134,7 @@ def error_history(
     panels: list[Axes] = list(figure.subplots(3, sharex=True))
     for axes, name, error, bound in zip(panels, AXES.values(), errors.errors.T, bounds.T, strict=True):
         axes.fill_between(minutes, -bound, bound, color=_BAND, lw=0)
-        axes.plot(minutes, error, "." if as_points else "-", ms=1.5, lw=1.0, color=_LINE)
+        axes.plot(minutes, error, style, ms=1.5, lw=1.0, color=_LINE)
         # A filter's first seconds, or a poor geometry, would flatten all the rest.
         limit = 1.4 * np.nanpercentile(np.fmax(bound, np.abs(error))[settled], 95)
         axes.set(ylabel=f"{name}, m", ylim=(-limit, limit))
@@ -158,18 +142,16 @@ def error_history(
     return figure
 
 
-def protection_history(times: Floats, protection_m: Floats, errors: PositionErrors | None) -> Figure:
+def protection_history(rows: np.ndarray, errors: PositionErrors | None) -> Figure:
     """The protection level, over the real-time error if that is known."""
     figure = new_figure(9.0, 2.9)
     axes = figure.subplots()
-    axes.semilogy(times / 60, protection_m, color=_ALERT, lw=1.0, label="protection level")
+    axes.semilogy(rows["time_s"] / 60, rows["protection_m"], color=_ALERT, lw=1.0, label="protection level")
     if errors is not None:
-        axes.semilogy(
-            errors.time_s / 60, np.linalg.norm(errors.errors, axis=1), color=_LINE, lw=0.8, label="true error"
-        )
+        distances = np.linalg.norm(errors.errors, axis=1)
+        axes.semilogy(errors.time_s / 60, distances, color=_LINE, lw=0.8, label="true error")
     axes.set(xlabel="Time, min", ylabel="3D, m", xlim=(0, None))
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    return figure
+    return _with_legend(figure)
 
 
 def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None) -> Figure:
@@ -181,12 +163,12 @@ def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None)
     axes = figure.subplots()
 
     def bands(label: str, colour: str, height: float, ids: Ints, times: Floats, step_s: float) -> None:
-        for number, beacon in enumerate(np.unique(ids)):
+        for beacon in np.unique(ids):
             own = np.unique(times[ids == beacon])
             runs = np.split(own, np.flatnonzero(np.diff(own) > 1.5 * step_s) + 1)
             spans = [((run[0] - step_s / 2) / 60, (run[-1] - run[0] + step_s) / 60) for run in runs]
             row = beacons.index(beacon) - height / 2, height
-            axes.broken_barh(spans, row, color=colour, lw=0, label=None if number else label)
+            axes.broken_barh(spans, row, color=colour, lw=0, label=label)
 
     if score is not None:
         sky = score.sky
@@ -194,13 +176,11 @@ def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None)
             rows = sky.best[sky.best["view"] == view]
             ids = sky.beacon_ids[rows["satellite"]]
             bands(VIEW_WORDS[view], colour, 0.85, ids, sky.times[rows["step"]], sky.step_s)
-        for number, fault in enumerate(
-            fault for fault in score.planted_faults if fault.kind in ("jammer", "spoofer")
-        ):
-            if (victim := sky.beacon_ids[fault.id - 1]) in beacons:
+        for fault in score.planted_faults:
+            if fault.kind in ("jammer", "spoofer") and (victim := sky.beacon_ids[fault.id - 1]) in beacons:
                 span = fault.start_s / 60, (fault.end_s - fault.start_s) / 60
-                row, label = (beacons.index(victim) - 0.42, 0.85), None if number else "jammer or spoofer"
-                axes.broken_barh([span], row, facecolor="none", edgecolor=_ALERT, hatch="///", label=label)
+                row = beacons.index(victim) - 0.42, 0.85
+                axes.broken_barh([span], row, fc="none", ec=_ALERT, hatch="///", label="jammer or spoofer")
     used = estimates.used
     for label, colour, height, kept in (("left out", _ALERT, 0.5, ~used), ("used", _LINE, 0.25, used)):
         bands(label, colour, height, seen.beacon_id[kept], seen.time_s[kept], work.blocks.duration_s)
@@ -208,8 +188,7 @@ def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None)
     axes.set(xlabel="Time, min", ylabel="Beacon ID", ylim=(len(beacons) - 0.5, -0.5))
     axes.set_xlim(0, estimates.observations.duration_s / 60)
     axes.set_yticks(range(len(beacons)), [str(beacon) for beacon in beacons], fontsize=8)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize=9)
-    return figure
+    return _with_legend(figure)
 
 
 def _mark_tracks(axes: Axes, work: FrontEndRecord, beacons: list[int]) -> None:
@@ -226,16 +205,28 @@ def _mark_tracks(axes: Axes, work: FrontEndRecord, beacons: list[int]) -> None:
             axes.plot(work.blocks.epochs(blocks) / 60, rows, marker, color=colour, ms=4, label=label)
 
 
-def residual_bars(groups: Mapping[str, Residuals]) -> Figure:
-    """The RMS residual of each member of each group, against the RMS that its covariances predict."""
+def residual_bars(estimates: Estimates, orbit: Orbit) -> Figure:
+    """The RMS residual on each axis, by beacon and by sensor, against what the covariances predict."""
+    errors, covariance = orbit_residuals(estimates, orbit)
+    squares = (errors**2).mean(axis=1), np.linalg.trace(covariance) / 2
+    groups = {"Beacon ID": estimates.observations.sightings.beacon_id}
+    if estimates.work is not None:
+        groups["Sensor"] = estimates.work.measurements["sensor"]
     figure = new_figure(9.0, 2.3 * len(groups))
-    for axes, (name, group) in zip(
-        figure.subplots(len(groups), squeeze=False)[:, 0], groups.items(), strict=True
-    ):
-        places = np.arange(len(group.labels))
-        axes.bar(places, group.rms_arcsec, color=_BAND, label="measured")
-        axes.hlines(group.expected_arcsec, places - 0.4, places + 0.4, color=_LINE, label="expected")
-        axes.set_xticks(places, [str(label) for label in group.labels], fontsize=7 if len(places) > 30 else 9)
+    for axes, name in zip(figure.subplots(len(groups), squeeze=False)[:, 0], groups, strict=True):
+        labels, index = np.unique(groups[name][estimates.used], return_inverse=True)
+        measured, expected = (np.sqrt(np.bincount(index, each) / np.bincount(index)) for each in squares)
+        places = np.arange(len(labels))
+        axes.bar(places, measured, color=_BAND, label="measured")
+        axes.hlines(expected, places - 0.4, places + 0.4, color=_LINE, label="expected")
+        axes.set_xticks(places, labels.astype(str), fontsize=7 if len(places) > 30 else 9)
         axes.set(xlabel=name, ylabel="RMS, arcsec")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    return _with_legend(figure)
+
+
+def _with_legend(figure: Figure) -> Figure:
+    """One entry for each label on the first axes, however often it is used."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     return figure

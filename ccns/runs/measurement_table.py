@@ -1,95 +1,29 @@
-"""The measurement table: what our front end writes, and what any front end may give `navigate`."""
+"""Reading the measurement table, which our front end or any other may give `navigate`."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ccns.receiver.second_pass import FrontEndRecord, Observations
+from ccns.receiver.second_pass import Observations
+from ccns.runs.tables import BEACON_STATE, LINE, QUATERNION, units_of
 from ccns.scenario.a_priori import ErrorLevels
 from ccns.scenario.flight_plan import MAX_DURATION_S
-from ccns_core.arrays import Bools, Floats, Ints
+from ccns_core.arrays import Bools, Floats
 from ccns_core.errors import InputError, error_context
 from ccns_core.numerals import is_blank
-from ccns_core.tables import TextTable, read_table, write_table
+from ccns_core.tables import TextTable, read_table
 from ccns_imaging.sky import ARCSEC, direction_of
 from ccns_nav import Attitudes, Epoch, Sightings
 from ccns_nav.constants import EARTH_RADIUS
 from ccns_nav.geometry import length, unit
 
-FORMAT, VERSION = "ccns-measurements", 1
-
-_LINE = ["los_x", "los_y", "los_z"]
 _SKY = ["ra_deg", "dec_deg"]
-_STATE = [f"beacon_{axis}_m" for axis in "xyz"] + [f"beacon_v{axis}_m_s" for axis in "xyz"]
-_QUATERNION = [f"attitude_q{part}" for part in "xyzw"]
-_UNITS = {
-    **dict.fromkeys(["time_s", "emission_s", "emission_sigma_s"], "s"),
-    **dict.fromkeys(["x", "y", "sigma_x", "sigma_y"], "pix"),
-    **dict.fromkeys(["sigma_arcsec", "slow_sigma_arcsec", "attitude_sigma_arcsec"], "arcsec"),
-    **dict.fromkeys(_SKY, "deg"),
-    **dict(zip(_STATE, ["m"] * 3 + ["m/s"] * 3, strict=True)),
-    "electrons": "electron",
-}
 _USUAL_EPHEMERIS_SIGMA_M = 10.0
 _LARGEST_LEVEL = 1e9  # of any stated accuracy or correlation time
 _SHORTEST_OUTAGE_S = 0.5  # bounds the epochs that a gap in a fast table adds
-_EXACT = 1e-4 * ARCSEC
-
-
-def measurement_columns(observations: Observations, work: FrontEndRecord | None) -> dict[str, np.ndarray]:
-    """One row for each beacon in each block."""
-    seen = observations.sightings
-    columns = {"time_s": seen.time_s, "beacon_id": seen.beacon_id, "track": seen.track}
-    if work is not None:
-        rows = work.measurements
-        sigma_x, sigma_y = np.sqrt(rows["covariance"].diagonal(axis1=1, axis2=2)).T
-        columns |= {"sensor": rows["sensor"], "x": rows["pixel"][:, 0], "y": rows["pixel"][:, 1]}
-        columns |= {
-            "sigma_x": sigma_x,
-            "sigma_y": sigma_y,
-            "correlation": rows["covariance"][:, 0, 1] / (sigma_x * sigma_y),
-        }
-        columns |= {name: rows[name] for name in ("electrons", "lit_frames", "flags")}
-    columns |= {"usable": observations.usable, **dict(zip(_LINE, seen.direction.T, strict=True))}
-    columns["sigma_arcsec"] = np.sqrt(np.trace(seen.covariance, axis1=1, axis2=2) / 2) / ARCSEC
-    if seen.slow_sigma.any():
-        columns["slow_sigma_arcsec"] = seen.slow_sigma / ARCSEC
-    columns |= {**dict(zip(_STATE, seen.beacon_state.T, strict=True)), "ephemeris_known": seen.known}
-    columns |= {"emission_s": seen.emission_s, "emission_sigma_s": seen.emission_sigma_s}
-    if (attitudes := observations.attitudes) is not None and len(attitudes.time_s):
-        rows, found = attitude_rows(attitudes, seen.time_s)
-        quaternions = Rotation.from_matrix(attitudes.body_from_inertial).as_quat(canonical=True)
-        sigmas = np.sqrt(np.trace(attitudes.covariance, axis1=1, axis2=2) / 3) / ARCSEC
-        values = np.where(found[:, None], np.column_stack([quaternions, sigmas])[rows], np.nan)
-        columns |= dict(zip([*_QUATERNION, "attitude_sigma_arcsec"], values.T, strict=True))
-    return columns
-
-
-def attitude_rows(attitudes: Attitudes, times: Floats) -> tuple[np.ndarray, np.ndarray]:
-    """For each time, the row of its attitude, and whether it has one."""
-    rows = np.searchsorted(attitudes.time_s, times).clip(max=len(attitudes.time_s) - 1)
-    return rows, attitudes.time_s[rows] == times
-
-
-def stated_accuracies(observations: Observations) -> dict[str, float]:
-    return {"ephemeris_sigma_m": observations.ephemeris_sigma_m, **asdict(observations.error_levels)}
-
-
-def write_measurements(path: Path, observations: Observations, work: FrontEndRecord | None) -> None:
-    columns = measurement_columns(observations, work)
-    meta = {
-        "name": observations.name,
-        "epoch_utc": observations.epoch.iso(),
-        **stated_accuracies(observations),
-        "duration_s": observations.duration_s,
-        "interval_s": _usual_interval(observations.epoch_times),
-    }
-    units = {name: value for name, value in _UNITS.items() if name in columns}
-    write_table(path, columns, units=units, kind=FORMAT, version=VERSION, meta=meta)
+_EXACT_ARCSEC = 1e-4
 
 
 def read_measurements(path: Path, epoch_utc: str | None = None) -> tuple[Observations, list[str]]:
@@ -97,32 +31,21 @@ def read_measurements(path: Path, epoch_utc: str | None = None) -> tuple[Observa
 
     Rows that lack a value are skipped, and the list that comes with the observations says so.
     """
-    numbers = [*_LINE, *_SKY, *_QUATERNION, "time_s", "slow_sigma_arcsec", "attitude_sigma_arcsec"]
+    numbers = [*LINE, *_SKY, *QUATERNION, "time_s", "slow_sigma_arcsec", "attitude_sigma_arcsec"]
     numbers += ["emission_s", "emission_sigma_s", "lit_frames"]
     table = read_table(
         path,
-        required={"beacon_id": int, "sigma_arcsec": float, **dict.fromkeys(_STATE, float)},
+        required={"beacon_id": int, "sigma_arcsec": float, **dict.fromkeys(BEACON_STATE, float)},
         optional={"time_utc": str, "track": int, "usable": bool, "ephemeris_known": bool}
         | dict.fromkeys(numbers, float),
-        units=_UNITS,
+        units=units_of([*numbers, "sigma_arcsec", *BEACON_STATE]),
         needed=["beacon_id", "track", "usable", "ephemeris_known"],
-        kind=FORMAT,
-        version=VERSION,
+        kind="ccns-measurements",
+        version=1,
     )
     table = _whole_rows(table, has_epoch=bool(epoch_utc or table.meta.get("epoch_utc")))
     problems = [f"{path}: {table.skipped_note()}"] if table.skipped else []
     return observations_from(path, table, epoch_utc), problems
-
-
-def table_of(times: Floats, ids: Ints, directions: Floats, states: Floats, meta: dict[str, Any]) -> TextTable:
-    """Directions in GCRF axes as a table. `meta` has `sigma_arcsec`, and may have `attitude_sigma_arcsec`."""
-    columns = {"time_s": times, "beacon_id": ids}
-    columns |= dict(zip(_LINE + _STATE, np.hstack([directions, states]).T, strict=True))
-    same_in_all = dict(zip(_QUATERNION, [0.0, 0.0, 0.0, 1.0], strict=True))
-    same_in_all["sigma_arcsec"] = meta["sigma_arcsec"]
-    same_in_all["attitude_sigma_arcsec"] = meta.get("attitude_sigma_arcsec") or _EXACT / ARCSEC
-    columns |= {name: np.full(len(times), value) for name, value in same_in_all.items()}
-    return TextTable(columns, np.arange(1, len(times) + 1), meta)
 
 
 def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None) -> Observations:
@@ -134,12 +57,10 @@ def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None
         usable = table.get("usable", True)
         sightings = _sightings(table, times, directions, usable)
         sigma = _stated(table, "ephemeris_sigma_m", _USUAL_EPHEMERIS_SIGMA_M)
-        levels = ErrorLevels(
-            **{name: _stated(table, name, usual) for name, usual in asdict(ErrorLevels()).items()}
-        )
+        levels = ErrorLevels(**{k: _stated(table, k, usual) for k, usual in vars(ErrorLevels()).items()})
         duration_s = max(_stated(table, "duration_s", 0.0, MAX_DURATION_S), float(times.max()))
         # Only our own front end counts lit frames, and it measures once a second.
-        likely_interval_s = 1.0 if "lit_frames" in table else _usual_interval(np.unique(times))
+        likely_interval_s = 1.0 if "lit_frames" in table else usual_interval(np.unique(times))
         interval_s = _stated(table, "interval_s", likely_interval_s, MAX_DURATION_S)
     epoch_times = _with_outages(np.unique(times), interval_s, duration_s)
     name = str(table.meta.get("name", path.stem))
@@ -147,15 +68,15 @@ def observations_from(path: Path, table: TextTable, epoch_utc: str | None = None
 
 
 def _sightings(table: TextTable, times: Floats, directions: Floats, usable: Bools) -> Sightings:
-    states, sigmas = table.vectors(_STATE), table["sigma_arcsec"] * ARCSEC
+    states, sigmas = table.vectors(BEACON_STATE), table["sigma_arcsec"] * ARCSEC
     table.require(~usable | (sigmas > 0) & (sigmas < 0.1), "sigma_arcsec: must be a small positive angle")
     slow_sigmas = np.nan_to_num(table.get("slow_sigma_arcsec")) * ARCSEC
     is_part = (slow_sigmas >= 0) & (slow_sigmas <= sigmas * (1 + 1e-6))
     table.require(~usable | is_part, "slow_sigma_arcsec: must lie between 0 and sigma_arcsec")
     in_orbit = (length(states[:, :3]) > EARTH_RADIUS) & (length(states[:, :3]) < 1e9)
-    table.require(~usable | in_orbit, f"{_STATE[0]}: the beacon's position, in metres, is not in orbit")
+    table.require(~usable | in_orbit, f"{BEACON_STATE[0]}: the beacon's position, in metres, is not in orbit")
     in_motion = (length(states[:, 3:]) > 100) & (length(states[:, 3:]) < 2e4)
-    table.require(~usable | in_motion, f"{_STATE[3]}: the beacon's velocity, in m/s, is not orbital")
+    table.require(~usable | in_motion, f"{BEACON_STATE[3]}: the beacon's velocity, in m/s, is not orbital")
     emissions, emission_sigmas = table.get("emission_s"), table.get("emission_sigma_s")
     has_sigma = np.isnan(emissions) | (emission_sigmas > 0)
     table.require(has_sigma, "emission_sigma_s: must be positive beside emission_s")
@@ -188,17 +109,17 @@ def _whole_rows(table: TextTable, has_epoch: bool) -> TextTable:
         skip(["time_s"])
     elif "time_utc" in table:
         table = table.skipping(np.array([is_blank(text) for text in table["time_utc"]], bool), "time_utc")
-    skip(["sigma_arcsec", *_STATE], lambda: table.get("usable", True))
+    skip(["sigma_arcsec", *BEACON_STATE], lambda: table.get("usable", True))
     skip(["emission_sigma_s"], lambda: is_given("emission_s"))
-    if _LINE[0] in table:
-        skip(_LINE)
-        skip([*_QUATERNION, "attitude_sigma_arcsec"], lambda: is_given(*_QUATERNION))
+    if LINE[0] in table:
+        skip(LINE)
+        skip([*QUATERNION, "attitude_sigma_arcsec"], lambda: is_given(*QUATERNION))
     else:
         skip(_SKY)
     return table
 
 
-def _usual_interval(epoch_times: Floats) -> float:
+def usual_interval(epoch_times: Floats) -> float:
     """The lower quartile of the steps, since outages only ever lengthen one."""
     steps = np.diff(epoch_times)
     return round(float(np.quantile(steps, 0.25, method="lower")), 6) if len(steps) else 1.0
@@ -242,29 +163,28 @@ def _times(table: TextTable, epoch_utc: str | None) -> tuple[Epoch, Floats]:
 
 def _lines_of_sight(table: TextTable, times: Floats) -> tuple[Floats, Attitudes | None]:
     """Right ascension and declination are body directions of a body that keeps the inertial axes."""
-    directions = table.vectors(_LINE)
-    if _LINE[0] in table:
-        table.require(
-            np.abs(length(directions) - 1) < 1e-3, "los_x: los_x, los_y, los_z is not a unit vector"
-        )
+    directions = table.vectors(LINE)
+    if LINE[0] in table:
+        is_unit = np.abs(length(directions) - 1) < 1e-3
+        table.require(is_unit, "los_x: los_x, los_y, los_z is not a unit vector")
         return unit(directions), _attitudes(table, times)
     ra, dec = table.vectors(_SKY).T
     if _SKY[0] not in table:
-        raise InputError(f"needs the columns {', '.join(_LINE)}, or {', '.join(_SKY)}")
+        raise InputError(f"needs the columns {', '.join(LINE)}, or {', '.join(_SKY)}")
     table.require(np.abs(ra) <= 360, "ra_deg: must be an angle of at most 360°")
     table.require(np.abs(dec) <= 90, "dec_deg: must lie between -90° and 90°")
     epochs = np.unique(times)
     level = np.tile(np.eye(3), (len(epochs), 1, 1))
-    return direction_of(np.radians(ra), np.radians(dec)), Attitudes(epochs, level, level * _EXACT**2)
+    sigma = (_stated(table, "attitude_sigma_arcsec", 0.0, 3600) or _EXACT_ARCSEC) * ARCSEC
+    return direction_of(np.radians(ra), np.radians(dec)), Attitudes(epochs, level, level * sigma**2)
 
 
 def _attitudes(table: TextTable, times: Floats) -> Attitudes | None:
-    quaternions, sigmas = table.vectors(_QUATERNION), table.get("attitude_sigma_arcsec") * ARCSEC
+    quaternions, sigmas = table.vectors(QUATERNION), table.get("attitude_sigma_arcsec") * ARCSEC
     absent = np.asarray(np.isnan(quaternions).all(axis=1))
     table.require(absent | (np.abs(length(quaternions) - 1) < 1e-3), "attitude_qx: not a unit quaternion")
-    table.require(
-        absent | (sigmas > 0) & (sigmas < 0.1), "attitude_sigma_arcsec: must be a small positive angle"
-    )
+    is_small = (sigmas > 0) & (sigmas < 0.1)
+    table.require(absent | is_small, "attitude_sigma_arcsec: must be a small positive angle")
     if absent.all():
         return None
     epochs, firsts = np.unique(times[~absent], return_index=True)

@@ -19,17 +19,11 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
     if work is None:
         return estimates.solution.failure or None  # A user's receiver need make no second pass.
     message_s = MESSAGE_CHIPS * work.chip_s
-    causes = []
-    if sky is not None and (
-        obstacle := obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))
-    ):
-        causes.append(obstacle)
+    causes = [sky and obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))]
     if duration_s <= _MESSAGES_TO_START * message_s:
-        causes.append(
-            f"the arc is too short: the frames last only {duration_s:g} s, "
-            f"and a beacon's first message takes up to {message_s:g} s"
-        )
-    return "; ".join(causes) or _in_the_receiver(estimates, is_sky_clear=sky is not None)
+        need = f"a beacon's first message takes up to {message_s:g} s"
+        causes.append(f"the arc is too short: the frames last only {duration_s:g} s, and {need}")
+    return "; ".join(filter(None, causes)) or _in_the_receiver(estimates, is_sky_clear=sky is not None)
 
 
 def obstacle_in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> str | None:
@@ -53,9 +47,7 @@ def obstacle_in_the_sky(sky: TrueSky, needed_s: float, was_any_found: bool) -> s
             f"together for {seconds(clear, 2):.0f} s. The arc is too short for an orbit from so few"
         )
     view = View(int(np.bincount(views[views != View.CLEAR]).argmax()))
-    cause = (
-        f"the beacons in the cameras' fields were {VIEW_WORDS[view]} {np.mean(views == view):.0%} of the time"
-    )
+    cause = f"the beacons in the fields were {VIEW_WORDS[view]} {np.mean(views == view):.0%} of the time"
     if view in (View.TOO_FAINT, View.SATURATED):
         worst = rows[views == view]
         electrons, noise = np.median(worst["electrons"]), np.sqrt(np.median(worst["pixel_variance"]))
@@ -72,9 +64,7 @@ def _in_the_receiver(estimates: Estimates, is_sky_clear: bool) -> str:
         lack = "only one pass held a message, and an orbit needs two" if passes else "no message was read"
         return f"beacons were identified, but {lack}"
     if estimates.observations.attitudes is None:
-        cause = (
-            "no beacon was identified, and no stars gave the attitude. Without them the body must be steady"
-        )
+        cause = "no beacon was identified, and no stars gave the attitude, so the body had to be steady"
         others = "The cameras may also be blinded, or unlike the rig that the receiver was told of"
     else:
         cause = "no beacon was identified, though the stars were"

@@ -10,8 +10,7 @@ import numpy as np
 
 from ccns.receiver.receiver import ReceiverState
 from ccns.receiver.second_pass import Observations, SecondPass
-from ccns.runs.estimates import Estimates
-from ccns.runs.realtime import RealtimeLog
+from ccns.runs.estimates import Estimates, packed, unpacked
 from ccns.scenario.a_priori import APrioriData
 from ccns.support.progress import Progress
 from ccns_core.errors import InputError
@@ -25,30 +24,30 @@ def from_own_receiver(
     factory: ReceiverFactory, source: FrameSource, a_priori: APrioriData, progress: Progress
 ) -> Estimates:
     """It is handed what ours is: the frames and the a-priori data."""
-    duration_s, log = source.frame_count * a_priori.rig.readout.frame_period_s, RealtimeLog()
+    duration_s, log = source.frame_count * a_priori.rig.readout.frame_period_s, []
     with _naming_the_cause():
         receiver = factory(source, a_priori)
         for state in _checked(receiver):
-            log.add(state)
+            log.append(packed(state))
             progress("Reading frames", min(state.tag_s / duration_s, 1.0))
         progress("Reading frames", 1.0)
         found = receiver.finish() if hasattr(receiver, "finish") else None
         if isinstance(found, SecondPass):
             if len(log) != len(found._observations.epoch_times):
                 raise InputError("to finish with the second pass of ours, yield one state for each of ours")
-            return Estimates(log.table(), found._observations, found._work, found.solution, [])
+            return Estimates(unpacked(log), found._observations, found._work, found.solution, [])
         orbit = _orbit_through(
-            [state.estimate for state in _checked(() if found is None else found)], a_priori
+            unpacked(list(map(packed, _checked(() if found is None else found)))), a_priori
         )
 
-    realtime, nothing = log.table(), np.empty(0)
+    realtime, nothing = unpacked(log), np.empty(0)
     unseen = Sightings(*[nothing] * 9)
     levels = a_priori.ephemeris_sigma_m, a_priori.error_levels
     observations = Observations(
         a_priori.name, a_priori.epoch, nothing, duration_s, unseen, unseen.known, None, *levels
     )
     fixes = Fixes(nothing, np.empty((0, 3)), np.empty((0, 3, 3)), np.empty((0, 3)), nothing, nothing)
-    failure = "" if orbit or realtime.found.any() else "the receiver gave no position"
+    failure = "" if orbit or np.isfinite(realtime["state"][:, 0]).any() else "the receiver gave no position"
     return Estimates(realtime, observations, None, Solution(fixes, orbit, None, [], failure), [])
 
 
@@ -91,11 +90,10 @@ def _state_of(item: Any) -> ReceiverState:
     return ReceiverState(time_s, estimate, np.full(3, np.nan), np.nan)
 
 
-def _orbit_through(nodes: list[FilterEstimate], a_priori: APrioriData) -> Orbit | None:
-    if not nodes:
+def _orbit_through(nodes: np.ndarray, a_priori: APrioriData) -> Orbit | None:
+    if not len(nodes):
         return None
-    columns = zip(*((node.time_s, node.state, node.covariance) for node in nodes), strict=True)
-    times, states, covariances = map(np.array, columns)
+    times, states, covariances = (nodes[name].copy() for name in ("time_s", "state", "covariance"))
     if len(times) < 2 or not np.isfinite(states.sum() + covariances.sum()):
         raise InputError("finish: an orbit takes two states or more, with no NaN")
     trajectory = Trajectory.through(a_priori.epoch, times, states)

@@ -1,6 +1,6 @@
 """Frames to orbit: simulated and scored by `run`, or from stored data by `navigate`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ccns.runs.assessment import Assessment
 from ccns.runs.checkpoints import Checkpoints, resumable
 from ccns.runs.cost import check_cost
-from ccns.runs.estimates import from_frames, from_measurements
-from ccns.runs.measurement_table import measurement_columns, read_measurements
+from ccns.runs.estimates import Estimates, from_frames, from_measurements
+from ccns.runs.measurement_table import read_measurements
 from ccns.runs.own_receiver import ReceiverFactory, from_own_receiver
 from ccns.runs.report import run_report
-from ccns.runs.result_files import result_names, write_results
-from ccns.runs.score import score
-from ccns.runs.sources import calibrated, open_stored, place_of_frames, stored_digest
+from ccns.runs.result_files import result_names, write_data
+from ccns.runs.score import RunScore, score
+from ccns.runs.sources import calibrated, open_stored, place_of_frames, read_prior, stored_digest
+from ccns.runs.summary import summarise
+from ccns.runs.tables import result_tables
 from ccns.runs.tracking_files import beacons_file, read_tracking_files
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
 from ccns.scenario.digests import files_digest, input_digests, input_files, named_files
-from ccns.scenario.prior import USUAL_PRIOR_ERROR_KM, read_prior
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.scenario.section import with_portable_names
 from ccns.support.parallel import plain_interrupts
@@ -31,12 +31,15 @@ from ccns.support.report import Reported
 from ccns.support.resuming import DIGESTS
 from ccns.world import World
 from ccns_core.errors import InputError
+from ccns_core.files import write_document, write_text
 from ccns_core.tables import MAX_TABLE_BYTES
 from ccns_core.text import read_text
 from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider, load_function, source_file
 from ccns_imaging.io import FrameSource
 from ccns_nav import Trajectory
 from ccns_nav.files import message_kind
+
+_USUAL_PRIOR_ERROR_KM = 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,7 +131,7 @@ def run(
     if receiver is not None and (record or centroider not in (None, *CENTROIDER_NAMES)):
         raise InputError("receiver: a recording, or a centroider of your own, is for our receiver alone")
     factory = load_function(receiver, "receiver") if isinstance(receiver, str) else receiver
-    centroider = _checked(centroider or scenario.receiver.centroider)
+    centroider = centroider or scenario.receiver.centroider
     folder = None if out is None else Path(out)
 
     options: dict[str, Any] = {"centroider": centroider, "record": record, "own_receiver": bool(factory)}
@@ -143,11 +146,9 @@ def run(
         else:
             check_cost(source, a_priori.rig)
             recording = folder / "recording" if folder is not None and record else None
-            estimates = from_frames(
-                source, a_priori, centroider, workers, progress, checkpoints, recording=recording
-            )
-        assessment = Assessment(estimates, score(world, estimates))
-        return _finish(assessment, folder, source, format_scenario(scenario, folder), progress)
+            estimates = from_frames(source, a_priori, centroider, workers, progress, checkpoints, recording)
+        text = format_scenario(scenario, folder)
+        return _finish(estimates, folder, progress, source, score(world, estimates), text)
 
 
 @plain_interrupts()
@@ -209,12 +210,14 @@ def navigate(
     path, folder = Path(data), None if out is None else Path(out)
     priors = [] if prior is None else named_files(str(prior))
     if prior is not None:
-        settings = {"receiver.prior_error_km": USUAL_PRIOR_ERROR_KM, **(settings or {})}
+        settings = {"receiver.prior_error_km": _USUAL_PRIOR_ERROR_KM, **(settings or {})}
     is_tdm = path.is_file() and message_kind(read_text(path, MAX_TABLE_BYTES), "TDM") == "TDM"
     if not is_tdm and (beacons, sigma_arcsec, angles) != (None, None, None):
         raise InputError(f"{path}: --beacons, --sigma and --angles are for a CCSDS TDM, and this is none")
-    if is_tdm and epoch_utc is not None:
-        raise InputError(f"{path}: --epoch: is for a measurement table; a TDM carries its own dates")
+    if epoch_utc is not None and (is_tdm or path.is_dir()):
+        raise InputError(
+            f"{path}: --epoch: is for a measurement table; frames and TDMs carry their own dates"
+        )
     if path.is_file():
         chosen = changed(ReceiverSettings(), settings or {})
         if centroider or chosen.receiver.calibration_file:
@@ -225,35 +228,25 @@ def navigate(
             files = [path, *named_files(beacons_file(path, beacons))]
         else:
             (observations, problems), files = read_measurements(path, epoch_utc), [path]
-        rough = read_prior(prior, observations.epoch, observations.epoch_times, chosen)
+        rough = read_prior(
+            prior, observations.epoch, observations.epoch_times, chosen.receiver.prior_error_km
+        )
         files += priors
         options: dict[str, Any] = {"epoch_utc": epoch_utc, "sigma_arcsec": sigma_arcsec, "angles": angles}
-        with _claimed(
-            folder, overwrite, chosen, files, lambda: files_digest(files), **options
-        ) as checkpoints:
+        with _claimed(folder, overwrite, chosen, files, files_digest(files), **options) as checkpoints:
             estimates = from_measurements(observations, problems, chosen, progress, checkpoints, rough)
-            return _finish(Assessment(estimates, None), folder, None, None, progress)
+            return _finish(estimates, folder, progress)
 
-    if epoch_utc is not None:
-        raise InputError(f"{path}: --epoch: is for a measurement table; frames carry their own")
     stored, told = open_stored(path, settings or {})
     if prior is not None or told.prior is None:
         ends = stored.first_tag_s + np.array([0, stored.frame_count * told.rig.readout.frame_period_s])
-        told = replace(told, prior=read_prior(prior, told.epoch, ends, told.settings))
+        told = replace(told, prior=read_prior(prior, told.epoch, ends, told.settings.receiver.prior_error_km))
     source, a_priori = calibrated(stored, told)
-    centroider = _checked(centroider or a_priori.settings.receiver.centroider)
-    with _claimed(
-        folder,
-        overwrite,
-        told.settings,
-        [place_of_frames(path), *priors],
-        lambda: stored_digest(path) + files_digest(priors),
-        centroider,
-    ) as checkpoints:
-        estimates = from_frames(
-            source, a_priori, centroider, workers, progress, checkpoints, problems=lambda: stored.problems
-        )
-        return _finish(Assessment(estimates, None), folder, source, None, progress)
+    centroider = centroider or a_priori.settings.receiver.centroider
+    inputs, digest = [place_of_frames(path), *priors], stored_digest(path) + files_digest(priors)
+    with _claimed(folder, overwrite, told.settings, inputs, digest, centroider) as checkpoints:
+        estimates = from_frames(source, a_priori, centroider, workers, progress, checkpoints, stored=stored)
+        return _finish(estimates, folder, progress, source)
 
 
 def _claimed(
@@ -261,14 +254,16 @@ def _claimed(
     overwrite: bool,
     settings: Scenario | ReceiverSettings,
     inputs: Sequence[str | Path],
-    data_digest: Callable[[], str] | None = None,
+    data_digest: str = "",
     centroider: str = "",
     **options: object,
 ) -> AbstractContextManager[Checkpoints]:
     """The results folder, claimed for all that decides a result. Only `navigate` has data to digest."""
+    if centroider:
+        get_centroider(centroider)  # Refuses an unknown name before any long work.
     if folder is None:
         return nullcontext(Checkpoints())
-    digests = input_digests(settings) | ({"data": data_digest()} if data_digest else {})
+    digests = input_digests(settings) | ({"data": data_digest} if data_digest else {})
     if (code := source_file(centroider)) is not None:
         digests["centroider"] = files_digest([code])
     job = {
@@ -278,40 +273,30 @@ def _claimed(
         DIGESTS: digests,
         **options,
     }
-    names = result_names(
-        simulated=not data_digest,
-        calibrated=settings.receiver.self_calibrate,
-        recorded=bool(options.get("record")),
-    )
+    calibrates, records = settings.receiver.self_calibrate, bool(options.get("record"))
+    names = result_names(simulated=not data_digest, calibrated=calibrates, recorded=records)
     return resumable(folder, job, names, [*inputs, *input_files(settings)], overwrite)
 
 
-def _checked(centroider: str) -> str:
-    """Refuse an unknown name before any long work."""
-    get_centroider(centroider)
-    return centroider
-
-
 def _finish(
-    assessment: Assessment,
+    estimates: Estimates,
     folder: Path | None,
-    source: FrameSource | None,
-    scenario_text: str | None,
     progress: Progress,
+    source: FrameSource | None = None,
+    scored: RunScore | None = None,
+    scenario_text: str = "",
 ) -> Result:
-    report = run_report(assessment, source, scenario_text)
+    """`summary.json` is written last, so a folder that has one is complete."""
+    summary, tables = summarise(estimates, scored), result_tables(estimates, scored.errors if scored else {})
+    report = run_report(estimates, scored, summary, source, scenario_text)
     if folder is not None:
         progress("Writing results", 0.0)
-        write_results(folder, assessment, report, scenario_text)
+        write_data(folder, estimates, scored, tables)
+        report.write(folder / "report.html")
+        if scenario_text:
+            write_text(folder / "scenario.toml", scenario_text)
+        write_document(folder / "summary.json", "ccns-summary", 1, summary)
         progress("Writing results", 1.0)
-    estimates, tables = assessment.estimates, assessment.tables()
-    orbit = estimates.solution.orbit
-    return Result(
-        assessment.summary,
-        Table(measurement_columns(estimates.observations, estimates.work)),
-        Table(tables.get("fixes")),
-        None if orbit is None else orbit.trajectory,
-        Table(tables["realtime"]),
-        Table(tables.get("errors")),
-        _report=report,
-    )
+    trajectory = orbit.trajectory if (orbit := estimates.solution.orbit) else None
+    shown = {name: Table(tables.get(name)) for name in ("measurements", "fixes", "realtime", "errors")}
+    return Result(summary, orbit=trajectory, **shown, _report=report)

@@ -39,19 +39,13 @@ class PlantedFault(NamedTuple):
         return f"{self.kind} {link} {subject}"
 
 
-class SightingTruth(NamedTuple):
-    """For each sighting: its true time, the scene's light that it followed, and its error's χ².
+def judge_faults(
+    world: World, estimates: Estimates, times: Floats, lights: Ints, chi_square: Floats
+) -> list[PlantedFault]:
+    """In the order of the settings, from each sighting's true time, the light that it followed, and its χ².
 
     With a false ID the light is -1. The χ² is NaN unless the sighting is usable and its ID is right.
     """
-
-    time_s: Floats
-    light: Ints
-    chi_square: Floats
-
-
-def judge_faults(world: World, estimates: Estimates, truth: SightingTruth) -> list[PlantedFault]:
-    """In the order of the settings."""
     assert estimates.work is not None
     faults, observations, arc_s = world.scenario.faults, estimates.observations, world.scenario.run.duration_s
 
@@ -63,22 +57,22 @@ def judge_faults(world: World, estimates: Estimates, truth: SightingTruth) -> li
         return PlantedFault(kind, number, start_s, end_s, met, met and not misled, int(spoilt.sum()), misled)
 
     planted = [
-        judged(kind, number, 0.0, arc_s, truth.light == number - 1)
+        judged(kind, number, 0.0, arc_s, lights == number - 1)
         for kind, number in (("bad ephemeris", faults.bad_ephemeris_id), ("impostor", faults.impostor_id))
         if number
     ]
     half_block_s, satellites = estimates.work.blocks.duration_s / 2, len(world.constellation.ids)
     for event in faults.events:
-        early, late = event.holds(truth.time_s - half_block_s), event.holds(truth.time_s + half_block_s)
+        early, late = event.holds(times - half_block_s), event.holds(times + half_block_s)
         if event.kind == "camera":
             spoilt = early & late & (estimates.work.measurements["sensor"] == event.id)
         elif event.kind == "outage":
-            is_satellite = (truth.light >= 0) & (truth.light < satellites)
-            spoilt = early & late & (truth.light == event.id - 1 if event.id else is_satellite)
+            is_satellite = (lights >= 0) & (lights < satellites)
+            spoilt = early & late & (lights == event.id - 1 if event.id else is_satellite)
         else:
             is_its_id = observations.sightings.beacon_id == world.scene.beacon_ids[event.id - 1]
-            is_off = (truth.light < 0) | (truth.light >= satellites) | (truth.chi_square > _JAMMED_CHI_SQUARE)
-            spoilt = (early | late | event.holds(truth.time_s)) & is_its_id & is_off
+            is_off = (lights < 0) | (lights >= satellites) | (chi_square > _JAMMED_CHI_SQUARE)
+            spoilt = (early | late | event.holds(times)) & is_its_id & is_off
         planted.append(judged(event.kind, event.id, event.start_s, event.end_s, spoilt))
     return planted
 

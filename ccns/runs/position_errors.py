@@ -39,11 +39,9 @@ class PositionErrors:
     def since(self, time_s: float) -> "PositionErrors | None":
         """Those from a time on; None if none of them is known."""
         later = (self.time_s >= time_s) & np.isfinite(self.errors[:, 0])
-        return (
-            PositionErrors(self.time_s[later], self.errors[later], self.covariance[later])
-            if later.any()
-            else None
-        )
+        if not later.any():
+            return None
+        return PositionErrors(self.time_s[later], self.errors[later], self.covariance[later])
 
     @property
     def rms(self) -> float:

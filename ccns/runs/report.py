@@ -9,16 +9,15 @@ import numpy as np
 
 from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs import figures
-from ccns.runs.assessment import Assessment
+from ccns.runs.estimates import Estimates
 from ccns.runs.planted_faults import PlantedFault
-from ccns.runs.position_errors import AXES, PositionErrors
-from ccns.runs.residuals import residuals_by_group
+from ccns.runs.position_errors import AXES
+from ccns.runs.score import RunScore
 from ccns.runs.verdict import verdict_sentence
 from ccns.support.page import Page
 from ccns.support.report import Report
 from ccns_imaging.errors import MissingFrameError
 from ccns_imaging.io import FrameSource
-from ccns_nav import Orbit
 
 _HEADLINES = (
     ("verdict", "Verdict", "{}"),
@@ -49,9 +48,15 @@ def headlines(summary: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def run_report(assessment: Assessment, source: FrameSource | None, scenario_text: str | None) -> Report:
-    estimates, summary = assessment.estimates, assessment.summary
-    observations, orbit = estimates.observations, estimates.solution.orbit
+def run_report(
+    estimates: Estimates,
+    score: RunScore | None,
+    summary: dict[str, Any],
+    source: FrameSource | None,
+    toml: str,
+) -> Report:
+    """`toml` is the scenario's text, if the run had one."""
+    observations = estimates.observations
     page = Report(f"Optical navigation: {observations.name}", summary)
     page.verdict(verdict_sentence(summary), passed=summary["verdict"] == "passed")
     for warning in summary["warnings"]:
@@ -59,26 +64,16 @@ def run_report(assessment: Assessment, source: FrameSource | None, scenario_text
     page.text(f"{observations.duration_s:g} s from {observations.epoch.iso()[:19].replace('T', ' ')} UTC.")
     page.tiles({label: figure for label, figure in headlines(summary).items() if label != "Verdict"})
     page.text(_coverage(summary))
-    if assessment.score and assessment.score.planted_faults:
-        _add_planted_faults(page, assessment.score.planted_faults)
-    score = assessment.score
-    errors = score.errors if score else estimates.errors(orbit.trajectory) if orbit else {}
-    bounded = f"minus {'the truth' if score else 'the batch orbit'}, inside its 3σ bounds."
-    if estimates.realtime.found.any():
-        _add_realtime(page, assessment, errors.get("realtime"), bounded)
-    if orbit is not None and "orbit" in errors:
-        _add_orbit(page, assessment, orbit, errors["orbit"])
-    if "fix" in errors:
-        page.heading("Single-point fixes")
-        page.plot("fixes", f"Each epoch's own fix {bounded}", figures.error_history, errors["fix"], True)
+    if score and score.planted_faults:
+        _add_planted_faults(page, score.planted_faults)
+    _add_errors(page, estimates, score, summary)
     if estimates.has_sightings:
-        _add_beacons(page, assessment, source)
+        _add_beacons(page, estimates, score, source)
     page.heading("All figures")
-    page.table(
-        ["Field of summary.json", "Value"], [(k, v) for k, v in summary.items() if isinstance(v, int | float)]
-    )
-    if scenario_text is not None:
-        page.listing("Scenario", scenario_text)
+    numbers = [(key, value) for key, value in summary.items() if isinstance(value, int | float)]
+    page.table(["Field of summary.json", "Value"], numbers)
+    if toml:
+        page.listing("Scenario", toml)
     return page
 
 
@@ -99,51 +94,47 @@ def _add_planted_faults(page: Page, faults: list[PlantedFault]) -> None:
         "A fault is caught if it came into view, and the receiver ignored it or left out all that it spoilt."
     )
     yes = {True: "yes", False: "no"}
-    page.table(
-        ["Fault", "From, s", "To, s", "Met", "Caught", "Sightings spoilt", "Taken as sound"],
-        [
-            (f.title.capitalize(), f.start_s, f.end_s, yes[f.met], yes[f.caught], f.spoilt, f.misled)
-            for f in faults
-        ],
-    )
+    rows = [
+        (f.title.capitalize(), f.start_s, f.end_s, yes[f.met], yes[f.caught], f.spoilt, f.misled)
+        for f in faults
+    ]
+    page.table(["Fault", "From, s", "To, s", "Met", "Caught", "Sightings spoilt", "Taken as sound"], rows)
 
 
-def _add_realtime(page: Page, assessment: Assessment, errors: PositionErrors | None, bounded: str) -> None:
-    realtime = assessment.estimates.realtime
-    rows = realtime.rows[realtime.found]
-    page.heading("Real time")
-    if errors is not None:
-        caption, settle_s = f"The filter's position {bounded}", assessment.summary.get("settle_s")
-        page.plot("realtime", caption, figures.error_history, errors, False, settle_s)
+def _add_errors(page: Page, estimates: Estimates, score: RunScore | None, summary: dict[str, Any]) -> None:
+    """Without the truth, the batch orbit stands in for it."""
+    orbit, rows = estimates.solution.orbit, estimates.located
+    errors = score.errors if score else estimates.errors(orbit.trajectory) if orbit else {}
+    bounded = f"minus {'the truth' if score else 'the batch orbit'}, inside its 3σ bounds."
+    if len(rows):
+        page.heading("Real time")
+    if live := errors.get("realtime"):
+        caption = f"The filter's position {bounded}"
+        page.plot("realtime", caption, figures.error_history, live, "-", summary.get("settle_s"))
     if np.isfinite(rows["protection_m"]).any():
-        caption = (
-            "The radius within which the receiver vouches for its position. A gap means that it does not."
-        )
-        history = rows["time_s"], rows["protection_m"], errors if assessment.score else None
-        page.plot("protection", caption, figures.protection_history, *history)
-
-
-def _add_orbit(page: Page, assessment: Assessment, orbit: Orbit, errors: PositionErrors) -> None:
-    page.heading("Batch orbit")
-    caption = "The orbit from the whole arc minus the truth, inside its 3σ bounds."
-    if assessment.score is None:
-        errors = replace(errors, errors=errors.errors * np.nan)
-        caption = "The 3σ bounds of the orbit from the whole arc. Its errors are unknown without the truth."
-    page.plot("orbit", caption, figures.error_history, errors)
-    if burns := assessment.summary["burns"]:
-        page.text("Burns that the receiver found:")
-        page.table(
-            list(_BURN_COLUMNS), [[form.format(**burn) for form in _BURN_COLUMNS.values()] for burn in burns]
-        )
-    if assessment.estimates.has_sightings:
+        caption = "The radius within which the receiver vouches for its position. In a gap it does not."
+        page.plot("protection", caption, figures.protection_history, rows, live if score else None)
+    if orbit and (batch := errors.get("orbit")):
+        page.heading("Batch orbit")
+        caption = f"The orbit from the whole arc {bounded}"
+        if score is None:
+            batch = replace(batch, errors=batch.errors * np.nan)
+            caption = "The 3σ bounds of the orbit from the whole arc. Only the truth would show its errors."
+        page.plot("orbit", caption, figures.error_history, batch)
+        if burns := [[form.format(**burn) for form in _BURN_COLUMNS.values()] for burn in summary["burns"]]:
+            page.text("Burns that the receiver found:")
+            page.table(list(_BURN_COLUMNS), burns)
+    if orbit and estimates.has_sightings:
         caption = "The lines of sight minus that orbit, on each axis. A bar far above its mark shows a fault."
-        page.plot(
-            "residuals", caption, figures.residual_bars, residuals_by_group(assessment.estimates, orbit)
-        )
+        page.plot("residuals", caption, figures.residual_bars, estimates, orbit)
+    if "fix" in errors:
+        page.heading("Single-point fixes")
+        page.plot("fixes", f"Each epoch's own fix {bounded}", figures.error_history, errors["fix"], ".")
 
 
-def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None) -> None:
-    estimates, score = assessment.estimates, assessment.score
+def _add_beacons(
+    page: Page, estimates: Estimates, score: RunScore | None, source: FrameSource | None
+) -> None:
     page.heading("Beacons")
     if (work := estimates.work) is not None and (work.tracks or (score and len(score.sky.best))):
         losses = Counter(track.loss for track in work.tracks if track.loss is not None)
@@ -153,7 +144,7 @@ def _add_beacons(page: Page, assessment: Assessment, source: FrameSource | None)
         page.plot("timeline", caption, figures.timeline, estimates, work, score)
     fields = "The cameras' numbered fields, in grey, and the beacons' tracks" if work else "Tracks"
     caption = f"{fields} about the body's z axis; and the number of beacons measured at each epoch."
-    page.plot("sky", caption, figures.sky_tracks, estimates.observations, work.rig if work else None)
+    page.plot("sky", caption, figures.sky_tracks, estimates)
     if work is not None and source is not None:
         _add_frame(page, work, source)
     if work is not None and (track := work.first_identified) is not None:

@@ -8,20 +8,20 @@ from calibration import mounting_errors
 from calibration.stars import common_turn
 from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs.estimates import Estimates
-from ccns.runs.measurement_table import attitude_rows
-from ccns.runs.planted_faults import PlantedFault, SightingTruth, judge_faults
+from ccns.runs.planted_faults import PlantedFault, judge_faults
 from ccns.runs.position_errors import PositionErrors
+from ccns.runs.residuals import residuals
 from ccns.runs.true_sky import TrueSky
 from ccns.world import World
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.sky import ARCSEC
 from ccns_nav import Trajectory
-from ccns_nav.geometry import apply, length, quadratic, tangents
+from ccns_nav.geometry import apply, length, quadratic
 
 Figures = dict[str, float | int | None]
 
 _FALSE_ID_PX = 3.0
-_EPOCHS_AT_ONCE = 1000
+_ROWS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class RunScore:
 def score(world: World, estimates: Estimates) -> RunScore:
     """Compare at the times that the receiver gives its results, so that its clock's error counts."""
     solution, work = estimates.solution, estimates.work
-    errors, rows = estimates.errors(world.trajectory), estimates.realtime.rows
+    errors, rows = estimates.errors(world.trajectory), estimates.realtime
     scenario, duration_s = world.scenario, estimates.observations.duration_s
     settle_s = scenario.run.settle_s if duration_s > scenario.run.settle_s else duration_s / 2
 
@@ -53,19 +53,12 @@ def score(world: World, estimates: Estimates) -> RunScore:
         figures["protection_violations"] = int((length(realtime.errors) > protection).sum())
     planted = []
     if work is not None:
-        pointing, truth = _pointing_figures(world, estimates, work)
+        pointing, planted = _pointing(world, estimates, work)
         figures |= pointing
-        planted = judge_faults(world, estimates, truth)
-    if solution.clock is not None:
-        clock, ends = world.scenario.clock, np.array([0.0, duration_s])
-        wrong = (
-            solution.clock.offset_s - clock.offset_s + (solution.clock.drift - clock.drift_ppm * 1e-6) * ends
-        )
+    if (found := solution.clock) is not None:
+        drift = found.drift - scenario.clock.drift_ppm * 1e-6
+        wrong = found.offset_s - scenario.clock.offset_s + drift * np.array([0.0, duration_s])
         figures["clock_error_ms"] = float(np.abs(wrong).max() * 1e3)
-    if work is not None and work.calibration is not None:
-        figures |= mounting_errors(
-            work.rig, world.renderer.rig, np.flatnonzero(work.calibration.calibrated)
-        ).summary()
     misused = [fault.id - 1 for fault in planted if fault.kind not in ("camera", "outage")]
     return RunScore(
         world.trajectory,
@@ -78,65 +71,45 @@ def score(world: World, estimates: Estimates) -> RunScore:
     )
 
 
-def _pointing_figures(
-    world: World, estimates: Estimates, work: FrontEndRecord
-) -> tuple[Figures, SightingTruth]:
-    """The attitudes, the IDs and the lines of sight."""
+def _pointing(world: World, estimates: Estimates, work: FrontEndRecord) -> tuple[Figures, list[PlantedFault]]:
+    """The IDs, the mountings, the attitudes and the lines of sight, and the faults that spoilt them."""
     clock, tags = world.scenario.clock, estimates.observations.epoch_times
     true_times = (tags - clock.offset_s) / (1 + clock.drift_ppm * 1e-6)
     true_attitudes = world.renderer.body_from_inertial(true_times)
-    rows, true_rig = work.measurements, world.renderer.rig
+    rows, true_rig, times = work.measurements, world.renderer.rig, true_times[work.measurements["block"]]
     body_directions = true_rig.unproject(rows["sensor"], rows["pixel"])
     seen = apply(true_attitudes[rows["block"]].mT, body_directions)
-    lights, beacons = _nearest_senders(world, true_times, rows, seen)
+    lights, beacons = _nearest_senders(world, times, rows["beacon_id"], seen)
     is_right = length(seen - beacons) * true_rig.lenses[rows["sensor"], 0] < _FALSE_ID_PX
     figures: Figures = {"false_ids": len(np.unique(rows["track"][~is_right]))}
 
     # Stars cannot show a turn of the whole rig within the body, so a calibrated rig has axes of its own.
     if work.calibration is not None:
         calibrated = np.flatnonzero(work.calibration.calibrated)
+        figures |= mounting_errors(work.rig, true_rig, calibrated).summary()
         true_attitudes = common_turn(work.rig, true_rig, calibrated) @ true_attitudes
-    if (known := estimates.realtime.has_attitude).any():
-        differences = estimates.realtime.rows["body_from_inertial"][known] - true_attitudes[known]
-        figures["attitude_rms_arcsec"] = float(
-            np.sqrt(np.square(differences).sum(axis=(1, 2)).mean() / 2) / ARCSEC
-        )
+    differences = estimates.realtime["body_from_inertial"] - true_attitudes
+    if np.isfinite(squares := np.square(differences).sum(axis=(1, 2)) / 2).any():
+        figures["attitude_rms_arcsec"] = float(np.sqrt(np.nanmean(squares)) / ARCSEC)
     used = is_right & estimates.observations.usable
     figures |= dict.fromkeys(["measurement_rms_arcsec", "single_frame_rms_arcsec", "measurement_nees"])
     chi_square = np.full(len(rows), np.nan)
     if used.any():
-        squares, chi_square[used] = _line_of_sight_errors(estimates, rows, used, true_attitudes, beacons)
+        errors, covariance = residuals(estimates, used, beacons[used], true_attitudes[rows["block"][used]])
+        squares, chi_square[used] = (errors**2).mean(axis=1), quadratic(np.linalg.inv(covariance), errors)
         figures["measurement_rms_arcsec"] = float(np.sqrt(squares.mean()))
         figures["single_frame_rms_arcsec"] = float(np.sqrt((squares * rows["lit_frames"][used]).mean()))
         figures["measurement_nees"] = float(chi_square[used].mean())
-    return figures, SightingTruth(true_times[rows["block"]], np.where(is_right, lights, -1), chi_square)
+    return figures, judge_faults(world, estimates, times, np.where(is_right, lights, -1), chi_square)
 
 
-def _nearest_senders(world: World, true_times: Floats, rows: np.ndarray, seen: Floats) -> tuple[Ints, Floats]:
-    """For each row, the nearest light that sends its ID, and its true direction; infinite if none does."""
-    lights, nearest = np.full(len(rows), -1), np.full((len(rows), 3), np.inf)
-    for first in range(0, len(true_times), _EPOCHS_AT_ONCE):
-        directions = world.scene.state(true_times[first : first + _EPOCHS_AT_ONCE]).beacon_directions
-        in_chunk = rows["block"] // _EPOCHS_AT_ONCE == first // _EPOCHS_AT_ONCE
-        for beacon, sent in enumerate(world.scene.beacon_ids):
-            own = np.flatnonzero(in_chunk & (rows["beacon_id"] == sent))
-            candidates = directions[rows["block"][own] - first, beacon]
-            is_closer = length(candidates - seen[own]) < length(nearest[own] - seen[own])
-            lights[own[is_closer]], nearest[own[is_closer]] = beacon, candidates[is_closer]
+def _nearest_senders(world: World, times: Floats, ids: Ints, seen: Floats) -> tuple[Ints, Floats]:
+    """For each sighting, the nearest light that sends its ID, and its direction; infinite if none does."""
+    lights, nearest = np.empty(len(ids), int), np.empty((len(ids), 3))
+    for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(ids), _ROWS_AT_ONCE)):
+        epochs, at = np.unique(times[rows], return_inverse=True)
+        directions = world.scene.state(epochs).beacon_directions[at]
+        directions[ids[rows, None] != world.scene.beacon_ids] = np.inf
+        lights[rows] = length(directions - seen[rows, None]).argmin(axis=1)
+        nearest[rows] = directions[np.arange(len(at)), lights[rows]]
     return lights, nearest
-
-
-def _line_of_sight_errors(
-    estimates: Estimates, rows: np.ndarray, used: np.ndarray, true_attitudes: Floats, beacons: Floats
-) -> tuple[Floats, Floats]:
-    """Each squared error per axis, in arcsec², and its χ². The error of an attitude from stars is in both."""
-    sightings, attitudes = estimates.observations.sightings[used], estimates.observations.attitudes
-    body_from_inertial, across = true_attitudes[rows["block"][used]], tangents(sightings.direction)
-    covariance = across @ sightings.covariance @ across.mT
-    if attitudes is not None and len(attitudes.time_s):
-        at, found = attitude_rows(attitudes, sightings.time_s)
-        body_from_inertial[found] = attitudes.body_from_inertial[at[found]]
-        by_turn = np.cross(sightings.direction[found, None], across[found])
-        covariance[found] += by_turn @ attitudes.covariance[at[found]] @ by_turn.mT
-    errors = apply(across, sightings.direction - apply(body_from_inertial, beacons[used]))
-    return (errors**2).mean(axis=1) / ARCSEC**2, quadratic(np.linalg.inv(covariance), errors)

@@ -6,14 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from calibration import apply_calibration
 from calibration.applying import correct_frames, read_direction_sigmas
 from ccns.scenario import Scenario, changed
-from ccns.scenario.a_priori import APrioriData, read_a_priori
+from ccns.scenario.a_priori import ORBIT_TABLE_STEP_S, APrioriData, read_a_priori
 from ccns.world import World
+from ccns_core.arrays import Floats
 from ccns_core.errors import InputError
 from ccns_imaging.io import FrameFolder, FrameSource, Recording, is_frame_folder, is_recording
+from ccns_nav import Almanac, Epoch
+from ccns_nav.dynamics import propagate_j2
+from ccns_nav.files import OrbitFiles
 
+_LONGEST_COAST_S = 600.0  # J2 motion then stays within some tens of metres
 _STORED_FILES = ("briefing.json", "rig.json", "recording.json", "sequence.json", "*.npz", "frames/*")
 
 
@@ -76,3 +83,19 @@ def calibrated(source: FrameSource, a_priori: APrioriData) -> tuple[FrameSource,
     rig = apply_calibration(Path(name), a_priori.rig)
     told = replace(a_priori, rig=rig, direction_sigmas_rad=tuple(read_direction_sigmas(Path(name), rig)))
     return correct_frames(Path(name), source, a_priori.rig), told
+
+
+def read_prior(path: str | Path | None, epoch: Epoch, times: Floats, error_km: float) -> Almanac | None:
+    """The rough orbit of a warm start, over the span of these times; None without a file."""
+    if path is None:
+        if error_km:
+            raise InputError("receiver.prior_error_km: these data have no rough orbit; give one with --prior")
+        return None
+    rows = np.arange(0.0, times.max() + ORBIT_TABLE_STEP_S, ORBIT_TABLE_STEP_S)
+    orbit = OrbitFiles(path, epoch).trajectory(None, epoch, rows[-1])
+    if max(orbit.start_s - times.min(), times.max() - orbit.end_s) > _LONGEST_COAST_S:
+        first, last = epoch.isos([orbit.start_s, orbit.end_s])
+        raise InputError(f"{path}: --prior: covers {first} to {last} UTC, which is not the whole arc")
+    known = rows.clip(orbit.start_s, orbit.end_s)
+    states = propagate_j2(orbit.states(known), rows - known)
+    return Almanac(np.zeros(1, int), ORBIT_TABLE_STEP_S, states[:, None])

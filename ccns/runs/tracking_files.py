@@ -8,15 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from ccns.receiver.second_pass import Observations, solve
-from ccns.runs.measurement_table import attitude_rows, observations_from, stated_accuracies, table_of
+from ccns.runs.estimates import Estimates
+from ccns.runs.measurement_table import observations_from
+from ccns.runs.tables import BEACON_STATE
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
 from ccns.support.progress import silent
 from ccns_core.arrays import Floats
 from ccns_core.errors import InputError, error_context
 from ccns_core.files import write_text
+from ccns_core.tables import TextTable
 from ccns_imaging.sky import ARCSEC
-from ccns_nav import Sightings, Solution, TrackingAngles, Trajectory, format_tdm, read_tdm
+from ccns_nav import Sightings, TrackingAngles, Trajectory, format_tdm, read_tdm
 from ccns_nav.dynamics import propagate_j2
 from ccns_nav.files import OrbitFiles, format_ephemerides
 from ccns_nav.geometry import aberrated, apply
@@ -31,30 +34,25 @@ _LARGEST_SIGMA_ARCSEC = 3600.0
 _SGP4_DRIFT = {"ephemeris_drift_m": 300.0, "ephemeris_drift_time_s": 1800.0}  # the waves that SGP4 leaves out
 
 
-def write_tracking_files(folder: Path, observations: Observations, solution: Solution) -> None:
+def write_tracking_files(folder: Path, estimates: Estimates, accuracies: dict[str, float]) -> None:
     """Write nothing unless the stars gave an attitude, since only then is there a right ascension."""
-    attitudes, seen = observations.attitudes, observations.sightings
-    if attitudes is None or not len(attitudes.time_s):
-        return
-    rows, found = attitude_rows(attitudes, seen.time_s)
-    kept = np.flatnonzero(found & observations.usable)
+    observations, solution, stars = estimates.observations, estimates.solution, estimates.star_attitudes
+    seen = observations.sightings
+    kept = np.flatnonzero(np.isfinite(stars.covariance[:, 0, 0]) & observations.usable)
     # A TDM has one pair of angles for a beacon at a time, though two tracks may follow it.
     kept = kept[np.unique(np.column_stack([seen.beacon_id, seen.time_s])[kept], axis=0, return_index=True)[1]]
     if not len(kept):
         return
     seen = seen[kept] if solution.clock is None else solution.clock.correct(seen[kept])
-    accuracies = {
-        "sigma_arcsec": _rms_arcsec(seen.covariance, axes=2),
-        "attitude_sigma_arcsec": _rms_arcsec(attitudes.covariance[rows[kept]], axes=3),
-        **stated_accuracies(observations),
-    }
+    sigmas = {"sigma_arcsec": _rms_arcsec(seen.covariance, axes=2)}
+    sigmas["attitude_sigma_arcsec"] = _rms_arcsec(stars.covariance[kept], axes=3)
     text = format_tdm(
         observations.epoch,
         seen.time_s,
         seen.beacon_id,
-        apply(attitudes.body_from_inertial[rows[kept]].mT, seen.direction),
+        apply(stars.body_from_inertial[kept].mT, seen.direction),
         name=observations.name,
-        comments=[f"{name} = {value:.6g}" for name, value in accuracies.items() if value],
+        comments=[f"{name} = {value:.6g}" for name, value in (sigmas | accuracies).items() if value],
         velocities=None if solution.orbit is None else _velocities(solution.orbit.trajectory, seen.time_s),
     )
     write_text(folder / ANGLES_NAME, text)
@@ -103,8 +101,16 @@ def read_tracking_files(
         stated |= {"ephemeris_sigma_m": element_error_m, **_SGP4_DRIFT}
 
     meta = stated | {"name": angles.observer, "epoch_utc": angles.epoch.iso()}
-    table = table_of(angles.time_s, _ids(angles.target), angles.direction, states, meta)
-    observations = observations_from(path, table)
+    x, y, z = angles.direction.T
+    columns = {
+        "time_s": angles.time_s,
+        "beacon_id": _ids(angles.target),
+        "ra_deg": np.degrees(np.arctan2(y, x)),
+        "dec_deg": np.degrees(np.arctan2(z, np.hypot(x, y))),
+        "sigma_arcsec": np.full(len(x), stated["sigma_arcsec"]),
+        **dict(zip(BEACON_STATE, states.T, strict=True)),
+    }
+    observations = observations_from(path, TextTable(columns, np.arange(1, len(x) + 1), meta))
     return observations if angles.has_aberration else _with_aberration(observations, settings, path)
 
 

@@ -32,8 +32,8 @@ class Complaint(NamedTuple):
     is_failure: bool = False
 
 
-def complaints_of(estimates: Estimates, score: RunScore | None, summary: dict[str, Any]) -> list[Complaint]:
-    """Failures first."""
+def judge(estimates: Estimates, score: RunScore | None, summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary's `verdict` and `warnings`, failures first."""
     orbit, problems = estimates.solution.orbit, estimates.problems
     if summary["no_orbit_cause"] is not None:
         found = [Complaint(f"No orbit: {summary['no_orbit_cause']}", is_failure=True)]
@@ -45,13 +45,9 @@ def complaints_of(estimates: Estimates, score: RunScore | None, summary: dict[st
     found += map(Complaint, problems[:_MOST_PROBLEMS_LISTED])
     if len(problems) > _MOST_PROBLEMS_LISTED:
         found.append(Complaint(f"{len(problems) - _MOST_PROBLEMS_LISTED} more frames or files were skipped"))
-    return sorted(found, key=lambda complaint: not complaint.is_failure)
-
-
-def verdict_of(complaints: list[Complaint]) -> str:
-    if any(complaint.is_failure for complaint in complaints):
-        return "failed"
-    return "warned" if complaints else "passed"
+    found.sort(key=lambda complaint: not complaint.is_failure)
+    verdict = "passed" if not found else "failed" if found[0].is_failure else "warned"
+    return {"verdict": verdict, "warnings": [complaint.text for complaint in found]}
 
 
 def verdict_sentence(summary: dict[str, Any]) -> str:
@@ -100,13 +96,10 @@ def _disagreements(estimates: Estimates, orbit: Orbit) -> Iterator[Complaint]:
     if (share := orbit.rejected / (orbit.used + orbit.rejected)) > _MOST_OUTLIER_SHARE:
         yield Complaint(f"The orbit fits only once {share:.0%} of the measurements are thrown out", True)
 
-    differences, rows = estimates.errors(orbit.trajectory), estimates.realtime.rows
+    differences, rows = estimates.errors(orbit.trajectory), estimates.realtime
     if apart := differences.get("fix"):
-        squares = apart.squares
-        # A few fixes can lie far out by chance.
-        if squares.mean() > max(
-            3 * _FAILED_RESIDUALS**2, chdtri(3 * len(squares), _FALSE_ALARM) / len(squares)
-        ):
+        count = len(apart.squares)  # A few fixes can lie far out by chance.
+        if apart.nees > max(3 * _FAILED_RESIDUALS**2, chdtri(3 * count, _FALSE_ALARM) / count):
             yield _disagreement("fixes", apart, apart.nees)
     if apart := differences.get("realtime"):
         # The filter's errors last, so they count as one draw. The median lets it lag behind a burn.
@@ -140,9 +133,8 @@ def _against_truth(score: RunScore, summary: dict[str, Any]) -> Iterator[Complai
         yield Complaint(f"Burns that the receiver found, though none was made: {len(summary['burns'])}")
     for fault in score.planted_faults:
         if not fault.met:
-            cause = (
-                "did not come into view for long enough" if fault.end_s > fault.start_s else "began too late"
-            )
+            is_late = fault.end_s <= fault.start_s
+            cause = "began too late" if is_late else "did not come into view for long enough"
             yield Complaint(f"The planted {fault.title} {cause}, so this run did not test it")
         elif not fault.caught:
             spoilt = f"{fault.misled} sightings that it spoilt were taken as sound"
@@ -153,14 +145,10 @@ def _dropped(estimates: Estimates, score: RunScore | None) -> Iterator[Complaint
     if (work := estimates.work) is not None and len(work.measurements):
         share = float(np.mean(work.measurements["flags"] & Quality.UNSTEADY > 0))
         if share > _MOST_UNSTEADY_SHARE:
-            yield Complaint(
-                f"{share:.0%} of the measurements were dropped: the body moved, and no stars showed how"
-            )
+            cause = "the body moved, and no stars showed how"
+            yield Complaint(f"{share:.0%} of the measurements were dropped: {cause}")
     for fault in estimates.solution.faults:
-        left_out = f"Beacon {fault.beacon_id} was left out ({fault.reason})"
-        if score is not None and fault.beacon_id not in score.faulty_ids:
-            yield Complaint(f"{left_out}, though it was healthy")
-        else:
-            yield Complaint(
-                f"{left_out}: its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
-            )
+        is_healthy = score is not None and fault.beacon_id not in score.faulty_ids
+        distance = f": its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
+        ending = ", though it was healthy" if is_healthy else distance
+        yield Complaint(f"Beacon {fault.beacon_id} was left out ({fault.reason}){ending}")

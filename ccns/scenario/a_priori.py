@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 from ccns.scenario.reading import validated
 from ccns.scenario.receiver import ReceiverSettings
@@ -20,6 +21,7 @@ ORBIT_TABLE_STEP_S = 240.0
 """Between the rows of a prior orbit or of uploaded ephemerides, where J2 motion stays within decimetres."""
 _OPTIONAL_ORBITS = ("prior", "uploaded")
 _GYRO_FIELDS = ("gyro_random_walk_rad_per_sqrt_s", "gyro_bias_rad_per_s")
+_NUMBERS = ("chip_s", "almanac_sigma_m", "ephemeris_sigma_m", *_GYRO_FIELDS)
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class APrioriData:
     def __post_init__(self) -> None:
         if not 0 < self.chip_s <= 1:
             raise InputError(f"chip_s: {self.chip_s} is outside 0 to 1 s")
-        _check_accuracies(self, ("almanac_sigma_m", "ephemeris_sigma_m", *_GYRO_FIELDS))
+        _check_accuracies(self, _NUMBERS)
 
     @property
     def catalog(self) -> StarCatalog:
@@ -108,11 +110,8 @@ def write_a_priori(folder: Path, a_priori: APrioriData) -> None:
     content = {
         "name": a_priori.name,
         "epoch_utc": a_priori.epoch.iso(),
-        "chip_s": a_priori.chip_s,
-        "almanac_sigma_m": a_priori.almanac_sigma_m,
-        "ephemeris_sigma_m": a_priori.ephemeris_sigma_m,
+        **{name: getattr(a_priori, name) for name in _NUMBERS},
         "error_levels": asdict(a_priori.error_levels),
-        **{name: getattr(a_priori, name) for name in _GYRO_FIELDS},
         "band": a_priori.band and asdict(a_priori.band),
         "settings": settings,
         "almanac": almanac_to_dict(a_priori.almanac),
@@ -128,26 +127,20 @@ def read_a_priori(folder: Path) -> APrioriData:
     with fields_of(path):
         content = read_document(path, FORMAT, VERSION)
         if content["version"] == 1:
-            content |= {"error_levels": asdict(ErrorLevels()), **dict.fromkeys(_GYRO_FIELDS, 0.0)}
-            content |= {"band": None}
+            content |= {"error_levels": asdict(ErrorLevels()), "band": None} | dict.fromkeys(_GYRO_FIELDS, 0)
         if content["version"] < 3:
             content["error_levels"]["ephemeris_step_time_s"] = MESSAGE_CHIPS * content["chip_s"]
         band = content["band"] or None
         levels = {level.name: float(content["error_levels"][level.name]) for level in fields(ErrorLevels)}
-        orbits = {name: almanac_from_dict(content[name]) for name in _OPTIONAL_ORBITS if name in content}
+        given: dict[str, Any] = {name: float(content[name]) for name in _NUMBERS}
+        given |= {name: almanac_from_dict(content[name]) for name in _OPTIONAL_ORBITS if name in content}
         return APrioriData(
             name=str(content["name"]),
             epoch=Epoch.parse(str(content["epoch_utc"])),
             rig=rig,
             almanac=almanac_from_dict(content["almanac"]),
-            almanac_sigma_m=float(content["almanac_sigma_m"]),
-            ephemeris_sigma_m=float(content["ephemeris_sigma_m"]),
-            chip_s=float(content["chip_s"]),
             settings=validated(ReceiverSettings, dict(content["settings"]), str(path), folder),
             band=band and Band(*(tuple(map(float, band[key])) for key in ("wavelengths_nm", "response"))),
             error_levels=ErrorLevels(**levels),
-            gyro_random_walk_rad_per_sqrt_s=float(content["gyro_random_walk_rad_per_sqrt_s"]),
-            gyro_bias_rad_per_s=float(content["gyro_bias_rad_per_s"]),
-            prior=orbits.get("prior"),
-            uploaded=orbits.get("uploaded"),
+            **given,
         )

@@ -1,7 +1,7 @@
 """Settings of the cameras. Every flaw is off by default."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, ValidationError, model_validator
@@ -59,19 +59,15 @@ class SensorSection(Section):
         for key, value in implied.items():
             given = getattr(sensor, key)
             if key in sensor.model_fields_set and not math.isclose(given, value, rel_tol=_AGREEMENT):
-                others = (
-                    "pixel_um and focal_length_mm" if key == "fov_deg" else "the focal length and f_number"
-                )
-                raise ValueError(
-                    f"{key} = {given:g} conflicts with {others}, which give {value:.5g}; delete one"
-                )
+                others = "pixel_um and focal_length_mm" if key == "fov_deg" else "focal length and f_number"
+                raise ValueError(f"{key} = {given:g} conflicts with {others}, giving {value:.5g}; delete one")
         if implied and isinstance(content, dict):
             try:
                 sensor = check(content | implied)
             except ValidationError as error:
                 key = str(error.errors()[0]["loc"][0])
                 raise ValueError(
-                    f"the pixel and the lens give {key} = {implied[key]:.3g}, which is out of range"
+                    f"the pixel and lens give {key} = {implied[key]:.3g}: out of range"
                 ) from None
         if sensor.projection == "pinhole" and sensor.fov_deg > _WIDEST_PINHOLE_DEG:
             raise ValueError(
@@ -118,24 +114,18 @@ class SensorSection(Section):
         if "f_number" in sheet and "aperture_m" not in keys:
             content.pop("aperture_m", None)
 
-    @model_validator(mode="after")
-    def _has_one_band(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         defaults = type(self).model_fields
         for rivals in _RIVALS:
             if len(given := [name for name in rivals if getattr(self, name) != defaults[name].default]) > 1:
-                raise ValueError(f"{' and '.join(given)} stand in for each other; give one")
+                yield f"{' and '.join(given)} stand in for each other; give one"
         if self.filter.lower() == "none" and not self.quantum_efficiency_file:
-            raise ValueError('filter = "none" needs a quantum_efficiency_file, to say where the band ends')
-        return self
-
-    @model_validator(mode="after")
-    def _exposure_fits(self) -> Self:
+            yield 'filter = "none" needs a quantum_efficiency_file, to say where the band ends'
         if self.exposure_s * self.frame_rate_hz > 1 + 1e-9:
-            raise ValueError(
+            yield (
                 f"exposure_s = {self.exposure_s:g} is longer than the {1 / self.frame_rate_hz:g} s "
                 f"between frames at frame_rate_hz = {self.frame_rate_hz:g}; lower that too"
             )
-        return self
 
 
 class RingCamera(Section):
@@ -176,18 +166,12 @@ class ArraySection(Section):
     )
     field_deg: float = setting(150.0, "The cone that studies without frames take as seen.", gt=0, le=360)
 
-    @model_validator(mode="after")
-    def _rings_match(self) -> Self:
-        if len(self.ring_counts) != len(self.ring_tilts_deg):
-            raise ValueError(
-                f"ring_counts has {len(self.ring_counts)} rings, ring_tilts_deg {len(self.ring_tilts_deg)}"
-            )
-        for name in ("ring_azimuths_deg", "ring_cameras"):
-            if (given := len(getattr(self, name))) not in (0, len(self.ring_counts)):
-                raise ValueError(f"ring_counts has {len(self.ring_counts)} rings, {name} {given}")
+    def _conflicts(self) -> Iterator[str]:
+        for name in ("ring_tilts_deg", "ring_azimuths_deg", "ring_cameras"):
+            if (given := len(getattr(self, name))) != len(self.ring_counts) and (given or "tilts" in name):
+                yield f"ring_counts has {len(self.ring_counts)} rings, {name} {given}"
         if sum(self.ring_counts) > MAX_SENSORS:
-            raise ValueError(f"ring_counts: {sum(self.ring_counts)} sensors; the limit is {MAX_SENSORS}")
-        return self
+            yield f"ring_counts: {sum(self.ring_counts)} sensors; the limit is {MAX_SENSORS}"
 
 
 class OpticsSection(Section):
@@ -218,19 +202,15 @@ class OpticsSection(Section):
     )
     vignetting: float = setting(0.0, "Fraction of the light lost in the corners.", ge=0, le=1)
 
-    @model_validator(mode="after")
-    def _shape_is_whole(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         if (self.psf == "file") != bool(self.psf_file):
-            raise ValueError('psf = "file" and psf_file go together')
+            yield 'psf = "file" and psf_file go together'
         if self.psf_grid != [1, 1] and not self.psf_file:
-            raise ValueError("psf_grid needs a psf_file")
+            yield "psf_grid needs a psf_file"
         if self.psf_grid != [1, 1] and (self.ellipticity or self.corner_growth or self.coma_px):
-            raise ValueError(
-                "psf_grid gives the whole shape: set ellipticity, corner_growth and coma_px to 0"
-            )
+            yield "psf_grid gives the whole shape: set ellipticity, corner_growth and coma_px to 0"
         if self.defocus_waves and self.psf != "airy":
-            raise ValueError('defocus_waves needs psf = "airy"')
-        return self
+            yield 'defocus_waves needs psf = "airy"'
 
 
 class DetectorSection(Section):
@@ -264,13 +244,11 @@ class DetectorSection(Section):
         [], "Its red, green and blue transmission curves; empty for generic dyes."
     )
 
-    @model_validator(mode="after")
-    def _leaves_room_for_signal(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         if self.bias_adu >= 2**self.bits - 1:
-            raise ValueError(f"bias_adu = {self.bias_adu:g} fills the range of bits = {self.bits}")
+            yield f"bias_adu = {self.bias_adu:g} fills the range of bits = {self.bits}"
         if len(self.colour_filter_files) not in (0, 3):
-            raise ValueError("colour_filter_files: needs three files: red, green and blue")
-        return self
+            yield "colour_filter_files: needs three files: red, green and blue"
 
 
 class MotionSection(Section):

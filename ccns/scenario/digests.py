@@ -3,14 +3,14 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
 from ccns.scenario.reading import whole_setting
-from ccns.scenario.section import FILE_KEY_ENDS
+from ccns.scenario.section import FILE_KEY_ENDS, flattened
 from ccns_nav.dynamics import EOP_VARIABLE, SPACE_WEATHER_VARIABLE
 
 
@@ -29,7 +29,7 @@ def input_digests(settings: BaseModel, choices: Mapping[str, Any] | None = None)
 
 
 def _files_by_setting(settings: BaseModel, choices: Mapping[str, Any] | None) -> dict[str, list[Path]]:
-    named = {name: value for name, value in _flattened(settings) if name.endswith(FILE_KEY_ENDS)}
+    named = {name: value for name, value in flattened(settings).items() if name.endswith(FILE_KEY_ENDS)}
     named |= {name: os.environ.get(name) for name in (EOP_VARIABLE, SPACE_WEATHER_VARIABLE)}
     for name, values in (choices or {}).items():
         if whole_setting(name).endswith(FILE_KEY_ENDS) and isinstance(values, list):
@@ -44,12 +44,6 @@ def files_digest(paths: Iterable[Path]) -> str:
         with path.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
-
-
-def _flattened(settings: BaseModel) -> Iterator[tuple[str, Any]]:
-    for title, section in settings:
-        if isinstance(section, BaseModel):
-            yield from ((f"{title}.{key}", value) for key, value in section)
 
 
 def named_files(value: Any) -> list[Path]:

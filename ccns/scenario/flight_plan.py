@@ -1,9 +1,10 @@
 """Settings of the arc, the user's spacecraft and the constellation."""
 
-from datetime import date, datetime
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from collections.abc import Iterator
+from datetime import date
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field
 
 from ccns.scenario.section import FileName, Section, setting
 
@@ -20,7 +21,7 @@ def _checked_time(value: Any) -> Any:
     """TOML's own dates become text."""
     from ccns_nav import Epoch
 
-    text = value.isoformat() if isinstance(value, date | datetime) else value
+    text = value.isoformat() if isinstance(value, date) else value
     if isinstance(text, str):
         Epoch.parse(text)
     return text
@@ -97,20 +98,12 @@ class UserSection(Section):
     drag_coefficient: float = setting(2.2, "True drag coefficient.", ge=0, le=10)
     reflectivity: float = setting(1.3, "Radiation pressure coefficient.", ge=0, le=3)
 
-    @model_validator(mode="after")
-    def _stays_in_space(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         perigee = self.semi_major_axis_km * (1 - self.eccentricity) - _EARTH_RADIUS_KM
         if perigee < 150:
-            raise ValueError(
-                f"semi_major_axis_km and eccentricity put the perigee at {perigee:.0f} km, below 150 km"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _burns_can_act(self) -> Self:
+            yield f"semi_major_axis_km and eccentricity put the perigee at {perigee:.0f} km, below 150 km"
         if self.burns and self.trajectory_file:
-            raise ValueError("burns cannot change the orbit in trajectory_file; put them into that file")
-        return self
+            yield "burns cannot change the orbit in trajectory_file; put them into that file"
 
 
 class TruthSection(Section):
@@ -145,11 +138,9 @@ class ConstellationSection(Section):
     )
     almanac_error_km: float = setting(2.0, "Error of the receiver's almanac, per axis.", ge=0, le=50)
 
-    @model_validator(mode="after")
-    def _fills_planes_evenly(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         if self.satellites % self.planes:
-            raise ValueError(f"satellites = {self.satellites} cannot fill planes = {self.planes} evenly")
-        return self
+            yield f"satellites = {self.satellites} cannot fill planes = {self.planes} evenly"
 
 
 class BeaconSection(Section):
@@ -170,12 +161,9 @@ class BeaconSection(Section):
     )
     clock_error_us: float = setting(0.0, "Constant error of each satellite's clock, RMS.", ge=0, le=10_000)
 
-    @field_validator("chip_s")
-    @classmethod
-    def _can_be_sent(cls, value: float) -> float:
-        if 0 < value < _SHORTEST_CHIP_S:
-            raise ValueError(f"{value:g} is shorter than {_SHORTEST_CHIP_S:g} s")
-        return value
+    def _conflicts(self) -> Iterator[str]:
+        if 0 < self.chip_s < _SHORTEST_CHIP_S:
+            yield f"chip_s = {self.chip_s:g} is shorter than {_SHORTEST_CHIP_S:g} s"
 
 
 class ClockSection(Section):
@@ -204,11 +192,9 @@ class FaultEvent(Section):
     def adds_light(self) -> bool:
         return self.kind in ("jammer", "spoofer")
 
-    @model_validator(mode="after")
-    def _has_a_victim(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         if self.adds_light and not self.id:
-            raise ValueError(f"a {self.kind} needs the id of a satellite, from 1")
-        return self
+            yield f"a {self.kind} needs the id of a satellite, from 1"
 
 
 class FaultSection(Section):

@@ -9,6 +9,7 @@ from typing import Any
 
 VERSION = 3
 """That of today's format. Both 0.1.0 releases wrote version 1, and no release wrote version 2."""
+_ORBIT_FILES = ("user", "trajectory_file"), ("constellation", "orbit_file"), ("sky", "target_orbit_file")
 
 
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
@@ -16,19 +17,9 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content.get("version") not in (None, 1):
         return content
     sections = {title: copy.copy(section) for title, section in content.items() if isinstance(section, dict)}
-    _drop_retired(sections)
-    if content.get("version") == 1:  # A file that states no version may be new.
-        _keep_tables_in_gcrf(sections)
-    return content | sections | {"version": VERSION}
-
-
-def _drop_retired(sections: dict[str, dict[str, Any]]) -> None:
     if sections.get("sky", {}).pop("edition", None) == 1:
         logging.getLogger("ccns").warning("sky.edition is retired: stars have their motions and colours")
-
-
-def _keep_tables_in_gcrf(sections: dict[str, dict[str, Any]]) -> None:
-    """Version 1 took a table of states that names no frame as GCRF."""
-    orbit_files = {"user": "trajectory_file", "constellation": "orbit_file", "sky": "target_orbit_file"}
-    if any(sections.get(title, {}).get(key) for title, key in orbit_files.items()):
+    # Version 1 took a table of states that names no frame as GCRF. A file that states no version may be new.
+    if content.get("version") == 1 and any(sections.get(title, {}).get(key) for title, key in _ORBIT_FILES):
         sections.setdefault("run", {}).setdefault("table_frame", "GCRF")
+    return content | sections | {"version": VERSION}

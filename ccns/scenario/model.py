@@ -1,27 +1,11 @@
 """The scenario: every setting of a simulation, by section."""
 
-from typing import Any, Literal, Self
+from collections.abc import Iterator
+from typing import Any, Literal
 
 from pydantic import model_validator
 
-from ccns.scenario.cameras import (
-    ArraySection,
-    DetectorSection,
-    GyroSection,
-    MotionSection,
-    OpticsSection,
-    RigErrorSection,
-    SensorSection,
-)
-from ccns.scenario.flight_plan import (
-    BeaconSection,
-    ClockSection,
-    ConstellationSection,
-    FaultSection,
-    RunSection,
-    TruthSection,
-    UserSection,
-)
+from ccns.scenario import cameras, flight_plan
 from ccns.scenario.measurement import MeasurementSection
 from ccns.scenario.migrations import migrated
 from ccns.scenario.receiver import FilterSection, ReceiverSection
@@ -42,21 +26,21 @@ class Scenario(Section):
     """
 
     version: Literal[3] = 3
-    run: RunSection = RunSection()
-    user: UserSection = UserSection()
-    truth: TruthSection = TruthSection()
-    constellation: ConstellationSection = ConstellationSection()
-    beacon: BeaconSection = BeaconSection()
-    sensor: SensorSection = SensorSection()
-    array: ArraySection = ArraySection()
-    optics: OpticsSection = OpticsSection()
-    detector: DetectorSection = DetectorSection()
+    run: flight_plan.RunSection = flight_plan.RunSection()
+    user: flight_plan.UserSection = flight_plan.UserSection()
+    truth: flight_plan.TruthSection = flight_plan.TruthSection()
+    constellation: flight_plan.ConstellationSection = flight_plan.ConstellationSection()
+    beacon: flight_plan.BeaconSection = flight_plan.BeaconSection()
+    sensor: cameras.SensorSection = cameras.SensorSection()
+    array: cameras.ArraySection = cameras.ArraySection()
+    optics: cameras.OpticsSection = cameras.OpticsSection()
+    detector: cameras.DetectorSection = cameras.DetectorSection()
     sky: SkySection = SkySection()
-    motion: MotionSection = MotionSection()
-    rig_errors: RigErrorSection = RigErrorSection()
-    gyro: GyroSection = GyroSection()
-    clock: ClockSection = ClockSection()
-    faults: FaultSection = FaultSection()
+    motion: cameras.MotionSection = cameras.MotionSection()
+    rig_errors: cameras.RigErrorSection = cameras.RigErrorSection()
+    gyro: cameras.GyroSection = cameras.GyroSection()
+    clock: flight_plan.ClockSection = flight_plan.ClockSection()
+    faults: flight_plan.FaultSection = flight_plan.FaultSection()
     receiver: ReceiverSection = ReceiverSection()
     filter: FilterSection = FilterSection()
     measurement: MeasurementSection = MeasurementSection()
@@ -71,17 +55,11 @@ class Scenario(Section):
         """The length of a chip: `beacon.chip_s`, or else the shortest that suits the cameras."""
         return self.beacon.chip_s or min(max(2 / self.sensor.frame_rate_hz, 0.04), 1.0)
 
-    @model_validator(mode="after")
-    def _distortion_suits_the_lens(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         terms = self.optics.distortion
         if self.sensor.projection == "pinhole" and len(terms) != 5:
-            raise ValueError("optics.distortion: a pinhole takes five terms: k1, k2, p1, p2, k3")
+            yield "optics.distortion: a pinhole takes five terms: k1, k2, p1, p2, k3"
         if self.sensor.projection == "fisheye" and any(terms) and len(terms) != 4:
-            raise ValueError("optics.distortion: a fisheye takes four terms: k1, k2, k3, k4")
-        return self
-
-    @model_validator(mode="after")
-    def _has_one_source_of_cameras(self) -> Self:
+            yield "optics.distortion: a fisheye takes four terms: k1, k2, k3, k4"
         if self.array.ring_cameras and self.sensor.rig_file:
-            raise ValueError("array.ring_cameras and sensor.rig_file both give the cameras; delete one")
-        return self
+            yield "array.ring_cameras and sensor.rig_file both give the cameras; delete one"

@@ -5,10 +5,7 @@ import logging
 import re
 import tomllib
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from importlib.resources import files
-from importlib.resources.abc import Traversable
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,18 +17,16 @@ from ccns.scenario.flight_plan import Burn
 from ccns.scenario.measurement import PAPER_MEASUREMENT
 from ccns.scenario.migrations import VERSION, migrated
 from ccns.scenario.model import Scenario
+from ccns.scenario.section import flattened
 from ccns_core.errors import InputError
 from ccns_core.text import read_text
 
 MAX_SCENARIO_BYTES = 2**20
 
 Model = TypeVar("Model", bound=BaseModel)
-_EARLIER_DEFAULTS = {
-    "motion.smear": False,
-    "beacon.chip_s": 0.04,
-    "receiver.self_calibrate": False,
-    **PAPER_MEASUREMENT,
-}
+_BUILT_IN = {item.name.removesuffix(".toml"): item for item in (files("ccns_data") / "scenarios").iterdir()}
+_DEFAULTS = flattened(Scenario())
+_EARLIER_DEFAULTS = {"motion.smear": False, "beacon.chip_s": 0.04, "receiver.self_calibrate": False}
 
 
 def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | None = None) -> Scenario:
@@ -59,16 +54,14 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
     >>> load_scenario("flight", {"beacon.power_w": 120}).beacon.power_w
     120.0
     """
-    built_in = _built_in_files()
     path = Path(source)
-    if isinstance(source, str) and source in built_in and not path.is_file():
-        text = built_in[source].read_text()
+    if isinstance(source, str) and source in _BUILT_IN and not path.is_file():
+        text = _BUILT_IN[source].read_text()
     elif path.is_file():
         text = read_text(path, MAX_SCENARIO_BYTES)
     else:
-        raise InputError(
-            f"{source}: no such file, and not a built-in scenario ({', '.join(sorted(built_in))})"
-        )
+        names = ", ".join(sorted(_BUILT_IN))
+        raise InputError(f"{source}: no such file, and not a built-in scenario ({names})")
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -89,12 +82,8 @@ def load_scenario(source: str | Path = "default", settings: Mapping[str, Any] | 
 
 def built_in_scenario(name: str) -> Scenario | None:
     """The built-in scenario of this name, even if a file has that name too."""
-    file = _built_in_files().get(name)
+    file = _BUILT_IN.get(name)
     return validated(Scenario, tomllib.loads(file.read_text()), name, Path()) if file else None
-
-
-def _built_in_files() -> dict[str, Traversable]:
-    return {item.name.removesuffix(".toml"): item for item in (files("ccns_data") / "scenarios").iterdir()}
 
 
 def changed(original: Model, settings: Mapping[str, Any]) -> Model:
@@ -104,22 +93,20 @@ def changed(original: Model, settings: Mapping[str, Any]) -> Model:
 
 
 def _merged(model: type[BaseModel], content: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    keys: dict[str, list[str]] = {}
+    sensor_keys: list[str] = []
     for name, value in settings.items():
         section, dot, key = whole_setting(name.lower()).partition(".")
         if not dot:
             raise InputError(f"{name}: a setting is named section.key{_suggestion(model, name)}")
         if not isinstance(content.setdefault(section, {}), dict):
             raise InputError(f"{name}: {section} is not a section")
-        is_text = isinstance(getattr(_default_section(model, section), key, None), str)
-        if is_text and isinstance(value, int | float):
+        if isinstance(_DEFAULTS.get(f"{section}.{key}"), str) and isinstance(value, int | float):
             value = str(value)
         holder, place = _place(content[section], name)
         holder[place] = value.item() if hasattr(value, "item") else value
-        keys.setdefault(section, []).append(key)
-    for section, changed_keys in keys.items():
-        if isinstance(_default_section(model, section), SensorSection):
-            SensorSection.make_way(content[section], changed_keys)
+        sensor_keys += [key] * (section == "sensor")
+    if sensor_keys:
+        SensorSection.make_way(content["sensor"], sensor_keys)
     return content
 
 
@@ -143,9 +130,8 @@ def _steps(name: str) -> list[str]:
     return re.sub(r"\[(\d+)]", r".\1", name).split(".")
 
 
-def _place(section: dict[str, Any], name: str) -> tuple[Any, Any]:
+def _place(holder: Any, name: str) -> tuple[Any, Any]:
     """The table or list of a section that holds what is named, and its key there."""
-    holder: Any = section
     place: Any
     place, *members = _steps(name.lower())[1:] or [""]
     for step in members:
@@ -157,38 +143,24 @@ def _place(section: dict[str, Any], name: str) -> tuple[Any, Any]:
     return holder, place
 
 
-def _default_section(model: type[BaseModel], section: str) -> Any:
-    return model.model_fields[section].default if section in model.model_fields else None
-
-
 def as_stored(scenario: Scenario, stored: Any) -> Scenario:
     """The scenario that goes on with work that an earlier release began, under that release's defaults.
 
     `flight` has since gained errors, and some defaults have changed. That is undone, so that the same command
-    still resumes.
+    still resumes. Any other difference, or damage, is left for the comparison of the two jobs to name.
     """
-    if not isinstance(stored, dict):
+    if not isinstance(stored, dict) or stored.get("version") != 1:
         return scenario
-    ours, flight, default = (each.model_dump() for each in (scenario, load_scenario("flight"), Scenario()))
-    gained = {
-        f"{section}.{key}": default[section][key]
-        for section, settings in stored.items()
-        if isinstance(settings, dict) and isinstance(ours.get(section), dict)
-        for key in ours[section].keys() - settings.keys()
-        if ours[section][key] == flight[section][key]
-    }
-    if stored.get("version") == 1:
-        with suppress(KeyError, TypeError):  # the comparison of the two jobs names such damage
-            for name, earlier in _EARLIER_DEFAULTS.items():
-                section, key = name.split(".")
-                if (stored[section][key], ours[section][key]) == (earlier, default[section][key]):
-                    gained[name] = earlier
-            gained["run.table_frame"] = migrated(stored)["run"]["table_frame"]
-    if lost := [name for name, value in gained.items() if not value and attrgetter(name)(scenario)]:
-        logging.getLogger("ccns").warning(
-            "This work goes on without %s, as it began", ", ".join(sorted(lost))
-        )
-    return changed(scenario, gained)
+    ours, flight = flattened(scenario), flattened(load_scenario("flight"))
+    sections = {title: each for title, each in migrated(stored).items() if isinstance(each, dict)}
+    theirs = {f"{title}.{key}": value for title, each in sections.items() for key, value in each.items()}
+    undone = {name: _DEFAULTS[name] for name in ours.keys() - theirs.keys() if ours[name] == flight[name]}
+    for name, earlier in (_EARLIER_DEFAULTS | PAPER_MEASUREMENT | {"run.table_frame": "GCRF"}).items():
+        if (theirs.get(name), ours[name]) == (earlier, _DEFAULTS[name]):
+            undone[name] = earlier
+    if lost := ", ".join(sorted(name for name, value in undone.items() if ours[name] and not value)):
+        logging.getLogger("ccns").warning("This work goes on without %s, as it began", lost)
+    return changed(scenario, undone)
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -237,17 +209,11 @@ def _lower_keys(content: Any, origin: str) -> Any:
 
 def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     name = ".".join(str(part) for part in error["loc"])
-    if error["loc"][:2] == ("user", "burns") and error["type"] in (
-        "extra_forbidden",
-        "missing",
-        "model_type",
-    ):
+    if name.startswith("user.burns") and error["type"] in ("extra_forbidden", "missing", "model_type"):
         return f"{name}: a burn is {{time_s = ...}}, with any of {', '.join(list(Burn.model_fields)[1:])}"
     if error["type"] == "extra_forbidden":
-        is_section = isinstance(error["input"], dict)
-        return (
-            f"{name}: no such {'section' if is_section else 'setting'}{_suggestion(model, name, is_section)}"
-        )
+        kind = "section" if isinstance(error["input"], dict) else "setting"
+        return f"{name}: no such {kind}{_suggestion(model, name, kind == 'section')}"
     if error["type"] == "value_error":
         return f"{name}: " * bool(name) + str(error["ctx"]["error"])
     if name == "version":
@@ -258,8 +224,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
 
 
 def _suggestion(model: type[BaseModel], name: str, is_section: bool = False) -> str:
-    sections = {k: v for k, v in model().model_dump().items() if isinstance(v, dict)}
-    known = list(sections) if is_section else [f"{s}.{key}" for s, keys in sections.items() for key in keys]
+    known = [full.partition(".")[0] if is_section else full for full in flattened(model())]
     misplaced = [full for full in known if full.rpartition(".")[2] == name.rpartition(".")[2]]
     close = misplaced or difflib.get_close_matches(name, known, n=1, cutoff=0.5)
     return f"; did you mean {close[0]}?" if close else ""

@@ -1,8 +1,9 @@
 """What every section of a scenario has in common."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_origin
+from typing import Annotated, Any, Literal, Self, TypeVar, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
@@ -28,6 +29,22 @@ class Section(BaseModel):
         return {
             k: v.strip().lower() if k in choices and isinstance(v, str) else v for k, v in content.items()
         }
+
+    @model_validator(mode="after")
+    def _has_no_conflict(self) -> Self:
+        if conflict := next(self._conflicts(), None):
+            raise ValueError(conflict)
+        return self
+
+    def _conflicts(self) -> Iterator[str]:
+        """What is wrong with settings that are each allowed alone."""
+        yield from ()
+
+
+def flattened(settings: BaseModel) -> dict[str, Any]:
+    """Every value by its `section.key`."""
+    sections = {title: section for title, section in settings if isinstance(section, Section)}
+    return {f"{title}.{key}": value for title, section in sections.items() for key, value in section}
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:

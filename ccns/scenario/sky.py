@@ -1,8 +1,9 @@
 """Settings of what shines besides the beacons."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ccns.scenario.section import FileName, Section, setting
 
@@ -46,21 +47,11 @@ class SkySection(Section):
     target_orbit_file: FileName = setting("", "Element sets or orbits of your own sunlit targets.")
     target_mag: float = setting(5.0, "Their V magnitude at 1000 km, half lit.", ge=-10, le=30)
 
-    @model_validator(mode="after")
-    def _has_stars(self) -> Self:
+    def _conflicts(self) -> Iterator[str]:
         if not (self.bundled_stars or self.catalog_file):
-            raise ValueError(
-                "bundled_stars = false needs a catalog_file; for no stars, set limiting_mag = -30"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _baffle_is_a_curve(self) -> Self:
+            yield "bundled_stars = false needs a catalog_file; for no stars, set limiting_mag = -30"
         angles = self.baffle_angles_deg
         if len(angles) != len(self.baffle_leaks):
-            raise ValueError(
-                f"baffle_angles_deg has {len(angles)} values, baffle_leaks {len(self.baffle_leaks)}"
-            )
+            yield f"baffle_angles_deg has {len(angles)} values, baffle_leaks {len(self.baffle_leaks)}"
         if sorted(set(angles)) != angles:
-            raise ValueError("baffle_angles_deg must rise")
-        return self
+            yield "baffle_angles_deg must rise"

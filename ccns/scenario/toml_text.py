@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 import tomli_w
 from pydantic.fields import FieldInfo
 
+from ccns.scenario.migrations import VERSION
 from ccns.scenario.model import Scenario
 from ccns.scenario.section import Section, with_portable_names
 
@@ -34,10 +35,7 @@ def format_scenario(scenario: Scenario, folder: str | Path | None = None) -> str
     """
     if folder is not None:
         scenario = with_portable_names(scenario, Path(folder))
-    lines = [
-        "# A ccns scenario. A setting that you delete keeps its default.",
-        f"version = {scenario.version}",
-    ]
+    lines = ["# A ccns scenario. A setting that you delete keeps its default.", f"version = {VERSION}"]
     for title, section in sections_of(scenario):
         lines += ["", f"# {summary_of(section)}", f"[{title}]"]
         for key, field in type(section).model_fields.items():

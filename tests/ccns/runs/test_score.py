@@ -7,10 +7,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ccns import load_scenario
-from ccns.runs.assessment import Assessment
 from ccns.runs.estimates import from_frames
-from ccns.runs.realtime import Realtime
 from ccns.runs.score import score
+from ccns.runs.summary import summarise
 from ccns.scenario import changed
 from ccns.support.progress import silent
 from ccns.world import World
@@ -28,7 +27,7 @@ def good():
 
 def figures(good, **planted):
     estimates = replace(good["estimates"], **planted)
-    return Assessment(estimates, score(good["world"], estimates)).summary
+    return summarise(estimates, score(good["world"], estimates))
 
 
 def test_a_displaced_fix_shows_in_its_error_and_nees(good):
@@ -78,14 +77,14 @@ def test_a_centroid_bias_shows_in_the_measurements(good):
 
 
 def test_real_time_errors_show_and_are_held_against_the_protection_level(good):
-    rows = good["realtime"].rows.copy()
+    rows = good["realtime"].copy()
     rows["state"] = good["world"].trajectory.states(rows["time_s"]) + np.array([0, 0, 70.0, 0, 0, 0])
     rows["state"][:15] += 500  # before the second half, which alone counts in the RMS
     rows["covariance"], rows["protection_m"] = 49 * np.eye(6), 100.0
     rows["body_from_inertial"] = Rotation.from_rotvec([0, 20 * ARCSEC, 0]).as_matrix() @ good[
         "world"
     ].scene.attitudes(rows["tag_s"])
-    found = figures(good, realtime=Realtime(rows), work=replace(good["work"], calibration=None))
+    found = figures(good, realtime=rows, work=replace(good["work"], calibration=None))
     assert (found["realtime_rms_m"], found["realtime_nees"]) == pytest.approx((70, 100))
     assert found["attitude_rms_arcsec"] == pytest.approx(20, abs=0.01)
     assert found["protection_violations"] == 15
@@ -94,12 +93,12 @@ def test_real_time_errors_show_and_are_held_against_the_protection_level(good):
 
 
 def test_the_settling_time_decides_which_real_time_errors_count(good):
-    rows = good["realtime"].rows.copy()
+    rows = good["realtime"].copy()
     rows["state"] = good["world"].trajectory.states(rows["time_s"])
     rows["state"][:, 0] += np.where(rows["time_s"] > 26, 7.0, 900.0)
     rows["covariance"] = np.eye(6)
     world = World(changed(good["world"].scenario, {"run.settle_s": 26}))
-    found = figures(good | {"world": world}, realtime=Realtime(rows))
+    found = figures(good | {"world": world}, realtime=rows)
     assert (found["settle_s"], found["realtime_rms_m"]) == pytest.approx((26, 7))
 
 
@@ -124,7 +123,7 @@ def test_coverage_and_the_longest_gap(good):
 
 def blind(good, **planted):
     """The summary without the truth."""
-    return Assessment(replace(good["estimates"], **planted), None).summary
+    return summarise(replace(good["estimates"], **planted))
 
 
 def test_a_healthy_run_passes_with_and_without_the_truth(good):
@@ -147,9 +146,9 @@ def test_without_the_truth_fixes_that_leave_the_orbit_fail_whatever_its_error_ba
     [(slice(None), "The real-time positions and the orbit disagree"), (-1, "protection level at 1 epochs")],
 )
 def test_without_the_truth_a_filter_that_leaves_the_orbit_fails(good, epochs, complaint):
-    rows = good["realtime"].rows.copy()
+    rows = good["realtime"].copy()
     rows["state"][epochs, :3] += 300
-    found = blind(good, realtime=Realtime(rows))
+    found = blind(good, realtime=rows)
     assert found["verdict"] == "failed"
     assert complaint in found["warnings"][0]
 
