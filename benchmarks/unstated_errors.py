@@ -13,9 +13,9 @@ import numpy as np
 
 import ccns
 from benchmarks.accuracy_cases import Settings, moved_orbit
-from ccns.runs.assessment import Assessment
 from ccns.runs.estimates import from_frames
 from ccns.runs.score import score
+from ccns.runs.summary import summarise
 from ccns.scenario.a_priori import ErrorLevels
 from ccns.support.parallel import Failure, parallel_map
 from ccns.support.progress import silent
@@ -53,8 +53,7 @@ def fly(seed: int) -> dict[str, Any]:
     world = World(ccns.load_scenario("default", drawn(seed)))
     told = replace(world.a_priori, ephemeris_sigma_m=_STATED_EPHEMERIS_M, error_levels=ErrorLevels())
     estimates = from_frames(world.frames, told, "fit", 1, silent)
-    blind = Assessment(estimates, None).summary
-    return Assessment(estimates, score(world, estimates)).summary | {"verdict": blind["verdict"]}
+    return summarise(estimates, score(world, estimates)) | {"verdict": summarise(estimates)["verdict"]}
 
 
 def misses(summary: dict[str, Any]) -> list[str]:
