@@ -41,8 +41,8 @@ def panels(rows: int, columns: int, height: float = 3.8, **layout: Any) -> tuple
 def with_legend(figure: "Figure", loc: str = "outside upper center", **style: Any) -> "Figure":
     """Give a figure one legend, from the labels on its first axes. Dollar signs in them stay as they are."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    literal = [label.replace("$", r"\$") for label in labels]
-    figure.legend(handles, literal, loc=loc, frameon=False, **{"ncols": 7} | style)
+    entries = {label.replace("$", r"\$"): handle for label, handle in zip(labels, handles, strict=True)}
+    figure.legend(entries.values(), entries, loc=loc, frameon=False, **{"ncols": 7} | style)
     return figure
 
 
