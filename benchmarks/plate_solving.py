@@ -1,7 +1,8 @@
 """`solve_image` on random photos of every kind: how many solve, and whether their error bars hold.
 
-Run `python -m benchmarks.plate_solving [FIRST_SEED [COUNT]]`. The default seeds are for judging only: tune
-on seeds below 100,000. One frame in ten is also drawn without its stars, and must then not solve.
+Run `python -m benchmarks.plate_solving [FIRST_SEED [COUNT [WORKERS]]]`, which takes all cores by default. The
+default seeds are for judging only: tune on seeds below 100,000. One frame in ten is also drawn without its
+stars, and must then not solve. It exits 1 if too few solve, or if any answer is wrong.
 `--speed` times a real photo against SEP with tetra3rs instead; it needs CCNS_REFERENCE_DATA.
 """
 
@@ -20,8 +21,10 @@ import tetra3rs
 from scipy.spatial.transform import Rotation
 
 from benchmarks.harness import Row, best_times, format_rows
-from benchmarks.photos import Photo, PhotoKind, draw_photo, harder_kind
+from benchmarks.photo_kinds import harder_kind
+from benchmarks.photos import Photo, PhotoKind, draw_photo
 from calibration import NoSolutionError, PlateSolution, solve_image
+from ccns.support.parallel import Failure, parallel_map
 from ccns_core.arrays import Floats
 from ccns_imaging import load_catalog, read_image
 from ccns_imaging.sky import ARCSEC, direction_of
@@ -29,7 +32,7 @@ from ccns_imaging.sky import ARCSEC, direction_of
 FIRST_SEED, FRAMES = 500_000, 1000
 MEASURABLE_SNR = 10.0
 ENOUGH_STARS = 10
-WORST_SIGMAS = 5.0
+WORST_SIGMAS, LEAST_SOLVED = 5.0, 0.97
 TETRA3_PHOTO = "stars/tetra3/2019-07-29T204726_Alt60_Azi-135_Try1.tiff"
 TETRA3_FOV_DEG = 11.4
 
@@ -100,7 +103,8 @@ def _turn_errors(solution: PlateSolution, true: Floats) -> Floats:
     return min(((sign * solution.turn - true) / sigmas for sign in (1, -1)), key=np.linalg.norm)
 
 
-def report(trials: list[Trial]) -> None:
+def report(trials: list[Trial]) -> bool:
+    """Print the figures, and say whether they pass."""
     fair = [each for each in trials if each.measurable >= ENOUGH_STARS]
     unsolved = [each.seed for each in fair if math.isnan(each.miss_arcsec)]
     print(f"{len(trials)} frames, {len(fair)} with {ENOUGH_STARS} measurable stars")
@@ -127,6 +131,7 @@ def report(trials: list[Trial]) -> None:
     print(f"and for {np.sum(given & (trails == 0))} of {np.sum(trails == 0)} with none")
     rms, worst = np.sqrt(np.mean(turns[given] ** 2, axis=0)).round(2), np.abs(turns[given]).max(initial=0)
     print(f"turn error over sigma about x, y, z: RMS {rms}, worst {worst:.1f}")
+    return len(unsolved) <= (1 - LEAST_SOLVED) * len(fair) and not wrong
 
 
 def solved_by_sep_and_tetra3(pixels: np.ndarray, database: tetra3rs.SolverDatabase) -> Any:
@@ -158,7 +163,7 @@ def rows() -> list[Row]:
         solved_by_sep_and_tetra3, pixels, tetra3rs.SolverDatabase.generate_from_gaia(max_fov_deg=12)
     )
     peer, found = theirs(), []
-    cases = ("`solve_image` on a tetra3 photo", None, 0.5), ("The same, given the last solution", last, 3)
+    cases = ("`solve_image` on a tetra3 photo", None, 0.75), ("The same, given the last solution", last, 1.3)
     for work, previous, target in cases:
         ours = partial(solver, pixels, previous=previous)
         our_time, their_time = best_times(ours, theirs)
@@ -173,20 +178,30 @@ def rows() -> list[Row]:
     return found
 
 
-def main(first_seed: int = FIRST_SEED, count: int = FRAMES) -> None:
-    seeds = range(first_seed, first_seed + count)
-    trials = []
-    for seed in seeds:
-        trials.append(trial(seed))
-        print(trials[-1], file=sys.stderr)
-    report(trials)
-    starless = [solve(draw_photo(replace(harder_kind(seed), stars=0), seed), seed) for seed in seeds[::10]]
-    print(f"without stars: {sum(each is not None for each in starless)} of {len(starless)} solve")
-    print(f"{time.process_time():.0f} s of CPU")
+def _judged(seed: int) -> tuple[Trial, bool, float]:
+    """The trial, whether its photo solves without stars, if that is tried, and the CPU seconds of both."""
+    start = time.process_time()
+    is_false = (
+        seed % 10 == 0 and solve(draw_photo(replace(harder_kind(seed), stars=0), seed), seed) is not None
+    )
+    return trial(seed), is_false, time.process_time() - start
+
+
+def main(first_seed: int = FIRST_SEED, count: int = FRAMES, workers: int | None = None) -> bool:
+    results = []
+    for seed, result in parallel_map(_judged, range(first_seed, first_seed + count), workers, ordered=False):
+        print(seed, result, file=sys.stderr)
+        if not isinstance(result, Failure):
+            results.append(result)
+    trials, false, seconds = zip(*results, strict=True)
+    passed = report(sorted(trials, key=lambda each: each.seed))
+    print(f"without stars: {sum(false)} of {sum(each.seed % 10 == 0 for each in trials)} solve")
+    print(f"{count - len(trials)} frames raised an error; {np.mean(seconds):.2f} s of CPU a frame")
+    return passed and not any(false) and len(trials) == count
 
 
 if __name__ == "__main__":
     if "--speed" in sys.argv:
         print(format_rows(rows()))
     else:
-        main(*map(int, sys.argv[1:]))
+        sys.exit(not main(*map(int, sys.argv[1:])))

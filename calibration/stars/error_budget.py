@@ -45,7 +45,7 @@ def error_budget(
     """
     camera, probes = plate.camera, probe_pixels(plate.camera)
     seen = camera.unproject(probes + _NUDGE_PX * np.eye(9, 8, -1).reshape(9, 4, 2))
-    centre, above = np.moveaxis(seen[:, :2] @ image_from_sensor(camera).T, 1, 0)
+    centre, above = (seen[:, :2] @ image_from_sensor(camera).T).swapaxes(0, 1)
     roll = np.arctan2(above[:, 0] - centre[:, 0], centre[:, 1] - above[:, 1])
     figures = np.array([-centre[:, 1], centre[:, 0], roll, width_of(seen)])
     by_probes = (figures[:, 1:] - figures[:, :1]) / _NUDGE_PX
@@ -55,20 +55,20 @@ def error_budget(
     shifts = by_probes @ np.column_stack([shared_px * np.tile(np.eye(2), (4, 1)), outwards])
     covariance, notes = own + shifts @ shifts.T, []
 
-    sigmas = np.sqrt(plate.widened(pairs.variances))[..., None]
+    sigmas = np.sqrt(plate.variances(pairs))[..., None]
     if (scatter := math.sqrt(np.sum(1 / pairs.variances) / np.sum(sigmas**-2))) > _NOTABLE_SCATTER:
         notes.append(f"the stars scatter {scatter:.0f} times as much as their centroids should; {WIDENED}")
-    equations = (plate.equations(pairs) / sigmas).reshape(sigmas.size, -1)
+    equations = (pairs.equations / sigmas).reshape(sigmas.size, -1)
     # At the measured places a warp would hold each star's own noise, and so seem to explain it.
     warps = _warps(np.vstack([np.nan_to_num(plate.project(pairs.apparent)), probes]), camera)
     # The pointing is that of a star of middling brightness, for which this term is zero.
     faintness = np.append(np.linspace(-1, 1, len(pairs.stars)), np.zeros(4))[:, None]
     faults = {"the lens model does not fit the stars": warps, "bright and faint stars disagree": faintness}
     for fault, values in faults.items():
-        on_both_axes = np.kron(values, np.eye(2)).reshape(len(values), 2, -1)
+        on_both_axes = (values[:, None, :, None] * np.eye(2)[:, None]).reshape(len(values), 2, -1)
         terms = (pairs.axes @ on_both_axes[:-4] / sigmas).reshape(sigmas.size, -1)
         # The parameters mimic part of each term, and only the rest shows in the residuals.
-        mimicked = plate.covariance @ equations[:, :-1].T @ terms
+        mimicked = plate.response(pairs, on_both_axes[:-4])
         effects = by_probes @ on_both_axes[-4:].reshape(8, -1) - sensitivity @ mimicked
         rest = terms - equations[:, :-1] @ mimicked
         gradient = equations[:, -1] @ rest + plate.state @ mimicked

@@ -1,11 +1,13 @@
 """Which sources are which stars, given a candidate attitude, and whether that could be chance."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from statistics import median
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -13,7 +15,6 @@ from calibration.robust import GATE
 from calibration.stars.plate import FOCAL_PRIOR, LEAST_ERROR_PX, Plate, StarPairs
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
-from ccns_imaging.io import image_from_sensor
 from ccns_imaging.sky import StarCatalog, aberrate
 
 MIN_STARS = 5  # fewer cannot reach the odds that a match needs
@@ -23,9 +24,7 @@ MAX_SOURCES = 5000  # fainter ones add time and next to no information
 _FIRST_ERROR = 0.003  # of the long side: allows for a distortion that the pattern search ignored
 _MOST_ROUNDS = 8
 _NEIGHBOURHOOD = 0.035  # of the frame's area
-_CROWD = (
-    3  # the most sources that are taken from a neighbourhood, and the most times the usual that it may hold
-)
+_CROWD = 3  # the most sources taken from a neighbourhood, and the most times the usual that it may hold
 _HOPELESS_LOG_ODDS = 30.0  # so far below the best, or below even odds, a set of pairs does not recover
 _DECISIVE_LOG_ODDS = 100.0  # beyond these, better odds are not worth seeking
 _MOST_SOURCES = 0.95  # with this share matched, another round reaches no further
@@ -42,6 +41,10 @@ class SourceList(NamedTuple):
 
     pixels: Floats
     covariances: Floats
+
+    def select(self, rows: Ints | slice) -> "SourceList":
+        """Some of the sources."""
+        return SourceList(self.pixels[rows], self.covariances[rows])
 
 
 class Candidate(NamedTuple):
@@ -61,22 +64,38 @@ class Candidate(NamedTuple):
         """Positions in the camera from those in the image as it is stored, or the reverse."""
         return pixels * (-1, 1) + (self.camera.width - 1, 0) if self.mirrored else pixels
 
+    def shifted(self, by: Floats) -> "Candidate":
+        """Turned so that the stars move by a few pixels (x, y) in the image as it is stored."""
+        turn = -by[1] / self.camera.fy, (-by[0] if self.mirrored else by[0]) / self.camera.fx, 0
+        return self._replace(
+            sensor_from_inertial=cv2.Rodrigues(np.array(turn))[0] @ self.sensor_from_inertial
+        )
+
 
 class StarMatcher:
     """Tests one candidate against the brightest sources, and then matches as many others as is safe.
 
-    `plate` is the best fit so far.
+    `plate` is the best fit so far, to the `pairs` once there are any. `error_px` is the candidate's.
     """
 
-    def __init__(self, candidate: Candidate, catalog: StarCatalog, velocity: Floats) -> None:
+    pairs: StarPairs
+
+    def __init__(
+        self, candidate: Candidate, catalog: StarCatalog, velocity: Floats, error_px: float | None = None
+    ) -> None:
         camera, attitude = candidate.camera, candidate.sensor_from_inertial
         self.candidate, self._catalog, self._velocity = candidate, catalog, velocity
-        start = Plate.start(camera, attitude, is_known=candidate.is_known)
-        self.plate = replace(start, excess_px=_FIRST_ERROR * max(camera.width, camera.height))
-        self._area, self._verified = camera.width * camera.height, np.zeros(0, np.int64)
+        error_px = error_px or _FIRST_ERROR * max(camera.width, camera.height)
+        self.plate = Plate.start(camera, attitude, error_px, is_known=candidate.is_known)
+        self._area, self._verified = camera.width * camera.height, set[int]()
         self._half_diagonal = math.hypot(camera.width / camera.fx, camera.height / camera.fy) / 2
+        # This trades the fit's normal priors on attitude and focal length for flat ones over the search.
+        self._log_prior = math.log(math.tau * FOCAL_PRIOR / _LOG_FOCAL_RANGE / candidate.searched_sr / 2)
         # Barrel distortion brings stars into the frame from well beyond a pinhole's corner.
-        axis, reach = image_from_sensor(camera)[2] @ attitude, min(1.3 * self._half_diagonal, math.pi)
+        axis, reach = (
+            camera.unproject(np.array([camera.width, camera.height]) / 2) @ attitude,
+            min(1.3 * self._half_diagonal, math.pi),
+        )
         if reach > _SMALL_CONE:
             self._stars = catalog.within(axis, reach)
         else:
@@ -97,41 +116,62 @@ class StarMatcher:
         how large the errors, and which source is which star. So a wider tolerance gains nothing. Each round
         pairs the sources as far out as the last one's lens can be trusted.
         """
-        sources = SourceList._make(column[:CHECKED_SOURCES] for column in sources)
+        sources = sources.select(slice(CHECKED_SOURCES))
         log_densities = np.log(_chance_densities(sources.pixels, self._area))
         best_odds = -math.inf
         for _ in range(_MOST_ROUNDS):
-            pairs = self._paired(sources)
-            if len(pairs.stars) < MIN_STARS or np.isin(pairs.stars, self._verified).all():
+            found, former_odds = self._paired(sources), best_odds
+            if len(found.stars) < MIN_STARS or set(found.stars) <= self._verified:
                 break
-            plate, pairs, odds = self._likeliest_subset(self.plate.fitted(pairs), pairs, log_densities)
-            if odds <= max(best_odds, -_HOPELESS_LOG_ODDS):
+            peak = -math.inf
+            for plate, pairs, is_clean in _without_the_worst(*self.plate.fitted(found), 1.0):
+                odds = (
+                    plate.log_evidence
+                    - log_densities[pairs.sources].sum()
+                    + self._log_prior
+                    + _log_pairing_prior(pairs)
+                )
+                if odds > max(best_odds, -_HOPELESS_LOG_ODDS):
+                    self.plate, self.pairs, best_odds = plate, pairs, odds
+                if odds < (peak := max(peak, odds)) - _HOPELESS_LOG_ODDS or (
+                    odds > _DECISIVE_LOG_ODDS and is_clean
+                ):
+                    break
+            if best_odds == former_odds:
                 break
-            self.plate = self._likelier_lens(plate.fitted(pairs), pairs)
-            self._verified, best_odds = pairs.stars, odds
-            if odds > _DECISIVE_LOG_ODDS and len(self._verified) > _MOST_SOURCES * len(sources.pixels):
+            self.plate, self.pairs = self._likelier_lens(*self.plate.fitted(self.pairs))
+            self._verified = set(self.pairs.stars)
+            if best_odds > _DECISIVE_LOG_ODDS and len(self._verified) > _MOST_SOURCES * len(sources.pixels):
                 break
         return best_odds
 
-    def extend(self, sources: SourceList, fewest: int = MIN_STARS) -> StarPairs | None:
-        """Match a longer or better list, and refit without the stars that the others contradict.
+    def extend(self, sources: SourceList, fewest: int = MIN_STARS, rows: Ints | None = None) -> bool:
+        """Match some rows of a longer or better list, and refit without the stars that others contradict.
 
-        None if it matches fewer than `fewest`, or under half as many as were verified.
+        False if it matches fewer than `fewest`, or under half as many as were verified.
         """
-        pairs: StarPairs | None = None
-        tried = 0
+        rows, tried = np.arange(len(sources.pixels)) if rows is None else rows, 0
         for _ in range(_MOST_ROUNDS):
-            found = self._paired(sources)
+            found = self._paired(sources.select(rows))
             if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):
                 break
-            tried, variances = len(found.stars), self.plate.widened(found.variances).sum(axis=1)
-            is_telling = variances <= _VAGUEST_ERROR**2 * np.median(variances)
-            found = found.select(is_telling | (tried < 2 * MIN_STARS))
-            plate, pairs = _without_outliers(self._likelier_lens(self.plate.fitted(found), found), found)
-            self.plate = plate.fitted(pairs)
-            if tried > _MOST_SOURCES * len(sources.pixels):
+            tried, variances = len(found.stars), self.plate.variances(found).sum(axis=1)
+            is_telling = variances <= _VAGUEST_ERROR**2 * median(variances.tolist())
+            found = found._replace(sources=rows[found.sources]).select(is_telling | (tried < 2 * MIN_STARS))
+            plate, pairs = self._likelier_lens(*self.plate.fitted(found))
+            # Among many stars an outlier harms the others little, so several can go at once.
+            fits = _without_the_worst(plate, pairs, 0.5)
+            plate, pairs, _ = next(fit for fit in fits if fit[2])
+            self.plate, self.pairs = plate.fitted(pairs)
+            if tried > _MOST_SOURCES * len(rows):
                 break
-        return pairs
+        return tried > 0
+
+    def odds_if_sought(self, area_px2: float) -> float:
+        """The log odds of `verify`, for sources that were each sought in this area about a star's place."""
+        count, places = len(self.pairs.stars), int(self.pairs.ranks.max()) + 1
+        choices = math.log(places * (places + 1) * math.comb(places, count))
+        return self.plate.log_evidence + count * math.log(area_px2) + self._log_prior - choices
 
     def _paired(self, sources: SourceList) -> StarPairs:
         """Each source with a star within its gate, down to the faintness at which chance takes over."""
@@ -147,55 +187,35 @@ class StarMatcher:
         variances += (self._catalog.position_sigmas[stars[ranks], None] * self.plate.camera.fx) ** 2
         axes = axes.mT * (-1 if self.candidate.mirrored else 1, 1)
         variances = np.maximum(variances, LEAST_ERROR_PX**2)
-        pairs = StarPairs(rows, stars[ranks], ranks, pixels[rows], apparent[ranks], axes, variances)
-
-        chi2, areas = self.plate.misfits(self.plate.equations(pairs), variances)
+        pairs = StarPairs(
+            rows, stars[ranks], ranks, pixels[rows], apparent[ranks], axes, variances, np.empty(0)
+        )
+        chi2, areas = self.plate.misfits(pairs := self.plate.linearised(pairs))
         shares = GATE * areas / self._area
         hits = np.flatnonzero((chi2 < GATE) & (shares * depths < _WORST_CHANCE))
         hits = hits[np.unique(ranks[hits], return_index=True)[1]]  # the brightest claim on each star
         if len(hits):
             hits = hits[np.argsort(depths[hits], kind="stable")]
             meetings = np.maximum.accumulate([rows[hits] + 1, ranks[hits] + 1], axis=1).prod(axis=0)
-            by_chance = np.median(shares[hits]) * meetings
+            by_chance = median(shares[hits].tolist()) * meetings
             hits = hits[: np.argmax(np.arange(len(hits)) - by_chance / _WORST_CHANCE) + 1]
         return pairs.select(np.sort(hits))
 
-    def _likeliest_subset(
-        self, plate: Plate, pairs: StarPairs, log_densities: Floats
-    ) -> tuple[Plate, StarPairs, float]:
-        """Drop the worst pair again and again; give the noise, pairs and log odds at which those peaked."""
-        # This trades the fit's normal priors on attitude and focal length for flat ones over the search.
-        log_prior = math.log(math.tau * FOCAL_PRIOR / _LOG_FOCAL_RANGE / self.candidate.searched_sr / 2)
-        equations, best = plate.equations(pairs), (plate, pairs, -math.inf)
-        while len(pairs.stars) >= MIN_STARS:
-            plate, log_evidence = plate.with_noise(equations, pairs.variances)
-            odds = log_evidence - log_densities[pairs.sources].sum() + log_prior + _log_pairing_prior(pairs)
-            if odds > best[2]:
-                best = plate, pairs, odds
-            plate, step = plate.solved(equations, pairs.variances)
-            chi2 = plate.misfits(equations, pairs.variances, step)[0]
-            if odds < best[2] - _HOPELESS_LOG_ODDS or (odds > _DECISIVE_LOG_ODDS and chi2.max() < GATE):
-                break
-            kept = np.arange(len(chi2)) != chi2.argmax()
-            pairs, equations = pairs.select(kept), equations[kept]
-        return best
-
-    def _likelier_lens(self, plate: Plate, pairs: StarPairs) -> Plate:
+    def _likelier_lens(self, plate: Plate, pairs: StarPairs) -> tuple[Plate, StarPairs]:
         """This fit, or one with the other projection if the pairs favour that."""
         if self.candidate.is_known or self._half_diagonal < _NO_FISHEYE:
-            return plate
+            return plate, pairs
         projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
         camera = replace(plate.camera, distortion=(0.0,) * 5, projection=projection)
-        other = Plate.start(camera, plate.sensor_from_inertial)
-        other = replace(other, error_scale=plate.error_scale, excess_px=plate.excess_px).fitted(pairs)
+        other = replace(
+            Plate.start(camera, plate.sensor_from_inertial, plate.excess_px), error_scale=plate.error_scale
+        )
 
-        def log_odds(each: Plate) -> float:
-            is_favoured = each.camera.projection == "pinhole" and self._half_diagonal < _WIDE
-            return (
-                each.with_noise(each.equations(pairs), pairs.variances)[1] + _PINHOLE_LOG_ODDS * is_favoured
-            )
+        def log_odds(fit: tuple[Plate, StarPairs]) -> float:
+            is_favoured = fit[0].camera.projection == "pinhole" and self._half_diagonal < _WIDE
+            return fit[0].with_noise(fit[1]).log_evidence + _PINHOLE_LOG_ODDS * is_favoured
 
-        return max(plate, other, key=log_odds)
+        return max((plate, pairs), other.fitted(other.linearised(pairs)), key=log_odds)
 
 
 def first_verified(
@@ -214,25 +234,27 @@ def well_spread(pixels: Floats) -> Ints:
     """The rows of some bright sources from all over the frame, and none from a crowd such as a lit tree."""
     pixels = pixels[: 8 * CHECKED_SOURCES]
     x, y = pixels.T.astype(np.float32)
-    is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= _NEIGHBOURHOOD * np.ptp(x) * np.ptp(
-        y
-    ) / math.pi
+    radius_squared = _NEIGHBOURHOOD * np.ptp(x) * np.ptp(y) / math.pi
+    is_near = (x[:, None] - x) ** 2 + (y[:, None] - y) ** 2 <= radius_squared
     rows = np.flatnonzero(np.tril(is_near).sum(axis=1) <= _CROWD)
     neighbours = is_near[rows].sum(axis=1)
-    return rows[neighbours <= _CROWD * (np.quantile(neighbours, 0.25) + 1)][:CHECKED_SOURCES]
+    return rows[neighbours <= _CROWD * (np.sort(neighbours)[len(rows) // 4] + 1)][:CHECKED_SOURCES]
 
 
-def _without_outliers(plate: Plate, pairs: StarPairs) -> tuple[Plate, StarPairs]:
-    """The noise and the pairs that are left once those that the others contradict have gone, worst first."""
-    equations = plate.equations(pairs)
-    while True:
-        plate, step = plate.with_noise(equations, pairs.variances)[0].solved(equations, pairs.variances)
-        chi2 = plate.misfits(equations, pairs.variances, step)[0]
-        # Among many stars an outlier harms the others little, so several can go at once.
-        kept = chi2 < max(GATE, chi2.max() * (0.5 if len(chi2) > 6 * MIN_STARS else 1.0))
-        if kept.all() or kept.sum() < MIN_STARS:
-            return plate, pairs
-        pairs, equations = pairs.select(kept), equations[kept]
+def _without_the_worst(
+    plate: Plate, pairs: StarPairs, share: float
+) -> Iterator[tuple[Plate, StarPairs, bool]]:
+    """Ever fewer pairs, with the noise that they show and whether they all agree or are the last.
+
+    The worst goes each time and, while there are many, all outliers with this share of its chi-square.
+    """
+    while len(pairs.stars) >= MIN_STARS:
+        plate, step = plate.with_noise(pairs).solved(pairs)
+        chi2 = plate.misfits(pairs, step)[0]
+        worst, is_many = chi2.max(), len(chi2) > 6 * MIN_STARS
+        kept = chi2 < (max(GATE, share * worst) if is_many and worst > GATE else worst)
+        yield plate, pairs, worst < GATE or kept.sum() < MIN_STARS
+        pairs = pairs.select(kept)
 
 
 def _chance_densities(pixels: Floats, area: float) -> Floats:

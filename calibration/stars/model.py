@@ -118,9 +118,8 @@ def pixel_jacobians(camera: Camera, directions: Floats) -> Floats:
     They are differences of the projection itself, through a camera for each step and a last with none.
     """
     count = len(_STEPPED_MOUNTINGS)
-    lenses = np.tile(camera.lens, (count, 1))
+    lenses = camera.lens + np.zeros((count, 1))
     lenses[3:-1, : len(LENS_PARAMETERS)] += lens_derivatives(camera).T
-    cameras = np.arange(count * len(directions)) % count
-    pixels = project_all(lenses, _STEPPED_MOUNTINGS, cameras, directions.repeat(count, axis=0))
-    pixels = pixels.reshape(-1, count, 2).mT
-    return (pixels[..., :-1] - pixels[..., -1:]) / _STEPS
+    cameras, directions = np.arange(count).repeat(len(directions)), np.concatenate([directions] * count)
+    pixels = project_all(lenses, _STEPPED_MOUNTINGS, cameras, directions).reshape(count, -1)
+    return ((pixels[:-1] - pixels[-1]).T / _STEPS).reshape(-1, 2, len(_STEPS))

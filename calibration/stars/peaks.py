@@ -3,7 +3,7 @@
 A photo is plain if its stars are small, round and symmetric, so that a Gaussian finds their centres.
 """
 
-from dataclasses import replace
+from statistics import median
 from typing import Any
 
 import cv2
@@ -20,6 +20,8 @@ FEW_STARS = 12
 """With fewer, the source finder is needed to make the most of each."""
 
 _SIDE = 13  # of a star's stamp, and of the cells in which peaks are sought, in pixels
+_WIDE_SIDE, _FEWEST_STACKED = 49, 3  # of the stamps in which the light of all stars is sought together
+_TWIN_SHARE = 0.7  # of the most light: clipping may have made any place this bright seem the fainter
 _RIM = np.pad(np.zeros((_SIDE - 2, _SIDE - 2), bool), 1, constant_values=True)
 _PEAKS = 150
 _CLUTTER = 3.0  # times the local contrast, which a peak must exceed
@@ -37,84 +39,125 @@ _MOST_LOPSIDED_PX = 0.15
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
 
 
-@np.errstate(all="ignore")  # blank pixels give no star
-def find_peaks(image: NDArray[Any], gain: float | None, saturation: float | None) -> Sources | None:
-    """The stars in the cells that have the most contrast beside their neighbours, by `measure_at`.
-
-    Whatever is not an ordinary image with possible settings is left to the source finder, which knows why.
-    """
+def is_ordinary(image: NDArray[Any], gain: float | None, saturation: float | None) -> bool:
+    """Any other image, or impossible settings, are left to the source finder, which knows why."""
     is_image = not np.ma.isMaskedArray(image) and image.ndim == 2 and image.dtype.kind in "iuf"
     is_possible = (gain is None or 1e-6 <= gain <= 1e9) and (saturation is None or saturation > 0)
-    if not (is_image and is_possible and min(image.shape) >= _SIDE):
-        return None
-    rows, columns = (side // _SIDE for side in image.shape)
-    cells = image[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, columns, _SIDE)
-    high, low = (extreme.reduce(cells, axis=1) for extreme in (np.fmax, np.fmin))
-    contrast = np.fmax.reduce(high.T.copy()).T.astype(np.float32) - np.fmin.reduce(low.T.copy()).T
-    contrast = np.nan_to_num(contrast.astype(np.float32), posinf=0)
-    # Leaves and the like are no brighter than the cells around them.
-    contrast -= _CLUTTER * cv2.medianBlur(contrast, 5)
-    row, column = np.divmod(np.argsort(-contrast, axis=None)[:_PEAKS], columns)
-    y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), _SIDE)
-    places = np.column_stack([column * _SIDE + x, row * _SIDE + y]).astype(float)
-    return measure_at(image, places, gain, saturation or float(np.fmax.reduce(high, axis=None)))
+    return is_image and is_possible and min(image.shape) >= _SIDE
 
 
-@np.errstate(all="ignore")
-def measure_at(image: NDArray[Any], places: Floats, gain: float | None, saturation: float) -> Sources | None:
-    """The stars that stand at some of the places (n, 2), brightest first.
+def stamps_at(image: NDArray[Any], places: Floats, side: int) -> tuple[NDArray[Any], Ints]:
+    """A square about each place (n, 2), moved inside the frame where need be, and its first pixel (x, y)."""
+    corners = (np.rint(places).astype(int) - side // 2).clip(0, np.subtract(image.shape[::-1], side))
+    return sliding_window_view(image, (side, side))[corners[:, 1], corners[:, 0]], corners
 
-    None if they are too few or too wide. Their model `fits` if the photo is plain.
-    """
-    corners = (np.rint(places).astype(int) - _SIDE // 2).clip(0, np.subtract(image.shape[::-1], _SIDE))
-    counts = sliding_window_view(image, (_SIDE, _SIDE))[corners[:, 1], corners[:, 0]].astype(np.float32)
-    rims = np.sort(counts[:, _RIM])
-    sky = rims[:, rims.shape[1] // 2]
-    noise = 1.25 * np.abs(rims - sky[:, None]).mean(axis=1)
-    signal, starts = counts - sky[:, None, None], places - corners
-    sums = _moments(signal, starts, 1.0)
-    # A window of unit sigma sums the noise of pi pixels. A hot pixel has no width.
-    is_lit = sums[:, 0, 0] > _LEAST_SNR * np.pi**0.5 * noise
-    is_lit &= sums[:, 0, 2] + sums[:, 2, 0] > 2 * _SHARPEST_PX**2 * sums[:, 0, 0]
-    is_lit &= np.abs(signal).max(axis=(1, 2)) < _BLANK
-    rows = np.flatnonzero(is_lit & (np.abs(starts - _SIDE // 2).max(axis=1) < _SIDE / 2 - 2))
-    rows = rows[np.argsort(-sums[rows, 0, 0])]
-    if len(rows) < FEW_STARS or not (typical := float(np.median(noise[rows]))):
-        return None
-    gain = gain or _SKY_NOISE_E / typical
 
-    def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
-        variances, usable = (gain * np.maximum(noise[rows], typical)) ** 2, counts[rows] < saturation
-        light, start = gain * signal[rows], starts[rows]
-        return fit_stamps(
-            light, sigma, variances, background=0, start=start, usable=usable, fit_width=fit_width
+class Peaks:
+    """An image's stars. Averaging its pixels in squares of `binning` makes rings and short trails small."""
+
+    def __init__(
+        self, image: NDArray[Any], gain: float | None, saturation: float | None, binning: int = 1
+    ) -> None:
+        self._gain, self._binning = gain, binning
+        self._saturation = saturation or float(np.fmax.reduce(image, axis=None))
+        with np.errstate(all="ignore"):
+            self._image = image if binning == 1 else _cells(image, binning).mean(axis=(1, 3))
+
+    @np.errstate(all="ignore")  # blank pixels give no star
+    def brightest(self) -> Sources | None:
+        """The stars in the cells that have the most contrast beside their neighbours."""
+        if not (cells := _cells(self._image, _SIDE)).size:
+            return None
+        high, low = (most.reduce(most.reduce(cells, axis=1).T.copy()).T for most in (np.fmax, np.fmin))
+        contrast = np.nan_to_num(np.subtract(high, low, dtype=np.float32, order="C"), posinf=0)
+        # Leaves and the like are no brighter than the cells around them.
+        contrast -= _CLUTTER * cv2.medianBlur(contrast, 5)
+        row, column = np.divmod(np.argsort(-contrast, axis=None)[:_PEAKS], contrast.shape[1])
+        y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), _SIDE)
+        return self.at((np.column_stack([column * _SIDE + x, row * _SIDE + y]) + 0.5) * self._binning - 0.5)
+
+    @np.errstate(all="ignore")
+    def common_light(self, places: Floats) -> Floats:
+        """(m, 2) the offsets from bright stars' places (n, 2) at which they all have the most light."""
+        wanted = np.rint((places[:_JUDGED_STARS] + 0.5) / self._binning - 0.5)
+        side = min(_WIDE_SIDE, *self._image.shape)
+        stamps, corners = stamps_at(self._image, wanted, side)
+        column = stamps[(wanted - corners == side // 2).all(axis=1)].astype(np.float32).reshape(-1, side)
+        if len(column) < _FEWEST_STACKED * side:
+            return np.zeros((1, 2))
+        detail = (cv2.GaussianBlur(column, (3, 3), 0) - cv2.blur(column, (9, 1))).reshape(-1, side, side)
+        stack = np.nansum(detail / detail.max(axis=(1, 2), keepdims=True), axis=0).clip(0, len(detail))
+        return (np.argwhere(stack >= _TWIN_SHARE * stack.max())[:, ::-1] - side // 2) * self._binning
+
+    @np.errstate(all="ignore")
+    def at(self, places: Floats) -> Sources | None:
+        """The stars that stand at some of the places (n, 2), brightest first.
+
+        None if they are too few or too wide. Their model `fits` if the photo is plain.
+        """
+        image, binning = self._image, self._binning
+        counts, corners = stamps_at(image, (places + 0.5) / binning - 0.5, _SIDE)
+        counts, starts = counts.astype(np.float32), (places + 0.5) / binning - 0.5 - corners
+        rims = np.sort(counts[:, _RIM])
+        sky = rims[:, rims.shape[1] // 2]
+        noise = 1.25 * np.abs(rims - sky[:, None]).mean(axis=1)
+        signal = counts - sky[:, None, None]
+        sums = _moments(signal, starts, 1.0)
+        # A window of unit sigma sums the noise of pi pixels. A hot pixel has no width.
+        is_lit = sums[:, 0, 0] > _LEAST_SNR * np.pi**0.5 * noise
+        is_lit &= sums[:, 0, 2] + sums[:, 2, 0] > 2 * _SHARPEST_PX**2 * sums[:, 0, 0]
+        is_lit &= np.abs(signal).max(axis=(1, 2)) < _BLANK
+        rows = np.flatnonzero(is_lit & (np.abs(starts - _SIDE // 2).max(axis=1) < _SIDE / 2 - 2))
+        rows = rows[np.argsort(-sums[rows, 0, 0])]
+        if len(rows) < FEW_STARS or not (typical := median(noise[rows].tolist())):
+            return None
+        gain = self._gain * binning**2 if self._gain else _SKY_NOISE_E / typical
+
+        def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
+            variances, usable = (
+                (gain * np.maximum(noise[rows], typical)) ** 2,
+                counts[rows] < self._saturation,
+            )
+            light, start = gain * signal[rows], starts[rows]
+            return fit_stamps(
+                light, sigma, variances, background=0, start=start, usable=usable, fit_width=fit_width
+            )
+
+        judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
+        sigma = median(fit(rows[judged], 1.0, fit_width=True).width.tolist())
+        if not _SHARPEST_PX < sigma < 2 * _WIDEST_PX:
+            return None
+        stars = fit(rows, sigma, fit_width=False)
+        offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
+        lopsided = np.hypot(*offsets.T)
+        lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1).tolist()
+        is_plain = (
+            binning == 1 and sigma < _WIDEST_PX and lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2
         )
+        usual = np.hypot(lopsidedness, _OFFSET_NOISE * stars.sigma_x)
+        alone = stars.ok & (lopsided < 2 * usual)
+        field = (2 * places[rows] / binning - image.shape[::-1]) / image.shape[1]
+        errors = _common_errors(field[alone], binning * offsets[alone], usual[alone])
+        level, nowhere = median(sky[rows].tolist()), np.broadcast_to(False, image.shape)
+        psf, count = PsfModel(binning * sigma), len(judged)
+        model = ImageModel(
+            psf, level, typical, gain, self._saturation, count, nowhere, 0.0, is_plain, *errors, 0.0
+        )
+        # What noise cannot explain of an offset is a neighbour's or a tail's doing, and pulls the core too.
+        excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
+        (x, y), still = (stars.xy + corners[rows] + 0.5).T * binning - 0.5, np.zeros(len(rows))
+        sigma_x, sigma_y = binning * np.hypot([stars.sigma_x, stars.sigma_y], _PULL * excess)
+        # One star may have been reached from several places.
+        firsts = np.sort(np.unique(np.rint((x + 1j * y) / binning), return_index=True)[1])
+        columns = stars.columns() | {"x": x, "y": y, "sigma_x": sigma_x, "sigma_y": sigma_y}
+        found = Sources(**columns, correlation=still, trail_x=still, trail_y=still, model=model)
+        return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
 
-    judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
-    sigma = float(np.median(fit(rows[judged], 1.0, fit_width=True).width))
-    if not _SHARPEST_PX < sigma < 2 * _WIDEST_PX:
-        return None
-    stars = fit(rows, sigma, fit_width=False)
-    offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
-    lopsided = np.hypot(*offsets.T)
-    lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1)
-    is_plain = bool(sigma < _WIDEST_PX and lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2)
-    usual = np.hypot(lopsidedness, _OFFSET_NOISE * stars.sigma_x)
-    alone = stars.ok & (lopsided < 2 * usual)
-    field = (2 * places[rows] - image.shape[::-1]) / image.shape[1]
-    errors = _common_errors(field[alone], offsets[alone], usual[alone])
-    level, nowhere = float(np.median(sky[rows])), np.broadcast_to(False, image.shape)
-    psf, count = PsfModel(sigma), len(judged)
-    model = ImageModel(psf, level, typical, gain, saturation, count, nowhere, 0.0, is_plain, *errors, 0.0)
-    # What noise cannot explain of a star's offset is a neighbour's or a tail's doing, and pulls the core too.
-    excess = np.maximum(lopsided - _OFFSET_NOISE * stars.sigma_x, 0)
-    (x, y), still = (stars.xy + corners[rows]).T, np.zeros(len(rows))
-    sigma_x, sigma_y = np.hypot([stars.sigma_x, stars.sigma_y], _PULL * excess)
-    stars = replace(stars, x=x, y=y, sigma_x=sigma_x, sigma_y=sigma_y)
-    found = Sources(**stars.columns(), correlation=still, trail_x=still, trail_y=still, model=model)
-    # One star may have been reached from several places.
-    firsts = np.sort(np.unique(np.rint(x + 1j * y), return_index=True)[1])
-    return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
+
+def _cells(image: NDArray[Any], side: int) -> NDArray[Any]:
+    """(rows, side, columns, side) the whole squares of an image."""
+    rows, columns = image.shape[0] // side, image.shape[1] // side
+    return image[: rows * side, : columns * side].reshape(rows, side, columns, side)
 
 
 def _common_errors(field: Floats, offsets: Floats, sigmas: Floats) -> tuple[float, float]:
@@ -137,7 +180,7 @@ def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floa
 
 def _moments(stamps: Floats, centres: Floats, window_px: float) -> Floats:
     """(n, 3, 3) the sums of yⁱ xʲ times the light in a Gaussian window about each centre (x, y)."""
-    offsets = np.arange(_SIDE) - centres.T[:, :, None]
-    window = np.exp(-0.5 * (offsets / window_px) ** 2)
+    offsets = (np.arange(_SIDE) - centres.T[:, :, None]).astype(np.float32)
+    window = np.exp(-0.5 / window_px**2 * offsets**2)
     across, down = np.stack([window, window * offsets, window * offsets**2], axis=2)
     return down @ stamps @ across.mT

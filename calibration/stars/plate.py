@@ -5,11 +5,11 @@ s and the excess φ are averaged over their posterior, so that a few lucky stars
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from calibration.stars.model import PARAMETERS, Priors, adjusted_lens, lens_values, pixel_jacobians
 from ccns_core.arrays import Bools, Floats, Ints
@@ -20,21 +20,13 @@ FOCAL_PRIOR = 0.1
 LEAST_ERROR_PX = 0.002  # keeps the normal equations within double precision
 
 _SIZE = len(PARAMETERS)
-_FISHEYE_SIGMAS = (
-    0.1,
-    0.03,
-    0.01,
-    0.002,
-    1.0,
-)  # of k1 to k4, from orthographic to stereographic; the fifth is idle
+_FISHEYE_SIGMAS = 0.1, 0.03, 0.01, 0.002, 1.0  # of k1 to k4, from orthographic to stereographic
 _ASPECT_PRIOR = 0.02
 _SCALES = np.geomspace(1.0, 5.0, 9)[:, None]
 _EXCESSES = np.append(0.0, np.geomspace(4e-6, 0.004, 24))  # of the frame's long side
 _NOISE_PRIOR = np.log(_SCALES**-4 / np.sum(_SCALES**-4) * np.where(_EXCESSES > 0, 0.7 / 24, 0.3))
-_LONGEST_STEP, _FURTHEST = (
-    2.0,
-    8.0,
-)  # in prior sigmas: no true match needs more, and a false one would run wild
+# In prior sigmas. No true match needs more, and a false one would run wild.
+_LONGEST_STEP, _FURTHEST = 2.0, 8.0
 _CONVERGED_CHI2 = 0.05
 _WHOLE_STEPS, _MOST_STEPS = 7, 16
 
@@ -75,6 +67,8 @@ class StarPairs(NamedTuple):
     sources, stars, ranks : (k,) the row among the sources, in the catalogue, and among the stars in view.
     pixels, apparent : (k, 2) as measured, and (k, 3) the stars' inertial directions with aberration.
     axes, variances : (k, 2, 2) rows along which the errors are independent, and (k, 2) as stated.
+    equations : (k, 2, 13) along those axes, a plate's design and, last, measured minus modelled. A plate
+        takes only pairs that are `linearised` about itself.
     """
 
     sources: Ints
@@ -84,6 +78,7 @@ class StarPairs(NamedTuple):
     apparent: Floats
     axes: Floats
     variances: Floats
+    equations: Floats
 
     def select(self, rows: Bools | Ints) -> "StarPairs":
         """Some of the pairs, by mask or index."""
@@ -99,6 +94,7 @@ class Plate:
     believed, prior_sigmas : the prior's camera, and its sigmas (12,) of `PARAMETERS`.
     state, covariance : (12,) `camera` less `believed`, and (12, 12) the errors; both count prior sigmas.
     error_scale, excess_px : s and φ.
+    log_evidence : the log of the probability density of the stars that have shown that noise.
     """
 
     believed: Camera
@@ -106,12 +102,13 @@ class Plate:
     camera: Camera
     sensor_from_inertial: Floats
     state: Floats
-    covariance: Floats = field(default_factory=lambda: np.zeros((_SIZE, _SIZE)))
-    error_scale: float = 1.0
-    excess_px: float = 0.0
+    covariance: Floats
+    error_scale: float
+    excess_px: float
+    log_evidence: float = -math.inf
 
     @classmethod
-    def start(cls, camera: Camera, sensor_from_inertial: Floats, *, is_known: bool = False) -> "Plate":
+    def start(cls, camera: Camera, attitude: Floats, excess_px: float, *, is_known: bool = False) -> "Plate":
         """A plate that has seen no stars. An unknown camera is where the fit starts, and is no prior."""
         believed = camera if is_known else nominal_camera(camera)
         priors = Priors(focal=FOCAL_PRIOR) if is_known else lens_priors(believed)
@@ -119,7 +116,7 @@ class Plate:
         if camera.projection == "fisheye":
             sigmas[7:] = _FISHEYE_SIGMAS
         state = np.append(np.zeros(3), (lens_values(camera) - lens_values(believed)) / sigmas[3:])
-        return cls(believed, sigmas, camera, sensor_from_inertial, state)
+        return cls(believed, sigmas, camera, attitude, state, np.zeros((_SIZE, _SIZE)), 1.0, excess_px)
 
     def project(self, apparent: Floats) -> Floats:
         """Pixels (n, 2) of inertial directions (n, 3)."""
@@ -129,80 +126,85 @@ class Plate:
         """(n, 2, 12) the change of those pixels for one prior sigma of each parameter."""
         return pixel_jacobians(self.camera, apparent @ self.sensor_from_inertial.T) * self.prior_sigmas
 
-    def widened(self, variances: Floats) -> Floats:
-        """Stated variances as the stars have shown them to be."""
-        return self.error_scale**2 * variances + self.excess_px**2
-
-    def equations(self, pairs: StarPairs) -> Floats:
-        """(k, 2, 13) the design along each star's `axes`, and last the residual: measured minus modelled."""
+    def linearised(self, pairs: StarPairs) -> StarPairs:
+        """The pairs with their `equations` about this plate."""
         offsets = pairs.pixels - self.project(pairs.apparent)
         rows = np.concatenate([self.design(pairs.apparent), offsets[..., None]], axis=2)
-        # A star beyond the lens model is a gross outlier.
-        rows[np.isnan(rows).any(axis=(1, 2))] = np.eye(_SIZE + 1)[-1] * self.camera.width
-        return pairs.axes @ rows
+        if np.isnan(rows.sum()):  # A star beyond the lens model is a gross outlier.
+            rows[np.isnan(rows).any(axis=(1, 2))] = np.eye(_SIZE + 1)[-1] * self.camera.width
+        return pairs._replace(equations=pairs.axes @ rows)
 
-    def normals(self, equations: Floats, variances: Floats) -> Floats:
-        """(..., 13, 13) the normal equations with the prior, for variances (..., k, 2)."""
-        rows, priors = equations.reshape(-1, _SIZE + 1), np.column_stack([np.eye(_SIZE), -self.state])
-        return rows.T / variances.reshape(*variances.shape[:-2], 1, -1) @ rows + priors.T @ priors
+    def variances(self, pairs: StarPairs) -> Floats:
+        """(k, 2) their stated variances, as the stars have shown them to be."""
+        return self.error_scale**2 * pairs.variances + self.excess_px**2
 
-    def solved(self, equations: Floats, variances: Floats) -> tuple["Plate", Floats]:
-        """This plate with the covariance that the equations give at its own noise, and their solution."""
-        normals = self.normals(equations, self.widened(variances))
+    def solved(self, pairs: StarPairs) -> tuple["Plate", Floats]:
+        """This plate with the covariance that the pairs give at its own noise, and the step to their fit."""
+        normals = self._normals(pairs, self.variances(pairs))
         covariance = np.linalg.inv(normals[:-1, :-1]).astype(float, copy=False)
         return replace(self, covariance=covariance), covariance @ normals[:-1, -1]
 
-    def fitted(self, pairs: StarPairs) -> "Plate":
-        """The plate that fits the pairs best at this one's noise, by Gauss-Newton."""
+    def fitted(self, pairs: StarPairs) -> tuple["Plate", StarPairs]:
+        """The best fit to the pairs at this plate's noise, by Gauss-Newton, and the pairs about that fit."""
         plate = self
         for steps in range(_MOST_STEPS):
-            plate, step = plate.solved(plate.equations(pairs), pairs.variances)
+            plate, step = plate.solved(pairs)
             if step @ np.linalg.solve(plate.covariance, step) < _CONVERGED_CHI2:
                 break
             # The principal point and the distortion about it can swing to and fro; half steps settle them.
             step /= max(1 if steps < _WHOLE_STEPS else 2, np.abs(step).max() / _LONGEST_STEP)
-            state = np.append(np.zeros(3), (plate.state + step)[3:].clip(-_FURTHEST, _FURTHEST))
+            state = (plate.state + step).clip(-_FURTHEST, _FURTHEST)
+            state[:3] = 0.0
             camera = adjusted_lens(self.believed, (state * self.prior_sigmas)[3:])
-            attitude = Rotation.from_rotvec(step[:3]).as_matrix() @ plate.sensor_from_inertial
+            attitude = cv2.Rodrigues(step[:3])[0] @ plate.sensor_from_inertial
             plate = replace(plate, camera=camera, sensor_from_inertial=attitude, state=state)
-        return plate
+            pairs = plate.linearised(pairs)
+        return plate, pairs
 
-    def with_noise(self, equations: Floats, variances: Floats) -> tuple["Plate", float]:
-        """This plate with the noise that the equations show, and the log of their probability density.
+    def with_noise(self, pairs: StarPairs) -> "Plate":
+        """This plate with the noise that the pairs show.
 
         s scales the prior's sigmas too, so that one factorisation serves all its values.
         """
         excesses = _EXCESSES * max(self.camera.width, self.camera.height)
-        trials = variances + excesses[:, None, None] ** 2
-        normals = self.normals(equations, trials)
+        trials = pairs.variances + excesses[:, None, None] ** 2
+        normals = self._normals(pairs, trials)
         margin = 1 + 1e-6 * normals[:, -1, -1]  # keeps the last pivot positive despite rounding
         normals[:, -1, -1] += margin
         # The last pivot is the chi-square that the fit leaves, and the others give the determinant.
         pivots = np.einsum("gii->gi", np.linalg.cholesky(normals)) ** 2
         log_volume = np.log(pivots[:, :-1]).sum(axis=1) + np.log(math.tau * trials).sum(axis=(1, 2))
         log_joint = _NOISE_PRIOR - ((pivots[:, -1] - margin) / _SCALES**2 + log_volume) / 2
-        log_joint -= variances.size * np.log(_SCALES)
+        log_joint -= pairs.variances.size * np.log(_SCALES)
         posterior = np.exp(log_joint - log_joint.max())
         weighted = posterior / posterior.sum() * _SCALES**2
-        noise = replace(
-            self, error_scale=weighted.sum() ** 0.5, excess_px=np.sum(weighted * excesses**2) ** 0.5
-        )
-        return noise, log_joint.max() + math.log(posterior.sum())
+        scale, excess = weighted.sum() ** 0.5, np.sum(weighted * excesses**2) ** 0.5
+        log_evidence = log_joint.max() + math.log(posterior.sum())
+        return replace(self, error_scale=scale, excess_px=excess, log_evidence=log_evidence)
 
-    def misfits(
-        self, equations: Floats, variances: Floats, step: Floats | None = None
-    ) -> tuple[Floats, Floats]:
+    def misfits(self, pairs: StarPairs, step: Floats | None = None) -> tuple[Floats, Floats]:
         """Each star's chi-square, and the area in px² of its one-sigma ellipse.
 
         Without `step` the stars are new to this plate. With that of `solved` they are among those fitted,
         and each is set against a fit to all the others.
         """
-        design, residuals = equations[..., :-1], equations[..., -1]
+        design, residuals = pairs.equations[..., :-1], pairs.equations[..., -1]
         spread = (design.reshape(-1, _SIZE) @ self.covariance).reshape(design.shape) @ design.mT
         if step is not None:
             # The margin keeps the difference positive for a star that alone determines a parameter.
             residuals, spread = residuals - design @ step, -0.9999 * spread
-        (x, y), (xx, yy) = residuals.T, (self.widened(variances) + np.einsum("kii->ki", spread)).T
+        (x, y), (xx, yy) = residuals.T, (self.variances(pairs) + np.einsum("kii->ki", spread)).T
         determinants = np.abs(xx * yy - spread[:, 0, 1] ** 2)
         chi2 = (yy * x**2 - 2 * spread[:, 0, 1] * x * y + xx * y**2) / determinants
         return chi2, math.pi * np.sqrt(determinants)
+
+    def response(self, pairs: StarPairs, shifts: Floats) -> Floats:
+        """(12, t) how far the state follows each of t ways (k, 2, t) in which the sources might shift."""
+        weighted = pairs.axes @ shifts / self.variances(pairs)[..., None]
+        return self.covariance @ np.tensordot(pairs.equations[..., :-1], weighted, [(0, 1), (0, 1)])
+
+    def _normals(self, pairs: StarPairs, variances: Floats) -> Floats:
+        """(..., 13, 13) the normal equations with the prior, for variances (..., k, 2)."""
+        rows, priors = pairs.equations.reshape(-1, _SIZE + 1), np.eye(_SIZE, _SIZE + 1)
+        priors[:, -1] = -self.state
+        return rows.T.copy() / variances.reshape(*variances.shape[:-2], 1, -1) @ rows + priors.T @ priors

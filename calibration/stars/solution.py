@@ -149,11 +149,9 @@ class PlateSolution(PlateFit):
         return dict(zip(keys, values.tolist(), strict=True))
 
 
-def solution_of(
-    matcher: StarMatcher, pairs: StarPairs, sources: Sources, velocity: Floats, errors: Floats
-) -> PlateSolution:
+def solution_of(matcher: StarMatcher, sources: Sources, velocity: Floats, errors: Floats) -> PlateSolution:
     """The solution for matched sources, where `errors` (k, 3) are the `velocity_errors`."""
-    plate, mirrored, model = matcher.plate, matcher.candidate.mirrored, sources.model
+    plate, pairs, mirrored, model = matcher.plate, matcher.pairs, matcher.candidate.mirrored, sources.model
     least_px = np.multiply(_LEAST_SHARED_PX, model.psf.is_tabulated or model.psf.longest_trail > 0)
     shared_px, outward_px = np.maximum((model.shared_error, model.centre_error), least_px)
     covariance, notes = error_budget(plate, pairs, shared_px, outward_px)
@@ -201,13 +199,10 @@ def _turn(
 
 def _as_calibration(plate: Plate, pairs: StarPairs, errors: Floats) -> RigCalibration:
     """The plate as a rig of one sensor at one epoch, whose mounting is fixed and whose attitude is free."""
-    modelled, covariance = plate.project(pairs.apparent), plate.covariance.copy()
-    for error in errors:
-        moved = pairs._replace(
-            pixels=pairs.pixels + modelled - plate.project(aberrate(pairs.apparent, error))
-        )
-        shift = plate.solved(plate.equations(moved), pairs.variances)[1]
-        covariance += np.outer(shift, shift)
+    modelled = plate.project(pairs.apparent)
+    aberrated = aberrate(np.broadcast_to(pairs.apparent, (len(errors), len(modelled), 3)), errors[:, None])
+    shifts = plate.response(pairs, (plate.project(aberrated) - modelled).transpose(1, 2, 0))
+    covariance = plate.covariance + shifts @ shifts.T
     sigmas_px = plate.error_scale * np.sqrt(pairs.variances.mean(axis=1))
     used, attitude = np.ones(len(pairs.stars), bool), plate.sensor_from_inertial[None]
     prior_sigmas = np.append(np.zeros(3), plate.prior_sigmas[3:])

@@ -7,6 +7,7 @@ from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
 
 from calibration.stars.aberration import velocity_errors
 from calibration.stars.bundle import RigCalibration, calibrate_rig
@@ -20,8 +21,8 @@ from calibration.stars.matching import (
     well_spread,
 )
 from calibration.stars.observations import StarObservations
-from calibration.stars.peaks import FEW_STARS, find_peaks, measure_at
-from calibration.stars.plate import StarPairs, lens_priors, nominal_camera
+from calibration.stars.peaks import FEW_STARS, Peaks, is_ordinary
+from calibration.stars.plate import lens_priors, nominal_camera
 from calibration.stars.search import search_sky
 from calibration.stars.solution import PlateSolution, solution_of
 from calibration.stars.triangles import NEAR_WIDEST, match_triangles
@@ -34,7 +35,14 @@ from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catal
 
 _FOV_RANGE_DEG = (0.01, 360.0)
 _LEAST_ODDS = 1e7
-_PLACES_PER_PEAK = 8
+_PLACES_PER_PEAK, _PLACES_PER_STAR = (
+    8,
+    3,
+)  # that are measured: for each peak, or each of the last image's stars
+_REACH_PX = 1.5  # a star that lies further from its place may not be measured there
+_SOUGHT_PX2 = 3.0  # the least area about a place over which the fits to unrelated light are spread
+_BINNINGS = (1, 2, 4)
+_POOR_TRAIL_ERROR = 0.05  # of its length, by which a trail that fits poorly may be misplaced along itself
 _WIDEST_FISHEYE = math.radians(110)  # that a pinhole's distortion can mimic
 
 
@@ -62,6 +70,7 @@ def solve_image(
 
     A few bright peaks identify the field, and its stars are then measured where the catalogue puts them.
     `find_sources` measures them instead if they are not small and round, or if the image needs correcting.
+    If its list does not solve, the peaks are tried again in coarser pixels, with wider errors.
 
     The hints only say where to search first. If they fail, the whole sky is searched at widths from 3 to 180
     degrees. Narrower fields, down to 1 degree, need `near`.
@@ -111,20 +120,32 @@ def solve_image(
     velocity = np.zeros(3) if velocity is None else np.asarray(velocity, float)
     direction = None if near is None else direction_of(*near)
     search = FieldSearch(image.shape, catalog, velocity, fov, direction, pixel_aspect)
-    model = None
-    if previous and (previous.camera.height, previous.camera.width) == image.shape:
-        search.first = Candidate(previous.camera, previous.sensor_from_inertial, previous.mirrored)
-        search.fov = fov or previous.fov
-        # Trails must be measured anew, or this image would report the last one's turn.
-        model = previous.image_model if previous.turn is None else None
+    last = previous if previous and (previous.camera.height, previous.camera.width) == image.shape else None
+    if last:
+        search.first = Candidate(last.camera, last.sensor_from_inertial, last.mirrored)
+        search.fov = fov or last.fov
     is_corrected = mask is None and dark is None and flat is None
-    matched = _from_peaks(image, search, gain, saturation) if is_corrected else None
-    if matched is None:
-        found = find_sources(
-            image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model
-        )
-        matched = _from_list(found, search)
-    return solution_of(*matched, velocity, errors)
+    binnings = _BINNINGS if is_corrected and is_ordinary(image, gain, saturation) else ()
+    plain = Peaks(image, gain, saturation) if binnings else None
+    if plain and (matched := (last and _followed(plain, search, last)) or _from_peaks(plain, search)):
+        return solution_of(*matched, velocity, errors)
+
+    # Trails must be measured anew, or this image would report the last one's turn.
+    model = last.image_model if last and last.turn is None else None
+    found = find_sources(
+        image, gain=gain, saturation=saturation, mask=mask, dark=dark, flat=flat, model=model
+    )
+    is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
+    points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
+    rough = (_from_peaks(Peaks(image, gain, saturation, each), search, is_rough=True) for each in binnings)
+    if matched := _from_list(points, search, plain) or next(filter(None, rough), None):
+        return solution_of(*matched, velocity, errors)
+    if len(points) < MIN_STARS:
+        raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
+    rest = "; a narrower field needs --near" if near is None else ", nor a narrower one near its pointing"
+    raise NoSolutionError(
+        f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{rest}"
+    )
 
 
 @dataclass
@@ -144,8 +165,7 @@ class FieldSearch:
         if len(sources.pixels) < MIN_STARS:
             return None
         searches = [search_sky(sources.pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)]
-        rows = well_spread(sources.pixels)
-        spread = SourceList(sources.pixels[rows], sources.covariances[rows])
+        spread = sources.select(well_spread(sources.pixels))
         if self.near is not None:
             nearby = match_triangles(spread.pixels, self.shape, self.pixel_aspect, self.catalog, self.near)
             searches.insert(int((self.fov or 0) > NEAR_WIDEST), nearby)
@@ -153,43 +173,76 @@ class FieldSearch:
         return first_verified(candidates, spread, self.catalog, self.velocity, _LEAST_ODDS)
 
 
-def _from_peaks(
-    image: np.ndarray, search: FieldSearch, gain: float | None, saturation: float | None
-) -> tuple[StarMatcher, StarPairs, Sources] | None:
-    """The match of a plain photo. For any other, the field is left in `search` if it was identified."""
-    peaks = find_peaks(image, gain, saturation)
-    if not peaks or not (matcher := search.verified(SourceList(peaks.xy, peaks.covariance), is_brief=True)):
+_Match = tuple[StarMatcher, Sources]
+
+
+def _followed(peaks: Peaks, search: FieldSearch, last: PlateSolution) -> _Match | None:
+    """The match of a plain photo whose stars have only shifted a little since the last one."""
+    if not search.first or last.turn is not None:
+        return None
+    offsets = peaks.common_light(search.first.flipped(last.fit.observations.pixels))
+    if np.ptp(offsets, axis=0).max() > 2 * _REACH_PX:
+        return None
+    shifted = search.first.shifted(offsets.mean(axis=0))
+    matcher = StarMatcher(shifted, search.catalog, search.velocity, _REACH_PX / 3)
+    start = matcher.plate
+    if not (found := _at_places(peaks, matcher, _PLACES_PER_STAR * last.source_count)):
+        return None
+    stars = matcher.pairs.apparent
+    is_near = np.abs(start.project(stars) - matcher.plate.project(stars)).max() < _REACH_PX
+    return (
+        (matcher, found) if is_near and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS) else None
+    )
+
+
+def _from_peaks(peaks: Peaks, search: FieldSearch, *, is_rough: bool = False) -> _Match | None:
+    """The match of a plain photo, or of any if `is_rough`. Else an identified field is left in `search`."""
+    bright = peaks.brightest()
+    if not bright or not (
+        matcher := search.verified(SourceList(bright.xy, bright.covariance), is_brief=True)
+    ):
         return None
     plate, candidate = matcher.plate, matcher.candidate
     search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
-    places = matcher.in_view(min(_PLACES_PER_PEAK * len(peaks), MAX_SOURCES))[2]
-    found = measure_at(image, candidate.flipped(places), gain, peaks.model.saturation)
-    if (
-        found
-        and found.model.fits
-        and (pairs := matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS))
-    ):
-        return matcher, pairs, found
-    return None
+    found = _at_places(peaks, matcher, _PLACES_PER_PEAK * len(bright), is_rough=is_rough)
+    return (matcher, _with_twins(found, peaks, matcher)) if found else None
 
 
-def _from_list(found: Sources, search: FieldSearch) -> tuple[StarMatcher, StarPairs, Sources]:
+def _at_places(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool = False) -> Sources | None:
+    """What stands at the places of so many catalogue stars, if the matcher has taken it."""
+    found = peaks.at(matcher.candidate.flipped(matcher.in_view(min(count, MAX_SOURCES))[2]))
+    if not found or not (is_rough or found.model.fits):
+        return None
+    return found if matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS) else None
+
+
+def _from_list(points: Sources, search: FieldSearch, peaks: Peaks | None) -> _Match | None:
     """The match of the source finder's list."""
-    is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
-    points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
-    if len(points) < MIN_STARS:
-        raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
-    if matcher := search.verified(SourceList(points.xy, points.covariance)):
-        whole = np.flatnonzero((points.flags & Flag.EDGE) == 0)
-        for rows, fewest in (whole, FEW_STARS), (well_spread(points.xy), MIN_STARS):
-            if pairs := matcher.extend(SourceList(points.xy[rows], points.covariance[rows]), fewest):
-                return matcher, pairs._replace(sources=rows[pairs.sources]), points
-    rest = (
-        "; a narrower field needs --near" if search.near is None else ", nor a narrower one near its pointing"
-    )
-    raise NoSolutionError(
-        f"no solution: its {len(points)} point sources match no field from 3 to 180 degrees wide{rest}"
-    )
+    slips = _POOR_TRAIL_ERROR * points.trail * ((points.flags[:, None] & Flag.POOR_FIT) != 0)
+    sources = SourceList(points.xy, points.covariance + slips[:, :, None] * slips[:, None])
+    if not (matcher := search.verified(sources)):
+        return None
+    whole, spread = np.flatnonzero((points.flags & Flag.EDGE) == 0), well_spread(points.xy)
+    if not (matcher.extend(sources, FEW_STARS, whole) or matcher.extend(sources, MIN_STARS, spread)):
+        return None
+    if not (peaks and points.model.psf.is_compact):
+        return matcher, points
+    # The finder may have learnt its round PSF from what is no star, or from too few stars to see their coma.
+    if stars := peaks.at(places := points.xy[matcher.pairs.sources]):
+        apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
+        points = _widened(points, math.hypot(stars.model.shared_error, *apart), stars.model.centre_error)
+    return matcher, _with_twins(points, peaks, matcher)
+
+
+def _with_twins(found: Sources, peaks: Peaks, matcher: StarMatcher) -> Sources:
+    """A mount that jumps gives each star a twin. Unless that is plainly fainter, either may be the star."""
+    distance = np.abs(peaks.common_light(found.xy[matcher.pairs.sources])).max()
+    return _widened(found, distance) if distance > _REACH_PX + 2 * found.model.psf.gaussian_sigma else found
+
+
+def _widened(found: Sources, shared_px: float, outward_px: float = 0.0) -> Sources:
+    shared, outward = max(found.model.shared_error, shared_px), max(found.model.centre_error, outward_px)
+    return replace(found, model=replace(found.model, shared_error=shared, centre_error=outward))
 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial.transform import Rotation
 
 from calibration.robust import GATE
@@ -16,6 +15,7 @@ from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls, weighted_rea
 from calibration.stars.identify import PlateFit, identify, star_pixels, stars_in_frame
 from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
+from calibration.stars.peaks import stamps_at
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.camera import Camera, Readout, Rig, Sensor
 from ccns_imaging.centroid import Centroids, Flag, fit_stamps
@@ -202,9 +202,7 @@ def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) 
     """Fit a stamp about each prediction. A free width follows a PSF that changes over the field."""
     half = min(max(3, math.ceil(3 * width + 1)), (min(counts.shape) - 1) // 2)
     side = 2 * half + 1
-    last = np.array(counts.shape[::-1]) - side
-    corners = np.clip(np.rint(np.nan_to_num(predicted)) - half, 0, last).astype(np.int64)
-    stamps = sliding_window_view(counts, (side, side))[corners[:, 1], corners[:, 0]]
+    stamps, corners = stamps_at(counts, np.nan_to_num(predicted), side)
     gain = readout.gain_e_per_adu
     fits = fit_stamps(
         (stamps - float(readout.bias_adu)) * gain,

@@ -8,11 +8,12 @@ import pytest
 from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
-from benchmarks.photos import HARDER_KINDS, KINDS, LENSES, draw_photo, random_kind
+from benchmarks.photo_kinds import HARDER_KINDS, KINDS, LENSES, random_kind
+from benchmarks.photos import draw_photo
 from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
 from calibration.stars import solve
-from ccns_imaging.sky import direction_of
+from ccns_imaging.sky import direction_of, load_catalog
 
 FOV_DEG = 24
 solve_image = partial(solve.solve_image, velocity=np.zeros(3))  # the photos are drawn without aberration
@@ -20,7 +21,7 @@ solve_image = partial(solve.solve_image, velocity=np.zeros(3))  # the photos are
 
 def photo_of(name, seed=0, **changes):
     small = {"shape": (192, 256), "fov_deg": FOV_DEG, "stars": 25}
-    return draw_photo(replace(KINDS[name], **small | changes), seed)
+    return draw_photo(replace((KINDS | HARDER_KINDS)[name], **small | changes), seed)
 
 
 def errors_in_sigmas(solution, photo):
@@ -105,6 +106,54 @@ def test_the_last_solution_spares_the_search_but_is_no_evidence(monkeypatch):
         solve_image(photo_of("cloud", stars=0).pixels, previous=last)
     monkeypatch.setattr("calibration.stars.search.match_patterns", lambda *_: [])
     assert errors_in_sigmas(solve_image(photo.pixels, previous=last), photo).max() < 4
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_frame_that_has_shifted_is_followed_and_loses_no_star(monkeypatch, mirrored):
+    photo = draw_photo(replace(KINDS["round"], stars=150, faintest_e=600), 0)
+    pixels = photo.pixels[:, ::-1] if mirrored else photo.pixels
+    alone, last = (solve_image(each, np.radians(14)) for each in (pixels, np.roll(pixels, (-7, 12), (0, 1))))
+    monkeypatch.setattr(solve.Peaks, "brightest", lambda _: pytest.fail("no peaks need be sought"))
+    followed = solve_image(pixels, previous=last)
+    assert errors_in_sigmas(followed, photo).max() < 4
+    assert len(followed.sources) >= 0.97 * len(alone.sources)
+
+
+def test_unrelated_light_at_the_last_solutions_places_is_not_followed():
+    last = solve_image(draw_photo(KINDS["round"], 0).pixels, np.radians(14))
+    search = solve.FieldSearch((384, 512), load_catalog(2016.0), np.zeros(3))
+    search.first = solve.Candidate(last.camera, last.sensor_from_inertial, False)
+    rng = np.random.default_rng(0)
+    for _ in range(5):  # a source within a pixel or two of each place, but unrelated to it
+        x, y = (last.fit.observations.pixels + rng.uniform(-1.2, 1.2, (len(last.sources), 2))).T
+        across, down = (np.exp(-((np.arange(n) - at[:, None]) ** 2) / 2) for n, at in ((512, x), (384, y)))
+        peaks = solve.Peaks(rng.poisson(100 + 2000 * down.T @ across), None, None)
+        assert solve._followed(peaks, search, last) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_twins_that_clipping_makes_alike_are_within_the_error_bars(seed):
+    photo = photo_of(
+        "jump", seed, jump=(7, 18), late_share=0.45, sigma=0.4, faintest_e=30_000, jpeg_quality=95
+    )
+    solution = solve_image(photo.pixels, np.radians(FOV_DEG))
+    assert errors_in_sigmas(solution, photo).max() < 4
+    assert np.sqrt(solution.covariance[1, 1]) * photo.kind.focal_px > 5
+
+
+@pytest.mark.parametrize("flaw", [{"trail": (9, 3)}, {"ring": 4.0}])
+def test_peaks_solve_what_the_finder_has_lost(monkeypatch, flaw):
+    photo = draw_photo(replace(KINDS["round"], faintest_e=8000, **flaw), 0)
+    finder = solve.find_sources
+    monkeypatch.setattr(solve, "find_sources", lambda image, **_: finder(image[:40, :40])[:0])
+    solution = solve_image(photo.pixels, np.radians(14))
+    assert errors_in_sigmas(solution, photo).max() < 4
+    assert any("does not fit" in note for note in solution.notes)
+
+
+def test_a_psf_that_was_learnt_from_a_crowd_is_within_the_error_bars():
+    photo = draw_photo(replace(KINDS["round"], crowd=3000, coma=5.5, stars=25, faintest_e=4000), 0)
+    assert errors_in_sigmas(solve_image(photo.pixels, np.radians(14)), photo).max() < 4
 
 
 @pytest.mark.parametrize("seed", [2317, 3665])

@@ -47,8 +47,8 @@ def matcher_for(camera, attitude):
 def fitted(sources, camera, attitude):
     matcher = matcher_for(camera, attitude)
     matcher.verify(sources)
-    pairs = matcher.extend(sources, 5)
-    return matcher.plate, pairs
+    assert matcher.extend(sources, 5)
+    return matcher.plate, matcher.pairs
 
 
 def searched(sources, mirrored, **hints):
