@@ -242,7 +242,7 @@ def _check_disk(job: SetJob) -> None:
     samples = range(0, len(job.recipe), max(len(job.recipe.sensors) // _SIZE_SAMPLES, 1))[:_SIZE_SAMPLES]
     total = 0
     for index in samples:
-        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names(""))
+        files, annotations = _contents(job, job.recipe.image(index), index, job.storage.names("any"))
         total += sum(len(content) + _BLOCK_BYTES for content in files.values()) + len(annotations)
     patterns = (f"{place}/{_STEMS}.*" for place in ("frames", "truth", "images/*", "labels/*"))
     present = sum(path.stat().st_size for pattern in patterns for path in job.folder.glob(pattern))
