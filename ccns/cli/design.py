@@ -156,8 +156,7 @@ def paper(
 ) -> None:
     """Repeat the paper's study: Tables 4-8 and Figures 5-12, beside the published values."""
     from ccns.scenario import changed
-    from ccns.studies.paper.report import FILES, paper_report
-    from ccns.studies.paper.study import paper_scenario
+    from ccns.studies.paper.study import FILES, paper_report, paper_scenario
     from ccns.support.report import run_study
 
     given = {"run.seed": seed, "run.duration_s": duration}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
+from scipy.spatial import KDTree
 
 from ccns.sets.index import read_index
 from ccns.sets.naming import IMAGE_NAME, NAMING_ALIASES, NAMING_COLUMNS, named_images
@@ -105,26 +106,20 @@ def _images(table: TextTable, path: Path, folder: Path, recipe: Recipe, notes: l
 
 def _images_at(times: Floats, sensors: Ints | None, folder: Path, recipe: Recipe) -> Ints:
     """The image in whose frame period each time lies; of the first sensor, unless others are given."""
-    index = read_index(folder)
+    index, rate_hz = read_index(folder), recipe.scenario.sensor.frame_rate_hz
     sensors = np.full(len(times), recipe.sensors[0]) if sensors is None else sensors
-    images = np.zeros(len(times), np.int64)
-    for sensor in np.unique(sensors):
-        own = index[index["sensor"] == sensor]
-        own.sort("time_s")
-        middles, chosen = np.array(own["time_s"]), sensors == sensor
-        if not len(own):
-            raise InputError(f"sensor: the set has no images of sensor {sensor}")
-        if not np.diff(middles).all():
-            raise InputError("the set's images share one time, so name each in the column image")
-        nearest = np.searchsorted((middles[1:] + middles[:-1]) / 2, times[chosen])
-        gaps = np.abs(times[chosen] - middles[nearest]) * recipe.scenario.sensor.frame_rate_hz
-        if (far := ~(gaps < 0.5 + 1e-3)).any():
-            raise InputError(
-                f"no image was taken at {times[chosen][far][0]:g} s; the set's are from {middles[0]:g} to "
-                f"{middles[-1]:g} s after {recipe.scenario.run.epoch_utc}"
-            )
-        images[chosen] = own["frame"][nearest] * len(recipe.sensors) + recipe.sensors.index(sensor)
-    return images
+    if len(absent := np.setdiff1d(sensors, index["sensor"])):
+        raise InputError(f"sensor: the set has no images of sensor {absent[0]}")
+    taken = np.column_stack([index["time_s"], index["sensor"] / rate_hz])  # Sensors lie a period apart.
+    if len(np.unique(taken, axis=0)) < len(taken):
+        raise InputError("the set's images share one time, so name each in the column image")
+    gaps_s, rows = KDTree(taken).query(np.column_stack([np.nan_to_num(times, nan=1e99), sensors / rate_hz]))
+    if (far := gaps_s > 0.501 / rate_hz).any():
+        raise InputError(
+            f"no image was taken at {times[far][0]:g} s; the set's are from {taken[:, 0].min():g} to "
+            f"{taken[:, 0].max():g} s after {recipe.scenario.run.epoch_utc}"
+        )
+    return np.array(index["frame"])[rows] * len(recipe.sensors) + [*map(recipe.sensors.index, sensors)]
 
 
 def _aem_attitudes(text: str, epoch: Epoch, folder: Path, recipe: Recipe) -> Table:
@@ -138,13 +133,10 @@ def _aem_attitudes(text: str, epoch: Epoch, folder: Path, recipe: Recipe) -> Tab
 
 
 def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> Table:
-    def stacked(names: Sequence[str]) -> Floats:
-        return np.column_stack([table.get(name) for name in names])
-
     def refuse(wrong: Bools, cause: str) -> None:
         table.require(~(wrong & solved), f"{', '.join(form)}: {cause}")
 
-    values = stacked(form)
+    values, variances, sigmas = (np.transpose([*map(table.get, own)]) for own in (form, _VARIANCES, _SIGMAS))
     # Flight code often marks a failure with zeros, which are a valid pointing but no rotation.
     solved = ~np.isnan(values).all(axis=1) & (values.any(axis=1) | (form == ANGLES))
     solved &= table.get("solved", True)
@@ -159,8 +151,7 @@ def _table_attitudes(table: TextTable, form: tuple[str, ...], images: Ints) -> T
         refuse(np.linalg.det(matrices) < 0, "a reflection: its axes are left-handed")
     else:
         refuse(np.abs(np.linalg.norm(values, axis=1) - 1) > UNIT_TOLERANCE, "not a unit quaternion")
-    variances = stacked(_VARIANCES)
-    sigmas = np.where(variances > 0, np.sqrt(np.abs(variances)), stacked(_SIGMAS))
+    sigmas = np.where(variances > 0, np.sqrt(np.abs(variances)), sigmas)
     axes = "image" if "mirrored" in table and _VARIANCES[0] in table else "sensor"  # as `ccns solve` writes
     return Table({"image": images, "values": values, "sigmas": sigmas}, meta={"form": form, "axes": axes})
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -24,17 +25,6 @@ _STAR_EDGES = (3, 5, 10, 20, 50, 100, 200, 500)
 _SLEW_EDGES_DEG_PER_S = (0.03, 0.07, 0.14, 0.32, 0.7, 1.4, 3.2, 7.0, 14.0)
 _MOST_DISTINCT_SLEWS, _MOST_LISTED, _MOST_DOTS = 10, 20, 5000
 
-_AXIS_COLUMNS = {
-    "Arcsec": "axis",
-    "Bias": "bias_arcsec",
-    "±": "bias_sigma_arcsec",
-    "Noise": "noise_arcsec",
-    "Worst": "worst_arcsec",
-    "Bound": "bound_arcsec",
-    "Noise / bound": "noise_over_bound",
-    "Bound, identified stars": "bound_of_identified_arcsec",
-    "Errors / error bars": "normalised_error",
-}
 _GROUP_COLUMNS = {
     "Images": "images",
     "Solve rate": "solve_rate",
@@ -50,20 +40,12 @@ _GROUP_COLUMNS = {
 def attitude_report(images: Table) -> Report:
     """The report on what `score_attitudes` found."""
     total, correct, hints = _summary(images), _correct(images), images.meta["hints"]
-    report = Report("Star tracker against the truth", total | {"by_axis": list(_by_axis(correct))})
+    report = Report("Star tracker against the truth", total | {"by_axis": []})
     has_faults = total.get("false") or total.get("misidentified") or total.get("correct") == 0
     report.verdict(" ".join(_verdict(total)), passed=not (has_faults or hints))
     report.remark([*images.meta["notes"], *hints])
-    report.attach("axes.csv", report.summary["by_axis"])
     if correct:
-        report.heading("Errors of the correct solves")
-        report.rows(_AXIS_COLUMNS, report.summary["by_axis"])
-        report.text(
-            "Turns about x (right) and y (down) are across the boresight. The bound is the least error "
-            "that one image allows: with every star on it, a known camera and a perfect catalogue."
-        )
-        caption = "The cross-boresight errors, and each image's errors against its own bound."
-        report.plot("axes.png", caption, _errors_figure, correct)
+        _add_axes(report, correct)
 
     slews, stars = images["slew_deg_per_s"].value.round(3), images["stars"].value
     is_stepped = len(np.unique(slews)) <= min(_MOST_DISTINCT_SLEWS, len(slews) / 2)
@@ -99,22 +81,33 @@ def _summary(images: Table) -> Row:
     return row
 
 
-def _by_axis(correct: Table) -> Iterator[Row]:
-    for axis, name in enumerate(_AXES if correct else ()):
-        errors, bound = correct["error_arcsec"].value[:, axis], _finite_rms(correct["bound_arcsec"][:, axis])
-        noise = errors.std(ddof=1) if len(errors) > 1 else math.nan
-        yield {
-            "axis": name,
-            "bias_arcsec": errors.mean(),
-            "bias_sigma_arcsec": noise / math.sqrt(len(errors)),
-            "noise_arcsec": noise,
-            "rms_arcsec": rms(errors),
-            "worst_arcsec": np.abs(errors).max(),
-            "bound_arcsec": bound,
-            "noise_over_bound": noise / bound,
-            "bound_of_identified_arcsec": _finite_rms(correct["bound_of_identified_arcsec"][:, axis]),
-            "normalised_error": normalised_error(errors, correct["sigma_arcsec"].value[:, axis]),
-        }
+def _add_axes(report: Report, correct: Table) -> None:
+    errors, sigmas = correct["error_arcsec"].value.T, correct["sigma_arcsec"].value.T
+    bound = [*map(_finite_rms, correct["bound_arcsec"].value.T)]
+    identified = [*map(_finite_rms, correct["bound_of_identified_arcsec"].value.T)]
+    noise = errors.std(axis=1, ddof=1) if len(correct) > 1 else np.full(3, np.nan)
+    columns: list[tuple[str, str, Any]] = [  # the key, any heading, and the values
+        ("axis", "Arcsec", _AXES),
+        ("bias_arcsec", "Bias", errors.mean(axis=1)),
+        ("bias_sigma_arcsec", "±", noise / math.sqrt(len(correct))),
+        ("noise_arcsec", "Noise", noise),
+        ("rms_arcsec", "", [*map(rms, errors)]),
+        ("worst_arcsec", "Worst", np.abs(errors).max(axis=1)),
+        ("bound_arcsec", "Bound", bound),
+        ("noise_over_bound", "Noise / bound", noise / bound),
+        ("bound_of_identified_arcsec", "Bound, identified stars", identified),
+        ("normalised_error", "Errors / error bars", [*map(normalised_error, errors, sigmas)]),
+    ]
+    rows = report.summary["by_axis"] = [{key: values[k] for key, _, values in columns} for k in range(3)]
+    report.attach("axes.csv", rows)
+    report.heading("Errors of the correct solves")
+    report.rows({heading: key for key, heading, _ in columns if heading}, rows)
+    report.text(
+        "Turns about x (right) and y (down) are across the boresight. The bound is the least error "
+        "that one image allows: with every star on it, a known camera and a perfect catalogue."
+    )
+    caption = "The cross-boresight errors, and each image's errors against its own bound."
+    report.plot("axes.png", caption, _errors_figure, correct)
 
 
 def _finite_rms(values: Floats) -> float:

@@ -30,7 +30,7 @@ class CalibrationFrames:
         self, dark: Path | None = None, flat: Path | None = None, masks: tuple[Path | None, ...] = ()
     ) -> None:
         self._dark, self._flat, self._masks = dark, flat, [path for path in masks if path]
-        self._pixels = {path: read_image(path).pixels for path in (dark, flat, *masks) if path}
+        self._pixels: dict[Any, np.ndarray] = {p: read_image(p).pixels for p in (dark, flat, *masks) if p}
 
     def arguments(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """As `find_sources` takes them, for an image of this shape."""
@@ -39,11 +39,8 @@ class CalibrationFrames:
                 sizes = (f"{width} x {height}" for height, width in (pixels.shape, shape))
                 raise InputError("{}: size: {} pixels, but the image has {}".format(path, *sizes))
         masks = [self._pixels[path] != 0 for path in self._masks]
-        return {
-            "dark": self._pixels[self._dark] if self._dark else None,
-            "flat": self._pixels[self._flat] if self._flat else None,
-            "mask": np.any(masks, axis=0) if masks else None,
-        }
+        mask = np.any(masks, axis=0) if masks else None
+        return {"dark": self._pixels.get(self._dark), "flat": self._pixels.get(self._flat), "mask": mask}
 
 
 def measure_images(
@@ -81,9 +78,7 @@ def measure_images(
             for note in image.notes:
                 remarks.setdefault(note, f"{frame.name}: {note}")
             if not sources.model.fits:
-                remarks[frame.name] = (
-                    f"{frame.name}: no PSF fits these stars well, so the error bars are widened"
-                )
+                remarks[frame.name] = f"{frame.name}: no PSF fits these stars well, so error bars are widened"
             if overlay and not tables:
                 from ccns.studies.centroiding.overlay import write_overlay  # Matplotlib is slow to import.
 

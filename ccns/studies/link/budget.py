@@ -24,6 +24,8 @@ THRESHOLD_SNR = 5.0
 PAPER_ERROR_ARCSEC = 5.0
 _LOG_ELECTRONS = (-9, 20)  # Brackets any signal that a scenario can need.
 
+Line = tuple[str, str, float]  # a figure's key, label and value
+
 
 class LightPath(NamedTuple):
     """From a beacon to a pixel: the W/m² and the electrons in a frame that one watt gives, and the noise."""
@@ -107,6 +109,13 @@ def link_budget(scenario: Scenario) -> dict[str, float | None]:
 
     Only Eqs. 8-13 on the paper's path have the paper's sky. All else has the noise of a rendered frame.
     """
+    common, by_path = budget_lines(scenario)
+    budget = {path + key: value for path, own in [("", common), *by_path.items()] for key, _, value in own}
+    return {key: float(value) if math.isfinite(value) else None for key, value in budget.items()}
+
+
+def budget_lines(scenario: Scenario) -> tuple[list[Line], dict[str, list[Line]]]:
+    """The figures that the paths have in common, and each path's own by its prefix."""
     frames, link, power_w = frames_per_chip(scenario), Link(scenario), scenario.beacon.power_w
     altitude_km, beam_deg = scenario.constellation.altitude_km, scenario.beacon.beam_deg
     least, paths = link.paths(altitude_km, math.radians(beam_deg))
@@ -117,33 +126,34 @@ def link_budget(scenario: Scenario) -> dict[str, float | None]:
         return float(centroid_bound(electrons, width, variance)) if electrons else math.inf
 
     log_e = brentq(lambda log: math.log(centroid_px(10**log) * arcsec / PAPER_ERROR_ARCSEC), *_LOG_ELECTRONS)
-    budget = {
-        "altitude_km": altitude_km,
-        "power_w": power_w,
-        "beam_deg": beam_deg or math.degrees(least),
-        "minimum_beam_deg": math.degrees(least),
-        "dark_noise_e": math.sqrt(link.floor.dark_e),
-        "read_noise_e": link.paper_floor.read_noise_e,
-        "pixel_variance_e2": variance,
-    }
-    for prefix, path in paths.items():
-        electrons = power_w * path.electrons
-        signal = electrons / SPOT_PIXELS
-        figures = {
-            "range_km": path.range_m / 1e3,
-            "flux_w": power_w * path.irradiance * link.telescope.area_m2,
-            "electrons": electrons,
-            "signal_e_per_px": signal,
-            "signal_noise_e": math.sqrt(signal),
-            "background_noise_e": math.sqrt(path.floor.background_e),
-            "noise_e": path.floor.noise(signal),
-            "snr": path.floor.snr(signal),
-            "required_e_per_px": path.floor.signal_for(THRESHOLD_SNR),
-            "minimum_power_w": path.minimum_power_w,
-            "centroid_px": centroid_px(electrons),
-            "centroid_arcsec": centroid_px(electrons) * arcsec,
-            "power_for_5_arcsec_w": path.power_for(10**log_e),
-            "decoding_margin_db": decoding_margin(electrons, variance, width, frames),
-        }
-        budget |= {prefix + name: value for name, value in figures.items()}
-    return {name: float(value) if math.isfinite(value) else None for name, value in budget.items()}
+
+    def along(path: LightPath) -> list[Line]:
+        light, floor = power_w * path.electrons, path.floor
+        signal = light / SPOT_PIXELS
+        return [
+            ("range_km", "Range, km", path.range_m / 1e3),
+            ("flux_w", "Flux at the pupil, W (Eq. 1)", power_w * path.irradiance * link.telescope.area_m2),
+            ("electrons", "Electrons in a frame", light),
+            ("signal_e_per_px", "Signal, e-/px in 5 px (Eq. 4)", signal),
+            ("signal_noise_e", "Signal's photon noise, e- (Eq. 5)", math.sqrt(signal)),
+            ("background_noise_e", "Sky's photon noise, e- (Eq. 8)", math.sqrt(floor.background_e)),
+            ("noise_e", "Total noise, e- (Eq. 11)", floor.noise(signal)),
+            ("snr", "SNR (Eq. 12)", floor.snr(signal)),
+            ("required_e_per_px", "Signal for SNR 5, e-/px (Eq. 13)", floor.signal_for(THRESHOLD_SNR)),
+            ("minimum_power_w", "Least power for SNR 5, W", path.minimum_power_w),
+            ("centroid_px", "Centroid bound in one frame, px", centroid_px(light)),
+            ("centroid_arcsec", "Centroid bound in one frame, arcsec", centroid_px(light) * arcsec),
+            ("power_for_5_arcsec_w", "Power for 5 arcsec in one frame, W", path.power_for(10**log_e)),
+            ("decoding_margin_db", "Decoding margin, dB", decoding_margin(light, variance, width, frames)),
+        ]
+
+    common = [
+        ("altitude_km", "Beacon altitude, km", altitude_km),
+        ("power_w", "Power, W", power_w),
+        ("beam_deg", "Beam width, deg", beam_deg or math.degrees(least)),
+        ("minimum_beam_deg", "Least beam width, deg (Eq. 3)", math.degrees(least)),
+        ("dark_noise_e", "Dark noise, e- (Eq. 10)", math.sqrt(link.floor.dark_e)),
+        ("read_noise_e", "Read noise, e-", link.paper_floor.read_noise_e),
+        ("pixel_variance_e2", "Variance of an empty pixel, e-^2", variance),
+    ]
+    return common, {prefix: along(path) for prefix, path in paths.items()}

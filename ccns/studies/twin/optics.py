@@ -19,9 +19,8 @@ from ccns_imaging.camera import Airy, Camera, Moffat, Psf
 from ccns_imaging.centroid import Flag
 from ccns_imaging.io import image_from_sensor
 
-_RADIUS_POWERS = np.array([2.0, 4.0, 1.0, 1.0, 6.0])  # in the part by which each term moves a point
-_TERM_COUNTS = (0, 1, 2, 4, 5)
-_LARGEST_TERM = 99.0
+_TERM_COUNTS = (0, 1, 2, 4, 5)  # the first few of OpenCV's
+_STEP, _LARGEST_TERM = 1e-3, 99.0
 _NEGLIGIBLE_PX = 0.05  # RMS: what further terms must take away to be worth having
 
 _PSF_STARS, _FEWEST_STARS = (10, 40), 3
@@ -40,25 +39,18 @@ def fit_lens(photos: Sequence[Photo]) -> dict[str, Any]:
     lenses = [(photo.solution.camera, photo.solution.fit.observations.pixels) for photo in photos]
     pixels = np.vstack([own for _, own in lenses])
     rays = np.vstack([lens.unproject(own) @ image_from_sensor(lens).T for lens, own in lenses])
-    centred = Camera.from_fov(solved.width, solved.height, 1.0)  # a pinhole, whatever was solved
-    corner = math.hypot(solved.width, solved.height) / 2 / solved.fx
-
-    def fit(terms: int) -> tuple[Camera, float]:
-        """With the first few of OpenCV's terms; and the mean square of its misses, in pixels²."""
-        units = corner ** -_RADIUS_POWERS[:terms]
-
-        def lens(values: Floats) -> Camera:
-            focal, distortion = solved.fx * (1 + values[0]), np.pad(values[1:] * units, (0, 5 - terms))
-            return replace(centred, fx=focal, fy=focal, distortion=tuple(distortion.tolist()))
-
-        def misses(values: Floats) -> Floats:
-            return np.nan_to_num(lens(values).project(rays) - pixels, nan=solved.width).ravel()
-
-        bounds = np.append(0.5, _LARGEST_TERM / units)
-        result = least_squares(misses, np.zeros(len(bounds)), bounds=(-bounds, bounds))
-        return lens(result.x), math.inf if result.active_mask[1:].any() else 2 * result.cost / len(pixels)
-
-    fits = [fit(terms) for terms in _TERM_COUNTS]
+    centred = Camera.from_fov(solved.width, solved.height, 1.0)
+    pinhole, centre = replace(centred, fx=solved.fx, fy=solved.fx), (centred.cx, centred.cy)
+    # A star's offset from the centre is linear in the focal length, and in its product with each term.
+    plain = pinhole.project(rays)
+    bends = [replace(pinhole, distortion=tuple(_STEP * k)).project(rays) - plain for k in np.eye(5)]
+    design = np.nan_to_num([plain - centre, *np.divide(bends, _STEP)]).reshape(6, -1).T
+    fits = []
+    for count in _TERM_COUNTS:
+        scale, *products = np.linalg.lstsq(design[:, : count + 1], (pixels - centre).ravel())[0].tolist()
+        terms = (np.pad(products, (0, 5 - count)) / scale).clip(-_LARGEST_TERM, _LARGEST_TERM)
+        lens = replace(pinhole, fx=scale * solved.fx, fy=scale * solved.fx, distortion=tuple(terms.tolist()))
+        fits.append((lens, 2 * np.mean(np.nan_to_num(lens.project(rays) - pixels, nan=solved.width) ** 2)))
     least = min(misfit for _, misfit in fits)
     camera = next(camera for camera, misfit in fits if misfit <= least + _NEGLIGIBLE_PX**2)
     return {
