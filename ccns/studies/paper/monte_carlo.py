@@ -15,7 +15,7 @@ import numpy as np
 from ccns.scenario import Scenario
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.receiver import ReceiverSettings
-from ccns.studies.paper.sky import IdealSky, add_noise, ideal_sky
+from ccns.studies.paper.measurements import IdealSky, add_noise, ideal_sky
 from ccns.support.seeds import stream
 from ccns_core.errors import InputError
 from ccns_nav import Fixes, ForceModel, fit_orbit_to_fixes, solve_fixes

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ccns.scenario.navigation import receiver_options
 from ccns.studies.predict.passes import Passes, block_s, expected_passes
 from ccns.support.seeds import stream
 from ccns.world import World
-from ccns.world.orbits import ALMANAC_LEAD_S, COAST_S, beacon_orbits, user_orbit
+from ccns.world.orbits import ALMANAC_LEAD_S, COAST_S
 from ccns_core.arrays import Floats
 from ccns_imaging.beacons import MESSAGE_CHIPS
 from ccns_imaging.sky import ARCSEC
@@ -24,7 +24,6 @@ from ccns_nav.estimation import CovarianceAnalysis, snapshot_sigma_m
 _STEPS, _LONGEST_STEP_S = 400, 20.0
 _LARGEST_TURN_DEG = 5.0  # of a spinning body, in one step
 _NODE_STEP_S = 120.0
-_INSTANT = {"run.duration_s": 1.0}
 
 
 @dataclass(frozen=True)
@@ -38,33 +37,25 @@ class Prediction:
     budget: dict[str, float]
 
 
-class _RoughWorld(World):
+def _rough_world(scenario: Scenario) -> World:
     """Orbits from elements follow J2 alone, which is far quicker and moves a pass by seconds in a day."""
+    world, instant = World(scenario), World(changed(scenario, {"run.duration_s": 1.0}))
+    times = np.arange(-COAST_S, scenario.run.duration_s + 2 * ALMANAC_LEAD_S, _NODE_STEP_S)
 
-    @cached_property
-    def trajectory(self) -> Trajectory:
-        if self.scenario.user.trajectory_file or self.scenario.user.burns:
-            return user_orbit(self.scenario)
-        return self._coasting(user_orbit(changed(self.scenario, _INSTANT)).states(np.zeros(1)))[0]
+    def coasting(initial: Floats) -> list[Trajectory]:
+        states = list(accumulate(np.diff(times, prepend=0), propagate_j2, initial=initial))[1:]
+        return [Trajectory.through(world.epoch, times, own) for own in np.swapaxes(states, 0, 1)]
 
-    @cached_property
-    def constellation(self) -> Constellation:
-        if self.scenario.constellation.orbit_file:
-            return beacon_orbits(self.scenario, self.epoch)
-        initial = beacon_orbits(changed(self.scenario, _INSTANT), self.epoch).states(0.0)
-        return Constellation(self._coasting(initial))
-
-    def _coasting(self, initial: Floats) -> list[Trajectory]:
-        times = np.arange(-COAST_S, self.scenario.run.duration_s + 2 * ALMANAC_LEAD_S, _NODE_STEP_S)
-        states = [propagate_j2(initial, times[0])]
-        for _ in times[1:]:
-            states.append(propagate_j2(states[-1], _NODE_STEP_S))
-        return [Trajectory.through(self.epoch, times, own) for own in np.swapaxes(states, 0, 1)]
+    if not (scenario.user.trajectory_file or scenario.user.burns):
+        world.trajectory = coasting(instant.trajectory.states(np.zeros(1)))[0]
+    if not scenario.constellation.orbit_file:
+        world.constellation = Constellation(coasting(instant.constellation.states(0.0)))
+    return world
 
 
 def analyse(scenario: Scenario) -> Prediction:
     """The errors that runs of this scenario would have, as the RMS over all that its seed draws."""
-    world, run = _RoughWorld(scenario), scenario.run
+    world, run = _rough_world(scenario), scenario.run
     longest_s = min(_LONGEST_STEP_S, _LARGEST_TURN_DEG / (math.hypot(*scenario.user.spin_deg_per_s) or 1e-9))
     count = max(math.ceil(run.duration_s / max(min(run.duration_s / _STEPS, longest_s), block_s(world))), 2)
     step_s = run.duration_s / count

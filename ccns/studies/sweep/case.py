@@ -89,7 +89,7 @@ def _summary(scenario: Scenario, level: str, receiver: str | None) -> dict[str, 
 
         return link_budget(scenario)
     if level == "measurements":
-        from ccns.studies.paper.single_run import measurement_run
+        from ccns.studies.paper.measurements import measurement_run
 
         return measurement_run(scenario)
     if level == "predict":

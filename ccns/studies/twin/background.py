@@ -75,15 +75,13 @@ def measure_hot_pixels(images: Sequence[Floats], noise: float) -> tuple[float, f
 
     Only those that stand out can be counted. Fainter ones are taken to be as frequent as these.
     """
-    least, excesses = HOT_SIGMAS * noise, np.concatenate([_lone_excesses(counts, noise) for counts in images])
+    least, excesses = HOT_SIGMAS * noise, np.zeros(0)
+    for counts in images:
+        filled = np.nan_to_num(counts.astype(float), nan=float(np.nanmedian(counts)))
+        excess = filled - ndimage.uniform_filter(filled, _TILE_PX)
+        excesses = np.append(excesses, excess[hot_pixels(excess, noise, among_stars=True)])
     if not len(excesses):
         return 0.0, 0.0
     span = max(2 * (float(np.median(excesses)) - least), noise)
     share_seen = span / (span + least)
     return len(excesses) / sum(counts.size for counts in images) / share_seen, (span + least) / 2
-
-
-def _lone_excesses(counts: Floats, noise: float) -> Floats:
-    counts = np.nan_to_num(counts.astype(float), nan=float(np.nanmedian(counts)))
-    excess = counts - ndimage.uniform_filter(counts, _TILE_PX)
-    return excess[hot_pixels(excess, noise, among_stars=True)]

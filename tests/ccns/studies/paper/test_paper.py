@@ -10,8 +10,7 @@ import ccns_nav as nav
 from ccns.cli.design import commands
 from ccns.scenario import changed, load_scenario
 from ccns.studies.paper import monte_carlo as many
-from ccns.studies.paper.single_run import measurement_run, noisy_sightings
-from ccns.studies.paper.sky import ideal_sky
+from ccns.studies.paper.measurements import ideal_sky, measurement_run, noisy_sightings
 from ccns.studies.paper.study import paper_scenario
 from ccns_imaging.sky.catalog import ARCSEC
 

@@ -7,8 +7,7 @@ import pytest
 import ccns
 import ccns_nav as nav
 from ccns.cli import main
-from ccns.studies.paper.single_run import measurement_run
-from ccns.studies.paper.sky import ideal_sky
+from ccns.studies.paper.measurements import ideal_sky, measurement_run
 from ccns.studies.predict.passes import expected_passes
 from ccns.studies.predict.prediction import analyse
 from ccns.world import World
