@@ -14,7 +14,7 @@ from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import AXES, PositionErrors
 from ccns.runs.residuals import orbit_residuals
 from ccns.runs.score import RunScore
-from ccns.support.page import new_figure
+from ccns.support.page import new_figure, with_legend
 from ccns.world.visibility import VIEW_WORDS, View
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.beacons import Loss, Track
@@ -78,7 +78,7 @@ def light_curve(track: Track, chip_s: float) -> Figure:
     axes.plot(*np.insert([seconds, fitted], gaps, np.nan, axis=1), lw=0.9, label="decoded chips + starlight")
     axes.plot(seconds, measured, ".", ms=3, color="black", label="frames")
     axes.set(xlabel="Time since lock, s", ylabel="Electrons", xlim=(0, seconds[-1]))
-    return _with_legend(figure)
+    return with_legend(figure, ncols=5, fontsize=9)
 
 
 def sky_tracks(estimates: Estimates) -> Figure:
@@ -151,7 +151,7 @@ def protection_history(rows: np.ndarray, errors: PositionErrors | None) -> Figur
         distances = np.linalg.norm(errors.errors, axis=1)
         axes.semilogy(errors.time_s / 60, distances, color=_LINE, lw=0.8, label="true error")
     axes.set(xlabel="Time, min", ylabel="3D, m", xlim=(0, None))
-    return _with_legend(figure)
+    return with_legend(figure, ncols=5, fontsize=9)
 
 
 def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None) -> Figure:
@@ -188,7 +188,7 @@ def timeline(estimates: Estimates, work: FrontEndRecord, score: RunScore | None)
     axes.set(xlabel="Time, min", ylabel="Beacon ID", ylim=(len(beacons) - 0.5, -0.5))
     axes.set_xlim(0, estimates.observations.duration_s / 60)
     axes.set_yticks(range(len(beacons)), [str(beacon) for beacon in beacons], fontsize=8)
-    return _with_legend(figure)
+    return with_legend(figure, ncols=5, fontsize=9)
 
 
 def _mark_tracks(axes: Axes, work: FrontEndRecord, beacons: list[int]) -> None:
@@ -221,12 +221,4 @@ def residual_bars(estimates: Estimates, orbit: Orbit) -> Figure:
         axes.hlines(expected, places - 0.4, places + 0.4, color=_LINE, label="expected")
         axes.set_xticks(places, labels.astype(str), fontsize=7 if len(places) > 30 else 9)
         axes.set(xlabel=name, ylabel="RMS, arcsec")
-    return _with_legend(figure)
-
-
-def _with_legend(figure: Figure) -> Figure:
-    """One entry for each label on the first axes, however often it is used."""
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
-    return figure
+    return with_legend(figure, ncols=5, fontsize=9)
