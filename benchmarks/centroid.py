@@ -24,7 +24,6 @@ from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
 from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
 from benchmarks.harness import Row, best_time, best_times, format_rows
-from benchmarks.machine import against_the_machine
 from benchmarks.photos import PhotoKind, draw_photo
 from ccns import ImageSet
 from ccns.support.statistics import centroid_errors, pair_up, rms
@@ -65,8 +64,7 @@ def rows(peers_only: bool = False) -> list[Row]:
     ]
     if peers_only:
         return peers
-    limits = against_the_machine({"`find_sources_fast` on a frame": find})
-    return [*peers, *start_rows(), *limits, *_vectorised(image)]
+    return [*peers, *start_rows(), *_vectorised(image)]
 
 
 def start_rows() -> list[Row]:
