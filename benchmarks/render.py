@@ -1,4 +1,4 @@
-"""The renderer against its peers, against itself on harder frames, and against the machine's limit.
+"""The renderer against its peers, and against itself on harder frames.
 
 `--peers` gives only the first. SatSim joins them if `CCNS_SATSIM_PYTHON` names a Python that has it.
 """
@@ -19,14 +19,10 @@ import galsim
 import numpy as np
 
 from benchmarks.harness import Row, best_time, best_times, format_rows
-from benchmarks.machine import against_the_machine
 from benchmarks.numpy_frames import mean_electrons, noisy_counts
 from ccns.scenario import load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.world import World
-from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.camera.detector.pattern import apply_fixed_pattern, pattern_levels
-from ccns_imaging.camera.detector.readout import column_offsets, read_out, signal_chain
 from ccns_imaging.io.source import Windows
 from ccns_imaging.render.labels import SourceLabels
 from ccns_imaging.render.renderer import Renderer
@@ -53,7 +49,6 @@ def rows(peers_only: bool = False) -> list[Row]:
         _tracking("flight", 100),
         _large_sensor(default, sensor),
         *_larger_frames(),
-        *_stages(default, sensor),
         _vectorised(sensor),
     ]
 
@@ -259,26 +254,6 @@ def _peak_megabytes(job: Callable[[], object]) -> float:
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return peak / 1e6
-
-
-def _stages(renderer: Renderer, sensor: int) -> list[Row]:
-    charge, readout, key = (
-        renderer.expected_electrons(sensor, 0)[None, None],
-        renderer.rig.readout,
-        np.uint64(1),
-    )
-    one, corner, detector = np.zeros(1, int), np.zeros((1, 2), int), Detector(prnu=0.01)
-    chain, offsets = signal_chain(readout, detector), column_offsets(readout, detector, (1, 1024), key)
-    pattern, fields = pattern_levels(detector, readout.exposure_s, 0.0), renderer.instrument.fields
-    jobs = {
-        "Default frame": partial(renderer.read_frame, sensor, 0),
-        "Its sky and stars": partial(renderer.expected_electrons, sensor, 0),
-        "Its noise and readout": partial(
-            read_out, charge, one, corner, one, chain, offsets, key, charge.astype("u2")
-        ),
-        "A fixed pattern": partial(apply_fixed_pattern, charge.copy(), one, corner, fields, pattern, key),
-    }
-    return against_the_machine(jobs, {"Default frame": 5})
 
 
 def _vectorised(sensor: int) -> Row:
