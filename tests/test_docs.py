@@ -68,3 +68,12 @@ def test_the_readme_lists_every_page():
 def test_the_page_of_settings_is_current():
     is_current = make_settings.PAGE.read_text() == make_settings.current_text()
     assert is_current, "run `make docs`"
+
+
+def test_troubleshooting_quotes_real_messages():
+    page = (ROOT / "docs" / "how-to" / "troubleshooting.md").read_text()
+    quoted = re.findall(r"`(.*?)`", " ".join(re.findall(r"^\| (`.*?`) \|", page, re.M)))
+    packages = ("ccns", "ccns_core", "calibration")
+    source = "".join(path.read_text() for package in packages for path in (ROOT / package).rglob("*.py"))
+    assert quoted
+    assert [message for message in quoted if message not in source] == []
