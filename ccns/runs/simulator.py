@@ -18,6 +18,7 @@ from ccns_core.errors import InputError
 from ccns_imaging.render import Renderer
 
 _KNOT_STEP_S = 1 / 64  # A frame depends on two knots after it, so short steps let it be read soon.
+_SPAN_S = 1.0  # Each call samples the scene anew, so it should look no further than it reads.
 
 
 class Simulator:
@@ -123,4 +124,4 @@ class Simulator:
         groups: tuple[Any, ...] = sky.targets
         targets = tuple(replace(g, observer=flight) if hasattr(g, "observer") else g for g in groups)
         scene = self._world.scene.following(flight, step_s)
-        renderer.watch(scene, replace(sky, targets=targets), frame_count, late_s)
+        renderer.watch(scene, replace(sky, targets=targets), frame_count, late_s, _SPAN_S)
