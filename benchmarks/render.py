@@ -1,4 +1,4 @@
-"""The renderer against its peers, and against itself on harder frames.
+"""The renderer against its peers, against itself on harder frames, and against real time.
 
 `--peers` gives only the first. SatSim joins them if `CCNS_SATSIM_PYTHON` names a Python that has it.
 """
@@ -9,7 +9,6 @@ import sys
 import tempfile
 import time
 import tracemalloc
-import zlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,7 @@ import numpy as np
 
 from benchmarks.harness import Row, best_time, best_times, format_rows
 from benchmarks.numpy_frames import mean_electrons, noisy_counts
+from ccns import Simulator
 from ccns.scenario import load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.world import World
@@ -36,7 +36,7 @@ _TENTH_OF_STARS_MAG = 7.7
 
 
 def rows(peers_only: bool = False) -> list[Row]:
-    """Every comparison. It takes about a minute and a half, most of it GalSim's and the compiler's."""
+    """Every comparison. Most of its time is GalSim's."""
     default = _renderer("default")
     sensor = min(range(len(default.rig.sensors)), key=lambda s: abs(len(default.sources(s, 0)) - STARS))
     if peers_only:
@@ -49,7 +49,7 @@ def rows(peers_only: bool = False) -> list[Row]:
         _tracking("flight", 100),
         _large_sensor(default, sensor),
         *_larger_frames(),
-        _vectorised(sensor),
+        _simulator(),
     ]
 
 
@@ -256,31 +256,14 @@ def _peak_megabytes(job: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def _vectorised(sensor: int) -> Row:
-    """Two fresh processes compile from nothing, one with the compiler's loop vectoriser switched off."""
-    results = []
-    for switch in "10":
-        with tempfile.TemporaryDirectory() as cache:
-            command = [
-                sys.executable,
-                "-c",
-                f"from benchmarks.render import _cold_start; _cold_start({sensor})",
-            ]
-            settings = {**os.environ, "NUMBA_CACHE_DIR": cache, "NUMBA_LOOP_VECTORIZE": switch}
-            printed = subprocess.check_output(command, env=settings, cwd=Path(__file__).parents[1])
-            results.append([float(value) for value in printed.split()])
-    (cold, ours, checksum), (_, scalar, scalar_checksum) = results
-    agreement = (
-        f"{'identical' if checksum == scalar_checksum else 'DIFFERENT'} pixels; compiled in {cold:.0f} s"
-    )
-    return Row("Default frame", "the same, not vectorised", ours, scalar, scalar / ours, None, agreement)
-
-
-def _cold_start(sensor: int) -> None:
-    frame = partial(_renderer("default").read_frame, sensor, 0)
-    start = time.process_time()
-    checksum = zlib.crc32(frame())
-    print(time.process_time() - start, best_time(frame, 20), checksum)
+def _simulator() -> Row:
+    """A camera that feeds a test bench, at five places around its orbit."""
+    simulator, world = Simulator("cubesat"), World(load_scenario("cubesat", {"run.duration_s": 5000}))
+    times = np.arange(100.0, 5000, 1000)
+    flight = zip(times, world.trajectory.states(times), world.scene.attitudes(times), strict=True)
+    ours = np.mean(best_times(*(partial(simulator.frame, *sample, (0, 0.001, 0)) for sample in flight)))
+    period_s = world.renderer.rig.readout.frame_period_s
+    return Row("`Simulator.frame`, one `cubesat` camera", "real time", ours, period_s, period_s / ours, 4)
 
 
 if __name__ == "__main__":

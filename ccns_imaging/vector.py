@@ -21,7 +21,6 @@ Lanes = Any
 """`LANES` values in one. It exists only in compiled code."""
 
 LANES, RUN = 8, 64
-LINE = 16  # float32 values in a line of the cache
 ZERO = cast(int, np.int64(0))
 """To start a counter: a literal 0 makes numba compile each function that it is passed to once more."""
 

@@ -1,7 +1,7 @@
 """The planets, as points of sunlight."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import erfa
 import numpy as np
@@ -43,8 +43,8 @@ class Planets:
     epoch: Epoch
     observer: Trajectory | None
     sunlight_mag: float
-    kind = "planet"
-    distant = True
+    kind: ClassVar[str] = "planet"
+    distant: ClassVar[bool] = True
 
     @property
     def ids(self) -> Ints:
@@ -59,7 +59,7 @@ class Planets:
         from_sun = states["p"] - states["v"] * light_days[..., None]
         lines = from_sun - observer_au
         magnitudes = _v_magnitudes(from_sun, lines) + self.sunlight_mag
-        return Appearance(aberrate(unit(lines), velocities[:, None]), 10 ** (-0.4 * magnitudes))
+        return aberrate(unit(lines), velocities[:, None]), 10 ** (-0.4 * magnitudes)
 
 
 def _v_magnitudes(from_sun: Floats, from_observer: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -56,8 +57,8 @@ class OrbitingTargets:
     orbits: Constellation
     observer: Trajectory
     flux: float
-    kind = "target"
-    distant = False
+    kind: ClassVar[str] = "target"
+    distant: ClassVar[bool] = False
 
     def seen(self, times: Floats, velocities: Floats) -> Appearance:
         user, states = self.observer.states(times)[:, None], self.orbits.states(times)
@@ -70,4 +71,4 @@ class OrbitingTargets:
             self.flux * (_STANDARD_RANGE_M / view.range_m) ** 2 * matt_phase(phases) / matt_phase(np.pi / 2)
         )
         is_dark = hidden_by_earth(places, sun) | hidden_by_earth(user[..., :3], places)
-        return Appearance(view.direction, np.where(is_dark, 0.0, fluxes))
+        return view.direction, np.where(is_dark, 0.0, fluxes)

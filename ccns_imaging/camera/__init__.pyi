@@ -1,14 +1,14 @@
 from .detector.information import charge_information as charge_information
-from .detector.maps import PixelMaps as PixelMaps
 from .detector.model import Detector as Detector
 from .detector.mosaic import GENERIC_FILTERS as GENERIC_FILTERS, ColourMosaic as ColourMosaic
-from .detector.stamps import read_stamps as read_stamps
+from .detector.pattern import PixelMaps as PixelMaps
+from .detector.readout import read_stamps as read_stamps
 from .optics.gaussian import FWHM_PER_SIGMA as FWHM_PER_SIGMA
-from .optics.lens import Optics as Optics
 from .optics.psf import (
     Airy as Airy,
     Gaussian as Gaussian,
     Moffat as Moffat,
+    Optics as Optics,
     Psf as Psf,
     PsfGrid as PsfGrid,
     Sampled as Sampled,

@@ -276,31 +276,24 @@ def unproject_point(lens: Floats, x: float, y: float) -> tuple[float, float, flo
     return np.nan, np.nan, np.nan
 
 
-@helper
-def project_mounted(lens: Floats, m: Floats, d: Floats) -> tuple[float, float]:
-    """`project_point` for a direction `d` in the axes of a body, on which the camera has the mounting `m`."""
-    return project_point(
-        lens,
-        m[0, 0] * d[0] + m[0, 1] * d[1] + m[0, 2] * d[2],
-        m[1, 0] * d[0] + m[1, 1] * d[1] + m[1, 2] * d[2],
-        m[2, 0] * d[0] + m[2, 1] * d[1] + m[2, 2] * d[2],
-    )
-
-
 @kernel
 def project_all(lenses: Floats, mountings: Floats, sensors: Ints, directions: Floats) -> Floats:
     """`Rig.project`. A lone camera is a rig of one."""
     lenses, mountings, directions = borrowed((lenses, mountings, directions))
     pixels = np.empty((len(sensors), 2))
     for i, s in enumerate(sensors):
-        pixels[i, 0], pixels[i, 1] = project_mounted(lenses[s], mountings[s], directions[i])
+        m, d = mountings[s], directions[i]
+        x = m[0, 0] * d[0] + m[0, 1] * d[1] + m[0, 2] * d[2]
+        y = m[1, 0] * d[0] + m[1, 1] * d[1] + m[1, 2] * d[2]
+        z = m[2, 0] * d[0] + m[2, 1] * d[1] + m[2, 2] * d[2]
+        pixels[i, 0], pixels[i, 1] = project_point(lenses[s], x, y, z)
     return pixels
 
 
 @kernel
 def unproject_all(lenses: Floats, mountings: Floats, sensors: Ints, pixels: Floats) -> Floats:
     """`Rig.unproject`."""
-    directions = np.empty((len(sensors), 3))
+    lenses, directions = borrowed(lenses), np.empty((len(sensors), 3))
     for i, s in enumerate(sensors):
         x, y, z = unproject_point(lenses[s], pixels[i, 0], pixels[i, 1])
         for k in range(3):

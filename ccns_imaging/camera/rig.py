@@ -12,8 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.files import fields_of, read_document, write_document
-from ccns_core.jit import kernel
-from ccns_imaging.camera.projection import Camera, project_all, project_mounted, unproject_all
+from ccns_imaging.camera.projection import Camera, project_all, unproject_all
 from ccns_imaging.errors import ImagingError
 
 RIG_FORMAT, RIG_VERSION = "ccns-rig", 2
@@ -179,7 +178,13 @@ class Rig:
         ndarray (n, sensors)
             In pixels; negative outside.
         """
-        return _margins(self.lenses, self.mountings, self.sizes, np.ascontiguousarray(directions))
+        count = len(self.sensors)
+        pixels = self.project(
+            np.arange(count * len(directions)) % count, np.repeat(directions, count, axis=0)
+        )
+        pixels = pixels.reshape(len(directions), count, 2)
+        inside = np.minimum(pixels, self.sizes - 1 - pixels) + 0.5
+        return np.fmax(np.minimum(inside[..., 0], inside[..., 1]), -np.inf)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the rig in plain values.
@@ -246,14 +251,3 @@ def ring_mountings(
         for k in range(count)
     ]
     return list(Rotation.from_euler("ZY", angles).as_matrix().swapaxes(1, 2))
-
-
-@kernel
-def _margins(lenses: Floats, mountings: Floats, sizes: Ints, directions: Floats) -> Floats:
-    margins = np.full((len(directions), len(lenses)), -np.inf)
-    for i in range(len(directions)):
-        for s in range(len(lenses)):
-            x, y = project_mounted(lenses[s], mountings[s], directions[i])
-            if not math.isnan(x):
-                margins[i, s] = min(min(x, sizes[s, 0] - 1 - x), min(y, sizes[s, 1] - 1 - y)) + 0.5
-    return margins

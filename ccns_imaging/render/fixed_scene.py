@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from ccns_core.arrays import Bits, Floats, Ints
-from ccns_imaging.render.scene import SceneState
-from ccns_imaging.render.turning import Turning, steady_turning
+from ccns_imaging.render.scene import SceneState, Turning, steady_turning
 
 _CHIP_S = 1.0  # any length would do, since every chip is lit
 

@@ -6,19 +6,38 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ccns_core.arrays import Floats
-from ccns_imaging.camera.detector.maps import PixelMaps
+from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.detector.mosaic import ColourMosaic
-from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.detector.pattern import PixelMaps
+from ccns_imaging.camera.optics.psf import Optics
 from ccns_imaging.camera.optics.psf_table import PsfTable, shared_table, tabulate_grid, tabulate_psf
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.camera.rig import Rig
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.link import Telescope
-from ccns_imaging.render.gyro import Gyro
 from ccns_imaging.sky.catalog import ARCSEC
 from ccns_imaging.sky.model import Sky
+
+_FRAMES_PER_DRAW = 256
+
+
+@dataclass(frozen=True)
+class Gyro:
+    """Along each of the body's axes: its angle random walk in rad/√s and its RMS bias in rad/s."""
+
+    random_walk: float
+    bias: float
+
+    def errors(self, key: np.uint64, frames: Ints, period_s: float) -> Floats:
+        """The error (k, 3) of the mean rate over each frame period, which depends on no other frame."""
+        draws, places = np.divmod(frames, _FRAMES_PER_DRAW)
+        noise = np.empty((len(frames), 3))
+        for draw in np.unique(draws).tolist():
+            normals = np.random.default_rng([int(key), 1 + draw]).normal(size=(_FRAMES_PER_DRAW, 3))
+            noise[draws == draw] = normals[places[draws == draw]]
+        bias = np.random.default_rng([int(key), 0]).normal(0, self.bias, 3)
+        return bias + noise * self.random_walk / math.sqrt(period_s)
 
 
 @dataclass(frozen=True)

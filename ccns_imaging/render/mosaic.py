@@ -34,7 +34,7 @@ class MosaicLight(NamedTuple):
 
     def of_moving(self, chunk: Chunk) -> Floats:
         """(3, moving sources)."""
-        return np.where(chunk.is_beacon, self.of_beacons[:, None], self.of_sunlight[:, None])
+        return np.where(chunk.kinds == "beacon", self.of_beacons[:, None], self.of_sunlight[:, None])
 
     def knots(self, chunk: Chunk, channel: int) -> Knots:
         """The moving sources as they look through one filter."""

@@ -73,13 +73,10 @@ def frame_poses(
     half_span_s: float,
     nodes: int,
 ) -> Poses:
-    """The poses of some frames, for each group of windows that are triggered and shaken alike.
+    """The poses of frames with the true middles `times` (groups, frames).
 
-    Parameters
-    ----------
-    times : (groups, frames) the true middle of each exposure.
-    groups : (windows,) the group of each window.
-    tones : (groups, 3, tones, 3) as from `jitter_tones`.
+    Windows are in the same one of `groups` (windows,) if they are triggered alike and shaken by the same
+    `tones` (groups, 3, tones, 3).
     """
     poses = Poses(
         times=times.ravel(),

@@ -9,16 +9,14 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_imaging.camera.detector.blooming import bloom
-from ccns_imaging.camera.detector.cosmic_rays import add_hits, hits, track_points
+from ccns_imaging.camera.detector.cosmic_rays import CosmicRays, add_hits, hit_points
 from ccns_imaging.camera.detector.counters import root_key
 from ccns_imaging.camera.detector.information import charge_information
-from ccns_imaging.camera.detector.maps import crops
-from ccns_imaging.camera.detector.pattern import apply_fixed_pattern, pattern_levels
-from ccns_imaging.camera.detector.readout import column_offsets, read_out, signal_chain
+from ccns_imaging.camera.detector.pattern import apply_pattern, crops, fixed_pattern
+from ccns_imaging.camera.detector.readout import read_out, signal_chain
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.source import WindowPixels, Windows, even_tags
-from ccns_imaging.render.drawing.discs import draw_discs
-from ccns_imaging.render.drawing.glow import draw_glow
+from ccns_imaging.render.drawing.diffuse import draw_discs, draw_glow
 from ccns_imaging.render.drawing.imager import make_imager
 from ccns_imaging.render.drawing.points import draw_points
 from ccns_imaging.render.footprints import DrawnFrame
@@ -31,7 +29,7 @@ from ccns_imaging.render.timeline import DISCS, VELOCITY, Chunk, Schedule, Timel
 from ccns_imaging.sky.catalog import aberrate
 from ccns_imaging.sky.index import index_stars
 from ccns_imaging.sky.model import Sky
-from ccns_imaging.sky.space_objects import SpaceObjects
+from ccns_imaging.sky.targets import SpaceObjects
 from ccns_imaging.vector import LANES, Singles
 
 MAX_READ_PIXELS = 2**30
@@ -91,18 +89,22 @@ class Renderer:
 
         pattern_seed = seed if pattern_seed is None else pattern_seed
         self._is_even = instrument.is_even
-        self._pattern = pattern_levels(detector, readout.exposure_s, instrument.optics.vignetting)
-        self._pattern_key = root_key(pattern_seed, "pattern")
+        vignetting = instrument.optics.vignetting
+        self._pattern = fixed_pattern(detector, readout.exposure_s, vignetting, pattern_seed)
         mean_hits = float(detector.cosmic_rays_per_s * readout.exposure_s)
-        self._hits = root_key(seed, "hits"), mean_hits, float(detector.cosmic_ray_e)
+        self._rays = CosmicRays(root_key(seed, "hits"), mean_hits, float(detector.cosmic_ray_e))
         columns = len(self.rig.sensors), int(self.rig.sizes[:, 0].max())
-        self._offsets = column_offsets(readout, detector, columns, root_key(pattern_seed, "columns"))
-        self._chain, self._noise_key = signal_chain(readout, detector), root_key(seed, "noise")
+        self._chain = signal_chain(readout, detector, columns, seed, pattern_seed)
 
-    def watch(self, scene: Scene, sky: Sky, frame_count: int, late_s: float = 0.0) -> None:
-        """Turn to another scene, with every frame later by `late_s`. Of the sky, only targets may change."""
-        schedule = Schedule(frame_count, self._start_s + late_s, self._period_s)
-        self._timeline = Timeline(scene, self.instrument, sky, self._objects, schedule, self.reach_s)
+    def watch(
+        self, scene: Scene, sky: Sky, frame_count: int, late_s: float = 0.0, span_s: float = 64.0
+    ) -> None:
+        """Turn to another scene, with every frame later by `late_s`. Of the sky, only targets may change.
+
+        The scene is sampled for `span_s` at a time.
+        """
+        schedule = Schedule(frame_count, self._start_s + late_s, self._period_s, self.reach_s, span_s)
+        self._timeline = Timeline(scene, self.instrument, sky, self._objects, schedule)
         self.sky, self.frame_count = sky, frame_count
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
@@ -207,9 +209,7 @@ class Renderer:
         return poses.middles[0, VELOCITY:DISCS]
 
     def _read_out(self, charge: Singles, windows: Windows) -> Pixels:
-        counts, places = np.empty(charge.shape, np.uint16), (windows.sensors, windows.corners, windows.frames)
-        read_out(charge, *places, self._chain, self._offsets, self._noise_key, counts)
-        return counts
+        return read_out(charge, windows.sensors, windows.corners, windows.frames, self._chain)
 
     def _labelled(self, sensor: int, frame: int, mask: bool) -> tuple[Singles, SourceLabels]:
         """The mean charge of a whole frame as it reaches the readout, and its labels."""
@@ -224,9 +224,8 @@ class Renderer:
         charge = self._with_hits(self._collected(pixels, whole), whole)
         bloomed = self._after_blooming(charge, whole, margin=0)
 
-        key, mean_count, e_per_px = self._hits
-        tracks = hits(key, int(sensor), int(frame), self.rig.sizes[sensor], mean_count, e_per_px)
-        spots = np.vstack([spots, hit_spots(track_points(tracks), first_source=len(self._stars.ids))])
+        hits = hit_points(self._rays, int(sensor), int(frame), self.rig.sizes[sensor])
+        spots = np.vstack([spots, hit_spots(hits, first_source=len(self._stars.ids))])
         drawn = DrawnFrame(spots, self._collected(background, whole)[0, 0], charge[0, 0], bloomed[0, 0])
         area = 1.0 if self.instrument.pupil_areas is None else self.instrument.pupil_areas[sensor]
         sources = identify(spots, self._stars, chunk, self._mosaic, area)
@@ -269,7 +268,7 @@ class Renderer:
 
         # Stray light and an even dark current lie in front of the discs; the background lies behind.
         front: Any = np.float32(self._is_even) * self._pattern.dark_e
-        if chunk.has_stray_light:
+        if chunk.stray_light_e.any():
             stray_light_e = chunk.stray_light_at(sensors, self._true_times(sensors, windows.frames))
             front = (stray_light_e + front).astype(np.float32)[..., None, None]
         behind = self._background_e[sensors]
@@ -310,15 +309,14 @@ class Renderer:
             light *= instrument.pupil_areas.astype(np.float32)[windows.sensors, None, None, None]
         if maps.flat is not None:
             light *= crops(maps.flat, *place)
-        pattern = self._pattern, self._pattern_key
-        apply_fixed_pattern(light, windows.sensors, windows.corners, instrument.fields, *pattern)
+        apply_pattern(light, windows.sensors, windows.corners, instrument.fields, self._pattern)
         if maps.dark_e_per_s is not None:
             light += crops(maps.dark_e_per_s, *place) * np.float32(self.rig.readout.exposure_s)
         return light
 
     def _with_hits(self, charge: Singles, windows: Windows) -> Singles:
         if self.instrument.detector.cosmic_rays_per_s:
-            add_hits(charge, windows.sensors, windows.corners, windows.frames, self.rig.sizes, *self._hits)
+            add_hits(charge, windows.sensors, windows.corners, windows.frames, self.rig.sizes, self._rays)
         return charge
 
     def _bloomed(self, windows: Windows) -> Singles:

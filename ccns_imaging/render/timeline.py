@@ -3,8 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,9 @@ from ccns_core.arrays import Bits, Bools, Floats, Ints
 from ccns_core.jit import helper
 from ccns_imaging.camera.optics.psf_table import cubic_weights
 from ccns_imaging.render.instrument import Instrument
-from ccns_imaging.render.scene import Scene, SceneState
-from ccns_imaging.render.turning import LARGEST_TURN, Turning
+from ccns_imaging.render.scene import LARGEST_TURN, Scene, SceneState, Turning
 from ccns_imaging.sky.model import Sky
-from ccns_imaging.sky.space_objects import SpaceObjects
+from ccns_imaging.sky.targets import SpaceObjects, Targets
 
 VELOCITY, DISCS, EARTH, BODY_COLUMNS = 9, 12, 22, 27
 """Columns of `Knots.body`: the attitude, the velocity, then `Bodies.discs`, which ends with the Earth."""
@@ -25,7 +23,6 @@ RADIUS, RADIANCE, DISC_COLUMNS = 3, 4, 5
 RATE, PHASE, SOURCE_COLUMNS = 3, 4, 5
 """Columns of a source in `Knots.sources`: the direction, electrons per second while lit, the chip phase."""
 
-_SPAN_S = 64.0  # the knots keep one step for this long
 _MOST_KNOTS = 512  # in a chunk
 _CHUNKS_KEPT = 8
 _ROUNDING_S = 1e-6
@@ -46,8 +43,7 @@ class Knots(NamedTuple):
     chip_offsets: Ints
 
 
-@dataclass(frozen=True)
-class Chunk:
+class Chunk(NamedTuple):
     """The knots of a run of frames.
 
     Attributes
@@ -65,14 +61,6 @@ class Chunk:
     sees_disc: Bools
     turn_rate: float
 
-    @property
-    def is_beacon(self) -> Bools:
-        return self.kinds == "beacon"
-
-    @cached_property
-    def has_stray_light(self) -> bool:
-        return bool(self.stray_light_e.any())
-
     def stray_light_at(self, sensors: Ints, times: Floats) -> Floats:
         """Stray electrons per pixel (n, k) in n sensors, each at its own k times."""
         place = times / self.knots.step_s - self.knots.first
@@ -82,33 +70,30 @@ class Chunk:
 
 
 class Schedule(NamedTuple):
-    """When frames are taken, in true seconds: frame i is centred on `start_s` + (i + ½) × `period_s`."""
+    """When frames are taken, in true seconds: frame i is centred on `start_s` + (i + ½) × `period_s`.
+
+    All that it sees lies within `reach_s` of that. The knots keep one step for `span_s`.
+    """
 
     frame_count: int
     start_s: float
     period_s: float
+    reach_s: float
+    span_s: float
 
 
 class Timeline:
     """Samples a scene on demand, and keeps the last few chunks.
 
-    All that a frame sees lies within `reach_s` of its middle. Frames fall into spans of fixed length,
-    each with a step between knots that suits its fastest turn, and a span with many knots is cut into chunks.
-    Neither depends on the number of frames, so a shorter arc is the start of a longer one.
+    Each span of frames has a step between knots that suits its fastest turn, and one with many knots is cut
+    into chunks. Neither depends on the number of frames, so a shorter arc is the start of a longer one.
     """
 
     def __init__(
-        self,
-        scene: Scene,
-        instrument: Instrument,
-        sky: Sky,
-        objects: SpaceObjects,
-        schedule: Schedule,
-        reach_s: float,
+        self, scene: Scene, instrument: Instrument, sky: Sky, objects: SpaceObjects, schedule: Schedule
     ) -> None:
         self._scene, self._instrument, self._sky, self._objects = scene, instrument, sky, objects
-        self._schedule, self._reach_s = schedule, reach_s
-        self._frames_per_span = max(1, int(_SPAN_S / schedule.period_s))
+        self._schedule, self._frames_per_span = schedule, max(1, int(schedule.span_s / schedule.period_s))
         self._turnings = lru_cache(_CHUNKS_KEPT)(self._turning)
         self._chunks = lru_cache(_CHUNKS_KEPT)(self._sample)
         self._lock = threading.Lock()
@@ -144,7 +129,7 @@ class Timeline:
     def _exposed(self, frames: range) -> tuple[float, float]:
         """The first and the last instant that these frames see."""
         first, last = self.times(np.array([frames[0], frames[-1]]))
-        return first - self._reach_s - _ROUNDING_S, last + self._reach_s + _ROUNDING_S
+        return first - self._schedule.reach_s - _ROUNDING_S, last + self._schedule.reach_s + _ROUNDING_S
 
     def _sample(self, frames: range) -> Chunk:
         turn_rate, step_s = self._turnings(frames[0] // self._frames_per_span)
@@ -156,15 +141,10 @@ class Timeline:
         discs = self._sky.bodies.discs(*bodies)
         body = np.hstack([state.body_from_inertial.reshape(-1, 9), state.velocity, discs.reshape(-1, 15)])
 
-        sources = self._sources(times, state)
-        beacons = len(self._scene.beacon_ids)
-        groups = [
-            ("beacon", self._scene.beacon_ids),
-            ("satellite", 1 + np.arange(self._sky.space_objects.count)),
-        ]
-        groups += [(targets.kind, targets.ids) for targets in self._sky.targets]
-        ids = np.concatenate([numbers for _, numbers in groups])
-        kinds = np.concatenate([np.full(len(numbers), kind) for kind, numbers in groups])
+        targets: list[Targets] = [self._objects, *self._sky.targets]
+        sources, beacons = self._sources(times, state, targets), len(self._scene.beacon_ids)
+        ids = np.concatenate([self._scene.beacon_ids, *(group.ids for group in targets)])
+        kinds = np.array(["beacon"] * beacons + [group.kind for group in targets for _ in group.ids], str)
         shining = np.flatnonzero(sources[..., RATE].any(axis=0))
         chips, offsets = self._chips(shining, sources[..., PHASE], beacons)
         sources = np.ascontiguousarray(sources[:, shining]).reshape(len(times), -1)
@@ -181,22 +161,20 @@ class Timeline:
         stray_light_e = stray / instrument.rig.sizes.prod(axis=1)
         return Chunk(knots, ids[shining], kinds[shining], stray_light_e, sees_disc, turn_rate)
 
-    def _sources(self, times: Floats, state: SceneState) -> Floats:
-        """The samples (knots, sources, columns) of the beacons, the space objects and the targets."""
-        telescope, objects = self._instrument.telescope, self._objects
-        directions = objects.directions(times)
-        clear = _is_clear_of_earth(directions, state)
-        rates = clear * objects.glint_flux * self._sky.zero_point * telescope.effective_area_m2
-        beacon_rates = state.beacon_irradiance * telescope.responsivity
-        beacons = [state.beacon_directions, beacon_rates, state.beacon_chip_phase]
-        groups = [np.dstack(beacons), np.dstack([directions, rates, objects.phases(times)])]
-        for targets in self._sky.targets:
-            directions, fluxes = targets.seen(times, state.velocity)
-            if targets.distant:
-                fluxes = fluxes * _is_clear_of_earth(directions, state)
+    def _sources(self, times: Floats, state: SceneState, targets: list[Targets]) -> Floats:
+        """The samples (knots, sources, columns) of the beacons, and then of the targets."""
+        telescope = self._instrument.telescope
+        rates = state.beacon_irradiance * telescope.responsivity
+        groups = [np.dstack([state.beacon_directions, rates, state.beacon_chip_phase])]
+        for group in targets:
+            directions, fluxes = group.seen(times, state.velocity)
+            if group.distant:
+                towards_earth = np.einsum("nmi,ni->nm", directions, state.earth_direction)
+                fluxes = fluxes * (towards_earth <= np.cos(state.earth_radius)[:, None])
             rates = fluxes * self._sky.zero_point * telescope.effective_area_m2
-            phases = np.broadcast_to(times[:, None], rates.shape)  # any will do, since every chip is lit
-            groups.append(np.dstack([directions, rates, phases]))
+            # For a steady source any phase will do, since every chip is lit.
+            phases = self._objects.phases(times) if group is self._objects else times[:, None]
+            groups.append(np.dstack([directions, rates, np.broadcast_to(phases, rates.shape)]))
         return np.hstack(groups)
 
     def _chips(self, sources: Ints, phases: Floats, beacons: int) -> tuple[Bits, Ints]:
@@ -212,10 +190,6 @@ class Timeline:
             else:
                 chips.append(np.ones(count, np.uint8))
         return np.concatenate(chips).astype(np.uint8), np.cumsum(counts) - counts - firsts
-
-
-def _is_clear_of_earth(directions: Floats, state: SceneState) -> Bools:
-    return np.einsum("nmi,ni->nm", directions, state.earth_direction) <= np.cos(state.earth_radius)[:, None]
 
 
 Stencil = tuple[int, tuple[float, float, float, float]]

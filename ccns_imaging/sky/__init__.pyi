@@ -9,10 +9,18 @@ from .catalog import (
     east_and_north as east_and_north,
     ra_dec_of as ra_dec_of,
 )
-from .curves import named_band as named_band
 from .glow import unresolved_starlight as unresolved_starlight, zodiacal_light as zodiacal_light
 from .model import Sky as Sky
-from .photometry import Band as Band, colour_from_b_v as colour_from_b_v, g_minus as g_minus
-from .space_objects import SpaceObjectPopulation as SpaceObjectPopulation
+from .photometry import (
+    Band as Band,
+    colour_from_b_v as colour_from_b_v,
+    g_minus as g_minus,
+    named_band as named_band,
+)
 from .star_table import STAR as STAR, catalog_at as catalog_at
-from .targets import Appearance as Appearance, DriftingTargets as DriftingTargets, Targets as Targets
+from .targets import (
+    Appearance as Appearance,
+    DriftingTargets as DriftingTargets,
+    SpaceObjectPopulation as SpaceObjectPopulation,
+    Targets as Targets,
+)

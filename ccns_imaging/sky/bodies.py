@@ -15,7 +15,8 @@ SUN_RADIUS, MOON_RADIUS = math.radians(0.2666), math.radians(0.2590)
 EARTH_ALBEDO = 0.3
 MOON_ALBEDO = 0.18  # makes the full Moon magnitude -12.7
 
-_RINGS, _SPOKES = 5, 24
+_SPOKES = 24
+_RINGS, _RING_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,8 @@ def _earthshine(earth: Floats, radius: Floats, sun: Floats, sun_flux: float) -> 
     outward = (
         np.cos(azimuths) * towards_sun[:, None] + np.sin(azimuths) * np.cross(earth, towards_sun)[:, None]
     )
-    nodes, weights = np.polynomial.legendre.leggauss(_RINGS)
-    angles = np.outer(radius, (nodes + 1) / 2)[:, :, None]
-    solid_angles = np.sin(angles) * np.outer(radius, weights / 2)[:, :, None] * math.tau / _SPOKES
+    angles = np.outer(radius, (_RINGS + 1) / 2)[:, :, None]
+    solid_angles = np.sin(angles) * np.outer(radius, _RING_WEIGHTS / 2)[:, :, None] * math.tau / _SPOKES
     directions = (
         np.cos(angles)[..., None] * earth[:, None, None] + np.sin(angles)[..., None] * outward[:, None]
     )

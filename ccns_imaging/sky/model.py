@@ -6,8 +6,7 @@ from ccns_core.arrays import Floats
 from ccns_imaging.sky.bodies import Bodies
 from ccns_imaging.sky.catalog import StarCatalog
 from ccns_imaging.sky.photometry import Band
-from ccns_imaging.sky.space_objects import SpaceObjectPopulation
-from ccns_imaging.sky.targets import Targets
+from ccns_imaging.sky.targets import SpaceObjectPopulation, Targets
 
 
 @dataclass(frozen=True, eq=False)

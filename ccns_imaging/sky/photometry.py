@@ -7,6 +7,7 @@ bands to the next, and beyond the outer ones. A colour is Gaia's BP - RP; magnit
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -183,3 +184,22 @@ class Band:
         spectra = np.exp(make_interp_spline(nodes, logs, k=1, axis=-1)(np.log(wavelengths)))
         photons_per_joule = wavelengths * 1e-9 / (PLANCK * SPEED_OF_LIGHT)
         return np.trapezoid(spectra * photons_per_joule * self.at(wavelengths), wavelengths)
+
+
+def named_band(name: str) -> Band:
+    """The shape of one of speclite's filters, such as "bessell-V", in any case. It peaks at 1.
+
+    A survey's curve holds its own telescope's losses, and others are scaled to an area of 1.
+    """
+    from speclite import filters
+
+    folder = Path(filters.get_path_of_data_file("filters"))
+    names = {path.stem.lower(): path.stem for path in folder.glob("*.ecsv")}
+    if name.lower() not in names:
+        group = name.lower().partition("-")[0]
+        alike = [known for key, known in names.items() if key.startswith(f"{group}-")]
+        choices = sorted(alike or {f"{known.partition('-')[0]}-…" for known in names.values()})
+        raise ImagingError(f"{name!r} is not one of {', '.join(choices)}")
+    curve = filters.load_filter(names[name.lower()])
+    shape = np.maximum(curve.response / curve.response.max(), 0)
+    return Band(tuple((curve.wavelength / 10).tolist()), tuple(shape.tolist()))

@@ -5,7 +5,7 @@ import numpy as np
 from ccns_core.arrays import Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.vector import Singles
+from ccns_imaging.vector import Singles, borrowed
 
 
 def bloom(charge: Singles, margin: int, tops: Ints, heights: Ints, detector: Detector) -> Singles:
@@ -20,61 +20,45 @@ def bloom(charge: Singles, margin: int, tops: Ints, heights: Ints, detector: Det
     tops, heights : each window's first row, margin included, and the rows of its sensor.
     """
     bloomed = charge[:, :, margin : charge.shape[2] - margin].copy()
-    limits = (float(detector.full_well_e), detector.flooded_e, detector.blooming / 2)
-    _bloom_all(charge, tops, heights, *limits, detector.blooming_reach_px, bloomed)
+    limits = (
+        float(detector.full_well_e),
+        detector.flooded_e,
+        detector.blooming / 2,
+        detector.blooming_reach_px,
+    )
+    _bloom(charge, tops, heights, limits, bloomed)
     return bloomed
 
 
 @kernel
-def _bloom_all(
-    charge: Singles,
-    tops: Ints,
-    heights: Ints,
-    well: float,
-    flooded: float,
-    share: float,
-    reach: int,
-    bloomed: Singles,
-) -> None:
-    for n in range(charge.shape[0]):
-        for k in range(charge.shape[1]):
-            if not _is_flooded(bloomed[n, k], np.float32(flooded)):
-                rows = max(-tops[n], 0), min(heights[n] - tops[n], charge.shape[2])
-                _bloom(charge[n, k], rows, well, share, reach, bloomed[n, k])
-
-
-@helper
-def _count_above(row: Singles, level: np.float32) -> int:
-    count = np.int32(0)
-    for x in range(len(row)):
-        count = np.int32(count + (row[x] > level))
-    return int(count)
-
-
-@helper
-def _is_flooded(image: Singles, flooded: np.float32) -> bool:
-    y = 0
-    while y < len(image) and _count_above(image[y], flooded) == image.shape[1]:
-        y += 1
-    return y == len(image)
-
-
-@helper
-def _bloom(
-    charge: Singles, rows: tuple[int, int], well: float, share: float, reach: int, bloomed: Singles
-) -> None:
-    margin = (len(charge) - len(bloomed)) // 2
-    for y in range(rows[0], rows[1]):
-        if not _count_above(charge[y], np.float32(well)):
-            continue
-        for x in range(charge.shape[1]):
-            if charge[y, x] <= np.float32(well):
+def _bloom(charges: Singles, tops: Ints, heights: Ints, limits: tuple, results: Singles) -> None:
+    (charges, results), (well, flooded, share, reach) = borrowed((charges, results)), limits
+    margin = (charges.shape[2] - results.shape[2]) // 2
+    for n, k in np.ndindex(charges.shape[:2]):
+        charge, bloomed = charges[n, k], results[n, k]
+        if _count_above(bloomed, np.float32(flooded)) == bloomed.size:
+            continue  # More charge could not show.
+        first, end = max(-tops[n], 0), min(heights[n] - tops[n], len(charge))
+        for y in range(first, end):
+            if not _count_above(charge[y : y + 1], np.float32(well)):
                 continue
-            for step in (-1, 1):
-                carried, at = share * (charge[y, x] - well), y + step
-                while carried > 0 and rows[0] <= at < rows[1] and abs(at - y) <= reach:
-                    if 0 <= at - margin < len(bloomed):
-                        bloomed[at - margin, x] = max(bloomed[at - margin, x], charge[at, x] + carried)
-                    excess = charge[at, x] - well
-                    carried += share * excess if excess > 0 else excess
-                    at += step
+            for x in range(charge.shape[1]):
+                if charge[y, x] <= np.float32(well):
+                    continue
+                for step in (-1, 1):
+                    carried, at = share * (charge[y, x] - well), y + step
+                    while carried > 0 and first <= at < end and abs(at - y) <= reach:
+                        if 0 <= at - margin < len(bloomed):
+                            bloomed[at - margin, x] = max(bloomed[at - margin, x], charge[at, x] + carried)
+                        excess = charge[at, x] - well
+                        carried += share * excess if excess > 0 else excess
+                        at += step
+
+
+@helper
+def _count_above(image: Singles, level: np.float32) -> int:
+    count = np.int32(0)
+    for y in range(len(image)):
+        for x in range(image.shape[1]):
+            count = np.int32(count + (image[y, x] > level))
+    return int(count)

@@ -5,7 +5,7 @@ The analytic shapes share one unit of length: the sigma of the Gaussian with the
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -177,3 +177,19 @@ class PsfGrid:
             return self.shapes[0]
         values = np.mean([np.frombuffer(shape.values) for shape in self.shapes], axis=0)
         return Sampled.of(values.reshape(self.shapes[0].shape))
+
+
+@dataclass(frozen=True)
+class Optics:
+    """With r the distance from the principal point over that of the farthest corner, the PSF is
+    1 + `corner_growth` × r² times as wide as on the axis, and light is 1 - `vignetting` × r² as strong.
+    Coma draws a point out into a flare of length `coma_px` × r, outward if it is positive.
+
+    A `grid` replaces `psf`, and goes with neither growth nor coma.
+    """
+
+    psf: Psf = field(default_factory=Gaussian)
+    corner_growth: float = 0.0
+    vignetting: float = 0.0
+    coma_px: float = 0.0
+    grid: PsfGrid | None = None

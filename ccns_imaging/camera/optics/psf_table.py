@@ -42,6 +42,9 @@ _NARROWEST_PX = 0.1
 _MOST_PHASES = 64
 _MANTISSA_BITS, _EXPONENT_OF_HALF = 23, 126  # of a float32
 
+Spot = tuple[float, float, float]
+"""x, y and electrons."""
+
 
 class PsfTable(NamedTuple):
     """A PSF ready to draw. Widths are sigmas of the best-matching Gaussian, in pixels.
@@ -211,33 +214,11 @@ def cubic_weights(t: float) -> tuple[float, float, float, float]:
 
 
 @helper(inline=True)
-def add_spot(
-    pixels: Singles,
-    box: PixelBox,
-    psf: PsfTable,
-    spot: tuple[float, float, float],
-    width: float,
-    reach: float,
-) -> None:
-    """Add a spot (x, y, electrons) to a box. What a pixel gets does not depend on the box.
-
-    `pixels` has LANES values to spare at each end.
-    """
-    x, y, _ = spot
-    if not touches(box, x, y, reach):
-        return
-    columns, rows = _lit_span(x, reach, box.left, box.right), _lit_span(y, reach, box.top, box.bottom)
-    lit = PixelBox(box.origin, box.stride, *columns, *rows)
-    if psf.widths:
-        _add_table(pixels, lit, psf, spot, width)
-    else:
-        _add_separable(pixels, lit, psf, spot)
-
-
-@helper(inline=True)
-def _lit_span(position: float, reach: float, low: int, high: int) -> tuple[int, int]:
-    """The pixels from `low` up to `high` that are within reach, as a range."""
-    return max(math.ceil(position - reach), low), min(math.floor(position + reach) + 1, high)
+def _lit(box: PixelBox, x: float, y: float, reach: float) -> PixelBox:
+    """The pixels of a box that are within reach of a spot that `touches` it."""
+    left, right = max(math.ceil(x - reach), box.left), min(math.floor(x + reach) + 1, box.right)
+    top, bottom = max(math.ceil(y - reach), box.top), min(math.floor(y + reach) + 1, box.bottom)
+    return PixelBox(box.origin, box.stride, left, right, top, bottom)
 
 
 @helper(inline=True)
@@ -257,12 +238,16 @@ def _cubic(table: Singles, at: int, step: int, weights: tuple[np.float32, ...]) 
 
 
 @helper(inline=True)
-def _add_separable(pixels: Singles, lit: PixelBox, psf: PsfTable, spot: tuple[float, float, float]) -> None:
-    """Whole runs of rows are added, with zeros on the last lit one: that is quicker than a varying count."""
+def add_round_spot(pixels: Singles, box: PixelBox, psf: PsfTable, spot: Spot, reach: float) -> None:
+    """`add_spot` for a separable PSF."""
+    if not touches(box, spot[0], spot[1], reach):
+        return
+    lit = _lit(box, spot[0], spot[1], reach)
     table, step, electrons = psf.values, 2 * psf.radius + LANES, np.float32(spot[2])
     pixel_x, phase_x, across = _phase(spot[0], psf.phases)
     pixel_y, phase_y, down = _phase(spot[1], psf.phases)
     start_x, start_y = phase_x * step + psf.radius - pixel_x, phase_y * step + psf.radius - pixel_y
+    # Whole runs of rows are added, with zeros on the last lit one: that is quicker than a varying count.
     for top in range(lit.top, lit.bottom, LANES):
         shares = where(
             lanes_between(0, lit.bottom - top), electrons * _cubic(table, start_y + top, step, down), 0
@@ -287,12 +272,14 @@ def _bicubic(
 
 
 @helper
-def _add_table(
-    pixels: Singles, lit: PixelBox, psf: PsfTable, spot: tuple[float, float, float], width: float
-) -> None:
-    for row in range(lit.top, lit.bottom):
-        prefetch(pixels, lit.origin + row * lit.stride + lit.left)
-        prefetch(pixels, lit.origin + row * lit.stride + lit.right - 1)
+def add_spot(pixels: Singles, box: PixelBox, psf: PsfTable, spot: Spot, width: float, reach: float) -> None:
+    """Add a spot to a box. What a pixel gets does not depend on the box. `pixels` is as `Canvas.pixels`."""
+    if not psf.widths:
+        add_round_spot(pixels, box, psf, spot, reach)
+        return
+    if not touches(box, spot[0], spot[1], reach):
+        return
+    lit = _lit(box, spot[0], spot[1], reach)
     pixel_x, phase_x, across = _phase(spot[0], psf.phases)
     pixel_y, phase_y, down = _phase(spot[1], psf.phases)
     place = min(max((width - psf.least_width) / psf.width_step, 0.0), psf.widths - 1.0)

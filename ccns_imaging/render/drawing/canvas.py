@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
-from ccns_imaging.camera.optics.psf_table import PixelBox, touches
+from ccns_imaging.camera.optics.psf_table import PixelBox
 from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.imager import Imager, step_start
 from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
@@ -15,10 +15,12 @@ from ccns_imaging.vector import ZERO, Singles
 
 SOURCE, ELECTRONS, SUM_X, SUM_Y, SECONDS, TIMED_X, TIMED_Y = range(7)
 FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(7, 13)
-"""Columns of `Canvas.spots`. The sums are of electrons × x and y, and the timed ones of seconds × x and
+"""Columns of a `SpotLog`. The sums are of electrons × x and y, and the timed ones of seconds × x and
 y. `SOURCE_E`, the whole source's electrons, sets how far the light is drawn; it is 0 if no pixel is lit."""
 UNBLURRED = -1.0
 """`SOURCE_E` of charge that the lens does not spread."""
+SpotLog = tuple[Floats, Ints]
+"""Rows of spots, and (1,) how many are in use: one more than there are, if they did not suffice."""
 
 
 class Canvas(NamedTuple):
@@ -28,8 +30,7 @@ class Canvas(NamedTuple):
     ----------
     pixels : (windows, frames, height, width), flattened, with LANES values to spare at each end.
     attitudes : (n, 9) scratch space for the mean attitudes of the steps of a trail.
-    batch : (n, 7) scratch space for stars: direction, x, y, pupil share, index.
-    spots, logged : a log of what is drawn, for the labels, and (1,) its rows in use. Empty for no log.
+    log : of what is drawn, for the labels. If it is None, numba compiles no code for it.
     """
 
     pixels: Singles
@@ -37,9 +38,7 @@ class Canvas(NamedTuple):
     poses: Poses
     knots: Knots
     attitudes: Floats
-    batch: Floats
-    spots: Floats
-    logged: Ints
+    log: SpotLog | None
 
 
 class WindowExposure(NamedTuple):
@@ -59,22 +58,20 @@ def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: V
     return x, y, pupil_share(imager.lenses[sensor], cosine)
 
 
-@helper(inline=True)
+@helper
 def log_spot(
-    canvas: Canvas,
-    exposure: WindowExposure,
+    log: SpotLog | None,
     source: int,
     spot: Vector,
     seconds: float,
     source_e: float,
-    reach: float,
+    width: float,
+    is_seen: bool,
 ) -> None:
-    """Add a spot to `Canvas.spots`. A full log stops growing, with `logged` one past its length.
-
-    A source's spots within one PSF width of each other share a row, as do those that light no pixel.
-    """
-    (x, y, electrons), spots, logged = spot, canvas.spots, canvas.logged
-    width, is_seen = canvas.imager.widths[exposure.sensor], touches(exposure.box, x, y, reach)
+    """A source's spots within one PSF width of each other share a row, as do those that light no pixel."""
+    if log is None:
+        return
+    (x, y, electrons), (spots, logged) = spot, log
     if math.isnan(x) or electrons <= 0 or logged[0] > len(spots):
         return
     row = spots[max(logged[0] - 1, 0)]
@@ -84,7 +81,6 @@ def log_spot(
         if logged[0] > len(spots):
             return
         row = spots[logged[0] - 1]
-        row[:] = 0.0
         row[SOURCE], row[FIRST_X], row[FIRST_Y] = source, x, y
     row[ELECTRONS] += electrons
     row[SUM_X] += electrons * x
@@ -96,10 +92,12 @@ def log_spot(
     row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
 
 
-@helper(inline=True)
-def log_ends(canvas: Canvas, before: Vector, spot: Vector, step: int, steps: int, shift: float) -> None:
+@helper
+def log_ends(log: SpotLog | None, before: Vector, spot: Vector, step: int, steps: int, shift: float) -> None:
     """After a path's second and last spots, move its logged ends out to where the path itself ends."""
-    spots, logged = canvas.spots, canvas.logged
+    if log is None:
+        return
+    spots, logged = log
     if not (step == 1 or 1 < step == steps - 1) or logged[0] > len(spots) or math.isnan(before[0] + spot[0]):
         return
     first, second = step_start(ZERO, shift) + 0.5, step_start(ZERO + 1, shift) + 0.5

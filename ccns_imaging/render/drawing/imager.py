@@ -20,9 +20,13 @@ _SWEEP_MARGIN = 3  # covers curved paths, and rows that are exposed early or lat
 
 
 class Imager(NamedTuple):
-    """Arrays run over sensors, as in `Instrument`. Times are true seconds; a flux of 1 is magnitude 0."""
+    """Arrays run over sensors, as in `Instrument`. Times are true seconds; a flux of 1 is magnitude 0.
+
+    `is_shaped` is None for a round Gaussian of one width: numba then compiles no code for other PSFs.
+    """
 
     psf: PsfTable
+    is_shaped: bool | None
     lenses: Floats
     mountings: Floats
     fields: Floats
@@ -45,6 +49,7 @@ def make_imager(instrument: Instrument, sky: Sky, seconds_per_tick: float) -> Im
     rig, psf, growth = instrument.rig, instrument.psf_table, float(instrument.optics.corner_growth)
     return Imager(
         psf=psf,
+        is_shaped=bool(psf.widths or psf.coma_px) or None,
         lenses=rig.lenses,
         mountings=np.ascontiguousarray(rig.mountings, float).reshape(-1, 9),
         fields=instrument.fields,
@@ -68,14 +73,6 @@ def row_delay(imager: Imager, sensor: int, y: float) -> float:
     """How much later than the centre row a row is exposed."""
     middle = (imager.heights[sensor] - 1) / 2
     return min(max(y - middle, -middle), middle) * imager.line_time_s
-
-
-@helper(inline=True)
-def width_at(imager: Imager, sensor: int, x: float, y: float) -> float:
-    """The PSF's width at a pixel."""
-    dx, dy = x - imager.fields[sensor, 0], y - imager.fields[sensor, 1]
-    radius2 = min((dx * dx + dy * dy) * imager.fields[sensor, 2], 1.0)
-    return imager.widths[sensor] * (1 + imager.corner_growth * radius2)
 
 
 @helper(inline=True)

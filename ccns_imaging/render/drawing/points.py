@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Floats
 from ccns_core.jit import kernel
 from ccns_imaging.camera.optics.psf_table import PixelBox
 from ccns_imaging.camera.projection import unproject_point
@@ -12,7 +12,7 @@ from ccns_imaging.io.source import Windows
 from ccns_imaging.render.drawing import moving_sources
 from ccns_imaging.render.drawing.canvas import SPOT_COLUMNS, Canvas, WindowExposure
 from ccns_imaging.render.drawing.imager import Imager, widest_reach
-from ccns_imaging.render.drawing.stars import ATTITUDES_SHAPE, BATCH_SHAPE, draw_stars
+from ccns_imaging.render.drawing.stars import draw_stars
 from ccns_imaging.render.drawing.vectors import (
     compose,
     distance,
@@ -20,7 +20,6 @@ from ccns_imaging.render.drawing.vectors import (
     matrix_at,
     norm,
     rotate_back,
-    unit,
     vector_at,
 )
 from ccns_imaging.render.poses import Poses
@@ -30,6 +29,7 @@ from ccns_imaging.sky.index import StarIndex, find_stars
 from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are looked up again
+_KEPT_STEPS = 512  # of a trail, whose attitudes all stars share
 _COSINE_MARGIN = 1e-7  # interpolated directions are not quite unit vectors
 
 
@@ -44,34 +44,23 @@ def draw_points(
 ) -> Floats | None:
     """Add stars, beacons and space objects to `pixels`, which is laid out as `Canvas.pixels`.
 
-    With `log_rows`, for one window in one frame, returns `Canvas.spots`, or None if they need more rows.
+    With `log_rows`, for one window in one frame, returns the logged spots, or None if they need more rows.
     Their source is an index into the stars or, as ~index, into the moving sources.
     """
-    moving = len(knots.unlit)
-    spots, logged = np.empty((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
-    scratch = np.empty(ATTITUDES_SHAPE), np.empty(BATCH_SHAPE)
-    canvas = Canvas(pixels, imager, poses, knots, *scratch, spots, logged)
-    nearby = np.empty(len(stars.ids), np.int32)
-    states = np.empty((len(poses.times), moving, moving_sources.STATE_COLUMNS))
-    origins = windows.sensors, windows.corners
-    shape = len(windows.frames), windows.height, windows.width
-    _draw_windows(canvas, origins, shape, stars, nearby, states)
+    spots, logged = np.zeros((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
+    log = (spots, logged) if log_rows else None
+    canvas = Canvas(pixels, imager, poses, knots, np.empty((_KEPT_STEPS, 9)), log)
+    states = np.empty((len(poses.times), len(knots.unlit), moving_sources.STATE_COLUMNS))
+    place = windows.sensors, windows.corners, len(windows.frames), windows.height, windows.width
+    _draw_windows(canvas, place, stars, np.empty(len(stars.ids), np.int32), states)
     return spots[: logged[0]] if logged[0] <= log_rows else None
 
 
 @kernel
-def _draw_windows(
-    canvas: Canvas,
-    origins: tuple[Ints, Ints],
-    shape: tuple[int, int, int],
-    stars: StarIndex,
-    nearby: np.ndarray,
-    states: Floats,
-) -> None:
-    """`origins` holds each window's sensor and corner; `nearby` and `states` are scratch space."""
+def _draw_windows(canvas: Canvas, place: tuple, stars: StarIndex, nearby: np.ndarray, states: Floats) -> None:
+    """`nearby` and `states` are scratch space."""
     canvas, stars, nearby, states = borrowed((canvas, stars, nearby, states))
-    imager, poses = canvas.imager, canvas.poses
-    (sensors, corners), (frames, height, width) = origins, shape
+    (sensors, corners, frames, height, width), imager, poses = place, canvas.imager, canvas.poses
     for pose in range(len(poses.times)):
         moving_sources.fill_states(canvas.knots, poses.times[pose], poses.half_span_s, states[pose])
 
@@ -98,7 +87,8 @@ def _draw_windows(
             origin = LANES + ((window * frames + frame) * height - top) * width - left
             box = PixelBox(origin, width, left, left + width, top, top + height)
             exposure = WindowExposure(box, sensor, pose, sensor_from_inertial)
-            axis = unit(rotate_back(sensor_from_inertial, centre))
+            axis = rotate_back(sensor_from_inertial, centre)
+            axis = axis[0] / norm(axis), axis[1] / norm(axis), axis[2] / norm(axis)
 
             # How far a star can be, during the frame, from where the catalogue and the mean pose put it.
             aberration = norm(vector_at(poses.middles, pose, VELOCITY)) / SPEED_OF_LIGHT

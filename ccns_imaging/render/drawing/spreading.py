@@ -3,9 +3,8 @@
 import math
 
 from ccns_core.jit import helper
-from ccns_imaging.camera.optics.psf_table import PixelBox, PsfTable, add_spot, reach_of, touches
-from ccns_imaging.render.drawing.imager import Imager, width_at
-from ccns_imaging.render.drawing.vectors import Vector
+from ccns_imaging.camera.optics.psf_table import PixelBox, Spot, add_round_spot, add_spot, reach_of, touches
+from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.vector import Singles
 
 _COMA_STEP = 1.0  # in PSF widths: the spots of a flare then merge to within 1% of its peak
@@ -14,24 +13,43 @@ _LEAST_RING_SPOTS = 3  # the fewest that give a ring its true centre and second 
 
 @helper(inline=True)
 def spread_spot(
-    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, source_e: float
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Spot, source_e: float
 ) -> float:
-    """Add a spot (x, y, electrons) of a source of `source_e` electrons to a box, and return its reach."""
-    psf, width = imager.psf, width_at(imager, sensor, spot[0], spot[1])
-    reach = reach_of(psf, source_e, width)
-    if not (psf.coma_px or psf.grid_columns):
+    """Add a spot of a source of `source_e` electrons to a box, and return its reach."""
+    dx, dy = spot[0] - imager.fields[sensor, 0], spot[1] - imager.fields[sensor, 1]
+    radius2 = min((dx * dx + dy * dy) * imager.fields[sensor, 2], 1.0)
+    width = imager.widths[sensor] * (1 + imager.corner_growth * radius2)
+    reach = reach_of(imager.psf, source_e, width)
+    _add(pixels, box, imager, sensor, spot, width, reach, imager.is_shaped)
+    return reach
+
+
+@helper(inline=True)
+def _add(
+    pixels: Singles,
+    box: PixelBox,
+    imager: Imager,
+    sensor: int,
+    spot: Spot,
+    width: float,
+    reach: float,
+    is_shaped: bool | None,
+) -> None:
+    psf = imager.psf
+    if is_shaped is None:
+        add_round_spot(pixels, box, psf, spot, reach)
+    elif not (psf.coma_px or psf.grid_columns):
         add_spot(pixels, box, psf, spot, width, reach)
     elif touches(box, spot[0], spot[1], reach):
         if psf.coma_px:
             _add_flare(pixels, box, imager, sensor, spot, width, reach - abs(psf.coma_px))
         else:
             _add_from_grid(pixels, box, imager, sensor, spot, reach)
-    return reach
 
 
 @helper
 def _add_flare(
-    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, width: float, reach: float
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Spot, width: float, reach: float
 ) -> None:
     """Seidel's coma: the pupil's zone ρ falls on a circle of radius c ρ², whose centre is 2 c ρ² outward."""
     (x, y, electrons), psf = spot, imager.psf
@@ -47,12 +65,12 @@ def _add_flare(
         for k in range(count):
             angle = azimuth + math.tau * k / count
             ray_x, ray_y = centre_x + radius * math.cos(angle), centre_y + radius * math.sin(angle)
-            _add_plain(pixels, box, psf, (ray_x, ray_y, electrons / (zones * count)), width, reach)
+            add_spot(pixels, box, psf, (ray_x, ray_y, electrons / (zones * count)), width, reach)
 
 
 @helper
 def _add_from_grid(
-    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Vector, reach: float
+    pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: Spot, reach: float
 ) -> None:
     """Each shape holds at the centre of its tile, and fades linearly into its neighbours."""
     (x, y, electrons), psf = spot, imager.psf
@@ -61,12 +79,4 @@ def _add_from_grid(
     down = min(max((y + 0.5) / imager.heights[sensor] * rows - 0.5, 0.0), rows - 1.0)
     for row in range(math.floor(down), math.ceil(down) + 1):
         share = 1 - abs(down - row)
-        _add_plain(pixels, box, psf, (x, y, electrons * share), row * columns + across, reach)
-
-
-@helper
-def _add_plain(
-    pixels: Singles, box: PixelBox, psf: PsfTable, spot: Vector, level: float, reach: float
-) -> None:
-    """`add_spot`, kept out of line so that the rare cases do not bloat the common one."""
-    add_spot(pixels, box, psf, spot, level, reach)
+        add_spot(pixels, box, psf, (x, y, electrons * share), row * columns + across, reach)

@@ -32,12 +32,6 @@ def norm(a: Vector) -> float:
 
 
 @helper(inline=True)
-def unit(a: Vector) -> Vector:
-    length = norm(a)
-    return a[0] / length, a[1] / length, a[2] / length
-
-
-@helper(inline=True)
 def distance(a: Vector, b: Vector) -> float:
     return norm((a[0] - b[0], a[1] - b[1], a[2] - b[2]))
 

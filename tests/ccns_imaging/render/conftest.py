@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.camera.optics.lens import Optics
+from ccns_imaging.camera.optics.psf import Optics
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.camera.rig import Readout, Rig, Sensor
 from ccns_imaging.render.fixed_scene import FixedScene

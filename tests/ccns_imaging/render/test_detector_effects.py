@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -6,6 +7,7 @@ from scipy import stats
 
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.rig import Readout
+from ccns_imaging.io.source import Windows
 from ccns_imaging.link import NoiseFloor
 
 LARGE = (1024, 512)
@@ -148,3 +150,13 @@ def test_cosmic_rays_come_at_their_rate_and_lie_under_their_labels(render, momen
             assert label.kind[0] == "cosmic_ray"
             assert flux == pytest.approx(label.electrons[0], rel=1e-5)
             assert centre == pytest.approx([*label.x, *label.y], abs=0.5)
+
+
+def test_a_large_dark_frame_with_hot_pixels_is_made_of_its_windows(render):
+    detector = Detector(dark_e_per_s=100, hot_pixel_fraction=0.001)
+    renderer = render([(30, 20, 5000)], size=(640, 512), detector=detector)
+    for sensor, top in itertools.product((0, 1), range(0, 512, 128)):
+        strip = renderer.read_windows(
+            Windows(np.array([sensor]), np.array([[0, top]]), 640, 128, np.array([3]))
+        )
+        np.testing.assert_array_equal(renderer.read_frame(sensor, 3)[top : top + 128], strip.counts[0, 0])

@@ -10,7 +10,7 @@ from ccns_imaging.link import Telescope
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.sky.catalog import ARCSEC, SPEED_OF_LIGHT
-from ccns_imaging.sky.space_objects import SpaceObjectPopulation
+from ccns_imaging.sky.targets import SpaceObjectPopulation
 
 STILL_VARIANCE = 0.9**2 + 1 / 12
 LIT_E = 1e-12 * Telescope().responsivity * 0.02

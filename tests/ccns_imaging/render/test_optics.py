@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.camera.optics.lens import Optics
-from ccns_imaging.camera.optics.psf import Airy, Gaussian, Moffat, Sampled
+from ccns_imaging.camera.optics.psf import Airy, Gaussian, Moffat, Optics, Sampled
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.render.fixed_scene import FixedScene

@@ -6,8 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.camera.optics.lens import Optics
-from ccns_imaging.camera.optics.psf import Moffat
+from ccns_imaging.camera.optics.psf import Moffat, Optics
 from ccns_imaging.camera.projection import Camera
 from ccns_imaging.camera.rig import Readout
 from ccns_imaging.errors import ImagingError
@@ -16,7 +15,7 @@ from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.render.instrument import BodyMotion
 from ccns_imaging.sky import load_catalog
 from ccns_imaging.sky.bodies import Bodies
-from ccns_imaging.sky.space_objects import SpaceObjectPopulation
+from ccns_imaging.sky.targets import SpaceObjectPopulation
 
 FRAMES = np.array([0, 1, 2, 40, 3199, 3200, 7001])
 

@@ -7,7 +7,7 @@ from ccns_imaging.camera.projection import Camera
 from ccns_imaging.io.source import Windows
 from ccns_imaging.render.fixed_scene import FixedScene
 from ccns_imaging.sky.bodies import Bodies
-from ccns_imaging.sky.space_objects import SpaceObjectPopulation
+from ccns_imaging.sky.targets import SpaceObjectPopulation
 
 TIGHT = {"baffle_angles": (0.0, 1e-9), "baffle_leaks": (1e-30, 1e-30)}
 

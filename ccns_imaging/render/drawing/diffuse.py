@@ -1,15 +1,30 @@
-"""The discs of the Sun, the Moon and the Earth, pixel by pixel."""
+"""The sky's uneven glow, and the discs of the Sun, the Moon and the Earth.
+
+Both are interpolated across tiles that are fixed to the sensor, so that a window gets what its frame does.
+"""
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.render.drawing.imager import Imager
-from ccns_imaging.render.drawing.vectors import Vector, dot, matrix_at, norm, rotate, vector_at
+from ccns_imaging.render.drawing.vectors import (
+    Vector,
+    compose,
+    dot,
+    matrix_at,
+    norm,
+    rotate,
+    rotate_back,
+    vector_at,
+)
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import DISC_COLUMNS, DISCS, RADIANCE, RADIUS
+from ccns_imaging.sky.glow import glow_at
 from ccns_imaging.vector import Singles, borrowed
 
 _TILE_PX = 16
@@ -27,27 +42,56 @@ class _Disc(NamedTuple):
 
 
 @kernel
+def draw_glow(
+    light: Singles, sensors: Ints, corners: Ints, imager: Imager, poses: Poses, glow: Floats
+) -> None:
+    """Add a map of `sky.glow` to the background (windows, frames, height, width), at the mean attitude."""
+    light, imager, poses, glow = borrowed((light, imager, poses, glow))
+    for window, frame in np.ndindex(light.shape[:2]):
+        image, sensor, (x0, y0) = light[window, frame], sensors[window], corners[window]
+        attitude = matrix_at(poses.means, poses.firsts[window] + frame)
+        view = glow, imager.lenses[sensor], compose(matrix_at(imager.mountings, sensor), attitude)
+        for top in range(y0 - y0 % _TILE_PX, y0 + image.shape[0], _TILE_PX):
+            for left in range(x0 - x0 % _TILE_PX, x0 + image.shape[1], _TILE_PX):
+                right, bottom = left + _TILE_PX, top + _TILE_PX
+                top_left, top_right = _radiance(view, left, top), _radiance(view, right, top)
+                low_left, low_right = _radiance(view, left, bottom), _radiance(view, right, bottom)
+                for y in range(max(top, y0), min(bottom, y0 + image.shape[0])):
+                    down = (y - top) / _TILE_PX
+                    start = top_left + down * (low_left - top_left)
+                    slope = (top_right + down * (low_right - top_right) - start) / _TILE_PX
+                    for x in range(max(left, x0), min(right, x0 + image.shape[1])):
+                        image[y - y0, x - x0] += imager.e_per_radiance[sensor] * (start + slope * (x - left))
+
+
+@helper
+def _radiance(view: tuple, x: int, y: int) -> float:
+    glow, lens, sensor_from_inertial = view
+    return glow_at(glow, rotate_back(sensor_from_inertial, unproject_point(lens, float(x), float(y))))
+
+
+@kernel
 def draw_discs(light: Singles, sensors: Ints, corners: Ints, imager: Imager, poses: Poses) -> None:
     """Lay each disc over the background (windows, frames, height, width), with an edge one pixel soft.
 
     Discs stand where they are at the frame's middle: neither smear nor the PSF blurs them.
     """
     light, imager, poses = borrowed((light, imager, poses))
-    for window in range(len(sensors)):
-        sensor = sensors[window]
-        corner = corners[window, 0], corners[window, 1]
-        mounting = matrix_at(imager.mountings, sensor)
-        for frame in range(light.shape[1]):
-            pose = poses.firsts[window] + frame
-            attitude = matrix_at(poses.means, pose)
-            sun = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, DISCS)))
-            for column in range(DISCS, poses.middles.shape[1], DISC_COLUMNS):
-                centre = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, column)))
-                electrons = poses.middles[pose, column + RADIANCE] * imager.e_per_radiance[sensor]
-                disc = _Disc(centre, poses.middles[pose, column + RADIUS], electrons, column > DISCS, sun)
-                if disc.radius > 0:
-                    tile_angle = _TILE_PX * imager.pixel_angles[sensor, 1]
-                    _draw_disc(light[window, frame], corner, imager.lenses[sensor], tile_angle, disc)
+    for window, frame in np.ndindex(light.shape[:2]):
+        sensor, pose, corner = (
+            sensors[window],
+            poses.firsts[window] + frame,
+            (corners[window, 0], corners[window, 1]),
+        )
+        mounting, attitude = matrix_at(imager.mountings, sensor), matrix_at(poses.means, pose)
+        sun = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, DISCS)))
+        for column in range(DISCS, poses.middles.shape[1], DISC_COLUMNS):
+            centre = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, column)))
+            electrons = poses.middles[pose, column + RADIANCE] * imager.e_per_radiance[sensor]
+            disc = _Disc(centre, poses.middles[pose, column + RADIUS], electrons, column > DISCS, sun)
+            if disc.radius > 0:
+                tile_angle = _TILE_PX * imager.pixel_angles[sensor, 1]
+                _draw_disc(light[window, frame], corner, imager.lenses[sensor], tile_angle, disc)
 
 
 @helper
@@ -58,7 +102,6 @@ def _angle(a: Vector, b: Vector) -> float:
 
 @helper
 def _draw_disc(image: Singles, corner: tuple[int, int], lens: Floats, tile_angle: float, disc: _Disc) -> None:
-    """Tiles are fixed to the sensor, so that a window interpolates just as the full frame does."""
     centre, radius, electrons, reflects, _ = disc
     x0, y0 = corner
     for top in range(y0 - y0 % _TILE_PX, y0 + image.shape[0], _TILE_PX):
