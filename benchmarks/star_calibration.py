@@ -8,8 +8,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calibration import StarObservations, calibrate_rig, find_attitude, mounting_errors
-from calibration.stars.identify import stars_in_frame
-from calibration.stars.matching import SourceList
 from calibration.stars.solve import FieldSearch
 from calibration.stars.survey import observe_stars
 from ccns.scenario import load_scenario
@@ -79,14 +77,16 @@ def lost_in_space(fov_deg: float, trials: int = 40) -> None:
         camera = Camera.from_fov(1200, 900, np.radians(fov_deg))
         k1 = rng.uniform(-1, 1) * min(0.05, 0.005 * fov_deg) / np.tan(camera.corner_angle) ** 2
         camera = replace(camera, distortion=(k1, 0, 0, 0, 0))
-        stars, pixels = stars_in_frame(camera, attitude, catalog, None, 400)
+        stars = catalog.within(attitude[2], camera.corner_angle)[:2400]
+        pixels = camera.project(catalog.directions[stars] @ attitude.T)
+        stars, pixels = stars[camera.contains(pixels)][:400], pixels[camera.contains(pixels)][:400]
         pixels = rng.normal(pixels[np.argsort(rng.normal(catalog.magnitudes[stars], 0.3))[:40]], 0.2)
         pixels[9::10] = rng.uniform(0, 900, pixels[9::10].shape)
         mirrored = trial % 2 == 1
         stored = pixels * (-1, 1) + (1199, 0) if mirrored else pixels
-        sources = SourceList(stored, np.tile(0.2**2 * np.eye(2), (len(pixels), 1, 1)))
+        sources = stored, np.tile(0.2**2 * np.eye(2), (len(pixels), 1, 1))
         near = np.array([np.sin(np.radians(1)), 0, np.cos(np.radians(1))]) @ attitude if fov_deg < 3 else None
-        found = FieldSearch((900, 1200), catalog, np.zeros(3), None, near).verified(sources)
+        found = FieldSearch((900, 1200), catalog, np.zeros(3), None, near).verified(*sources)
         good = False
         if found:
             miss_px = np.linalg.norm(found.plate.project(attitude[2]) - (599.5, 449.5))

@@ -1,7 +1,9 @@
 """Calibration files put to use: on a receiver's rig, on its frames, or as a rig to simulate."""
 
 import hashlib
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from ccns_imaging.errors import ImagingError
 from ccns_imaging.io import FrameSource
 from ccns_imaging.sky import ARCSEC
 
+_METHODS = ("stars", "chessboard", "detector")
 _READOUT_VALUES = ("gain_e_per_adu", "bias_adu", "read_noise_e")
 
 
@@ -46,11 +49,9 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
     ------
     ImagingError : if the file is none of these, or is for another number or size of sensors.
     """
-    path = Path(path)
-    document = _read(path)
-    with fields_of(path, ImagingError):
+    with _opened(path) as document:
         if document["method"] == "detector":
-            _targets(document, rig, document["width"], document["height"])
+            _targets(document.get("sensor"), rig, document["width"], document["height"])
             values = document["values"]
             measured = {name: values[name]["value"] for name in _READOUT_VALUES if name in values}
             return replace(rig, readout=replace(rig.readout, **measured))
@@ -62,7 +63,7 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
         if len(found.sensors) != len(rig.sensors):
             raise ValueError(f"sensors: the file has {len(found.sensors)}, and the rig {len(rig.sensors)}")
         for index, sensor in enumerate(found.sensors):
-            _targets({"sensor": index}, rig, sensor.camera.width, sensor.camera.height)
+            _targets(index, rig, sensor.camera.width, sensor.camera.height)
         return found if document["method"] == "rig" else replace(found, readout=rig.readout)
 
 
@@ -71,9 +72,8 @@ def read_direction_sigmas(path: str | Path, rig: Rig) -> Floats:
 
     Any other file says nothing of the mountings, and gives zeros.
     """
-    path = Path(path)
-    document, count = _read(path), len(rig.sensors)
-    with fields_of(path, ImagingError):
+    count = len(rig.sensors)
+    with _opened(path) as document:
         if document["method"] != "stars" or len(document["rig"]["sensors"]) != count:
             return np.zeros(count)
         sigmas = np.array([sensor["direction_sigma_arcsec"] for sensor in document["quality"]], float)
@@ -87,13 +87,11 @@ def correct_frames(path: str | Path, source: FrameSource, rig: Rig) -> FrameSour
 
     A map that holds more noise than pattern would add noise, so only its mean is taken out.
     """
-    path = Path(path)
-    document = _read(path)
-    with fields_of(path, ImagingError):
+    with _opened(path) as document:
         if document["method"] != "detector" or document["maps_sha256"] is None:
             return source
         readout = apply_calibration(path, rig).readout
-        maps = _read_maps(maps_path(path), document)
+        maps = _read_maps(maps_path(Path(path)), document)
         for name in DetectorCalibration(maps=maps, map_noise=document["map_noise"]).noisy_maps:
             maps[name] = np.full_like(maps[name], np.nanmean(maps[name]))
         return CorrectedFrames(source, document["sensor"], maps, readout)
@@ -112,9 +110,7 @@ def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_si
     -------
     Rig : the sensors in the file. A chessboard or OpenCV camera gives one.
     """
-    path = Path(path)
-    document = _read(path)
-    with fields_of(path, ImagingError):
+    with _opened(path) as document:
         rig = _rig_of(document)
     if document["method"] == "rig":
         return rig
@@ -123,43 +119,40 @@ def read_calibrated_rig(path: str | Path, readout: Readout | None = None, psf_si
     return Rig((replace(rig.sensors[0], psf_sigma_px=psf_sigma_px),), readout or rig.readout)
 
 
-def _read(path: Path) -> dict[str, Any]:
-    """Any of the files as a document with a `method`."""
-    text = read_text(path, MAX_DOCUMENT_BYTES, error_type=ImagingError)
-    if not (text.lstrip().startswith("{") and '"format"' in text):
-        return {"method": "opencv", "camera": read_opencv_camera(path)}
+@contextmanager
+def _opened(path: str | Path) -> Iterator[dict[str, Any]]:
+    """Any of the files as a document with a `method`. An error in its use names the file."""
+    text = read_text(path := Path(path), MAX_DOCUMENT_BYTES, error_type=ImagingError)
     with fields_of(path, ImagingError):
-        if f'"{RIG_FORMAT}"' in text and f'"{FORMAT}"' not in text:
-            return {"method": "rig", "rig": read_document(path, RIG_FORMAT, RIG_VERSION)}
-        document = read_document(path, FORMAT, VERSION)
-    if document.get("method") not in ("stars", "chessboard", "detector"):
-        raise ImagingError(f"{path}: method: {document.get('method')!r} is not stars, chessboard or detector")
-    return document
+        if not (text.lstrip().startswith("{") and '"format"' in text):
+            yield {"method": "opencv", "camera": asdict(read_opencv_camera(path))}
+        elif f'"{RIG_FORMAT}"' in text and f'"{FORMAT}"' not in text:
+            yield {"method": "rig", "rig": read_document(path, RIG_FORMAT, RIG_VERSION)}
+        elif (document := read_document(path, FORMAT, VERSION)).get("method") in _METHODS:
+            yield document
+        else:
+            raise ValueError(f"method: {document.get('method')!r} is not stars, chessboard or detector")
 
 
 def _rig_of(document: dict[str, Any]) -> Rig:
-    match document["method"]:
-        case "opencv":
-            return single_camera_rig(document["camera"])
-        case "chessboard":
-            return single_camera_rig(Camera(**document["camera"]))
-        case "detector":
-            raise ValueError("method: a detector calibration holds no camera")
-    return Rig.from_dict(document["rig"])
+    if document["method"] == "detector":
+        raise ValueError("method: a detector calibration holds no camera")
+    is_rig = document["method"] in ("rig", "stars")
+    return Rig.from_dict(document["rig"]) if is_rig else single_camera_rig(Camera(**document["camera"]))
 
 
 def _with_lens(rig: Rig, found: Sensor, document: dict[str, Any]) -> Rig:
     sensors = list(rig.sensors)
-    for index in _targets(document, rig, found.camera.width, found.camera.height):
+    for index in _targets(document.get("sensor"), rig, found.camera.width, found.camera.height):
         sensors[index] = replace(sensors[index], camera=found.camera)
         if document["method"] == "stars":
             sensors[index] = replace(sensors[index], psf_sigma_px=found.psf_sigma_px)
     return replace(rig, sensors=tuple(sensors))
 
 
-def _targets(document: dict[str, Any], rig: Rig, width: int, height: int) -> list[int]:
-    """The sensors that a document is for, once they are known to have this size."""
-    everyone, named = range(len(rig.sensors)), document.get("sensor")
+def _targets(named: Any, rig: Rig, width: int, height: int) -> list[int]:
+    """The sensor that is named, or else all, once they are known to have this size."""
+    everyone = range(len(rig.sensors))
     if named is not None and (type(named) is not int or named not in everyone):
         raise ValueError(f"sensor: {named!r} is not one of the rig's sensors, 0 to {len(everyone) - 1}")
     targets = list(everyone) if named is None else [named]

@@ -29,8 +29,6 @@ def write_rig_calibration(
     sensor : for a single camera, its place in a rig; None lets it stand for every sensor.
     mirrored : the camera describes its images with their columns reversed.
     """
-    count, size = len(calibration.rig.sensors), len(PARAMETERS)
-    blocks = calibration.covariance.reshape(count, size, count, size)
     undetermined = calibration.undetermined
     quality = [
         {
@@ -41,9 +39,9 @@ def write_rig_calibration(
             "pointing_sigma_arcsec": (calibration.pointing_sigma[index] / ARCSEC).tolist(),
             "undetermined": undetermined[index],
             "sigmas": dict(zip(PARAMETERS, calibration.sigmas[index].tolist(), strict=True)),
-            "covariance": blocks[index, :, index].tolist(),
+            "covariance": covariance.tolist(),
         }
-        for index in range(count)
+        for index, covariance in enumerate(calibration.own_covariances)
     ]
     content = {"mirrored": mirrored, "rms_px": calibration.rms_px, "rig": calibration.rig.to_dict()}
     _write(path, "stars", sensor, {**content, "quality": quality})

@@ -24,24 +24,12 @@ _ALIASES = {
     "resolution": ("image_size", "dim"),
 }
 _MODEL_KEYS = ("distortion_model", "camera_model", "model_type", "lens_model", "projection_model")
-_PINHOLE_MODELS = (
-    "plumb_bob",
-    "rational_polynomial",
-    "radtan",
-    "radial_tangential",
-    "brown_conrady",
-    "opencv",
-)
-_FISHEYE_MODELS = (
-    "equidistant",
-    "equi",
-    "fisheye",
-    "kannala_brandt",
-    "kannala_brandt4",
-    "kb4",
-    "opencv_fisheye",
-)
-_NEUTRAL_MODELS = ("", "none", "pinhole")  # Kalibr calls a fisheye a pinhole with equidistant distortion.
+# In plain names. Kalibr calls a fisheye a pinhole with equidistant distortion, so "pinhole" says nothing.
+_MODELS = {
+    "pinhole": ("plumbbob", "rationalpolynomial", "radtan", "radialtangential", "brownconrady", "opencv"),
+    "fisheye": ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt4", "kb4", "opencvfisheye"),
+    None: ("", "none", "pinhole"),
+}
 _LEADING_COMMENTS = re.compile(r"\A(?:(?:#|//).*\n+)++")
 _WRITTEN_BY_OPENCV = re.compile(r"<|%YAML:|(%YAML|\{).*opencv-", re.DOTALL)
 # OpenCV's parser overflows its stack on deep nesting, and each level needs one of these marks.
@@ -154,19 +142,16 @@ def _projection(fields: dict[str, Any]) -> str | None:
     """ "pinhole" or "fisheye", or None if the file does not say."""
     if "xi" in fields:
         raise ImagingError("xi: the omnidirectional lens model is not supported")
-    stated = set()
+    stated: set[str | None] = set()
     for key in _MODEL_KEYS:
         if not isinstance(name := fields.get(_plain(key), ""), str):
             raise ImagingError(f"{key}: must be the name of a lens model")
-        if _plain(name) in map(_plain, _FISHEYE_MODELS):
-            stated.add("fisheye")
-        elif _plain(name) in map(_plain, _PINHOLE_MODELS):
-            stated.add("pinhole")
-        elif _plain(name) not in _NEUTRAL_MODELS:
+        if not (projections := {each for each, names in _MODELS.items() if _plain(name) in names}):
             raise ImagingError(
                 f"{key}: the lens model {name[:40]!r} is not supported; plumb_bob (radtan) and equidistant "
                 "(fisheye, Kannala-Brandt) are"
             )
+        stated |= projections - {None}
     if isinstance(flag := fields.get("fisheyemodel"), str):
         stated.add("pinhole" if flag.lower().rstrip(".0") in ("", "false", "no") else "fisheye")
     if len(stated) > 1:

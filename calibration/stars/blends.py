@@ -14,19 +14,16 @@ HARMLESS_PULL_PX = 0.003
 
 def isolated_stars(catalog: StarCatalog, stars: Ints, camera: Camera, psf_sigma_px: float) -> Bools:
     """Whether the catalogue neighbours of each star move its centroid by less than 0.003 px."""
-    return blend_pulls(catalog, stars, camera, weighted_reach(psf_sigma_px)) < HARMLESS_PULL_PX
+    return blend_pulls(catalog, stars, camera, psf_sigma_px) < HARMLESS_PULL_PX
 
 
-def weighted_reach(psf_sigma_px: float) -> float:
-    """The sigma for `blend_pulls` that covers a photon-weighted fit, which leans on a bright star's wings."""
-    return 1.35 * math.sqrt(psf_sigma_px**2 + 1 / 12)
-
-
-def blend_pulls(catalog: StarCatalog, stars: Ints, camera: Camera, sigma_px: float) -> Floats:
+def blend_pulls(catalog: StarCatalog, stars: Ints, camera: Camera, psf_sigma_px: float) -> Floats:
     """How many pixels its neighbours move each star in a least-squares fit of a Gaussian.
 
-    One that is q times as bright, at an offset d, pulls by q d exp(-d² / 4σ²).
+    One that is q times as bright, at an offset d, pulls by q d exp(-d² / 4σ²). A photon-weighted fit leans on
+    a bright star's wings, and so has a larger σ than the PSF.
     """
+    sigma_px = 1.35 * math.sqrt(psf_sigma_px**2 + 1 / 12)
     own = catalog.directions[stars]
     chords, neighbours = catalog.tree.query(
         own, _NEIGHBOURS + 1, distance_upper_bound=9 * sigma_px / camera.fx

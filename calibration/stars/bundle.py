@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from calibration.robust import excess_variances, inflation
 from calibration.stars.attitude import AttitudeFit, weighted_attitudes
-from calibration.stars.field import FieldUncertainty, field_uncertainty
+from calibration.stars.field import direction_gram, without_common_turn
 from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobians
 from calibration.stars.observations import ApparentStars, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
@@ -67,13 +67,18 @@ class RigCalibration:
         return float(np.sqrt((self.residuals_px[self.inliers] ** 2).sum() / max(self.inliers.sum(), 1)))
 
     @cached_property
-    def _field(self) -> FieldUncertainty:
-        return field_uncertainty(self.rig, self._posterior, self.calibrated)
+    def _grams(self) -> Floats:
+        return np.array([direction_gram(sensor.camera) for sensor in self.rig.sensors])
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """(12 S, 12 S) of the `PARAMETERS` of each sensor in turn."""
-        return self._field.covariance
+        return without_common_turn(self.rig, self._posterior, self._grams, self.calibrated)
+
+    @property
+    def own_covariances(self) -> Floats:
+        """(S, 12, 12) the blocks on its diagonal."""
+        return np.einsum("sisj->sij", self.covariance.reshape((len(self.rig.sensors), _SIZE) * 2))
 
     @property
     def sigmas(self) -> Floats:
@@ -83,12 +88,13 @@ class RigCalibration:
     @property
     def pointing_sigma(self) -> Floats:
         """(S, 3) radians: the standard error of `MountingErrors.pointing`."""
-        return self._field.pointing_sigma
+        turns = np.linalg.solve(self._grams[:, :3, :3], self._grams[:, :3])
+        return np.sqrt(np.maximum((turns @ self.own_covariances * turns).sum(axis=2), 0.0))
 
     @property
     def direction_sigma(self) -> Floats:
         """(S,) radians per axis: the error to expect in a pixel's direction, as an RMS over the frame."""
-        return self._field.direction_sigma
+        return np.sqrt(np.maximum((self._grams * self.own_covariances).sum(axis=(1, 2)), 0.0) / 2)
 
     @property
     def undetermined(self) -> tuple[tuple[str, ...], ...]:
@@ -150,10 +156,8 @@ def calibrate_rig(
     """
     stars = ApparentStars(observations, rig, catalog, velocities, rates, velocity_covariance)
     sensors, count, fitted = observations.sensors, len(rig.sensors), rig
-    variances, prior_sigmas = (
-        np.maximum(stars.variances, _LEAST_VARIANCE_PX2),
-        (priors or Priors()).sigmas(rig),
-    )
+    variances = np.maximum(stars.variances, _LEAST_VARIANCE_PX2)
+    prior_sigmas = (priors or Priors()).sigmas(rig)
     scale = prior_sigmas.ravel()  # The state and its covariance count prior sigmas.
     state, excess, shrinkage = np.zeros(scale.size), np.full(count, _LEAST_VARIANCE_PX2), np.ones(count)
     for steps in range(_MOST_STEPS + 1):

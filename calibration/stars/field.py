@@ -86,9 +86,7 @@ def mounting_errors(
     return MountingErrors(
         pointing=np.einsum("sij,sj->si", mountings, turns),
         raw=Rotation.from_matrix(mountings @ common @ true_rig.mountings[chosen].mT).as_rotvec(),
-        direction_rms=np.sqrt(
-            np.square(believed - true).sum(axis=(1, 2)) / np.square(true).sum(axis=(1, 2)) / 2
-        ),
+        direction_rms=np.sqrt(np.square(believed - true).sum(axis=(1, 2)) / true.any(axis=2).sum(axis=1) / 2),
     )
 
 
@@ -105,36 +103,18 @@ def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> Floats:
     return np.where(np.isfinite(pair).all(axis=0), pair, 0.0).reshape(2, len(sensors), -1, 3)
 
 
-@dataclass(frozen=True, eq=False)
-class FieldUncertainty:
-    """What `MountingErrors` is expected to show, and the covariance in the same body frame."""
-
-    covariance: Floats
-    pointing_sigma: Floats
-    direction_sigma: Floats
-
-
-def field_uncertainty(rig: Rig, covariance: Floats, calibrated: Bools) -> FieldUncertainty:
-    """Carry a covariance of `PARAMETERS` to the pixels, less the `calibrated` sensors' common turn."""
+def without_common_turn(rig: Rig, covariance: Floats, grams: Floats, calibrated: Bools) -> Floats:
+    """A covariance of `PARAMETERS`, in the body frame in which the `calibrated` sensors share no turn."""
     count, size = len(rig.sensors), len(PARAMETERS)
-    grams = np.array([_direction_gram(sensor.camera) for sensor in rig.sensors])
     in_body = rig.mountings.mT @ grams[:, :3] * calibrated[:, None, None]
     common = np.linalg.pinv((in_body[..., :3] @ rig.mountings).sum(axis=0)) @ np.hstack(list(in_body))
     shared = np.zeros((count, size, 3))
     shared[:, :3] = rig.mountings
     projection = np.eye(count * size) - shared.reshape(-1, 3) @ common
-    covariance = projection @ covariance @ projection.T
-
-    own = np.einsum("sisj->sij", covariance.reshape(count, size, count, size))
-    pointing = np.linalg.solve(grams[:, :3, :3], grams[:, :3])
-    return FieldUncertainty(
-        covariance,
-        pointing_sigma=np.sqrt(np.maximum(np.einsum("sai,sij,saj->sa", pointing, own, pointing), 0.0)),
-        direction_sigma=np.sqrt(np.maximum(np.einsum("sij,sij->s", grams, own), 0.0) / 2),
-    )
+    return projection @ covariance @ projection.T
 
 
-def _direction_gram(camera: Camera) -> Floats:
+def direction_gram(camera: Camera) -> Floats:
     """G (12, 12): a change δ of the parameters turns the pixels by a mean square of δᵀ G δ rad²."""
     directions = camera.unproject(_GRID * (camera.width, camera.height) - 0.5)
     directions = directions[np.isfinite(directions[:, 0])]

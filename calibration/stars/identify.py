@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from calibration.stars.attitude import fit_attitudes
 from calibration.stars.bundle import RigCalibration, calibrate_rig
-from calibration.stars.matching import MIN_STARS, SourceList, first_verified
+from calibration.stars.matching import MIN_STARS, StarMatcher, first_verified
 from calibration.stars.model import Priors, single_camera_rig
 from calibration.stars.observations import StarObservations
 from calibration.stars.search import match_patterns
@@ -93,20 +93,18 @@ def find_attitude(
     >>> np.array_equal(match.stars, stars[match.sources]), np.allclose(match.sensor_from_inertial, attitude)
     (True, True)
     """
-    plate = identify(pixels, camera, catalog, velocity)
-    if plate is None:
+    velocity = np.zeros(3) if velocity is None else velocity
+    if not (plate := identify(pixels, camera, catalog, velocity)):
         return None
     seen, rig = plate.fit.observations.select(plate.fit.inliers), single_camera_rig(camera)
     loose = replace(seen, sigmas_px=np.full(len(seen), _LENS_ERROR * camera.width))
     attitude = fit_attitudes(loose, rig, catalog, velocity).body_from_inertial[0]
-    residuals = seen.pixels - star_pixels(seen.stars, camera, attitude, catalog, velocity)
+    residuals = seen.pixels - camera.project(aberrate(catalog.directions[seen.stars], velocity) @ attitude.T)
     rms = math.sqrt(2 * np.nanmean(residuals**2))
     return StarMatch(attitude, plate.sources[plate.fit.inliers], seen.stars, rms)
 
 
-def identify(
-    pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats | None
-) -> PlateFit | None:
+def identify(pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats) -> PlateFit | None:
     """`find_attitude` with the lens refitted."""
     pixels = np.asarray(pixels, float)
     if pixels.size and (pixels.ndim != 2 or pixels.shape[1] != 2):
@@ -120,14 +118,12 @@ def identify(
             "where stars can be identified"
         )
     pixels, side = pixels[rows], max(camera.width, camera.height)
-    velocity, sigmas = (
-        np.zeros(3) if velocity is None else velocity,
-        np.full(len(rows), _CENTROID_ERROR * side),
-    )
-    sources = SourceList(pixels, np.multiply.outer(sigmas**2, np.eye(2)))
+    sigmas = np.full(len(rows), _CENTROID_ERROR * side)
     matches = match_patterns(pixels, camera, _FOV_ERROR, round(span_deg))
     candidates = (match._replace(is_known=True) for match in matches if not match.mirrored)
-    if (matcher := first_verified(candidates, sources, catalog, velocity, _LEAST_ODDS)) is None:
+    matchers = (StarMatcher(each, catalog, velocity) for each in candidates)
+    covariances = np.multiply.outer(sigmas**2, np.eye(2))
+    if not (matcher := first_verified(matchers, pixels, covariances, _LEAST_ODDS)):
         return None
     stars, _, predicted = matcher.in_view(max(len(rows), 40))
     distances, partners = cKDTree(predicted).query(pixels)
@@ -137,24 +133,6 @@ def identify(
     rig = single_camera_rig(matcher.plate.believed)
     fit = calibrate_rig(seen, rig, catalog, velocity, priors=Priors(mounting_rad=0.0))
     return PlateFit(fit, rows[matched]) if fit.attitudes.valid[0] else None
-
-
-def star_pixels(
-    stars: Ints, camera: Camera, attitude: Floats, catalog: StarCatalog, velocity: Floats | None
-) -> Floats:
-    """Where catalogue stars fall in a camera with this `sensor_from_inertial`."""
-    apparent = aberrate(catalog.directions[stars], np.zeros(3) if velocity is None else velocity)
-    return camera.project(apparent @ attitude.T)
-
-
-def stars_in_frame(
-    camera: Camera, attitude: Floats, catalog: StarCatalog, velocity: Floats | None, limit: int
-) -> tuple[Ints, Floats]:
-    """The indices and pixels of the `limit` brightest stars in the frame."""
-    stars = catalog.within(attitude[2], camera.corner_angle + 1e-3)[: 6 * limit]
-    pixels = star_pixels(stars, camera, attitude, catalog, velocity)
-    inside = np.flatnonzero(camera.contains(pixels))[:limit]
-    return stars[inside], pixels[inside]
 
 
 def can_survey(camera: Camera) -> bool:

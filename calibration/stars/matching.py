@@ -36,26 +36,15 @@ _LOG_FOCAL_RANGE = math.log(100)  # the span of the focal lengths that are searc
 _NO_FISHEYE, _WIDE, _PINHOLE_LOG_ODDS = 0.4, 0.75, 25.0
 
 
-class SourceList(NamedTuple):
-    """The positions (n, 2) of point sources, brightest first, and their covariances (n, 2, 2)."""
-
-    pixels: Floats
-    covariances: Floats
-
-    def select(self, rows: Ints | slice) -> "SourceList":
-        """Some of the sources."""
-        return SourceList(self.pixels[rows], self.covariances[rows])
-
-
 class Candidate(NamedTuple):
-    """A camera and its attitude. If `mirrored`, both are for reversed columns.
+    """A camera and its `sensor_from_inertial`. If `mirrored`, both are for reversed columns.
 
     `searched_sr` is the solid angle in which the boresight was sought. `is_known` says that the lens, but
     for its scale, is believed, and is more than a first guess.
     """
 
     camera: Camera
-    sensor_from_inertial: Floats
+    attitude: Floats
     mirrored: bool
     searched_sr: float = 4 * math.pi
     is_known: bool = False
@@ -67,15 +56,14 @@ class Candidate(NamedTuple):
     def shifted(self, by: Floats) -> "Candidate":
         """Turned so that the stars move by a few pixels (x, y) in the image as it is stored."""
         turn = -by[1] / self.camera.fy, (-by[0] if self.mirrored else by[0]) / self.camera.fx, 0
-        return self._replace(
-            sensor_from_inertial=cv2.Rodrigues(np.array(turn))[0] @ self.sensor_from_inertial
-        )
+        return self._replace(attitude=cv2.Rodrigues(np.array(turn))[0] @ self.attitude)
 
 
 class StarMatcher:
     """Tests one candidate against the brightest sources, and then matches as many others as is safe.
 
     `plate` is the best fit so far, to the `pairs` once there are any. `error_px` is the candidate's.
+    Sources are positions (n, 2), brightest first, with covariances (n, 2, 2).
     """
 
     pairs: StarPairs
@@ -83,7 +71,7 @@ class StarMatcher:
     def __init__(
         self, candidate: Candidate, catalog: StarCatalog, velocity: Floats, error_px: float | None = None
     ) -> None:
-        camera, attitude = candidate.camera, candidate.sensor_from_inertial
+        camera, attitude = candidate.camera, candidate.attitude
         self.candidate, self._catalog, self._velocity = candidate, catalog, velocity
         error_px = error_px or _FIRST_ERROR * max(camera.width, camera.height)
         self.plate = Plate.start(camera, attitude, error_px, is_known=candidate.is_known)
@@ -92,10 +80,8 @@ class StarMatcher:
         # This trades the fit's normal priors on attitude and focal length for flat ones over the search.
         self._log_prior = math.log(math.tau * FOCAL_PRIOR / _LOG_FOCAL_RANGE / candidate.searched_sr / 2)
         # Barrel distortion brings stars into the frame from well beyond a pinhole's corner.
-        axis, reach = (
-            camera.unproject(np.array([camera.width, camera.height]) / 2) @ attitude,
-            min(1.3 * self._half_diagonal, math.pi),
-        )
+        reach = min(1.3 * self._half_diagonal, math.pi)
+        axis = camera.unproject(np.array([camera.width, camera.height]) / 2) @ attitude
         if reach > _SMALL_CONE:
             self._stars = catalog.within(axis, reach)
         else:
@@ -109,59 +95,51 @@ class StarMatcher:
         inside = np.flatnonzero(self.plate.camera.contains(pixels))[:limit]
         return stars[inside], apparent[inside], pixels[inside]
 
-    def verify(self, sources: SourceList) -> float:
+    def verify(self, pixels: Floats, covariances: Floats) -> float:
         """Fit to the brightest sources, and give the log of the odds against their being unrelated to stars.
 
         The odds are a Bayes factor. They pay for every freedom of the match: where on the sky, which lens,
         how large the errors, and which source is which star. So a wider tolerance gains nothing. Each round
         pairs the sources as far out as the last one's lens can be trusted.
         """
-        sources = sources.select(slice(CHECKED_SOURCES))
-        log_densities = np.log(_chance_densities(sources.pixels, self._area))
-        best_odds = -math.inf
+        pixels, best_odds = pixels[:CHECKED_SOURCES], -math.inf
+        log_densities = np.log(_chance_densities(pixels, self._area))
         for _ in range(_MOST_ROUNDS):
-            found, former_odds = self._paired(sources), best_odds
+            found, former_odds = self._paired(pixels, covariances, np.arange(len(pixels))), best_odds
             if len(found.stars) < MIN_STARS or set(found.stars) <= self._verified:
                 break
-            peak = -math.inf
+            hopeless = -math.inf
             for plate, pairs, is_clean in _without_the_worst(*self.plate.fitted(found), 1.0):
-                odds = (
-                    plate.log_evidence
-                    - log_densities[pairs.sources].sum()
-                    + self._log_prior
-                    + _log_pairing_prior(pairs)
-                )
+                log_chance = log_densities[pairs.sources].sum() - _log_pairing_prior(pairs)
+                odds = plate.log_evidence + self._log_prior - log_chance
                 if odds > max(best_odds, -_HOPELESS_LOG_ODDS):
                     self.plate, self.pairs, best_odds = plate, pairs, odds
-                if odds < (peak := max(peak, odds)) - _HOPELESS_LOG_ODDS or (
-                    odds > _DECISIVE_LOG_ODDS and is_clean
-                ):
+                hopeless = max(hopeless, odds - _HOPELESS_LOG_ODDS)
+                if odds < hopeless or (odds > _DECISIVE_LOG_ODDS and is_clean):
                     break
             if best_odds == former_odds:
                 break
             self.plate, self.pairs = self._likelier_lens(*self.plate.fitted(self.pairs))
             self._verified = set(self.pairs.stars)
-            if best_odds > _DECISIVE_LOG_ODDS and len(self._verified) > _MOST_SOURCES * len(sources.pixels):
+            if best_odds > _DECISIVE_LOG_ODDS and len(self._verified) > _MOST_SOURCES * len(pixels):
                 break
         return best_odds
 
-    def extend(self, sources: SourceList, fewest: int = MIN_STARS, rows: Ints | None = None) -> bool:
+    def extend(self, pixels: Floats, covariances: Floats, rows: Ints, fewest: int) -> bool:
         """Match some rows of a longer or better list, and refit without the stars that others contradict.
 
         False if it matches fewer than `fewest`, or under half as many as were verified.
         """
-        rows, tried = np.arange(len(sources.pixels)) if rows is None else rows, 0
+        tried = 0
         for _ in range(_MOST_ROUNDS):
-            found = self._paired(sources.select(rows))
+            found = self._paired(pixels, covariances, rows[:MAX_SOURCES])
             if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):
                 break
             tried, variances = len(found.stars), self.plate.variances(found).sum(axis=1)
             is_telling = variances <= _VAGUEST_ERROR**2 * median(variances.tolist())
-            found = found._replace(sources=rows[found.sources]).select(is_telling | (tried < 2 * MIN_STARS))
-            plate, pairs = self._likelier_lens(*self.plate.fitted(found))
+            fit = self._likelier_lens(*self.plate.fitted(found.select(is_telling | (tried < 2 * MIN_STARS))))
             # Among many stars an outlier harms the others little, so several can go at once.
-            fits = _without_the_worst(plate, pairs, 0.5)
-            plate, pairs, _ = next(fit for fit in fits if fit[2])
+            plate, pairs = next(each[:2] for each in _without_the_worst(*fit, 0.5) if each[2])
             self.plate, self.pairs = plate.fitted(pairs)
             if tried > _MOST_SOURCES * len(rows):
                 break
@@ -173,9 +151,9 @@ class StarMatcher:
         choices = math.log(places * (places + 1) * math.comb(places, count))
         return self.plate.log_evidence + count * math.log(area_px2) + self._log_prior - choices
 
-    def _paired(self, sources: SourceList) -> StarPairs:
-        """Each source with a star within its gate, down to the faintness at which chance takes over."""
-        pixels = self.candidate.flipped(sources.pixels[:MAX_SOURCES])
+    def _paired(self, pixels: Floats, covariances: Floats, sources: Ints) -> StarPairs:
+        """Each of these sources with a star within its gate, down to where chance takes over."""
+        pixels = self.candidate.flipped(pixels[sources])
         # Where much of the sky is hidden, a source's star comes much later in its list than the source does.
         stars, apparent, places = self.in_view(4 * len(pixels) + 40)
         distances, near = cKDTree(places, balanced_tree=False).query(pixels, 4)
@@ -183,13 +161,11 @@ class StarMatcher:
         depths = np.maximum(near[rows], np.maximum(rows, 10)[:, None])
         choices = np.arange(len(rows)), np.argmin(distances[rows] ** 2 * depths, axis=1)
         ranks, depths = near[rows][choices], depths[choices]
-        variances, axes = np.linalg.eigh(sources.covariances[rows])
+        variances, axes = np.linalg.eigh(covariances[sources[rows]])
         variances += (self._catalog.position_sigmas[stars[ranks], None] * self.plate.camera.fx) ** 2
         axes = axes.mT * (-1 if self.candidate.mirrored else 1, 1)
         variances = np.maximum(variances, LEAST_ERROR_PX**2)
-        pairs = StarPairs(
-            rows, stars[ranks], ranks, pixels[rows], apparent[ranks], axes, variances, np.empty(0)
-        )
+        pairs = StarPairs(sources[rows], stars[ranks], ranks, pixels[rows], apparent[ranks], axes, variances)
         chi2, areas = self.plate.misfits(pairs := self.plate.linearised(pairs))
         shares = GATE * areas / self._area
         hits = np.flatnonzero((chi2 < GATE) & (shares * depths < _WORST_CHANCE))
@@ -207,9 +183,8 @@ class StarMatcher:
             return plate, pairs
         projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
         camera = replace(plate.camera, distortion=(0.0,) * 5, projection=projection)
-        other = replace(
-            Plate.start(camera, plate.sensor_from_inertial, plate.excess_px), error_scale=plate.error_scale
-        )
+        other = Plate.start(camera, plate.sensor_from_inertial, plate.excess_px)
+        other = replace(other, error_scale=plate.error_scale)
 
         def log_odds(fit: tuple[Plate, StarPairs]) -> float:
             is_favoured = fit[0].camera.projection == "pinhole" and self._half_diagonal < _WIDE
@@ -219,13 +194,12 @@ class StarMatcher:
 
 
 def first_verified(
-    candidates: Iterable[Candidate], sources: SourceList, catalog: StarCatalog, velocity: Floats, odds: float
+    matchers: Iterable[StarMatcher], pixels: Floats, covariances: Floats, odds: float
 ) -> StarMatcher | None:
     """Sources that are unrelated to the sky pass, anywhere in a search, once in `odds` images."""
-    for candidate in candidates:
-        matcher = StarMatcher(candidate, catalog, velocity)
+    for matcher in matchers:
         with suppress(np.linalg.LinAlgError):  # a false candidate can bend the lens beyond all sense
-            if matcher.verify(sources) > math.log(odds):
+            if matcher.verify(pixels, covariances) > math.log(odds):
                 return matcher
     return None
 

@@ -97,9 +97,8 @@ def single_camera_rig(camera: Camera) -> Rig:
 def adjusted_lens(camera: Camera, changes: Floats) -> Camera:
     """The camera with `changes` (9,) added to its `LENS_PARAMETERS`."""
     fx, aspect, cx, cy, *terms = (lens_values(camera) + changes).tolist()
-    return replace(
-        camera, fx=fx, fy=fx * aspect, cx=cx, cy=cy, distortion=tuple(terms[: len(camera.distortion)])
-    )
+    distortion = tuple(terms[: len(camera.distortion)])
+    return replace(camera, fx=fx, fy=fx * aspect, cx=cx, cy=cy, distortion=distortion)
 
 
 def adjusted(rig: Rig, changes: Floats) -> Rig:

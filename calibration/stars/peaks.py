@@ -3,6 +3,7 @@
 A photo is plain if its stars are small, round and symmetric, so that a Gaussian finds their centres.
 """
 
+import math
 from statistics import median
 from typing import Any
 
@@ -10,6 +11,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from calibration.stars.matching import well_spread
 from ccns_core.arrays import Floats, Ints
@@ -18,6 +20,8 @@ from ccns_imaging.photos import ImageModel, Sources
 
 FEW_STARS = 12
 """With fewer, the source finder is needed to make the most of each."""
+REACH_PX = 1.5
+"""A star that lies further from a place may not be measured there."""
 
 _SIDE = 13  # of a star's stamp, and of the cells in which peaks are sought, in pixels
 _WIDE_SIDE, _FEWEST_STACKED = 49, 3  # of the stamps in which the light of all stars is sought together
@@ -114,11 +118,8 @@ class Peaks:
         gain = self._gain * binning**2 if self._gain else _SKY_NOISE_E / typical
 
         def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
-            variances, usable = (
-                (gain * np.maximum(noise[rows], typical)) ** 2,
-                counts[rows] < self._saturation,
-            )
-            light, start = gain * signal[rows], starts[rows]
+            light, variances = gain * signal[rows], (gain * np.maximum(noise[rows], typical)) ** 2
+            start, usable = starts[rows], counts[rows] < self._saturation
             return fit_stamps(
                 light, sigma, variances, background=0, start=start, usable=usable, fit_width=fit_width
             )
@@ -131,9 +132,8 @@ class Peaks:
         offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
         lopsided = np.hypot(*offsets.T)
         lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1).tolist()
-        is_plain = (
-            binning == 1 and sigma < _WIDEST_PX and lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2
-        )
+        is_round = lopsidedness < _MOST_LOPSIDED_PX and oval < _MOST_OVAL_PX2
+        is_plain = is_round and sigma < _WIDEST_PX and binning == 1
         usual = np.hypot(lopsidedness, _OFFSET_NOISE * stars.sigma_x)
         alone = stars.ok & (lopsided < 2 * usual)
         field = (2 * places[rows] / binning - image.shape[::-1]) / image.shape[1]
@@ -152,6 +152,22 @@ class Peaks:
         columns = stars.columns() | {"x": x, "y": y, "sigma_x": sigma_x, "sigma_y": sigma_y}
         found = Sources(**columns, correlation=still, trail_x=still, trail_y=still, model=model)
         return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
+
+    def twin_error(self, places: Floats, psf: PsfModel) -> float:
+        """A mount that jumps gives each star a twin. Unless that is plainly fainter, it may be the star."""
+        distance = float(np.abs(self.common_light(places)).max())
+        return distance * (distance > REACH_PX + 2 * psf.gaussian_sigma)
+
+    def errors_of(self, places: Floats, psf: PsfModel) -> tuple[float, float]:
+        """How far the source finder's stars may all lie aside, and outwards, by what they alone show.
+
+        It may have learnt a round PSF from what is no star, or from too few stars to see their coma.
+        """
+        twin = self.twin_error(places, psf)
+        if stars := self.at(places):
+            apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
+            return max(twin, math.hypot(stars.model.shared_error, *apart)), stars.model.centre_error
+        return twin, 0.0
 
 
 def _cells(image: NDArray[Any], side: int) -> NDArray[Any]:

@@ -78,7 +78,7 @@ class StarPairs(NamedTuple):
     apparent: Floats
     axes: Floats
     variances: Floats
-    equations: Floats
+    equations: Floats = np.empty(0)
 
     def select(self, rows: Bools | Ints) -> "StarPairs":
         """Some of the pairs, by mask or index."""

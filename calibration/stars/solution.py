@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -23,7 +23,8 @@ from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
 
 _SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be told from an oval PSF
-_LEAST_SHARED_PX = 0.015, 0.07  # aside and outwards: a trail or a ring hides a tail or coma that does as much
+_LEAST_SHARED_PX = 0.02, 0.07  # aside and outwards: a trail or a ring hides a tail or coma that does as much
+_SHARP_PX = 2.0  # in a star with a larger sigma, less of a tail shows as lopsidedness
 _MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
 
 
@@ -113,9 +114,7 @@ class PlateSolution(PlateFit):
             `image_from_inertial`; and the rest as the manual lists them. What is unknown is None.
         """
         attitude = self.image_from_inertial
-        ra, dec, roll = np.degrees(
-            pointing_of(self.camera, self.sensor_from_inertial, self.velocity)
-        ).tolist()
+        ra, dec, roll = map(math.degrees, pointing_of(self.camera, self.sensor_from_inertial, self.velocity))
         covariance = self.covariance / ARCSEC**2
         # Aberration moves the centre with its stars, so its catalogue position is free of that error.
         errors = velocity_errors(self.velocity, self.velocity_covariance)
@@ -149,12 +148,20 @@ class PlateSolution(PlateFit):
         return dict(zip(keys, values.tolist(), strict=True))
 
 
-def solution_of(matcher: StarMatcher, sources: Sources, velocity: Floats, errors: Floats) -> PlateSolution:
-    """The solution for matched sources, where `errors` (k, 3) are the `velocity_errors`."""
-    plate, pairs, mirrored, model = matcher.plate, matcher.pairs, matcher.candidate.mirrored, sources.model
-    least_px = np.multiply(_LEAST_SHARED_PX, model.psf.is_tabulated or model.psf.longest_trail > 0)
-    shared_px, outward_px = np.maximum((model.shared_error, model.centre_error), least_px)
-    covariance, notes = error_budget(plate, pairs, shared_px, outward_px)
+class Match(NamedTuple):
+    """Sources, their stars, and the least error in pixels that they share: aside, and outwards."""
+
+    matcher: StarMatcher
+    sources: Sources
+    shared_px: tuple[float, float] = (0.0, 0.0)
+
+
+def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution:
+    """The solution for a match, where `errors` (k, 3) are the `velocity_errors`."""
+    matcher, sources, model = match.matcher, match.sources, match.sources.model
+    plate, pairs, mirrored = matcher.plate, matcher.pairs, matcher.candidate.mirrored
+    shared_px = np.maximum(_shared_errors(model), match.shared_px)
+    covariance, notes = error_budget(plate, pairs, *shared_px)
     if not model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
     turn, turn_covariance = _turn(plate, pairs, sources.trail[pairs.sources] * (1 - 2 * mirrored, 1), model)
@@ -177,6 +184,17 @@ def solution_of(matcher: StarMatcher, sources: Sources, velocity: Floats, errors
     )
 
 
+def _shared_errors(model: ImageModel) -> Floats:
+    """By how many pixels all stars may lie aside, and outwards: the model's errors, and what it may hide."""
+    psf, aside = model.psf, model.shared_error
+    if not model.fits:
+        aside = max(aside, _MISFIT_TRAIL_ERROR * psf.longest_trail / 2)
+    elif psf.is_tabulated:
+        aside *= max(psf.gaussian_sigma / _SHARP_PX, 1.0)
+    least = np.multiply(_LEAST_SHARED_PX, psf.is_tabulated or psf.longest_trail > 0)
+    return np.maximum((aside, model.centre_error), least)
+
+
 def _turn(
     plate: Plate, pairs: StarPairs, trails: Floats, model: ImageModel
 ) -> tuple[Floats, Floats] | tuple[None, None]:
@@ -192,9 +210,8 @@ def _turn(
     turn = np.linalg.pinv(design) @ trails.ravel()
     error_px = max(model.trail_error, 0.0 if model.fits else _MISFIT_TRAIL_ERROR * length)
     variance = error_px**2 + np.mean((trails.ravel() - design @ turn) ** 2)
-    return turn * np.sign(turn[np.abs(turn).argmax()]), np.linalg.inv(
-        design.T @ design / len(trails)
-    ) * variance
+    covariance = variance * len(trails) * np.linalg.inv(design.T @ design)
+    return turn * np.sign(turn[np.abs(turn).argmax()]), covariance
 
 
 def _as_calibration(plate: Plate, pairs: StarPairs, errors: Floats) -> RigCalibration:

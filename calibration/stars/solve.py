@@ -7,7 +7,6 @@ from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 
 from calibration.stars.aberration import velocity_errors
 from calibration.stars.bundle import RigCalibration, calibrate_rig
@@ -15,17 +14,16 @@ from calibration.stars.matching import (
     MAX_SOURCES,
     MIN_STARS,
     Candidate,
-    SourceList,
     StarMatcher,
     first_verified,
     well_spread,
 )
 from calibration.stars.observations import StarObservations
-from calibration.stars.peaks import FEW_STARS, Peaks, is_ordinary
+from calibration.stars.peaks import FEW_STARS, REACH_PX, Peaks, is_ordinary
 from calibration.stars.plate import lens_priors, nominal_camera
 from calibration.stars.search import search_sky
-from calibration.stars.solution import PlateSolution, solution_of
-from calibration.stars.triangles import NEAR_WIDEST, match_triangles
+from calibration.stars.solution import Match, PlateSolution, solution_of
+from calibration.stars.triangles import NEAR_WIDTHS, match_triangles
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
@@ -35,11 +33,7 @@ from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catal
 
 _FOV_RANGE_DEG = (0.01, 360.0)
 _LEAST_ODDS = 1e7
-_PLACES_PER_PEAK, _PLACES_PER_STAR = (
-    8,
-    3,
-)  # that are measured: for each peak, or each of the last image's stars
-_REACH_PX = 1.5  # a star that lies further from its place may not be measured there
+_PLACES_PER_PEAK, _PLACES_PER_STAR = 8, 3  # that are measured; the stars are those of the last image
 _SOUGHT_PX2 = 3.0  # the least area about a place over which the fits to unrelated light are spread
 _BINNINGS = (1, 2, 4)
 _POOR_TRAIL_ERROR = 0.05  # of its length, by which a trail that fits poorly may be misplaced along itself
@@ -127,8 +121,8 @@ def solve_image(
     is_corrected = mask is None and dark is None and flat is None
     binnings = _BINNINGS if is_corrected and is_ordinary(image, gain, saturation) else ()
     plain = Peaks(image, gain, saturation) if binnings else None
-    if plain and (matched := (last and _followed(plain, search, last)) or _from_peaks(plain, search)):
-        return solution_of(*matched, velocity, errors)
+    if plain and (matched := search.followed(plain, last) or search.by_peaks(plain)):
+        return solution_of(matched, velocity, errors)
 
     # Trails must be measured anew, or this image would report the last one's turn.
     model = last.image_model if last and last.turn is None else None
@@ -137,9 +131,9 @@ def solve_image(
     )
     is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
     points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
-    rough = (_from_peaks(Peaks(image, gain, saturation, each), search, is_rough=True) for each in binnings)
-    if matched := _from_list(points, search, plain) or next(filter(None, rough), None):
-        return solution_of(*matched, velocity, errors)
+    rough = (search.by_peaks(Peaks(image, gain, saturation, each), is_rough=True) for each in binnings)
+    if matched := search.by_list(points, plain) or next(filter(None, rough), None):
+        return solution_of(matched, velocity, errors)
     if len(points) < MIN_STARS:
         raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
     rest = "; a narrower field needs --near" if near is None else ", nor a narrower one near its pointing"
@@ -160,89 +154,64 @@ class FieldSearch:
     pixel_aspect: float = 1.0
     first: Candidate | None = None
 
-    def verified(self, sources: SourceList, *, is_brief: bool = False) -> StarMatcher | None:
+    def verified(self, pixels: Floats, covariances: Floats, *, is_brief: bool = False) -> StarMatcher | None:
         """The first candidate that a few bright, well-spread sources confirm."""
-        if len(sources.pixels) < MIN_STARS:
+        if len(pixels) < MIN_STARS:
             return None
-        searches = [search_sky(sources.pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)]
-        spread = sources.select(well_spread(sources.pixels))
+        rows = well_spread(pixels)
+        searches = [search_sky(pixels, self.shape, self.fov, self.pixel_aspect, is_brief=is_brief)]
         if self.near is not None:
-            nearby = match_triangles(spread.pixels, self.shape, self.pixel_aspect, self.catalog, self.near)
-            searches.insert(int((self.fov or 0) > NEAR_WIDEST), nearby)
+            place = pixels[rows], self.shape, self.pixel_aspect, self.catalog, self.near
+            nearby = (each for width in NEAR_WIDTHS for each in match_triangles(*place, width))
+            searches.insert(int((self.fov or 0) > NEAR_WIDTHS[-1]), nearby)
         candidates = chain([self.first] if self.first else [], *searches)
-        return first_verified(candidates, spread, self.catalog, self.velocity, _LEAST_ODDS)
+        matchers = (StarMatcher(each, self.catalog, self.velocity) for each in candidates)
+        return first_verified(matchers, pixels[rows], covariances[rows], _LEAST_ODDS)
+
+    def followed(self, peaks: Peaks, last: PlateSolution | None) -> Match | None:
+        """The match of a plain photo whose stars have only shifted a little since the last one."""
+        if not (last and self.first and last.turn is None):
+            return None
+        offsets = peaks.common_light(self.first.flipped(last.fit.observations.pixels))
+        shifted = self.first.shifted(offsets.mean(axis=0))
+        matcher = StarMatcher(shifted, self.catalog, self.velocity, REACH_PX / 3)
+        start, count = matcher.plate, _PLACES_PER_STAR * last.source_count
+        if np.ptp(offsets, axis=0).max() > 2 * REACH_PX or not (found := _measured(peaks, matcher, count)):
+            return None
+        moved_px = np.abs(start.project(stars := matcher.pairs.apparent) - matcher.plate.project(stars)).max()
+        is_verified = moved_px < REACH_PX and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS)
+        return Match(matcher, found) if is_verified else None
+
+    def by_peaks(self, peaks: Peaks, *, is_rough: bool = False) -> Match | None:
+        """The match of a plain photo, or of any if `is_rough`. An identified field is kept as `first`."""
+        bright = peaks.brightest()
+        if not (bright and (matcher := self.verified(bright.xy, bright.covariance, is_brief=True))):
+            return None
+        plate = matcher.plate
+        self.first = matcher.candidate._replace(camera=plate.camera, attitude=plate.sensor_from_inertial)
+        if not (found := _measured(peaks, matcher, _PLACES_PER_PEAK * len(bright), is_rough=is_rough)):
+            return None
+        return Match(matcher, found, (peaks.twin_error(found.xy[matcher.pairs.sources], found.model.psf), 0))
+
+    def by_list(self, points: Sources, peaks: Peaks | None) -> Match | None:
+        """The match of the source finder's list."""
+        slips = _POOR_TRAIL_ERROR * points.trail * ((points.flags[:, None] & Flag.POOR_FIT) != 0)
+        sources, psf = (points.xy, points.covariance + slips[:, :, None] * slips[:, None]), points.model.psf
+        if not (matcher := self.verified(*sources)):
+            return None
+        whole, spread = np.flatnonzero((points.flags & Flag.EDGE) == 0), well_spread(points.xy)
+        if not (matcher.extend(*sources, whole, FEW_STARS) or matcher.extend(*sources, spread, MIN_STARS)):
+            return None
+        places = points.xy[matcher.pairs.sources]
+        return Match(matcher, points, peaks.errors_of(places, psf) if peaks and psf.is_compact else (0, 0))
 
 
-_Match = tuple[StarMatcher, Sources]
-
-
-def _followed(peaks: Peaks, search: FieldSearch, last: PlateSolution) -> _Match | None:
-    """The match of a plain photo whose stars have only shifted a little since the last one."""
-    if not search.first or last.turn is not None:
-        return None
-    offsets = peaks.common_light(search.first.flipped(last.fit.observations.pixels))
-    if np.ptp(offsets, axis=0).max() > 2 * _REACH_PX:
-        return None
-    shifted = search.first.shifted(offsets.mean(axis=0))
-    matcher = StarMatcher(shifted, search.catalog, search.velocity, _REACH_PX / 3)
-    start = matcher.plate
-    if not (found := _at_places(peaks, matcher, _PLACES_PER_STAR * last.source_count)):
-        return None
-    stars = matcher.pairs.apparent
-    is_near = np.abs(start.project(stars) - matcher.plate.project(stars)).max() < _REACH_PX
-    return (
-        (matcher, found) if is_near and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS) else None
-    )
-
-
-def _from_peaks(peaks: Peaks, search: FieldSearch, *, is_rough: bool = False) -> _Match | None:
-    """The match of a plain photo, or of any if `is_rough`. Else an identified field is left in `search`."""
-    bright = peaks.brightest()
-    if not bright or not (
-        matcher := search.verified(SourceList(bright.xy, bright.covariance), is_brief=True)
-    ):
-        return None
-    plate, candidate = matcher.plate, matcher.candidate
-    search.first = candidate._replace(camera=plate.camera, sensor_from_inertial=plate.sensor_from_inertial)
-    found = _at_places(peaks, matcher, _PLACES_PER_PEAK * len(bright), is_rough=is_rough)
-    return (matcher, _with_twins(found, peaks, matcher)) if found else None
-
-
-def _at_places(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool = False) -> Sources | None:
+def _measured(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool = False) -> Sources | None:
     """What stands at the places of so many catalogue stars, if the matcher has taken it."""
     found = peaks.at(matcher.candidate.flipped(matcher.in_view(min(count, MAX_SOURCES))[2]))
     if not found or not (is_rough or found.model.fits):
         return None
-    return found if matcher.extend(SourceList(found.xy, found.covariance), FEW_STARS) else None
-
-
-def _from_list(points: Sources, search: FieldSearch, peaks: Peaks | None) -> _Match | None:
-    """The match of the source finder's list."""
-    slips = _POOR_TRAIL_ERROR * points.trail * ((points.flags[:, None] & Flag.POOR_FIT) != 0)
-    sources = SourceList(points.xy, points.covariance + slips[:, :, None] * slips[:, None])
-    if not (matcher := search.verified(sources)):
-        return None
-    whole, spread = np.flatnonzero((points.flags & Flag.EDGE) == 0), well_spread(points.xy)
-    if not (matcher.extend(sources, FEW_STARS, whole) or matcher.extend(sources, MIN_STARS, spread)):
-        return None
-    if not (peaks and points.model.psf.is_compact):
-        return matcher, points
-    # The finder may have learnt its round PSF from what is no star, or from too few stars to see their coma.
-    if stars := peaks.at(places := points.xy[matcher.pairs.sources]):
-        apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
-        points = _widened(points, math.hypot(stars.model.shared_error, *apart), stars.model.centre_error)
-    return matcher, _with_twins(points, peaks, matcher)
-
-
-def _with_twins(found: Sources, peaks: Peaks, matcher: StarMatcher) -> Sources:
-    """A mount that jumps gives each star a twin. Unless that is plainly fainter, either may be the star."""
-    distance = np.abs(peaks.common_light(found.xy[matcher.pairs.sources])).max()
-    return _widened(found, distance) if distance > _REACH_PX + 2 * found.model.psf.gaussian_sigma else found
-
-
-def _widened(found: Sources, shared_px: float, outward_px: float = 0.0) -> Sources:
-    shared, outward = max(found.model.shared_error, shared_px), max(found.model.centre_error, outward_px)
-    return replace(found, model=replace(found.model, shared_error=shared, centre_error=outward))
+    return found if matcher.extend(found.xy, found.covariance, np.arange(len(found)), FEW_STARS) else None
 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:

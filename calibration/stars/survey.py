@@ -11,18 +11,18 @@ from scipy.spatial.transform import Rotation
 
 from calibration.robust import GATE
 from calibration.stars.attitude import fit_attitudes
-from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls, weighted_reach
-from calibration.stars.identify import PlateFit, identify, star_pixels, stars_in_frame
+from calibration.stars.blends import HARMLESS_PULL_PX, blend_pulls
+from calibration.stars.identify import identify
 from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
 from calibration.stars.peaks import stamps_at
-from ccns_core.arrays import Floats, Ints, Pixels
+from ccns_core.arrays import Bools, Floats, Ints, Pixels
 from ccns_imaging.camera import Camera, Readout, Rig, Sensor
 from ccns_imaging.centroid import Centroids, Flag, fit_stamps
 from ccns_imaging.errors import ImagingError, MissingFrameError
 from ccns_imaging.io import FrameSource, time_tags
 from ccns_imaging.photos import find_sources_fast
-from ccns_imaging.sky import StarCatalog
+from ccns_imaging.sky import StarCatalog, aberrate
 
 MAX_BURST_FRAMES = 1000
 
@@ -32,6 +32,7 @@ _WORST_PULL_PX = 0.05
 _MIN_STARS = 6
 _MIN_SNR = 5.0
 _UNUSABLE = Flag.FAILED | Flag.EDGE | Flag.SATURATED | Flag.BAD_PIXELS
+_Frames = Iterator[tuple[int, Pixels]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,7 @@ class _SensorStars:
     camera: Camera
     attitudes: dict[int, Floats]
     stars: Ints
+    apparent: Floats
     offsets: Floats
     sigmas_px: Floats
     psf_sigma_px: float
@@ -95,6 +97,7 @@ def observe_stars(
     burst = sorted(set(frames))
     if not 1 <= len(burst) <= MAX_BURST_FRAMES or burst[0] < 0 or burst[-1] >= source.frame_count:
         raise ImagingError(f"frames: needs 1 to {MAX_BURST_FRAMES} of frames 0 to {source.frame_count - 1}")
+    velocity = np.zeros(3) if velocity is None else velocity
     found = {
         index: _follow_stars(_frames_of(source, index, burst), sensor, rig.readout, catalog, velocity)
         for index, sensor in enumerate(rig.sensors)
@@ -107,17 +110,13 @@ def observe_stars(
     for index, track in tracks.items():
         sensors[index] = replace(sensors[index], psf_sigma_px=track.psf_sigma_px)
         late_s = time_tags(source, rig.readout, np.array([index]), np.array(shared)).mean() - time_s
-        pixels = _mean_pixels(track, shared, late_s, rig.readout, catalog, velocity)
+        pixels = _mean_pixels(track, shared, late_s, rig.readout)
         parts.append(StarObservations.of_frame(track.stars, pixels, track.sigmas_px, index))
-    return StarSurvey(
-        StarObservations.join(parts),
-        time_s,
-        replace(rig, sensors=tuple(sensors)),
-        tuple(index for index in found if index not in tracks),
-    )
+    unsolved = tuple(index for index in found if index not in tracks)
+    return StarSurvey(StarObservations.join(parts), time_s, replace(rig, sensors=tuple(sensors)), unsolved)
 
 
-def _frames_of(source: FrameSource, sensor: int, burst: list[int]) -> Iterator[tuple[int, Pixels]]:
+def _frames_of(source: FrameSource, sensor: int, burst: list[int]) -> _Frames:
     for frame in burst:
         with suppress(MissingFrameError):
             yield frame, source.read_frame(sensor, frame)
@@ -137,71 +136,56 @@ def _sharing_frames(
 
 
 def _follow_stars(
-    frames: Iterator[tuple[int, Pixels]],
-    sensor: Sensor,
-    readout: Readout,
-    catalog: StarCatalog,
-    velocity: Floats | None,
+    frames: _Frames, sensor: Sensor, readout: Readout, catalog: StarCatalog, velocity: Floats
 ) -> _SensorStars | None:
     first = next(frames, None)
-    plate = None if first is None else _acquire(first[1], sensor, readout, catalog, velocity)
-    if first is None or plate is None:
+    plate = first and identify(_bright_points(first[1], sensor, readout), sensor.camera, catalog, velocity)
+    if not (first and plate):
         return None
-    camera, attitude = plate.camera, plate.sensor_from_inertial
-    stars, predicted = stars_in_frame(camera, attitude, catalog, velocity, _STARS_PER_SENSOR)
-    width = _psf_width(first[1], predicted[:100], sensor.psf_sigma_px, readout)
-    stars, pulls = _least_blended(stars, camera, width, catalog)
+    camera, attitude, width = plate.camera, plate.sensor_from_inertial, sensor.psf_sigma_px
+    stars = catalog.within(attitude[2], camera.corner_angle + 1e-3)[: 6 * _STARS_PER_SENSOR]
+    apparent = aberrate(catalog.directions[stars], velocity)
+    rows = np.flatnonzero(camera.contains(camera.project(apparent @ attitude.T)))[:_STARS_PER_SENSOR]
+    for _ in range(2):  # The second pass has stamps of the right size.
+        fits, good = _measure(first[1], camera.project(apparent[rows[:100]] @ attitude.T), width, readout)
+        width = float(np.median(fits.width[good])) if good.sum() >= _MIN_STARS else width
+    pulls = blend_pulls(catalog, stars[rows], camera, width)
+    limit = np.clip(np.sort(pulls)[:_WANTED_STARS].max(initial=0.0), HARMLESS_PULL_PX, _WORST_PULL_PX)
+    rows, pulls = rows[pulls <= limit], pulls[pulls <= limit]
+    stars, apparent = stars[rows], apparent[rows]
 
     rig, attitudes, offsets, variances = single_camera_rig(camera), {}, [], []
     for frame, counts in chain([first], frames):
-        predicted = star_pixels(stars, camera, attitude, catalog, velocity)
-        fits = _measure(counts, predicted, width, readout)
-        good = _usable(fits, predicted, width)
+        fits, good = _measure(counts, camera.project(apparent @ attitude.T), width, readout)
         sigmas = np.sqrt((fits.sigma_x**2 + fits.sigma_y**2) / 2)
         seen = StarObservations.of_frame(stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
         solution = fit_attitudes(seen, rig, catalog, velocity)
         if solution.star_counts[0] < max(_MIN_STARS, min(plate.fit.inliers.sum(), len(stars)) // 10):
             continue
         attitude = attitudes[frame] = solution.body_from_inertial[0]
-        offset = fits.xy - star_pixels(stars, camera, attitude, catalog, velocity)
-        offsets.append(np.where(good[:, None], offset, np.nan))
+        offsets.append(np.where(good[:, None], fits.xy - camera.project(apparent @ attitude.T), np.nan))
         variances.append(np.where(good, sigmas**2, np.nan))
     if not attitudes:
         return None
     steady = np.isfinite(variances).mean(axis=0) > 0.5
     means, errors = _robust_means(np.array(offsets)[:, steady], np.array(variances)[:, steady])
-    return _SensorStars(camera, attitudes, stars[steady], means, np.hypot(errors, pulls[steady]), width)
+    sigmas = np.hypot(errors, pulls[steady])
+    return _SensorStars(camera, attitudes, stars[steady], apparent[steady], means, sigmas, width)
 
 
-def _acquire(
-    counts: Pixels, sensor: Sensor, readout: Readout, catalog: StarCatalog, velocity: Floats | None
-) -> PlateFit | None:
-    # Only the brightest stars are wanted, and fitting the faint ones is most of the cost.
+def _bright_points(counts: Pixels, sensor: Sensor, readout: Readout) -> Floats:
+    """The positions of the brightest stars. Fitting the faint ones would be most of the cost."""
+    gain, top = readout.gain_e_per_adu, readout.saturation_adu
     for threshold in (40.0, 6.0):
-        sources = find_sources_fast(
-            counts,
-            sensor.psf_sigma_px,
-            gain=readout.gain_e_per_adu,
-            saturation=readout.saturation_adu,
-            threshold=threshold,
-        )
-        points = (sources.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
-        if points.sum() >= 100:
+        found = find_sources_fast(counts, sensor.psf_sigma_px, gain=gain, saturation=top, threshold=threshold)
+        if len(points := found.xy[(found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0]) >= 100:
             break
-    return identify(sources.xy[points], sensor.camera, catalog, velocity)
+    return points
 
 
-def _least_blended(stars: Ints, camera: Camera, width: float, catalog: StarCatalog) -> tuple[Ints, Floats]:
-    """The isolated stars, made up in a crowded field by slight blends, and the pull on each."""
-    pulls = blend_pulls(catalog, stars, camera, weighted_reach(width))
-    limit = np.clip(np.sort(pulls)[:_WANTED_STARS].max(initial=0.0), HARMLESS_PULL_PX, _WORST_PULL_PX)
-    return stars[pulls <= limit], pulls[pulls <= limit]
-
-
-def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> Centroids:
-    """Fit a stamp about each prediction. A free width follows a PSF that changes over the field."""
-    half = min(max(3, math.ceil(3 * width + 1)), (min(counts.shape) - 1) // 2)
-    side = 2 * half + 1
+def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> tuple[Centroids, Bools]:
+    """A fit about each prediction, and which are usable. A free width follows a PSF that varies."""
+    side = 2 * min(max(3, math.ceil(3 * width + 1)), (min(counts.shape) - 1) // 2) + 1
     stamps, corners = stamps_at(counts, np.nan_to_num(predicted), side)
     gain = readout.gain_e_per_adu
     fits = fit_stamps(
@@ -212,22 +196,9 @@ def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) 
         saturation=(readout.saturation_adu - readout.bias_adu) * gain,
         fit_width=True,
     )
-    return replace(fits, x=fits.x + corners[:, 0], y=fits.y + corners[:, 1])
-
-
-def _usable(fits: Centroids, predicted: Floats, width: float) -> np.ndarray:
-    near = np.linalg.norm(fits.xy - predicted, axis=1) < 1.5 + width
-    return ((fits.flags & _UNUSABLE) == 0) & near & (fits.snr > _MIN_SNR)
-
-
-def _psf_width(counts: Pixels, predicted: Floats, width: float, readout: Readout) -> float:
-    """The median Gaussian sigma of bright stars. A second pass has stamps of the right size."""
-    for _ in range(2):
-        fits = _measure(counts, predicted, width, readout)
-        good = _usable(fits, predicted, width)
-        if good.sum() >= _MIN_STARS:
-            width = float(np.median(fits.width[good]))
-    return width
+    fits = replace(fits, x=fits.x + corners[:, 0], y=fits.y + corners[:, 1])
+    is_near = np.linalg.norm(fits.xy - predicted, axis=1) < 1.5 + width
+    return fits, ((fits.flags & _UNUSABLE) == 0) & is_near & (fits.snr > _MIN_SNR)
 
 
 def _robust_means(offsets: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -239,25 +210,14 @@ def _robust_means(offsets: Floats, variances: Floats) -> tuple[Floats, Floats]:
     return np.where(kept[..., None], offsets, 0.0).sum(axis=0) / counts[:, None], np.sqrt(variance / counts)
 
 
-def _mean_pixels(
-    track: _SensorStars,
-    frames: list[int],
-    late_s: float,
-    readout: Readout,
-    catalog: StarCatalog,
-    velocity: Floats | None,
-) -> Floats:
+def _mean_pixels(track: _SensorStars, frames: list[int], late_s: float, readout: Readout) -> Floats:
     """Where the stars were at one instant for all rows, `late_s` before this sensor's mean time tag."""
-
-    def pixels_at(attitude: Floats) -> Floats:
-        return star_pixels(track.stars, track.camera, attitude, catalog, velocity)
-
     mean = Rotation.from_matrix([track.attitudes[frame] for frame in frames]).mean().as_matrix()
-    pixels = pixels_at(mean) + track.offsets
+    pixels = track.camera.project(track.apparent @ mean.T) + track.offsets
     first, last = min(track.attitudes), max(track.attitudes)
     if last > first:
         # The mean of the jittering rate, which is what sheared the frames, is set by the two ends alone.
-        drift = pixels_at(track.attitudes[last]) - pixels_at(track.attitudes[first])
+        start, end = (track.camera.project(track.apparent @ track.attitudes[k].T) for k in (first, last))
         delays = late_s + (pixels[:, 1:] - (track.camera.height - 1) / 2) * readout.line_time_s
-        pixels -= drift * delays / ((last - first) * readout.frame_period_s)
+        pixels -= (end - start) * delays / ((last - first) * readout.frame_period_s)
     return pixels

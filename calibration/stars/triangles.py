@@ -16,8 +16,8 @@ from ccns_imaging.sky import StarCatalog, east_and_north
 
 NEAR_RADIUS = math.radians(2.0)
 """How far from the given pointing the image's centre is sought, at the least."""
-NEAR_WIDEST = math.radians(9.0)
-"""The widest field that is sought there."""
+NEAR_WIDTHS = math.radians(3.0), math.radians(9.0)
+"""The widest fields that are sought there, one after the other."""
 
 _MAX_STARS = 2500  # all that the catalogue has within 4 degrees, even in the Milky Way
 _NEIGHBOURS = 10
@@ -33,16 +33,9 @@ _Points = NDArray[np.complex128]
 
 
 def match_triangles(
-    pixels: Floats, shape: tuple[int, ...], aspect: float, catalog: StarCatalog, near: Floats
+    pixels: Floats, shape: tuple[int, ...], aspect: float, catalog: StarCatalog, near: Floats, widest: float
 ) -> Iterator[Candidate]:
-    """The likeliest attitudes for centroids, brightest first, with the narrower fields first."""
-    for widest in (NEAR_WIDEST / 3, NEAR_WIDEST):
-        yield from _match_up_to(widest, pixels, shape, aspect, catalog, near)
-
-
-def _match_up_to(
-    widest: float, pixels: Floats, shape: tuple[int, ...], aspect: float, catalog: StarCatalog, near: Floats
-) -> Iterator[Candidate]:
+    """The likeliest attitudes for centroids, brightest first, in a field of up to `widest` radians."""
     reach = max(NEAR_RADIUS, widest / 2)
     directions = catalog.directions[catalog.within(near, reach + 0.7 * widest)[:_MAX_STARS]]
     if len(directions) <= _NEIGHBOURS:

@@ -78,13 +78,9 @@ def solve(
     from ccns_imaging.io import ImageSequence
 
     frames = ImageSequence(images, int(hdu) if hdu and hdu.isdecimal() else hdu, plane)
-    for path, option, *suffixes in (
-        (wcs, "--wcs", ".wcs", ".fits"),
-        (plot, "--plot", ".png"),
-        (out, "--out", ".csv", ".ecsv"),
-    ):
-        if path:
-            require_suffix(path, option, *suffixes)
+    require_suffix(wcs, "--wcs", ".wcs", ".fits")
+    require_suffix(plot, "--plot", ".png")
+    require_suffix(out, "--out", ".csv", ".ecsv")
     others = [path for path in (dark, flat, bad_pixels, mask, trajectory) if path]
     inputs = {path: path.name for path in others} | stored_names(frames.paths)
     corrections = CalibrationFrames(dark, flat, (bad_pixels, mask)).arguments
@@ -201,10 +197,8 @@ def detector(
 
     if not (images or bias or dark or flat):
         raise InputError("no frames: give files or folders, or use --bias, --dark and --flat")
-    files = {
-        kind: image_files(places or []) for kind, places in {"bias": bias, "dark": dark, "flat": flat}.items()
-    }
-    for path in image_files(images or []):
+    files = {"bias": image_files(bias), "dark": image_files(dark), "flat": image_files(flat)}
+    for path in image_files(images):
         if not any(path in paths for paths in files.values()):
             files[frame_kind(path)].append(path)
     outputs, inputs = CalibrationFiles(out), [path for paths in files.values() for path in paths]

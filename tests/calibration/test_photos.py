@@ -128,7 +128,7 @@ def test_unrelated_light_at_the_last_solutions_places_is_not_followed():
         x, y = (last.fit.observations.pixels + rng.uniform(-1.2, 1.2, (len(last.sources), 2))).T
         across, down = (np.exp(-((np.arange(n) - at[:, None]) ** 2) / 2) for n, at in ((512, x), (384, y)))
         peaks = solve.Peaks(rng.poisson(100 + 2000 * down.T @ across), None, None)
-        assert solve._followed(peaks, search, last) is None
+        assert search.followed(peaks, last) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from calibration import find_attitude
 from calibration.stars.error_budget import error_budget
-from calibration.stars.matching import Candidate, SourceList, StarMatcher, well_spread
+from calibration.stars.matching import Candidate, StarMatcher, well_spread
 from calibration.stars.solve import FieldSearch
 from ccns_imaging import Camera, load_catalog
 from ccns_imaging.io import image_from_sensor
@@ -37,7 +37,7 @@ def stars_seen(camera, attitude, count):
 def measured(pixels, rng, root=((0.1, 0), (0, 0.1)), understated=1.0):
     root = np.array(root)
     noise = understated * rng.normal(size=pixels.shape) @ root.T
-    return SourceList(pixels + noise, np.tile(root @ root.T, (len(pixels), 1, 1)))
+    return pixels + noise, np.tile(root @ root.T, (len(pixels), 1, 1))
 
 
 def matcher_for(camera, attitude):
@@ -46,14 +46,14 @@ def matcher_for(camera, attitude):
 
 def fitted(sources, camera, attitude):
     matcher = matcher_for(camera, attitude)
-    matcher.verify(sources)
-    assert matcher.extend(sources, 5)
+    matcher.verify(*sources)
+    assert matcher.extend(*sources, np.arange(len(sources[0])), 5)
     return matcher.plate, matcher.pairs
 
 
 def searched(sources, mirrored, **hints):
-    stored = sources._replace(pixels=sources.pixels * (-1, 1) + (639, 0)) if mirrored else sources
-    matcher = FieldSearch(SHAPE, load_catalog(2016.0), STILL, **hints).verified(stored)
+    stored = (sources[0] * (-1, 1) + (639, 0), sources[1]) if mirrored else sources
+    matcher = FieldSearch(SHAPE, load_catalog(2016.0), STILL, **hints).verified(*stored)
     assert matcher.candidate.mirrored == mirrored
     return matcher.plate
 
@@ -97,9 +97,9 @@ def test_a_model_that_does_not_fit_is_reported_and_covered(fault, words):
     camera, rng = camera_of(25), np.random.default_rng(0)
     pixels = stars_seen(camera, ATTITUDE, 300)
     sigmas = np.geomspace(0.005, 0.3, len(pixels))[:, None]
-    sources = SourceList(rng.normal(pixels, sigmas), sigmas[..., None] ** 2 * np.eye(2))
+    sources = rng.normal(pixels, sigmas), sigmas[..., None] ** 2 * np.eye(2)
     assert not error_budget(*fitted(sources, camera, ATTITUDE), 0, 0)[1]
-    plate, pairs = fitted(sources._replace(pixels=sources.pixels + fault(pixels)), camera, ATTITUDE)
+    plate, pairs = fitted((sources[0] + fault(pixels), sources[1]), camera, ATTITUDE)
     covariance, notes = error_budget(plate, pairs, 0, 0)
     assert any(words in note for note in notes)
     assert np.all(np.abs(attitude_error(plate, ATTITUDE)) < 3 * np.sqrt(np.diag(covariance))[:3])
@@ -136,7 +136,7 @@ def test_a_wrong_attitude_has_no_odds_however_vague_the_sources():
     sources = measured(stars_seen(camera, ATTITUDE, 60), rng, 3 * np.eye(2))
 
     def log_odds(attitude):
-        return matcher_for(camera, attitude).verify(sources)
+        return matcher_for(camera, attitude).verify(*sources)
 
     assert log_odds(ATTITUDE) > 50
     assert max(map(log_odds, Rotation.random(10, rng=rng).as_matrix())) < 0

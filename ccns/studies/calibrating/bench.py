@@ -11,7 +11,7 @@ from calibration import Chessboard, Exposure, calibrate_chessboard, calibrate_de
 from calibration.documents import write_chessboard_calibration, write_detector_calibration
 from ccns.studies.calibrating.inputs import read_exposure
 from ccns.studies.calibrating.plots import chessboard_figure, detector_figure
-from ccns.studies.calibrating.results import CalibrationFiles, add_lens, with_error
+from ccns.studies.calibrating.results import CalibrationFiles, add_lens, lens_figures, with_error
 from ccns.support.progress import Progress
 from ccns.support.report import Report
 from ccns.support.stored_names import stored_names
@@ -27,6 +27,7 @@ _LABELS = {
     "dark_e_per_s": "Dark current, e-/s",
     "prnu": "PRNU",
 }
+_POOR_VIEW = "it fits far worse than the rest"
 
 
 def parse_board(text: str) -> Chessboard:
@@ -60,12 +61,10 @@ def calibrate_from_boards(
     fit = calibrate_chessboard(views, board, shape[1], shape[0], square_pixels=square_pixels)
 
     report = Report("Chessboard calibration", {"images": len(fit.views), "rms_px": fit.rms_px})
-    report.remark(f"skipped {name}: no whole board is found" for name in names.values() if name not in views)
-    report.remark(
-        f"skipped {name}: it fits far worse than the rest" for name in views if name not in fit.views
-    )
+    why = dict.fromkeys(names.values(), "no whole board is found") | dict.fromkeys(views, _POOR_VIEW)
+    report.remark(f"skipped {name}: {reason}" for name, reason in why.items() if name not in fit.views)
     report.lines = [f"The board in {len(fit.views)} of {len(files)} images; RMS {fit.rms_px:.3f} px."]
-    add_lens(report, fit.camera, fit.sigmas, fit.undetermined)
+    add_lens(report, lens_figures(fit.camera, fit.sigmas.values(), fit.undetermined))
     write_chessboard_calibration(outputs.file, fit, sensor=sensor)
     report.lines.append(outputs.finish(chessboard_figure(fit), fit.camera))
     return report

@@ -48,11 +48,6 @@ def header_velocity(header: fits.Header) -> Floats | None:
     return None if None in parts else np.array(parts)
 
 
-def is_on_ground(header: fits.Header) -> bool:
-    """Whether the header gives the latitude of a site."""
-    return card(header, "SITELAT", "LAT-OBS", "OBSLAT", "OBSGEO-B") is not None
-
-
 def _positive(value: Any) -> float | None:
     with suppress(TypeError, ValueError, ZeroDivisionError):
         if 0 < float(value) < math.inf:

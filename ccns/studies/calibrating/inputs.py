@@ -27,10 +27,10 @@ _JULIAN_DAY_OF_MJD_ZERO = 2_400_000.5
 _KINDS = {"bias": "bias|zero|offset", "dark": "dark", "flat": "flat"}
 
 
-def image_files(places: Iterable[Path]) -> list[Path]:
+def image_files(places: Iterable[Path] | None) -> list[Path]:
     """Each file, the images in each folder, and the matches of each pattern that a shell left unexpanded."""
     files: list[Path] = []
-    for place in places:
+    for place in places or ():
         if place.is_dir():
             found = [path for path in place.iterdir() if _is_users_image(path)]
         else:

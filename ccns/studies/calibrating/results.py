@@ -1,18 +1,18 @@
 """Where a calibration's results go, and how they are shown."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from calibration import write_opencv_camera
 from calibration.opencv_files import check_opencv_name
 from calibration.stars import LENS_PARAMETERS, lens_values
 from ccns.support.outputs import Inputs, claim_files
 from ccns.support.page import png_bytes
-from ccns.support.report import Report
+from ccns.support.report import Report, Row
 from ccns_core.errors import InputError
 from ccns_core.files import write_bytes
 from ccns_imaging.camera import Camera
@@ -30,11 +30,6 @@ class CalibrationFiles:
     file: Path
     opencv: Path | None = None
 
-    @property
-    def plot(self) -> Path:
-        """Where the plot goes."""
-        return self.file.with_suffix(".png")
-
     def claim(
         self, inputs: Inputs, overwrite: bool, maps: Path | None = None
     ) -> AbstractContextManager[None]:
@@ -42,33 +37,31 @@ class CalibrationFiles:
         require_suffix(self.file, "--out", ".json")
         if self.opencv:
             check_opencv_name(self.opencv)
-        return claim_files([self.file, self.plot, self.opencv, maps], inputs, overwrite)
+        return claim_files([self.file, self.file.with_suffix(".png"), self.opencv, maps], inputs, overwrite)
 
     def finish(self, figure: "Figure", camera: Camera | None = None) -> str:
         """Write what goes with the calibration file, and say where it all is."""
-        write_bytes(self.plot, png_bytes(figure))
+        write_bytes(plot := self.file.with_suffix(".png"), png_bytes(figure))
         if self.opencv and camera:
             write_opencv_camera(self.opencv, camera)
-        return "Wrote " + ", ".join(str(path) for path in (self.file, self.plot, self.opencv) if path) + "."
+        return "Wrote " + ", ".join(str(path) for path in (self.file, plot, self.opencv) if path) + "."
 
 
-def add_lens(
-    report: Report, camera: Camera, sigmas: Mapping[str, float], undetermined: Sequence[str]
-) -> None:
-    """One line for each parameter of a lens."""
-    report.summary["lens"] = lens_figures(camera, sigmas, undetermined)
-    for name, entry in report.summary["lens"].items():
+def lens_figures(camera: Camera, sigmas: Iterable[float], undetermined: Sequence[str]) -> Row:
+    """The value and standard error of each of `LENS_PARAMETERS`, and whether the data determined it."""
+    return {
+        name: {"value": float(value), "sigma": float(sigma), "determined": name not in undetermined}
+        for name, value, sigma in zip(LENS_PARAMETERS, lens_values(camera), sigmas, strict=True)
+    }
+
+
+def add_lens(report: Report, lens: Row) -> None:
+    """One line for each of the `lens_figures`."""
+    report.summary["lens"] = lens
+    for name, entry in lens.items():
         remark = "" if entry["determined"] else "not determined" if entry["sigma"] else "fixed"
         value = with_error(entry["value"], entry["sigma"])
         report.lines.append(f"{_LENS_LABELS.get(name, name):<12}{value:<24}{remark}".rstrip())
-
-
-def lens_figures(camera: Camera, sigmas: Mapping[str, float], undetermined: Sequence[str]) -> dict[str, Any]:
-    """Each parameter's value and standard error, and whether the data determined it."""
-    return {
-        name: {"value": value, "sigma": sigmas[name], "determined": name not in undetermined}
-        for name, value in zip(LENS_PARAMETERS, lens_values(camera).tolist(), strict=True)
-    }
 
 
 def with_error(value: float, sigma: float | None) -> str:
@@ -79,7 +72,7 @@ def with_error(value: float, sigma: float | None) -> str:
     return f"{value:.{places}f} +/- {sigma:.{places}f}"
 
 
-def require_suffix(path: Path, option: str, *suffixes: str) -> None:
+def require_suffix(path: Path | None, option: str, *suffixes: str) -> None:
     """Refuse a file name that ends in none of `suffixes`."""
-    if path.suffix.lower() not in suffixes:
+    if path and path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: {option}: the name must end in {' or '.join(suffixes)}")

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from calibration import PARAMETERS, calibrate_camera, calibrate_rig
+from calibration import RigCalibration, calibrate_camera, calibrate_rig
 from calibration.documents import write_rig_calibration
-from calibration.stars import RigCalibration, observe_stars
+from calibration.stars import observe_stars
 from ccns.scenario.a_priori import read_a_priori
 from ccns.studies.calibrating.plots import star_figure
 from ccns.studies.calibrating.results import CalibrationFiles, add_lens, lens_figures, with_error
@@ -24,16 +24,15 @@ def calibrate_from_images(
     progress: Progress,
 ) -> Report:
     """One camera from its images. An image that does not solve is reported and skipped."""
-    solutions, notes, when = [], [], None
-    frames = ImageSequence(files)
+    solutions, notes, dates, frames = [], [], [], ImageSequence(files)
     for frame in solve_frames(frames, viewing, progress):
         notes += frame.remarks()
         if frame.solution:
             solutions.append(frame.solution)
-            when = when or frame.when
+            dates.append(frame.when)
     if not solutions:
         raise InputError("\n".join(notes[:5]))
-    fit = calibrate_camera(solutions, catalog_at(when))
+    fit = calibrate_camera(solutions, catalog_at(next(filter(None, dates), None)))
     (only,), mirrored = fit.rig.sensors, solutions[0].mirrored
     if mirrored:
         notes.append("the images are mirrored: this camera describes them with their columns reversed")
@@ -43,7 +42,7 @@ def calibrate_from_images(
     report = Report("Camera calibration", figures | {"psf_sigma_px": only.psf_sigma_px})
     report.remark(notes)
     report.lines = [f"{stars:,} stars in {len(solutions)} of {len(frames)} images; RMS {fit.rms_px:.3f} px."]
-    add_lens(report, only.camera, _sigmas(fit, 0), fit.undetermined[0])
+    add_lens(report, _sensor_figures(fit, 0)["lens"])
     report.lines.append(f"PSF, px     {only.psf_sigma_px:.3f} (Gaussian sigma)")
     write_rig_calibration(outputs.file, fit, sensor=sensor, mirrored=mirrored)
     report.lines.append(outputs.finish(star_figure(fit), only.camera))
@@ -75,7 +74,7 @@ def calibrate_from_set(
     report.remark(f"skipped {problem}" for problem in source.problems)
     report.remark([] if viewing.trajectory else [UNKNOWN_ORBIT])
     report.lines = [f"{stars:,} stars, each averaged over {len(burst)} frames; RMS {fit.rms_px:.3f} px."]
-    rows = [_sensor_row(fit, index) for index in range(len(sensors))]
+    rows = [_sensor_row(index, each, fit.calibrated[index]) for index, each in enumerate(sensors)]
     report.rows({heading: heading for heading in rows[0]}, rows)
     write_rig_calibration(outputs.file, fit)
     report.lines.append(outputs.finish(star_figure(fit)))
@@ -89,21 +88,16 @@ def _sensor_figures(fit: RigCalibration, index: int) -> Row:
         "psf_sigma_px": sensor.psf_sigma_px,
         "direction_sigma_arcsec": float(fit.direction_sigma[index] / ARCSEC),
         "undetermined": undetermined,
-        "lens": lens_figures(sensor.camera, _sigmas(fit, index), undetermined),
+        "lens": lens_figures(sensor.camera, fit.sigmas[index, 3:], undetermined),
     }
 
 
-def _sensor_row(fit: RigCalibration, index: int) -> Row:
-    sensor = fit.rig.sensors[index]
+def _sensor_row(index: int, figures: Row, is_calibrated: bool) -> Row:
     return {
         "sensor": index,
-        "stars": int(fit.star_counts[index]),
-        "focal, px": with_error(sensor.camera.fx, _sigmas(fit, index)["focal"]),
-        "PSF, px": sensor.psf_sigma_px,
-        "direction error, arcsec": float(fit.direction_sigma[index] / ARCSEC),
-        "not determined": (", ".join(fit.undetermined[index]) or "-") if fit.calibrated[index] else "all",
+        "stars": figures["stars"],
+        "focal, px": with_error(figures["lens"]["focal"]["value"], figures["lens"]["focal"]["sigma"]),
+        "PSF, px": figures["psf_sigma_px"],
+        "direction error, arcsec": figures["direction_sigma_arcsec"],
+        "not determined": (", ".join(figures["undetermined"]) or "-") if is_calibrated else "all",
     }
-
-
-def _sigmas(fit: RigCalibration, sensor: int) -> dict[str, float]:
-    return dict(zip(PARAMETERS, fit.sigmas[sensor].tolist(), strict=True))

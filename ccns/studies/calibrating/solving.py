@@ -11,14 +11,8 @@ from astropy.io import fits
 
 from calibration import PlateSolution, solve_image
 from calibration.stars import FOV_TOLERANCE, IN_ORBIT, NEAR_RADIUS, ON_GROUND, check_hints
-from ccns.studies.calibrating.hints import (
-    ImageHints,
-    header_velocity,
-    is_on_ground,
-    parse_pointing,
-    read_hints,
-)
-from ccns.studies.calibrating.inputs import image_date
+from ccns.studies.calibrating.hints import ImageHints, header_velocity, parse_pointing, read_hints
+from ccns.studies.calibrating.inputs import card, image_date
 from ccns.studies.calibrating.results import with_error
 from ccns.support.page import png_bytes
 from ccns.support.progress import Progress
@@ -35,8 +29,7 @@ from ccns_nav import Epoch, earth_velocity
 TABLE_FORMAT = "ccns-solutions"
 
 _UNITS = {"_deg": "deg", "_deg_per_s": "deg / s", "_arcsec": "arcsec", "_arcsec2": "arcsec2", "_px": "pix"}
-_SHOWN = {"ra_deg": ".5f", "dec_deg": "+.5f", "sigma_arcsec": ".2f", "roll_deg": ".4f", "matched": "d"}
-_SHOWN_WIDTH = 14
+_SHOWN_PLACES = {"ra_deg": 5, "dec_deg": 5, "sigma_arcsec": 2, "roll_deg": 4, "matched": 0}
 _UNSOLVED = {"matched": 0, "sources": 0, "mirrored": False}  # these columns cannot hold a NaN
 _UNDATED = (
     f"no DATE-OBS or --date: proper motion since {CATALOG_YEAR:.0f} is ignored, "
@@ -87,7 +80,8 @@ class ViewingConditions:
             return stated, None
         if when is None:
             return None, None
-        return earth_velocity(when, 0.0), ON_GROUND if header and is_on_ground(header) else IN_ORBIT
+        has_site = header and card(header, "SITELAT", "LAT-OBS", "OBSLAT", "OBSGEO-B") is not None
+        return earth_velocity(when, 0.0), ON_GROUND if has_site else IN_ORBIT
 
 
 @dataclass
@@ -102,16 +96,12 @@ class SolvedFrame:
     notes: list[str] = field(default_factory=list)
     may_be_in_orbit: bool = False
 
-    def named_notes(self) -> list[str]:
-        """The notes, each led by the frame's name, and one for a missing date that all frames can share."""
-        undated = [_UNDATED] if self.solution and self.when is None else []
-        return [f"{self.source.name}: {note}" for note in self.notes] + undated
-
     def remarks(self) -> list[str]:
         """Why the frame was skipped, or else all that bears on its errors."""
         if self.error:
             return [f"skipped {self.error}"]
-        return self.named_notes() + [UNKNOWN_ORBIT] * self.may_be_in_orbit
+        shared = [_UNDATED] * (self.when is None) + [UNKNOWN_ORBIT] * self.may_be_in_orbit
+        return [f"{self.source.name}: {note}" for note in self.notes] + shared
 
 
 def catalog_at(when: Epoch | None) -> StarCatalog:
@@ -124,12 +114,13 @@ def solve_frames(
     frames: ImageSequence, viewing: ViewingConditions, progress: Progress
 ) -> Iterator[SolvedFrame]:
     """Solve each frame in turn. One that cannot be read or solved has an error, and stops nothing."""
-    given, previous = viewing.hints(), None
+    viewing.hints()  # A bad option is no one frame's error.
+    previous = None
     for count, frame in enumerate(frames, 1):
         result = SolvedFrame(frame, error=frame.error)
         if frame.image is not None:
             try:
-                _solve(result, frame.image, viewing, given, previous)
+                _solve(result, frame.image, viewing, previous)
             except InputError as error:
                 result.error = type(error)(f"{frame.name}: {error}")
         previous = result.solution or previous
@@ -137,21 +128,15 @@ def solve_frames(
         yield result
 
 
-def _solve(
-    result: SolvedFrame,
-    image: Image,
-    viewing: ViewingConditions,
-    given: ImageHints,
-    previous: PlateSolution | None,
-) -> None:
-    stated = read_hints(result.source.path, image.header, image.pixels.shape)
+def _solve(result: SolvedFrame, image: Image, viewing: ViewingConditions, last: PlateSolution | None) -> None:
+    given, stated = viewing.hints(), read_hints(result.source.path, image.header, image.pixels.shape)
     hints = ImageHints._make(ours or theirs for ours, theirs in zip(given, stated, strict=True))
     when = result.when = image_date(image.header, viewing.date)
     velocity, covariance = viewing.velocity(when, image.header)
     result.may_be_in_orbit = covariance is IN_ORBIT
     fov = None if hints.fov is None else max(hints.fov, math.radians(0.5))
     # The same camera's last frame knows the width better than the user does.
-    if previous and (previous.camera.height, previous.camera.width) == image.pixels.shape and not stated.fov:
+    if last and (last.camera.height, last.camera.width) == image.pixels.shape and not stated.fov:
         fov = None
     result.solution = solve_image(
         image.pixels,
@@ -163,7 +148,7 @@ def _solve(
         pixel_aspect=hints.pixel_aspect or 1.0,
         gain=image.gain,
         saturation=image.saturation,
-        previous=previous,
+        previous=last,
         **(viewing.corrections(image.pixels.shape) if viewing.corrections else {}),
     )
     result.exposure_s = hints.exposure_s
@@ -226,23 +211,23 @@ def report_many(frames: Iterator[SolvedFrame], stored: dict[Path, str], table: P
 
     `stored` is what the rows call each input.
     """
-    rows, notes = [], []
-    lines = ["".join(f"{key:>{_SHOWN_WIDTH}}" for key in _SHOWN) + "  image"]
+    rows, notes, shown = [], [], []
     for frame in frames:
         rows.append(row := _row(frame, stored))
-        cells = (format(row[key], style) if row["solved"] else "-" for key, style in _SHOWN.items())
-        lines.append("".join(f"{cell:>{_SHOWN_WIDTH}}" for cell in cells) + f"  {frame.source.name}")
+        cells = {key: round(row[key], places) for key, places in _SHOWN_PLACES.items() if row["solved"]}
+        shown.append(cells | {"image": frame.source.name})
         notes += frame.remarks()
     solved = sum(row["solved"] for row in rows)
     if not solved:
         raise InputError("\n".join([f"none of {len(rows):,} frames is solved", *notes[:5]]))
     keys = max(rows, key=len)
     rows = [{key: row.get(key) for key in keys} for row in rows]
-    total = f"Solved {solved:,} of {len(rows):,} frames."
+    report = Report("Plate solutions", {"solved": solved, "frames": rows})
     if table:
         _write_rows(table, rows)
-    report = Report("Plate solutions", {"solved": solved, "frames": rows})
-    report.lines = [f"{total} Wrote {table}."] if table else [*lines, total]
+    else:
+        report.rows({key: key for key in (*_SHOWN_PLACES, "image")}, shown, digits=9)
+    report.lines.append(f"Solved {solved:,} of {len(rows):,} frames." + f" Wrote {table}." * bool(table))
     report.remark(notes)
     return report
 
