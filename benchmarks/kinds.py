@@ -1,4 +1,4 @@
-"""The source finder beside SEP and photutils, on each kind of photo in `benchmarks.photos`.
+"""The source finder beside SEP and photutils, on each kind of photo in `benchmarks.photo_kinds`.
 
 `--bounds` gives our errors on grids of equal stars, along and across their trails.
 `--clean` says how far our rows without a flag can be trusted.
@@ -16,7 +16,8 @@ from photutils.background import Background2D
 from photutils.segmentation import SourceCatalog, SourceFinder, make_2dgaussian_kernel
 from scipy.spatial import cKDTree
 
-from benchmarks.photos import HARDER_KINDS, KINDS, Photo, PhotoKind, draw_photo
+from benchmarks.photo_kinds import HARDER_KINDS, KINDS
+from benchmarks.photos import Photo, PhotoKind, draw_photo
 from ccns.support.statistics import rms
 from ccns_core.arrays import Floats
 from ccns_imaging import Flag, Sources, find_sources

@@ -6,7 +6,8 @@ import galsim
 import pytest
 
 from benchmarks.galsim_frames import draw_field, excess_over_bound
-from benchmarks.photos import KINDS, draw_photo
+from benchmarks.photo_kinds import KINDS
+from benchmarks.photos import draw_photo
 from ccns.support.statistics import rms
 from ccns_imaging import ImagingError, Sources, find_sources, find_sources_fast
 

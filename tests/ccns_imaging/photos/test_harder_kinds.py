@@ -9,7 +9,8 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from benchmarks.kinds import clean_pulls, points_of, score
-from benchmarks.photos import HARDER_KINDS, KINDS, PhotoKind, draw_photo
+from benchmarks.photo_kinds import HARDER_KINDS, KINDS
+from benchmarks.photos import PhotoKind, draw_photo
 from ccns_imaging import Flag, find_sources, find_sources_fast, read_image
 
 SEEDS = (7, 8)

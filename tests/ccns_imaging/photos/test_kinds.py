@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial import cKDTree
 
 from benchmarks.kinds import grid_of, score
-from benchmarks.photos import KINDS, PhotoKind, draw_photo, random_kind
+from benchmarks.photo_kinds import KINDS, random_kind
+from benchmarks.photos import PhotoKind, draw_photo
 from ccns.support.statistics import rms
 from ccns_imaging import Flag, find_sources
 
