@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -156,7 +155,8 @@ def _add_images(report: Report, images: Table) -> None:
         report.heading("Images to look at")
         listed = sorted(failed, key=lambda row: row.get("outcome") != "false")[:_MOST_LISTED]
         shown = [key for key in table.colnames if not key.startswith("bound")]
-        report.table([key.replace("_", " ") for key in shown], map(itemgetter(*shown), listed))
+        cells = [[round(c, 3) if isinstance(c, float) else c for c in map(row.get, shown)] for row in listed]
+        report.table([key.replace("_", " ") for key in shown], cells)
         report.text(f"These are {len(listed)} of {len(failed):,}; images.csv has them all.")
 
 

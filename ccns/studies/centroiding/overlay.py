@@ -14,16 +14,16 @@ _MAX_SHOWN_SIDE = 2048
 _CLOSE_UP_SIDE = 100
 
 
-def show_image(whole: Axes, close: Axes, pixels: np.ndarray, sources: Sources, black: float) -> None:
-    """The image with row 0 at the top, and a close-up of the bright source nearest its middle."""
+def show_image(whole: Axes, close: Axes, pixels: np.ndarray, sources: Sources, like: np.ndarray) -> None:
+    """The image, row 0 on top, and a close-up of the bright source nearest its middle, in `like`'s greys."""
     size = np.array(pixels.shape[::-1])
     side = min(round(_CLOSE_UP_SIDE * max(1, sources.model.psf.gaussian_sigma)), *size)
     middle = min(sources.xy[:20], key=lambda xy: np.hypot(*xy - size / 2), default=size / 2)
     corner = np.clip(middle - side / 2, 0, size - side).astype(int)
     for axes, (left, top, width, height) in ((whole, (0, 0, *size)), (close, (*corner, side, side))):
         step = -(-max(width, height) // _MAX_SHOWN_SIDE)
-        shown = pixels[top : top + height : step, left : left + width : step].astype(np.float32)
-        stretched = np.arcsinh((shown - black) / (3 * sources.model.noise))
+        part = np.s_[top : top + height : step, left : left + width : step]
+        stretched = np.arcsinh((pixels[part] - np.nanmedian(like[part])) / (3 * sources.model.noise))
         extent = (left - 0.5, left + width - 0.5, top + height - 0.5, top - 0.5)
         axes.imshow(stretched, cmap="gray", vmin=-1, vmax=3.5, extent=extent)
         axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="x, px", ylabel="y, px")
@@ -35,7 +35,7 @@ def write_overlay(path: Path, pixels: np.ndarray, sources: Sources, title: str) 
     height, width = pixels.shape
     figure = new_figure(15, float(np.clip(10 * height / width + 0.8, 5, 11)))
     whole, close = figure.subplots(1, 2, width_ratios=[2.2, 1])
-    show_image(whole, close, pixels, sources, sources.model.background)
+    show_image(whole, close, pixels, sources, pixels)
     whole.set_title(title, parse_math=False)
     extended, blended = (sources.flags & Flag.EXTENDED) != 0, sources.flags == Flag.BLENDED
     groups = {

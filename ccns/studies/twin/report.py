@@ -115,9 +115,8 @@ def side_by_side(photo: Photo, twin: Photo) -> Figure:
     """Whole frames and close-ups on one grey scale, then the stars' fluxes and their numbers."""
     figure = new_figure(15.0, 8.0)
     axes = figure.subplots(2, 3, width_ratios=(4, 4, 3))
-    black = float(np.nanpercentile(photo.counts, 20))
     for column, (title, side) in enumerate({"Photo": photo, "Twin": twin}.items()):
-        show_image(axes[0, column], axes[1, column], side.counts, photo.sources, black)
+        show_image(axes[0, column], axes[1, column], side.counts, photo.sources, photo.counts)
         axes[0, column].set_title(title)
         fluxes = np.sort(side.sources.flux[side.sources.flux > 0])[::-1]
         axes[1, 2].loglog(fluxes, 1 + np.arange(len(fluxes)), drawstyle="steps-post", label=title)
