@@ -38,7 +38,7 @@ def panels(rows: int, columns: int, height: float = 3.8, **layout: Any) -> tuple
     return figure, axes
 
 
-def with_legend(figure: "Figure", loc: str = "outside upper center", **style: Any) -> "Figure":
+def with_legend(figure: "Figure", loc: Any = "outside upper center", **style: Any) -> "Figure":
     """Give a figure one legend, from the labels on its first axes. Dollar signs in them stay as they are."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     entries = {label.replace("$", r"\$"): handle for label, handle in zip(labels, handles, strict=True)}

@@ -68,7 +68,7 @@ def measure_images(
                 if (image := frame.image) is None:
                     raise InputError(str(frame.error))
                 with error_context(frame.name):
-                    given = {"gain": image.gain, "saturation": image.saturation} | known
+                    given: Row = {"gain": image.gain, "saturation": image.saturation} | known
                     sources = find_sources(image.pixels, **given, **calibration.arguments(image.pixels.shape))
             except InputError as error:
                 failures.append(legible(str(error)))

@@ -27,7 +27,7 @@ def show_image(whole: Axes, close: Axes, pixels: np.ndarray, sources: Sources, l
         extent = (left - 0.5, left + width - 0.5, top + height - 0.5, top - 0.5)
         axes.imshow(stretched, cmap="gray", vmin=-1, vmax=3.5, extent=extent)
         axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="x, px", ylabel="y, px")
-    whole.indicate_inset((*corner - 0.5, side, side), edgecolor="white", alpha=1)
+    whole.indicate_inset((left - 0.5, top - 0.5, side, side), edgecolor="white", alpha=1)
     close.set_title("Close-up")
 
 

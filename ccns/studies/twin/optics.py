@@ -102,7 +102,7 @@ def _fit_shape(stamps: list[Floats], name: str, *start: float) -> tuple[float, d
     (sigma, own, growth), psf = fit.x[:3].tolist(), shape(fit.x)
     settings = {"psf": name, own_name: own, "psf_sigma_px": sigma, "corner_growth": growth}
     settings |= {"ellipticity": psf.ellipticity, "ellipticity_angle_deg": math.degrees(psf.angle)}
-    light = fit_stars(fit.x, weights > 0)[0]  # Weights that come from the counts would bias it low.
+    light = fit_stars(fit.x, np.sign(weights))[0]  # Weights that come from the counts would bias it low.
     return fit.cost, settings, float(np.median(light / fluxes))
 
 
