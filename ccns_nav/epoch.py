@@ -1,9 +1,9 @@
 """Instants, exact to the microsecond and safe across leap seconds.
 
-ERFA gives the leap seconds. Astropy's `Time` takes ten times as long to parse each line of an orbit file.
+Astropy's `Time` takes ten times as long as ERFA to parse each line of an orbit file. ERFA's bare ufuncs,
+unlike their wrappers, do not warn of years past its table of leap seconds.
 """
 
-import functools
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -19,8 +19,6 @@ from ccns_nav.constants import DAY_S
 from ccns_nav.errors import NavError
 
 _MICRO = 1_000_000
-_MICROSECOND = timedelta(microseconds=1)
-_ORIGIN = datetime(2000, 1, 1)
 _ORIGIN_JD = 2451544.5
 _YEARS = range(1972, 2200)  # UTC has stepped by whole seconds only since 1972
 _MICROSECONDS_AHEAD_OF_TAI = {"TAI": 0, "TT": 32_184_000, "GPS": -19_000_000}
@@ -77,17 +75,18 @@ class Epoch:
         """
         written = text.strip()[:200]
         with error_context(repr(written[:60]), NavError):
-            found = _ISO.fullmatch(written) or _ISO.fullmatch(in_iso_order(written))
-        if not found:
-            raise NavError(f"{text[:60]!r} is not a time such as 2022-02-21T00:00:00")
-        with error_context(repr(written), NavError):
-            minute = _minute_of(found)
-            start = _tai_count(minute, scale)
-            second = int(found["second"] or 0)
-            if start + second * _MICRO >= _tai_count(minute + timedelta(minutes=1), scale):
+            if not (found := _ISO.fullmatch(written) or _ISO.fullmatch(in_iso_order(written))):
+                raise NavError("not a time such as 2022-02-21T00:00:00")
+            scale, minute, second = _known(scale), _minute_of(found), int(found["second"] or 0)
+            day, fraction, status = erfa.ufunc.dtf2d(scale.encode(), *minute.timetuple()[:5], second)
+            if status > 1:
                 raise NavError(f"that minute of {scale} has no second {second}")
-        fraction = round(float(f"0.{found['fraction'] or 0}") * _MICRO)
-        return cls(start + second * _MICRO + fraction)
+        if scale == "UTC":
+            day, fraction, _ = erfa.ufunc.utctai(day, fraction)
+        whole = round((day - _ORIGIN_JD + fraction) * DAY_S) * _MICRO - _MICROSECONDS_AHEAD_OF_TAI.get(
+            scale, 0
+        )
+        return cls(whole) + float(f"0.{found['fraction'] or 0}")
 
     def __add__(self, seconds: float) -> "Epoch":
         return Epoch(self.microseconds + round(float(seconds) * _MICRO))
@@ -117,13 +116,7 @@ class Epoch:
         str
             Such as "2016-12-31T23:59:60.500000".
         """
-        tai = _ORIGIN + self.microseconds * _MICROSECOND
-        if scale.upper() != "UTC":
-            return _label(tai + _ahead_of_tai(tai, scale))
-        behind = timedelta(seconds=self.tai_minus_utc)
-        if _ahead_of_tai(tai - behind, "UTC") != -behind:  # Within a leap second.
-            return _label(tai - behind - timedelta(seconds=1)).replace(":59.", ":60.")
-        return _label(tai - behind)
+        return _labels([self.microseconds], _known(scale))[0]
 
     def isos(self, times: ArrayLike) -> list[str]:
         """UTC dates and times of later instants.
@@ -138,7 +131,7 @@ class Epoch:
         list of str
             One for each time, as `iso` writes it.
         """
-        return [(self + time).iso() for time in np.ravel(times)]
+        return _labels([(self + time).microseconds for time in np.ravel(times)], "UTC")
 
     @property
     def system_seconds(self) -> float:
@@ -174,9 +167,8 @@ class Epoch:
     @property
     def tai_minus_utc(self) -> float:
         """Leap seconds so far; past the end of ERFA's table, its last value."""
-        tai = _ORIGIN + self.microseconds * _MICROSECOND
-        nearly_utc = tai + _ahead_of_tai(tai, "UTC")
-        return -_ahead_of_tai(nearly_utc, "UTC").total_seconds()
+        *utc, _ = erfa.ufunc.taiutc(*self.julian_date(0.0, "TAI"))
+        return float(erfa.ufunc.dat(*erfa.ufunc.jd2cal(*utc)[:4])[0])
 
 
 def _minute_of(found: re.Match[str]) -> datetime:
@@ -199,25 +191,19 @@ def _minute_of(found: re.Match[str]) -> datetime:
     return minute + zone if found["sign"] == "-" else minute - zone
 
 
-def _tai_count(reading: datetime, scale: str) -> int:
-    """The value of `Epoch.microseconds` when a scale's clock shows `reading`."""
-    return (reading - _ahead_of_tai(reading, scale) - _ORIGIN) // _MICROSECOND
-
-
-def _label(reading: datetime) -> str:
-    return reading.isoformat(timespec="microseconds")
-
-
-def _ahead_of_tai(reading: datetime, scale: str) -> timedelta:
-    """By how much a scale's clock leads TAI when it shows `reading`."""
-    if scale.upper() == "UTC":
-        return -_leap_seconds(*max((reading.year, reading.month), (_YEARS[0], 1)))
-    if scale.upper() not in _MICROSECONDS_AHEAD_OF_TAI:
+def _known(scale: str) -> str:
+    if scale.upper() not in TIME_SCALES:
         raise NavError(f"time scale {scale!r} is not one of {', '.join(TIME_SCALES)}")
-    return _MICROSECONDS_AHEAD_OF_TAI[scale.upper()] * _MICROSECOND
+    return scale.upper()
 
 
-@functools.cache
-def _leap_seconds(year: int, month: int) -> timedelta:
-    """TAI − UTC. The ufunc, unlike its wrapper, does not warn of years past ERFA's table."""
-    return timedelta(seconds=erfa.ufunc.dat(year, month, 1, 0.0)[0])
+def _labels(microseconds: list[int], scale: str) -> list[str]:
+    days, rest = np.divmod(
+        np.array(microseconds, int) + _MICROSECONDS_AHEAD_OF_TAI.get(scale, 0), DAY_S * _MICRO
+    )
+    date = _ORIGIN_JD + days, rest / (DAY_S * _MICRO)
+    *calendar, clocks, _ = erfa.ufunc.d2dtf(
+        scale.encode(), 6, *(erfa.ufunc.taiutc(*date)[:2] if scale == "UTC" else date)
+    )
+    readings = zip(np.transpose(calendar).tolist(), clocks.tolist(), strict=True)
+    return ["{:04}-{:02}-{:02}T{:02}:{:02}:{:02}.{:06}".format(*day, *clock) for day, clock in readings]

@@ -30,11 +30,15 @@ class NormalEquations:
         return cls((design.T @ design).tocsr(), design.T @ residual, float(residual @ residual))
 
     @classmethod
-    def prior(cls, information: np.ndarray, values: np.ndarray, nodes: int) -> Self:
-        """A prior of mean zero on the shared unknowns, which now have these values."""
-        matrix = sparse.block_diag([sparse.csr_array((6 * nodes, 6 * nodes)), sparse.csr_array(information)])
-        gradient = -information @ values
-        return cls(matrix.tocsr(), np.append(np.zeros(6 * nodes), gradient), float(-values @ gradient))
+    def prior(cls, information: np.ndarray, errors: np.ndarray, first: int, width: int) -> Self:
+        """A prior on the unknowns from `first` on, which now lie `errors` from its mean."""
+        rows, columns = information.nonzero()
+        matrix = sparse.csr_array(
+            (information[rows, columns], (first + rows, first + columns)), (width, width)
+        )
+        right = np.zeros(width)
+        right[first : first + len(errors)] = -information @ errors
+        return cls(matrix, right, float(errors @ information @ errors))
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.matrix + other.matrix, self.right + other.right, self.square + other.square)

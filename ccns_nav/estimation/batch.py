@@ -10,7 +10,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -20,14 +20,8 @@ from ccns_nav.dynamics.forces import STEP_S
 from ccns_nav.dynamics.kepler import j2_flow
 from ccns_nav.dynamics.trajectory import node_times
 from ccns_nav.errors import NavError
-from ccns_nav.estimation.arc import (
-    BURN_PARAMETERS,
-    DURATION,
-    Arc,
-    burn_parameters,
-    describe_burn,
-)
-from ccns_nav.estimation.banded import BandedSolution, NormalEquations, sparse_rows
+from ccns_nav.estimation.arc import BURN_PARAMETERS, DURATION, Arc, burn_parameters, describe_burn
+from ccns_nav.estimation.banded import BandedSolution, NormalEquations
 from ccns_nav.estimation.clock import Clock
 from ccns_nav.estimation.faults import Fault, gross_faults, worst_ephemeris
 from ccns_nav.estimation.noise_levels import NoiseLevels, most_likely
@@ -39,7 +33,7 @@ from ccns_nav.estimation.options import (
 )
 from ccns_nav.estimation.orbit import Orbit
 from ccns_nav.estimation.process import FORCE_PARAMETERS, FORCE_SIGMA, Process
-from ccns_nav.estimation.residuals import PredictedViews, ephemeris_columns
+from ccns_nav.estimation.residuals import CLOCK, PredictedViews, ephemeris_columns
 from ccns_nav.estimation.slow_errors import Reduced, SlowErrors
 from ccns_nav.geometry import dot, length
 from ccns_nav.positioning.chi_square import outlier_threshold
@@ -59,15 +53,13 @@ _IMPULSE_SIGMA = 3.0  # m/s: holds a trial impulse where the data say nothing of
 
 
 class BatchEstimator:
-    """The estimate as it stands.
+    """The estimate as it stands, from sightings whose times `clock`, if there is one, has corrected.
 
     Attributes
     ----------
     allowed : which sightings may be used.
     measurements, solution : the sightings' equations in the last step, and that step.
-    noise, least_noise : the process noise of the last step, and that which the forces' omissions call for.
-    ephemeris_sigma, stated_sigma : the beacons' errors in the last step, and as they were stated.
-    slow_error : that of the last step, beyond what is stated, in radians.
+    levels, least : the noise levels of the last step, and those that the options and the forces call for.
     """
 
     def __init__(
@@ -79,7 +71,7 @@ class BatchEstimator:
         clock: Clock | None,
         on_iteration: Callable[[], None],
     ) -> None:
-        self._on_iteration = on_iteration
+        self._on_iteration, self._clock = on_iteration, clock
         trajectory = preliminary.trajectory
         nodes = node_times(trajectory.start_s, trajectory.end_s, STEP_S)
         self._epoch, self._sightings, self._forces = trajectory.epoch, sightings, options.forces
@@ -87,8 +79,8 @@ class BatchEstimator:
         self._ids, self._beacon = np.unique(sightings.beacon_id, return_inverse=True)
         self._process = Process(self._epoch, nodes, options.forces)
         stated = math.hypot(options.ephemeris_sigma_m, options.ephemeris_drift_m)
-        self.stated_sigma = self.ephemeris_sigma = max(stated, LEAST_EPHEMERIS_SIGMA_M)
-        self.slow_error, self._last_slow_error, self._variance_factor = 0.0, 0.0, 1.0
+        self.levels = self.least = NoiseLevels(0.0, max(stated, LEAST_EPHEMERIS_SIGMA_M), 0.0)
+        self._last_slow_error, self._variance_factor = 0.0, 1.0
         self._prior_node = np.abs(nodes - sightings.time_s[sightings.usable].min()).argmin()
         self._prior_orbit = prior_orbit(options, nodes[self._prior_node])
         self._clock_information = np.linalg.inv(clock.covariance if clock else _EXACT_CLOCK)
@@ -97,7 +89,6 @@ class BatchEstimator:
         self._slow = SlowErrors(options, self.arc, sightings, self._beacon)
         self._covariances = preliminary.covariances(nodes)
         self.shared = np.zeros(ephemeris_columns(np.array(len(self._ids)))[0])
-        self.noise = self.least_noise = 0.0
         self.allowed = sightings.usable
 
     def refitted(self, burns: np.ndarray | None = None, most_iterations: int = _MOST_ITERATIONS) -> Self:
@@ -116,11 +107,11 @@ class BatchEstimator:
         arc, _ = self._linearised_at = self.arc, self.shared
         eliminate, freedom = self._screened_measurements()
         # Sightings that scatter more than stated get less weight.
-        before = self._variance_factor
-        scatter = max(eliminate(1 / before, self.slow_error).normal.square, 0) / freedom * before
+        before, slow_error = self._variance_factor, self.levels.slow_error_rad
+        scatter = max(eliminate(1 / before, slow_error).normal.square, 0) / freedom * before
         self._residual_rms = math.sqrt(scatter)
         # The larger of the last two, since a level and the weight that it brings could otherwise take turns.
-        creeping, self._last_slow_error = max(self.slow_error, self._last_slow_error), self.slow_error
+        creeping, self._last_slow_error = max(slow_error, self._last_slow_error), slow_error
         self._variance_factor = max(scatter, self._slow.variance_factor(creeping))
         solution = self._likeliest_solution(cache(partial(eliminate, 1 / self._variance_factor)))
         self.solution, self._covariances = solution, solution.node_covariances()
@@ -142,8 +133,9 @@ class BatchEstimator:
         )
         weakest = len(arc.nodes) * self._position_variance().mean()
         floors = self._process.least_noise(arc.states), dynamic / data / _STIFFEST
-        self.least_noise = max(*floors, min(dynamic * weakest / _STIFFEST_OVERALL, _LARGEST_FLOOR))
+        least_noise = max(*floors, min(dynamic * weakest / _STIFFEST_OVERALL, _LARGEST_FLOOR))
 
+        @lru_cache(maxsize=1)
         def solve(levels: NoiseLevels) -> BandedSolution:
             normal = measured(levels.slow_error_rad).normal + dynamics * (1 / levels.process_noise)
             return BandedSolution(normal + self._prior(arc, shared, levels.ephemeris_sigma_m), len(arc.nodes))
@@ -156,66 +148,66 @@ class BatchEstimator:
             except np.linalg.LinAlgError:
                 return math.inf  # too stiff to factorise, which more process noise mends
 
-        levels = most_likely(
-            deviance, NoiseLevels(self.least_noise, self.stated_sigma, 0.0), self._slow.least_level
-        )
-        self.noise, self.ephemeris_sigma, self.slow_error = levels
-        self.measurements = measured(self.slow_error).normal
-        self._solve_without_slow_error = partial(solve, levels._replace(slow_error_rad=0.0))
+        self.least, self._solve = self.least._replace(process_noise=least_noise), solve
+        self.levels = most_likely(deviance, self.least, self._slow.least_level)
+        self.measurements = measured(self.levels.slow_error_rad).normal
         try:
-            return solve(levels)
+            return solve(self.levels)
         except np.linalg.LinAlgError:
             raise NavError("the sightings leave the orbit free in some direction") from None
 
     @property
     def beacon_sigma_m(self) -> float:
         """How far off a healthy beacon may seem, on each axis. Slow errors mostly last for a pass."""
-        return math.hypot(self.ephemeris_sigma, 2 * self.slow_error * TYPICAL_RANGE_M)
-
-    def without_slow_error(self) -> Self:
-        """A copy whose last step allows for no unstated slow error, which may have hidden a small burn."""
-        fit = copy.copy(self)
-        if self.slow_error:
-            fit.solution = self._solve_without_slow_error()
-        return fit
+        return math.hypot(self.levels.ephemeris_sigma_m, 2 * self.levels.slow_error_rad * TYPICAL_RANGE_M)
 
     def find_faults(self) -> list[Fault]:
         """Gross faults among the allowed sightings; failing those, the one worst ephemeris."""
         if faults := gross_faults(self._sightings, self._tested, self._outlier, self._seen, self._lines):
             return faults
         active = np.unique(self._beacon[self._tested])
-        columns, sigmas = ephemeris_columns(active), (self.ephemeris_sigma, self.stated_sigma)
-        blocks = self.solution.shared_covariance[columns[:, :, None], columns[:, None]]
+        columns, seen = ephemeris_columns(active), self._sightings[self.allowed]
+        sigmas = self.levels.ephemeris_sigma_m, self.least.ephemeris_sigma_m
         fault = worst_ephemeris(
-            self._sightings[self.allowed], self._ids[active], self.shared[columns], blocks, *sigmas
+            seen, self._ids[active], self.shared[columns], self._covariances_of(columns), *sigmas
         )
         return [fault] if fault else []
 
     def unexplained_velocity(self, noise: float) -> np.ndarray:
         """The change of velocity (intervals, 3) that a fit with this process noise would leave to it."""
-        arc, shared = self._linearised_at
-        dynamics = self._process.normal(arc, shared) * (1 / max(noise, self.least_noise))
-        normal = self.measurements + dynamics + self._prior(arc, shared, self.ephemeris_sigma)
-        solution = BandedSolution(normal, len(arc.nodes))
-        rows, defect = self._process.rows(arc, shared)
-        change = rows @ np.append(solution.node_step, solution.shared_step)
-        return (change.reshape(-1, 6) - defect)[:, 3:]
+        *_, left = self._defects_left(process_noise=max(noise, self.least.process_noise))
+        return -np.linalg.solve(self._process.whitener, left.reshape(-1, 6).T)[3:].T
 
     def trial_impulses(self, intervals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each interval alone, the GCRF impulse (n, 3) that fits best there, and the fall in χ²."""
-        rows, defect = self._process.whitened_rows(*self._linearised_at)
-        left = defect - rows @ np.append(self.solution.node_step, self.solution.shared_step)
-        impulses = self._process.impulse_columns(intervals)
-        score = (impulses.T @ left).reshape(-1, 3) / self.noise
-        own = (impulses[:, :3].T @ impulses[:, :3]).toarray() / self.noise
-        information = own - self.solution.explained(sparse.csr_array(rows.T @ impulses) / self.noise)
+        solution, rows, left = self._defects_left(slow_error_rad=0.0)  # which might hide a small burn
+        impulses, noise = self._process.impulse_columns(intervals), self.levels.process_noise
+        score = (impulses.T @ left).reshape(-1, 3) / noise
+        own = (impulses[:, :3].T @ impulses[:, :3]).toarray() / noise
+        information = own - solution.explained(sparse.csr_array(rows.T @ impulses) / noise)
         delta_v = np.linalg.solve(information + np.eye(3) / _IMPULSE_SIGMA**2, score[..., None])[..., 0]
         return delta_v, dot(score, delta_v)
 
+    def _defects_left(self, **levels: float) -> tuple[BandedSolution, sparse.csr_array, np.ndarray]:
+        """The last step at other noise levels, the dynamics' rows, and what the step leaves in them."""
+        solution = self._solve(self.levels._replace(**levels))
+        rows, defect = self._process.rows(*self._linearised_at)
+        return solution, rows, defect - rows @ np.append(solution.node_step, solution.shared_step)
+
     def burn_covariances(self) -> np.ndarray:
         """Of each burn's parameters: (burns, 5, 5)."""
-        columns = len(self.shared) + np.arange(self.arc.burns.size).reshape(-1, BURN_PARAMETERS)
+        return self._covariances_of(
+            len(self.shared) + np.arange(self.arc.burns.size).reshape(-1, BURN_PARAMETERS)
+        )
+
+    def _covariances_of(self, columns: np.ndarray) -> np.ndarray:
         return self.solution.shared_covariance[columns[:, :, None], columns[:, None]]
+
+    def clock(self) -> Clock | None:
+        """The clock that it was given, refined."""
+        offset, drift = self.shared[CLOCK].tolist()
+        covariance = self.solution.shared_covariance[CLOCK, CLOCK]
+        return self._clock and Clock(self._clock.offset_s + offset, self._clock.drift + drift, covariance)
 
     def orbit(self) -> Orbit:
         used, drag = self._tested & ~self._outlier, self._forces.drag_coefficient
@@ -232,13 +224,13 @@ class BatchEstimator:
             rejected=int(self._outlier.sum()),
             drag_coefficient=float(drag * (1 + self.shared[0])) if self._forces.drag else None,
             drag_coefficient_sigma=drag_sigma if self._forces.drag else None,
-            process_noise=float(self.noise),
+            process_noise=float(self.levels.process_noise),
             ephemeris_errors={
                 int(self._ids[k]): self.shared[ephemeris_columns(k)] for k in np.unique(self._beacon[used])
             },
             burns=sorted(burns, key=lambda burn: burn.time_s),
-            ephemeris_sigma_m=self.ephemeris_sigma,
-            slow_error_rad=self.slow_error,
+            ephemeris_sigma_m=self.levels.ephemeris_sigma_m,
+            slow_error_rad=self.levels.slow_error_rad,
         )
 
     def _dense_covariances(self) -> tuple[np.ndarray, np.ndarray]:
@@ -268,8 +260,8 @@ class BatchEstimator:
         for views in self._batches:
             views = views.keeping(self.allowed[views.row])
             prediction = PredictedViews.of(views, self._beacon[views.row], arc.at(views.time_s), self.shared)
-            variance = np.interp(views.time_s, arc.nodes, self._position_variance()) + self.stated_sigma**2
-            seen, chi_square = prediction.seen_directions(variance)
+            variance = np.interp(views.time_s, arc.nodes, self._position_variance())
+            seen, chi_square = prediction.seen_directions(variance + self.least.ephemeris_sigma_m**2)
             tested = views.used & ~np.isnan(chi_square)
             if not tested.any():
                 continue
@@ -295,11 +287,9 @@ class BatchEstimator:
             np.eye(3 * len(self._ids)) / ephemeris_sigma**2,
             np.diag(reach.ravel() ** -2),
         )
-        prior = NormalEquations.prior(information, np.pad(shared, (0, burns.size)), len(arc.nodes))
+        size, width = arc.states.size, arc.states.size + len(information)
+        prior = NormalEquations.prior(information, np.pad(shared, (0, burns.size)), size, width)
         if self._prior_orbit is None:
             return prior
-        state, sigmas = self._prior_orbit
-        rows = sparse_rows(
-            1 / sigmas[:, None], 6 * self._prior_node + np.arange(6)[:, None], len(prior.right)
-        )
-        return prior + NormalEquations.of(rows, (state - arc.states[self._prior_node]) / sigmas)
+        (state, sigmas), node = self._prior_orbit, self._prior_node
+        return prior + NormalEquations.prior(np.diag(sigmas**-2), arc.states[node] - state, 6 * node, width)

@@ -12,12 +12,13 @@ from ccns_nav.dynamics.forces import check_duration
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError
 from ccns_nav.estimation.arc import BurnEstimate
+from ccns_nav.estimation.batch import BatchEstimator
 from ccns_nav.estimation.clock import Clock, estimate_clock, initial_clock
 from ccns_nav.estimation.faults import Fault, faulty_rows
 from ccns_nav.estimation.options import NavigationOptions, first_sigma_m, snapshot_sigma_m
 from ccns_nav.estimation.orbit import Orbit
 from ccns_nav.estimation.orbit_from_fixes import refit_to_fixes, smooth_fixes
-from ccns_nav.estimation.orbit_from_sightings import fit_orbit_to_sightings
+from ccns_nav.estimation.search import search
 from ccns_nav.estimation.sequential.filter import SequentialFilter
 from ccns_nav.positioning.fixes import Fixes, fix_epochs, solve_fixes
 from ccns_nav.sightings import Attitudes, Sightings
@@ -111,23 +112,17 @@ def navigate(
     try:
         orbit = _preliminary(epoch, *_corrected(clock, times, sightings, attitudes), options)
         for _ in range(2):
-            clock = clock and estimate_clock(
-                sightings, clock, orbit.trajectory.states, options.beacon_clock_sigma_s
-            )
-            _, seen, with_attitude = _corrected(clock, times, sightings, attitudes)
-            fit = fit_orbit_to_sightings(
-                orbit,
-                seen,
-                with_attitude,
-                options,
-                clock,
-                lambda: report(1 - 0.7 ** next(steps)),
-            )
-            orbit, faults, clock = fit.orbit, faults + fit.faults, fit.clock
-            if fit.faults:
-                sightings = sightings[~faulty_rows(sightings, fit.faults)]
+            if clock:
+                clock = estimate_clock(
+                    sightings, clock, orbit.trajectory.states, options.beacon_clock_sigma_s
+                )
+            _, seen, stars = _corrected(clock, times, sightings, attitudes)
+            fit = BatchEstimator(orbit, seen, stars, options, clock, lambda: report(1 - 0.7 ** next(steps)))
+            fit, found = search(fit.refitted(), seen)
+            orbit, faults, clock = fit.orbit(), faults + found, fit.clock()
+            sightings = sightings[~faulty_rows(sightings, found)]
             # A misplaced beacon has the wrong light time too, so the clock is found again without it.
-            if not (fit.faults and clock):
+            if not (found and clock):
                 break
     except NavError as error:
         orbit, failure = None, str(error)

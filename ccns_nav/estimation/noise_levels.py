@@ -1,5 +1,6 @@
 """The sizes of the errors that the batch fit allows for, chosen by their marginal likelihood."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -28,17 +29,14 @@ def most_likely(
 
     `deviance` is −2 log likelihood. `slow_step` is the smallest slow error worth a trial.
     """
-    scores: dict[NoiseLevels, float] = {}
 
+    @functools.cache
     def score(levels: NoiseLevels) -> float:
-        if levels not in scores:
-            raised = sum(level > lowest for level, lowest in zip(levels, least, strict=True))
-            # The further a stated variance would have to be wrong, the less likely that is.
-            ephemeris = math.hypot(levels[1], _USUAL_M) / math.hypot(least[1], _USUAL_M)
-            surprise = 2 * math.log(levels[0] / least[0]) * (_ROUGH_MODEL if levels[2] else 1)
-            surprise += 4 * math.log(ephemeris)
-            scores[levels] = deviance(levels) + _EVIDENCE * raised + surprise
-        return scores[levels]
+        raised = sum(level > lowest for level, lowest in zip(levels, least, strict=True))
+        # The further a stated variance would have to be wrong, the less likely that is.
+        ephemeris = math.hypot(levels[1], _USUAL_M) / math.hypot(least[1], _USUAL_M)
+        surprise = 2 * math.log(levels[0] / least[0]) * (_ROUGH_MODEL if levels[2] else 1)
+        return deviance(levels) + _EVIDENCE * raised + surprise + 4 * math.log(ephemeris)
 
     def neighbours(levels: NoiseLevels, free: int) -> Iterator[NoiseLevels]:
         for k, name in enumerate(levels._fields[:free]):

@@ -43,7 +43,7 @@ def smooth_fixes(epoch: Epoch, fixes: Fixes, span: tuple[float, float]) -> Orbit
     arc = Arc(nodes, states, NO_BURNS)
     weights = arc.position_jacobian(times)
     columns = node_columns(arc.interval(times), np.zeros(0, int))[:, None]
-    unused = NormalEquations.prior(np.eye(len(shared)), shared, len(nodes))
+    unused = NormalEquations.prior(np.eye(len(shared)), shared, states.size, width)
 
     for _ in range(_MOST_ITERATIONS):
         residual = apply(whitener, positions - arc.at(times)[:, :3])

@@ -60,8 +60,8 @@ class Process:
     def __init__(self, epoch: Epoch, times: np.ndarray, forces: ForceModel | None) -> None:
         self._epoch, self._times, self._forces = epoch, times, forces
         self._step = times[1] - times[0]
-        self._whitener = np.linalg.inv(np.linalg.cholesky(white_acceleration(self._step)))
-        self._evaluated_at = np.full((len(times), 6), np.inf)
+        self.whitener = np.linalg.inv(np.linalg.cholesky(white_acceleration(self._step)))
+        self._evaluated_at = np.full((len(times), 3), np.inf)
         self._perturbation = np.zeros((len(times) - 1, 6))
         self._sensitivity = np.zeros((len(times) - 1, 6, FORCE_PARAMETERS))
 
@@ -74,9 +74,16 @@ class Process:
         return omitted_noise(self._forces.gravity_degree, radius, self._forces.sun_moon)
 
     def rows(self, arc: Arc, shared: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """Six equations for each interval, and its defect: where the forces take a state, less the next."""
-        if self._forces and length(arc.states[:, :3] - self._evaluated_at[:, :3]).max() > _REFRESH_M:
-            self._evaluate(arc.states, self._forces)
+        """Six equations for each interval, and the defects: where the forces take a state, less the next.
+
+        Both are in units of their sigmas, for a process noise of 1 m²/s³.
+        """
+        if self._forces and length(arc.states[:, :3] - self._evaluated_at).max() > _REFRESH_M:
+            self._perturbation, by_forces = perturbations(
+                self._epoch, self._forces, arc.nodes, arc.states[:-1]
+            )
+            self._sensitivity = np.kron([[self._step**2 / 2], [self._step]], np.eye(3)) @ by_forces
+            self._evaluated_at = arc.states[:, :3]
         every, size = np.arange(len(arc.nodes) - 1), arc.states.size
         reached = arc.propagated(every, arc.nodes[1:]) + self._perturbation
         defect = reached + self._sensitivity @ shared[:FORCE_PARAMETERS] - arc.states[1:]
@@ -85,29 +92,18 @@ class Process:
         parts = [-j2_flow(arc.states[:-1], self._step)[1], following, -by_burns, -self._sensitivity]
         width = size + len(shared) + arc.burns.size
         columns = node_columns(every, np.r_[width - arc.burns.size : width, size : size + FORCE_PARAMETERS])
-        return sparse_rows(np.concatenate(parts, axis=2), columns[:, None], width), defect
-
-    def whitened_rows(self, arc: Arc, shared: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """`rows` and the flattened defects in units of their sigmas, for a process noise of 1 m²/s³."""
-        rows, defect = self.rows(arc, shared)
-        whitener = sparse.kron(sparse.eye_array(len(defect)), self._whitener, format="csr")
-        return whitener @ rows, whitener @ defect.ravel()
+        rows = sparse_rows(self.whitener @ np.concatenate(parts, axis=2), columns[:, None], width)
+        return rows, (defect @ self.whitener.T).ravel()
 
     def normal(self, arc: Arc, shared: np.ndarray) -> NormalEquations:
         """The equations that join the states, for a process noise of 1 m²/s³."""
-        return NormalEquations.of(*self.whitened_rows(arc, shared))
+        return NormalEquations.of(*self.rows(arc, shared))
 
     def impulse_columns(self, intervals: np.ndarray) -> sparse.csr_array:
-        """What `whitened_rows` would gain if a GCRF impulse in the middle of each interval were unknown."""
+        """What `rows` would gain if a GCRF impulse in the middle of each interval were unknown."""
         chosen = sparse.eye_array(len(self._times) - 1, format="csc")[:, intervals]
         response = np.kron([[self._step / 2], [1]], np.eye(3))
-        return sparse.kron(chosen, -self._whitener @ response, format="csr")
-
-    def _evaluate(self, states: np.ndarray, forces: ForceModel) -> None:
-        """What the full forces add to J2 motion. It barely depends on the state, so it is seldom redone."""
-        self._perturbation, accelerations = perturbations(self._epoch, forces, self._times, states[:-1])
-        self._sensitivity = np.kron([[self._step**2 / 2], [self._step]], np.eye(3)) @ accelerations
-        self._evaluated_at = states.copy()
+        return sparse.kron(chosen, -self.whitener @ response, format="csr")
 
 
 def node_columns(interval: np.ndarray, shared: np.ndarray) -> np.ndarray:

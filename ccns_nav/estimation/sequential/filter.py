@@ -1,5 +1,6 @@
 """The sequential filter as its users see it: one epoch in, one estimate out."""
 
+import copy
 import enum
 import math
 from dataclasses import dataclass, field, replace
@@ -114,6 +115,7 @@ class SequentialFilter:
         self._epoch, self._options = epoch, options or NavigationOptions()
         self._starter = Starter(epoch, self._options)
         self._tracker: OrbitTracker | None = None
+        self._before_gap: OrbitTracker | None = None  # as it was when the sightings last ceased
         self._faults: tuple[Fault, ...] = ()
         self._noise = NoiseLevel()
         self._time_s = -math.inf
@@ -146,6 +148,7 @@ class SequentialFilter:
         if self._faults and self._excluded(sightings).any():
             flags = FilterFlag.BEACON_EXCLUDED
         tracker = self._tracker
+        self._before_gap = None if len(observation.sightings) else self._before_gap or copy.deepcopy(tracker)
         if tracker is not None:
             if self._follow(tracker, observation):
                 if tracker.contradictions < _MOST_CONTRADICTIONS:
@@ -154,12 +157,15 @@ class SequentialFilter:
                 if not any(Starter(self._epoch, replace(self._options, prior=None)).add(observation)):
                     flags |= FilterFlag.RESET if tracker.widen(observation.sightings) else 0
                     return self._estimate(tracker, observation, flags | FilterFlag.INCONSISTENT)
-            self._tracker, self._starter = None, Starter(self._epoch, self._options)
+            self._tracker, self._before_gap, self._starter = None, None, Starter(self._epoch, self._options)
             flags |= FilterFlag.RESET
         return self._start(observation, flags)
 
     def recall(self, sightings: Sightings, attitudes: Attitudes) -> None:
-        """Offer earlier sightings, whose ephemerides have come in since, to a filter that has not started.
+        """Offer earlier sightings, whose ephemerides have come in since.
+
+        A message may take most of a pass. A filter that has not started may start from these sightings. One
+        that has goes back over those that fall in the present gap, during which it was given none.
 
         Parameters
         ----------
@@ -169,11 +175,17 @@ class SequentialFilter:
             The attitudes of those epochs.
         """
         sightings = sightings[sightings.usable & ~self._excluded(sightings)]
-        self._starter.observations = [
+        observations = [
             Observation(time_s, sightings[rows], attitudes[k : k + 1])
             for k, time_s in enumerate(attitudes.time_s.tolist())
             if time_s <= self._time_s and (rows := sightings.time_s == time_s).any()
         ]
+        if self._tracker is None:
+            self._starter.observations = observations
+        elif tracker := copy.deepcopy(self._before_gap):
+            missed = [old for old in observations if old.time_s > tracker.kalman.time_s]
+            if missed and self._catch_up(tracker, missed):
+                self._before_gap = None
 
     def _checked(self, time_s: float, sightings: Sightings, attitude: Attitudes | None) -> Observation:
         """The epoch without what cannot be used."""
@@ -218,29 +230,31 @@ class SequentialFilter:
             self._faults = tuple(fault for fault in self._faults if fault.reason != "bad ephemeris")
         return sigma is None
 
+    def _catch_up(self, tracker: OrbitTracker, observations: list[Observation], keep: bool = True) -> bool:
+        """Run a tracker through past epochs. If it agrees with the last, it takes over."""
+        try:
+            faults = [fault for old in observations for fault in tracker.update(*old)]
+        except NavError:
+            return False
+        agrees = bool(tracker.innovations and tracker.innovations.used.any()) and not tracker.contradictions
+        if agrees and keep:
+            self._tracker = tracker
+            self._faults += tuple({(fault.beacon_id, fault.tracks): fault for fault in faults}.values())
+        return agrees
+
     def _start(self, observation: Observation, flags: FilterFlag) -> FilterEstimate:
-        for start in self._starter.add(observation):
-            tracker = OrbitTracker(start.kalman, self._noise)
-            try:
-                faults = [fault for old in start.observations for fault in tracker.update(*old)]
-            except NavError:
-                continue
-            if tracker.innovations and tracker.innovations.used.any() and not tracker.contradictions:
-                if start.has_velocity:
-                    self._tracker = tracker
-                    self._faults += tuple(
-                        {(fault.beacon_id, fault.tracks): fault for fault in faults}.values()
-                    )
-                else:
-                    flags |= FilterFlag.NO_VELOCITY
-                return self._estimate(tracker, observation, flags)
-        rotation = observation.attitude.body_from_inertial[0] if observation.attitude else None
-        return FilterEstimate(observation.time_s, flags | FilterFlag.NO_SOLUTION, self._faults, rotation)
+        for kalman, observations, has_velocity in self._starter.add(observation):
+            if self._catch_up(tracker := OrbitTracker(kalman, self._noise), observations, keep=has_velocity):
+                return self._estimate(
+                    tracker, observation, flags if has_velocity else flags | FilterFlag.NO_VELOCITY
+                )
+        return FilterEstimate(
+            observation.time_s, flags | FilterFlag.NO_SOLUTION, self._faults, observation.rotation
+        )
 
     def _estimate(self, tracker: OrbitTracker, observation: Observation, flags: FilterFlag) -> FilterEstimate:
         kalman, found = tracker.kalman, tracker.innovations
-        rotation = observation.attitude.body_from_inertial[0] if observation.attitude else None
-        used = 0
+        rotation, used = observation.rotation, 0
         if found is not None:
             rotation, used = found.body_from_inertial, 0 if found.disagree else int(found.used.sum())
             if found.rejected.any():
@@ -267,6 +281,7 @@ class SequentialFilter:
             state[VELOCITY] = np.nan
 
         forces = self._options.forces
+        drag_coefficient = forces.drag_coefficient if forces.drag else math.nan
         return FilterEstimate(
             time_s=float(kalman.time_s - kalman.mean[OFFSET]),
             flags=flags,
@@ -277,9 +292,7 @@ class SequentialFilter:
             clock_offset_s=float(kalman.mean[OFFSET]),
             clock_drift=float(kalman.mean[DRIFT]),
             clock_sigma_s=math.sqrt(offset_variance),
-            drag_coefficient=float(forces.drag_coefficient * (1 + kalman.mean[DRAG]))
-            if forces.drag
-            else math.nan,
+            drag_coefficient=float(drag_coefficient * (1 + kalman.mean[DRAG])),
             protection_m=math.inf if FilterFlag.INCONSISTENT in flags else protection,
             beacons=used,
         )

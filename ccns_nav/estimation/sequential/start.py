@@ -33,6 +33,10 @@ class Observation(NamedTuple):
     sightings: Sightings
     attitude: Attitudes | None
 
+    @property
+    def rotation(self) -> np.ndarray | None:
+        return self.attitude.body_from_inertial[0] if self.attitude else None
+
 
 class Start(NamedTuple):
     """A wide prior, and the epochs to run it through."""
@@ -48,7 +52,7 @@ class Starter:
     def __init__(self, epoch: Epoch, options: NavigationOptions) -> None:
         self._epoch, self._options = epoch, options
         self.observations: list[Observation] = []
-        self._last_fix: tuple[float, np.ndarray] | None = None
+        self._last_fix = -np.inf, np.full(3, np.nan)
         self._track_tried_s = -np.inf
 
     def add(self, observation: Observation) -> Iterator[Start]:
@@ -64,20 +68,10 @@ class Starter:
         clock = initial_clock(sightings) if self._options.estimate_clock else None
         offset = float(time_s - clock.true_time(time_s)) if clock else None
         position = self._fix(observation, clock or _TRUE_CLOCK)
-        if position is not None:
-            earlier, self._last_fix = self._last_fix, (time_s, position)
-            orbit = earlier and determine_initial_orbit(
-                *map(np.array, zip(earlier, self._last_fix, strict=True))
-            )
-            if (
-                earlier
-                and orbit
-                and (since := [old for old in self.observations if old.time_s >= earlier[0]])
-            ):
-                yield self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset)
-        if (position is not None or attitude) and (
-            prior := prior_orbit(self._options, time_s - (offset or 0))
-        ):
+        if position is not None and (start := self._from_two_fixes(time_s, position, offset)):
+            yield start
+        prior = prior_orbit(self._options, time_s - (offset or 0))
+        if prior and (position is not None or attitude):
             yield Start(KalmanState(self._epoch, self._options, time_s, *prior, offset), [observation], True)
         if position is not None:
             yield self._start([observation], np.append(position, np.zeros(3)), offset)
@@ -87,12 +81,9 @@ class Starter:
     def _forget(self) -> None:
         """Keep the last few passes, so that one false light cannot prevent a start for long."""
         times = np.array([old.time_s for old in self.observations])
-        rows = [
-            rows[times[rows] >= times[rows[-1]] - _LONGEST_PASS_S] for rows in passes(times)[-_PASSES_KEPT:]
-        ]
-        self.observations = [
-            self.observations[k] for k in np.concatenate(rows) if times[k] >= times[-1] - _MEMORY_S
-        ]
+        kept = [rows[times[rows] >= times[rows[-1]] - _LONGEST_PASS_S] for rows in passes(times)]
+        recent = np.concatenate(kept[-_PASSES_KEPT:])
+        self.observations = [self.observations[k] for k in recent if times[k] >= times[-1] - _MEMORY_S]
 
     def _fix(self, observation: Observation, clock: Clock) -> np.ndarray | None:
         time_s, sightings, attitude = observation
@@ -103,23 +94,24 @@ class Starter:
         fixes = fix_epochs(*corrected, "inertial", sigma, None)
         return fixes.position[0] if fixes.found[0] else None
 
+    def _from_two_fixes(self, time_s: float, position: np.ndarray, offset: float | None) -> Start | None:
+        (earlier_s, earlier), self._last_fix = self._last_fix, (time_s, position)
+        orbit = determine_initial_orbit(np.array([earlier_s, time_s]), np.array([earlier, position]))
+        since = [old for old in self.observations if old.time_s >= earlier_s]
+        return orbit and self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset)
+
     def _from_track(self, clock: Clock, offset: float | None) -> Start | None:
         if self.observations[-1].time_s < self._track_tried_s + _TRACK_RETRY_S:
             return None
         self._track_tried_s = self.observations[-1].time_s
-        pointed = [(rows, attitude) for _, rows, attitude in self.observations if attitude]
+        pointed = [old for old in self.observations if old.attitude]
         pointed = pointed[:: len(pointed) // _TRACK_EPOCHS + 1]
-        sightings = clock.correct(join([rows for rows, _ in pointed]))
-        seen = np.vstack(
-            [unit(rows.direction) @ attitude.body_from_inertial[0] for rows, attitude in pointed]
-        )
+        sightings = clock.correct(join([old.sightings for old in pointed]))
+        seen = np.vstack([unit(old.sightings.direction) @ old.rotation for old in pointed])
         sigma = np.sqrt(np.linalg.trace(sightings.covariance) / 2)
         orbit = orbit_from_directions(sightings.time_s, seen, sigma, sightings.beacon_state)
-        if orbit is None:
-            return None
-        return self._start(
-            self.observations, orbit.states(clock.true_time([self.observations[0].time_s]))[0], offset
-        )
+        first_s = clock.true_time([self.observations[0].time_s])
+        return orbit and self._start(self.observations, orbit.states(first_s)[0], offset)
 
     def _start(self, observations: list[Observation], orbit: np.ndarray, offset: float | None) -> Start:
         first_s = observations[0].time_s

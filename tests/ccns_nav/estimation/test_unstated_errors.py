@@ -89,3 +89,22 @@ def test_one_bad_ephemeris_on_a_short_arc_is_not_taken_for_poor_ones_all_round(f
     solution = flight.navigate(forces=LIGHT)
     assert [fault.beacon_id for fault in solution.faults] == [victim]
     assert flight.orbit_errors(solution.orbit)[0] < 25
+
+
+def test_a_running_filter_goes_back_over_a_pass_whose_ephemeris_came_at_its_end(fly):
+    flight = short_passes(fly(3600, step_s=4), [0, 1700, 3400])
+    flight.times = flight.times[flight.times < 3500]
+    *earlier, last = flight.epochs()
+    prompt, late, forgetful = (
+        nav.SequentialFilter(flight.epoch, nav.NavigationOptions(forces=LIGHT)) for _ in range(3)
+    )
+    for time, seen, attitude in earlier:
+        if len(seen) or time % 120 == 0:
+            prompt.update(time, seen, attitude)
+            for live in (late, forgetful):
+                live.update(time, seen if time < 3400 else seen[:0], attitude)
+    late.recall(flight.sightings, flight.attitudes)
+    best, recalled, poor = (live.update(*last) for live in (prompt, late, forgetful))
+    assert recalled.state == pytest.approx(best.state, abs=0.5)
+    assert recalled.covariance[:3, :3].trace() == pytest.approx(best.covariance[:3, :3].trace(), rel=0.05)
+    assert poor.covariance[:3, :3].trace() > 2 * best.covariance[:3, :3].trace()
