@@ -1,12 +1,12 @@
 """What each beacon sends: its ID, and an ephemeris with the scenario's errors and faults."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from ccns.scenario import Scenario
 from ccns.support.seeds import stream
-from ccns.world.ephemeris_errors import EphemerisErrors
 from ccns.world.orbits import COAST_S
 from ccns_core.arrays import Bits, Floats
 from ccns_core.errors import InputError
@@ -16,6 +16,7 @@ from ccns_nav.geometry import displaced
 from ccns_nav.message import encode_ephemeris
 
 _MESSAGES_KEPT = 10_000  # 8 MB: those of two hours, which the scorer goes through again
+_MESSAGES_PER_DRAW = 64
 
 
 class Broadcast:
@@ -61,13 +62,14 @@ class Broadcast:
         messages = range(first // MESSAGE_CHIPS, (first + count - 1) // MESSAGE_CHIPS + 1)
         chips = np.concatenate([self._messages(light, number) for number in messages])
         chips = chips[first % MESSAGE_CHIPS :][:count]
-        times = (first + np.arange(count) + 0.5) * self._scenario.chip_s - self._epoch.system_seconds
-        if (intruder := light - len(self._described)) >= 0:
-            chips[~self.intruders[intruder].holds(times)] = 0
-        else:
-            for event in self._scenario.faults.events:
-                if event.kind == "outage" and event.id in (0, light + 1):
-                    chips[event.holds(times)] = 0
+        is_intruder = light >= len(self._described)
+        events = (
+            [self.intruders[light - len(self._described)]] if is_intruder else self._scenario.faults.events
+        )
+        for event in events:
+            if is_intruder or (event.kind == "outage" and event.id in (0, light + 1)):
+                times = (first + np.arange(count) + 0.5) * self._scenario.chip_s - self._epoch.system_seconds
+                chips[event.holds(times) != is_intruder] = 0  # An intruder shines only while its event holds.
         return chips
 
     def _encoded(self, light: int, message: int) -> Bits:
@@ -83,3 +85,50 @@ class Broadcast:
         """(m, 6) at the middle of a message."""
         middle = (message + 0.5) * MESSAGE_CHIPS * self._scenario.chip_s - self._epoch.system_seconds
         return displaced(self._constellation.states(middle), self.errors.of_message(message))
+
+
+class EphemerisErrors:
+    """Radial, along-track and cross-track errors (satellites, 3), in metres, by the message's number.
+
+    The drift is a first-order Gauss-Markov process that is stationary from `first_message` on.
+    """
+
+    def __init__(self, scenario: Scenario, satellites: int, first_message: int, message_s: float) -> None:
+        self._plan, self._faults, self._seed = scenario.constellation, scenario.faults, scenario.run.seed
+        self._shape = satellites, 3
+        self._first_message = first_message
+        self._correlation = math.exp(-message_s / self._plan.ephemeris_drift_time_s)
+        self._drift_before = {0: stream(self._seed, "first ephemeris drift").normal(size=self._shape)}
+        self._drifts = lru_cache(maxsize=4)(self._draw_drifts)
+
+    def of_message(self, message: int) -> Floats:
+        """All the errors together."""
+        errors = self.basic(message)
+        if self._plan.ephemeris_drift_m:
+            draw, place = divmod(max(message - self._first_message, 0), _MESSAGES_PER_DRAW)
+            for earlier in range(len(self._drift_before) - 1, draw):
+                self._drift_before[earlier + 1] = self._drifts(earlier)[-1].copy()
+            errors += self._plan.ephemeris_drift_m * self._drifts(draw)[place]
+        if self._plan.ephemeris_step_m:
+            steps = stream(self._seed, "ephemeris step", message % 2**32)
+            errors += steps.normal(0, self._plan.ephemeris_step_m, self._shape)
+        return errors
+
+    def basic(self, message: int) -> Floats:
+        """`ephemeris_error_m` and a planted fault, without the drift and the step."""
+        draw = message % 2**32 if self._plan.ephemeris_error_kind == "white" else 0
+        errors = stream(self._seed, "ephemeris", draw).normal(0, self._plan.ephemeris_error_m, self._shape)
+        if faulty := self._faults.bad_ephemeris_id:
+            direction = stream(self._seed, "bad ephemeris").normal(size=3)
+            errors[faulty - 1] += self._faults.bad_ephemeris_m * direction / np.linalg.norm(direction)
+        return errors
+
+    def _draw_drifts(self, draw: int) -> Floats:
+        """The process, of unit variance, in one run of messages."""
+        drifts = stream(self._seed, "ephemeris drift", draw).normal(size=(_MESSAGES_PER_DRAW, *self._shape))
+        drifts *= math.sqrt(1 - self._correlation**2)
+        before = self._drift_before[draw]
+        for drift in drifts:
+            drift += self._correlation * before
+            before = drift
+        return drifts

@@ -11,7 +11,7 @@ from ccns import InputError, load_scenario
 from ccns.scenario.a_priori import ErrorLevels, read_a_priori
 from ccns.scenario.navigation import navigation_options
 from ccns.world import World
-from ccns.world.ephemeris_errors import EphemerisErrors
+from ccns.world.broadcast import EphemerisErrors
 from ccns_imaging.io import FrameFolder, Windows, gyro_rates
 from ccns_imaging.sky import ARCSEC
 

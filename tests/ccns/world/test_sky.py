@@ -10,9 +10,9 @@ from astropy.time import Time
 from ccns import ImageSet, load_scenario
 from ccns.sets.recipe import checked_recipe
 from ccns.world import World
-from ccns.world.planets import Planets
 from ccns.world.sky import build_sky, camera_band
 from ccns.world.source_tables import read_stars, read_targets
+from ccns.world.targets import Planets
 from ccns_core.errors import InputError
 from ccns_imaging.camera import Camera
 from ccns_imaging.io import Windows
