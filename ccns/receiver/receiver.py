@@ -124,7 +124,7 @@ class Receiver:
         if has_message and self._unused:
             self._recall()
         estimate = self._filter.update(tag_s, front_end.usable_sightings(rows, alignment), stars)
-        if FilterFlag.NO_SOLUTION not in estimate.flags:
+        if estimate.beacons:
             self._unused.clear()
         elif len(rows) and stars:
             self._unused = [*self._unused[-_MOST_RECALLED:], (rows, alignment, stars)]
@@ -155,7 +155,7 @@ class Receiver:
         return SecondPass(observations, work, solve(observations, receiver_options(self._a_priori), progress))
 
     def _recall(self) -> None:
-        """A message may end a short pass, whose earlier sightings the filter needs to start."""
+        """A message may end a short pass, whose earlier sightings the filter has yet to use."""
         sightings = join(
             [self._front_end.usable_sightings(rows, alignment) for rows, alignment, _ in self._unused]
         )
