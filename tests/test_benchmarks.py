@@ -30,9 +30,17 @@ def test_a_run_has_a_command_that_repeats_it(case, tmp_path):
     assert ccns.load_scenario(words[2], settings) == ccns.load_scenario(words[2], run.settings)
 
 
+@pytest.mark.parametrize("case", accuracy.CASES)
+def test_the_manual_has_the_figures_that_a_regression_is_judged_by(case):
+    stated = accuracy.stated_figures()[case]
+    limit = accuracy.limits_of(case, int(stated["seeds"]))["orbit_rms_m"][1]
+    assert stated["orbit_rms_m"] <= limit < 1.2 * stated["orbit_rms_m"]
+
+
 def test_a_run_without_figures_misses_its_limits():
     good = {"first_fix_s": 23, "fix_availability": 1, "fix_nees": 3, "false_ids": 0, "excluded_beacons": []}
-    good |= {"fix_rms_m": 80, "orbit_rms_m": 7, "protection_violations": 0}
+    good |= {"realtime_nees": 3, "orbit_nees": 3, "fix_rms_m": 80, "orbit_rms_m": 7}
+    good |= {"protection_violations": 0}
     assert accuracy.print_checks({"no-stars": [good, good]})
     for change in ({"orbit_rms_m": None}, {"orbit_rms_m": 12}, {"excluded_beacons": [4]}):
         assert not accuracy.print_checks({"no-stars": [good, good | change]})

@@ -123,11 +123,15 @@ def _acquisition(
     snr = (np.bincount(own, chip_snr) / np.bincount(own))[own]
 
     def read_s(found_s: Floats, headers: int) -> Floats:
-        """The end of the next header, or of the next part of a message that decodes."""
-        period = length = np.where(snr < _HALF_MESSAGE_SNR, MESSAGE_CHIPS, MESSAGE_CHIPS // 2)
+        """The end of the next header, or of as much of one message as decodes."""
+        period, length = MESSAGE_CHIPS, np.where(snr < _HALF_MESSAGE_SNR, MESSAGE_CHIPS, MESSAGE_CHIPS // 2)
+        slack = period - length
         if scenario.receiver.ephemerides == "uploaded":
-            period, length = np.array([SUBFRAME_CHIPS, HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS])
-        chips = np.ceil((world.epoch.system_seconds + found_s) / scenario.chip_s / period) * period + length
+            period, length, slack = np.array(
+                [SUBFRAME_CHIPS, HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS, 0]
+            )
+        found = (world.epoch.system_seconds + found_s) / scenario.chip_s
+        chips = np.maximum(found, np.ceil((found - slack) / period) * period) + length
         return chips * scenario.chip_s - world.epoch.system_seconds
 
     def first(times: Floats, rank: int = 1) -> float:

@@ -39,25 +39,27 @@ def fit_lens(photos: Sequence[Photo]) -> dict[str, Any]:
     lenses = [(photo.solution.camera, photo.solution.fit.observations.pixels) for photo in photos]
     pixels = np.vstack([own for _, own in lenses])
     rays = np.vstack([lens.unproject(own) @ image_from_sensor(lens).T for lens, own in lenses])
-    centred = Camera.from_fov(solved.width, solved.height, 1.0)
-    pinhole, centre = replace(centred, fx=solved.fx, fy=solved.fx), (centred.cx, centred.cy)
+    centred = Camera.from_fov(solved.width, solved.height, 1.0, solved.projection)
+    ideal, centre = replace(centred, fx=solved.fx, fy=solved.fx), (centred.cx, centred.cy)
     # A star's offset from the centre is linear in the focal length, and in its product with each term.
-    plain = pinhole.project(rays)
-    bends = [replace(pinhole, distortion=tuple(_STEP * k)).project(rays) - plain for k in np.eye(5)]
-    design = np.nan_to_num([plain - centre, *np.divide(bends, _STEP)]).reshape(6, -1).T
+    plain, size = ideal.project(rays), len(ideal.distortion)
+    bends = [replace(ideal, distortion=tuple(_STEP * k)).project(rays) - plain for k in np.eye(size)]
+    design = np.nan_to_num([plain - centre, *np.divide(bends, _STEP)]).reshape(size + 1, -1).T
     fits = []
     for count in _TERM_COUNTS:
         scale, *products = np.linalg.lstsq(design[:, : count + 1], (pixels - centre).ravel())[0].tolist()
-        terms = (np.pad(products, (0, 5 - count)) / scale).clip(-_LARGEST_TERM, _LARGEST_TERM)
-        lens = replace(pinhole, fx=scale * solved.fx, fy=scale * solved.fx, distortion=tuple(terms.tolist()))
+        terms = (np.pad(products, (0, size - len(products))) / scale).clip(-_LARGEST_TERM, _LARGEST_TERM)
+        lens = replace(ideal, fx=scale * solved.fx, fy=scale * solved.fx, distortion=tuple(terms.tolist()))
         fits.append((lens, 2 * np.mean(np.nan_to_num(lens.project(rays) - pixels, nan=solved.width) ** 2)))
     least = min(misfit for _, misfit in fits)
     camera = next(camera for camera, misfit in fits if misfit <= least + _NEGLIGIBLE_PX**2)
+    edge = camera.width / 2 / camera.fx
+    half_field = edge if camera.projection == "fisheye" else math.atan(edge)
     return {
         "sensor.width_px": camera.width,
         "sensor.height_px": camera.height,
-        "sensor.projection": "pinhole",
-        "sensor.fov_deg": round(math.degrees(2 * math.atan(camera.width / 2 / camera.fx)), 6),
+        "sensor.projection": camera.projection,
+        "sensor.fov_deg": round(math.degrees(2 * half_field), 6),
         "optics.distortion": [round(term, 6) for term in camera.distortion],
     }
 

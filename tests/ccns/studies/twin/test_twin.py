@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -12,6 +13,8 @@ from astropy.io import fits
 from benchmarks.photos import BIAS, READ_NOISE_E, PhotoKind, draw_photo
 from ccns import ImageSet, load_scenario
 from ccns.studies.twin.background import measure_background, measure_hot_pixels
+from ccns.studies.twin.optics import fit_lens
+from ccns_imaging import Camera
 
 KIND = PhotoKind(shape=(192, 256), stars=40, faintest_e=4000.0, sigma=1.0, sky_e=200.0)
 
@@ -21,6 +24,15 @@ def twin_of(ccns_command, image, *options):
     status, out, err = ccns_command("init", file, "--like", image, "--fov", 14, "--json", *options)
     assert status == 0, err
     return load_scenario(file), json.loads(out)["images"][0], err
+
+
+def test_the_twin_of_a_fisheye_is_a_fisheye():
+    lens = replace(Camera.from_fov(800, 600, math.radians(170), "fisheye"), distortion=(-0.02, 0, 0, 0))
+    stars = SimpleNamespace(pixels=np.random.default_rng(0).uniform((190, 90), (610, 510), (200, 2)))
+    solution = SimpleNamespace(camera=lens, fit=SimpleNamespace(observations=stars))
+    twin = load_scenario("default", fit_lens([SimpleNamespace(solution=solution)]))
+    assert (twin.sensor.projection, twin.sensor.fov_deg) == ("fisheye", pytest.approx(170))
+    assert twin.optics.distortion[0] == pytest.approx(-0.02)
 
 
 def test_a_twin_has_the_camera_and_the_light_of_its_photo(ccns_command, tmp_path):
