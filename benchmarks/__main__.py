@@ -1,4 +1,4 @@
-"""Every speed comparison in one table; exits 1 on a miss. `--quick` skips the long scaling runs."""
+"""Every speed comparison in one table; exits 1 on a regression. `--quick` leaves out the larger jobs."""
 
 import sys
 
@@ -7,6 +7,6 @@ from benchmarks.harness import format_rows
 
 if __name__ == "__main__":
     rows = [*render.rows(), *centroid.rows(), *plate_solving.rows(), *sets.rows(), *chain.rows()]
-    rows += [] if "--quick" in sys.argv else chain.scaling_rows()
+    rows += [] if "--quick" in sys.argv else [*chain.long_rows(), *chain.scaling_rows()]
     print(format_rows(rows))
     sys.exit(not all(row.met for row in rows))

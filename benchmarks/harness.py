@@ -9,8 +9,8 @@ from dataclasses import dataclass
 class Row:
     """One comparison. `ours` and `theirs` are seconds for the same work; `agreement` says how outputs match.
 
-    The row meets its target if `ratio` is at least `target` or, with `at_most`, no more than it.
-    A row with no target only informs.
+    `target` is the limit that guards against a regression: `ratio` must be at least that or, with `at_most`,
+    no more. A row without one only informs.
     """
 
     work: str
@@ -54,14 +54,14 @@ def best_time(
 def format_rows(rows: Iterable[Row]) -> str:
     """A Markdown table."""
     lines = [
-        "| Work | Against | Ours | Theirs | Ratio | Target | Agreement |",
+        "| Work | Against | Ours | Theirs | Ratio | Limit | Agreement |",
         "|---|---|---|---|---|---|---|",
     ]
     for row in rows:
-        target = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
+        limit = "" if row.target is None else f"{'≤' if row.at_most else '≥'} {row.target:g}×"
         ratio = f"{row.ratio:.0f}×" if row.ratio >= 100 else f"{row.ratio:.3g}×"
         times = _duration(row.ours), _duration(row.theirs)
-        cells = row.work, row.peer, *times, ratio, target + ("" if row.met else " MISSED"), row.agreement
+        cells = row.work, row.peer, *times, ratio, limit + ("" if row.met else " FAILED"), row.agreement
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 

@@ -75,7 +75,9 @@ def _pointing(world: World, estimates: Estimates, work: FrontEndRecord) -> tuple
     """The IDs, the mountings, the attitudes and the lines of sight, and the faults that spoilt them."""
     clock, tags = world.scenario.clock, estimates.observations.epoch_times
     true_times = (tags - clock.offset_s) / (1 + clock.drift_ppm * 1e-6)
-    true_attitudes = world.renderer.body_from_inertial(true_times)
+    # Only the renderer knows the jitter, but it must sample the whole scene again to add it.
+    shakes = world.scenario.motion.jitter_arcsec
+    true_attitudes = (world.renderer.body_from_inertial if shakes else world.scene.attitudes)(true_times)
     rows, true_rig, times = work.measurements, world.renderer.rig, true_times[work.measurements["block"]]
     body_directions = true_rig.unproject(rows["sensor"], rows["pixel"])
     seen = apply(true_attitudes[rows["block"]].mT, body_directions)

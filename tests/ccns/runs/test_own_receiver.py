@@ -13,7 +13,9 @@ from ccns.studies.orbit import score_orbit
 from ccns.world import World
 from ccns_nav import Trajectory, format_oem, rac_axes
 
-SCENARIO = ccns.load_scenario("default", {"run.duration_s": 30})
+SCENARIO = ccns.load_scenario(
+    "default", {"run.duration_s": 30, "sensor.width_px": 256, "sensor.height_px": 256}
+)
 WRAPPER = f"{Path(__file__).parents[3] / 'examples' / 'own_receiver.py'}:Wrapper"
 BIAS = np.array([60.0, 0, 80, 0, 0, 0])
 

@@ -19,18 +19,28 @@ from ccns_nav.constants import SPEED_OF_LIGHT
 from ccns_nav.geometry import length, unit
 
 NAME = '<script>alert("x")</script>\n=1+1'
+SMALL = {"sensor.width_px": 256, "sensor.height_px": 256}
 TIMES = np.arange(0.0, 70.0, 10.0)
 
 
 @pytest.fixture(scope="module")
-def recorded(tmp_path_factory):
+def flown(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     scenario = ccns.load_scenario("default", {"run.duration_s": 70, "run.name": NAME})
-    return ccns.run(scenario, folder, record=True), folder
+    return ccns.run(scenario, folder), folder
 
 
-def test_the_default_scenario_is_navigated_from_pixels(recorded):
-    summary = recorded[0].summary
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    """Small frames are quick to record and to search again."""
+    folder = tmp_path_factory.mktemp("small")
+    return ccns.run(
+        ccns.load_scenario("default", SMALL | {"run.duration_s": 70}), folder, record=True
+    ), folder
+
+
+def test_the_default_scenario_is_navigated_from_pixels(flown):
+    summary = flown[0].summary
     assert summary["false_ids"] == 0
     assert summary["first_fix_s"] <= 30
     assert summary["fix_availability"] >= 0.95
@@ -44,8 +54,8 @@ def test_the_default_scenario_is_navigated_from_pixels(recorded):
     assert summary["warnings"] == []
 
 
-def test_the_files_hold_the_results(recorded):
-    result, folder = recorded
+def test_the_files_hold_the_results(flown):
+    result, folder = flown
     assert result.summary.items() <= json.loads((folder / "summary.json").read_text()).items()
     assert (
         np.abs(read_trajectory(folder / "orbit.oem").states(TIMES) - result.orbit.states(TIMES)).max() < 2e-3
@@ -60,15 +70,15 @@ def test_the_files_hold_the_results(recorded):
     assert not list(folder.rglob("*.partial"))
 
 
-def test_the_report_stands_alone_and_keeps_text_as_text(recorded):
-    page = (recorded[1] / "report.html").read_text()
+def test_the_report_stands_alone_and_keeps_text_as_text(flown):
+    page = (flown[1] / "report.html").read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 10
 
 
-def test_a_recording_alone_gives_the_same_orbit(recorded, tmp_path, ccns_command):
-    result, folder = recorded
+def test_a_recording_alone_gives_the_same_orbit(small, tmp_path, ccns_command):
+    result, folder = small
     copy = shutil.copytree(folder / "recording", tmp_path / "elsewhere")
     told = (copy / "briefing.json").read_text()
     assert not any(word in told for word in ("seed", "semi_major", "offset_s"))
@@ -81,29 +91,30 @@ def test_a_recording_alone_gives_the_same_orbit(recorded, tmp_path, ccns_command
     assert json.loads(out)["first_fix_s"] == result.summary["first_fix_s"]
 
 
-def test_no_real_time_row_depends_on_later_frames(recorded, tmp_path):
+def test_no_real_time_row_depends_on_later_frames(small, tmp_path):
     def rows(folder):
         return [line for line in (folder / "realtime.ecsv").read_text().splitlines() if line[0] != "#"]
 
-    cut = shutil.copytree(recorded[1] / "recording", tmp_path / "cut")
+    cut = shutil.copytree(small[1] / "recording", tmp_path / "cut")
     index = json.loads((cut / "recording.json").read_text())
     (cut / "recording.json").write_text(json.dumps(index | {"frame_count": 2020}))
     max(cut.glob("windows-*")).unlink()
     ccns.navigate(cut, tmp_path / "from-cut")
-    ccns.run(ccns.load_scenario("default", {"run.duration_s": 40}), tmp_path / "shorter")
-    assert rows(tmp_path / "from-cut") == rows(tmp_path / "shorter") == rows(recorded[1])[:41]
+    ccns.run(ccns.load_scenario("default", SMALL | {"run.duration_s": 40}), tmp_path / "shorter")
+    assert rows(tmp_path / "from-cut") == rows(tmp_path / "shorter") == rows(small[1])[:41]
 
 
-def test_without_stars_and_with_another_centroider(recorded):
-    result = ccns.navigate(recorded[1], settings={"receiver.fix_method": "weighted"}, centroider="windowed")
+def test_without_stars_and_with_another_centroider(small):
+    result = ccns.navigate(small[1], settings={"receiver.fix_method": "weighted"}, centroider="windowed")
     assert result.summary["fix_availability"] >= 0.95
     assert "attitude_qw" not in result.measurements.colnames
-    assert 0.01 < np.abs(result.orbit.states(TIMES) - recorded[0].orbit.states(TIMES))[:, :3].max() < 60
+    apart = np.abs(result.orbit.states(TIMES) - small[0].orbit.states(TIMES))[:, :3].max()
+    assert 0.01 < apart < 1.5 * small[0].summary["fix_rms_m"]
 
 
-def test_the_tdm_holds_the_direction_to_where_the_light_left(recorded):
-    world = World(ccns.load_scenario(recorded[1] / "scenario.toml"))
-    angles = read_tdm(recorded[1] / "measurements.tdm")
+def test_the_tdm_holds_the_direction_to_where_the_light_left(flown):
+    world = World(ccns.load_scenario(flown[1] / "scenario.toml"))
+    angles = read_tdm(flown[1] / "measurements.tdm")
     times = angles.time_s + (angles.epoch - world.epoch)
     ids = np.array([int(name.removeprefix("BEACON-")) for name in angles.target])
     user, beacons = (
@@ -115,8 +126,8 @@ def test_the_tdm_holds_the_direction_to_where_the_light_left(recorded):
     assert length((angles.direction - unit(lines)).mean(axis=0)) < 0.5 * ARCSEC  # aberration would give 4
 
 
-def test_the_tdm_gives_the_orbit_again(recorded, tmp_path):
-    result, folder = recorded
+def test_the_tdm_gives_the_orbit_again(flown, tmp_path):
+    result, folder = flown
     foreign = tmp_path / "angles.txt"
     foreign.write_text(re.sub("COMMENT.*\n", "", (folder / "measurements.tdm").read_text()), "utf-16")
     given = {}
@@ -136,9 +147,9 @@ def test_the_tdm_gives_the_orbit_again(recorded, tmp_path):
         )  # aberration would give 100
 
 
-def test_the_measurement_table_gives_the_orbit_again(recorded):
-    again = ccns.navigate(recorded[1] / "measurements.ecsv")
-    assert np.abs(again.orbit.states(TIMES) - recorded[0].orbit.states(TIMES))[:, :3].max() < 1.0
+def test_the_measurement_table_gives_the_orbit_again(flown):
+    again = ccns.navigate(flown[1] / "measurements.ecsv")
+    assert np.abs(again.orbit.states(TIMES) - flown[0].orbit.states(TIMES))[:, :3].max() < 1.0
 
 
 @pytest.mark.parametrize(
@@ -146,18 +157,18 @@ def test_the_measurement_table_gives_the_orbit_again(recorded):
     [lambda t: t % 2 < 1, lambda t: (t < 35) | (t > 59), lambda t: t < 46],
     ids=["odd", "gap", "end"],
 )
-def test_seconds_deleted_from_a_table_count_as_outages(recorded, tmp_path, is_kept):
-    table = Table.read(recorded[1] / "measurements.ecsv")
+def test_seconds_deleted_from_a_table_count_as_outages(flown, tmp_path, is_kept):
+    table = Table.read(flown[1] / "measurements.ecsv")
     table[is_kept(table["time_s"])].write(tmp_path / "half.ecsv")
     assert ccns.navigate(tmp_path / "half.ecsv").summary["fix_availability"] == pytest.approx(0.5, abs=0.03)
 
 
 @pytest.fixture
-def foreign_table(recorded):
+def foreign_table(flown):
     """Right ascension and declination with dates, as another front end might give them."""
     from scipy.spatial.transform import Rotation
 
-    ours = pd.read_csv(recorded[1] / "measurements.ecsv", comment="#", sep=None, engine="python").dropna()
+    ours = pd.read_csv(flown[1] / "measurements.ecsv", comment="#", sep=None, engine="python").dropna()
     attitude = Rotation.from_quat(ours[[f"attitude_q{k}" for k in "xyzw"]].to_numpy().copy())
     x, y, z = attitude.inv().apply(ours[["los_x", "los_y", "los_z"]].to_numpy().copy()).T
     table = ours.filter(regex="^beacon|^sigma_arcsec").assign(RA_deg=np.degrees(np.arctan2(y, x)))
@@ -165,13 +176,13 @@ def foreign_table(recorded):
     return table.assign(Dec_deg=np.degrees(np.arcsin(z)), Time_UTC=dates)
 
 
-def test_a_spreadsheet_from_another_front_end(recorded, foreign_table, tmp_path):
+def test_a_spreadsheet_from_another_front_end(flown, foreign_table, tmp_path):
     foreign_table.to_csv(tmp_path / "theirs.csv", sep=";", decimal=",", index=False, encoding="utf-16")
     result = ccns.navigate(tmp_path / "theirs.csv", tmp_path / "out", epoch_utc="2022-02-21")
-    assert np.abs(result.orbit.states(TIMES) - recorded[0].orbit.states(TIMES))[:, :3].max() < 2.0
+    assert np.abs(result.orbit.states(TIMES) - flown[0].orbit.states(TIMES))[:, :3].max() < 2.0
 
 
-def test_rows_with_a_blank_cell_are_skipped_and_named(recorded, foreign_table, tmp_path):
+def test_rows_with_a_blank_cell_are_skipped_and_named(flown, foreign_table, tmp_path):
     spoilt = foreign_table.reset_index(drop=True).astype(object)
     blanks = {
         "beacon_id": "",
@@ -188,13 +199,13 @@ def test_rows_with_a_blank_cell_are_skipped_and_named(recorded, foreign_table, t
     assert np.array_equal(skipped[0].sightings.direction, without[0].sightings.direction)
     assert f"skipped 5 of {len(spoilt)} rows" in skipped[1][0]
     assert "line 102 (beacon_id), line 103 (time_utc), line 104 (ra_deg)" in skipped[1][0]
-    assert without[1] == read_measurements(recorded[1] / "measurements.ecsv")[1] == []
+    assert without[1] == read_measurements(flown[1] / "measurements.ecsv")[1] == []
     assert skipped[1][0] in ccns.navigate(tmp_path / "blanks.csv").summary["warnings"]
 
 
 @pytest.mark.fuzz
-def test_any_measurement_table(recorded, foreign_table, tmp_path, fuzz):
-    ours = (recorded[1] / "measurements.ecsv").read_bytes().splitlines(keepends=True)
+def test_any_measurement_table(flown, foreign_table, tmp_path, fuzz):
+    ours = (flown[1] / "measurements.ecsv").read_bytes().splitlines(keepends=True)
     header = [line for line in ours if line.startswith(b"#")]
     samples = {"ours.ecsv": b"".join([*ours[: len(header) + 1], *ours[-12:]])}
     fuzz(read_measurements, samples | {"theirs.csv": foreign_table[-12:].to_csv(index=False).encode()})
@@ -289,18 +300,19 @@ def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
         "beacon.power_w": 2000,
         "constellation.satellites": 180,
         "receiver.fix_method": "weighted",
+        "receiver.ephemerides": "uploaded",  # A message would take 1,200 frames.
     }
     scenario = ccns.load_scenario("default", one_wide_camera)
-    ccns.ImageSet(scenario, frames=1400).write(tmp_path / "set", wcs=False, coco=False)
+    ccns.ImageSet(scenario, frames=400).write(tmp_path / "set", wcs=False, coco=False)
     shutil.rmtree(tmp_path / "set" / "truth")
     (tmp_path / "set" / "manifest.json").unlink()
     frames = sorted((tmp_path / "set" / "frames").iterdir())
-    frames[300].unlink()
-    frames[700].write_bytes(frames[700].read_bytes()[:9000])
+    frames[100].unlink()
+    frames[300].write_bytes(frames[300].read_bytes()[:9000])
     result = ccns.navigate(tmp_path / "set")
-    assert [frames[k].name in w for k, w in zip((300, 700), result.summary["warnings"], strict=True)] == [
+    assert [frames[k].name in w for k, w in zip((100, 300), result.summary["warnings"], strict=True)] == [
         True
     ] * 2
-    assert result.summary["first_fix_s"] < 27
-    truth = World(scenario).trajectory.states(np.array([14.0]))
-    assert np.linalg.norm((result.orbit.states(np.array([14.0])) - truth)[0, :3]) < 500
+    assert result.summary["first_fix_s"] < 7
+    truth = World(scenario).trajectory.states(np.array([4.0]))
+    assert np.linalg.norm((result.orbit.states(np.array([4.0])) - truth)[0, :3]) < 500
