@@ -13,9 +13,8 @@ from ccns.studies.orbit import score_orbit
 from ccns.world import World
 from ccns_nav import Trajectory, format_oem, rac_axes
 
-SCENARIO = ccns.load_scenario(
-    "default", {"run.duration_s": 30, "sensor.width_px": 256, "sensor.height_px": 256}
-)
+SMALL = {"sensor.width_px": 256, "sensor.height_px": 256, "sky.limiting_mag": 7}
+SCENARIO = ccns.load_scenario("default", SMALL | {"run.duration_s": 30})
 WRAPPER = f"{Path(__file__).parents[3] / 'examples' / 'own_receiver.py'}:Wrapper"
 BIAS = np.array([60.0, 0, 80, 0, 0, 0])
 

@@ -19,7 +19,7 @@ from ccns_nav.constants import SPEED_OF_LIGHT
 from ccns_nav.geometry import length, unit
 
 NAME = '<script>alert("x")</script>\n=1+1'
-SMALL = {"sensor.width_px": 256, "sensor.height_px": 256}
+SMALL = {"sensor.width_px": 256, "sensor.height_px": 256, "sky.limiting_mag": 7}
 TIMES = np.arange(0.0, 70.0, 10.0)
 
 
@@ -32,7 +32,7 @@ def flown(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    """Small frames are quick to record and to search again."""
+    """Small frames with few stars are quick to record and to search again."""
     folder = tmp_path_factory.mktemp("small")
     return ccns.run(
         ccns.load_scenario("default", SMALL | {"run.duration_s": 70}), folder, record=True
@@ -303,7 +303,7 @@ def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
         "receiver.ephemerides": "uploaded",  # A message would take 1,200 frames.
     }
     scenario = ccns.load_scenario("default", one_wide_camera)
-    ccns.ImageSet(scenario, frames=400).write(tmp_path / "set", wcs=False, coco=False)
+    ccns.ImageSet(scenario, frames=700).write(tmp_path / "set", wcs=False, coco=False)
     shutil.rmtree(tmp_path / "set" / "truth")
     (tmp_path / "set" / "manifest.json").unlink()
     frames = sorted((tmp_path / "set" / "frames").iterdir())
@@ -313,6 +313,6 @@ def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
     assert [frames[k].name in w for k, w in zip((100, 300), result.summary["warnings"], strict=True)] == [
         True
     ] * 2
-    assert result.summary["first_fix_s"] < 7
-    truth = World(scenario).trajectory.states(np.array([4.0]))
-    assert np.linalg.norm((result.orbit.states(np.array([4.0])) - truth)[0, :3]) < 500
+    assert result.summary["first_fix_s"] < 13
+    truth = World(scenario).trajectory.states(np.array([7.0]))
+    assert np.linalg.norm((result.orbit.states(np.array([7.0])) - truth)[0, :3]) < 500

@@ -11,7 +11,7 @@ from ccns.runs import checkpoints
 from ccns.support.outputs import claim_folder
 from ccns_core.errors import InputError
 
-SMALL = {"run.duration_s": 44, "sensor.width_px": 256, "sensor.height_px": 256}
+SMALL = {"run.duration_s": 44, "sensor.width_px": 256, "sensor.height_px": 256, "sky.limiting_mag": 7}
 SCENARIO = ccns.load_scenario("default", SMALL)
 
 
