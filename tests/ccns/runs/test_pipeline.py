@@ -300,19 +300,18 @@ def test_an_image_set_is_navigated_and_its_damaged_frames_are_skipped(tmp_path):
         "beacon.power_w": 2000,
         "constellation.satellites": 180,
         "receiver.fix_method": "weighted",
-        "receiver.ephemerides": "uploaded",  # A message would take 1,200 frames.
     }
     scenario = ccns.load_scenario("default", one_wide_camera)
-    ccns.ImageSet(scenario, frames=700).write(tmp_path / "set", wcs=False, coco=False)
+    ccns.ImageSet(scenario, frames=1400).write(tmp_path / "set", wcs=False, coco=False)
     shutil.rmtree(tmp_path / "set" / "truth")
     (tmp_path / "set" / "manifest.json").unlink()
     frames = sorted((tmp_path / "set" / "frames").iterdir())
-    frames[100].unlink()
-    frames[300].write_bytes(frames[300].read_bytes()[:9000])
+    frames[300].unlink()
+    frames[700].write_bytes(frames[700].read_bytes()[:9000])
     result = ccns.navigate(tmp_path / "set")
-    assert [frames[k].name in w for k, w in zip((100, 300), result.summary["warnings"], strict=True)] == [
+    assert [frames[k].name in w for k, w in zip((300, 700), result.summary["warnings"], strict=True)] == [
         True
     ] * 2
-    assert result.summary["first_fix_s"] < 13
-    truth = World(scenario).trajectory.states(np.array([7.0]))
-    assert np.linalg.norm((result.orbit.states(np.array([7.0])) - truth)[0, :3]) < 500
+    assert result.summary["first_fix_s"] < 27
+    truth = World(scenario).trajectory.states(np.array([14.0]))
+    assert np.linalg.norm((result.orbit.states(np.array([14.0])) - truth)[0, :3]) < 500
