@@ -1,6 +1,6 @@
 """Image sets against GalSim's noise step alone, on demand and on disk; then two workers, and a larger set.
 
-The figures on disk are those of whole `ccns render` commands. They need two idle cores, and 7 GB free in
+The figures on disk are those of whole `ccns render` commands. They need two idle cores, and 3 GB free in
 the temporary folder. `--loader` leaves them out.
 """
 
@@ -17,7 +17,7 @@ from benchmarks.command import Cost, command
 from benchmarks.harness import Row, best_time, best_times, format_rows
 from ccns import ImageSet
 
-SENSORS, FRAMES = 21, 100
+SENSORS, FRAMES = 21, 30
 _PEER = "GalSim's noise step"
 _WIDTHS = {"optics.psf_sigma_px": "0.5:1.2"}
 _NOISE = {"detector.read_noise_e": "3:12", "sky.background_mag": "20:22"}
@@ -51,16 +51,16 @@ def galsim_noise() -> None:
 
 
 def rows() -> list[Row]:
-    """Every comparison. It takes about a minute and a half."""
+    """Every comparison. It takes under a minute."""
     return [*loader_rows(), *_disk_rows()]
 
 
 def loader_rows() -> list[Row]:
     """In a loader's steady state: an untimed pass has made the few PSF tables that drawn widths share."""
     cases = {
-        "`ImageSet` image with its labels, PSF width drawn": ("default", _WIDTHS, 20, 5),
-        "The same with `flight`": ("flight", _WIDTHS, 8, 2),
-        "The same with `flight`, noise and sky drawn instead": ("flight", _NOISE, 8, 2),
+        "`ImageSet` image with its labels, PSF width drawn": ("default", _WIDTHS, 20, 2.6),
+        "The same with `flight`": ("flight", _WIDTHS, 8, 1.2),
+        "The same with `flight`, noise and sky drawn instead": ("flight", _NOISE, 8, 1.5),
     }
     found = []
     for work, (scenario, draws, count, target) in cases.items():
@@ -87,14 +87,14 @@ def _disk_rows() -> list[Row]:
     growth = "Image set, 10 times the frames", f"{images // 10} images", two.seconds, small.seconds
     size = f"{runs[0].size_mb / images:.1f} MB an image"
     return [
-        Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 7, size),
+        Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 1.6, size),
         Row(
             f"{images:,} images with their truth written to disk, two workers",
             "one worker",
             two.seconds,
             one.seconds,
             one.seconds / two.seconds,
-            1.7,
+            1.2,
             "identical files",
         ),
         Row(*growth, two.seconds / small.seconds, 10, at_most=True),

@@ -41,7 +41,7 @@ _SIZE_MARGIN = 1.05
 _BLOCK_BYTES = 4096  # The most that a file system rounds a file up by.
 # Peak memory, measured: of a process, of a plain image, and what extra files and a colour mosaic add to that.
 _PROCESS_BYTES = 500e6
-_BYTES_PER_PX, _EXTRAS_BYTES_PER_PX, _MOSAIC_BYTES_PER_PX = 20, 10, 25
+_BYTES_PER_PX, _EXTRAS_BYTES_PER_PX, _MOSAIC_BYTES_PER_PX = 23, 10, 25
 _SMALL_SET = 100  # Fewer images are done before more processes would have started.
 
 

@@ -38,7 +38,7 @@ def frame_cards(planned: PlannedImage, with_wcs: bool) -> list[Card]:
     velocity = renderer.velocity(planned.renderer_frame)
     if not planned.is_in_orbit:  # A sequence's velocity would give away the orbit that a receiver must find.
         for axis, speed in zip("XYZ", velocity.tolist(), strict=True):
-            cards.append((f"OBSVEL-{axis}", round(speed, 2), "[m/s] barycentric, in ICRS axes"))
+            cards.append((f"OBSVEL-{axis}", round(speed, 2) + 0.0, "[m/s] barycentric, in ICRS axes"))
     if with_wcs:
         attitude = renderer.sensor_from_inertial(planned.sensor, planned.renderer_frame)
         cards += wcs_values(planned.camera, attitude, velocity).items()

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from astropy.io import fits
 
 _TILE_ROWS = 64
 _TIFF_UNCOMPRESSED, _TIFF_DEFLATE = 1, 8
+_card = lru_cache(256, typed=True)(fits.Card)  # Half of a set's cards are the same in every image.
 
 Card = tuple[Any, ...]
 """A FITS keyword, its value and perhaps its comment."""
@@ -28,6 +30,6 @@ def encode_image(
         units.append(fits.CompImageHDU(pixels, tile_shape=(_TILE_ROWS, pixels.shape[1])))
     header = units[-1].header
     for card in cards:  # A header that is given to the unit is copied and checked again, at twice the cost.
-        header.append(card, end=True)
+        header.append(_card(*card), end=True)
     units.writeto(buffer := io.BytesIO())
     return buffer.getvalue()

@@ -7,7 +7,7 @@ import tifffile
 from astropy.io import fits
 
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.io import ImageSequence
+from ccns_imaging.io import ImageSequence, read_image
 
 FRAMES = np.random.default_rng(0).poisson(300 + 40 * np.arange(4)[:, None, None], (4, 24, 32)).astype("u2")
 NEW_YEAR_2024_TICKS = 638_396_640_000_000_000
@@ -36,6 +36,8 @@ def test_a_cube_a_stack_and_a_video_give_the_same_frames(tmp_path):
         assert len(ImageSequence([path])) == 4
         np.testing.assert_array_equal(pixels(path), FRAMES)
         np.testing.assert_array_equal(pixels(path, plane=2), FRAMES[2:3])
+        np.testing.assert_array_equal(read_image(path, plane=3).pixels, FRAMES[3])
+        assert "holds 4 planes" in read_image(path).notes[0]
         assert "plane" in str(next(iter(ImageSequence([path], plane=4))).error)
 
 
@@ -98,6 +100,11 @@ def test_an_avi_is_read_in_order(tmp_path):
         writer.write(np.full((24, 32, 3), level, np.uint8))
     writer.release()
     assert pixels(tmp_path / "a.avi").mean(axis=(1, 2)) == pytest.approx([40, 80, 120], abs=3)
+    assert read_image(tmp_path / "a.avi", plane=2).pixels.mean() == pytest.approx(120, abs=3)
+    content = (tmp_path / "a.avi").read_bytes()
+    (tmp_path / "a.avi").write_bytes(content[: content.index(b"00dc", content.index(b"movi") + 8)])
+    first, second = ImageSequence([tmp_path / "a.avi"])
+    assert first.image and "only 1 of 3 frames" in str(second.error)
 
 
 def test_bad_files_in_a_folder_are_named_and_the_rest_are_read(tmp_path):
