@@ -72,13 +72,13 @@ class PredictedViews:
         views = self.views.keeping(kept)
         attitude, free = views.attitude.copy(), ~views.has_attitude
         attitude[free] = best_attitude(views.direction[free], unit(self.lines[free]), views.used[free])
-        model = linearise(views, views.whitener(), self.lines, attitude)
+        residual, by_line, by_rotation = linearise(views, views.whitener(), self.lines, attitude)
 
         epoch, slot = np.nonzero(views.used)
-        by_line, times = model.by_line[epoch, slot], views.time_s[epoch]
+        residual, by_line, times = residual[epoch, slot].ravel(), by_line[epoch, slot], views.time_s[epoch]
         by_offset = -apply(by_line, self.closing[epoch, slot])[..., None]
         by_error = by_line @ -self.axes[epoch, slot].mT
-        by_attitude = model.by_rotation[epoch, slot] * views.has_attitude[epoch, None, None]
+        by_attitude = by_rotation[epoch, slot] * views.has_attitude[epoch, None, None]
         parts = [
             by_line @ -arc.position_jacobian(views.time_s)[epoch],
             by_offset,
@@ -95,13 +95,12 @@ class PredictedViews:
             width + slow.columns[views.row[epoch, slot]],
         ]
         rows = sparse_rows(np.concatenate(parts, axis=2), np.hstack(columns)[:, None], width)
-        residual = model.residual[epoch, slot].ravel()
 
         # The attitude is linearised about its measurement, so that has no residual. The added identity, a
         # prior of one radian, holds the roll about a lone beacon.
-        by_rotation = model.by_rotation.reshape(len(attitude), -1, 3)
-        root = np.linalg.cholesky(by_rotation.mT @ by_rotation + views.attitude_information + np.eye(3))
-        turning = model.by_rotation[epoch, slot] @ np.linalg.inv(root).mT[epoch]
+        stacked = by_rotation.reshape(len(attitude), -1, 3)
+        root = np.linalg.cholesky(stacked.mT @ stacked + views.attitude_information + np.eye(3))
+        turning = by_rotation[epoch, slot] @ np.linalg.inv(root).mT[epoch]
         absorb = sparse_rows(turning, (3 * epoch[:, None] + np.arange(3))[:, None], 3 * len(attitude)).T
         absorbed = NormalEquations.of(sparse.csr_array(absorb @ rows), absorb @ residual)
         freedom = len(residual) - np.minimum(2 * views.count[free], 3).sum()

@@ -55,22 +55,14 @@ class Views:
         return self.tangents / np.sqrt(self.variances + np.expand_dims(extra_variance, -1))[..., None]
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised:
-    """Whitened residuals of some views, measured less predicted, with the predictions' derivatives."""
+def linearise(
+    views: Views, whitener: np.ndarray, lines: np.ndarray, attitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compare the views with GCRF vectors from user to beacon, seen at the given attitudes.
 
-    residual: np.ndarray
-    """(epochs, slots, 2); zero in unused slots, as are the derivatives."""
-    by_line: np.ndarray
-    """By the GCRF vector from user to beacon (epochs, slots, 2, 3)."""
-    by_rotation: np.ndarray
-    """By a small rotation in body axes (epochs, slots, 2, 3)."""
-    attitude_residual: np.ndarray
-    """The rotation vector from the assumed attitude to the measured one (epochs, 3)."""
-
-
-def linearise(views: Views, whitener: np.ndarray, lines: np.ndarray, attitude: np.ndarray) -> Linearised:
-    """Compare the views with GCRF vectors from user to beacon, seen at the given attitudes."""
+    Returns the whitened residuals (epochs, slots, 2), measured less predicted, and the predictions'
+    derivatives (..., 3) by those vectors and by a small rotation in body axes. Unused slots have zeros.
+    """
     ranges = length(lines)[..., None]
     inertial = lines / ranges
     predicted = inertial @ attitude.mT
@@ -78,9 +70,7 @@ def linearise(views: Views, whitener: np.ndarray, lines: np.ndarray, attitude: n
     residual = apply(whitener, views.direction - predicted)
     turned = (whitener.reshape(len(lines), -1, 3) @ attitude).reshape(whitener.shape)
     by_line = (turned + residual[..., None] * inertial[..., None, :]) / ranges[..., None]
-    offset = views.attitude @ attitude.mT
-    sines = (offset - offset.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
-    return Linearised(residual, by_line, np.cross(predicted[..., None, :], whitener), sines)
+    return residual, by_line, np.cross(predicted[..., None, :], whitener)
 
 
 def turn(attitude: np.ndarray, rotation_vectors: np.ndarray) -> np.ndarray:

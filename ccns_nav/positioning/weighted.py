@@ -160,17 +160,16 @@ def _gauss_newton(
     views: Views, whitener: np.ndarray, lines: np.ndarray, attitude: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The step in position and attitude, the position's covariance, and χ² after the step."""
-    model = linearise(views, whitener, lines, attitude)
-    design = np.concatenate([-model.by_line, model.by_rotation], axis=-1).reshape(len(lines), -1, 6)
-    residual = model.residual.reshape(len(lines), -1)
+    residual, by_line, by_rotation = linearise(views, whitener, lines, attitude)
+    design = np.concatenate([-by_line, by_rotation], axis=-1).reshape(len(lines), -1, 6)
+    residual, offset = residual.reshape(len(lines), -1), views.attitude @ attitude.mT
+    to_measured = (offset - offset.mT)[:, [2, 0, 1], [1, 2, 0]] / 2  # the small rotation to that attitude
     normal, right = design.mT @ design, apply(design.mT, residual)
     normal[:, 3:, 3:] += views.attitude_information
-    right[:, 3:] += apply(views.attitude_information, model.attitude_residual)
+    right[:, 3:] += apply(views.attitude_information, to_measured)
     # A trace of damping turns a singular geometry into a huge covariance instead of an exception.
     inverse = np.linalg.inv(normal * (1 + 1e-13 * np.eye(6)) + 1e-30 * np.eye(6))
     step = apply(inverse, right)
     left = residual - apply(design, step)
-    chi_square = dot(left, left) + quadratic(
-        views.attitude_information, model.attitude_residual - step[:, 3:]
-    )
+    chi_square = dot(left, left) + quadratic(views.attitude_information, to_measured - step[:, 3:])
     return step, inverse[:, :3, :3], chi_square

@@ -116,9 +116,11 @@ def true_constellation(epoch, duration_s, satellites):
     return nav.walker(epoch, duration_s, satellites, 6, 1, 5000e3, np.radians(55))
 
 
-def light_path(user, trajectory, times):
+@functools.lru_cache(maxsize=108)
+def light_path(truth, trajectory, duration_s, step_s):
     """Directions and light times by iterating on the true trajectory, with aberration as a separate step."""
-    light_time = np.zeros(len(times))
+    times = np.arange(0, duration_s, step_s)
+    user, light_time = truth.states(times), np.zeros(len(times))
     for _ in range(3):
         line = trajectory.states(times - light_time)[:, :3] - user[:, :3]
         light_time = np.linalg.norm(line, axis=1) / SPEED_OF_LIGHT
@@ -163,13 +165,15 @@ def simulate(
 
     columns = []
     for number, trajectory in zip(beacons.ids, beacons.trajectories, strict=True):
-        inertial, light_time = light_path(user, trajectory, times)
+        inertial, light_time = light_path(truth, trajectory, duration_s, step_s)
         body = np.einsum("nij,nj->ni", body_from_inertial, inertial)
         seen = np.flatnonzero(body[:, 2] > np.cos(np.radians(half_cone_deg)))
         if cameras:
             seen = np.flatnonzero((body @ ring(cameras, 45).T).max(axis=1) > np.cos(np.radians(17)))
-        sensor, phase = (body @ BORESIGHTS.T).argmax(axis=1), 2 * np.pi * times[:, None] / 5677
-        body += np.cross(mountings[0, sensor] * np.cos(phase) + mountings[1, sensor] * np.sin(phase), body)
+        if lasting.mounting_drift_rad:
+            sensor, phase = (body @ BORESIGHTS.T).argmax(axis=1), 2 * np.pi * times[:, None] / 5677
+            turns = mountings[0, sensor] * np.cos(phase) + mountings[1, sensor] * np.sin(phase)
+            body += np.cross(turns, body)
         message = (times // 24).astype(int)
         wander = slow.normal(0, lasting.ephemeris_step_m, (message[-1] + 1, 3))
         if lasting.ephemeris_drift_m:
@@ -177,6 +181,9 @@ def simulate(
             drift = slow.normal(0, lasting.ephemeris_drift_m, wander.shape)
             drift[1:] *= np.sqrt(1 - memory**2)
             wander += lfilter([1], [1, -memory], drift, axis=0)
+        clock_error = slow.normal(0, lasting.beacon_clock_sigma_s)
+        if not len(seen):
+            continue
         claimed = impostor[1] if impostor and number == impostor[0] else number
         sigma = noise_arcsec * ARCSEC * (light_time[seen] * SPEED_OF_LIGHT / 4500e3) ** 1.25
         across = np.eye(3) - body[seen, :, None] * body[seen, None]
@@ -193,9 +200,7 @@ def simulate(
                 across * sigma[:, None, None] ** 2,
                 broadcast,
                 np.ones(len(seen), bool),
-                (times - light_time)[seen]
-                + rng.normal(0, 5e-4, len(seen))
-                + slow.normal(0, lasting.beacon_clock_sigma_s),
+                (times - light_time)[seen] + rng.normal(0, 5e-4, len(seen)) + clock_error,
                 np.full(len(seen), 5e-4),
             )
         )

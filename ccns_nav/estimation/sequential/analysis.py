@@ -13,9 +13,8 @@ from scipy.linalg import block_diag
 
 from ccns_core.memory import require_memory
 from ccns_nav.dynamics.trajectory import Trajectory
-from ccns_nav.estimation.clock import DRIFT_SIGMA
 from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions, prior_orbit, slow_sigma_m
-from ccns_nav.estimation.process import FORCE_SIGMA, force_sensitivity, omitted_noise
+from ccns_nav.estimation.process import force_sensitivity, omitted_noise
 from ccns_nav.estimation.sequential import kalman
 from ccns_nav.estimation.sequential.innovations import angle_jacobian
 from ccns_nav.estimation.sequential.kalman import ATTITUDE, FIXED_STATES, OFFSET, ORBIT, POSITION, VELOCITY
@@ -124,11 +123,8 @@ class CovarianceAnalysis:
     def _initial_root(self, options: NavigationOptions) -> np.ndarray:
         """A square root of the first covariance. The rough orbit holds at the first sighting."""
         sigmas = np.full(self._size, max(options.ephemeris_sigma_m, LEAST_EPHEMERIS_SIGMA_M))
-        sigmas[ORBIT] = prior[1] if (prior := prior_orbit(options, 0.0)) else _COLD_SIGMAS
-        sigmas[OFFSET : OFFSET + 2] = (
-            (kalman.INITIAL_OFFSET_SIGMA_S, DRIFT_SIGMA) if options.estimate_clock else 0
-        )
-        sigmas[kalman.FORCES], sigmas[ATTITUDE] = FORCE_SIGMA, options.attitude_drift_rad
+        orbit_sigmas = prior[1] if (prior := prior_orbit(options, 0.0)) else _COLD_SIGMAS
+        sigmas[:FIXED_STATES] = kalman.first_sigmas(options, orbit_sigmas, options.estimate_clock)
         root = np.diag(sigmas[ORBIT])
         for transition in self._transitions[self._epochs[0] : 0 : -1]:
             root = np.linalg.solve(transition[ORBIT, ORBIT], root)
@@ -170,9 +166,7 @@ class CovarianceAnalysis:
             "burns": by_kicks[ORBIT].sum(),
             "first orbit": by_state[ORBIT].sum(),
         }
-        squares = sum(
-            weight * square for weight, square in zip(weights, self._simulated(updates, rng), strict=True)
-        )
+        squares = weights @ list(self._simulated(updates, rng))
         return RealtimeErrors(self._variances(updates), budget, np.sqrt(squares))
 
     def _filtered(self, used: np.ndarray) -> list[_Update]:
@@ -183,12 +177,8 @@ class CovarianceAnalysis:
             covariance[moving, moving] += self._noise + np.diag(self._kicks[k])
             jacobian = whitened = gain = np.zeros((3 * len(rows), self._size))
             if len(rows):
-                np.put_along_axis(
-                    jacobian,
-                    self._columns[rows].repeat(3, axis=0),
-                    np.concatenate(self._jacobians[rows]),
-                    axis=1,
-                )
+                columns = self._columns[rows].repeat(3, axis=0)
+                np.put_along_axis(jacobian, columns, np.concatenate(self._jacobians[rows]), axis=1)
                 shared = jacobian @ covariance
                 whitener = np.linalg.inv(np.linalg.cholesky(shared @ jacobian.T + np.eye(len(jacobian))))
                 whitened, shared = whitener @ jacobian, whitener @ shared
@@ -207,9 +197,8 @@ class CovarianceAnalysis:
             self._prior_root @ rng.normal(size=(self._size, _SIMULATED_RUNS)),
             slice(self._moving),
         )
-        noise_root = np.linalg.cholesky(self._noise + np.diag(self._noise.diagonal() == 0)) * self._noise.any(
-            axis=0
-        )
+        is_noisy = self._noise.any(axis=0)
+        noise_root = np.linalg.cholesky(self._noise + np.diag(~is_noisy)) * is_noisy
         for k, update in enumerate(updates):
             # Even draws are quicker than normal ones, and their sums are as normal.
             draws = rng.uniform(-math.sqrt(3), math.sqrt(3), (self._moving, _SIMULATED_RUNS))
@@ -267,10 +256,9 @@ def _jacobians(
     stepping = options.ephemeris_step_time_s / step_s * (options.ephemeris_step_m / ranges) ** 2
     variance = np.linalg.trace(sightings.covariance) / 2 + stepping
     sharing = np.bincount(sightings.beacon_id)[sightings.beacon_id]
-    jacobians = np.pad(
-        angles.reshape(count, 2, -1) / np.sqrt(variance)[:, None, None], ((0, 0), (0, 1), (0, 0))
+    jacobians = np.zeros((count, 3, angles.shape[1]))
+    jacobians[:, :2] = angles.reshape(count, 2, -1) / np.sqrt(variance)[:, None, None]
+    jacobians[:, 2, OFFSET] = 1 / np.hypot(
+        sightings.emission_sigma_s, sharing**0.5 * options.beacon_clock_sigma_s
     )
-    jacobians[:, 2, OFFSET] = (
-        sightings.emission_sigma_s**2 + sharing * options.beacon_clock_sigma_s**2
-    ) ** -0.5
     return jacobians, stepping / variance

@@ -1,7 +1,8 @@
 """One epoch's sightings against the filter's prediction, with the outliers left out."""
 
+import functools
 import statistics
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -45,7 +46,8 @@ class NoiseLevel:
         self._level = max(self._level, 1 / _LARGEST_NOISE_RATIO)
 
 
-class Innovations(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Innovations:
     """The sightings that passed, ready for `KalmanState.correct`, and what is known of them all."""
 
     jacobian: np.ndarray
@@ -60,7 +62,7 @@ class Innovations(NamedTuple):
     light_time_s: np.ndarray
     body_from_inertial: np.ndarray | None
 
-    @property
+    @functools.cached_property
     def disagree(self) -> bool:
         """Whether most sightings contradict the prediction."""
         return bool(np.count_nonzero(self.rejected) > np.count_nonzero(self.used))

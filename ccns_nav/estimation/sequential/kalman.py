@@ -36,7 +36,7 @@ OFFSET, DRIFT, DRAG = 6, 7, 8
 FORCES, ATTITUDE = slice(8, 10), slice(10, 13)
 FIXED_STATES = 13
 
-INITIAL_OFFSET_SIGMA_S = 0.05  # the light time is not known before the position is
+_FIRST_OFFSET_SIGMA_S = 0.05  # the light time is not known before the position is
 _DRIFT_NOISE = 1e-22  # 1/s: the clock's rate wanders by 10⁻⁹ in three hours
 _MOST_PARKED_BEACONS = 60  # those out of view keep their states, since their errors return with them
 _OUT_OF_VIEW_S = 120.0
@@ -76,13 +76,9 @@ class KalmanState:
     ) -> None:
         self._epoch, self.options, self.time_s = epoch, options, time_s
         self.has_clock = clock_offset_s is not None
-        self.mean, sigma = np.zeros((2, FIXED_STATES))
-        self.mean[ORBIT], sigma[ORBIT] = orbit, orbit_sigma
-        if clock_offset_s is not None:
-            self.mean[OFFSET] = clock_offset_s
-            sigma[[OFFSET, DRIFT]] = INITIAL_OFFSET_SIGMA_S + options.beacon_clock_sigma_s, DRIFT_SIGMA
-        sigma[FORCES], sigma[ATTITUDE] = FORCE_SIGMA, options.attitude_drift_rad
-        self.covariance = np.diag(sigma**2)
+        self.mean = np.zeros(FIXED_STATES)
+        self.mean[ORBIT], self.mean[OFFSET] = orbit, clock_offset_s or 0.0
+        self.covariance = np.diag(first_sigmas(options, orbit_sigma, self.has_clock) ** 2)
         self.jumps = Jumps(FIXED_STATES)
         self.ephemeris_variance = max(options.ephemeris_sigma_m, LEAST_EPHEMERIS_SIGMA_M) ** 2
         self.constant_blocks: dict[int, int] = {}
@@ -208,6 +204,12 @@ class KalmanState:
             blocks.update(
                 zip(list(blocks), np.searchsorted(kept, list(blocks.values())).tolist(), strict=True)
             )
+
+
+def first_sigmas(options: NavigationOptions, orbit_sigma: np.ndarray, has_clock: bool) -> np.ndarray:
+    """Of the fixed states."""
+    clock = [_FIRST_OFFSET_SIGMA_S + options.beacon_clock_sigma_s, DRIFT_SIGMA] if has_clock else [0, 0]
+    return np.array([*orbit_sigma, *clock, *[FORCE_SIGMA] * 2, *[options.attitude_drift_rad] * 3])
 
 
 def fixed_transition(

@@ -169,9 +169,10 @@ class OrbitTracker:
         leads = kalman.time_s - kalman.mean[OFFSET] - found.light_time_s - sightings.emission_s
         total = weighted = 0.0
         agreeing = 0
-        rows = found.used & np.isfinite(leads + sightings.emission_sigma_s) & kalman.has_clock
-        columns = sightings.beacon_id[rows], leads[rows], np.maximum(sightings.emission_sigma_s[rows], 1e-9)
-        for beacon, lead, sigma in zip(*(column.tolist() for column in columns), strict=True):
+        columns = found.used, sightings.beacon_id, leads, np.maximum(sightings.emission_sigma_s, 1e-9)
+        for is_used, beacon, lead, sigma in zip(*(column.tolist() for column in columns), strict=True):
+            if not (is_used and kalman.has_clock and math.isfinite(lead + sigma)):
+                continue
             bias_variance = kalman.options.beacon_clock_sigma_s**2 + (_TIMING_BIAS * sigma) ** 2
             if lead**2 > OUTLIER_SIGMAS**2 * (variance + bias_variance + sigma**2):
                 agreeing -= 1
