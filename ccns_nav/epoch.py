@@ -4,6 +4,7 @@ Astropy's `Time` takes ten times as long as ERFA to parse each line of an orbit 
 unlike their wrappers, do not warn of years past its table of leap seconds.
 """
 
+import functools
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -78,14 +79,9 @@ class Epoch:
             if not (found := _ISO.fullmatch(written) or _ISO.fullmatch(in_iso_order(written))):
                 raise NavError("not a time such as 2022-02-21T00:00:00")
             scale, minute, second = _known(scale), _minute_of(found), int(found["second"] or 0)
-            day, fraction, status = erfa.ufunc.dtf2d(scale.encode(), *minute.timetuple()[:5], second)
-            if status > 1:
+            whole = _tai_count(minute, scale) + second * _MICRO
+            if second >= 60 and whole >= _tai_count(minute + timedelta(minutes=1), scale):
                 raise NavError(f"that minute of {scale} has no second {second}")
-        if scale == "UTC":
-            day, fraction, _ = erfa.ufunc.utctai(day, fraction)
-        whole = round((day - _ORIGIN_JD + fraction) * DAY_S) * _MICRO - _MICROSECONDS_AHEAD_OF_TAI.get(
-            scale, 0
-        )
         return cls(whole) + float(f"0.{found['fraction'] or 0}")
 
     def __add__(self, seconds: float) -> "Epoch":
@@ -189,6 +185,14 @@ def _minute_of(found: re.Match[str]) -> datetime:
         raise NavError(str(error)) from None
     zone = timedelta(hours=field["zone_hour"], minutes=field["zone_minute"])
     return minute + zone if found["sign"] == "-" else minute - zone
+
+
+@functools.lru_cache(maxsize=16)
+def _tai_count(minute: datetime, scale: str) -> int:
+    """The value of `Epoch.microseconds` when a scale's clock shows that minute."""
+    *date, _ = erfa.ufunc.dtf2d(scale.encode(), *minute.timetuple()[:6])
+    day, fraction = erfa.ufunc.utctai(*date)[:2] if scale == "UTC" else date
+    return round((day - _ORIGIN_JD + fraction) * DAY_S) * _MICRO - _MICROSECONDS_AHEAD_OF_TAI.get(scale, 0)
 
 
 def _known(scale: str) -> str:

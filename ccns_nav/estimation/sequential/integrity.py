@@ -98,11 +98,8 @@ class Mixture:
         The first two take in only the hypotheses for which there is evidence. Else every gap in the sightings
         would swell the covariance by burns that nothing suggests, which are the protection level's concern.
         """
-        shown, shift, spread = (
-            self._weights - _TELLING_ODDS * self._no_jump * self._prior_odds,
-            np.zeros(6),
-            0,
-        )
+        shown = self._weights - _TELLING_ODDS * self._no_jump * self._prior_odds
+        shift, spread = np.zeros(6), np.zeros((6, 6))
         if shown.max() > 0:
             shown = shown.clip(0)
             shift, spread = self._moments(shown / (self._no_jump + shown.sum()), ORBIT)

@@ -98,7 +98,7 @@ class Starter:
         (earlier_s, earlier), self._last_fix = self._last_fix, (time_s, position)
         orbit = determine_initial_orbit(np.array([earlier_s, time_s]), np.array([earlier, position]))
         since = [old for old in self.observations if old.time_s >= earlier_s]
-        return orbit and self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset)
+        return self._start(since, orbit.states(np.array([since[0].time_s]))[0], offset) if orbit else None
 
     def _from_track(self, clock: Clock, offset: float | None) -> Start | None:
         if self.observations[-1].time_s < self._track_tried_s + _TRACK_RETRY_S:
@@ -111,7 +111,7 @@ class Starter:
         sigma = np.sqrt(np.linalg.trace(sightings.covariance) / 2)
         orbit = orbit_from_directions(sightings.time_s, seen, sigma, sightings.beacon_state)
         first_s = clock.true_time([self.observations[0].time_s])
-        return orbit and self._start(self.observations, orbit.states(first_s)[0], offset)
+        return self._start(self.observations, orbit.states(first_s)[0], offset) if orbit else None
 
     def _start(self, observations: list[Observation], orbit: np.ndarray, offset: float | None) -> Start:
         first_s = observations[0].time_s
