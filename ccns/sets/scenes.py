@@ -25,6 +25,10 @@ from ccns_nav.geometry import unit
 _KEEP_OUT_TRIES = 10_000
 
 
+class _Streaks(DriftingTargets):
+    kind = "satellite"
+
+
 def random_scene(
     scenario: Scenario, epoch: Epoch, sensors: list[Sensor], generator: np.random.Generator
 ) -> FixedScene:
@@ -127,18 +131,20 @@ def with_streaks(
     """Add satellites that cross each frame, and a target on the first, which the camera turns to follow."""
     sky, middle = scenario.sky, middle_s(scenario)
 
-    def movers(kind: str, seen_by: list[Sensor], count: int, rate: float, last_id: int) -> DriftingTargets:
+    def movers(
+        kind: type[DriftingTargets], seen_by: list[Sensor], count: int, rate: float, last_id: int
+    ) -> DriftingTargets:
         seen = _on_frames(_middle_attitude(scene, scenario), seen_by, count, generator)
         directions, ids = aberrate(seen, -np.asarray(scene.velocity)), last_id + 1 + np.arange(len(seen))
         rates = math.radians(rate) * unit(generator.normal(size=(len(seen), 2)))
         magnitudes = generator.normal(sky.satellite_mag + camera_band(scenario).sunlight_mag, 1, len(seen))
-        return DriftingTargets(ids, directions, rates, 10 ** (-0.4 * magnitudes), middle, kind)
+        return kind(ids, directions, rates, 10 ** (-0.4 * magnitudes), middle)
 
     if sky.streaks:
-        targets += (movers("satellite", sensors, sky.streaks, sky.streak_deg_per_s, sky.satellites),)
+        targets += (movers(_Streaks, sensors, sky.streaks, sky.streak_deg_per_s, sky.satellites),)
     if scenario.motion.track_deg_per_s:
         last_id = max((group.ids.max() for group in targets if group.kind == "target"), default=0)
-        target = movers("target", sensors[:1], 1, scenario.motion.track_deg_per_s, last_id)
+        target = movers(DriftingTargets, sensors[:1], 1, scenario.motion.track_deg_per_s, last_id)
         attitude, direction = _middle_attitude(scene, scenario), target.directions[0]
         rate = attitude @ np.cross(direction, target.rates[0] @ east_and_north(direction))
         rate += np.asarray(scene.body_rate)
