@@ -81,6 +81,9 @@ def analyse(scenario: Scenario) -> Prediction:
     attitude_sigma = scenario.measurement.attitude_noise_arcsec * ARCSEC
     root = math.sqrt(blocks)
     means = replace(seen, covariance=seen.covariance / blocks, emission_sigma_s=seen.emission_sigma_s / root)
+    if scenario.receiver.ephemerides == "broadcast" and passes.has_stars:
+        # The filter goes back over a lone pass once its message is in.
+        means = replace(means, known=seen.known | ~np.isin(seen.time_s, seen.time_s[seen.known]))
     burns = {b.time_s: math.hypot(b.radial_m_s, b.along_m_s, b.cross_m_s) for b in scenario.user.burns}
     by_stars = attitude_sigma / root if passes.has_stars else None
     analysis = CovarianceAnalysis(world.trajectory, times, means, by_stars, options, burns)
