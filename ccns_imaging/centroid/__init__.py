@@ -1,6 +1,6 @@
 """Positions of point sources in small stamps, and how well they can be known."""
 
-from ccns_imaging.centroid.bound import centroid_bound, smeared_stamps
+from ccns_imaging.centroid.bound import centroid_bound
 from ccns_imaging.centroid.defects import HOT_SIGMAS, hot_pixels
 from ccns_imaging.centroid.fit import fit_stamps
 from ccns_imaging.centroid.plugins import load_function, source_file
@@ -21,6 +21,5 @@ __all__ = [
     "get_centroider",
     "hot_pixels",
     "load_function",
-    "smeared_stamps",
     "source_file",
 ]

@@ -7,73 +7,52 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ccns_core.arrays import Bools, Floats
-from ccns_core.jit import helper, kernel
+from ccns_core.jit import kernel
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.result import Centroids
 
 _CLIP = 3.0
 _CLIPPED_STD = 0.985  # Of a unit normal, clipped at three of its own sigmas.
 _QUICK_BOX, _QUICK_STEP = 64, 3
+_FINER = 8  # Points of a level's map to a box, each way.
 _START_STRIDE, _FEWEST_TO_START = 7, 130  # The pixels of a box whose quantiles start the clipping.
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Maps of an image's sky. A smooth one is held as a few evenly spaced rows; see `fill_row`.
+    """Maps of an image's sky. Each is an even grid, as fine as it needs to be.
 
     Attributes
     ----------
-    level : (rows, width) counts.
-    variance : (rows, width) in units of `noise` squared.
+    level : in counts.
+    variance : in units of `noise` squared.
     noise : the typical RMS, in counts.
-    height : of the image.
+    shape : of the image.
     """
 
     level: Plane
     variance: Plane
     noise: float
-    height: int
+    shape: tuple[int, ...]
 
     def level_map(self) -> Plane:
-        return stretched(self.level, self.height, True)
+        return np.asarray(cv2.resize(self.level, self.shape[::-1]), np.float32)
 
-    def variance_map(self) -> Plane:
-        return stretched(self.variance, self.height, False)
+    def variance_map(self, unit: float = 1.0) -> Plane:
+        return np.asarray(cv2.resize(self.variance * np.float32(unit), self.shape[::-1]), np.float32)
 
     def level_at(self, xy: Floats) -> Floats:
         """The level at positions (n, 2)."""
-        count, width = self.level.shape
-        x = np.clip(np.rint(xy[:, 0]), 0, width - 1).astype(np.int64)
-        at = np.clip((xy[:, 1] + 0.5) * count / self.height - 0.5, 0, count - 1)
-        low, high = (self.level[row.astype(np.int64), x] for row in (np.floor(at), np.ceil(at)))
-        return np.asarray(low + at % 1 * (high - low), float)
+        at = (xy[:, ::-1] + 0.5) * self.level.shape / self.shape - 0.5
+        return ndimage.map_coordinates(self.level, at.T, float, order=1, mode="nearest")
 
     def in_counts(self, found: Centroids, gain: float) -> Centroids:
         """Sources that were fitted in electrons above this background, in the image's own terms."""
         level = self.level_at(found.xy)
         return replace(found, flux=found.flux / gain, sigma_flux=found.sigma_flux / gain, background=level)
-
-
-@helper(fast=True)
-def fill_row(row: Plane, rows: Plane, y: int, height: int, extrapolate: bool) -> None:
-    """Row y of a map, interpolated between `rows` that stand in the middles of equal bands."""
-    at = (y + 0.5) * len(rows) / height - 0.5
-    low = min(max(int(at), 0), max(len(rows) - 2, 0))
-    share = np.float32(at - low if extrapolate else min(max(at - low, 0.0), 1.0))
-    first, second = rows[low], rows[min(low + 1, len(rows) - 1)]
-    for x in range(len(row)):
-        row[x] = first[x] + share * (second[x] - first[x])
-
-
-@kernel(fast=True)
-def stretched(rows: Plane, height: int, extrapolate: bool) -> Plane:
-    """All rows of a map."""
-    image = np.empty((height, rows.shape[1]), np.float32)
-    for y in range(height):
-        fill_row(image[y], rows, y, height, extrapolate)
-    return image
 
 
 def measure_background(pixels: NDArray[Any], least_noise: float, box: int | None = None) -> Background:
@@ -83,9 +62,11 @@ def measure_background(pixels: NDArray[Any], least_noise: float, box: int | None
     """
     step = _QUICK_STEP if box is None and min(pixels.shape) >= 2 * _QUICK_BOX else 1
     sparse = pixels[step // 2 :: step, step // 2 :: step]
-    crop, (tall, wide) = _tiling(sparse.shape, (box or _QUICK_BOX) // step)
-    rows, columns = sparse[crop].shape[0] // tall, sparse[crop].shape[1] // wide
-    tiles = sparse[crop].reshape(rows, tall, columns, wide).swapaxes(1, 2)
+    # Equal boxes cover all but a thin margin.
+    rows, columns = (max(1, round(side / ((box or _QUICK_BOX) // step))) for side in sparse.shape)
+    (tall, wide), (top, left) = np.divmod(sparse.shape, (rows, columns))
+    covered = sparse[top // 2 :, left // 2 :][: rows * tall, : columns * wide]
+    tiles = covered.reshape(rows, tall, columns, wide).swapaxes(1, 2)
     boxes = np.array(tiles, np.float32, order="C").reshape(rows * columns, -1)
     stride = _START_STRIDE if tall * wide > _START_STRIDE * _FEWEST_TO_START and wide % _START_STRIDE else 1
     statistics = np.zeros((3, rows * columns))
@@ -115,11 +96,8 @@ def _clip_boxes(statistics: Floats, boxes: Plane, samples: Plane, least_noise: f
                 offset = (boxes[n, p] - middle) * scale
                 is_kept = abs(offset) <= one
                 offset = offset if is_kept else zero
-                used, total, squares = (
-                    used + (one if is_kept else zero),
-                    total + offset,
-                    squares + offset * offset,
-                )
+                used += one if is_kept else zero
+                total, squares = total + offset, squares + offset * offset
             count_kept = max(float(used), 1.0)
             shift = float(total) / count_kept
             level = float(middle) + limit * shift
@@ -137,31 +115,16 @@ def filled_in(image: NDArray[Any], blank: Bools) -> NDArray[Any]:
     return np.asarray(image[~blank][np.asarray(nearest, np.int32) - 1])
 
 
-def _tiling(shape: tuple[int, ...], box: int) -> tuple[tuple[slice, ...], tuple[int, ...]]:
-    """Equal boxes that cover all but a thin margin: the part of the image, and a box's sides."""
-    counts = [max(1, round(side / box)) for side in shape]
-    crop = tuple(slice(s % n // 2, s % n // 2 + s // n * n) for s, n in zip(shape, counts, strict=True))
-    return crop, tuple(side // n for side, n in zip(shape, counts, strict=True))
-
-
-def _bordered(mesh: Floats, kind: int) -> Floats:
-    return np.asarray(cv2.copyMakeBorder(mesh, 1, 1, 1, 1, kind), float)
-
-
 def _smoothed(level: Floats, noise: Floats, shape: tuple[int, ...], least_noise: float) -> Background:
     """A median over neighbouring boxes drops those that a bright star spoils; slopes run on past the edge."""
 
-    def median(padded: Floats) -> Floats:
-        return np.asarray(cv2.medianBlur(padded.astype(np.float32), 3)[1:-1, 1:-1], float)
+    def bordered(mesh: Floats) -> Plane:
+        return np.pad(mesh, 1, "reflect", reflect_type="odd").astype(np.float32)
 
     if min(level.shape) >= 3:
-        level = median(2 * _bordered(level, cv2.BORDER_REPLICATE) - _bordered(level, cv2.BORDER_REFLECT_101))
-    noise = np.asarray(cv2.blur(median(_bordered(noise, cv2.BORDER_REFLECT_101)), (3, 3)), float)
-    floor = max(least_noise, 0.3 * float(np.median(noise)))
-    noise = np.maximum(noise / _CLIPPED_STD, floor)
+        level = np.asarray(cv2.medianBlur(bordered(level), 3)[1:-1, 1:-1], float)
+    fine = cv2.resize(bordered(level), None, fx=_FINER, fy=_FINER)[_FINER:-_FINER, _FINER:-_FINER]
+    noise = ndimage.uniform_filter(ndimage.median_filter(noise, 3, mode="mirror"), 3, mode="mirror")
+    noise = np.maximum(noise / _CLIPPED_STD, max(least_noise, 0.3 * float(np.median(noise))))
     typical = float(np.median(noise))
-
-    def rows(mesh: Floats, extrapolate: bool) -> Plane:
-        return stretched(mesh.T.astype(np.float32, order="C"), shape[1], extrapolate).T.copy()
-
-    return Background(rows(level, True), rows((noise / typical) ** 2, False), typical, shape[0])
+    return Background(fine.astype(np.float32), (noise / typical).astype(np.float32) ** 2, typical, shape)

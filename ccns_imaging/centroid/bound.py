@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Floats
-from ccns_imaging.centroid.fit import checked_sigma, draw_stamps
-from ccns_imaging.centroid.psf import PsfModel
+from ccns_imaging.centroid.drawing import new_states
+from ccns_imaging.centroid.fit import checked_sigma, draw_states
+from ccns_imaging.centroid.psf import TERM_COUNT, PsfModel
 
-_DIFFERENCE_STEP = 0.01  # Of the PSF's sigma.
 _CHUNK = 2**20  # Pixels worked on at once.
 
 
@@ -44,14 +44,10 @@ def centroid_bound(
     steps = 6 if sigma < 0.5 else 2
     quadrant = half + (np.arange(steps) + 0.5) / (2 * steps)  # The other three mirror it.
     phases = np.stack(np.meshgrid(quadrant, quadrant), axis=-1).reshape(-1, 2)
-
-    def spots(shift: Floats) -> Floats:
-        return smeared_stamps(sigma, phases + shift, smear, 2 * half + 1).reshape(len(phases), -1)
-
-    shape = spots(np.zeros(2))
-    step = _DIFFERENCE_STEP * sigma
-    jacobian = [(spots(shift) - spots(-shift)) / (2 * step) for shift in step * np.eye(2)]
-    terms = np.stack([shape, *jacobian], axis=-1)
+    psf = PsfModel(sigma, trail=np.outer(np.eye(TERM_COUNT)[0], [smear, 0]))
+    planes = draw_states(new_states(1, phases, sigma), psf, (2 * half + 1,) * 2, psf.sites(phases), 3)
+    terms = planes.reshape(3, len(phases), -1).transpose(1, 2, 0).astype(float)
+    shape = terms[..., 0]
     products = (terms[..., :, None] * terms[..., None, :]).reshape(*shape.shape, 9)
     bound = np.full(fluxes.size, np.inf)
     lit = np.flatnonzero(fluxes > 0)
@@ -61,12 +57,3 @@ def centroid_bound(
         covariance = np.linalg.inv((weights @ products).reshape(len(phases), len(part), 3, 3))
         bound[part] = np.sqrt((covariance[..., 1, 1] + covariance[..., 2, 2]).mean(axis=0) / 2) / electrons
     return bound.reshape(fluxes.shape)[()]
-
-
-def smeared_stamps(psf_sigma: float, xy: Floats, smear: float, side: int) -> Floats:
-    """Stamps (n, side, side) of unit sources that move `smear` pixels along x, passing `xy` halfway."""
-    count = math.ceil(6 * smear / psf_sigma) + 1
-    stamps = np.zeros((len(xy), side, side))
-    for along in smear * ((np.arange(count) + 0.5) / count - 0.5):
-        stamps += draw_stamps(PsfModel(psf_sigma), xy + np.array([along, 0]), 1 / count, (side, side))
-    return stamps

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
@@ -42,7 +42,7 @@ TRAIL_X, TRAIL_Y, BEND_X, BEND_Y, FIELD_TERMS = range(5)
 SHAPE, BY_X, BY_Y, BY_WIDTH = range(4)
 SCRATCH_ROWS = 8
 # How many of those rows to draw. A plain integer would be compiled for once more.
-SHAPE_ONLY, WITH_POSITION, WITH_WIDTH = (cast(int, np.int64(rows)) for rows in (1, 3, 4))
+WITH_POSITION, WITH_WIDTH = (cast(int, np.int64(rows)) for rows in (3, 4))
 # Rows of the second scratch array: three for the profile along each axis, and then those for detail.
 _ACROSS, _DOWN = (cast(int, np.int64(row)) for row in (0, 3))
 _LINE, _LINE_SLOPE, _TABLE = 6, 7, 8
@@ -69,9 +69,16 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, sources: Sources) -> "Scratch":
-        knots, (w, h) = sources.psf[1].shape[1], sources.boxes[:, 2:].T
-        area, side = ((w + -w % LANES) * h).max(initial=1), max(w.max(initial=knots), h.max(initial=knots))
-        return cls(aligned_zeros(SCRATCH_ROWS, int(area)), aligned_zeros(_TABLE + knots, int(side)))
+        knots = sources.psf[1].shape[1]
+        w, h = (int(side.max(initial=1)) for side in sources.boxes[:, 2:].T)
+        return cls(aligned_zeros(SCRATCH_ROWS, (w + LANES) * h), aligned_zeros(_TABLE + knots, max(w, h, knots)))
+
+
+def new_states(flux: ArrayLike, xy: ArrayLike, width: ArrayLike) -> Floats:
+    """Those of sources at positions (n, 2), on no background."""
+    state = np.zeros((len(np.asarray(xy)), 5))
+    state[:, FLUX], state[:, X : Y + 1], state[:, WIDTH] = flux, xy, width
+    return state
 
 
 @kernel(fast=True)
@@ -98,7 +105,7 @@ def pitch_of(w: int) -> int:
 @helper(fast=True)
 def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: float, width: float) -> None:
     """Source `n` with unit flux, and its derivatives by x, y and log(width): the mean over the exposure."""
-    (work, axes), (gaussians, tables, step) = scratch, sources.psf
+    (work, axes), (gaussians, tables, _) = scratch, sources.psf
     w, h, local_psf = sources.boxes[n, 2], sources.boxes[n, 3], sources.local_psfs[n]
     pitch, length = pitch_of(w), math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2)
     is_cleared = length > 0.0 or not len(gaussians)  # Otherwise the first Gaussian fills the whole box.
@@ -130,7 +137,7 @@ def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: flo
                         by_width = sigma * (axes[_DOWN + 2, uint64(j)] * across + down * by_sigma)
                         _add(work, BY_WIDTH, p, by_width, is_begun)
     if tables.size:
-        _add_detail(work, axes, w, h, x, y, tables, step, local_psf)
+        _add_detail(scratch, sources, n, x, y)
 
 
 @helper(fast=True, inline=True)
@@ -152,18 +159,10 @@ def _span(centre: float, reach: float, side: int) -> tuple[int, int]:
 
 
 @helper(fast=True)
-def _add_detail(
-    work: Floats,
-    axes: Floats,
-    w: int,
-    h: int,
-    x: float,
-    y: float,
-    tables: Floats,
-    step: float,
-    local_psf: Floats,
-) -> None:
+def _add_detail(scratch: Scratch, sources: Sources, n: int, x: float, y: float) -> None:
     """Add the local PSF's bicubic B-spline at each instant, one axis after the other."""
+    (work, axes), (_, tables, step) = scratch, sources.psf
+    w, h, local_psf = sources.boxes[n, 2], sources.boxes[n, 3], sources.local_psfs[n]
     knots = tables.shape[1]
     count = instant_count(math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2), step)
     for term in range(len(tables)):
@@ -215,41 +214,22 @@ def draw_state(scratch: Scratch, rows: int, sources: Sources, n: int) -> None:
 
 
 def add_light(light: Plane, sources: Sources) -> None:
-    """Add each source's model, inside its box, to an image."""
-    _add_light(Scratch.of(sources), light, sources)
+    """Add each source's model, inside its box, to an image; or to three, with its slopes in x and y."""
+    _add_light(Scratch.of(sources), light if light.ndim == 3 else light[None], sources)
 
 
 @kernel(fast=True)
-def _add_light(scratch: Scratch, light: Plane, sources: Sources) -> None:
-    scratch, sources = borrowed((scratch, sources))
-    work, boxes, state = scratch.work, sources.boxes, sources.state
-    for n in range(len(boxes)):
-        w, h = boxes[n, 2], boxes[n, 3]
-        draw_state(scratch, SHAPE_ONLY, sources, n)
-        for i in range(0, w, LANES):
-            column, is_inside = boxes[n, 0] + i, counting() < w - i
-            for j in range(h):
-                row, own = boxes[n, 1] + j, state[n, FLUX] * load(work, SHAPE, j * pitch_of(w) + i)
-                store_part(light, (row, column), is_inside, load_part(light, (row, column), is_inside) + own)
-
-
-def draw_at_pixels(sources: Sources, pixels: Ints) -> Floats:
-    """Sources and their derivatives by x and y (n, 3, count) at `pixels` (n, count) of their boxes."""
-    planes = np.empty((len(pixels), WITH_POSITION, pixels.shape[1]))
-    _draw_at_pixels(Scratch.of(sources), planes, sources, pixels)
-    return planes
-
-
-@kernel(fast=True)
-def _draw_at_pixels(scratch: Scratch, planes: Floats, sources: Sources, pixels: Ints) -> None:
-    scratch, sources = borrowed((scratch, sources))
-    for n in range(len(pixels)):
-        w = sources.boxes[n, 2]
-        draw_state(scratch, WITH_POSITION, sources, n)
-        for k in range(pixels.shape[1]):
-            p = uint64(pixels[n, k] + np.uint32(pixels[n, k]) // np.uint32(w) * (pitch_of(w) - w))
-            for row in range(WITH_POSITION):
-                planes[n, row, k] = sources.state[n, FLUX] * scratch.work[row, p]
+def _add_light(scratch: Scratch, planes: Plane, sources: Sources) -> None:
+    scratch, planes, sources = borrowed((scratch, planes, sources))
+    for n in range(len(sources.boxes)):
+        (left, top, w, h), flux = sources.boxes[n], sources.state[n, FLUX]
+        draw_state(scratch, len(planes), sources, n)
+        for plane in range(len(planes)):
+            for i in range(0, w, LANES):
+                is_inside = counting() < w - i
+                for j in range(h):
+                    at, own = (plane, top + j, left + i), load(scratch.work, plane, j * pitch_of(w) + i)
+                    store_part(planes, at, is_inside, load_part(planes, at, is_inside) + flux * own)
 
 
 def shared_information(variance: Plane, light: Plane, pairs: Sources) -> Floats:

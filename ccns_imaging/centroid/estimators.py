@@ -11,8 +11,8 @@ import numpy as np
 
 from ccns_core.arrays import Floats
 from ccns_imaging.centroid.fit import MIN_VARIANCE, draw_stamps, fit_stamps
+from ccns_imaging.centroid.peaks import find_starts
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
-from ccns_imaging.centroid.starts import find_starts
 
 Estimator = Callable[[Floats, float, Floats], Floats]
 """Called with the stamps, the PSF's sigma in pixels, and each stamp's variance of an empty pixel."""

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Floats
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.drawing import BACKGROUND, FLUX, WIDTH, Plane, Sources, X, Y, add_light
+from ccns_imaging.centroid.drawing import BACKGROUND, Plane, Sources, X, Y, add_light, new_states
+from ccns_imaging.centroid.peaks import find_starts
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
-from ccns_imaging.centroid.starts import find_starts
 from ccns_imaging.errors import ImagingError
 
 MAX_STAMP_SIDE = 512
@@ -66,9 +66,8 @@ def fit_stamps(
     count, height, width = data.shape
     variance = np.empty_like(data)
     known = per_pixel(0.0 if background is None else background, data.shape, "background")
-    variance[:] = np.maximum(
-        per_pixel(read_variance, data.shape, "read_variance") + np.maximum(known, 0), MIN_VARIANCE
-    )
+    noise = per_pixel(read_variance, data.shape, "read_variance")
+    variance[:] = np.maximum(noise + np.maximum(known, 0), MIN_VARIANCE)
     shapes = {
         "psf_sigma": (psf_sigma, (count,)),
         "start": (start, (count, 2)),
@@ -83,9 +82,8 @@ def fit_stamps(
         variance[~np.asarray(usable, bool)] = np.inf
     if background is not None:
         data = data - known
-    state = np.zeros((count, 5))
-    state[:, WIDTH] = checked_sigma(psf_sigma)
-    state[:, X : Y + 1] = find_starts(data, variance) if start is None else start
+    xy = find_starts(data, variance) if start is None else np.broadcast_to(start, (count, 2))
+    state = new_states(0, xy, checked_sigma(psf_sigma))
     psf = PsfModel(1.0, spread=math.inf if fit_width else 0.0)
     report = refine_stamps(data, variance, state, psf, fit_background=background is None)
     if background is not None:
@@ -95,15 +93,15 @@ def fit_stamps(
 
 def draw_stamps(psf: PsfModel, xy: Floats, flux: ArrayLike, shape: tuple[int, ...]) -> Plane:
     """Noise-free stamps (n, *shape) of sources at `xy` (n, 2)."""
-    state = np.zeros((len(xy), 5))
-    state[:, FLUX], state[:, X : Y + 1], state[:, WIDTH] = flux, xy, psf.sigma
-    return draw_states(state, psf, shape)
+    return draw_states(new_states(flux, xy, psf.sigma), psf, shape, psf.sites(xy))[0]
 
 
-def draw_states(state: Floats, psf: PsfModel, shape: tuple[int, ...], places: Floats | None = None) -> Plane:
-    """Noise-free stamps of fitted sources, without their background. See `refine_stamps` for `places`."""
-    stamps = np.zeros((len(state), *shape), np.float32)
-    add_light(stamps.reshape(-1, shape[1]), _stacked_sources(stamps.shape, state, psf, places))
+def draw_states(
+    state: Floats, psf: PsfModel, shape: tuple[int, ...], local_psfs: Floats, planes: int = 1
+) -> Plane:
+    """Stamps (planes, n, *shape) of sources without their background. Three planes add the slopes."""
+    stamps = np.zeros((planes, len(state), *shape), np.float32)
+    add_light(stamps.reshape(planes, -1, shape[1]), _stacked_sources(shape, state, psf, local_psfs))
     return stamps
 
 
@@ -121,16 +119,17 @@ def refine_stamps(
     """
     tall, report = (-1, data.shape[2]), np.empty((len(state), k.REPORT_COLUMNS))
     planes = k.Planes(data.reshape(tall), variance.reshape(tall), _NO_LIGHT)
+    local_psfs = psf.sites(state[:, X : Y + 1] if places is None else places)
+    sources = _stacked_sources(data.shape[1:], state, psf, local_psfs)
     options = k.FitOptions(float(psf.sigma), float(psf.spread), fit_background)
-    k.fit_boxes(
-        report, np.arange(len(state)), planes, _stacked_sources(data.shape, state, psf, places), options
-    )
+    k.fit_boxes(report, np.arange(len(state)), planes, sources, options)
     return report
 
 
-def _stacked_sources(shape: tuple[int, ...], state: Floats, psf: PsfModel, places: Floats | None) -> Sources:
-    local_psfs = psf.sites(state[:, X : Y + 1] if places is None else places)
-    return Sources(stacked_boxes(shape), state, local_psfs, psf.arrays)
+def _stacked_sources(shape: tuple[int, ...], state: Floats, psf: PsfModel, local_psfs: Floats) -> Sources:
+    """One in each stamp of a stack, which is seen as one tall image."""
+    boxes = np.outer(np.arange(len(state)), [0, shape[0], 0, 0]) + np.array([0, 0, *shape[::-1]])
+    return Sources(boxes, state, local_psfs, psf.arrays)
 
 
 def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:
@@ -183,11 +182,3 @@ def checked_sigma(psf_sigma: ArrayLike) -> Floats:
             f"psf_sigma: must be between {k.MIN_WIDTH} and {k.MAX_WIDTH:g} pixels, not {sigma}"
         )
     return sigma
-
-
-def stacked_boxes(shape: tuple[int, ...]) -> Ints:
-    """The boxes of a stack of stamps (n, h, w), seen as one tall image."""
-    count, height, width = shape
-    boxes = np.zeros((count, 4), np.int64)
-    boxes[:, 1], boxes[:, 2], boxes[:, 3] = np.arange(count) * height, width, height
-    return boxes

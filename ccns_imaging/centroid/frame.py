@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cv2
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.jit import kernel
 from ccns_imaging.camera.optics.gaussian import pixel_fractions
-from ccns_imaging.centroid.background import Background, fill_row
+from ccns_imaging.centroid.background import Background
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.kernels import SATURATED_VARIANCE
 
@@ -38,6 +38,16 @@ class Frame:
     sky_variance: Plane
     noise: float
 
+    @cached_property
+    def _unusable(self) -> Ints:
+        return np.flatnonzero((self.variance < 0) | (self.variance == np.inf))
+
+    def less(self, light: Plane, fill: float) -> Plane:
+        """The signal without some light, and with `fill` where it is blank or clipped."""
+        left = self.signal - light
+        left.put(self._unusable, fill)
+        return left
+
     def with_misfit(self, light: Plane, misfit: float) -> "Frame":
         """The frame with more variance where a model of the light may be wrong by this part of itself."""
         more = np.square(np.float32(misfit) * light)
@@ -50,12 +60,11 @@ def prepare_frame(
 ) -> Frame:
     """Subtract and scale. Dead pixels are left out, and those too sharp for a PSF of sigma `sharpest`."""
     counts, noise = np.require(pixels, np.float32, ["C", "W"]), gain * background.noise
-    planes = signal, variance, sky = np.empty_like(counts), np.empty_like(counts), np.empty_like(counts)
-    is_bright, maps = np.empty(counts.shape, bool), (background.level, background.variance * noise**2)
-    _subtract(*planes, is_bright, counts, *maps, float(gain), float(saturation))
+    signal, variance, sky = background.level_map(), np.empty_like(counts), background.variance_map(noise**2)
+    is_bright = _subtract(signal, variance, sky, counts, float(gain), float(saturation))
     side, middle, _ = pixel_fractions(3, 1, max(sharpest, 0.01))
     if (spill := 2 * side / middle) > _LEAST_SPILL:
-        _drop_hot(*planes, np.flatnonzero(is_bright), spill)
+        _drop_hot(signal, variance, sky, np.flatnonzero(is_bright), spill)
     return Frame(signal, variance, sky, noise)
 
 
@@ -83,25 +92,17 @@ def cut_stamps(image: NDArray[Any], centres: Ints, half: Ints, fill: float) -> N
     x, y = (centres[:, axis, None] + np.arange(-half[axis], half[axis] + 1) for axis in (0, 1))
     columns, rows = np.clip(x, 0, image.shape[1] - 1), np.clip(y, 0, image.shape[0] - 1)
     inside = (rows == y)[:, :, None] & (columns == x)[:, None, :]
-    return np.where(inside, image[rows[:, :, None], columns[:, None, :]], image.dtype.type(fill))
+    stamps = image.take(rows[:, :, None] * image.shape[1] + columns[:, None, :])
+    return np.where(inside, stamps, image.dtype.type(fill))
 
 
 @kernel(fast=True)
 def _subtract(
-    signal: Plane,
-    variance: Plane,
-    sky: Plane,
-    is_bright: Bools,
-    counts: Plane,
-    level_rows: Plane,
-    sky_rows: Plane,
-    gain: float,
-    saturation: float,
-) -> None:
-    """Fill the first four, a row at a time."""
+    signal: Plane, variance: Plane, sky: Plane, counts: Plane, gain: float, saturation: float
+) -> Bools:
+    """Fill `variance` and `signal`, which comes in as the sky's level. Returns which pixels could be hot."""
+    is_bright = np.empty(counts.shape, np.bool_)
     for y in range(len(counts)):
-        fill_row(signal[y], level_rows, y, len(counts), True)
-        fill_row(sky[y], sky_rows, y, len(counts), False)
         for x in range(counts.shape[1]):
             count, noise = counts[y, x], sky[y, x]
             value = (count - signal[y, x]) * np.float32(gain)
@@ -111,33 +112,24 @@ def _subtract(
             signal[y, x], is_bright[y, x] = value, value * abs(value) >= np.float32(_HOT_SIGMAS**2) * noise
             noise = np.float32(SATURATED_VARIANCE) if count >= np.float32(saturation) else noise
             variance[y, x] = np.float32(math.inf) if blank else noise
+    return is_bright
 
 
-@kernel(fast=True)
 def _drop_hot(signal: Plane, variance: Plane, sky: Plane, bright: Ints, spill: float) -> None:
     """Along either axis, the two neighbours of any pixel of a star hold at least `spill` times its light.
 
     A hot pixel, or the track of a cosmic ray, falls short of that by far, and by more than the noise.
     """
-    (height, width), one = signal.shape, uint64(1)
-    row = hot = 0
-    for place in bright:
-        while place >= (row + 1) * width:
-            row += 1
-        y, x = uint64(row), uint64(place - row * width)
-        expected, pair = spill * signal[y, x], math.inf
-        if 0 < x < width - 1 and 0 < y < height - 1:  # Most belong to stars, as the signal alone shows.
-            least = min(signal[y, x - one] + signal[y, x + one], signal[y - one, x] + signal[y + one, x])
-            if least >= _SHARPER_THAN_PSF * expected:
-                continue
-        if 0 < x < width - 1 and max(variance[y, x - one], variance[y, x + one]) < math.inf:
-            pair = signal[y, x - one] + signal[y, x + one]
-        if 0 < y < height - 1 and max(variance[y - one, x], variance[y + one, x]) < math.inf:
-            pair = min(pair, signal[y - one, x] + signal[y + one, x])
-        if pair < _SHARPER_THAN_PSF * expected:
-            noise = (2.0 + spill**2) * sky[y, x] + (1.0 + spill) * expected
-            if (expected - pair) ** 2 > _HOT_SIGMAS**2 * noise:
-                signal[y, x], bright[hot], hot = 0.5 * pair, place, hot + 1
-    # Hot pixels are marked only now, so that the next one along a track is still tested.
-    for place in bright[:hot]:
-        variance[place // width, place % width] = math.inf
+    width = signal.shape[1]
+    beside = bright + np.array([[-1, 1], [-width, width]])[..., None]  # (axis, side, pixel)
+    pairs, expected = signal.take(beside, mode="clip").sum(axis=1), spill * signal.take(bright)
+    is_short = pairs < _SHARPER_THAN_PSF * expected
+    suspects = np.flatnonzero(is_short.any(axis=0))
+    bright, beside, expected = bright[suspects], beside[..., suspects], expected[suspects]
+    is_known = is_short[:, suspects] & (variance.take(beside, mode="clip") < np.inf).all(axis=1)
+    is_known &= [(bright + 1) % width > 1, (bright >= width) & (bright < signal.size - width)]
+    pair = np.where(is_known, pairs[:, suspects], np.inf).min(axis=0)
+    noise = np.sqrt((2 + spill**2) * sky.take(bright) + (1 + spill) * expected)
+    is_hot = expected - pair > _HOT_SIGMAS * noise
+    signal.put(bright[is_hot], pair[is_hot] / 2)
+    variance.put(bright[is_hot], np.inf)

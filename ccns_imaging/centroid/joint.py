@@ -25,7 +25,6 @@ _FAINT_WING = 0.5  # A box reaches to where the source falls to this part of the
 _CLIPPED_FLUX_FACTOR = 1e5  # A clipped peak says little of how far the wings reach.
 _TRAIL_SLACK = 2.0  # Pixels: the first guess along a trail is rough.
 _SETTLED = 0.2  # Sigmas of movement in one sweep.
-_FLUX_SWEEPS = 10  # With the positions held, so that overlapping trails first share out their light.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ def fit_jointly(frame: Frame, psf: PsfModel, guesses: Floats, sweeps: int) -> Jo
 
     This is Gauss-Seidel iteration on the joint fit, which therefore needs no groups and no large matrix.
     """
-    fit = _unfitted(frame, psf, guesses, STAR, np.zeros_like(frame.signal))
+    fit = _unfitted(frame, psf, guesses, STAR, np.zeros(frame.signal.shape, np.float32))
     return swept(frame, fit, np.arange(len(guesses)), sweeps)
 
 
@@ -86,10 +85,8 @@ def amended(
     gone = fit.sources(dropped)
     gone.state[:, FLUX] *= -1
     add_light(fit.light, gone)
-    added, changed = (
-        _unfitted(frame, fit.psf, guesses, models, fit.light),
-        np.zeros(fit.light.shape, np.uint8),
-    )
+    added = _unfitted(frame, fit.psf, guesses, models, fit.light)
+    changed = np.zeros(fit.light.shape, np.uint8)
     for left, top, width, height in np.concatenate([gone.boxes, added.boxes]).tolist():
         changed[top : top + height, left : left + width] = 1
     names, sums = ("state", "models", "boxes", "local_psfs", "report"), cv2.integral(changed)
@@ -99,26 +96,18 @@ def amended(
     return swept(frame, JointFit(psf=fit.psf, light=fit.light, **rows), np.flatnonzero(touched), sweeps)
 
 
-def swept(frame: Frame, fit: JointFit, chosen: Ints, sweeps: int) -> JointFit:
-    """The fit once the `chosen` sources have settled. It takes over the light of `fit`, and changes it."""
+def swept(frame: Frame, fit: JointFit, active: Ints, sweeps: int) -> JointFit:
+    """The fit once the `active` sources have settled. It takes over the light of `fit`, and changes it."""
     psf, sources, report = fit.psf, fit.sources(), fit.report.copy()
     planes = k.Planes(frame.signal, frame.variance, fit.light)
-
-    def sweep(active: Ints, iterations: int) -> Floats:
+    for count in range(sweeps):
         is_free = fit.models[active] == FREE_WIDTH
         for group, spread in ((active[~is_free], psf.spread), (active[is_free], 1.0)):
             if len(group):
-                options = k.FitOptions(float(psf.sigma), float(spread), False, iterations)
+                options = k.FitOptions(float(psf.sigma), float(spread), False)
                 k.fit_boxes(report, group, planes, sources, options)
-        return report[active, k.FROM_NEIGHBOURS]
-
-    active = chosen
-    for _ in range(0 if psf.is_compact else _FLUX_SWEEPS):
-        active = active[sweep(active, iterations=0) > OVERLAPPING]
-    active = chosen
-    for count in range(sweeps):
-        shared = sweep(active, k.MAX_ITERATIONS)
-        is_unsettled = (report[active, k.MOVED] > _SETTLED) | (count < 2) | (shared > OVERLAPPING)
+        shared = report[active, k.FROM_NEIGHBOURS]
+        is_unsettled = (report[active, k.MOVED] > _SETTLED) | (count == 0) | (shared > OVERLAPPING)
         active = active[(shared > TOUCHING) & is_unsettled]
     sources.state[:, X : Y + 1] += fit.boxes[:, :2]
     return replace(fit, state=sources.state, report=report)

@@ -17,7 +17,6 @@ from ccns_imaging.centroid.drawing import (
     FLUX,
     SCRATCH_ROWS,
     SHAPE,
-    SHAPE_ONLY,
     TRAIL_X,
     TRAIL_Y,
     WIDTH,
@@ -40,7 +39,6 @@ from ccns_imaging.vector import (
     load,
     load_part,
     maximum,
-    prefetch,
     splat,
     store,
     store_part,
@@ -52,15 +50,16 @@ from ccns_imaging.vector import (
 VAR_FLUX, VAR_X, VAR_Y, COV_XY, COV_FLUX_X, COV_FLUX_Y, CHI2, FREEDOM, CONVERGED = range(9)
 ON_BLANK, ON_SATURATED, FROM_NEIGHBOURS = range(9, 12)  # Parts of the source's own light.
 MOVED = 12  # By this fit, in sigmas of x.
-REPORT_COLUMNS = 13
+OVALITY = 13  # The chi-square that an oval shape would remove, with two degrees of freedom.
+REPORT_COLUMNS = 14
 SATURATED_VARIANCE = -1.0
 MIN_WIDTH, MAX_WIDTH = 0.15, 30.0
-MAX_ITERATIONS = 30
 
 # The rows of the scratch array that drawing leaves free.
 _DATA, _VARIANCE, _USED, _OTHERS = range(BY_WIDTH + 1, SCRATCH_ROWS)
 _RESIDUAL = 5  # The column beside the normal matrix.
-_PREFETCHED_ROWS = 9
+_ITERATIONS = 30
+_TELLING_SNR = 10.0  # A fainter source's shape shows no companion.
 
 
 class Planes(NamedTuple):
@@ -76,23 +75,11 @@ class Planes(NamedTuple):
 
 
 class FitOptions(NamedTuple):
-    """The widths' prior, as in `PsfModel`. With no `iterations` only the fluxes change."""
+    """The widths' prior, as in `PsfModel`."""
 
     usual_width: float
     width_spread: float
     fit_background: bool
-    iterations: int = MAX_ITERATIONS
-
-
-@helper(fast=True)
-def _prefetch(data: Plane, variance: Plane, light: Plane, box: Ints) -> None:
-    """Sources come in order of brightness, so each box is far from the last."""
-    for row in range(box[1], box[1] + min(box[3], _PREFETCHED_ROWS)):
-        for column in (box[0], box[0] + box[2] - 1):
-            place = row * data.shape[1] + column
-            prefetch(data, place)
-            prefetch(variance, place)
-            prefetch(light, place)
 
 
 @helper(fast=True)
@@ -142,6 +129,20 @@ def _put_back(light: Plane, work: Floats, box: Ints, flux: float) -> float:
 
 
 @helper(fast=True)
+def _ovality(work: Floats, size: int, flux: float, width: float) -> float:
+    """A close companion shows first in the second derivatives, which are about slope² / shape."""
+    straight = slanted = straight_norm = slanted_norm = splat(1e-100)
+    for p in range(0, size, LANES):
+        f, x, y = load(work, SHAPE, p), load(work, BY_X, p), load(work, BY_Y, p)
+        weight = load(work, _USED, p) / (load(work, _VARIANCE, p) + maximum(flux * f, 0.0))
+        inverse, r = f / (f * f + 1e-6 / width**4), weight * (load(work, _DATA, p) - flux * f)
+        plus, cross = (x * x - y * y) * inverse, x * y * inverse
+        straight, straight_norm = straight + r * plus, straight_norm + weight * plus * plus
+        slanted, slanted_norm = slanted + r * cross, slanted_norm + weight * cross * cross
+    return float(total(straight) ** 2 / total(straight_norm) + total(slanted) ** 2 / total(slanted_norm))
+
+
+@helper(fast=True)
 def _first_guess(work: Floats, size: int, count: int, level: float, free: bool) -> tuple[float, float]:
     """Flux, and the background if it is `free`, by unweighted least squares on `count` used pixels."""
     shapes = squares = values = products = splat(0.0)
@@ -177,14 +178,8 @@ def _accumulate(normal: Floats, work: Floats, size: int, flux: float, level: flo
         bb, br, chi2 = bb + b, br + wr, chi2 + wr * r
         if width_too:
             s = load(work, BY_WIDTH, p)
-            fs, xs, ys, bs, ss, sr = (
-                fs + wf * s,
-                xs + wx * s,
-                ys + wy * s,
-                bs + b * s,
-                ss + b * s * s,
-                sr + wr * s,
-            )
+            fs, xs, ys = fs + wf * s, xs + wx * s, ys + wy * s
+            bs, ss, sr = bs + b * s, ss + b * s * s, sr + wr * s
     normal[0, 0], normal[0, 1], normal[0, 2], normal[0, 3] = total(ff), total(fx), total(fy), total(fb)
     normal[1, 1], normal[1, 2], normal[1, 3] = total(xx), total(xy), total(xb)
     normal[2, 2], normal[2, 3], normal[3, 3] = total(yy), total(yb), total(bb)
@@ -241,13 +236,10 @@ def _fit_boxes(
 ) -> None:
     scratch, normal, report, planes, sources = borrowed((scratch, normal, report, planes, sources))
     work, (data, variance, light), (boxes, state, local_psfs, psf) = scratch.work, planes, sources
-    usual_width, width_spread, fit_background, iterations = options
+    usual_width, width_spread, fit_background = options
     joint, fit_width = light.size > 0, width_spread > 0.0
     rows = WITH_WIDTH if fit_width else WITH_POSITION
-    for place in range(len(chosen)):
-        n = chosen[place]
-        if joint:
-            _prefetch(data, variance, light, boxes[chosen[min(place + 1, len(chosen) - 1)]])
+    for n in chosen:
         box, local_psf, w, h = boxes[n], local_psfs[n], boxes[n, 2], boxes[n, 3]
         flux, x, y, width = state[n, FLUX], state[n, X], state[n, Y], state[n, WIDTH]
         level, size = state[n, BACKGROUND], pitch_of(w) * h
@@ -260,7 +252,7 @@ def _fit_boxes(
         flux, level = _first_guess(work, size, used, level, fit_background)
         freedom = used - 3 - fit_background - fit_width
         converged, chi2 = False, math.nan
-        for iteration in range(iterations if freedom >= 0 else 0):
+        for iteration in range(_ITERATIONS if freedom >= 0 else 0):
             if not (flux > 0.0 and _is_near(x, w, slack_x) and _is_near(y, h, slack_y)):
                 break
             if iteration:
@@ -287,25 +279,24 @@ def _fit_boxes(
                 level += scale * normal[BACKGROUND, _RESIDUAL]
             if fit_width:
                 width = min(max(width * math.exp(scale * widen), MIN_WIDTH), MAX_WIDTH)
-            if converged or (iteration == iterations - 1 and chi2_fall < 1.0):
+            if converged or (iteration == _ITERATIONS - 1 and chi2_fall < 1.0):
                 converged = _is_near(x, w, slack_x) and _is_near(y, h, slack_y)
                 chi2 = max(chi2 - chi2_fall, 0.0)
                 break
         for column in range(REPORT_COLUMNS):
             report[n, column] = 0.0
         if converged:
-            report[n, MOVED] = flux * math.sqrt(
-                ((x - state[n, X]) ** 2 + (y - state[n, Y]) ** 2) / -normal[X, X]
-            )
+            moved_x, moved_y = x - state[n, X], y - state[n, Y]
+            report[n, MOVED] = flux * math.sqrt((moved_x**2 + moved_y**2) / -normal[X, X])
             state[n, X], state[n, Y], state[n, BACKGROUND], state[n, WIDTH] = x, y, level, width
             state[n, FLUX], report[n, VAR_FLUX] = flux, -normal[FLUX, FLUX]
             report[n, VAR_X], report[n, VAR_Y] = -normal[X, X] / flux**2, -normal[Y, Y] / flux**2
             report[n, COV_XY] = -normal[X, Y] / flux**2
             report[n, COV_FLUX_X], report[n, COV_FLUX_Y] = -normal[FLUX, X] / flux, -normal[FLUX, Y] / flux
-        elif iterations == 0 and abs(flux) < math.inf:
-            state[n, FLUX] = max(flux, 0.01 * state[n, FLUX])
         report[n, CHI2], report[n, FREEDOM], report[n, CONVERGED] = chi2, freedom, converged
         report[n, ON_BLANK], report[n, ON_SATURATED] = on_blank, on_saturated
         if joint:
-            draw_state(scratch, SHAPE_ONLY, sources, n)
+            is_bright = converged and flux * flux > _TELLING_SNR**2 * report[n, VAR_FLUX]
+            draw_state(scratch, WITH_POSITION if is_bright else 1, sources, n)
+            report[n, OVALITY] = _ovality(work, size, flux, width) if is_bright else 0.0
             report[n, FROM_NEIGHBOURS] = _put_back(light, work, box, state[n, FLUX])

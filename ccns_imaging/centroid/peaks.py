@@ -1,20 +1,22 @@
-"""From a filtered image to first guesses of the sources."""
+"""First guesses of where sources are: in a stamp, or from the peaks of a filtered image."""
 
 import math
 
+import cv2
 import numpy as np
-from numba import uint64
+from scipy import ndimage
 
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.jit import helper, kernel
-from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
-from ccns_imaging.centroid.frame import Frame
-from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
-from ccns_imaging.centroid.starts import vertex
+from ccns_core.jit import kernel
+from ccns_imaging.centroid.drawing import Plane, new_states
+from ccns_imaging.centroid.frame import Frame, cut_stamps, nearest_pixels
+from ccns_imaging.centroid.psf import PsfModel
 
 _PLATEAU_REACH = 8
+_WITHIN_A_STAMP = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
 _WARM_MARGIN = 6.0  # In chi-square.
 _WARM_LIMIT = 20.0  # In sigmas of one pixel.
+_STEPS = np.array([[-1], [0], [1]])
 
 
 @kernel(fast=True)
@@ -27,88 +29,58 @@ def above(image: Plane, variance: Plane, sigmas: float) -> Bools:
     return chosen
 
 
-def compiled_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
+def find_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
     """The (x, y) of each local maximum `threshold` sigmas high; of a level top, its first pixel."""
-    places = np.flatnonzero(above(response, variance, float(threshold)))
-    peaks = np.empty((len(places), 2), np.int64)
-    return peaks[: _keep_maxima(peaks, response, places)]
-
-
-@kernel(fast=True)
-def _keep_maxima(peaks: Ints, response: Plane, places: Ints) -> int:
-    height, width = response.shape
-    count = y = 0
-    for place in places:
-        while place >= (y + 1) * width:
-            y += 1
-        x = place - y * width
-        up, row, down = uint64(max(y - 1, 0)), uint64(y), uint64(min(y + 1, height - 1))
-        left, column, right = uint64(max(x - 1, 0)), uint64(x), uint64(min(x + 1, width - 1))
-        earlier = max(response[up, left], response[up, column], response[up, right]) if y else -math.inf
-        earlier = max(earlier, response[row, left]) if x else earlier
-        later = max(response[row, right], response[down, left], response[down, column], response[down, right])
-        peaks[count, 0], peaks[count, 1] = x, y
-        count += (response[row, column] > earlier) & (response[row, column] >= later)
-    return count
+    places, width = np.flatnonzero(above(response, variance, float(threshold))), response.shape[1]
+    places = places[response.take(places) == cv2.dilate(response, np.ones((3, 3))).take(places)]
+    is_first = (response.take(places - [[1], [width]]) != response.take(places)).all(axis=0)
+    return np.column_stack(np.divmod(places[is_first], width)[::-1])
 
 
 def first_guesses(frame: Frame, response: Plane, peaks: Ints, psf: PsfModel) -> Floats:
     """A state of the compiled fit for each distinct peak of the matched filter's `response`."""
-    state, taken = np.zeros((len(peaks), 5)), np.zeros(np.add(response.shape, 2), bool)
-    state[:, WIDTH] = psf.sigma
-    spot_variance = psf.gaussian_sigma**2 + PIXEL_VARIANCE
-    return state[: _refine_peaks(state, taken, response, frame.signal, frame.variance, peaks, spot_variance)]
+    (x, y), (height, width) = peaks.T, response.shape
+    top, own, variance = (image[y, x].astype(float) for image in (response, frame.signal, frame.variance))
+    columns, rows = (x + _STEPS).clip(0, width - 1), (y + _STEPS).clip(0, height - 1)
+    shifts = _vertices(response[y, columns], response[rows, x])
+    xy, off_peak = peaks + shifts, np.exp(np.vecdot(shifts, shifts) / (4 * psf.spot**2))
+    # Too faint to be marked as hot, yet one pixel explains it better than the PSF does.
+    is_kept = ~((top**2 + _WARM_MARGIN * variance < own**2) & (own**2 < _WARM_LIMIT**2 * variance))
+    if len(clipped := np.flatnonzero(variance < 0)):
+        # All maxima of one clipped top move to its middle, where all but the first are dropped.
+        for _ in range(3):
+            centres = nearest_pixels(xy[clipped], response.shape)
+            stamps = cut_stamps(frame.variance, centres, np.full(2, _PLATEAU_REACH), 0.0)
+            labels = ndimage.label(stamps < 0, _WITHIN_A_STAMP)[0]
+            is_joined = labels == labels[:, _PLATEAU_REACH, _PLATEAU_REACH, None, None]
+            xy[clipped] = centres - _PLATEAU_REACH + _middles(is_joined)
+        is_kept[np.delete(clipped, np.unique(xy[clipped].round(), axis=0, return_index=True)[1])] = False
+    return new_states(top * off_peak * math.sqrt(4 * math.pi) * psf.spot, xy, psf.sigma)[is_kept]
 
 
-@kernel(fast=True)
-def _refine_peaks(
-    state: Floats,
-    taken: Bools,
-    response: Plane,
-    signal: Plane,
-    variance: Plane,
-    peaks: Ints,
-    spot_variance: float,
-) -> int:
-    height, width = response.shape
-    count = 0
-    for n in range(len(peaks)):
-        i, j = peaks[n, 0], peaks[n, 1]
-        x, y, top = float(i), float(j), response[j, i]
-        if variance[j, i] < 0.0:
-            # All maxima of one clipped top move to its middle, where all but the first are dropped.
-            for _ in range(3):
-                clipped = sum_x = sum_y = 0.0
-                for row in range(max(j - _PLATEAU_REACH, 0), min(j + _PLATEAU_REACH + 1, height)):
-                    for column in range(max(i - _PLATEAU_REACH, 0), min(i + _PLATEAU_REACH + 1, width)):
-                        if variance[row, column] < 0.0 and _joined(variance, i, j, column, row):
-                            clipped, sum_x, sum_y = clipped + 1.0, sum_x + column, sum_y + row
-                if clipped:
-                    x, y = sum_x / clipped, sum_y / clipped
-                    i, j = int(x + 0.5), int(y + 0.5)
-        elif top**2 + _WARM_MARGIN * variance[j, i] < signal[j, i] ** 2 < _WARM_LIMIT**2 * variance[j, i]:
-            continue  # Too faint to be marked as hot, yet one pixel explains it better than the PSF does.
-        else:
-            x += vertex(response[j, i - 1], top, response[j, i + 1]) if 0 < i < width - 1 else 0.0
-            y += vertex(response[j - 1, i], top, response[j + 1, i]) if 0 < j < height - 1 else 0.0
-        if taken[j + 1, i + 1]:
-            continue
-        for row in range(j, j + 3):
-            for column in range(i, i + 3):
-                taken[row, column] = True
-        off_peak = math.exp(((x - i) ** 2 + (y - j) ** 2) / (4.0 * spot_variance))
-        state[count, FLUX] = top * off_peak * math.sqrt(4.0 * math.pi * spot_variance)
-        state[count, X], state[count, Y] = x, y
-        count += 1
-    return count
+def find_starts(stamps: Plane, variance: Plane) -> Floats:
+    """The (x, y) of each stamp's saturated patch, or else of its peak after smoothing by (1, 2, 1)."""
+    values = np.where((variance < np.inf) & np.isfinite(stamps), stamps, 0).astype(float)
+    values -= values.mean(axis=(1, 2), keepdims=True)  # A pedestal would push the peak inwards.
+    count, height, width = stamps.shape
+    down, across = (
+        ndimage.convolve1d(np.eye(n + 2, n, -1), [1, 2, 1], 0, mode="constant") for n in (height, width)
+    )
+    smooth, each = down @ values @ across.T, np.arange(count)  # It has a border of one pixel.
+    y, x = np.divmod(smooth[:, 1:-1, 1:-1].reshape(count, height * width).argmax(axis=1), width)
+    shifts = _vertices(smooth[each, y + 1, x + 1 + _STEPS], smooth[each, y + 1 + _STEPS, x + 1])
+    starts, is_clipped = np.column_stack([x, y]) + shifts, (variance < 0).any(axis=(1, 2))
+    starts[is_clipped] = _middles(variance[is_clipped] < 0)
+    return starts
 
 
-@helper(fast=True)
-def _joined(variance: Plane, x: int, y: int, other_x: int, other_y: int) -> bool:
-    """Whether the straight path between two pixels is clipped all the way."""
-    steps = max(abs(other_x - x), abs(other_y - y))
-    for step in range(1, steps):
-        part = step / steps
-        if variance[int(y + part * (other_y - y) + 0.5), int(x + part * (other_x - x) + 0.5)] >= 0.0:
-            return False
-    return True
+def _vertices(across: Floats, down: Floats) -> Floats:
+    """How far (n, 2) the tops of parabolas through (3, n) values lie from the middle; at most half a step."""
+    before, at, after = np.stack([across, down], axis=-1, dtype=float)
+    return np.clip((after - before) / np.maximum(4 * at - 2 * before - 2 * after, 1e-100), -0.5, 0.5)
+
+
+def _middles(masks: Bools) -> Floats:
+    """The mean (x, y) of each stamp's chosen pixels."""
+    sums = [masks.sum(axis=axis) @ np.arange(masks.shape[3 - axis]) for axis in (1, 2)]
+    return np.column_stack(sums) / masks.sum(axis=(1, 2))[:, None]

@@ -5,8 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ccns_core.arrays import Floats
-from ccns_imaging.camera.optics.psf import Gaussian
+from ccns_core.arrays import Complexes, Floats
 from ccns_imaging.centroid.drawing import BEND_X, FIELD_TERMS, TRAIL_X, PsfArrays
 
 TERM_COUNT, TABLE_TERM_COUNT = 6, 10
@@ -118,9 +117,8 @@ class PsfModel:
         if self.trail is not None:
             trails = self.trails(xy)
             local_psfs[:, TRAIL_X:BEND_X] = trails
-            local_psfs[:, BEND_X:FIELD_TERMS] = (
-                self.trails(xy + trails / 2) - self.trails(xy - trails / 2)
-            ) / 2
+            ahead, behind = self.trails(xy + trails / 2), self.trails(xy - trails / 2)
+            local_psfs[:, BEND_X:FIELD_TERMS] = (ahead - behind) / 2
         return local_psfs
 
     def centre_of_light(self, xy: Floats) -> Floats:
@@ -138,17 +136,17 @@ class PsfModel:
         if not self.detail.size:
             return np.zeros((len(xy), 2))
         tables = self._tables * self.detail_step**2
-        moments = np.column_stack([tables.sum(axis=1) @ self._knots, tables.sum(axis=2) @ self._knots])
-        return self._table_terms(xy)[:, : len(tables)] @ moments
+        moments = np.tensordot(tables, self._knots, 2)
+        return self._table_terms(xy)[:, : len(tables)] @ np.column_stack([moments.real, moments.imag])
 
     @property
     def fwhm(self) -> float:
         """Full width at half maximum of the Gaussians, or across the table's brighter half, in pixels."""
         if self.is_tabulated:
-            return 2 * float(self._radii[self._tables[0] > self._tables[0].max() / 2].max())
+            return 2 * float(np.abs(self._knots)[self._tables[0] > self._tables[0].max() / 2].max())
         sigmas = self.sigma * np.array(self.ratios)
         radii = np.linspace(0, 1.2 * sigmas.max(), 2000)
-        profile = Gaussian().density(radii[:, None] / sigmas, np.zeros(1)) @ (self.shares / sigmas**2)
+        profile = np.exp(-0.5 * (radii[:, None] / sigmas) ** 2) @ (self.shares / sigmas**2)
         return 2 * float(np.interp(-profile[0] / 2, -profile, radii))
 
     @cached_property
@@ -184,7 +182,7 @@ class PsfModel:
             peak = np.maximum(flux_over_level * share / (2 * np.pi * variance), 1.0)
             reach = np.maximum(reach, np.sqrt(2 * variance * np.log(peak)))
         if self.detail.size:
-            radii = self._radii.ravel()
+            radii = np.abs(self._knots).ravel()
             inward = np.argsort(-radii)
             envelope = np.maximum.accumulate(np.abs(self._tables).max(axis=0).ravel()[inward])
             outermost = np.searchsorted(envelope, 1 / np.maximum(flux_over_level, 1e-9))
@@ -200,10 +198,11 @@ class PsfModel:
         return self.detail.reshape(-1, *self.detail.shape[-2:])
 
     @property
-    def _knots(self) -> Floats:
-        count = self.detail.shape[-1]
-        return (np.arange(count) - (count - 1) / 2) * self.detail_step
+    def _knots(self) -> Complexes:
+        return knot_places(self.detail.shape[-1], self.detail_step)
 
-    @property
-    def _radii(self) -> Floats:
-        return np.hypot(self._knots, self._knots[:, None])
+
+def knot_places(count: int, step: float) -> Complexes:
+    """Those of a square table, as x + iy from its middle."""
+    line = step * (np.arange(count) - (count - 1) / 2)
+    return np.asarray(line + 1j * line[:, None])

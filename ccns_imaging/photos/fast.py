@@ -6,24 +6,32 @@ from numpy.typing import ArrayLike
 from ccns_core.arrays import Bools
 from ccns_imaging.centroid.background import measure_background
 from ccns_imaging.centroid.fit import checked_sigma
-from ccns_imaging.centroid.frame import prepare_frame
-from ccns_imaging.centroid.joint import swept
-from ccns_imaging.centroid.known_camera import SWEEPS, Known, search_and_fit
+from ccns_imaging.centroid.frame import gaussian_response, prepare_frame
+from ccns_imaging.centroid.joint import fit_jointly, swept
+from ccns_imaging.centroid.peaks import find_peaks, first_guesses
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids
-from ccns_imaging.centroid.settings import as_image, check_settings, clipping_level, noise_floor
+from ccns_imaging.centroid.settings import (
+    as_image,
+    check_settings,
+    clipping_level,
+    noise_floor,
+    safe_threshold,
+)
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.photos.classify.errors import measured
 from ccns_imaging.photos.classify.streaks import find_streaks
+from ccns_imaging.photos.detect.matched import MatchedFilter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.finder import estimate_of, find_sources, may_serve, still_fits
 from ccns_imaging.photos.masks import grown
 from ccns_imaging.photos.prepare.bodies import body_mask
+from ccns_imaging.photos.psf.estimate import PsfEstimate
 from ccns_imaging.photos.result import ImageModel
 
 _LEAST_GOOD_SHARE = 0.3  # Of bright stars. In a crowded frame, half have a companion that is not sought.
-_FAINT_HALO = (
-    1e-3  # A peak, as a part of the star's light, that passes for a source only beside the brightest.
-)
+_FAINT_HALO = 1e-3  # Of a star's light: a peak that passes for a source only beside the brightest.
+_SWEEPS = 2
 
 
 def find_sources_fast(
@@ -68,25 +76,34 @@ def find_sources_fast(
     """
     image = as_image(pixels)
     check_settings(image, gain, saturation, threshold, mask)
-    known = Known(float(gain or (model.gain if model else 1.0)), saturation, threshold, mask)
     if model is None and psf_sigma is not None:
-        psf = PsfModel(float(checked_sigma(psf_sigma)))
-        background, _, fit = search_and_fit(image, known, psf, sharpest=psf.sigma)
-        return background.in_counts(fit.centroids, known.gain)[np.argsort(-fit.centroids.flux)]
-    if model is None or psf_sigma is not None:
+        estimate = PsfEstimate(PsfModel(float(checked_sigma(psf_sigma))), gain or 1.0)
+    elif model is None or psf_sigma is not None:
         raise ImagingError("psf_sigma, model: give one of the two")
-    is_point = model.psf.is_compact and (model.halo is None or model.halo.max() < _FAINT_HALO)
-    if is_point and model.has_plain_sky and not model.is_mosaic and may_serve(model, image.shape):
+    else:
         estimate = estimate_of(model, gain)
-        background, frame, fit = search_and_fit(image, known, model.psf, estimate.sharpest)
-        if model.misfit:
-            frame = frame.with_misfit(fit.light, model.misfit)
-            fit = swept(frame, fit, np.arange(len(fit.state)), SWEEPS)
-        found = measured(frame, fit, estimate, excess=1.0)[0]
-        found = background.in_counts(found, known.gain)[np.argsort(-found.flux)]
-        if still_fits(found, model.misfit, _LEAST_GOOD_SHARE):
+    if model is None or (_is_plain(model) and may_serve(model, image.shape)):
+        psf, counts = estimate.psf, image if mask is None else np.where(mask, np.float32("nan"), image)
+        background = measure_background(counts, noise_floor(image))
+        sharpest = estimate.sharpest if model else psf.sigma
+        frame = prepare_frame(counts, background, estimate.gain, clipping_level(image, saturation), sharpest)
+        response = gaussian_response(frame.signal, psf.gaussian_sigma)
+        sigmas = threshold or safe_threshold(image.size, psf.gaussian_sigma)
+        peaks = find_peaks(response, frame.sky_variance, sigmas)
+        fit = fit_jointly(frame, psf, first_guesses(frame, response, peaks, psf), _SWEEPS)
+        if estimate.misfit:
+            frame = frame.with_misfit(fit.light, estimate.misfit)
+            fit = swept(frame, fit, np.arange(len(fit.state)), _SWEEPS)
+        found = measured(frame, fit, estimate, excess=1.0)[0] if model else fit.centroids
+        found = background.in_counts(found, estimate.gain)[np.argsort(-found.flux)]
+        if model is None or still_fits(found, model.misfit, _LEAST_GOOD_SHARE):
             return found
     return find_sources(image, gain=gain, saturation=saturation, threshold=threshold, mask=mask, model=model)
+
+
+def _is_plain(model: ImageModel) -> bool:
+    is_point = model.psf.is_compact and (model.halo is None or model.halo.max() < _FAINT_HALO)
+    return is_point and model.has_plain_sky and not model.is_mosaic
 
 
 def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma: float = 1.0) -> Bools:
@@ -110,4 +127,5 @@ def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma
     background, counts = measure_background(image, noise_floor(image)), image.astype(np.float32, order="C")
     mask = body_mask(counts, background, clipping_level(image, saturation), scale)
     frame = prepare_frame(counts, background, 1 / background.noise, np.inf, sharpest=0.0)
-    return grown(mask | find_streaks(frame, PsfModel(psf_sigma), mask)[1], round(3 * scale))
+    lines = find_streaks(Filtered(frame, MatchedFilter(PsfModel(psf_sigma)), mask))[1]
+    return grown(mask | lines, round(3 * scale))

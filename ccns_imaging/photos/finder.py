@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Bools
-from ccns_imaging.centroid.background import measure_background
 from ccns_imaging.centroid.fit import checked_sigma
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.registry import Centroider, get_centroider
@@ -98,8 +97,7 @@ def find_sources(
 def _prepared(counts: Counts, psf: PsfModel, earlier: Prepared | None = None) -> Prepared:
     """With bodies far larger than such stars masked. An earlier sky serves if they are the same."""
     scale = max(psf.gaussian_sigma, 1.0)
-    background = measure_background(counts.values, counts.least_noise)
-    bodies = body_mask(counts.values, background, counts.ceiling, scale)
+    bodies = body_mask(counts.values, counts.rough_sky, counts.ceiling, scale)
     bodies = grown(bodies, 3 if psf is LARGEST_STAR else round(3 * scale))
     return earlier if earlier and np.array_equal(bodies, earlier.extended) else map_sky(counts, bodies, psf)
 

@@ -84,10 +84,7 @@ class Sources(Centroids):
     @property
     def trail_sigmas(self) -> Floats:
         """Standard errors (n, 2) along and across each trail, in pixels; in x and y where there is none."""
-        angle = np.arctan2(self.trail_y, self.trail_x)
-        axes = np.stack([np.cos(angle), np.sin(angle), -np.sin(angle), np.cos(angle)], axis=1).reshape(
-            -1, 2, 2
-        )
-        covariance = np.where(self.ok[:, None, None], self.covariance, 0)
-        sigmas = np.sqrt(np.einsum("nai,nij,naj->na", axes, covariance, axes))
-        return np.where(self.ok[:, None], sigmas, np.inf)
+        along = np.exp(1j * np.arctan2(self.trail_y, self.trail_x))
+        axes = np.outer(along, [1, 1j]).view(float).reshape(-1, 2, 2)
+        variances = np.vecdot(axes @ np.where(self.ok[:, None, None], self.covariance, 0), axes)
+        return np.where(self.ok[:, None], np.sqrt(variances), np.inf)

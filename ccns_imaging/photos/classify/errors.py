@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
@@ -23,7 +23,8 @@ _COVARIANCE_COLUMNS = [
 _MOST_LOST = 0.999
 _CLEARLY_CORRELATED = 1.3  # Less can come from the halos of bright stars.
 _MISFIT_MODES = 8  # The misfit of one source is smooth, and so is spread over only about this many shapes.
-_PEERS = 9
+_PEERS = 15
+_CLEARLY_OVAL, _OVAL_MARGIN = 9.0, 3.0  # A chi-square; and the position's, for each unit beyond it.
 # Such a misfit is mostly an unresolved pair, whose position absorbs more of the companion than is left over.
 _PLAIN_MISFIT, _PAIR_MARGIN = 1.5, 6.0
 _RESOLVED_SPOTS, _NEIGHBOURHOOD_SPOTS = 3.0, 8.0
@@ -101,21 +102,21 @@ def _overlaps(fit: JointFit) -> tuple[Ints, Ints]:
 
 
 def _poor_fit_factor(fit: JointFit) -> Floats:
-    """By how much to multiply each position's variance for a chi-square that is too high.
+    """By how much to multiply each position's variance for a chi-square that is too high, or an oval shape.
 
-    What stars of a like flux have in common is noise that the model lacks. What one source has beyond that
-    is a smooth misfit, and has a counterpart that its position absorbed.
+    What stars of a like flux have in common is a flaw of the model. What one source has beyond that is a
+    smooth misfit, and has a counterpart that its position absorbed.
     """
-    found = fit.centroids
-    chi2, freedom = np.nan_to_num(found.chi2, nan=1.0), np.maximum(fit.report[:, k.FREEDOM], 1)
-    usual, order = np.ones(len(found)), np.argsort(found.flux)
-    is_poor = found.flags & Flag.POOR_FIT != 0
-    if len(found) >= _PEERS and is_poor.any():
-        peers = sliding_window_view(np.pad(chi2[order], _PEERS // 2, "reflect"), _PEERS)[is_poor[order]]
-        usual[order[is_poor[order]]] = np.maximum(np.sort(peers)[:, _PEERS // 2], 1)
+    found, freedom = fit.centroids, np.maximum(fit.report[:, k.FREEDOM], 1)
+    chi2, ovality = np.nan_to_num([found.chi2, fit.report[:, k.OVALITY]], nan=1.0)
+    (usual, usual_ovality), order = np.ones((2, len(found))), np.argsort(found.flux)
+    if len(found) > _PEERS / 2:
+        for own, peers in ((chi2, usual), (ovality / math.log(4), usual_ovality)):  # Each has a median of 1.
+            peers[order] = np.maximum(ndimage.median_filter(own[order], _PEERS, mode="mirror"), 1)
     excess = np.maximum(chi2 - usual, 0) * np.maximum(freedom / _MISFIT_MODES, 1)
     excess[chi2 > _PLAIN_MISFIT * usual] *= _PAIR_MARGIN
-    return np.where(is_poor, usual + excess, 1.0)
+    oval = 1 + _OVAL_MARGIN * (ovality - _CLEARLY_OVAL * usual_ovality)
+    return np.maximum(np.where(found.flags & Flag.POOR_FIT, usual + excess, 1.0), oval)
 
 
 def _confusion(fit: JointFit, factor: Floats) -> Floats:

@@ -14,15 +14,15 @@ from ccns_imaging.centroid.joint import UNTRAILED, JointFit
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.classify.errors import joint_covariance
-from ccns_imaging.photos.detect.matched import compact_norm
-from ccns_imaging.photos.detect.search import Residuals
+from ccns_imaging.photos.detect.matched import MatchedFilter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import close_pairs, tree_of
 
 _OTHER_SIZE = 1.35  # A spot so many times a star's is a body's, and so many times smaller a hit's.
 _SUSPECT_SIGMAS, _CLEAR_FALL, _MOST_LEFT = 2.0, 25.0, 0.3  # Of chi-square. The last is a part of its excess.
 _FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
 _FADED_SNR = 2.5
-_STEP_SIGMAS = 1.3  # By which the sky's level may be wrong beside a step, all over a source.
+_POOR = Flag.POOR_FIT | Flag.FAILED
 _NEAREST = 12
 _CLUTTER_SPOTS = 12  # The side of the square in which clutter is measured.
 _PLATEAU_MARGIN = 1.7  # Times the radius of the clipped pixels.
@@ -63,34 +63,36 @@ def among_bodies(xy: Floats, is_body: Bools) -> Bools:
     return np.asarray(is_body[tree_of(xy).query(xy, _NEAREST)[1]].mean(axis=1) > 1 / 3)
 
 
-def is_real(residuals: Residuals, threshold: float) -> Bools:
+def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float) -> Bools:
     """Which fitted sources neither the sky, nor a neighbour, nor a line explains as well."""
-    frame, fit, matched = residuals.frame, residuals.fit, residuals.matched
-    found, psf = fit.centroids, fit.psf
+    frame, found, psf = seen.frame, fit.centroids, fit.psf
     noise = np.sqrt(values_at(frame.sky_variance, found.xy))
-    heights = found.flux * np.where(fit.models == UNTRAILED, compact_norm(psf), matched.norm)
-    near_step = values_at(residuals.avoid, found.xy)
-    floors = np.maximum(_FITTED_PART * threshold, _STEP_SIGMAS * near_step / matched.norm) * noise
-    real = heights > np.maximum(floors, threshold * _clutter(residuals))
+    heights = found.flux * np.where(fit.models == UNTRAILED, MatchedFilter(psf).norm, seen.matched.norm)
+    real = heights > threshold * np.maximum(_FITTED_PART * noise, _clutter(fit, residuals.response))
     real |= (is_clipped := found.flags & Flag.SATURATED != 0)
     if psf.is_compact:
         real &= (found.snr > _FADED_SNR) | (found.flags & Flag.BLENDED == 0) | (is_clipped & ~found.ok)
-        real &= ~_on_lines(residuals, noise, threshold) & ~_on_plateaus(frame, fit)
+        # A peak on a spike, a ridge or a glow is hardly brighter than some line through it.
+        lit, least = _LIT_SIGMAS * noise * residuals.excess.usual, threshold * noise
+        real &= ~_on_lines(
+            fit, residuals.response, heights < _BRIGHT * least, np.maximum(heights - least, lit)
+        )
+        # A bright line is fitted as a row of poor sources, which leave nothing of it.
+        real &= ~_on_lines(fit, seen.response, found.flags & _POOR != 0, np.maximum(heights / 2, lit))
+        real &= ~_on_plateaus(frame, fit)
     else:
         covariance, rival = joint_covariance(frame, fit)
-        is_needed = (
-            found.flux**2 / np.fmax(found.chi2, 1) > (_FITTED_PART * threshold) ** 2 * covariance[:, 0, 0]
-        )
+        snr = found.flux / np.sqrt(np.fmax(found.chi2, 1) * np.maximum(covariance[:, 0, 0], 1e-300))
+        is_needed = snr > _FITTED_PART * threshold
         real &= (found.snr > _FITTED_PART * threshold) & (is_needed | (heights > heights[rival]))
     return real & ~_are_repeats(fit, real)
 
 
-def _clutter(residuals: Residuals) -> Floats:
+def _clutter(fit: JointFit, residuals: Plane) -> Floats:
     """The RMS of the dips about each source. Texture leaves dips as deep as its peaks, and stars none."""
-    psf = residuals.fit.psf
-    side = round(_CLUTTER_SPOTS * psf.spot + psf.longest_trail / 2) | 1
-    powers = cv2.sqrBoxFilter(np.minimum(residuals.response, 0), cv2.CV_32F, (side, side))
-    return np.sqrt(np.maximum(values_at(powers, residuals.fit.centroids.xy), 0))
+    side = round(_CLUTTER_SPOTS * fit.psf.spot / 2 + fit.psf.longest_trail / 4) | 1  # In every other pixel.
+    powers = cv2.sqrBoxFilter(np.minimum(residuals[::2, ::2], 0), cv2.CV_32F, (side, side))
+    return np.sqrt(np.maximum(values_at(powers, fit.centroids.xy / 2), 0))
 
 
 def _are_repeats(fit: JointFit, real: Bools) -> Bools:
@@ -105,7 +107,7 @@ def _are_repeats(fit: JointFit, real: Bools) -> Bools:
 def _on_plateaus(frame: Frame, fit: JointFit) -> Bools:
     """A clipped light with a glow is not like the PSF. If it fits badly, what lies on its rim is its own."""
     found, is_part = fit.centroids, np.zeros(len(fit.state), bool)
-    is_poor = found.flags & (Flag.POOR_FIT | Flag.FAILED) != 0
+    is_poor = found.flags & _POOR != 0
     is_suspect = (found.flags & Flag.SATURATED != 0) & (is_poor | (found.flags & Flag.BLENDED != 0))
     if not is_suspect.any():
         return is_part
@@ -118,19 +120,10 @@ def _on_plateaus(frame: Frame, fit: JointFit) -> Bools:
     return is_part
 
 
-def _on_lines(residuals: Residuals, noise: Floats, threshold: float) -> Bools:
-    """A peak on a spike, a ridge or a glow is hardly brighter than some line through it."""
-    found, fit = residuals.fit.centroids, residuals.fit
+def _on_lines(fit: JointFit, response: Plane, suspects: Bools, levels: Floats) -> Bools:
     turns = np.exp(1j * np.pi * np.arange(_LINE_ANGLES) / _LINE_ANGLES)
-    places, lines = found.xy @ [1, 1j] + (0.5 + 0.5j), fit.psf.spot * np.outer(turns, _LINE_SPOTS)
-    heights, lit = found.flux * residuals.matched.norm, _LIT_SIGMAS * noise * residuals.excess.usual
-    levels = np.where(
-        heights < _BRIGHT * threshold * noise, np.maximum(heights - threshold * noise, lit), np.inf
-    )
-    is_faint = _has_lit_line(residuals.response, places, lines, levels)
-    # A bright line is fitted as a row of poor sources, which leave nothing of it.
-    levels = np.where(found.flags & (Flag.POOR_FIT | Flag.FAILED), np.maximum(heights / 2, lit), np.inf)
-    return is_faint | _has_lit_line(residuals.matched.apply(residuals.frame.signal), places, lines, levels)
+    places, lines = fit.centroids.xy @ [1, 1j] + (0.5 + 0.5j), fit.psf.spot * np.outer(turns, _LINE_SPOTS)
+    return _has_lit_line(response, places, lines, np.where(suspects, levels, np.inf))
 
 
 @kernel(fast=True)

@@ -57,9 +57,7 @@ def _relocated(found: Centroids, estimator: Centroider, detection: Detection) ->
     centres, own = nearest_pixels(found.xy, frame.signal.shape), fit.state.copy()
     own[:, X : Y + 1] += half - centres
     stamps = cut_stamps(frame.signal - fit.light, centres, half, np.nan)
-    for shape, is_point in ((psf, False), (replace(psf, trail=None), True)):
-        chosen = (fit.models == UNTRAILED) == is_point
-        stamps[chosen] += draw_states(own[chosen], shape, stamps.shape[1:], found.xy[chosen])
+    stamps += draw_states(own, psf, stamps.shape[1:], fit.local_psfs)[0]
     stamps[cut_stamps(frame.variance, centres, half, np.inf) == np.inf] = np.nan
     other = estimator(stamps, psf.gaussian_sigma, values_at(frame.sky_variance, found.xy))
     x, y = (other.xy + centres - half).T
@@ -78,15 +76,11 @@ def streak_columns(streak: Streak, detection: Detection, gain: float) -> Columns
     background, width = detection.image.background, detection.fit.psf.gaussian_sigma
     xy = np.array([streak.middle.real, streak.middle.imag])
     axis = np.array([streak.direction.real, streak.direction.imag])
-    sigmas, last = (
-        np.hypot(_END_ERROR * axis, _LINE_ERROR * axis[::-1]),
-        np.array(detection.fit.light.shape[::-1]) - 1,
-    )
+    sigmas = np.hypot(_END_ERROR * axis, _LINE_ERROR * axis[::-1])
+    last = np.array(background.shape[::-1]) - 1
     at_edge = (np.abs(xy - last / 2) + np.abs(axis) * streak.length / 2 + 3 * width + 1 > last / 2).any()
-    flux, sigma_flux = (
-        streak.length * streak.brightness / gain,
-        math.sqrt(8 * width * streak.length) * background.noise,
-    )
+    flux = streak.length * streak.brightness / gain
+    sigma_flux = math.sqrt(8 * width * streak.length) * background.noise
     flags = (Flag.EXTENDED | Flag.STREAK).value + at_edge * Flag.EDGE.value
     row = (*xy, flux, *sigmas, sigma_flux, background.level_at(xy[None])[0], width, np.nan, flags)
     correlation = (_END_ERROR**2 - _LINE_ERROR**2) * axis.prod(keepdims=True) / sigmas.prod()
@@ -99,16 +93,11 @@ def body_columns(image: Prepared, bodies: Bools) -> Columns:
     area, first, size = patches.area[1:], patches.boxes[1:, :2], patches.boxes[1:, 2:]
     level, values = image.background.level_map()[bodies], counts.values[bodies]
     y, x, under = (patches.totals(each)[1:] / area for each in np.vstack([*np.nonzero(bodies), level]))
-    flux, sigma_flux = (
-        patches.totals(np.nan_to_num(values - level))[1:],
-        np.sqrt(area) * image.background.noise,
-    )
+    flux = patches.totals(np.nan_to_num(values - level))[1:]
+    sigma_flux = np.sqrt(area) * image.background.noise
     at_edge = ((first == 0) | (first + size == bodies.shape[::-1])).any(axis=1)
-    flags = (
-        Flag.EXTENDED.value
-        + at_edge * Flag.EDGE.value
-        + patches.holding(counts.clipped)[1:] * Flag.SATURATED.value
-    )
+    is_clipped = patches.holding(counts.clipped)[1:]
+    flags = Flag.EXTENDED.value + at_edge * Flag.EDGE.value + is_clipped * Flag.SATURATED.value
     (sigma_x, sigma_y), width = size.T / math.sqrt(12), np.sqrt(area / np.pi) / 2
     found = Centroids(x, y, flux, sigma_x, sigma_y, sigma_flux, under, width, np.full(len(x), np.nan), flags)
     return _with_trails(found, np.zeros(len(x)), np.zeros((len(x), 2)))

@@ -1,7 +1,7 @@
 """Straight streaks, such as a satellite's, that are not the trails of stars. Places are x + iy, in pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,10 +9,9 @@ from scipy import ndimage
 
 from ccns_core.arrays import Bools, Complexes, Floats
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.centroid.frame import Frame, gaussian_response
-from ccns_imaging.centroid.peaks import above
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.photos.detect.search import noise_excess
+from ccns_imaging.photos.detect.matched import MatchedFilter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import Patches
 
 SHORTEST_STREAK = 20
@@ -46,12 +45,13 @@ class Streak:
         return ndimage.map_coordinates(image, [at.imag, at.real], float, order=1, cval=np.nan)
 
 
-def find_streaks(frame: Frame, psf: PsfModel, avoid: Bools) -> tuple[list[Streak], Bools]:
-    """The streaks that show outside `avoid`, and their lit pixels."""
-    scale, signal = max(psf.gaussian_sigma, 1.0), frame.signal
-    response = gaussian_response(signal, 0.7 * scale)
-    excess = noise_excess(frame, response, avoid).peaks
-    patches = Patches.of(above(response, frame.sky_variance, _LIT_SIGMAS * excess) & ~avoid)
+def find_streaks(seen: Filtered) -> tuple[list[Streak], Bools]:
+    """The streaks that show outside what is to be avoided, and their lit pixels."""
+    frame, psf, signal = seen.frame, seen.matched.psf, seen.frame.signal
+    scale = max(psf.gaussian_sigma, 1.0)
+    seen = seen if psf.is_compact else replace(seen, matched=MatchedFilter(PsfModel(0.7 * scale)))
+    response, excess = seen.response, seen.excess.peaks
+    patches = Patches.of(seen.above(_LIT_SIGMAS) & ~seen.avoid)
     # The more of the frame the stars cover, the longer are the rows that they form by chance.
     shortest = SHORTEST_STREAK * scale * (1 + _CROWDING * len(patches.places) / signal.size)
     spans = np.minimum(np.hypot(*(patches.boxes[:, 2:] - 1).T), patches.area)

@@ -11,8 +11,8 @@ from ccns_imaging.centroid.joint import FREE_WIDTH, STAR, UNTRAILED, JointFit, a
 from ccns_imaging.centroid.settings import safe_threshold
 from ccns_imaging.photos.classify.models import is_real, other_widths
 from ccns_imaging.photos.classify.streaks import Streak, find_streaks
-from ccns_imaging.photos.detect.matched import MatchedFilter
-from ccns_imaging.photos.detect.search import Residuals, search
+from ccns_imaging.photos.detect.matched import MatchedFilter, matched_filter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import grown
 from ccns_imaging.photos.prepare.sky import Prepared, map_sky
 from ccns_imaging.photos.psf.estimate import PsfEstimate
@@ -43,21 +43,20 @@ class Detection:
 
 def detect(image: Prepared, estimate: PsfEstimate, threshold: float | None) -> Detection:
     """Find and fit the sources, search again in what they leave, and drop what is better left unexplained."""
-    psf, matched = estimate.psf, MatchedFilter(estimate.psf)
+    psf, matched = estimate.psf, matched_filter(estimate.psf)
     threshold = threshold or _safe_threshold(image, matched)
-    image, frame, fit, streaks = _first_round(image, estimate, matched, threshold)
+    image, seen, fit, streaks = _first_round(image, estimate, matched, threshold)
     misfit = (_LEAST_MISFIT + 3 * estimate.misfit + psf.spread) * _MISFIT_MARGIN
-    searched = frame
-    frame = frame.with_misfit(fit.light, estimate.misfit) if estimate.misfit else frame
+    frame = seen.frame.with_misfit(fit.light, estimate.misfit) if estimate.misfit else seen.frame
     fit = swept(frame, fit, np.arange(len(fit.state)), _FIRST_SWEEPS)
     changed, widened = other_widths(frame, fit)
     fit = amended(frame, fit, changed, widened, _FIRST_SWEEPS, FREE_WIDTH)
     for _ in range(1 if psf.is_compact else _ROUNDS_AMONG_TRAILS):
-        known, residuals = len(fit.state), Residuals(searched, matched, fit, image.avoided)
-        hidden, models = _hidden(residuals, threshold, misfit)
+        known, residuals = len(fit.state), seen.less(fit.light)
+        hidden, models = _hidden(seen, residuals, threshold, misfit)
         fit = amended(frame, fit, np.zeros(known, bool), hidden, _SWEEPS, models)
-        residuals = replace(residuals, fit=fit) if len(hidden) else residuals
-        real = is_real(residuals, threshold)
+        residuals = seen.less(fit.light) if len(hidden) else residuals
+        real = is_real(fit, seen, residuals, threshold)
         fit = amended(frame, fit, ~real, _NO_GUESSES, _SWEEPS)
         if not real[known:].any():
             break
@@ -73,43 +72,44 @@ def _safe_threshold(image: Prepared, matched: MatchedFilter) -> float:
 
 def _first_round(
     image: Prepared, estimate: PsfEstimate, matched: MatchedFilter, threshold: float
-) -> tuple[Prepared, Frame, JointFit, list[Streak]]:
+) -> tuple[Prepared, Filtered, JointFit, list[Streak]]:
     """The sources that have peaks of their own. They show the halos, the streaks and the sky beneath them."""
     psf, gain = estimate.psf, estimate.gain
 
-    def fitted(frame: Frame) -> JointFit:
-        return fit_jointly(frame, psf, search(frame, matched, image.avoided, threshold), sweeps=2)
+    def fitted(seen: Filtered) -> JointFit:
+        return fit_jointly(seen.frame, psf, seen.search(threshold), sweeps=1 if psf.is_compact else 2)
 
-    def cleared(frame: Frame, fit: JointFit) -> Frame:
-        return frame if estimate.halo is None else without_halos(frame, fit, estimate.halo)
+    def cleared(frame: Frame) -> Filtered:
+        frame = frame if estimate.halo is None else without_halos(frame, fit, estimate.halo)
+        return Filtered(frame, matched, image.avoided)
 
-    first = image.frame(gain, estimate.sharpest)
+    first = Filtered(image.frame(gain, estimate.sharpest), matched, image.avoided)
     fit = fitted(first)
-    frame = cleared(first, fit)
+    seen = first if estimate.halo is None else cleared(first.frame)
     is_uneven = image.near_step is not None or image.counts.is_compressed
     if is_uneven or fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size:
         # What is taken for a source is kept from the sky's map, so a false one would last.
-        real = is_real(Residuals(frame, matched, fit, image.avoided), threshold) if is_uneven else slice(None)
-        light = np.asarray((fit.light_of(real) + first.signal - frame.signal) / gain, np.float32)
-        image = map_sky(image.counts, image.extended, psf, light)
-        frame = cleared(image.frame(gain, estimate.sharpest), fit)
-    streaks, lines = find_streaks(frame, psf, image.avoided)
+        light = fit.light_of(is_real(fit, seen, seen.less(fit.light), threshold)) if is_uneven else fit.light
+        light = light if seen is first else light + first.frame.signal - seen.frame.signal
+        image = map_sky(image.counts, image.extended, psf, light / np.float32(gain))
+        seen = cleared(image.frame(gain, estimate.sharpest))
+    streaks, lines = find_streaks(seen)
     if streaks:
         image = replace(image, extended=image.extended | grown(lines, round(3 * max(psf.gaussian_sigma, 1))))
-        frame = cleared(image.frame(gain, estimate.sharpest), fit)
+        seen = cleared(image.frame(gain, estimate.sharpest))
     if streaks or is_uneven or estimate.halo is not None:
-        fit = fitted(frame)
-    return image, frame, fit, streaks
+        fit = fitted(seen)
+    return image, seen, fit, streaks
 
 
-def _hidden(residuals: Residuals, threshold: float, misfit: float) -> tuple[Floats, Ints]:
+def _hidden(seen: Filtered, residuals: Filtered, threshold: float, misfit: float) -> tuple[Floats, Ints]:
     """Guesses from the residuals, and their models. A peak that does not run along the trails is a point."""
-    stars, psf = residuals.search(threshold, misfit), residuals.matched.psf
+    stars, psf = residuals.search(threshold, misfit), seen.matched.psf
     points = _NO_GUESSES
     if psf.longest_trail > _TELLING_TRAIL * psf.spot:
-        at_rest = replace(residuals, matched=MatchedFilter(replace(psf, trail=None)))
-        points = at_rest.search(threshold, misfit)
-        xy, whole = points[:, X : Y + 1], at_rest.matched.apply(residuals.frame.signal)
+        at_rest = replace(seen, matched=matched_filter(replace(psf, trail=None)))
+        points = replace(at_rest, frame=residuals.frame, whole=at_rest).search(threshold, misfit)
+        xy, whole = points[:, X : Y + 1], at_rest.response
         lengths = np.hypot(*psf.trails(xy).T)[:, None] + 1e-9
         steps = psf.trails(xy) / lengths * _TELLING_TRAIL * psf.spot
         beside = np.maximum(values_at(whole, xy + steps), values_at(whole, xy - steps))

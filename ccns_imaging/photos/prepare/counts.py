@@ -1,6 +1,7 @@
 """From the pixels of a file to linear counts: calibrated, and with every unusable pixel blank."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cv2
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ccns_core.arrays import Bools
+from ccns_imaging.centroid.background import Background, measure_background
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.settings import clipping_level, noise_floor
 from ccns_imaging.errors import ImagingError
@@ -48,6 +50,10 @@ class Counts:
     is_compressed: bool
     is_mosaic: bool
     has_plain_noise: bool
+
+    @cached_property
+    def rough_sky(self) -> Background:
+        return measure_background(self.values, self.least_noise)
 
 
 def calibrated(

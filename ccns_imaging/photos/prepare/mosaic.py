@@ -1,7 +1,5 @@
 """Raw colour frames, in which each pixel of a 2 x 2 cell has its own filter."""
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
 
@@ -12,22 +10,13 @@ from ccns_imaging.photos.masks import Patches, quantiles, widened
 _FEWEST_PIXELS = 2500  # Of each colour.
 _PATTERN_SIGMAS = 0.15  # Of a pixel's noise, by which the colours of the sky must differ.
 _STAR_SIGMAS, _FEWEST_STARS = 6.0, 3
-_FIRST_TRY_DIVISOR, _AMPLE_STARS = 4, 80  # A strip of a crowded frame has enough.
+_FIRST_TRY_DIVISOR, _AMPLE_STARS, _TELLING_STARS = 4, 80, 15  # A strip may have enough.
 _CLEAR_SIGMAS, _CLEAR_RESPONSE = 6.0, 0.25  # How plainly the stars alone must show the colours.
 _MOST_SCATTER = 0.35  # Of a colour's share from star to star. Stars that fall on single pixels tell nothing.
 # Noise-equivalent areas in pixels, once smoothed: more than a hot pixel's, and a star's with a sigma of 0.8.
 _LEAST_AREA, _WIDE_AREA = 9.0, 14.0
 _COLOURS = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 _BINOMIAL = np.array([0.25, 0.5, 0.25], np.float32)  # Weighs the four colours equally about any pixel.
-
-
-@dataclass(frozen=True)
-class _StarColours:
-    """Each colour's response, with a mean of 1; from how many stars; and whether it alone proves a mosaic."""
-
-    response: Floats
-    count: int
-    is_proof: bool = False
 
 
 def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
@@ -43,17 +32,18 @@ def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
     low, middle = np.transpose([quantiles(sample, [0.1587, 0.5]) for sample in samples])
     noise = max(float(np.mean(middle - low)), least_noise)
     # Medians of whole counts would differ by one.
-    sky = np.array(
-        [np.clip(each, at - noise, at + noise).mean() for each, at in zip(samples, middle, strict=True)]
-    )
+    near = [np.clip(each, at - noise, at + noise) for each, at in zip(samples, middle, strict=True)]
+    sky = np.array([each.mean() for each in near])
     for rows in (slice(len(counts) // _FIRST_TRY_DIVISOR), slice(None)):
-        stars = _star_colours(cv2.patchNaNs(_less_sky(counts[rows], sky), 0), clipped[rows], noise)
-        if stars.count >= _AMPLE_STARS:
+        signal = cv2.patchNaNs(_less_sky(counts[rows], sky), 0)
+        response, stars, is_proof = _star_colours(signal, clipped[rows], noise)
+        is_grey = not is_proof and np.ptp(sky) < _PATTERN_SIGMAS * noise
+        if stars >= (_TELLING_STARS if is_grey and np.ptp(response) == 0 else _AMPLE_STARS):
             break
-    if not stars.is_proof and np.ptp(sky) < _PATTERN_SIGMAS * noise:
+    if is_grey:
         return False
     signal = _less_sky(counts, sky)
-    for colour, scale in zip(_COLOURS, stars.response, strict=True):
+    for colour, scale in zip(_COLOURS, response, strict=True):
         counts[colour] = signal[colour] / scale + sky.mean()
     return True
 
@@ -61,12 +51,15 @@ def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
 def _less_sky(counts: Plane, sky: Floats) -> Plane:
     signal = np.empty_like(counts)
     for row, pair in enumerate(sky.astype(np.float32).reshape(2, 2)):
-        np.subtract(counts[row::2], pair[np.arange(counts.shape[1]) % 2], out=signal[row::2])
+        np.subtract(counts[row::2], np.tile(pair, counts.shape[1])[: counts.shape[1]], out=signal[row::2])
     return signal
 
 
-def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> _StarColours:
-    """From each colour's share of the stars' unclipped light. A sharp star favours a colour on any sensor."""
+def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> tuple[Floats, int, bool]:
+    """Each colour's response, with a mean of 1; from how many stars; and whether it alone proves a mosaic.
+
+    It is the colour's share of the stars' unclipped light. A sharp star favours a colour on any sensor.
+    """
     grey = cv2.sepFilter2D(signal, -1, _BINOMIAL, _BINOMIAL, borderType=cv2.BORDER_CONSTANT)
     patches = Patches.of(grey > np.float32(_STAR_SIGMAS * noise * np.sum(_BINOMIAL**2)))
     is_clear = ~widened(clipped, 1).take(patches.places)
@@ -83,7 +76,5 @@ def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> _StarColo
         contrast, error = np.ptp(response), scatter / np.sqrt(count - 2)
         if response.min() > 0.1 and scatter < _MOST_SCATTER and contrast > 4 * error:
             is_plain = contrast > max(_CLEAR_SIGMAS * error, _CLEAR_RESPONSE)
-            return _StarColours(
-                response / response.mean(), count, is_plain and np.median(areas[stars]) > _WIDE_AREA
-            )
-    return _StarColours(np.ones(4), count)
+            return response / response.mean(), count, is_plain and np.median(areas[stars]) > _WIDE_AREA
+    return np.ones(4), count, False

@@ -85,10 +85,10 @@ def skewed_noise(values: Plane, least_noise: float) -> tuple[float, float]:
     """
     step = 1 + values.size // 20_000
     pairs = np.stack([values[:-1:step], values[1::step]]).astype(float)
-    bumps = pairs[..., 1:-1] - (pairs[..., 2:] + pairs[..., :-2]) / 2
+    bumps = (pairs[..., 1:-1] - (pairs[..., 2:] + pairs[..., :-2]) / 2).reshape(2, -1)
     rms = max(robust_rms(bumps), 2 * least_noise)
     for _ in range(2):
-        noise, below = bumps[:, (np.abs(bumps) < _NOT_NOISE_SIGMAS * rms).all(axis=0)]
+        noise, below = bumps.compress(np.maximum(*np.abs(bumps)) < _NOT_NOISE_SIGMAS * rms, axis=1)
         if noise.size < _FEWEST_FOR_SKEWNESS or not (rms := float(noise.std())):
             return 0.0, 0.0
     if abs(np.mean(noise * below)) > _MOST_SHARED * rms**2:

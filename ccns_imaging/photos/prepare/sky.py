@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ccns_core.arrays import Bools
-from ccns_imaging.centroid.background import Background, filled_in, measure_background, stretched
+from ccns_imaging.centroid.background import Background, filled_in, measure_background
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.frame import Frame, gaussian_response, prepare_frame
 from ccns_imaging.centroid.peaks import above
@@ -28,7 +28,6 @@ _BLOCK = 4  # Pixels. The search for structure works on the means of blocks.
 _DEPARTURE_SIGMAS, _STRONG_SIGMAS = 0.4, 0.8  # Of the sky from the mesh, in a pixel's noise.
 _LEAST_SPAN, _MARGIN = 10, 6  # Blocks. What spans less is a star's halo.
 _LEVELS = 256  # OpenCV's quick median takes bytes.
-_NOISE_BINS = 24
 _DARK_SIGMAS, _GAP_SIGMAS, _LIT_SIGMAS = 2.0, 3.0, 2.5
 _DEEPEST_GAP = 40  # Pixels.
 _LEAST_LIT_AREA, _LONGEST_SOURCE = 12, 250  # Pixels.
@@ -70,7 +69,7 @@ def map_sky(
     box, sigma = _BOX, psf.gaussian_sigma
     if light is not None:
         box, unblanked = max(_BOX, round(_BOX_SIGMAS * sigma)), values - light
-        values = _blanked(unblanked, light > _BRIGHT_SIGMAS * measure_background(values, least_noise).noise)
+        values = _blanked(unblanked, light > _BRIGHT_SIGMAS * counts.rough_sky.noise)
     mesh = measure_background(values, least_noise, box)
     image = Prepared(counts, mesh, extended)
     has_glow = extended.any()  # A body's may be too narrow to show as structure.
@@ -118,7 +117,7 @@ def _departure(values: Plane, mesh: Background, noise: float) -> Plane:
     rows, columns = (side // _BLOCK for side in values.shape)
     whole = values[: rows * _BLOCK, : columns * _BLOCK]
     means = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
-    level = stretched(mesh.level[:, _BLOCK // 2 :: _BLOCK][:, :columns].copy(), rows, True)
+    level = cv2.resize(mesh.level, (columns, rows))
     return np.asarray(np.abs(cv2.medianBlur(cv2.patchNaNs((means - level) / noise, 0), 5)), np.float32)
 
 
@@ -139,9 +138,9 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     scores, coarse = values / noise, mesh.level_map() / noise  # All below is in units of the noise.
     whole = filled_in(scores, ~np.isfinite(scores))
     level = coarse + cv2.blur(area.astype(np.float32), (window, window)) * (_median(whole, window) - coarse)
-    residuals = between / noise - level
-    rest = measure_background(residuals, least_noise / noise, _BOX)
-    variance = np.maximum(rest.variance_map() * rest.noise**2, _variance_by_level(residuals, level))
+    rest = measure_background(between / noise - level, least_noise / noise, _BOX)
+    # The noise steps where the level does, which its mesh blurs.
+    variance = replace(rest, variance=cv2.dilate(rest.variance, square(3))).variance_map(rest.noise**2)
     if (is_step := (_jumps(level) > variance) & area).any():
         level = _with_gaps(level, whole, widened(is_step, _DEEPEST_GAP))
     # The median also misses what is dark and narrow, such as a branch. No star is, so the level follows it.
@@ -154,7 +153,7 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     near_step = widened((jumps > variance) & area, window // 2)
     variance += area * (np.minimum(lean, variance) + 2 * jumps)
     background = Background(
-        level * np.float32(noise), variance / rest.noise**2, rest.noise * noise, mesh.height
+        level * np.float32(noise), variance / rest.noise**2, rest.noise * noise, mesh.shape
     )
     return replace(image, background=background, near_step=near_step)
 
@@ -190,14 +189,3 @@ def _median(scores: Plane, window: int) -> Plane:
     codes = np.clip(np.rint(8 * (scores - level)) + _LEVELS // 2, 0, _LEVELS - 1).astype(np.uint8)
     rest = cv2.medianBlur(codes, (2 * window // 3) | 1).astype(np.float32) - _LEVELS // 2
     return level + cv2.GaussianBlur(rest, (0, 0), 1.0) / 8
-
-
-def _variance_by_level(residuals: Plane, level: Plane) -> Plane:
-    """The noise steps where the level does, so it is measured among pixels of a like level."""
-    if not (known := np.isfinite(residuals[::3, ::3])).any():
-        return np.zeros_like(level)
-    levels, residuals = level[::3, ::3][known], residuals[::3, ::3][known]
-    groups = np.array_split(np.argsort(levels), np.clip(len(levels) // 1000, 1, _NOISE_BINS))
-    middles = [levels[group[len(group) // 2]] for group in groups]
-    variances = [robust_rms(residuals[group]) ** 2 for group in groups]
-    return np.interp(level, middles, variances).astype(np.float32)

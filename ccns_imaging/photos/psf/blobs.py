@@ -8,10 +8,10 @@ import numpy as np
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.centroid.frame import Frame, gaussian_response
-from ccns_imaging.centroid.peaks import above
-from ccns_imaging.centroid.psf import PIXEL_VARIANCE
-from ccns_imaging.photos.detect.search import noise_excess
+from ccns_imaging.centroid.frame import Frame
+from ccns_imaging.centroid.psf import PIXEL_VARIANCE, PsfModel
+from ccns_imaging.photos.detect.matched import MatchedFilter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import Patches
 
 Blobs = Any
@@ -58,9 +58,8 @@ def ranks_in_cells(xy: Floats, shape: tuple[int, ...], cells: int) -> Ints:
 
 
 def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[Blobs, Ints]:
-    smooth = gaussian_response(frame.signal, smoothing)
-    excess = noise_excess(frame, smooth, avoid).peaks
-    patches = Patches.of(above(smooth, frame.sky_variance, _OUTLINE_SIGMAS * excess))
+    seen = Filtered(frame, MatchedFilter(PsfModel(smoothing)), avoid)
+    smooth, excess, patches = seen.response, seen.excess.peaks, Patches.of(seen.above(_OUTLINE_SIGMAS))
     labels, lit, first, extent = patches.labels, patches.places, patches.boxes[:, :2], patches.boxes[:, 2:]
     scores = smooth.take(lit) / (excess * np.sqrt(frame.sky_variance.take(lit)))
     is_whole = ((first > 0) & (first + extent < labels.shape[::-1]) & (extent < _LONGEST)).all(axis=1)

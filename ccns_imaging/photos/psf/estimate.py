@@ -14,8 +14,8 @@ from ccns_imaging.centroid.joint import OVERLAPPING, JointFit, fit_jointly
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.classify.streaks import SHORTEST_STREAK
-from ccns_imaging.photos.detect.matched import MatchedFilter, compact_norm
-from ccns_imaging.photos.detect.search import search
+from ccns_imaging.photos.detect.matched import MatchedFilter, matched_filter
+from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import tree_of
 from ccns_imaging.photos.prepare.sky import Prepared
 from ccns_imaging.photos.psf import profile, table, trails
@@ -29,9 +29,10 @@ _UNKNOWN_SIGMA, _WIDEST_SIGMA = 1.0, 25.0
 # Sigmas in pixels. What is sharper than a lens is a hot pixel, unless enough stars are that sharp.
 SHARPEST_LENS, _SHARP_LENS, _SHARPEST_DETAIL, _FEWEST_SHARP_STARS = 0.35, 0.45, 0.6, 6
 _WELL_FITTED, _NOT_GAUSSIAN, _WORST_MISFIT = 0.025, 0.1, 0.3
-_SMALLEST_DISC = 1.3  # An RMS size in pixels.
+_SMALLEST_DISC, _HOLLOW = 1.3, 0.6  # An RMS size in pixels; and a ring's middle, as a part of its rim.
 _LONG_TRAIL, _OVAL_SIGMAS = 8.0, 5.5  # Pixels, and the PSF's sigmas.
 _CELLS, _BRIGHTEST_A_CELL, _FAINTER = 6, 5, 50  # The stars to try: each cell's brightest, and some others.
+_THRESHOLD = 6.0
 _FEWEST_STARS, _ENOUGH_STARS, _MOST_STARS = 3, 16, 150
 _MOST_PIXELS = 40_000  # Of the stars, if they are more than round Gaussians.
 _NEIGHBOUR_DOUBT = 0.3  # The part of a neighbour's light that may be left when it is taken away.
@@ -105,10 +106,8 @@ def _from_blobs(frame: Frame, avoid: Bools, guess: PsfEstimate) -> PsfEstimate:
 def _fit_blobs(frame: Frame, blobs: Blobs, labels: Ints, guess: PsfEstimate) -> PsfEstimate:
     if not len(blobs):
         return guess
-    brighter, free = (
-        blobs[: math.ceil(2 * len(blobs) / 3)],
-        profile.HELD if guess.is_stated else profile.WIDTH_FREE,
-    )
+    brighter = blobs[: math.ceil(2 * len(blobs) / 3)]
+    free = profile.HELD if guess.is_stated else profile.WIDTH_FREE
     breadth, sigma = np.median([brighter.breadth, brighter.sigma], axis=1).tolist()
     psf = replace(guess.psf, sigma=min(sigma, _WIDEST_SIGMA)) if free else guess.psf
     sample = Sample.cut(frame, blobs.xy, psf, table.disc_reach(breadth) + 1)
@@ -119,14 +118,21 @@ def _fit_blobs(frame: Frame, blobs: Blobs, labels: Ints, guess: PsfEstimate) -> 
         return guess
     fit = profile.fit_profile(stars.fit(replace(psf, sigma=sigma) if free else psf), free)
     if free and fit.misfit > _NOT_GAUSSIAN and breadth > _SMALLEST_DISC:
-        ring = sample.affordable().fit(table.as_disc(fit.psf, breadth))
-        for _ in range(
-            1 if psf.trail is None else 2
-        ):  # A first table makes up for the Gaussian's wrong trails.
-            ring = profile.fit_profile(table.fit_table(ring, (table.ROUND,), validate=False), profile.HELD)
-        fit = ring if ring.misfit < 0.6 * fit.misfit else fit
+        fit = _or_ring(fit, sample.affordable(), breadth)
     misfit = min(fit.misfit, _WORST_MISFIT)
     return replace(guess, psf=fit.psf, stars=len(fit.sample), misfit=misfit, trail_error=fit.trail_error)
+
+
+def _or_ring(gaussian: StarFit, sample: Sample, breadth: float) -> StarFit:
+    """A PSF that is all table has no wings. So it is kept for a hollow star, or a disc with a sharp rim."""
+    ring = sample.fit(table.as_disc(gaussian.psf, breadth))
+    for _ in range(1 if ring.psf.trail is None else 2):  # A first table mends the Gaussian's wrong trails.
+        ring = profile.fit_profile(table.fit_table(ring, (table.ROUND,), validate=False), profile.HELD)
+    light = ring.psf.detail[0]
+    if light.flat[light.size // 2] < _HOLLOW * light.max():
+        return ring if ring.misfit < 0.6 * gaussian.misfit else gaussian
+    filled = table.fit_table(gaussian, (table.ROUND,), validate=False)
+    return ring if ring.misfit < filled.misfit / 3 else gaussian
 
 
 def _from_stars(image: Prepared, rough: PsfEstimate, gain_is_known: bool) -> PsfEstimate:
@@ -140,9 +146,8 @@ def _from_stars(image: Prepared, rough: PsfEstimate, gain_is_known: bool) -> Psf
         stars = _lone_stars(frame, _fit_some(frame, rough.psf, image.avoided), rough.misfit)
     if not stars:
         return replace(rough, misfit=0.0)
-    brightest = (
-        stars.affordable(_MOST_PIXELS) if rough.misfit or rough.psf.longest_trail else stars.affordable()
-    )
+    is_round = not (rough.misfit or rough.psf.longest_trail)
+    brightest = stars.affordable() if is_round else stars.affordable(_MOST_PIXELS)
     fit, tail_error = brightest.fit(rough.psf), halo.tail_error if halo else 0.0
     fit = profile.fit_profile(fit, profile.HELD) if rough.is_stated else _whole_shape(fit, tail_error > 0)
     psf, gain, misfit = fit.psf, 1.0, 0.0
@@ -175,7 +180,7 @@ def _whole_shape(fit: StarFit, is_symmetric: bool) -> StarFit:
 
 def _fit_some(frame: Frame, psf: PsfModel, avoid: Bools) -> JointFit:
     """Well-spread bright sources, some fainter ones, and their neighbours: a small part of a crowd."""
-    guesses = search(frame, MatchedFilter(psf), avoid)
+    guesses = Filtered(frame, matched_filter(psf), avoid).search(_THRESHOLD)
     guesses = guesses[_brightest_first(guesses[:, FLUX])]
     xy, reach = guesses[:, X : Y + 1], _reach(psf) + 3 * psf.spot + psf.longest_trail
     is_chosen = ranks_in_cells(xy, avoid.shape, _CELLS) < _BRIGHTEST_A_CELL
@@ -196,7 +201,7 @@ def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
     state = joint.state[chosen]
     sample = Sample.cut(frame, state[:, X : Y + 1], psf, _reach(psf))
     state[:, X : Y + 1] = sample.state[:, X : Y + 1]
-    own = draw_states(state, psf, sample.data.shape[1:], sample.centres.astype(float))
+    own = draw_states(state, psf, sample.data.shape[1:], joint.local_psfs[chosen])[0]
     others = np.maximum(cut_stamps(joint.light, sample.centres, sample.half, 0.0) - own, 0)
     sample.variance[(_NEIGHBOUR_DOUBT * others) ** 2 > sample.variance + own] = np.inf
     sample = replace(sample, data=sample.data - others, ids=chosen)
@@ -213,7 +218,7 @@ def _best_stars(joint: JointFit, noise: float) -> Ints:
     """Brightest first. Fainter, blended and clipped ones are a last resort."""
     found, report = joint.centroids, joint.report
     whole = (found.flags & (Flag.FAILED | Flag.EDGE) == 0) & (report[:, k.ON_BLANK] < 0.1)
-    snr = np.minimum(found.flux * compact_norm(joint.psf) / noise, 2 * found.snr)
+    snr = np.minimum(found.flux * MatchedFilter(joint.psf).norm / noise, 2 * found.snr)
     lone, unclipped = report[:, k.FROM_NEIGHBOURS] < OVERLAPPING, found.flags & Flag.SATURATED == 0
     for good in (lone & unclipped & (snr > 15), lone & (snr > 8), snr > 8, snr > 0):
         if len(chosen := np.flatnonzero(whole & good)) >= _ENOUGH_STARS:

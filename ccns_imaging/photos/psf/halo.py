@@ -3,7 +3,7 @@
 It is measured pixel by pixel on a stack of bright stars, and taken away from the frame before the fit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -12,11 +12,12 @@ from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.frame import Frame, gaussian_response, nearest_pixels, values_at
 from ccns_imaging.centroid.joint import JointFit
+from ccns_imaging.centroid.psf import knot_places
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.masks import Patches, close_pairs, robust_rms, widened
 
 _REACH = 40  # Pixels.
-_OFFSETS = np.arange(-_REACH, _REACH + 1) + 1j * np.arange(-_REACH, _REACH + 1)[:, None]
+_OFFSETS = knot_places(2 * _REACH + 1, 1.0)
 _FEWEST, _MOST = 5, 16  # Stars in the stack.
 _LEADS_WITHIN, _LIKE_FLUX = 25.0, 1.25  # A star of the stack is the brightest within so many pixels.
 _QUANTILE = 0.4  # Of the stack. Neighbours only ever add light.
@@ -58,11 +59,9 @@ def measure_halo(frame: Frame, fit: JointFit, stars: Ints, area: Bools | None = 
     # A tail that holds λ of the light in each pixel of its length pulls a fit by 2 λ spot², or nearly twice
     # that under a bright star's weights.
     density = near / ((_FAR_SPOTS**2 - (_CORE_SPOTS + 0.5) ** 2) / 2 * spot**2)
-    return (
-        Halo(light.astype(np.float32), area, 3.6 * density * spot**2 + 1e-4)
-        if is_tail
-        else Halo(_extended(light), area)
-    )
+    if is_tail:
+        return Halo(light.astype(np.float32), area, 3.6 * density * spot**2 + 1e-4)
+    return Halo(_extended(light), area)
 
 
 def _far_features(stack: Plane, spot: float) -> Bools:
@@ -81,11 +80,9 @@ def _far_features(stack: Plane, spot: float) -> Bools:
 def _extended(light: np.ndarray) -> Plane:
     """Spikes and wings go on where the stack's noise hides them, fading a little faster than 1 / r²."""
     outermost = np.abs(_OFFSETS)[light > 0].max()
-    light, doubling = (
-        np.pad(light, _REACH).astype(np.float32),
-        np.column_stack([2 * np.eye(2), [-2 * _REACH] * 2]),
-    )
-    is_outer = np.hypot(*np.indices(light.shape) - 2 * _REACH) > 0.7 * outermost
+    light = np.pad(light, _REACH).astype(np.float32)
+    doubling = np.column_stack([2 * np.eye(2), [-2 * _REACH] * 2])
+    is_outer = np.abs(knot_places(len(light), 1.0)) > 0.7 * outermost
     for _ in range(2):
         light = np.maximum(light, cv2.warpAffine(light, doubling, light.shape) / 5 * is_outer)
     return light
@@ -103,16 +100,14 @@ def _leaders(fit: JointFit, stars: Ints) -> Ints:
 
 def _stacked(frame: Frame, fit: JointFit, stars: Ints) -> Plane:
     """A quantile of the stars' residuals over their fluxes, less its level."""
-    residuals = frame.signal - fit.light_of(stars)
-    residuals[(frame.variance < 0) | (frame.variance == np.inf)] = np.nan
+    residuals = frame.less(fit.light_of(stars), np.nan)
     flux, stamps = fit.centroids.flux[stars], []
     for corner, own in zip(fit.centroids.xy[stars] - _REACH, flux, strict=True):
         shift = np.column_stack([np.eye(2), -corner])
         stamps.append(cv2.warpAffine(residuals, shift, _OFFSETS.shape, borderValue=np.nan) / np.float32(own))
     values = np.sort(np.stack(stamps, axis=-1))  # Blanks come last.
-    stack = np.take_along_axis(
-        values, (_QUANTILE * np.isfinite(values).sum(-1, keepdims=True)).astype(int), -1
-    )[..., 0]
+    ranks = (_QUANTILE * np.isfinite(values).sum(-1, keepdims=True)).astype(int)
+    stack = np.take_along_axis(values, ranks, -1)[..., 0]
     return np.nan_to_num(stack - np.nanmedian(stack))
 
 
@@ -123,20 +118,23 @@ def without_halos(frame: Frame, fit: JointFit, halo: Plane) -> Frame:
     flux = _own_fluxes(xy, fit.centroids.flux[is_bright], halo, fit.psf.spot)
     middle = len(halo) // 2
     # How far each one's halo must be drawn, from the brightest that it gets beyond each distance.
-    rings = np.abs(np.indices(halo.shape) - middle).max(axis=0).ravel()
-    brightest = np.zeros(middle + 1)
-    np.maximum.at(brightest, rings, halo.ravel())
-    reaches = (flux[:, None] * np.maximum.accumulate(brightest[:0:-1]) > _FAINTEST * frame.noise).sum(axis=1)
+    edges = np.maximum(halo.max(axis=0), halo.max(axis=1))
+    brightest = np.maximum.accumulate(np.maximum(edges, edges[::-1])[:middle])
+    reaches = (flux[:, None] * brightest > _FAINTEST * frame.noise).sum(axis=1)
     glare = np.zeros(np.add(frame.signal.shape, 2 * middle), np.float32)
     pixels = nearest_pixels(xy, frame.signal.shape)
     for (x, y), shift, own, reach in zip(pixels + middle, xy - pixels, flux, reaches.tolist(), strict=True):
         moved = cv2.getRectSubPix(halo, (2 * reach + 1,) * 2, tuple(middle - shift))
         glare[y - reach : y + reach + 1, x - reach : x + reach + 1] += np.float32(own) * moved
-    glare = glare[middle:-middle, middle:-middle]
-    more = glare + (_DOUBT * glare) ** 2
-    signal = frame.signal - glare * (frame.variance < np.inf)
-    variance = frame.variance + more * (frame.variance > 0)
-    return replace(frame, signal=signal, variance=variance, sky_variance=frame.sky_variance + more)
+    glare = glare[middle:-middle, middle:-middle].ravel()
+    lit = np.flatnonzero(glare > 0)
+    signal, variance, sky = (plane.copy() for plane in (frame.signal, frame.variance, frame.sky_variance))
+    light, marks = glare[lit], variance.take(lit)
+    more = light + (_DOUBT * light) ** 2
+    signal.put(lit, signal.take(lit) - light * (marks < np.inf))
+    variance.put(lit, marks + more * (marks > 0))
+    sky.put(lit, sky.take(lit) + more)
+    return Frame(signal, variance, sky, frame.noise)
 
 
 def halo_flags(frame: Frame, fit: JointFit, halo: Plane) -> Ints:
@@ -146,9 +144,8 @@ def halo_flags(frame: Frame, fit: JointFit, halo: Plane) -> Ints:
     owners = found.xy - np.unravel_index(halo.argmax(), halo.shape)[::-1] + len(halo) // 2
     is_outside = ((owners < 0) | (owners > np.array(fit.light.shape[::-1]) - 1)).any(axis=1)
     is_blended = doubt > (_LIKE_PEAK * peak * found.flux) ** 2
-    return np.asarray(
-        is_blended * Flag.BLENDED.value + (is_outside & (halo.max() > peak / 100)) * Flag.EDGE.value
-    )
+    is_cut = is_outside & (halo.max() > peak / 100)
+    return np.asarray(is_blended * Flag.BLENDED.value + is_cut * Flag.EDGE.value)
 
 
 def _own_fluxes(xy: Floats, flux: Floats, halo: Plane, spot: float) -> Floats:

@@ -20,7 +20,7 @@ _WING_RATIOS = (1.0, 1.8, 3.6)  # Three such Gaussians follow a Moffat profile c
 _LOWEST, _HIGHEST = np.array([math.log(k.MIN_WIDTH), 0, 0]), np.array([math.log(k.MAX_WIDTH), 0.6, 0.3])
 _LONGEST_STEP, _DIFFERENCE_STEP = 0.3, 0.002
 _MOST_STEPS = 8
-_SETTLED, _WORTH_WINGS = 0.003, 0.015  # Parts of chi-square that a step removes.
+_SETTLED, _WORTH_WINGS = 0.01, 0.015  # Parts of chi-square that a step removes.
 _FEWEST_FOR_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 8, 0.02, 0.3
 _NARROWEST, _WIDEST, _LIKE_WIDTH = 0.16, 25.0, 0.15  # Sigmas in pixels, and a difference of their logarithms.
 
@@ -64,9 +64,8 @@ def _linearised(
     fit: StarFit, numbers: Floats, free: int, mode_trails: Floats
 ) -> tuple[Floats, Floats, float]:
     """The normal matrix and right side for the free numbers and the trails' modes, and chi-square."""
-    others = [
-        fit.draw(_with_numbers(fit.psf, numbers + step)) for step in _DIFFERENCE_STEP * np.eye(3)[:free]
-    ]
+    nudged = numbers + _DIFFERENCE_STEP * np.eye(3)[:free]
+    others = [fit.draw(_with_numbers(fit.psf, each)) for each in nudged]
     stars, _, modes = mode_trails.shape
     if modes:
         local_psfs = fit.psf.sites(fit.sample.centres)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.centroid.drawing import BACKGROUND, WIDTH, Plane, Sources, X, Y, draw_at_pixels
-from ccns_imaging.centroid.fit import refine_stamps, stacked_boxes
+from ccns_imaging.centroid.drawing import BACKGROUND, WIDTH, Plane, X, Y, new_states
+from ccns_imaging.centroid.fit import draw_states, refine_stamps
 from ccns_imaging.centroid.frame import Frame, cut_stamps, nearest_pixels
 from ccns_imaging.centroid.psf import PsfModel
 
@@ -51,8 +51,7 @@ class Sample:
         rows, columns = np.indices(data.shape[1:])
         offsets, paths = columns - half[0] + 1j * (rows - half[1]), (trails @ [1, 1j])[:, None, None] + 1e-9
         variance[np.abs(offsets - np.clip((offsets / paths).real, -0.5, 0.5) * paths) > reach + 0.5] = np.inf
-        state = np.zeros((len(xy), 5))
-        state[:, X : Y + 1] = xy - centres + half
+        state = new_states(0, xy - centres + half, psf.sigma)
         doubt = (_LIT * data.max(axis=(1, 2)).astype(float)) ** 2
         return cls(data, variance, centres, state, doubt, np.arange(len(xy)))
 
@@ -79,10 +78,10 @@ class Sample:
         variance = np.where(self.variance > 0, self.variance + doubt, self.variance)
         report = refine_stamps(self.data, variance, state, psf, True, self.centres.astype(float))
         usable = ((variance > 0) & (variance < np.inf)).reshape(len(self), -1)
-        pixels = np.argsort(~usable, axis=1, kind="stable")[:, : max(usable.sum(axis=1).max(), 1)].copy()
+        pixels = np.argsort(~usable, axis=1, kind="stable")[:, : max(usable.sum(axis=1).max(), 1)]
         places = pixels + usable.shape[1] * np.arange(len(self))[:, None]
         values, sky = self.data.take(places).astype(float), self.variance.take(places).astype(float)
-        return StarFit(self, psf, state, report, pixels, values, np.where(sky > 0, sky, np.inf))
+        return StarFit(self, psf, state, report, places, values, np.where(sky > 0, sky, np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +91,7 @@ class StarFit:
     Attributes
     ----------
     state, report : of the compiled fit.
-    pixels : indices into each flattened stamp: its usable pixels, and others to fill the row.
+    pixels : indices into the flattened stamps: each one's usable pixels, and others to fill its row.
     values, sky_variance : of those. The variance is infinite for the others.
     trail_error, centre_error : standard errors, in pixels, of the PSF's trails and of its centre of light.
     """
@@ -114,17 +113,18 @@ class StarFit:
     def settled(self) -> Sample:
         return replace(self.sample, state=self.state, doubt=self.doubt)
 
-    def draw(self, psf: PsfModel, local_psfs: Floats | None = None) -> Floats:
-        """The stars, where they are, under any PSF: (n, 3, count) their light and its slopes in x and y."""
+    def draw(self, psf: PsfModel, local_psfs: Floats | None = None, planes: int = 1) -> Floats:
+        """The stars, where they are, under any PSF: (n, planes, count), as in `draw_states`."""
         state = self.state.copy()
         state[:, WIDTH] *= psf.sigma / self.psf.sigma
         local_psfs = psf.sites(self.sample.centres) if local_psfs is None else local_psfs
-        boxes = stacked_boxes(self.sample.data.shape)
-        return draw_at_pixels(Sources(boxes, state, local_psfs, psf.arrays), self.pixels)
+        stamps = draw_states(state, psf, self.sample.data.shape[1:], local_psfs, planes)
+        return stamps.reshape(planes, -1).take(self.pixels, axis=1).swapaxes(0, 1).astype(float)
 
     @cached_property
     def planes(self) -> Floats:
-        return self.draw(self.psf)
+        """The stars' light, and its slopes in x and y."""
+        return self.draw(self.psf, planes=3)
 
     @cached_property
     def light(self) -> Floats:

@@ -7,11 +7,10 @@ that were left out of the fit.
 
 import math
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Bools, Complexes, Floats, Ints
 from ccns_core.jit import kernel
 from ccns_imaging.centroid.drawing import (
     FIELD_TERMS,
@@ -23,7 +22,7 @@ from ccns_imaging.centroid.drawing import (
     instant_count,
     spline_weights,
 )
-from ccns_imaging.centroid.psf import TABLE_TERM_COUNT, PsfModel
+from ccns_imaging.centroid.psf import TABLE_TERM_COUNT, PsfModel, knot_places
 from ccns_imaging.photos.psf.sample import StarFit
 
 _FEWEST_TO_VARY = 14
@@ -67,50 +66,37 @@ def as_disc(psf: PsfModel, size: float) -> PsfModel:
 def fit_table(fit: StarFit, groups: tuple[Group, ...], validate: bool = True) -> StarFit:
     """Add the groups that the stars call for, or all. Each round refits the stars and their weights."""
     base, stars = fit.psf, len(fit.sample)
-    groups = tuple(group for group in groups if stars >= _FEWEST_TO_VARY or group.terms == (0,))
     shapes, orders, step = _basis(base, fit.misfit)
-    group_of, shape_of, term_of = np.transpose(
-        [
-            (number, shape, term)
-            for number, group in enumerate(groups)
-            for shape, term in product(np.flatnonzero(np.isin(orders, group.orders)), group.terms)
-        ]
-    )
-    terms = replace(base, detail=shapes).sites(fit.sample.centres)[:, FIELD_TERMS:]
-    terms[:, 1:] *= _VARYING_PRIOR
-    factors, chosen = terms[:, term_of], np.full(len(shape_of), not validate)
+    unknowns = [
+        np.outer(np.isin(range(TABLE_TERM_COUNT), group.terms), np.isin(orders, group.orders))
+        for group in groups
+        if stars >= _FEWEST_TO_VARY or group.terms == (0,)
+    ]
+    priors = np.where(np.arange(TABLE_TERM_COUNT), _VARYING_PRIOR, 1)
+    terms = replace(base, detail=shapes).sites(fit.sample.centres)[:, FIELD_TERMS:] * priors
+    chosen = np.any(unknowns, axis=0) & (not validate)
     for _ in range(_ROUNDS):
         grams, shifts = fit.normal_equations(_design(fit, base, shapes, step))
-        equations = _Equations.of(grams, terms, shape_of, term_of)
-        chosen = equations.validated(group_of, chosen)
+        chosen = _validated(grams, terms, unknowns, chosen, orders % 2)
         if not chosen.any():
             return fit
-        amounts, covariance = equations.solved(chosen)
-        weights = np.zeros((term_of[chosen].max() + 1, len(shapes)))
-        weights[term_of[chosen], shape_of[chosen]] = amounts * np.where(term_of[chosen], _VARYING_PRIOR, 1)
-        detail = np.tensordot(weights, shapes, 1)
+        (normal, right), (term_of, shape_of) = _equations(grams, terms, chosen), np.nonzero(chosen)
+        covariance, amounts = np.linalg.inv(normal + np.eye(len(right))), np.zeros(chosen.shape)
+        amounts[chosen] = covariance @ right * priors[term_of]
+        detail = np.tensordot(amounts[: term_of.max() + 1], shapes, 1)
         detail[: len(base.detail)] += base.detail
         earlier, fit = fit, fit.refit(replace(base, detail=detail, detail_step=step))
         if not fit.is_better_than(earlier, 0.9):
             break
     # A shape moves the centre of light, and the fit moves back by as much as it absorbs.
-    moments = np.tensordot(shapes, _knots_like(shapes, step), 2) * step**2
-    levers = factors[:, chosen] * (moments - shifts[:, :-1])[:, shape_of[chosen]]
-    variance = np.mean(np.vecdot(levers @ covariance, levers).real) / 2
-    return replace(
-        fit, centre_error=max(math.sqrt(variance), _RIPPLE_ERROR * (base.sigma <= _RIPPLING_SIGMA))
-    )
+    moments = np.tensordot(shapes, knot_places(shapes.shape[1], step), 2) * step**2
+    levers = terms[:, term_of] * (moments - shifts[:, :-1])[:, shape_of]
+    error = math.sqrt(np.vdot(covariance, (levers.conj().T @ levers).real) / stars / 2)
+    return replace(fit, centre_error=max(error, _RIPPLE_ERROR * (base.sigma <= _RIPPLING_SIGMA)))
 
 
-def _knots(reach: float, step: float) -> np.ndarray:
-    """Their places x + iy about the star."""
-    count = math.ceil(reach / step) + _EMPTY_KNOTS
-    return _knots_like(np.empty(2 * count + 1), step)
-
-
-def _knots_like(tables: Floats, step: float) -> np.ndarray:
-    line = step * (np.arange(tables.shape[-1]) - tables.shape[-1] // 2)
-    return line + 1j * line[:, None]
+def _knots(reach: float, step: float) -> Complexes:
+    return knot_places(2 * (math.ceil(reach / step) + _EMPTY_KNOTS) + 1, step)
 
 
 def _basis(psf: PsfModel, misfit: float) -> tuple[Floats, Ints, float]:
@@ -146,7 +132,7 @@ def _design(fit: StarFit, base: PsfModel, shapes: Floats, step: float) -> Plane:
     count = instant_count(float(np.abs(trail).max()), 1.5 * step)
     times = np.array([instant(index, count) for index in range(count)])
     paths = (fit.state[:, X : Y + 1] @ [1, 1j])[:, None] + times * (trail[:, None] + times * bend[:, None])
-    rows, columns = np.divmod(fit.pixels, fit.sample.data.shape[2])
+    _, rows, columns = np.unravel_index(fit.pixels, fit.sample.data.shape)
     design = np.zeros((*fit.pixels.shape, len(shapes) + 1), np.float32)
     tables = np.ascontiguousarray(shapes.transpose(1, 2, 0), np.float32)
     _draw_shapes(design, tables, (columns + 1j * rows) / step, paths / step, fit.state[:, FLUX] / count)
@@ -180,51 +166,39 @@ def _draw_shapes(design: Plane, tables: Plane, pixels: np.ndarray, paths: np.nda
                         row[shape] += weight * table[shape]
 
 
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """The normal equations of each fold of stars. An unknown is one shape times one field term."""
+def _equations(grams: Plane, terms: Floats, chosen: Bools) -> tuple[Floats, Floats]:
+    """Some stars' normal equations. An unknown is a field term times a shape, where `chosen` has them."""
+    has_term, shapes = chosen.any(axis=1), np.flatnonzero(chosen.any(axis=0))
+    used, kept = terms[:, has_term].astype(np.float32), chosen[has_term][:, shapes].ravel()
+    sums = np.tensordot(used[:, :, None] * used[:, None], grams[:, shapes].take(shapes, axis=2), (0, 0))
+    normal = sums.transpose(0, 2, 1, 3).reshape(len(kept), -1)[kept].compress(kept, axis=1)
+    return normal.astype(float), (terms.T @ grams[:, -1, :-1])[chosen]
 
-    grams: Plane
-    terms: Floats
-    shape_of: Ints
-    term_of: Ints
-    normals: Floats
-    rights: Floats
 
-    @classmethod
-    def of(cls, grams: Plane, terms: Floats, shape_of: Ints, term_of: Ints) -> "_Equations":
-        size = grams.shape[1]
-        products = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1).astype(np.float32)
-        term_pairs = term_of[:, None] * TABLE_TERM_COUNT + term_of
-        places = (term_pairs * size + shape_of[:, None]) * size + shape_of
-        folds = [slice(first, None, _FOLDS) for first in range(_FOLDS)]
-        normals = [(products[fold].T @ grams.reshape(len(grams), -1)[fold]).take(places) for fold in folds]
-        rights = [(terms[fold].T @ grams[fold, -1])[term_of, shape_of] for fold in folds]
-        return cls(grams, terms, shape_of, term_of, np.array(normals, float), np.array(rights))
+def _validated(grams: Plane, terms: Floats, groups: list[Bools], chosen: Bools, parities: Ints) -> Bools:
+    """The chosen unknowns, with each further group that clearly helps the stars that are left out.
 
-    def solved(self, chosen: np.ndarray) -> tuple[Floats, Floats]:
-        """The chosen amounts, and their covariance."""
-        covariance = np.linalg.inv(self.normals.sum(axis=0)[chosen][:, chosen] + np.eye(chosen.sum()))
-        return covariance @ self.rights.sum(axis=0)[chosen], covariance
-
-    def validated(self, group_of: Ints, chosen: np.ndarray) -> np.ndarray:
-        """The chosen unknowns, with each further group that clearly helps the stars that are left out."""
-        untried = np.unique(group_of[~chosen])
-        best = self._held_out_costs(chosen) if len(untried) else np.zeros(0)
-        for group in untried:
-            costs = self._held_out_costs(trial := chosen | (group_of == group))
-            falls = best - costs
-            if falls.mean() > _LEAST_FALL + _FALL_SIGMAS * falls.std() / math.sqrt(len(falls)):
-                chosen, best = trial, costs
+    Odd and even orders hardly mix, so a group is solved for only with those of its own parity.
+    """
+    if all(chosen[group].all() for group in groups):
         return chosen
+    kept, amounts = np.zeros_like(chosen), np.zeros((len(grams), len(parities)))
+    best = np.log(np.maximum(grams[:, -1, -1], 1))
+    for group in groups:
+        is_alike = parities == parities[group.any(axis=0)][0]
+        trial = np.where(is_alike, _held_out(grams, terms, (kept | group) & is_alike), amounts)
+        mix = np.column_stack([trial, -np.ones(len(trial))]).astype(np.float32)[:, None]
+        costs = np.log(np.maximum((mix @ grams @ mix.mT).ravel(), 1))  # Each star's log(chi-square).
+        falls = best - costs
+        if chosen[group].all() or falls.mean() > _LEAST_FALL + _FALL_SIGMAS * falls.std() / len(falls) ** 0.5:
+            kept, amounts, best = kept | group, trial, costs
+    return kept
 
-    def _held_out_costs(self, chosen: np.ndarray) -> Floats:
-        """Each star's log(chi-square) under the amounts that the other folds give."""
-        normals, rights = self.normals[:, chosen][:, :, chosen], self.rights[:, chosen, None]
-        amounts = np.zeros((_FOLDS, TABLE_TERM_COUNT, self.grams.shape[1]))
-        others = normals.sum(axis=0) - normals + np.eye(chosen.sum())
-        solution = np.linalg.solve(others, rights.sum(axis=0) - rights)
-        amounts[:, self.term_of[chosen], self.shape_of[chosen]] = solution[..., 0]
-        local = (self.terms[:, None] @ amounts[np.arange(len(self.terms)) % _FOLDS]).astype(np.float32)
-        local[..., -1] = -1
-        return np.log(np.maximum((local @ self.grams @ local.mT).ravel(), 1.0), dtype=float)
+
+def _held_out(grams: Plane, terms: Floats, chosen: Bools) -> Floats:
+    """How much of each shape each star has, as the stars of the other folds tell."""
+    folds = [_equations(grams[first::_FOLDS], terms[first::_FOLDS], chosen) for first in range(_FOLDS)]
+    normals, rights = (sum(each) - np.array(each) for each in zip(*folds, strict=True))
+    amounts = np.zeros((_FOLDS, *chosen.shape))
+    amounts[:, chosen] = np.linalg.solve(normals + np.eye(chosen.sum()), rights[..., None])[..., 0]
+    return np.asarray(terms[:, None] @ amounts[np.arange(len(terms)) % _FOLDS])[:, 0]

@@ -13,7 +13,7 @@ from ccns_core.arrays import Bools, Complexes, Floats
 from ccns_imaging.centroid.psf import TERM_COUNT, PsfModel
 from ccns_imaging.photos.psf.blobs import Blobs
 
-_SHORTEST = 1.8  # Pixels. A shorter trail only makes a star oval, which the PSF's table follows.
+_OVAL_BREADTHS = 2.5  # A shorter trail only makes a star oval, which the PSF's table follows.
 _CLEARLY_LONG, _CLEARLY_LONG_BREADTHS = 6.0, 3.0  # Pixels, and a blob's breadth. Coma draws out a star less.
 _PROPOSERS = 20
 _LENGTH_TOLERANCE = 0.1
@@ -64,7 +64,7 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
     fewest = 3 if len(blobs) > 2 and np.count_nonzero(at_rest) > 1 else 2
     if agreeing.sum() < fewest or support @ votes < 1.2 * at_rest @ votes:
         return untrailed
-    if np.percentile(np.abs(predicted[agreeing]), 75) < max(_SHORTEST, np.median(blobs.breadth)):
+    if np.percentile(np.abs(predicted[agreeing]), 75) < _OVAL_BREADTHS * np.median(blobs.breadth):
         return untrailed
     trailed = replace(psf, trail=np.tensordot(amounts, modes, 1))
     return (trailed, agreeing) if trailed.longest_trail < 2 * longest else untrailed
@@ -79,11 +79,8 @@ def long_blobs(blobs: Blobs) -> Blobs:
 
 def with_brightest_trail(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
     """The PSF with the first blob's trail everywhere, and the blobs that agree, if they outvote the rest."""
-    agreeing, slew = (
-        _agreement(blobs.trail, _tolerances(blobs), blobs.trail[:1]) > 0,
-        np.zeros((TERM_COUNT, 2)),
-    )
-    slew[0] = blobs.trail[0].real, blobs.trail[0].imag
+    agreeing = _agreement(blobs.trail, _tolerances(blobs), blobs.trail[:1]) > 0
+    slew = np.outer(np.eye(TERM_COUNT)[0], [blobs.trail[0].real, blobs.trail[0].imag])
     return replace(psf, trail=slew), agreeing & (_votes(blobs) @ agreeing > 2 / 3)
 
 
