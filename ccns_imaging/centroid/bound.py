@@ -46,9 +46,8 @@ def centroid_bound(
     phases = np.stack(np.meshgrid(quadrant, quadrant), axis=-1).reshape(-1, 2)
     psf = PsfModel(sigma, trail=np.outer(np.eye(TERM_COUNT)[0], [smear, 0]))
     planes = draw_states(new_states(1, phases, sigma), psf, (2 * half + 1,) * 2, psf.sites(phases), 3)
-    terms = planes.reshape(3, len(phases), -1).transpose(1, 2, 0).astype(float)
-    shape = terms[..., 0]
-    products = (terms[..., :, None] * terms[..., None, :]).reshape(*shape.shape, 9)
+    terms = planes.reshape(3, len(phases), -1).astype(float)
+    shape, products = terms[0], np.einsum("apq,bpq->pqab", terms, terms).reshape(len(phases), -1, 9)
     bound = np.full(fluxes.size, np.inf)
     lit = np.flatnonzero(fluxes > 0)
     for part in np.array_split(lit, len(lit) * shape.size // _CHUNK + 1):

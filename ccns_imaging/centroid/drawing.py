@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import ArrayLike, NDArray
 
-from ccns_core.arrays import Floats, Ints
+from ccns_core.arrays import Complexes, Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.optics.gaussian import fill_profile
 from ccns_imaging.vector import (
@@ -62,16 +62,17 @@ class Sources(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for the largest box, and for the profiles along its two axes with a table of detail."""
+    """Room for the largest box, for its two profiles with a table of detail, and for a fit's equations."""
 
     work: Floats
     axes: Floats
+    normal: Floats
 
     @classmethod
     def of(cls, sources: Sources) -> "Scratch":
-        knots = sources.psf[1].shape[1]
         w, h = (int(side.max(initial=1)) for side in sources.boxes[:, 2:].T)
-        return cls(aligned_zeros(SCRATCH_ROWS, (w + LANES) * h), aligned_zeros(_TABLE + knots, max(w, h, knots)))
+        work, knots = aligned_zeros(SCRATCH_ROWS, (w + LANES) * h), sources.psf[1].shape[1]
+        return cls(work, aligned_zeros(_TABLE + knots, max(w, h, knots)), aligned_zeros(6, 6))
 
 
 def new_states(flux: ArrayLike, xy: ArrayLike, width: ArrayLike) -> Floats:
@@ -81,19 +82,10 @@ def new_states(flux: ArrayLike, xy: ArrayLike, width: ArrayLike) -> Floats:
     return state
 
 
-@kernel(fast=True)
-def instant_count(length: float, sigma: float) -> int:
+@helper(fast=True)
+def _instant_count(length: float, sigma: float) -> int:
     """How many instants of the exposure make a trail of this length look smooth."""
     return 2 * math.ceil(length / (_SEGMENT_SIGMAS * sigma)) if length > 0.0 else 1
-
-
-@kernel(fast=True)
-def instant(index: int, count: int) -> float:
-    """A time from -½ to ½ of the exposure: the two Gauss-Legendre points of each of `count` / 2 segments."""
-    if count == 1:
-        return 0.0
-    within = 0.5 + (index % 2 - 0.5) / math.sqrt(3.0)
-    return (index // 2 + within) * 2.0 / count - 0.5
 
 
 @helper(fast=True)
@@ -105,21 +97,19 @@ def pitch_of(w: int) -> int:
 @helper(fast=True)
 def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: float, width: float) -> None:
     """Source `n` with unit flux, and its derivatives by x, y and log(width): the mean over the exposure."""
-    (work, axes), (gaussians, tables, _) = scratch, sources.psf
+    (work, axes, _), (gaussians, tables, _) = scratch, sources.psf
     w, h, local_psf = sources.boxes[n, 2], sources.boxes[n, 3], sources.local_psfs[n]
     pitch, length = pitch_of(w), math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2)
-    is_cleared = length > 0.0 or not len(gaussians)  # Otherwise the first Gaussian fills the whole box.
-    if is_cleared:
-        for plane in range(rows):
-            for p in range(0, pitch * h, LANES):
-                store(work, plane, p, splat(0.0))
+    for plane in range(rows):
+        for p in range(0, pitch * h, LANES):
+            store(work, plane, p, splat(0.0))
     for k in range(len(gaussians)):
         sigma = width * gaussians[k, 0]
-        count = instant_count(length, sigma)
-        share, is_begun = gaussians[k, 1] / count, is_cleared or k > 0
+        count = _instant_count(length, sigma)
+        share = gaussians[k, 1] / count
         reach = _WINDOW_SIGMAS * sigma + 1.0 if count > 1 else 1e6
         for index in range(count):
-            at_x, at_y = _on_trail(x, y, local_psf, instant(index, count))
+            at_x, at_y = _on_trail(x, y, local_psf, index, count)
             left, right = _span(at_x, reach, w)
             top, bottom = _span(at_y, reach, h)
             fill_profile(axes, _ACROSS, left, right, at_x, sigma)
@@ -129,26 +119,29 @@ def draw(scratch: Scratch, rows: int, sources: Sources, n: int, x: float, y: flo
                 by_x, by_sigma = share * load(axes, _ACROSS + 1, i), share * load(axes, _ACROSS + 2, i)
                 for j in range(top, bottom):
                     p, down = j * pitch + i, axes[_DOWN, uint64(j)]
-                    _add(work, SHAPE, p, down * across, is_begun)
+                    _add(work, SHAPE, p, down * across)
                     if rows > BY_Y:
-                        _add(work, BY_X, p, down * by_x, is_begun)
-                        _add(work, BY_Y, p, axes[_DOWN + 1, uint64(j)] * across, is_begun)
+                        _add(work, BY_X, p, down * by_x)
+                        _add(work, BY_Y, p, axes[_DOWN + 1, uint64(j)] * across)
                     if rows > BY_WIDTH:
                         by_width = sigma * (axes[_DOWN + 2, uint64(j)] * across + down * by_sigma)
-                        _add(work, BY_WIDTH, p, by_width, is_begun)
+                        _add(work, BY_WIDTH, p, by_width)
     if tables.size:
         _add_detail(scratch, sources, n, x, y)
 
 
 @helper(fast=True, inline=True)
-def _on_trail(x: float, y: float, local_psf: Floats, t: float) -> tuple[float, float]:
+def _on_trail(x: float, y: float, local_psf: Floats, index: int, count: int) -> tuple[float, float]:
+    """A source's place at one of the two Gauss-Legendre points of `count` / 2 segments of the exposure."""
+    within = 0.5 + (index % 2 - 0.5) / math.sqrt(3.0)
+    t = (index // 2 + within) * 2.0 / count - 0.5 if count > 1 else 0.0
     trail_x, trail_y = local_psf[TRAIL_X] + t * local_psf[BEND_X], local_psf[TRAIL_Y] + t * local_psf[BEND_Y]
     return x + t * trail_x, y + t * trail_y
 
 
 @helper(inline=True)
-def _add(work: Floats, row: int, p: int, values: Lanes, is_begun: bool) -> None:
-    store(work, row, p, load(work, row, p) + values if is_begun else values)
+def _add(work: Floats, row: int, p: int, values: Lanes) -> None:
+    store(work, row, p, load(work, row, p) + values)
 
 
 @helper(fast=True)
@@ -161,10 +154,10 @@ def _span(centre: float, reach: float, side: int) -> tuple[int, int]:
 @helper(fast=True)
 def _add_detail(scratch: Scratch, sources: Sources, n: int, x: float, y: float) -> None:
     """Add the local PSF's bicubic B-spline at each instant, one axis after the other."""
-    (work, axes), (_, tables, step) = scratch, sources.psf
+    (work, axes, _), (_, tables, step) = scratch, sources.psf
     w, h, local_psf = sources.boxes[n, 2], sources.boxes[n, 3], sources.local_psfs[n]
     knots = tables.shape[1]
-    count = instant_count(math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2), step)
+    count = _instant_count(math.sqrt(local_psf[TRAIL_X] ** 2 + local_psf[TRAIL_Y] ** 2), step)
     for term in range(len(tables)):
         amount = local_psf[FIELD_TERMS + term] / count
         for a in range(knots):
@@ -174,11 +167,11 @@ def _add_detail(scratch: Scratch, sources: Sources, n: int, x: float, y: float) 
     middle = (knots - 1) / 2
     reach = (middle - 1.0001) * step  # So that there are always two knots on either side.
     for index in range(count):
-        at_x, at_y = _on_trail(x, y, local_psf, instant(index, count))
+        at_x, at_y = _on_trail(x, y, local_psf, index, count)
         left, right = _span(at_x, reach, w)
         top, bottom = _span(at_y, reach, h)
         for j in range(top, bottom):
-            first, weights, slopes = spline_weights((j - at_y) / step + middle)
+            first, weights, slopes = _spline_weights((j - at_y) / step + middle)
             for b in range(knots):
                 value = slope = 0.0
                 for a in range(4):
@@ -186,7 +179,7 @@ def _add_detail(scratch: Scratch, sources: Sources, n: int, x: float, y: float) 
                     slope += slopes[a] * axes[uint64(_TABLE + first + a), b]
                 axes[_LINE, b], axes[_LINE_SLOPE, b] = value, slope
             for i in range(left, right):
-                first, weights, slopes = spline_weights((i - at_x) / step + middle)
+                first, weights, slopes = _spline_weights((i - at_x) / step + middle)
                 value = by_x = by_y = 0.0
                 for b in range(4):
                     value += weights[b] * axes[_LINE, uint64(first + b)]
@@ -198,8 +191,38 @@ def _add_detail(scratch: Scratch, sources: Sources, n: int, x: float, y: float) 
                 work[BY_Y, p] -= by_y / step
 
 
+@kernel(fast=True)
+def draw_tables(
+    sums: Plane, tables: Plane, step: float, pixels: Complexes, state: Floats, local_psfs: Floats
+) -> None:
+    """Add the light that each of many tables (knots, knots, k) gives each source's pixels, at x + iy."""
+    knots, middle = len(tables), len(tables) // 2
+    weights = np.zeros((knots, knots), np.float32)
+    for n in range(len(pixels)):
+        count = _instant_count(math.hypot(local_psfs[n, TRAIL_X], local_psfs[n, TRAIL_Y]), 1.5 * step)
+        path = [_on_trail(state[n, X], state[n, Y], local_psfs[n], index, count) for index in range(count)]
+        for p in range(pixels.shape[1]):
+            left, right, top, bottom = knots, 0, knots, 0
+            for x, y in path:
+                offset = (pixels[n, p] - complex(x, y)) * (1 / step)
+                if max(abs(offset.real), abs(offset.imag)) < middle - 1:
+                    i, across, _ = _spline_weights(offset.real + middle)
+                    j, down, _ = _spline_weights(offset.imag + middle)
+                    left, right = min(left, i), max(right, i + 4)
+                    top, bottom = min(top, j), max(bottom, j + 4)
+                    for b in range(4):
+                        for a in range(4):
+                            weights[j + b, i + a] += state[n, FLUX] / count * down[b] * across[a]
+            row = sums[n, p]
+            for j in range(top, bottom):
+                for i in range(left, right):
+                    weight, weights[j, i], table = weights[j, i], 0, tables[j, i]
+                    for k in range(len(table) if weight else 0):
+                        row[k] += weight * table[k]
+
+
 @helper(fast=True)
-def spline_weights(at: float) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
+def _spline_weights(at: float) -> tuple[int, tuple[float, ...], tuple[float, ...]]:
     """The first of the four knots that shape a cubic B-spline at a place, their weights, and the slopes."""
     t = at - int(at)
     s = 1.0 - t
@@ -234,10 +257,7 @@ def _add_light(scratch: Scratch, planes: Plane, sources: Sources) -> None:
 
 def shared_information(variance: Plane, light: Plane, pairs: Sources) -> Floats:
     """The Fisher information (n, 3, 3) that links the flux, x and y of sources 2n and 2n + 1, in one box."""
-    information = _sum_information(Scratch.of(pairs), Scratch.of(pairs), variance, light, pairs)
-    information[:, 1:] *= pairs.state[::2, FLUX, None, None]
-    information[:, :, 1:] *= pairs.state[1::2, FLUX, None, None]
-    return information
+    return _sum_information(Scratch.of(pairs), Scratch.of(pairs), variance, light, pairs)
 
 
 @kernel(fast=True)
@@ -245,7 +265,7 @@ def _sum_information(one: Scratch, other: Scratch, variance: Plane, light: Plane
     one, other, pairs = borrowed((one, other, pairs))
     first, second, information = one.work, other.work, np.zeros((len(pairs.boxes) // 2, 3, 3))
     for n in range(len(information)):
-        left, top, w, h = pairs.boxes[2 * n]
+        (left, top, w, h), (flux, other_flux) = pairs.boxes[2 * n], pairs.state[2 * n : 2 * n + 2, FLUX]
         draw_state(one, WITH_POSITION, pairs, 2 * n)
         draw_state(other, WITH_POSITION, pairs, 2 * n + 1)
         for i in range(0, w, LANES):
@@ -260,5 +280,5 @@ def _sum_information(one: Scratch, other: Scratch, variance: Plane, light: Plane
                 sums = splat(0.0)
                 for p in range(0, pitch_of(w) * h, LANES):
                     sums += load(first, _WEIGHT, p) * load(first, a, p) * load(second, b, p)
-                information[n, a, b] = total(sums)
+                information[n, a, b] = total(sums) * (flux if a else 1.0) * (other_flux if b else 1.0)
     return information

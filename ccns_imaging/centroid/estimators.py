@@ -32,10 +32,6 @@ def _each_stamp(function: Callable[..., Any], stamps: Floats, **options: Any) ->
     return xy
 
 
-def _peaks(stamps: Floats) -> Floats:
-    return find_starts(stamps.astype(np.float32), np.ones(stamps.shape, np.float32))
-
-
 def centre_of_mass(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """photutils' first moment of the whole stamp."""
     from photutils.centroids import centroid_com
@@ -68,7 +64,7 @@ def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> 
     xy, ok = np.full((len(stamps), 2), np.nan), first.ok
     if ok.any():
         light = draw_stamps(PsfModel(psf_sigma), first.xy[ok], first.flux[ok], stamps.shape[1:])
-        guesses = np.column_stack([first.flux, _peaks(stamps), first.width])[ok]
+        guesses = np.column_stack([first.flux, find_starts(stamps, np.ones(stamps.shape)), first.width])[ok]
         variance = np.maximum(light + pixel_variance[ok, None, None], MIN_VARIANCE)
         xy[ok] = measure_stamps(stamps[ok], variance, guesses, psf_sigma)[0]
     return xy
@@ -76,7 +72,7 @@ def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> 
 
 def windowed(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """SExtractor's windowed centroid: the point where the first moment under a Gaussian window vanishes."""
-    data, xy = np.nan_to_num(stamps, posinf=0.0, neginf=0.0), _peaks(stamps)
+    data, xy = np.nan_to_num(stamps, posinf=0.0, neginf=0.0), find_starts(stamps, np.ones(stamps.shape))
     window_variance = max(psf_sigma**2 + PIXEL_VARIANCE, _NARROWEST_WINDOW**2)
     with np.errstate(all="ignore"):
         for _ in range(16):

@@ -132,7 +132,7 @@ def _stacked_sources(shape: tuple[int, ...], state: Floats, psf: PsfModel, local
     return Sources(boxes, state, local_psfs, psf.arrays)
 
 
-def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centroids:
+def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...], trails: ArrayLike = 0) -> Centroids:
     """Name and flag the results of the compiled fit. `shape` is that of the stamp or image."""
     flux, x, y, background, width = np.array(state.T, order="C")
     variances = np.ascontiguousarray(report[:, k.VAR_FLUX : k.VAR_Y + 1].T)
@@ -142,10 +142,11 @@ def as_centroids(state: Floats, report: Floats, shape: tuple[int, ...]) -> Centr
     chi2 = report[:, k.CHI2] / freedom
     scatter = 2 / (9 * freedom)  # The cube root of chi-square is close to normal (Wilson and Hilferty).
     highest_root = 1 - scatter + _POOR_FIT_SIGMAS * np.sqrt(scatter)
-    margin = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y)) + 0.5
+    half = np.array(shape[::-1]) / 2
+    margins = half - np.abs(state[:, X : Y + 1] + 0.5 - half) - np.abs(trails) / 2
     flags = (
         failed * Flag.FAILED.value
-        + (margin < 3 * width) * Flag.EDGE.value
+        + (np.minimum(*margins.T) < 3 * width) * Flag.EDGE.value
         + (report[:, k.ON_SATURATED] > _LOST_SHARE) * Flag.SATURATED.value
         + (report[:, k.ON_BLANK] > _LOST_SHARE) * Flag.BAD_PIXELS.value
         + (report[:, k.FROM_NEIGHBOURS] > _BLEND_SHARE) * Flag.BLENDED.value

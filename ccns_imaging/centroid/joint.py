@@ -13,7 +13,7 @@ from ccns_imaging.centroid.drawing import BEND_X, FIELD_TERMS, FLUX, WIDTH, Plan
 from ccns_imaging.centroid.fit import as_centroids
 from ccns_imaging.centroid.frame import Frame, nearest_pixels, values_at
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.centroid.result import Centroids, Flag
+from ccns_imaging.centroid.result import Centroids
 
 STAR, UNTRAILED, FREE_WIDTH = range(3)
 """The models of a source: the PSF, the same without its trail, and the same with a width of its own."""
@@ -44,12 +44,7 @@ class JointFit:
 
     @cached_property
     def centroids(self) -> Centroids:
-        found = as_centroids(self.state, self.report, self.light.shape)
-        if self.psf.trail is None:
-            return found
-        reach = np.abs(self.trails) / 2 + 3 * found.width[:, None] - 0.5
-        is_cut = ((found.xy < reach) | (found.xy + reach > np.array(self.light.shape[::-1]) - 1)).any(axis=1)
-        return replace(found, flags=found.flags | is_cut * Flag.EDGE.value)
+        return as_centroids(self.state, self.report, self.light.shape, self.trails)
 
     @property
     def trails(self) -> Floats:

@@ -33,7 +33,6 @@ from ccns_imaging.centroid.drawing import (
 )
 from ccns_imaging.vector import (
     LANES,
-    aligned_zeros,
     borrowed,
     counting,
     load,
@@ -221,21 +220,15 @@ def _is_near(position: float, side: int, slack: float) -> bool:
 
 def fit_boxes(report: Floats, chosen: Ints, planes: Planes, sources: Sources, options: FitOptions) -> None:
     """Refine the states of the `chosen` sources in place by Fisher scoring, in turn, and report on each."""
-    _fit_boxes(Scratch.of(sources), aligned_zeros(6, 6), report, chosen, planes, sources, options)
+    _fit_boxes(Scratch.of(sources), report, chosen, planes, sources, options)
 
 
 @kernel(fast=True)
 def _fit_boxes(
-    scratch: Scratch,
-    normal: Floats,
-    report: Floats,
-    chosen: Ints,
-    planes: Planes,
-    sources: Sources,
-    options: FitOptions,
+    scratch: Scratch, report: Floats, chosen: Ints, planes: Planes, sources: Sources, options: FitOptions
 ) -> None:
-    scratch, normal, report, planes, sources = borrowed((scratch, normal, report, planes, sources))
-    work, (data, variance, light), (boxes, state, local_psfs, psf) = scratch.work, planes, sources
+    scratch, report, planes, sources = borrowed((scratch, report, planes, sources))
+    (work, _, normal), (data, variance, light), (boxes, state, local_psfs, psf) = scratch, planes, sources
     usual_width, width_spread, fit_background = options
     joint, fit_width = light.size > 0, width_spread > 0.0
     rows = WITH_WIDTH if fit_width else WITH_POSITION
@@ -251,7 +244,7 @@ def _fit_boxes(
         used, on_blank, on_saturated = _gather(work, data, variance, light, box, flux, is_trailed)
         flux, level = _first_guess(work, size, used, level, fit_background)
         freedom = used - 3 - fit_background - fit_width
-        converged, chi2 = False, math.nan
+        converged, chi2, first_flux = False, math.nan, flux
         for iteration in range(_ITERATIONS if freedom >= 0 else 0):
             if not (flux > 0.0 and _is_near(x, w, slack_x) and _is_near(y, h, slack_y)):
                 break
@@ -283,8 +276,7 @@ def _fit_boxes(
                 converged = _is_near(x, w, slack_x) and _is_near(y, h, slack_y)
                 chi2 = max(chi2 - chi2_fall, 0.0)
                 break
-        for column in range(REPORT_COLUMNS):
-            report[n, column] = 0.0
+        report[n] = 0.0
         if converged:
             moved_x, moved_y = x - state[n, X], y - state[n, Y]
             report[n, MOVED] = flux * math.sqrt((moved_x**2 + moved_y**2) / -normal[X, X])
@@ -293,6 +285,8 @@ def _fit_boxes(
             report[n, VAR_X], report[n, VAR_Y] = -normal[X, X] / flux**2, -normal[Y, Y] / flux**2
             report[n, COV_XY] = -normal[X, Y] / flux**2
             report[n, COV_FLUX_X], report[n, COV_FLUX_Y] = -normal[FLUX, X] / flux, -normal[FLUX, Y] / flux
+        elif joint and first_flux < state[n, FLUX]:  # A false guess gives up the light of its neighbours.
+            state[n, FLUX] = max(first_flux, 0.01 * state[n, FLUX])
         report[n, CHI2], report[n, FREEDOM], report[n, CONVERGED] = chi2, freedom, converged
         report[n, ON_BLANK], report[n, ON_SATURATED] = on_blank, on_saturated
         if joint:

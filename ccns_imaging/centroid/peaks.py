@@ -58,7 +58,7 @@ def first_guesses(frame: Frame, response: Plane, peaks: Ints, psf: PsfModel) -> 
     return new_states(top * off_peak * math.sqrt(4 * math.pi) * psf.spot, xy, psf.sigma)[is_kept]
 
 
-def find_starts(stamps: Plane, variance: Plane) -> Floats:
+def find_starts(stamps: Plane | Floats, variance: Plane | Floats) -> Floats:
     """The (x, y) of each stamp's saturated patch, or else of its peak after smoothing by (1, 2, 1)."""
     values = np.where((variance < np.inf) & np.isfinite(stamps), stamps, 0).astype(float)
     values -= values.mean(axis=(1, 2), keepdims=True)  # A pedestal would push the peak inwards.

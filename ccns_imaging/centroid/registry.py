@@ -101,17 +101,15 @@ class Centroider:
         return max(1.0, math.sqrt(np.mean(errors[found] ** 2) / np.mean(best.sigma_x**2)))
 
 
-_BUILT_IN = {
-    centroider.name: centroider
-    for centroider in (
-        Centroider("fit", _fit),
-        Centroider("com", estimators.centre_of_mass),
-        Centroider("quadratic", estimators.quadratic),
-        Centroider("gaussian", estimators.gaussian, stand_in=_unweighted_fit),
-        Centroider("psf", estimators.psf_photometry, stand_in=_fit),
-        Centroider("windowed", estimators.windowed),
-    )
-}
+_ALL = (
+    Centroider("fit", _fit),
+    Centroider("com", estimators.centre_of_mass),
+    Centroider("quadratic", estimators.quadratic),
+    Centroider("gaussian", estimators.gaussian, stand_in=_unweighted_fit),
+    Centroider("psf", estimators.psf_photometry, stand_in=_fit),
+    Centroider("windowed", estimators.windowed),
+)
+_BUILT_IN = {centroider.name: centroider for centroider in _ALL}
 CENTROIDER_NAMES = tuple(_BUILT_IN)
 
 

@@ -21,14 +21,28 @@ _TINIEST, _LARGEST = 1e-30, 1e20
 _NOISE_FREE_FLOOR = 1e-4  # Of the brightest pixel.
 
 
-def as_image(pixels: ArrayLike) -> NDArray[Any]:
-    """Refuse what is not a picture. Masked pixels, and stand-ins for a blank such as 1e30, become NaN."""
+def checked_image(
+    pixels: ArrayLike,
+    gain: float | None = None,
+    saturation: float | None = None,
+    threshold: float | None = None,
+    mask: Bools | None = None,
+) -> NDArray[Any]:
+    """Refuse what no camera gives. Masked pixels, and stand-ins for a blank such as 1e30, become NaN."""
     image = np.asarray(pixels)
     if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < MIN_SIDE:
         raise ImagingError(
             f"image: expected a 2-D array of numbers, at least {MIN_SIDE} pixels each way, "
             f"not {image.dtype} of shape {image.shape}"
         )
+    if gain is not None and not 1e-6 <= gain <= 1e9:
+        raise ImagingError(f"gain: must be between 1e-6 and 1e9 electrons per count, not {gain}")
+    if saturation is not None and not saturation > 0:
+        raise ImagingError(f"saturation: must be a positive number of counts, not {saturation}")
+    if threshold is not None and not MIN_THRESHOLD <= threshold < math.inf:
+        raise ImagingError(f"threshold: must be at least {MIN_THRESHOLD:g} sigmas, not {threshold}")
+    if mask is not None and (np.shape(mask) != image.shape or np.asarray(mask).dtype != bool):
+        raise ImagingError(f"mask: expected booleans of the image's shape, {image.shape}")
     if image.dtype.kind == "f" and (blank := np.abs(image) > np.float32(_LARGEST)).any():
         image = np.where(blank, np.nan, image)
     return np.where(pixels.mask, np.nan, image) if isinstance(pixels, np.ma.MaskedArray) else image
@@ -53,24 +67,6 @@ def noise_floor(image: NDArray[Any]) -> float:
 def _are_counts(values: NDArray[Any]) -> bool:
     """Whole numbers, or their means over three colours."""
     return bool((np.abs(3 * values - np.rint(3 * values)) < 1e-3).all())
-
-
-def check_settings(
-    image: NDArray[Any],
-    gain: float | None,
-    saturation: float | None,
-    threshold: float | None,
-    mask: Bools | None,
-) -> None:
-    """Raise `ImagingError` on a value that no camera has."""
-    if gain is not None and not 1e-6 <= gain <= 1e9:
-        raise ImagingError(f"gain: must be between 1e-6 and 1e9 electrons per count, not {gain}")
-    if saturation is not None and not saturation > 0:
-        raise ImagingError(f"saturation: must be a positive number of counts, not {saturation}")
-    if threshold is not None and not MIN_THRESHOLD <= threshold < math.inf:
-        raise ImagingError(f"threshold: must be at least {MIN_THRESHOLD:g} sigmas, not {threshold}")
-    if mask is not None and (np.shape(mask) != image.shape or np.asarray(mask).dtype != bool):
-        raise ImagingError(f"mask: expected booleans of the image's shape, {image.shape}")
 
 
 def safe_threshold(pixels: int, psf_sigma: float) -> float:

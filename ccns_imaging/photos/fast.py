@@ -6,25 +6,18 @@ from numpy.typing import ArrayLike
 from ccns_core.arrays import Bools
 from ccns_imaging.centroid.background import measure_background
 from ccns_imaging.centroid.fit import checked_sigma
-from ccns_imaging.centroid.frame import gaussian_response, prepare_frame
+from ccns_imaging.centroid.frame import prepare_frame
 from ccns_imaging.centroid.joint import fit_jointly, swept
-from ccns_imaging.centroid.peaks import find_peaks, first_guesses
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids
-from ccns_imaging.centroid.settings import (
-    as_image,
-    check_settings,
-    clipping_level,
-    noise_floor,
-    safe_threshold,
-)
+from ccns_imaging.centroid.settings import checked_image, clipping_level, noise_floor, safe_threshold
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.photos.classify.errors import measured
 from ccns_imaging.photos.classify.streaks import find_streaks
 from ccns_imaging.photos.detect.matched import MatchedFilter
 from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.finder import estimate_of, find_sources, may_serve, still_fits
-from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.masks import widened
 from ccns_imaging.photos.prepare.bodies import body_mask
 from ccns_imaging.photos.psf.estimate import PsfEstimate
 from ccns_imaging.photos.result import ImageModel
@@ -74,8 +67,7 @@ def find_sources_fast(
     >>> find_sources_fast(image, psf_sigma=1.0).xy.round(1).tolist()
     [[41.3, 12.7]]
     """
-    image = as_image(pixels)
-    check_settings(image, gain, saturation, threshold, mask)
+    image = checked_image(pixels, gain, saturation, threshold, mask)
     if model is None and psf_sigma is not None:
         estimate = PsfEstimate(PsfModel(float(checked_sigma(psf_sigma))), gain or 1.0)
     elif model is None or psf_sigma is not None:
@@ -87,10 +79,9 @@ def find_sources_fast(
         background = measure_background(counts, noise_floor(image))
         sharpest = estimate.sharpest if model else psf.sigma
         frame = prepare_frame(counts, background, estimate.gain, clipping_level(image, saturation), sharpest)
-        response = gaussian_response(frame.signal, psf.gaussian_sigma)
-        sigmas = threshold or safe_threshold(image.size, psf.gaussian_sigma)
-        peaks = find_peaks(response, frame.sky_variance, sigmas)
-        fit = fit_jointly(frame, psf, first_guesses(frame, response, peaks, psf), _SWEEPS)
+        seen = Filtered(frame, MatchedFilter(psf), np.zeros(image.shape, bool))
+        guesses = seen.search(threshold or safe_threshold(image.size, psf.gaussian_sigma))
+        fit = fit_jointly(frame, psf, guesses, _SWEEPS)
         if estimate.misfit:
             frame = frame.with_misfit(fit.light, estimate.misfit)
             fit = swept(frame, fit, np.arange(len(fit.state)), _SWEEPS)
@@ -123,9 +114,9 @@ def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma
     ndarray
         (height, width) booleans.
     """
-    image, scale = as_image(pixels), max(psf_sigma, 1.0)
+    image, scale = checked_image(pixels), max(psf_sigma, 1.0)
     background, counts = measure_background(image, noise_floor(image)), image.astype(np.float32, order="C")
     mask = body_mask(counts, background, clipping_level(image, saturation), scale)
     frame = prepare_frame(counts, background, 1 / background.noise, np.inf, sharpest=0.0)
     lines = find_streaks(Filtered(frame, MatchedFilter(PsfModel(psf_sigma)), mask))[1]
-    return grown(mask | lines, round(3 * scale))
+    return widened(mask | lines, round(3 * scale))

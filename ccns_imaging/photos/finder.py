@@ -16,11 +16,11 @@ from ccns_imaging.centroid.fit import checked_sigma
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.registry import Centroider, get_centroider
 from ccns_imaging.centroid.result import Centroids, Flag
-from ccns_imaging.centroid.settings import as_image, check_settings
+from ccns_imaging.centroid.settings import checked_image
 from ccns_imaging.photos.classify.errors import model_fits, shared_error
 from ccns_imaging.photos.classify.rows import body_columns, fitted_columns, streak_columns
 from ccns_imaging.photos.detect.rounds import detect
-from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.masks import widened
 from ccns_imaging.photos.prepare.bodies import body_mask
 from ccns_imaging.photos.prepare.counts import Counts, calibrated
 from ccns_imaging.photos.prepare.sky import LARGEST_STAR, Prepared, map_sky
@@ -80,25 +80,24 @@ def find_sources(
     >>> find_sources(image).xy.round(1).tolist()
     [[41.3, 12.7]]
     """
-    image = as_image(pixels)
-    check_settings(image, gain, saturation, threshold, mask)
+    image = checked_image(pixels, gain, saturation, threshold, mask)
     estimator = get_centroider(centroider)
     psf_sigma = None if psf_sigma is None else float(checked_sigma(psf_sigma))
+    counts = calibrated(image, saturation, mask, dark, flat)
     if model is not None and may_serve(model, image.shape):
-        counts = calibrated(image, saturation, mask, dark, flat, model.is_mosaic)
         sources = _sources(_prepared(counts, model.psf), estimate_of(model, gain), threshold, estimator)
         if still_fits(sources, model.misfit):
             return sources
-    prepared = _prepared(calibrated(image, saturation, mask, dark, flat), LARGEST_STAR)
+    prepared = _prepared(counts, LARGEST_STAR)
     estimate = estimate_psf(prepared, psf_sigma, gain)
-    return _sources(_prepared(prepared.counts, estimate.psf, prepared), estimate, threshold, estimator)
+    return _sources(_prepared(counts, estimate.psf, prepared), estimate, threshold, estimator)
 
 
 def _prepared(counts: Counts, psf: PsfModel, earlier: Prepared | None = None) -> Prepared:
     """With bodies far larger than such stars masked. An earlier sky serves if they are the same."""
     scale = max(psf.gaussian_sigma, 1.0)
     bodies = body_mask(counts.values, counts.rough_sky, counts.ceiling, scale)
-    bodies = grown(bodies, 3 if psf is LARGEST_STAR else round(3 * scale))
+    bodies = widened(bodies, 3 if psf is LARGEST_STAR else round(3 * scale))
     return earlier if earlier and np.array_equal(bodies, earlier.extended) else map_sky(counts, bodies, psf)
 
 

@@ -45,12 +45,6 @@ def widened(mask: Bools, by: int) -> Bools:
     return np.asarray(cv2.dilate(mask.view(np.uint8), square(2 * by + 1))).view(bool)
 
 
-def grown(mask: Bools, by: int) -> Bools:
-    """A mask with a round margin of some pixels."""
-    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * by + 1, 2 * by + 1))
-    return cv2.dilate(mask.view(np.uint8), disc) > 0 if mask.any() else mask
-
-
 @dataclass(frozen=True, eq=False)
 class Patches:
     """The connected parts of a mask. Arrays with an entry for each patch start with an empty one.

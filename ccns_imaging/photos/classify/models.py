@@ -74,9 +74,8 @@ def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float
         real &= (found.snr > _FADED_SNR) | (found.flags & Flag.BLENDED == 0) | (is_clipped & ~found.ok)
         # A peak on a spike, a ridge or a glow is hardly brighter than some line through it.
         lit, least = _LIT_SIGMAS * noise * residuals.excess.usual, threshold * noise
-        real &= ~_on_lines(
-            fit, residuals.response, heights < _BRIGHT * least, np.maximum(heights - least, lit)
-        )
+        is_faint = heights < _BRIGHT * least
+        real &= ~_on_lines(fit, residuals.response, is_faint, np.maximum(heights - least, lit))
         # A bright line is fitted as a row of poor sources, which leave nothing of it.
         real &= ~_on_lines(fit, seen.response, found.flags & _POOR != 0, np.maximum(heights / 2, lit))
         real &= ~_on_plateaus(frame, fit)

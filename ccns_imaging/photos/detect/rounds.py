@@ -13,7 +13,7 @@ from ccns_imaging.photos.classify.models import is_real, other_widths
 from ccns_imaging.photos.classify.streaks import Streak, find_streaks
 from ccns_imaging.photos.detect.matched import MatchedFilter, matched_filter
 from ccns_imaging.photos.detect.search import Filtered
-from ccns_imaging.photos.masks import grown
+from ccns_imaging.photos.masks import widened
 from ccns_imaging.photos.prepare.sky import Prepared, map_sky
 from ccns_imaging.photos.psf.estimate import PsfEstimate
 from ccns_imaging.photos.psf.halo import without_halos
@@ -95,7 +95,8 @@ def _first_round(
         seen = cleared(image.frame(gain, estimate.sharpest))
     streaks, lines = find_streaks(seen)
     if streaks:
-        image = replace(image, extended=image.extended | grown(lines, round(3 * max(psf.gaussian_sigma, 1))))
+        margin = round(3 * max(psf.gaussian_sigma, 1))
+        image = replace(image, extended=image.extended | widened(lines, margin))
         seen = cleared(image.frame(gain, estimate.sharpest))
     if streaks or is_uneven or estimate.halo is not None:
         fit = fitted(seen)

@@ -80,7 +80,8 @@ class Filtered:
         variance = self.variance[y, x] * self.excess.peaks**2 + lit * self.matched.skewing
         floors = np.hypot(threshold * np.sqrt(variance), misfit * lit)
         is_clear = self.response[y, x] > floors
-        return self.matched.guesses((self.whole or self).frame, self.response, peaks[is_clear], floors[is_clear])
+        frame = (self.whole or self).frame  # A warm pixel is judged with all of its light.
+        return self.matched.guesses(frame, self.response, peaks[is_clear], floors[is_clear])
 
     def _fitted(self, pixels: Any) -> Any:
         """The response to the fitted light."""

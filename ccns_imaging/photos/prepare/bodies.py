@@ -6,7 +6,7 @@ import numpy as np
 from ccns_core.arrays import Bools
 from ccns_imaging.centroid.background import Background
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.photos.masks import Patches, grown, quantiles, regions_with, square, widened
+from ccns_imaging.photos.masks import Patches, quantiles, regions_with, square, widened
 
 _BLOCK = 8
 _DISC_SCALES = 9  # The least side of a clipped square that is no star's core.
@@ -69,4 +69,4 @@ def _is_sky(blocks: Bools, counts: Plane, noise: float) -> bool:
         least = max(0.5 * _BODY_SIGMAS * noise, 3 * float(np.median(heights))) if part.any() else 0
         return np.count_nonzero(heights > least) / max(len(heights), 1)
 
-    return starry(~grown(~blocks, 2)) >= 0.5 * starry(~grown(blocks, 2))
+    return starry(~widened(~blocks, 2)) >= 0.5 * starry(~widened(blocks, 2))

@@ -13,7 +13,7 @@ from ccns_imaging.centroid.background import Background, measure_background
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.settings import clipping_level, noise_floor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.photos.masks import grown, regions_with
+from ccns_imaging.photos.masks import regions_with, widened
 from ccns_imaging.photos.prepare.columns import bleeding, level_bad_lines
 from ccns_imaging.photos.prepare.mosaic import balance_mosaic
 from ccns_imaging.photos.prepare.noise import compression_noise, restore_clipped_noise, skewed_noise
@@ -62,7 +62,6 @@ def calibrated(
     mask: Bools | None,
     dark: ArrayLike | None,
     flat: ArrayLike | None,
-    may_be_mosaic: bool = True,
 ) -> Counts:
     """(image - dark) / flat, with raw colours balanced, bad columns levelled and clipped noise restored."""
     saturation, least_noise = clipping_level(image, saturation), noise_floor(image)
@@ -84,7 +83,7 @@ def calibrated(
     if clipped.any():
         values[bleeding(values, clipped)] = np.nan
         clipped &= np.isfinite(values)
-    is_mosaic = may_be_mosaic and balance_mosaic(values, clipped, least_noise)
+    is_mosaic = balance_mosaic(values, clipped, least_noise)
     if is_mosaic:  # One colour clips before the others.
         clipped = cv2.morphologyEx(clipped.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)) > 0
     skewness, skewed_rms = (0.0, 0.0) if blotches else skewed_noise(values, least_noise)
@@ -104,7 +103,7 @@ def _dents(values: Plane, clipped: Bools) -> Bools:
     """
     high = values > _BYTE_LIMIT - _DEEPEST_DENT
     cores = cv2.erode(high.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))) > 0
-    return regions_with(cores, high) & grown(clipped, 2)
+    return regions_with(cores, high) & widened(clipped, 2)
 
 
 def _like(image: NDArray[Any], frame: ArrayLike, name: str) -> Plane:

@@ -49,10 +49,8 @@ def balance_mosaic(counts: Plane, clipped: Bools, least_noise: float) -> bool:
 
 
 def _less_sky(counts: Plane, sky: Floats) -> Plane:
-    signal = np.empty_like(counts)
-    for row, pair in enumerate(sky.astype(np.float32).reshape(2, 2)):
-        np.subtract(counts[row::2], np.tile(pair, counts.shape[1])[: counts.shape[1]], out=signal[row::2])
-    return signal
+    cells = np.tile(sky.astype(np.float32).reshape(2, 2), np.array(counts.shape) // 2 + 1)
+    return counts - cells[: len(counts), : counts.shape[1]]
 
 
 def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> tuple[Floats, int, bool]:

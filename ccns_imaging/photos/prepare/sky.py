@@ -92,10 +92,7 @@ def map_sky(
 
 
 def _blanked(values: Plane, mask: Bools) -> Plane:
-    if mask.any():
-        values = values.copy()
-        values[mask] = np.nan
-    return values
+    return np.where(mask, np.float32("nan"), values) if mask.any() else values
 
 
 def _between_sources(values: Plane, mesh: Background) -> Plane:
@@ -152,9 +149,8 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     lean, jumps = (level - cv2.GaussianBlur(level, (0, 0), window / 5)) ** 2, _jumps(level)
     near_step = widened((jumps > variance) & area, window // 2)
     variance += area * (np.minimum(lean, variance) + 2 * jumps)
-    background = Background(
-        level * np.float32(noise), variance / rest.noise**2, rest.noise * noise, mesh.shape
-    )
+    level *= np.float32(noise)
+    background = Background(level, variance / rest.noise**2, rest.noise * noise, mesh.shape)
     return replace(image, background=background, near_step=near_step)
 
 

@@ -30,8 +30,6 @@ _SMOOTHING_SIGMAS = (0.9, 2.2)  # Pixels. The second is for faint, wide stars.
 _OUTLINE_SIGMAS, _PEAK_SIGMAS, _BRIGHT_SIGMAS = 3.0, 6.0, 15.0
 _ENOUGH, _MOST, _MOST_TRIED = 8, 48, 400
 _CELLS, _FEWEST_A_CELL = 4, 3  # Each way, over the frame.
-_TELLING = 5  # The brightest blobs, which show the size of a whole star.
-_SMALLEST_RING, _ARC_BREADTH = 2.2, 0.65  # A breadth in pixels, and a part of a ring's.
 _LONGEST, _SHORTEST_THIN_TRAIL = 300, 4.0  # Pixels.
 _ISOPHOTE = 0.2  # Moments are those of the light above this part of the peak,
 _ISOPHOTE_VARIANCE = 0.48  # which has this part of a Gaussian's variance.
@@ -82,14 +80,7 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[Blobs, Ints
         if len(records) == _MOST or (len(records) >= 2 * _ENOUGH and ranks[n] >= _FEWEST_A_CELL):
             break
     blobs = np.array(records, _FIELDS).view(np.recarray)
-    return _without_arcs(blobs[np.argsort(-blobs.snr)]), labels
-
-
-def _without_arcs(blobs: Blobs) -> Blobs:
-    """Faint rings break into narrow arcs, which can outnumber the whole ones and pass for trails."""
-    if len(blobs) < _TELLING or (breadth := np.median(blobs.breadth[:_TELLING])) < _SMALLEST_RING:
-        return blobs
-    return blobs[(blobs.breadth > _ARC_BREADTH * breadth) | (np.abs(blobs.trail) < 2 * blobs.breadth)]
+    return blobs[np.argsort(-blobs.snr)], labels
 
 
 def _is_lone_pixel(frame: Frame, row: int, column: int) -> bool:

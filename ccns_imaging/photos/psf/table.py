@@ -11,17 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccns_core.arrays import Bools, Complexes, Floats, Ints
-from ccns_core.jit import kernel
-from ccns_imaging.centroid.drawing import (
-    FIELD_TERMS,
-    FLUX,
-    Plane,
-    X,
-    Y,
-    instant,
-    instant_count,
-    spline_weights,
-)
+from ccns_imaging.centroid.drawing import FIELD_TERMS, Plane, draw_tables
 from ccns_imaging.centroid.psf import TABLE_TERM_COUNT, PsfModel, knot_places
 from ccns_imaging.photos.psf.sample import StarFit
 
@@ -30,7 +20,7 @@ _MOST_RADII, _EMPTY_KNOTS = 16, 3  # Around the table, so that it falls smoothly
 _FAR_FROM_GAUSSIAN = 0.08  # A misfit from which the table reaches farther, for a comatic tail.
 _VARYING_PRIOR = 0.6  # Of the constant term's.
 _FOLDS, _ROUNDS = 3, 3
-_LEAST_FALL, _FALL_SIGMAS = 0.005, 2.0  # Of the mean log(chi-square) of the stars that were left out.
+_LEAST_FALL, _FALL_SIGMAS = 0.005, 1.0  # Of the mean log(chi-square) of the stars that were left out.
 _RIPPLING_SIGMA, _RIPPLE_ERROR = 0.45, 0.007  # Pixels: what a table for so sharp a PSF leaves unknown.
 
 
@@ -128,42 +118,12 @@ def _basis(psf: PsfModel, misfit: float) -> tuple[Floats, Ints, float]:
 
 def _design(fit: StarFit, base: PsfModel, shapes: Floats, step: float) -> Plane:
     """Each shape at each star's pixels, and last what the `base` PSF leaves."""
-    trail, bend = (base.sites(fit.sample.centres)[:, :FIELD_TERMS].reshape(-1, 2, 2) @ [1, 1j]).T
-    count = instant_count(float(np.abs(trail).max()), 1.5 * step)
-    times = np.array([instant(index, count) for index in range(count)])
-    paths = (fit.state[:, X : Y + 1] @ [1, 1j])[:, None] + times * (trail[:, None] + times * bend[:, None])
     _, rows, columns = np.unravel_index(fit.pixels, fit.sample.data.shape)
     design = np.zeros((*fit.pixels.shape, len(shapes) + 1), np.float32)
     tables = np.ascontiguousarray(shapes.transpose(1, 2, 0), np.float32)
-    _draw_shapes(design, tables, (columns + 1j * rows) / step, paths / step, fit.state[:, FLUX] / count)
+    draw_tables(design, tables, step, columns + 1j * rows, fit.state, base.sites(fit.sample.centres))
     design[..., -1] = fit.residuals + (0 if fit.psf is base else fit.planes[:, 0] - fit.draw(base)[:, 0])
     return design
-
-
-@kernel(fast=True)
-def _draw_shapes(design: Plane, tables: Plane, pixels: np.ndarray, paths: np.ndarray, flux: Floats) -> None:
-    """Add up the spline of each table at each star's pixels over its path. Both are in the knots' steps."""
-    knots = len(tables)
-    weights = np.zeros((knots, knots), np.float32)
-    for star in range(len(pixels)):
-        for p in range(pixels.shape[1]):
-            left, right, top, bottom = knots, 0, knots, 0
-            for at in paths[star]:
-                offset = pixels[star, p] - at
-                if max(abs(offset.real), abs(offset.imag)) < knots // 2 - 1:
-                    i, across, _ = spline_weights(offset.real + knots // 2)
-                    j, down, _ = spline_weights(offset.imag + knots // 2)
-                    left, right = min(left, i), max(right, i + 4)
-                    top, bottom = min(top, j), max(bottom, j + 4)
-                    for b in range(4):
-                        for a in range(4):
-                            weights[j + b, i + a] += flux[star] * down[b] * across[a]
-            row = design[star, p]
-            for j in range(top, bottom):
-                for i in range(left, right):
-                    weight, weights[j, i], table = weights[j, i], 0, tables[j, i]
-                    for shape in range(len(table) if weight else 0):
-                        row[shape] += weight * table[shape]
 
 
 def _equations(grams: Plane, terms: Floats, chosen: Bools) -> tuple[Floats, Floats]:

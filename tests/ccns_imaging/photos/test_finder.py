@@ -1,12 +1,12 @@
 import galsim
 import numpy as np
 import pytest
-from photutils.detection import find_peaks
+from photutils import detection
 from scipy import ndimage
 
 from benchmarks.galsim_frames import draw_field, excess_over_bound
 from ccns_imaging.centroid import Flag, centroid_bound
-from ccns_imaging.centroid.peaks import compiled_peaks
+from ccns_imaging.centroid.peaks import find_peaks
 from ccns_imaging.io.reading import read_image
 from ccns_imaging.photos import bright_mask, find_sources, find_sources_fast
 
@@ -59,13 +59,13 @@ def test_a_raw_colour_mosaic_is_balanced(sky, noisy, star_grid, nearest):
     assert np.std(nearest(found, truth).xy - truth) < 0.045
 
 
-def test_compiled_peaks_are_photutils(noisy):
+def test_the_peaks_are_photutils(noisy):
     response = ndimage.gaussian_filter(noisy(np.zeros((70, 90))) - 7, 0.8).astype(np.float32)
     variance = np.linspace(1, 9, response.size, dtype=np.float32).reshape(response.shape)
-    table = find_peaks(response, 2.0 * np.sqrt(variance), box_size=3)
+    table = detection.find_peaks(response, 2.0 * np.sqrt(variance), box_size=3)
     theirs = np.column_stack([table["x_peak"], table["y_peak"]])
     assert len(theirs) > 20
-    np.testing.assert_array_equal(compiled_peaks(response, variance, 2.0), theirs)
+    np.testing.assert_array_equal(find_peaks(response, variance, 2.0), theirs)
 
 
 @pytest.mark.parametrize("degrees", [0, 17, 45, 100])
