@@ -23,8 +23,8 @@ def fit_gain_and_misfit(fit: StarFit, gain_is_known: bool) -> tuple[float, float
     lit = (fit.light > 0.1 * fit.light.max(axis=1, keepdims=True)).sum(axis=1)
     count = max(math.ceil(_CORE_MARGIN * np.median(lit)) + 1, _SMALLEST_CORE)
     core = np.argsort(-fit.light, axis=1)[:, :count]
-    planes = np.array([fit.light, fit.sky_variance, fit.residuals])
-    light, sky, residuals = np.take_along_axis(planes, core[None], 2)
+    planes = fit.light, fit.sky_variance, fit.residuals
+    light, sky, residuals = (np.take_along_axis(each, core, 1) for each in planes)
     # Trails and steps raise the first map of the noise. The stamps' own dark pixels tell by how much.
     dark = (fit.light**2 < fit.sky_variance) & (fit.sky_variance < np.inf)
     chi2 = np.vecdot(dark * fit.residuals**2, 1 / (fit.sky_variance + fit.light))
