@@ -36,9 +36,7 @@ def from_own_receiver(
             if len(log) != len(found._observations.epoch_times):
                 raise InputError("to finish with the second pass of ours, yield one state for each of ours")
             return Estimates(unpacked(log), found._observations, found._work, found.solution, [])
-        orbit = _orbit_through(
-            unpacked(list(map(packed, _checked(() if found is None else found)))), a_priori
-        )
+        orbit = None if found is None else _orbit_through(found, a_priori)
 
     realtime, nothing = unpacked(log), np.empty(0)
     unseen = Sightings(*[nothing] * 9)
@@ -90,8 +88,8 @@ def _state_of(item: Any) -> ReceiverState:
     return ReceiverState(time_s, estimate, np.full(3, np.nan), np.nan)
 
 
-def _orbit_through(nodes: np.ndarray, a_priori: APrioriData) -> Orbit | None:
-    if not len(nodes):
+def _orbit_through(items: Iterable[Any], a_priori: APrioriData) -> Orbit | None:
+    if not len(nodes := unpacked([packed(state) for state in _checked(items)])):
         return None
     times, states, covariances = (nodes[name].copy() for name in ("time_s", "state", "covariance"))
     if len(times) < 2 or not np.isfinite(states.sum() + covariances.sum()):

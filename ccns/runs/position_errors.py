@@ -39,9 +39,7 @@ class PositionErrors:
     def since(self, time_s: float) -> "PositionErrors | None":
         """Those from a time on; None if none of them is known."""
         later = (self.time_s >= time_s) & np.isfinite(self.errors[:, 0])
-        if not later.any():
-            return None
-        return PositionErrors(self.time_s[later], self.errors[later], self.covariance[later])
+        return PositionErrors(*(column[later] for column in vars(self).values())) if later.any() else None
 
     @property
     def rms(self) -> float:

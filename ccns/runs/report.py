@@ -68,7 +68,11 @@ def run_report(
         _add_planted_faults(page, score.planted_faults)
     _add_errors(page, estimates, score, summary)
     if estimates.has_sightings:
-        _add_beacons(page, estimates, score, source)
+        _add_beacons(page, estimates, score)
+    if (work := estimates.work) and source is not None and (track := work.first_identified):
+        _add_frame(page, work, source)
+        caption = f"The light of beacon {track.beacon_id}, and the chips read from it."
+        page.plot("light", caption, figures.light_curve, track, work.chip_s)
     page.heading("All figures")
     numbers = [(key, value) for key, value in summary.items() if isinstance(value, int | float)]
     page.table(["Field of summary.json", "Value"], numbers)
@@ -132,9 +136,7 @@ def _add_errors(page: Page, estimates: Estimates, score: RunScore | None, summar
         page.plot("fixes", f"Each epoch's own fix {bounded}", figures.error_history, errors["fix"], ".")
 
 
-def _add_beacons(
-    page: Page, estimates: Estimates, score: RunScore | None, source: FrameSource | None
-) -> None:
+def _add_beacons(page: Page, estimates: Estimates, score: RunScore | None) -> None:
     page.heading("Beacons")
     if (work := estimates.work) is not None and (work.tracks or (score and len(score.sky.best))):
         losses = Counter(track.loss for track in work.tracks if track.loss is not None)
@@ -145,11 +147,6 @@ def _add_beacons(
     fields = "The cameras' numbered fields, in grey, and the beacons' tracks" if work else "Tracks"
     caption = f"{fields} about the body's z axis; and the number of beacons measured at each epoch."
     page.plot("sky", caption, figures.sky_tracks, estimates)
-    if work is not None and source is not None:
-        _add_frame(page, work, source)
-    if work is not None and (track := work.first_identified) is not None:
-        caption = f"The light of beacon {track.beacon_id}, and the chips read from it."
-        page.plot("light", caption, figures.light_curve, track, work.chip_s)
 
 
 def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
@@ -158,17 +155,14 @@ def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
     block = max(1, int(rows["block"].min())) if len(rows) else 1
     burst = work.first_burst if block == 1 else range(block * frames_each, block * frames_each + 18)
     first, second = rows[rows["block"] == block], rows[rows["block"] == block + 1]
-    _, in_first, in_second = np.intersect1d(first["track"], second["track"], return_indices=True)
-    first, second = first[in_first], second[in_second]
-    steady = first["sensor"] == second["sensor"]
-    if not steady.any():
+    now, later = np.nonzero(first[["track", "sensor"]][:, None] == second[["track", "sensor"]])
+    if not len(now):
         return
-    sensor = int(np.bincount(first["sensor"][steady], first["electrons"][steady]).argmax())
-    shown = steady & (first["sensor"] == sensor)
-    start, step = first["pixel"][shown], second["pixel"][shown] - first["pixel"][shown]
-    views = []
+    sensor = int(np.bincount(first["sensor"][now], first["electrons"][now]).argmax())
+    first, second = (each[each["sensor"] == sensor] for each in (first[now], second[later]))
+    step, views = second["pixel"] - first["pixel"], []
     for frame in burst[::2]:
-        pixels = start + step * ((frame + 0.5) / frames_each - block - 0.5)
+        pixels = first["pixel"] + step * ((frame + 0.5) / frames_each - block - 0.5)
         x, y = np.rint(pixels[0]).clip(0, work.rig.sizes[sensor] - 1).astype(int)
         with suppress(MissingFrameError):
             counts = source.read_frame(sensor, frame)
@@ -176,4 +170,4 @@ def _add_frame(page: Page, work: FrontEndRecord, source: FrameSource) -> None:
     if views:
         _, frame, counts, pixels = max(views, key=lambda view: view[0])
         caption = f"Frame {frame} of sensor {sensor}, whole and close up. Only the blink tells a beacon."
-        page.plot("frame", caption, figures.marked_frame, counts, pixels, first["beacon_id"][shown])
+        page.plot("frame", caption, figures.marked_frame, counts, pixels, first["beacon_id"])

@@ -69,15 +69,13 @@ def verdict_sentence(summary: dict[str, Any]) -> str:
 
 
 def _gaps(estimates: Estimates, summary: dict[str, Any]) -> Iterator[Complaint]:
-    observations = estimates.observations
     if summary["first_fix_s"] is None:
         yield Complaint("The real-time filter never gave a position")
-    elif summary["realtime_availability"] < _LEAST_AVAILABILITY:
-        share = summary["realtime_availability"]
+    elif (share := summary["realtime_availability"]) < _LEAST_AVAILABILITY:
         yield Complaint(f"The filter gave a position only {share:.0%} of the time since its first")
-    is_short = observations.duration_s < _REVOLUTION_S
+    is_short = summary["duration_s"] < _REVOLUTION_S
     if estimates.has_sightings and is_short and summary["fix_availability"] < _LEAST_AVAILABILITY:
-        usable = observations.usable.sum() / len(observations.epoch_times)
+        usable = estimates.usable_counts.mean()
         yield Complaint(
             f"Low availability: only {summary['fix_availability']:.0%} of the time has a single-point fix, "
             f"with {usable:.1f} usable beacons on average, and the arc is shorter than a revolution"
@@ -142,11 +140,11 @@ def _against_truth(score: RunScore, summary: dict[str, Any]) -> Iterator[Complai
 
 
 def _dropped(estimates: Estimates, score: RunScore | None) -> Iterator[Complaint]:
-    if (work := estimates.work) is not None and len(work.measurements):
-        share = float(np.mean(work.measurements["flags"] & Quality.UNSTEADY > 0))
-        if share > _MOST_UNSTEADY_SHARE:
-            cause = "the body moved, and no stars showed how"
-            yield Complaint(f"{share:.0%} of the measurements were dropped: {cause}")
+    flags = estimates.work.measurements["flags"] if estimates.work else np.empty(0, int)
+    if (share := np.count_nonzero(flags & Quality.UNSTEADY) / max(len(flags), 1)) > _MOST_UNSTEADY_SHARE:
+        yield Complaint(
+            f"{share:.0%} of the measurements were dropped: the body moved, and no stars showed how"
+        )
     for fault in estimates.solution.faults:
         is_healthy = score is not None and fault.beacon_id not in score.faulty_ids
         distance = f": its light was {fault.size_m / 1e3:,.1f} km from its broadcast position"
