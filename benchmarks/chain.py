@@ -145,7 +145,7 @@ def scaling_rows() -> list[Row]:
     )
     return [
         *_growth("2.4 h, 2 cameras", partial(_predict, 8640), predictions, 10),
-        *_growth("4 cases", partial(_sweep, 4), {"A sweep of 40 predictions": partial(_sweep, 40)}, 10),
+        *_growth("8 cases", partial(_sweep, 8), {"A sweep of 80 predictions": partial(_sweep, 80)}, 10),
         *_growth("100 s, 2 cameras", partial(warm, 100), warm_starts, 10),
         *_growth("54 beacons, 1024×1024", cold, cold_starts, 4),
     ]

@@ -63,7 +63,7 @@ class Checkpoints:
             snapshots = Snapshots(fresh, is_given, job.digest())
             self._save = lambda state: snapshots.save(state, path)
         try:
-            return snapshots.load(path) if self._save and path.is_file() else fresh
+            return snapshots.load(path) if self._save is not None and path.is_file() else fresh
         except SnapshotError as error:
             _LOG.warning("%s: not used, so the work starts again: %s", path, error)
             path.unlink()

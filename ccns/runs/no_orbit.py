@@ -19,7 +19,7 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
     if work is None:
         return estimates.solution.failure or None  # A user's receiver need make no second pass.
     message_s = MESSAGE_CHIPS * work.chip_s
-    causes = [sky and obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))]
+    causes = [obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))] if sky else []
     if duration_s <= _MESSAGES_TO_START * message_s:
         need = f"a beacon's first message takes up to {message_s:g} s"
         causes.append(f"the arc is too short: the frames last only {duration_s:g} s, and {need}")

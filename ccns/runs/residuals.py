@@ -29,7 +29,7 @@ def orbit_residuals(estimates: Estimates, orbit: Orbit) -> tuple[Floats, Floats]
     """Of the sightings that were used. It needs no truth."""
     seen, clock = estimates.observations.sightings[estimates.used], estimates.solution.clock
     seen = clock.correct(seen) if clock else seen
-    errors = [orbit.ephemeris_errors.get(beacon, (0, 0, 0)) for beacon in seen.beacon_id.tolist()]
+    errors = [orbit.ephemeris_errors.get(beacon, np.zeros(3)) for beacon in seen.beacon_id.tolist()]
     beacons = displaced(seen.beacon_state, -np.reshape(errors, (-1, 3)))
     expected = apparent(orbit.trajectory.states(seen.time_s), beacons).direction
 

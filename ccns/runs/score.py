@@ -51,7 +51,7 @@ def score(world: World, estimates: Estimates) -> RunScore:
     if realtime := errors.get("realtime"):
         protection = rows["protection_m"][np.isin(rows["time_s"], realtime.time_s)]
         figures["protection_violations"] = int((length(realtime.errors) > protection).sum())
-    planted = []
+    planted: list[PlantedFault] = []
     if work is not None:
         pointing, planted = _pointing(world, estimates, work)
         figures |= pointing
