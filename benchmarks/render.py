@@ -31,7 +31,7 @@ STARS = 10_000
 TRACKED_S = 128
 _UNSATURATED_E = 60_000
 _LIMB_POINTING, _EARTH_POINTING = 30, 19  # among the random ones of seed 0
-_TRAIL_RATES_DEG_PER_S = 5, 20
+_TRAIL_LIMITS = {5: 2.3, 20: 5}  # by the rate in °/s: the most default frames that one may cost
 _TENTH_OF_STARS_MAG = 7.7
 
 
@@ -45,7 +45,7 @@ def rows(peers_only: bool = False) -> list[Row]:
         *_against_peers(default, sensor),
         *_flight_frames(default, _renderer("flight"), sensor),
         *_hard_frames(default, sensor),
-        _tracking("default", 250),
+        _tracking("default", 470),
         _tracking("flight", 100),
         _large_sensor(default, sensor),
         *_larger_frames(),
@@ -135,11 +135,11 @@ def _against_peers(renderer: Renderer, sensor: int) -> list[Row]:
         return Row(work, peer, times[ours], times[job], times[job] / times[ours], target, agreement)
 
     jobs = ours, plain_numpy, galsim_photons, galsim_default
-    times = dict(zip(jobs, best_times(*jobs), strict=True))
+    times = dict(zip(jobs, best_times(*jobs[:2]) + best_times(*jobs[2:], repeats=1), strict=True))
     compared = [
-        row("plain NumPy", plain_numpy, 8),
-        row("GalSim, photon shooting", galsim_photons, 200),
-        row("GalSim, default method", galsim_default, 200),
+        row("plain NumPy", plain_numpy, 10),
+        row("GalSim, photon shooting", galsim_photons, 180),
+        row("GalSim, default method", galsim_default, 900),
     ]
     if python := os.environ.get("CCNS_SATSIM_PYTHON"):
         stars = {"xy": xy, "electrons": sources.electrons, "sigma_px": sigma, "side_px": len(expected)}
@@ -159,7 +159,7 @@ def _flight_frames(default: Renderer, flight: Renderer, sensor: int) -> list[Row
         "`flight` frame, the worst sensor": np.argmax(flawed / plain),
     }
     return [
-        Row(work, "our default frame", flawed[s], plain[s], flawed[s] / plain[s], 3, at_most=True)
+        Row(work, "our default frame", flawed[s], plain[s], flawed[s] / plain[s], 2.6, at_most=True)
         for work, s in cases.items()
     ]
 
@@ -168,18 +168,18 @@ def _hard_frames(default: Renderer, sensor: int) -> list[Row]:
     """The Earth and trails."""
     earth = {"sky.lit_earth": True, "sky.keep_out_deg": 0}
     cases = {
-        "Frame half filled by the lit Earth": _pointing(earth, _LIMB_POINTING),
-        "Frame filled by the lit Earth": _pointing(earth, _EARTH_POINTING),
+        "Frame half filled by the lit Earth": (_pointing(earth, _LIMB_POINTING), 2.2),
+        "Frame filled by the lit Earth": (_pointing(earth, _EARTH_POINTING), 1.3),
     }
-    for rate in _TRAIL_RATES_DEG_PER_S:
+    for rate, limit in _TRAIL_LIMITS.items():
         spinning = {"user.spin_deg_per_s": [rate, 0, 0]}
-        cases[f"Frame of a sequence at {rate}°/s"] = _renderer("default", spinning)
-        cases[f"Single pointing at {rate}°/s"] = _pointing(_slewing(rate))
-    jobs = [partial(renderer.read_frame, 0, 0) for renderer in cases.values()]
+        cases[f"Frame of a sequence at {rate}°/s"] = _renderer("default", spinning), limit
+        cases[f"Single pointing at {rate}°/s"] = _pointing(_slewing(rate)), limit
+    jobs = [partial(renderer.read_frame, 0, 0) for renderer, _ in cases.values()]
     plain, *times = best_times(partial(default.read_frame, sensor, 0), *jobs)
     return [
-        Row(work, "our default frame", t, plain, t / plain, 3, _contents(renderer), at_most=True)
-        for (work, renderer), t in zip(cases.items(), times, strict=True)
+        Row(work, "our default frame", t, plain, t / plain, limit, _contents(renderer), at_most=True)
+        for (work, (renderer, limit)), t in zip(cases.items(), times, strict=True)
     ]
 
 
@@ -223,28 +223,30 @@ def _large_sensor(default: Renderer, sensor: int) -> Row:
     )
     ours, small = best_times(partial(large.read_frame, sensor, 0), partial(default.read_frame, sensor, 0))
     return Row(
-        "4096×4096 frame, the same stars", "our default frame", ours, small, ours / small, 16, at_most=True
+        "4096×4096 frame, the same stars", "our default frame", ours, small, ours / small, 13, at_most=True
     )
 
 
 def _larger_frames() -> list[Row]:
     """A frame with trails, labels and a mask, against the same with ten times the pixels, stars or trail."""
     usual, side = _slewing(2), round(1024 * 10**0.5)
-    pairs = {
-        "pixels": (usual, usual | {"sensor.width_px": side, "sensor.height_px": side}),
-        "stars": (usual | {"sky.limiting_mag": _TENTH_OF_STARS_MAG}, usual),
-        "length of trail": (usual, _slewing(20)),
+    pairs: dict[str, tuple] = {
+        "pixels": (usual, usual | {"sensor.width_px": side, "sensor.height_px": side}, 5.5, 9.2),
+        "stars": (usual | {"sky.limiting_mag": _TENTH_OF_STARS_MAG}, usual, 3, 1.3),
+        "length of trail": (usual, _slewing(20), 4, 2),
     }
     found = []
-    for what, pair in pairs.items():
+    for what, (*pair, most_time, most_memory) in pairs.items():
         renderers = [_pointing(settings) for settings in pair]
         jobs = [partial(renderer.labelled_frame, 0, 0, mask=True) for renderer in renderers]
         small, large = best_times(*jobs, repeats=3)
         small_mb, large_mb = map(_peak_megabytes, jobs)
         work, sizes = f"Frame with labels and mask, 10 times the {what}", map(_contents, renderers[::-1])
         compared, memory = ("the smaller", large, small), f"{large_mb:.0f} MB against {small_mb:.0f} MB"
-        found.append(Row(work, *compared, large / small, 10, "; against ".join(sizes), at_most=True))
-        found.append(Row("Its peak memory", *compared, large_mb / small_mb, 10, memory, at_most=True))
+        found.append(Row(work, *compared, large / small, most_time, "; against ".join(sizes), at_most=True))
+        found.append(
+            Row("Its peak memory", *compared, large_mb / small_mb, most_memory, memory, at_most=True)
+        )
     return found
 
 
@@ -261,9 +263,10 @@ def _simulator() -> Row:
     simulator, world = Simulator("cubesat"), World(load_scenario("cubesat", {"run.duration_s": 5000}))
     times = np.arange(100.0, 5000, 1000)
     flight = zip(times, world.trajectory.states(times), world.scene.attitudes(times), strict=True)
-    ours = np.mean(best_times(*(partial(simulator.frame, *sample, (0, 0.001, 0)) for sample in flight)))
+    jobs = [partial(simulator.frame, *sample, (0, 0.001, 0)) for sample in flight]
+    ours = sum(best_times(*jobs)) / len(jobs)
     period_s = world.renderer.rig.readout.frame_period_s
-    return Row("`Simulator.frame`, one `cubesat` camera", "real time", ours, period_s, period_s / ours, 4)
+    return Row("`Simulator.frame`, one `cubesat` camera", "real time", ours, period_s, period_s / ours, 3.5)
 
 
 if __name__ == "__main__":

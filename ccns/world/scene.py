@@ -13,7 +13,7 @@ from ccns.world.attitude_file import read_attitude
 from ccns.world.broadcast import Broadcast
 from ccns.world.cameras import nominal_rig
 from ccns.world.flight import Flight
-from ccns_core.arrays import Bits, Floats, Ints
+from ccns_core.arrays import Floats
 from ccns_imaging.link import irradiance, minimum_beam
 from ccns_imaging.render import SceneState, Turning, measure_turning
 from ccns_nav import Constellation, Trajectory, apparent, earth_velocity, rac_axes
@@ -39,6 +39,7 @@ class OrbitScene:
         self._scenario, self._longest_step_s = scenario, math.inf
         self._trajectory: Trajectory | Flight = trajectory
         self._constellation, self._broadcast = constellation, broadcast
+        self.beacon_ids, self.chips = broadcast.ids, broadcast.chips
         self._history = None
         if name := scenario.user.attitude_file:
             self._history = read_attitude(Path(name), trajectory.epoch, scenario.run.duration_s)
@@ -53,13 +54,6 @@ class OrbitScene:
         scene = copy(self)
         scene._trajectory, scene._longest_step_s = flight, longest_step_s
         return scene
-
-    @property
-    def beacon_ids(self) -> Ints:
-        return self._broadcast.ids
-
-    def chips(self, beacon: int, first: int, count: int) -> Bits:
-        return self._broadcast.chips(beacon, first, count)
 
     def attitudes(self, times: Floats) -> Floats:
         """`body_from_inertial` (n, 3, 3), without the jitter."""

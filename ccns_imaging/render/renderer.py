@@ -109,8 +109,7 @@ class Renderer:
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
         """A full frame of counts (height, width)."""
-        whole = self._whole(sensor, frame)
-        return self._read_out(self._bloomed(whole), whole)[0, 0]
+        return self.read_windows(self._whole(sensor, frame)).counts[0, 0]
 
     def read_windows(self, windows: Windows) -> WindowPixels:
         """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""

@@ -38,7 +38,7 @@ def _bloom(charges: Singles, tops: Ints, heights: Ints, limits: tuple, results: 
         charge, bloomed = charges[n, k], results[n, k]
         if _count_above(bloomed, np.float32(flooded)) == bloomed.size:
             continue  # More charge could not show.
-        first, end = max(-tops[n], 0), min(heights[n] - tops[n], len(charge))
+        first, end = max(-int(tops[n]), 0), min(int(heights[n] - tops[n]), len(charge))
         for y in range(first, end):
             if not _count_above(charge[y : y + 1], np.float32(well)):
                 continue

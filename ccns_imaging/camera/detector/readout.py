@@ -10,10 +10,9 @@ from ccns_imaging.camera.detector.counters import draw, draw_patch, fill_normals
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.detector.shot_noise import even_sky, fill_counts
 from ccns_imaging.camera.rig import Readout
-from ccns_imaging.vector import RUN, ZERO, Singles, borrowed, polynomial
+from ccns_imaging.vector import RUN, ZERO, Singles, aligned_zeros, borrowed, polynomial
 
 _BLOCK_PX = 512  # the scratch arrays of a block stay in the first-level cache
-_LINE = 16  # values in a line of the cache
 
 
 class SignalChain(NamedTuple):
@@ -52,8 +51,8 @@ def read_out(charge: Singles, sensors: Ints, corners: Ints, frames: Ints, chain:
     """
     means, (height, width) = charge.ravel(), charge.shape[2:]
     steps = patch_steps(min(max(_BLOCK_PX // width, 1), height), width)
-    size = (_BLOCK_PX + len(steps) + RUN) // _LINE * _LINE + _LINE
-    scratch = np.empty((2, size), np.int32), np.zeros((11, size), np.float32)
+    size = _BLOCK_PX + len(steps) + RUN
+    scratch = aligned_zeros(2, size, np.int32), aligned_zeros(11, size, np.float32)
     counts, windows = np.empty(len(means), np.uint16), (sensors, corners, frames, height, width)
     _read_windows((means, windows, steps, chain, even_sky(means), *scratch, counts))
     return counts.reshape(charge.shape)

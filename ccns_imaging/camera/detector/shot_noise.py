@@ -70,7 +70,7 @@ def fill_counts(
             for k in range(_SKY_STEPS):
                 count = np.int32(count + (deviates[i] > sky.steps[k]))
             counts[i] = np.float32(count) if (means[i] == sky.mean) & (count < _SKY_STEPS) else _UNSETTLED
-    left, any_faint = 0, False
+    left, any_faint = 0, np.False_
     for start in range(0, len(means), RUN):
         first, end = negative_span(counts, start)
         for i in range(first, min(end, len(means))):
@@ -96,7 +96,7 @@ def _clipped(mean: np.float32, most: np.float32) -> np.float32:
 
 @helper
 def _fill_by_series(
-    means: Singles, most: np.float32, deviates: Singles, counts: Singles, spare: Singles, sums_faint: bool
+    means: Singles, most: np.float32, deviates: Singles, counts: Singles, spare: Singles, sums_faint: np.bool_
 ) -> None:
     clipped, steps, error_scales = spare[0], spare[1], spare[2]
     for i in range(len(means)):

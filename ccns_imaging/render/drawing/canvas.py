@@ -60,18 +60,12 @@ def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: V
 
 @helper
 def log_spot(
-    log: SpotLog | None,
-    source: int,
-    spot: Vector,
-    seconds: float,
-    source_e: float,
-    width: float,
-    is_seen: bool,
+    log: SpotLog | None, source: int, spot: Vector, seconds: float, source_e: float, width: float
 ) -> None:
     """A source's spots within one PSF width of each other share a row, as do those that light no pixel."""
     if log is None:
         return
-    (x, y, electrons), (spots, logged) = spot, log
+    (x, y, electrons), (spots, logged), is_seen = spot, log, source_e > 0
     if math.isnan(x) or electrons <= 0 or logged[0] > len(spots):
         return
     row = spots[max(logged[0] - 1, 0)]
@@ -89,7 +83,7 @@ def log_spot(
     row[TIMED_X] += seconds * x
     row[TIMED_Y] += seconds * y
     row[LAST_X], row[LAST_Y] = x, y
-    row[SOURCE_E] = max(row[SOURCE_E], source_e * is_seen)
+    row[SOURCE_E] = max(row[SOURCE_E], source_e)
 
 
 @helper

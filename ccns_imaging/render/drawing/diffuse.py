@@ -48,8 +48,8 @@ def draw_glow(
     """Add a map of `sky.glow` to the background (windows, frames, height, width), at the mean attitude."""
     light, imager, poses, glow = borrowed((light, imager, poses, glow))
     for window, frame in np.ndindex(light.shape[:2]):
-        image, sensor, (x0, y0) = light[window, frame], sensors[window], corners[window]
-        attitude = matrix_at(poses.means, poses.firsts[window] + frame)
+        image, sensor, (x0, y0) = light[window, frame], int(sensors[window]), corners[window]
+        attitude = matrix_at(poses.means, int(poses.firsts[window]) + frame)
         view = glow, imager.lenses[sensor], compose(matrix_at(imager.mountings, sensor), attitude)
         for top in range(y0 - y0 % _TILE_PX, y0 + image.shape[0], _TILE_PX):
             for left in range(x0 - x0 % _TILE_PX, x0 + image.shape[1], _TILE_PX):
@@ -78,11 +78,8 @@ def draw_discs(light: Singles, sensors: Ints, corners: Ints, imager: Imager, pos
     """
     light, imager, poses = borrowed((light, imager, poses))
     for window, frame in np.ndindex(light.shape[:2]):
-        sensor, pose, corner = (
-            sensors[window],
-            poses.firsts[window] + frame,
-            (corners[window, 0], corners[window, 1]),
-        )
+        sensor, pose = int(sensors[window]), int(poses.firsts[window]) + frame
+        corner = corners[window, 0], corners[window, 1]
         mounting, attitude = matrix_at(imager.mountings, sensor), matrix_at(poses.means, pose)
         sun = rotate(mounting, rotate(attitude, vector_at(poses.middles, pose, DISCS)))
         for column in range(DISCS, poses.middles.shape[1], DISC_COLUMNS):

@@ -12,6 +12,7 @@ from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.drawing.vectors import Vector, distance, matrix_at, rotate, vector_at
 from ccns_imaging.render.poses import mean_pose
 from ccns_imaging.render.timeline import PHASE, RATE, SOURCE_COLUMNS, Knots, interpolate, stencil_at
+from ccns_imaging.vector import ZERO
 
 PATH, LIT_RATE, STATE_COLUMNS = 3, 4, 5
 """Columns of a source's state: its direction, how far it moves in half a frame, and electrons per second."""
@@ -61,7 +62,7 @@ def _lit_rows(
     (box, sensor, pose, sensor_from_inertial), imager, poses = exposure, canvas.imager, canvas.poses
     if imager.exposure_s > _LONG_EXPOSURE_S:
         return box.top, box.bottom, (imager.heights[sensor] - 1) / 2
-    u, v, w = rotate(sensor_from_inertial, vector_at(states, source, 0))
+    u, v, w = rotate(sensor_from_inertial, vector_at(states, source, ZERO))
     x, y = project_point(imager.lenses[sensor], u, v, w)
     reach = widest_reach(imager, sensor, states[source, LIT_RATE] * imager.exposure_s)
     reach += sweep_px(imager, sensor, states[source, PATH] + poses.turn_rates[pose] * poses.half_span_s)
@@ -110,7 +111,7 @@ def draw(canvas: Canvas, exposure: WindowExposure, states: Floats, source: int) 
                     spot, source_e = (x, y, level * step_s * pupil), level * exposure_s
                     is_seen = touches(box, x, y, spread_spot(pixels, rows, imager, sensor, spot, source_e))
                     if row == last_pass:
-                        log_spot(log, ~source, spot, step_s, source_e, imager.widths[sensor], is_seen)
+                        log_spot(log, ~source, spot, step_s, source_e * is_seen, imager.widths[sensor])
                         log_ends(log, before, spot, step, steps, shift)
                         before = spot
             start = end

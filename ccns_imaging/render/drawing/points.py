@@ -108,5 +108,5 @@ def _draw_windows(canvas: Canvas, place: tuple, stars: StarIndex, nearby: np.nda
             for source in range(len(state)):
                 limit = farthest + sweep + 2 * state[source, moving_sources.PATH]
                 least_cosine = 1 - _COSINE_MARGIN - limit * limit / 2
-                if dot(axis, vector_at(state, source, 0)) > least_cosine:
+                if dot(axis, vector_at(state, source, ZERO)) > least_cosine:
                     moving_sources.draw(canvas, exposure, state, source)

@@ -20,29 +20,21 @@ def spread_spot(
     radius2 = min((dx * dx + dy * dy) * imager.fields[sensor, 2], 1.0)
     width = imager.widths[sensor] * (1 + imager.corner_growth * radius2)
     reach = reach_of(imager.psf, source_e, width)
-    _add(pixels, box, imager, sensor, spot, width, reach, imager.is_shaped)
+    _add(imager.is_shaped, (pixels, box, imager, sensor, spot, width, reach))
     return reach
 
 
 @helper(inline=True)
-def _add(
-    pixels: Singles,
-    box: PixelBox,
-    imager: Imager,
-    sensor: int,
-    spot: Spot,
-    width: float,
-    reach: float,
-    is_shaped: bool | None,
-) -> None:
-    psf = imager.psf
+def _add(is_shaped: bool | None, arguments: tuple) -> None:
+    """numba leaves out a branch only by the type of an argument."""
+    pixels, box, imager, sensor, spot, width, reach = arguments
     if is_shaped is None:
-        add_round_spot(pixels, box, psf, spot, reach)
-    elif not (psf.coma_px or psf.grid_columns):
-        add_spot(pixels, box, psf, spot, width, reach)
+        add_round_spot(pixels, box, imager.psf, spot, reach)
+    elif not (imager.psf.coma_px or imager.psf.grid_columns):
+        add_spot(pixels, box, imager.psf, spot, width, reach)
     elif touches(box, spot[0], spot[1], reach):
-        if psf.coma_px:
-            _add_flare(pixels, box, imager, sensor, spot, width, reach - abs(psf.coma_px))
+        if imager.psf.coma_px:
+            _add_flare(pixels, box, imager, sensor, spot, width, reach - abs(imager.psf.coma_px))
         else:
             _add_from_grid(pixels, box, imager, sensor, spot, reach)
 

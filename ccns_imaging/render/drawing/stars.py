@@ -16,6 +16,7 @@ from ccns_imaging.render.poses import mean_pose
 from ccns_imaging.render.timeline import EARTH, RADIUS, VELOCITY
 from ccns_imaging.sky.catalog import aberrate_point
 from ccns_imaging.sky.index import FLUX
+from ccns_imaging.vector import ZERO
 
 
 @helper
@@ -50,7 +51,7 @@ def draw_stars(canvas: Canvas, exposure: WindowExposure, stars: Floats, nearby: 
                 x, y, pupil = locate(imager, sensor, matrix_at(attitudes, row), direction)
             spot = x, y, electrons * pupil / steps
             reach = spread_spot(pixels, box, imager, sensor, spot, electrons)
-            log_spot(log, np.int64(star), spot, step_s, electrons, width, touches(box, x, y, reach))
+            log_spot(log, ZERO + star, spot, step_s, electrons * touches(box, x, y, reach), width)
             log_ends(log, before, spot, step, steps, shift)
             before = spot
         posed = opens

@@ -4,6 +4,7 @@ import math
 
 from ccns_core.arrays import Floats
 from ccns_core.jit import helper
+from ccns_imaging.vector import ZERO
 
 Vector = tuple[float, float, float]
 Matrix = tuple[Vector, Vector, Vector]
@@ -18,7 +19,7 @@ def vector_at(table: Floats, row: int, column: int) -> Vector:
 @helper(inline=True)
 def matrix_at(table: Floats, row: int) -> Matrix:
     """The first nine values of a table's row."""
-    return vector_at(table, row, 0), vector_at(table, row, 3), vector_at(table, row, 6)
+    return vector_at(table, row, ZERO), vector_at(table, row, ZERO + 3), vector_at(table, row, ZERO + 6)
 
 
 @helper(inline=True)

@@ -50,8 +50,8 @@ def chord_arcsec(label, ra, dec):
 @pytest.mark.parametrize("year", range(2000, 2041, 5))
 def test_planets_are_where_pyephem_has_them_and_as_bright(year):
     date = f"{year}-06-01T00:00:00"
-    seen = Planets(Epoch.parse(date), None, 0.0).seen(np.zeros(1), np.zeros((1, 3)))
-    for name, direction, flux in zip(PLANETS.values(), seen.directions[0], seen.fluxes[0], strict=True):
+    directions, fluxes = Planets(Epoch.parse(date), None, 0.0).seen(np.zeros(1), np.zeros((1, 3)))
+    for name, direction, flux in zip(PLANETS.values(), directions[0], fluxes[0], strict=True):
         theirs = by_pyephem(name, date)
         assert np.linalg.norm(direction - direction_of(theirs.a_ra, theirs.a_dec)) < 100 * ARCSEC, name
         # PyEphem has older phase curves, which fail for a thin crescent.
@@ -213,11 +213,10 @@ def test_an_element_set_is_seen_where_pyephem_has_it_and_is_dark_in_its_eclipses
     world = World(load_scenario("default", SMALL | settings | far))
     (targets,) = world.renderer.sky.targets
     times = np.arange(0.0, 5600, 200)
-    seen, user = targets.seen(times, np.zeros((len(times), 3))), world.trajectory.states(times)[:, :3]
+    directions, fluxes = targets.seen(times, np.zeros((len(times), 3)))
+    user = world.trajectory.states(times)[:, :3]
     theirs, lit = ephem.readtle("ISS", *lines), 0
-    for time, here, direction, flux in zip(
-        times, user, seen.directions[:, 0], seen.fluxes[:, 0], strict=True
-    ):
+    for time, here, direction, flux in zip(times, user, directions[:, 0], fluxes[:, 0], strict=True):
         date = ephem.Date(DATE.replace("T", " ")) + time * ephem.second
         theirs.compute(date)
         radius = theirs.elevation + 6378.137e3 - 21.4e3 * math.sin(theirs.sublat) ** 2
