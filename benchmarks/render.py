@@ -266,7 +266,7 @@ def _simulator() -> Row:
     jobs = [partial(simulator.frame, *sample, (0, 0.001, 0)) for sample in flight]
     ours = sum(best_times(*jobs)) / len(jobs)
     period_s = world.renderer.rig.readout.frame_period_s
-    return Row("`Simulator.frame`, one `cubesat` camera", "real time", ours, period_s, period_s / ours, 3.5)
+    return Row("`Simulator.frame`, one `cubesat` camera", "real time", ours, period_s, period_s / ours, 4)
 
 
 if __name__ == "__main__":
