@@ -20,7 +20,7 @@ _PREFETCH_AHEAD = 3  # spots: about as long as a read from memory takes
 
 
 class DrawnFrame(NamedTuple):
-    """A frame's `Canvas.spots`; its charge without them and with them; and that after blooming."""
+    """A frame's logged spots; its charge without them and with them; and that after blooming."""
 
     spots: Floats
     background: Singles

@@ -125,7 +125,7 @@ def identify(
 
 
 def hit_spots(points: Floats, first_source: int) -> Floats:
-    """The rows of `cosmic_rays.track_points` as spots, with the tracks numbered from `first_source`."""
+    """The rows of `cosmic_rays.hit_points` as spots, with the tracks numbered from `first_source`."""
     spots = np.empty((len(points), SPOT_COLUMNS))
     track, places, electrons = points[:, 0], points[:, 1:3], points[:, 3]
     spots[:, SOURCE], spots[:, ELECTRONS], spots[:, SOURCE_E] = first_source + track, electrons, UNBLURRED
