@@ -45,6 +45,7 @@ class Ephemerides:
     Attributes
     ----------
     message_blocks : by track, the blocks in which its messages were decoded.
+    needs_messages : whether a first light is of no use until its message has been read.
     """
 
     def __init__(self, a_priori: APrioriData) -> None:
@@ -55,6 +56,7 @@ class Ephemerides:
         self.message_blocks: dict[int, list[int]] = {}
         # The receiver's clock less a light's time of emission, to well within half a message.
         self._lead_s = 0.0 if self._message_s > 2 * _LARGEST_CLOCK_ERROR_S else None
+        self.needs_messages = self._uploaded is None or self._lead_s is None
 
     def add(self, reception: Reception, time_s: float) -> None:
         """File a message received at about `time_s`."""

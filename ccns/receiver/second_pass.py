@@ -54,6 +54,7 @@ class FrontEndRecord:
     calibration: RigCalibration | None
     tracks: list[TrackRecord]
     message_blocks: dict[int, list[int]]
+    needs_messages: bool
     first_burst: range
     first_identified: Track | None
     chip_s: float
@@ -104,6 +105,7 @@ def review(
         calibration=calibration,
         tracks=front_end.tracker.records(),
         message_blocks=front_end.ephemerides.message_blocks,
+        needs_messages=front_end.ephemerides.needs_messages,
         first_burst=burst(front_end.blocks, 0, a_priori.chip_s),
         first_identified=front_end.first_identified,
         chip_s=a_priori.chip_s,

@@ -5,10 +5,10 @@ import numpy as np
 from ccns.runs.estimates import Estimates
 from ccns.runs.true_sky import TrueSky
 from ccns.world.visibility import LEAST_CHIP_SNR, VIEW_WORDS, View
-from ccns_imaging.beacons import MESSAGE_CHIPS
+from ccns_imaging.beacons import MESSAGE_CHIPS, SUBFRAME_CHIPS
 
 SEARCH_CHIP_SNR = 1.5 * LEAST_CHIP_SNR  # a search of whole frames needs more than a window does
-_MESSAGES_TO_START = 1.25
+_WAITS_TO_START = 1.25
 
 
 def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
@@ -18,10 +18,11 @@ def no_orbit_cause(estimates: Estimates, sky: TrueSky | None) -> str | None:
     work, duration_s = estimates.work, estimates.observations.duration_s
     if work is None:
         return estimates.solution.failure or None  # A user's receiver need make no second pass.
-    message_s = MESSAGE_CHIPS * work.chip_s
-    causes = [obstacle_in_the_sky(sky, min(message_s, duration_s / 2), bool(work.tracks))] if sky else []
-    if duration_s <= _MESSAGES_TO_START * message_s:
-        need = f"a beacon's first message takes up to {message_s:g} s"
+    awaited, chips = ("message", MESSAGE_CHIPS) if work.needs_messages else ("ID", 2 * SUBFRAME_CHIPS)
+    wait_s = chips * work.chip_s
+    causes = [obstacle_in_the_sky(sky, min(wait_s, duration_s / 2), bool(work.tracks))] if sky else []
+    if duration_s <= _WAITS_TO_START * wait_s:
+        need = f"a beacon's first {awaited} takes up to {wait_s:g} s"
         causes.append(f"the arc is too short: the frames last only {duration_s:g} s, and {need}")
     return "; ".join(filter(None, causes)) or _in_the_receiver(estimates, is_sky_clear=sky is not None)
 
@@ -59,7 +60,7 @@ def _in_the_receiver(estimates: Estimates, is_sky_clear: bool) -> str:
     assert estimates.work is not None
     if estimates.work.tracks:
         passes = len(np.unique(estimates.observations.sightings.track[estimates.observations.usable]))
-        if passes > 1:
+        if passes > 1 or not estimates.work.needs_messages:
             return estimates.solution.failure
         lack = "only one pass held a message, and an orbit needs two" if passes else "no message was read"
         return f"beacons were identified, but {lack}"
