@@ -54,6 +54,8 @@ def error_budget(
     outwards = math.hypot(shared_px, outward_px) * np.array([0, 0, 0, 0, -1, 0, 1, 0])
     shifts = by_probes @ np.column_stack([shared_px * np.tile(np.eye(2), (4, 1)), outwards])
     covariance, notes = own + shifts @ shifts.T, []
+    # The width leaves out any part of the row to which the lens cannot be extrapolated.
+    covariance[3, 3] += ((camera.width - np.ptp(probes[2:, 0])) / camera.fx) ** 2
 
     sigmas = np.sqrt(plate.variances(pairs))[..., None]
     if (scatter := math.sqrt(np.sum(1 / pairs.variances) / np.sum(sigmas**-2))) > _NOTABLE_SCATTER:

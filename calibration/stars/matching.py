@@ -190,7 +190,9 @@ class StarMatcher:
             is_favoured = fit[0].camera.projection == "pinhole" and self._half_diagonal < _WIDE
             return fit[0].with_noise(fit[1]).log_evidence + _PINHOLE_LOG_ODDS * is_favoured
 
-        return max((plate, pairs), other.fitted(other.linearised(pairs)), key=log_odds)
+        with suppress(np.linalg.LinAlgError):  # no pinhole comes near a fisheye of 180 degrees
+            return max((plate, pairs), other.fitted(other.linearised(pairs)), key=log_odds)
+        return plate, pairs
 
 
 def first_verified(

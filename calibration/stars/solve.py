@@ -131,9 +131,13 @@ def solve_image(
     )
     is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
     points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
-    rough = (search.by_peaks(Peaks(image, gain, saturation, each), is_rough=True) for each in binnings)
-    if matched := search.by_list(points, plain) or next(filter(None, rough), None):
+    if matched := search.by_list(points, plain):
         return solution_of(matched, velocity, errors)
+    for binning in binnings:
+        # The whole search is made once, on the peaks if the finder has lost the stars.
+        peaks, is_brief = Peaks(image, gain, saturation, binning), binning > 1 or len(points) >= FEW_STARS
+        if matched := search.by_peaks(peaks, is_rough=True, is_brief=is_brief):
+            return solution_of(matched, velocity, errors)
     if len(points) < MIN_STARS:
         raise NoSolutionError(f"no solution: it has {len(points)} point sources, and needs {MIN_STARS} stars")
     rest = "; a narrower field needs --near" if near is None else ", nor a narrower one near its pointing"
@@ -182,10 +186,10 @@ class FieldSearch:
         is_verified = moved_px < REACH_PX and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS)
         return Match(matcher, found) if is_verified else None
 
-    def by_peaks(self, peaks: Peaks, *, is_rough: bool = False) -> Match | None:
+    def by_peaks(self, peaks: Peaks, *, is_rough: bool = False, is_brief: bool = True) -> Match | None:
         """The match of a plain photo, or of any if `is_rough`. An identified field is kept as `first`."""
         bright = peaks.brightest()
-        if not (bright and (matcher := self.verified(bright.xy, bright.covariance, is_brief=True))):
+        if not (bright and (matcher := self.verified(bright.xy, bright.covariance, is_brief=is_brief))):
             return None
         plate = matcher.plate
         self.first = matcher.candidate._replace(camera=plate.camera, attitude=plate.sensor_from_inertial)
