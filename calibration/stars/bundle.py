@@ -170,7 +170,7 @@ def calibrate_rig(
         excess, inliers[rows] = excess_variances(unshrunk, variances[rows], sensors[rows], count)
         weights = inliers / (variances + excess[sensors])
         normal, gradient = _reduced_equations(stars, fitted, body, residuals, weights)
-        covariance = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size))
+        covariance = np.linalg.inv(normal * np.outer(scale, scale) + np.eye(scale.size)).astype(float)
         step = covariance @ (pull := gradient * scale - state)
         counts = np.bincount(sensors[inliers], minlength=count)
         shrinkage = _shrinkage(counts, int(attitudes.valid.sum()), covariance)
@@ -217,7 +217,7 @@ def _reduced_equations(
         own = np.flatnonzero((stars.seen.sensors == index) & (weights > 0))
         jacobians = pixel_jacobians(sensor.camera, body[own] @ sensor.sensor_from_body.T)
         equations = np.dstack([jacobians, residuals[own]]) * np.sqrt(weights[own, None, None])
-        sums[index] = np.tensordot(equations[..., :-1], equations, [(0, 1), (0, 1)])
+        sums[index] = np.tensordot(equations[..., :-1], equations, ((0, 1), (0, 1)))
         np.add.at(epoch_sums[:, index], groups[own], equations[..., :3].mT @ equations)
 
     in_body = rig.mountings.mT @ epoch_sums

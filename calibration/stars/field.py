@@ -14,7 +14,7 @@ from ccns_imaging.errors import ImagingError
 from ccns_imaging.sky import ARCSEC
 
 # Points over the frame, as shares of its sides: ample for a distortion of the seventh order.
-_GRID = (np.indices((12, 12)).reshape(2, -1).T + 0.5) / 12
+_GRID: Floats = (np.indices((12, 12)).reshape(2, -1).T + 0.5) / 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ def common_turn(rig: Rig, other: Rig, sensors: Ints) -> Floats:
 
 def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> Floats:
     """(2, S, n, 3) the directions of a grid of the sensors' pixels in each rig; 0 where either has none."""
-    pixels = (rig.sizes[sensors, None] * _GRID - 0.5).reshape(-1, 2)
+    pixels: Floats = (_GRID * rig.sizes[sensors, None] - 0.5).reshape(-1, 2)
     pair = np.array([each.unproject(np.repeat(sensors, len(_GRID)), pixels) for each in (rig, other)])
     return np.where(np.isfinite(pair).all(axis=0), pair, 0.0).reshape(2, len(sensors), -1, 3)
 

@@ -201,7 +201,7 @@ class Plate:
     def response(self, pairs: StarPairs, shifts: Floats) -> Floats:
         """(12, t) how far the state follows each of t ways (k, 2, t) in which the sources might shift."""
         weighted = pairs.axes @ shifts / self.variances(pairs)[..., None]
-        return self.covariance @ np.tensordot(pairs.equations[..., :-1], weighted, [(0, 1), (0, 1)])
+        return self.covariance @ np.tensordot(pairs.equations[..., :-1], weighted, ((0, 1), (0, 1)))
 
     def _normals(self, pairs: StarPairs, variances: Floats) -> Floats:
         """(..., 13, 13) the normal equations with the prior, for variances (..., k, 2)."""
