@@ -141,10 +141,8 @@ class AttitudeEstimator:
         if self._tracker is None:
             return None, None
         alignment = self.calibration.alignment
-        self._tracker.rig, self._tracker.uncalibrated = (
-            alignment.rig,
-            alignment.field_sigmas_px > _UNCALIBRATED_PX,
-        )
+        self._tracker.rig = alignment.rig
+        self._tracker.uncalibrated = alignment.field_sigmas_px > _UNCALIBRATED_PX
         stars = self._tracker.measure(
             block, prediction, velocity.value, is_locked=self._hits >= _HITS_TO_LOCK
         )
@@ -168,13 +166,9 @@ class AttitudeEstimator:
         while (sensor := self._sweep.take(block, frames=1)) is not None:
             if (body_from_inertial := self._identify(sensor, int(frames[0]), velocity)) is not None:
                 self._sweep.finish()
+                rig = self.calibration.alignment.rig
                 self._tracker = self._tracker or StarTracker(
-                    self._source,
-                    self.calibration.alignment.rig,
-                    self._blocks,
-                    self._catalog,
-                    self._guides(),
-                    uncalibrated,
+                    self._source, rig, self._blocks, self._catalog, self._guides(), uncalibrated
                 )
                 still = AttitudePath.uniform(
                     float(self._blocks.epochs(block)), body_from_inertial, np.zeros(3)

@@ -1,7 +1,5 @@
 """The front end: from one block of pixels to an attitude and identified lines of sight."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from calibration.stars import Alignment
@@ -13,7 +11,14 @@ from ccns.receiver.schedule import ReadoutBudget
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.errors import InputError
-from ccns_imaging.beacons import UNUSABLE, BeaconTracker, Quality, Track, directions_and_jacobians
+from ccns_imaging.beacons import (
+    UNUSABLE,
+    BeaconBlock,
+    BeaconTracker,
+    Quality,
+    Track,
+    directions_and_jacobians,
+)
 from ccns_imaging.centroid import get_centroider
 from ccns_imaging.io import FrameSource
 from ccns_imaging.stars import Blocks
@@ -23,14 +28,6 @@ _CUE_INTERVAL_S = 3.0
 _LONGEST_SILENCE_S = 120.0  # with beacons expected for this long and none heard, the aiding may be wrong
 # Lights that, once decoded, give a fix and a check on it.
 _ENOUGH_WITH_STARS, _ENOUGH_WITHOUT_STARS = 3, 4
-
-
-class BlockMeasurements(NamedTuple):
-    """One block's attitude, its MEASUREMENT records of identified lights, and whether a message came in."""
-
-    attitude: BlockAttitude
-    rows: np.ndarray
-    has_message: bool
 
 
 class FrontEnd:
@@ -63,7 +60,7 @@ class FrontEnd:
         self._blocks_per_cue = max(round(_CUE_INTERVAL_S / self.blocks.duration_s), 1)
         self._silence_s = 0.0
 
-    def measure(self, block: int, velocity: VelocityHistory) -> BlockMeasurements:
+    def measure(self, block: int, velocity: VelocityHistory) -> tuple[BlockAttitude, BeaconBlock]:
         """Stars first, since the beacons' windows follow the attitude."""
         self._budget.next_block()
         calibration, tracker = self.attitude.calibration, self.tracker
@@ -72,15 +69,15 @@ class FrontEnd:
         tracker.rig = calibration.alignment.rig
         if attitude.assumed is not None:
             tracker.change_frame(attitude.assumed, attitude.path)
-        rows, receptions = tracker.step(block, attitude.path, 0 if attitude.is_followed else Quality.UNSTEADY)
-        for reception in receptions:
+        beacons = tracker.step(block, attitude.path, 0 if attitude.is_followed else Quality.UNSTEADY)
+        for reception in beacons.receptions:
             self.ephemerides.add(reception, attitude.path.epoch_s)
         self.ephemerides.date(tracker.tracks, block, attitude.path.epoch_s + self.blocks.duration_s)
-        if len(rows):
+        if len(beacons.rows):
             self._silence_s = 0.0
             if self.first_identified is None:
                 self.first_identified = next(track for track in tracker.tracks if track.beacon_id is not None)
-        return BlockMeasurements(attitude, rows, bool(receptions))
+        return attitude, beacons
 
     def look_ahead(self, block: int, attitude: BlockAttitude, estimate: FilterEstimate) -> None:
         """Choose where to look for new beacons in the next block."""

@@ -115,13 +115,13 @@ class Receiver:
             raise InputError(f"frame_count: {self._source.frame_count} frames hold no further whole second")
         front_end, block = self._front_end, self._block
         tag_s = float(front_end.blocks.epochs(block))
-        attitude, rows, has_message = front_end.measure(block, self._velocity)
+        attitude, (rows, receptions) = front_end.measure(block, self._velocity)
         alignment = front_end.attitude.calibration.alignment
         stars, body_rate = None, np.full(3, np.nan)
         if attitude.covariance is not None:
             stars = Attitudes(np.array([tag_s]), attitude.path.at(0.0)[None], attitude.covariance[None])
             body_rate = attitude.path.rate
-        if has_message and self._unused:
+        if receptions and self._unused:
             self._recall()
         estimate = self._filter.update(tag_s, front_end.usable_sightings(rows, alignment), stars)
         if estimate.beacons:
@@ -170,17 +170,14 @@ def replay(
     sightings = observations.sightings[observations.usable & observations.sightings.known]
     sightings = sightings[np.argsort(sightings.time_s, kind="stable")]
     attitudes = observations.attitudes if options.fix_method == "inertial" else None
-    attitude_rows = (
-        {} if attitudes is None else {time: row for row, time in enumerate(attitudes.time_s.tolist())}
-    )
+    times = [] if attitudes is None else attitudes.time_s.tolist()
+    attitude_rows = {time: row for row, time in enumerate(times)}
     ends = np.searchsorted(sightings.time_s, observations.epoch_times, side="right").tolist()
     epochs = zip(observations.epoch_times.tolist(), [0, *ends], ends, strict=False)
     for tag_s, start, end in islice(epochs, first, None):
         stars, attitude_sigma = None, np.nan
         if attitudes is not None and (row := attitude_rows.get(tag_s)) is not None:
-            stars = Attitudes(
-                attitudes.time_s[[row]], attitudes.body_from_inertial[[row]], attitudes.covariance[[row]]
-            )
+            stars = attitudes[row : row + 1]
             attitude_sigma = float(np.sqrt(stars.covariance[0].trace() / 3))
         estimate = sequential.update(tag_s, sightings[start:end], stars)
         yield ReceiverState(tag_s, estimate, np.full(3, np.nan), attitude_sigma)

@@ -9,7 +9,7 @@ from ccns_core.arrays import Floats
 from ccns_nav import Epoch, FilterEstimate, earth_velocity
 from ccns_nav.dynamics import propagate_j2
 
-_UNKNOWN_SIGMA_M_S = 7700 / math.sqrt(3)  # a low orbit's speed, in any direction
+_UNKNOWN = Velocity(np.zeros(3), 7700 / math.sqrt(3))  # a low orbit's speed, in any direction
 _GOOD_SIGMA_M_S = 30.0  # shifts a star by 0.02 arcsec
 _EARTH_STEP_S = 600.0  # in which the Earth's velocity changes by 4 m/s
 _SAMPLE_STEP_S = 30.0
@@ -26,7 +26,7 @@ class VelocityHistory:
     def __init__(self, epoch: Epoch) -> None:
         self._epoch = epoch
         self._earth, self._earth_time_s = np.zeros(3), -math.inf
-        self._own = Velocity(np.zeros(3), _UNKNOWN_SIGMA_M_S)
+        self._own = _UNKNOWN
         self._times: list[float] = []
         self._states: list[Floats] = []
 
@@ -36,12 +36,8 @@ class VelocityHistory:
 
     def add(self, time_s: float, estimate: FilterEstimate) -> None:
         sigma = math.sqrt(estimate.covariance[3:, 3:].trace() / 3)
-        is_better_than_none = sigma < _UNKNOWN_SIGMA_M_S and math.isfinite(estimate.state[3])
-        self._own = (
-            Velocity(estimate.state[3:], sigma)
-            if is_better_than_none
-            else Velocity(np.zeros(3), _UNKNOWN_SIGMA_M_S)
-        )
+        is_better_than_none = sigma < _UNKNOWN.sigma and math.isfinite(estimate.state[3])
+        self._own = Velocity(estimate.state[3:], sigma) if is_better_than_none else _UNKNOWN
         if sigma < _GOOD_SIGMA_M_S:
             # The newest state is always kept, and older ones only now and then.
             if len(self._times) > 1 and self._times[-1] - self._times[-2] < _SAMPLE_STEP_S:

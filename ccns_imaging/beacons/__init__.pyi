@@ -16,5 +16,5 @@ from .measurements import (
 )
 from .search import find_candidates as find_candidates
 from .signal_lock import Expectation as Expectation
-from .tracker import BeaconTracker as BeaconTracker
+from .tracker import BeaconBlock as BeaconBlock, BeaconTracker as BeaconTracker
 from .tracks import Loss as Loss, Reception as Reception, Track as Track, TrackRecord as TrackRecord

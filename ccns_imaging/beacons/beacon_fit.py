@@ -94,13 +94,6 @@ class _Problem(NamedTuple):
     starlight: Starlight
 
 
-class _Solution(NamedTuple):
-    values: Floats
-    covariance: Floats
-    chi2: float
-    blend: float
-
-
 def fit_beacon(
     patch: Patch, timing: FrameTiming, chips: Demodulation, path: Floats, speed_sigma: float, width: float
 ) -> BeaconFit | None:
@@ -126,8 +119,10 @@ def fit_beacon(
 
 
 @kernel(fast=True)
-def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _Solution:
-    """χ² is infinite if the fit runs away."""
+def _gauss_newton(
+    problem: _Problem, start: Floats, prior_weights: Floats
+) -> tuple[Floats, Floats, float, float]:
+    """The first four fields of a `BeaconFit`. χ² is infinite if the fit runs away."""
     values, n = start.copy(), _PARAMETERS
     covariance = np.empty((n, n))
     for iteration in range(_MOST_ITERATIONS):
@@ -161,8 +156,8 @@ def _gauss_newton(problem: _Problem, start: Floats, prior_weights: Floats) -> _S
             break
         sigma = math.sqrt(covariance[X, X] + covariance[Y, Y])
         if iteration > 0 and move < _SETTLED_SIGMAS * sigma and abs(step[PHASE]) < _SETTLED_CHIPS:
-            return _Solution(values, covariance, chi2, blend)
-    return _Solution(values, covariance, np.inf, 0.0)
+            return values, covariance, chi2, blend
+    return values, covariance, np.inf, 0.0
 
 
 @helper(fast=True)
@@ -205,10 +200,8 @@ def _normal_equations(problem: _Problem, values: Floats) -> tuple[Floats, float,
             for i in range(fixed):
                 store(normal, i, 0, load(normal, i, 0) + load(gram, i, 0))
             for t in range(0, frames, LANES):
-                star, weight = (
-                    load_part(starlight, (y, x, t), counting() < frames - t),
-                    load(design, _WEIGHT, t),
-                )
+                star = load_part(starlight, (y, x, t), counting() < frames - t)
+                weight = load(design, _WEIGHT, t)
                 by_x, by_y, by_level = load(design, X, t), load(design, Y, t), load(design, LEVEL, t)
                 leverage, residual = weight * (by_x * by_x + by_y * by_y), load(design, _RESIDUAL, t) - star
                 weighted_squares += leverage * weight * residual * residual
@@ -278,12 +271,8 @@ def _weighted_gram(design: Floats, size: int, gram: Floats) -> None:
                 weighted = load(design, _WEIGHT, t) * load(design, i, t)
                 a, b = a + weighted * load(design, j, t), b + weighted * load(design, j + 1, t)
                 c, d = c + weighted * load(design, j + 2, t), d + weighted * load(design, j + 3, t)
-            gram[i, j], gram[i, j + 1], gram[i, j + 2], gram[i, j + 3] = (
-                total(a),
-                total(b),
-                total(c),
-                total(d),
-            )
+            gram[i, j], gram[i, j + 1] = total(a), total(b)
+            gram[i, j + 2], gram[i, j + 3] = total(c), total(d)
         for j in range(i):
             gram[j, i] = gram[i, j]
 

@@ -42,7 +42,7 @@ def pixel_paths(rig: Rig, sensors: Ints, states: Floats, attitude: AttitudePath,
     With `derotate`, they are those in a camera that keeps the attitude of the epoch.
     """
     times = _PROBE_TIMES[None].repeat(len(sensors), axis=0)
-    directions = attitude.to_body(_directions_at(states, times), np.zeros_like(times) if derotate else times)
+    directions = attitude.to_body(_powers(times) @ states, np.zeros_like(times) if derotate else times)
     return _PARABOLA_FROM_PROBES @ _project(rig, sensors, directions)
 
 
@@ -77,9 +77,9 @@ class WindowReader:
         corners = np.repeat(origins[:, None], len(frames), axis=1)
         side, shifts = 2 * half_side + 1, [UNSHIFTED] * len(sensors)
         if derotate:
-            rows = _project(rig, sensors, attitude.to_body(_directions_at(states, times), times))[..., 1]
+            rows = _project(rig, sensors, attitude.to_body(_powers(times) @ states, times))[..., 1]
             times = exposure_times(self._source, rig, sensors, frames, np.nan_to_num(rows)) - attitude.epoch_s
-            pixels = _project(rig, sensors, attitude.to_body(_directions_at(states, times), times))
+            pixels = _project(rig, sensors, attitude.to_body(_powers(times) @ states, times))
             offsets = np.nan_to_num(pixels - _powers(times) @ paths)
             corners += np.floor(offsets).astype(np.int64) - TAPS_BEFORE
             side += TAPS - 1
@@ -113,10 +113,6 @@ def _powers(times: Floats) -> Floats:
     powers = np.ones((*times.shape, 3))
     powers[..., 1], powers[..., 2] = times, times**2 / 2
     return powers
-
-
-def _directions_at(states: Floats, times: Floats) -> Floats:
-    return _powers(times) @ states
 
 
 def _project(rig: Rig, sensors: Ints, directions: Floats) -> Floats:

@@ -132,9 +132,7 @@ def _starlight_everywhere(patch: Patch, fit: BeaconFit) -> Floats:
     starlight, basis = fit.starlight.electrons.copy(), smooth_basis(patch.electrons.shape[2])
     unfitted = (fit.starlight.terms > 0) & (np.ptp(starlight, axis=2) == 0)
     for terms in np.unique(fit.starlight.terms[unfitted]):
-        pixels, unit = (
-            unfitted & (fit.starlight.terms == terms),
-            orthonormal(basis[:terms], np.ones(patch.electrons.shape[2])),
-        )
+        pixels = unfitted & (fit.starlight.terms == terms)
+        unit = orthonormal(basis[:terms], np.ones(patch.electrons.shape[2]))
         starlight[pixels] = patch.electrons[pixels] @ unit.T @ unit
     return starlight

@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_core.jit import helper, kernel
+from ccns_core.jit import kernel
 from ccns_imaging.beacons.demodulate import MAX_TERMS, dot, orthonormal
 from ccns_imaging.beacons.patch import Patch
 
 # Noise alone passes either test in about one pixel of 3000: the χ² of a mean, and of a parabola.
 _MEAN_CHI2, _PARABOLA_CHI2 = 13.0, 20.0
 _CORNER_CHI2 = 100.0  # a star this bright reaches the diagonal neighbours too
-# Mean starlight, in units of the pixel noise, above which a pixel gets 4, 6 and all the terms.
+# Mean starlight, in units of the pixel noise, above which a pixel gets the next number of terms.
 _FAINT, _MIDDLING, _BRIGHT = 4.0, 12.0, 36.0
+_TERMS = (3, 4, 6, MAX_TERMS)
 
 
 class Starlight(NamedTuple):
@@ -44,13 +45,7 @@ def find_starlight(patch: Patch, lit: Floats, basis: Floats) -> Starlight:
                 for i in range(max(x - 1, 0), min(x + 2, columns)):
                     if j == y or i == x or chi2 > _CORNER_CHI2:
                         terms[j, i] = max(terms[j, i], 2)
-            terms[y, x] = _terms_for(math.sqrt(chi2 / dark_frames))
+            level = math.sqrt(chi2 / dark_frames)
+            terms[y, x] = _TERMS[(level >= _FAINT) + (level >= _MIDDLING) + (level >= _BRIGHT)]
             electrons[y, x] = mean / math.sqrt(dark_frames)
     return Starlight(electrons, terms)
-
-
-@helper(fast=True)
-def _terms_for(level: float) -> int:
-    if level < _MIDDLING:
-        return 3 if level < _FAINT else 4
-    return 6 if level < _BRIGHT else MAX_TERMS

@@ -39,7 +39,10 @@ def read_cutouts(
     frames_per_read = math.ceil(len(frames) / (1 + travel // _TRAVEL_PER_READ_PX))
     for start in range(0, len(frames), frames_per_read):
         run = slice(start, start + frames_per_read)
-        placed, width, height = _enclose(np.ascontiguousarray(corners[:, run]), side, sizes)
+        # Equal windows, each on its sensor, that hold the squares' paths.
+        lowest, highest = corners[:, run].min(axis=1), corners[:, run].max(axis=1)
+        size = np.minimum((highest - lowest).max(axis=0) + side, sizes.min(axis=0))
+        placed, (width, height) = np.minimum(np.maximum(lowest, 0), sizes - size), size.tolist()
         pixels = source.read_windows(Windows(sensors, placed, width, height, frames[run]))
         counts = np.ascontiguousarray(pixels.counts, np.uint16)
         _cut(counts, corners[:, run] - placed[:, None], cutouts.counts, start)
@@ -51,27 +54,6 @@ def exposure_times(source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, r
     """(n, k) the receiver's time at mid-exposure of pixel rows (n, k) or (n, 1), under a rolling shutter."""
     middle_rows = (rig.sizes[sensors, 1, None] - 1) / 2
     return time_tags(source, rig.readout, sensors, frames) + (rows - middle_rows) * rig.readout.line_time_s
-
-
-@kernel
-def _enclose(corners: Ints, side: int, sizes: Ints) -> tuple[Ints, int, int]:
-    """The corners, width and height of equal windows, each on its sensor, that hold the squares' paths."""
-    placed, size = np.empty((len(corners), 2), np.int64), np.empty(2, np.int64)
-    for axis in range(2):
-        needed, room = side, sizes[0, axis]
-        for n in range(len(corners)):
-            lowest = highest = corners[n, 0, axis]
-            for k in range(corners.shape[1]):
-                lowest, highest = min(lowest, corners[n, k, axis]), max(highest, corners[n, k, axis])
-            placed[n, axis], needed, room = (
-                lowest,
-                max(needed, highest - lowest + side),
-                min(room, sizes[n, axis]),
-            )
-        size[axis] = min(needed, room)
-        for n in range(len(corners)):
-            placed[n, axis] = min(max(placed[n, axis], 0), sizes[n, axis] - size[axis])
-    return placed, size[0], size[1]
 
 
 @kernel

@@ -51,20 +51,12 @@ def read_stars(
     """Centroid each star in each frame, within `slacks` (n,) pixels of where the path puts it."""
     shape = (len(guides.stars), len(frames))
     sensors = np.repeat(guides.sensors, len(frames))
-
-    def pixels_at(times: Floats) -> Floats:
-        return rig.project(sensors, path.to_body(guides.directions[:, None], times).reshape(-1, 3)).reshape(
-            *shape, 2
-        )
-
-    middle_rows = (rig.sizes[guides.sensors, 1, None] - 1) / 2
-    times = exposure_times(source, rig, guides.sensors, frames, middle_rows) - path.epoch_s
-    pixels = pixels_at(times)
-    if rig.readout.line_time_s:
-        times = (
-            exposure_times(source, rig, guides.sensors, frames, np.nan_to_num(pixels[..., 1])) - path.epoch_s
-        )
-        pixels = pixels_at(times)
+    rows = (rig.sizes[guides.sensors, 1, None] - 1) / 2
+    for _ in range(2 if rig.readout.line_time_s else 1):  # A rolling shutter's time depends on the row.
+        times = exposure_times(source, rig, guides.sensors, frames, np.nan_to_num(rows)) - path.epoch_s
+        in_body = path.to_body(guides.directions[:, None], times)
+        pixels = rig.project(sensors, in_body.reshape(-1, 3)).reshape(*shape, 2)
+        rows = pixels[..., 1]
     last = rig.sizes[guides.sensors, None] - 1 - _LEAST_MARGIN_PX
     inside = ((pixels > _LEAST_MARGIN_PX) & (pixels < last)).all(axis=(1, 2))
 
