@@ -12,8 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from ccns.cli import calibrate, centroid, design, init, render, run, study
-from ccns.support.parallel import is_interrupt
-from ccns.support.threads import thread_limits
+from ccns.support.parallel import is_interrupt, thread_limits
 from ccns_core.compile_notice import enable_compile_notice
 from ccns_core.errors import InputError
 from ccns_core.names import legible
