@@ -18,7 +18,7 @@ from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
 from calibration.stars.plate import Plate, StarPairs
 from ccns_core.arrays import Floats
-from ccns_imaging.io import image_from_sensor, pointing_of, wcs_header
+from ccns_imaging.io import image_from_sensor, pointing_of, wcs_values
 from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
 
@@ -98,7 +98,7 @@ class PlateSolution(PlateFit):
         -------
         Header : FITS cards for the image as it is stored, mirrored or not.
         """
-        return wcs_header(self.camera, self.sensor_from_inertial, self.velocity, mirrored=self.mirrored)
+        return fits.Header(wcs_values(self.camera, self.sensor_from_inertial, self.velocity, self.mirrored))
 
     def summary(self, exposure_s: float | None = None) -> dict[str, Any]:
         """The figures that `ccns solve` reports.
