@@ -9,7 +9,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,12 +22,13 @@ from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
 
 from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
-from benchmarks.harness import Row, best_time, best_times, format_rows
+from benchmarks.harness import Row, best_times, format_rows
 from benchmarks.photos import PhotoKind, draw_photo
+from benchmarks.plate_solving import TETRA3_PHOTO
 from ccns import ImageSet
 from ccns.support.statistics import centroid_errors, pair_up, rms
 from ccns_core.arrays import Bools, Floats, Pixels
-from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps
+from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps, read_image
 from ccns_imaging.centroid import PsfModel
 from ccns_imaging.centroid.fit import draw_stamps
 from ccns_imaging.link import NoiseFloor
@@ -40,7 +40,7 @@ STAR_TRACKER = PhotoKind(shape=(1024, 1024), stars=100, sigma=SIGMA)
 
 
 def rows(peers_only: bool = False) -> list[Row]:
-    """Every comparison. It takes about three minutes, most of it the compiler's."""
+    """Every comparison. It takes about a minute, half of it the compiler's."""
     frames = sorted(ImageSet(sensors=range(0, 21, 2)), key=lambda pair: abs(len(pair[1]) - STARS))
     (image, labels), (earlier, _) = frames[:2]
     default = image, np.column_stack([labels["x"], labels["y"]]), ~np.asarray(labels["blended"])
@@ -57,14 +57,13 @@ def rows(peers_only: bool = False) -> list[Row]:
 
     peers = [
         _against_photutils(),
+        *_on_a_real_photo(),
         _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 1),
         *next_frames(find_sources),
         *next_frames(find_sources_fast),
         _against_sep("`find_sources_fast`, told the PSF", find, *default, 2),
     ]
-    if peers_only:
-        return peers
-    return [*peers, *start_rows(), *_vectorised(image)]
+    return peers if peers_only else [*peers, *start_rows()]
 
 
 def start_rows() -> list[Row]:
@@ -116,7 +115,7 @@ def _stamps(flux: float, count: int) -> tuple[Floats, Floats]:
     return truth, electrons + random.normal(-FLOOR.background_e, FLOOR.read_noise_e, electrons.shape)
 
 
-def _against_photutils(flux: float = 400.0, count: int = 400) -> Row:
+def _against_photutils(flux: float = 400.0, count: int = 200) -> Row:
     """One call each on the same stamps. photutils is also given errors, start positions and fluxes."""
     truth, stamps = _stamps(flux, count)
     image, corners = stamps.reshape(-1, 7), np.arange(count)[:, None] * np.array([0, 7])
@@ -125,7 +124,7 @@ def _against_photutils(flux: float = 400.0, count: int = 400) -> Row:
     photometry = PSFPhotometry(CircularGaussianSigmaPRF(sigma=SIGMA), (7, 7))
     ours = partial(fit_stamps, stamps, SIGMA, FLOOR.variance, background=0.0)
     theirs = partial(photometry, image, error=errors, init_params=guesses)
-    our_time, their_time = best_times(ours, theirs)
+    our_time, their_time = best_times(ours, theirs, repeats=2)
     table, bound = photometry.results, centroid_bound(flux, SIGMA, FLOOR.variance)
     our_xy, their_xy = ours().xy, np.column_stack([table["x_fit"], table["y_fit"]]) - corners
     if rms(our_xy - their_xy) > 0.4 * bound:
@@ -179,7 +178,7 @@ def _against_sep(
         return f"{len(found) / len(truth):.1%} found, {len(xy) - len(found)} false, {error:.3f} px"
 
     threshold, too_high = 1.5, 6.0
-    for _ in range(9):
+    for _ in range(7):
         middle = (threshold + too_high) / 2
         finds_as_many = found_stars(_sep_centroids(image, middle)) >= found_stars(our_xy)
         threshold, too_high = (middle, too_high) if finds_as_many else (threshold, middle)
@@ -187,43 +186,33 @@ def _against_sep(
     their_xy = theirs()
     if len(pair_up(our_xy, their_xy, 0.5)[0]) < 0.9 * len(our_xy):
         raise AssertionError("the finder and SEP disagree")
-    our_time, their_time = best_times(ours, theirs)
+    our_time, their_time = best_times(ours, theirs, repeats=3)
     work = f"{name}, on {len(truth):,} stars"
     agreement = f"ours {describe(our_xy)}; theirs {describe(their_xy)}"
     return Row(work, "SEP extract + winpos", our_time, their_time, their_time / our_time, target, agreement)
 
 
-def _vectorised(image: Pixels) -> list[Row]:
-    """Fresh processes compile from nothing, with and without the compiler's loop vectoriser."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder) / "image.npy", image)
+def _on_a_real_photo() -> list[Row]:
+    """SEP is set up as a star tracker would have it, and keeps the stars of three pixels at three sigmas."""
+    path = Path(os.environ.get("CCNS_REFERENCE_DATA", "")) / TETRA3_PHOTO
+    if not path.is_file():
+        print(f"Leaving out the real photo: CCNS_REFERENCE_DATA holds no {TETRA3_PHOTO}", file=sys.stderr)
+        return []
+    pixels = read_image(path).pixels
 
-        def measure(switch: str) -> list[float]:
-            command = [sys.executable, "-m", "benchmarks.centroid", "--cold", folder]
-            settings = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/{switch}", "NUMBA_LOOP_VECTORIZE": switch}
-            printed = subprocess.check_output(command, env=settings, cwd=Path(__file__).parents[1])
-            return [float(value) for value in printed.split()]
+    def theirs() -> Floats:
+        background = sep.Background(data := pixels.astype(np.float32))
+        background.subfrom(data)
+        found = sep.extract(data, 3, err=background.globalrms, minarea=3)
+        return np.column_stack(sep.winpos(data, found["x"], found["y"], 1.0)[:2])
 
-        # The first run of each compiles. Further ones take turns, so that both meet the same load.
-        runs = np.array([[measure(switch) for switch in "10"] for _ in range(3)])
-    results = np.column_stack([runs[0, :, 0], runs[:, :, 1:].min(axis=0)])
-    (cold, frame, fit, count), (_, scalar_frame, scalar_fit, scalar_count) = results
-    peer = "the same, not vectorised"
-    agreement = f"{count:.0f} and {scalar_count:.0f} sources; compiled in {cold:.0f} s"
-    return [
-        Row("Centroid fit, a source", peer, fit, scalar_fit, scalar_fit / fit),
-        Row(
-            "`find_sources_fast` on a frame", peer, frame, scalar_frame, scalar_frame / frame, None, agreement
-        ),
-    ]
-
-
-def _cold_start(folder: Path) -> None:
-    find = partial(find_sources_fast, np.load(folder / "image.npy"), SIGMA, saturation=65535)
-    start = time.process_time()
-    fit = partial(fit_stamps, _stamps(400.0, 2000)[1], SIGMA, FLOOR.variance, background=0.0)
-    count, _ = len(find()), fit()
-    print(time.process_time() - start, best_time(find, 15), best_time(fit, 15) / 2000, count)
+    our_xy, their_xy = find_sources(pixels).xy, theirs()
+    if (shared := len(pair_up(our_xy, their_xy, 1.0)[0])) < 0.9 * len(their_xy):
+        raise AssertionError("the finder and SEP disagree")
+    our_time, their_time = best_times(partial(find_sources, pixels), theirs)
+    work, peer = "`find_sources`, told nothing, on a tetra3 photo", "SEP extract + winpos"
+    agreement = f"{len(our_xy)} and {len(their_xy)} sources, {shared} in common"
+    return [Row(work, peer, our_time, their_time, our_time / their_time, 10, agreement, at_most=True)]
 
 
 def accuracy() -> None:
@@ -264,9 +253,7 @@ def accuracy() -> None:
 
 
 if __name__ == "__main__":
-    if "--cold" in sys.argv:
-        _cold_start(Path(sys.argv[-1]))
-    elif "--start" in sys.argv:
+    if "--start" in sys.argv:
         print(format_rows(start_rows()))
     elif "--accuracy" in sys.argv:
         accuracy()

@@ -125,3 +125,32 @@ def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
     phases = 2 * np.pi * field.xy[field.flux == field.flux.max()]
     assert found.model.psf.detail.size
     assert abs(2 * np.mean(errors * np.sin(phases))) < 0.003
+
+
+def test_a_companion_too_close_for_chi_square_widens_the_error_bar(sky, noisy, star_grid, nearest):
+    places = star_grid(SHAPE, 16)
+    paired = places[::8]
+    found = find_sources(
+        noisy(sky(places, 8000, SHAPE, 1.0) + sky(paired + np.array([1.2, 0.9]), 1000, SHAPE, 1.0))
+    )
+    pairs = nearest(found, paired)
+    pulls = np.hypot(*(pairs.xy - paired).T) / pairs.sigma_x
+    assert pairs.clean.mean() > 0.5
+    assert np.mean(pulls[pairs.clean] > 5) < 0.3
+
+
+@pytest.mark.parametrize("radius", [4.0, 6.0])
+def test_oval_defocused_discs_are_no_trails_and_keep_their_wings(noisy, star_grid, nearest, radius):
+    blur = 0.85 * galsim.Gaussian(sigma=1.3) + 0.15 * galsim.Gaussian(sigma=radius)
+    disc = galsim.Convolve(galsim.TopHat(radius), blur).shear(q=0.82, beta=80 * galsim.degrees)
+    truth, image = star_grid(SHAPE, 64), galsim.ImageF(*SHAPE[::-1], scale=1, xmin=0, ymin=0)
+    fluxes = np.geomspace(2e5, 1e4, len(truth))
+    for xy, flux in zip(truth, fluxes, strict=True):
+        stamp = disc.withFlux(flux).drawImage(nx=55, ny=55, scale=1, center=tuple(xy))
+        image[stamp.bounds] += stamp
+    found = find_sources(noisy(image.array.clip(0)))
+    stars = nearest(found, truth)
+    assert len(found) == len(truth)
+    assert not found.trail.any()
+    assert np.median(stars.flux / fluxes) == pytest.approx(1, abs=0.025)
+    assert np.sqrt(np.mean(((stars.xy - truth) / stars.sigma_x[:, None]) ** 2)) < 1.3
