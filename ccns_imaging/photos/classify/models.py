@@ -22,6 +22,7 @@ _OTHER_SIZE = 1.35  # A spot so many times a star's is a body's, and so many tim
 _SUSPECT_SIGMAS, _CLEAR_FALL, _MOST_LEFT = 2.0, 25.0, 0.3  # Of chi-square. The last is a part of its excess.
 _FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
 _FADED_SNR = 2.5
+_STEP_SIGMAS = 1.3  # By which the sky's level may be wrong beside a step, all over a source.
 _POOR = Flag.POOR_FIT | Flag.FAILED
 _NEAREST = 12
 _CLUTTER_SPOTS = 12  # The side of the square in which clutter is measured.
@@ -69,6 +70,7 @@ def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float
     noise = np.sqrt(values_at(frame.sky_variance, found.xy))
     heights = found.flux * np.where(fit.models == UNTRAILED, MatchedFilter(psf).norm, seen.matched.norm)
     real = heights > threshold * np.maximum(_FITTED_PART * noise, _clutter(fit, residuals.response))
+    real &= heights * seen.matched.norm > _STEP_SIGMAS * noise * values_at(seen.avoid, found.xy)
     real |= (is_clipped := found.flags & Flag.SATURATED != 0)
     if psf.is_compact:
         real &= (found.snr > _FADED_SNR) | (found.flags & Flag.BLENDED == 0) | (is_clipped & ~found.ok)

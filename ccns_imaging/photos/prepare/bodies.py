@@ -47,10 +47,12 @@ def _bodies(counts: Plane, discs: Bools, sky: float, noise: float, fewest: float
         blocks = patches.labels == label
         rim = blocks & (cv2.erode(blocks.view(np.uint8), square(3)) == 0)
         halfway = (np.median(floors[blocks]) - sky) / 2
-        if rim.any() and np.median(step[rim]) > halfway and not _is_sky(blocks, counts, noise):
-            seeds = np.zeros_like(mask)
-            seeds[middles] = blocks
-            body = regions_with(seeds, (counts > lit) | discs)
+        if not rim.any() or np.median(step[rim]) <= halfway:
+            continue
+        seeds = np.zeros_like(mask)
+        seeds[middles] = blocks
+        body = regions_with(seeds, (counts > lit) | discs)
+        if not _is_sky(widened(body, 1)[middles], counts, noise):  # Noise may leave a lit sky few blocks.
             # Stars shine through the glow around it.
             mask |= regions_with(seeds, body & (~widened(~body, 2 * _BLOCK) | (counts > sky + halfway)))
     return mask

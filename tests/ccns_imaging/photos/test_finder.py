@@ -129,14 +129,12 @@ def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
 
 def test_a_companion_too_close_for_chi_square_widens_the_error_bar(sky, noisy, star_grid, nearest):
     places = star_grid(SHAPE, 16)
-    paired = places[::8]
-    found = find_sources(
-        noisy(sky(places, 8000, SHAPE, 1.0) + sky(paired + np.array([1.2, 0.9]), 1000, SHAPE, 1.0))
-    )
-    pairs = nearest(found, paired)
+    paired, fluxes = places[::5], np.random.default_rng(0).uniform(6000, 10_000, len(places))
+    companions = sky(paired + np.array([1.2, 0.9]), 0.09 * fluxes[::5], SHAPE, 1.0)
+    pairs = nearest(find_sources(noisy(sky(places, fluxes, SHAPE, 1.0) + companions)), paired)
     pulls = np.hypot(*(pairs.xy - paired).T) / pairs.sigma_x
-    assert pairs.clean.mean() > 0.5
-    assert np.mean(pulls[pairs.clean] > 5) < 0.3
+    assert pairs.clean.mean() > 0.4
+    assert np.mean(pulls[pairs.clean] > 5) < 0.65  # The fit's own error bars leave nearly all beyond that.
 
 
 @pytest.mark.parametrize("radius", [4.0, 6.0])

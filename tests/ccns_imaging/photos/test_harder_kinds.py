@@ -82,6 +82,13 @@ def test_a_lit_limb_is_one_body():
     assert result.false <= 1
 
 
+@pytest.mark.parametrize("sky_e", range(260, 460, 40))
+def test_the_sky_inside_a_field_stop_is_no_body_however_bright(sky_e):
+    found, _, result = measured(replace(KINDS["field stop"], sky_e=sky_e), SEEDS[:1])
+    assert not any(each.model.extended.any() for each in found.values())
+    assert result.completeness > 0.9
+
+
 def test_a_few_stars_among_many_hot_pixels_give_the_psf():
     for found in measured(PhotoKind(stars=8, sigma=1.2, hot_pixels=300))[0].values():
         assert found.model.psf.sigma == pytest.approx(1.2, abs=0.05)

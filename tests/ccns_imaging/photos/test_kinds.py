@@ -62,7 +62,7 @@ def test_the_ringing_of_a_jpeg_around_its_stars_gives_no_sources():
     assert result.false <= 1
 
 
-def test_the_arcs_of_faint_rings_are_not_taken_for_trails():
+def test_faint_rings_are_not_taken_for_trails():
     result = score([draw_photo(random_kind(16), 16)])
     assert result.completeness > 0.6
     assert result.false == 0
