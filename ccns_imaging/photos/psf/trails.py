@@ -13,7 +13,7 @@ from ccns_core.arrays import Bools, Complexes, Floats
 from ccns_imaging.centroid.psf import TERM_COUNT, PsfModel
 from ccns_imaging.photos.psf.blobs import Blobs
 
-_OVAL_BREADTHS = 2.5  # A shorter trail only makes a star oval, which the PSF's table follows.
+_OVAL, _OVAL_BREADTHS = 1.8, 1.5  # Pixels, and breadths: a trail that the PSF's table follows as an oval.
 _CLEARLY_LONG, _CLEARLY_LONG_BREADTHS = 6.0, 3.0  # Pixels, and a blob's breadth. Coma draws out a star less.
 _PROPOSERS = 20
 _LENGTH_TOLERANCE = 0.1
@@ -44,8 +44,6 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
     at_rest = agreement(np.zeros_like(measured))
     is_round = (at_rest > 0) | (np.count_nonzero(at_rest) < len(blobs) / 3)
     untrailed = psf, is_round & ~blobs.is_thin
-    if len(blobs) < 2:
-        return untrailed
     # Two blobs side by side also agree on a spin about the point between them, with endless trails far away.
     longest = _MOST_GROWTH * np.abs(measured).max()
     proposals = _proposals(blobs.xy @ [1, 1j], measured, longest / max(psf.image_shape))
@@ -64,7 +62,7 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
     fewest = 3 if len(blobs) > 2 and np.count_nonzero(at_rest) > 1 else 2
     if agreeing.sum() < fewest or support @ votes < 1.2 * at_rest @ votes:
         return untrailed
-    if np.percentile(np.abs(predicted[agreeing]), 75) < _OVAL_BREADTHS * np.median(blobs.breadth):
+    if np.percentile(np.abs(predicted[agreeing]), 75) < max(_OVAL, _OVAL_BREADTHS * np.median(blobs.breadth)):
         return untrailed
     trailed = replace(psf, trail=np.tensordot(amounts, modes, 1))
     return (trailed, agreeing) if trailed.longest_trail < 2 * longest else untrailed
