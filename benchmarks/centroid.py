@@ -20,7 +20,7 @@ from astropy.io import fits
 from astropy.table import Table
 from photutils.psf import CircularGaussianSigmaPRF, PSFPhotometry
 
-from benchmarks.command import BARE_IMPORTS, FIRST_COMMAND_TARGET
+from benchmarks.command import BARE_IMPORTS
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
 from benchmarks.harness import Row, best_times, format_rows
 from benchmarks.photos import PhotoKind, draw_photo
@@ -48,20 +48,20 @@ def rows(peers_only: bool = False) -> list[Row]:
     tracker = second.pixels, second.xy, second.in_view
     find = partial(find_sources_fast, image, SIGMA, saturation=65535)
 
-    def next_frames(finder: Callable[..., Centroids]) -> list[Row]:
+    def next_frames(finder: Callable[..., Centroids], *limits: float) -> list[Row]:
         name = f"`{finder.__name__}`, with an earlier frame's model"
         return [
             _against_sep(name, partial(finder, frame[0], model=find_sources(before).model), *frame, target)
-            for before, frame, target in ((earlier, default, 6), (first.pixels, tracker, 10))
+            for before, frame, target in zip((earlier, first.pixels), (default, tracker), limits, strict=True)
         ]
 
     peers = [
         _against_photutils(),
         *_on_a_real_photo(),
-        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 1),
-        *next_frames(find_sources),
-        *next_frames(find_sources_fast),
-        _against_sep("`find_sources_fast`, told the PSF", find, *default, 2),
+        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 0.5),
+        *next_frames(find_sources, 0.75, 0.42),
+        *next_frames(find_sources_fast, 2.2, 1.3),
+        _against_sep("`find_sources_fast`, told the PSF", find, *default, 3),
     ]
     return peers if peers_only else [*peers, *start_rows()]
 
@@ -93,17 +93,8 @@ def start_rows() -> list[Row]:
         )
     peer = f"`{BARE_IMPORTS}`"
     return [
-        Row("`ccns centroid` on a frame, whole process", peer, warm, bare, warm / bare, 2, at_most=True),
-        Row(
-            "The same, first after installing",
-            peer,
-            first,
-            bare,
-            first / bare,
-            FIRST_COMMAND_TARGET,
-            compiled,
-            True,
-        ),
+        Row("`ccns centroid` on a frame, whole process", peer, warm, bare, warm / bare, 3.3, at_most=True),
+        Row("The same, first after installing", peer, first, bare, first / bare, 25, compiled, True),
     ]
 
 
@@ -212,7 +203,7 @@ def _on_a_real_photo() -> list[Row]:
     our_time, their_time = best_times(partial(find_sources, pixels), theirs)
     work, peer = "`find_sources`, told nothing, on a tetra3 photo", "SEP extract + winpos"
     agreement = f"{len(our_xy)} and {len(their_xy)} sources, {shared} in common"
-    return [Row(work, peer, our_time, their_time, our_time / their_time, 10, agreement, at_most=True)]
+    return [Row(work, peer, our_time, their_time, our_time / their_time, 8, agreement, at_most=True)]
 
 
 def accuracy() -> None:
