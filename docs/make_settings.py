@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic.fields import FieldInfo
 
 from ccns import load_scenario
-from ccns.scenario.toml_text import choices_of, sections_of, summary_of, toml_value
+from ccns.scenario.toml_text import choices_of, sections_of, toml_value
 
 PAGE = Path(__file__).parent / "reference" / "scenario.md"
 _MARK = "<!-- `make docs` writes the rest of this page. -->"
@@ -22,7 +22,7 @@ def _tables() -> Iterator[str]:
     """Markdown, with a table for each section."""
     flight = load_scenario("flight")
     for title, section in sections_of(load_scenario("default")):
-        yield from (f"## [{title}]", "", summary_of(section), "")
+        yield from (f"## [{title}]", "", section.__doc__, "")
         yield "| Setting | Default | Allowed | Meaning |"
         yield "|---|---|---|---|"
         for key, field in type(section).model_fields.items():
