@@ -2,7 +2,7 @@
 
 import os
 
-from ccns.support.threads import thread_limits
+from ccns.support.parallel import thread_limits
 
 # Threads that still spin after one program's turn would count in the next one's CPU time.
 os.environ.update(thread_limits())

@@ -31,9 +31,8 @@ def decimal_mark(columns: Sequence["Series"], delimiter: str) -> str | None:
     if not any(cells.str.contains(",").any() for cells in columns):
         return "."
     for cells in columns:
-        if len(
-            telling := cells.filter(cells.str.contains(_ENDS_IN_DECIMALS) & ~cells.str.contains(_ONE_GROUP))
-        ):
+        telling = cells.filter(cells.str.contains(_ENDS_IN_DECIMALS) & ~cells.str.contains(_ONE_GROUP))
+        if len(telling):
             return max(".,", key=telling[0].rfind)
     return "," if delimiter == ";" else None
 
@@ -70,10 +69,3 @@ def to_bools(cells: "Series", refuse: Refusal) -> "Series":
     words = cells.str.to_lowercase()
     refuse(~words.is_in(_TRUE + _FALSE), "is neither true nor false")
     return words.is_in(_TRUE)
-
-
-def format_number(value: float | None) -> str:
-    """A number for a reader: four significant digits, thousands grouped, and a dash for None or NaN."""
-    if value is None or math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"

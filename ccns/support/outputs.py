@@ -1,13 +1,6 @@
 """Where results may go: over what an earlier ccns job wrote, and never over an input or anyone else's file.
 
-Every command claims its outputs before any work, and writes them inside the claim::
-
-    with claim_folder(out, ["report.html", "score.csv", "plots/snr.png"], inputs, overwrite):
-        write_score(score_centroids(tables, truth), out)
-
-    with claim_files([table, overlay], [*images, dark, flat], overwrite):
-        ...
-
+Every command claims its outputs before any work, and writes them inside the claim.
 A hidden file beside the results holds each one's checksum. A result that has changed since is the user's.
 """
 
@@ -84,7 +77,6 @@ def claim_folder(
 
     Parameters
     ----------
-    folder : Path
     names : collection of str
         Every file that the job may write, from `folder`. Glob patterns suit only numbered files, since any
         file of the user's that fits one stops the job.
@@ -251,9 +243,8 @@ def _checksum(path: Path) -> str:
     crc = 0
     with path.open("rb") as file:
         while block := file.read(2**20):
-            crc = zlib.crc32(
-                _DATE_OF_WRITING.sub(b"", block) if path.suffix in (".oem", ".tdm") else block, crc
-            )
+            undated = _DATE_OF_WRITING.sub(b"", block) if path.suffix in (".oem", ".tdm") else block
+            crc = zlib.crc32(undated, crc)
         return f"{file.tell()}:{crc:08x}"
 
 

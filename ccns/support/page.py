@@ -1,18 +1,17 @@
 """One HTML file that needs no network. All text is escaped, so a user's text cannot become markup."""
 
 import io
+import math
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from html import escape
-from importlib.resources import files
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ccns_core.files import write_text
 from ccns_core.names import legible
-from ccns_core.numerals import format_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
 
 MOST_LINES = 10  # Matplotlib's colours repeat after ten.
 MOST_ROWS = 100
+_STYLE = Path(__file__).with_name("page.css").read_text()
 
 
 def new_figure(width: float = 9.0, height: float = 3.6) -> "Figure":
@@ -127,14 +127,14 @@ class Page:
     def write(self, path: Path) -> None:
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<link rel="icon" href="data:,"><title>{self._title}</title><style>{_style()}</style>'
+            f'<link rel="icon" href="data:,"><title>{self._title}</title><style>{_STYLE}</style>'
         )
         html = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{self._body()}\n</body></html>\n'
         write_text(path, html)
 
     def fragment(self) -> str:
         """The page as a part of another, whose style it leaves alone."""
-        style = ".ccns-report {" + _style().replace("body {", "& {") + "}"
+        style = ".ccns-report {" + _STYLE.replace("body {", "& {") + "}"
         return f'<div class="ccns-report"><style>{style}</style>{self._body()}</div>'
 
     def _body(self) -> str:
@@ -147,11 +147,9 @@ class Page:
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
 
-def _style() -> str:
-    return files("ccns.support").joinpath("page.css").read_text()
-
-
 def _cell(value: object) -> str:
-    if isinstance(value, Real) and not isinstance(value, Integral):
-        return format_number(float(value))
-    return format_number(None) if value is None else escape(str(value))
+    if isinstance(value, Integral) or not isinstance(value, Real | None):
+        return escape(str(value))
+    if value is None or math.isnan(number := float(value)):
+        return "–"
+    return f"{number:,.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.4g}"

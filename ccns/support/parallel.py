@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from ccns.support.threads import thread_limits
 from ccns_core.errors import InputError
 
 Item = TypeVar("Item")
@@ -27,6 +26,7 @@ _ATTEMPTS = 2  # A process may die through no fault of its item, so the item get
 _ITEMS_PER_WORKER = 4  # Enough to keep workers busy behind one slow item, and few enough to bound memory.
 _CONNECT_TIMEOUT_S = 10
 _EXIT_TIMEOUT_S = 2
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS")
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,15 @@ class Failure:
 def core_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_limits() -> dict[str, str]:
+    """Environment variables that give each numerical library one thread, if set before it is imported.
+
+    Our matrices are too small to gain from more, and idle threads spin, which takes cores from the workers.
+    The user's own values stand.
+    """
+    return {name: os.environ.get(name, "1") for name in _THREAD_VARIABLES}
 
 
 def is_interrupt(error: BaseException | None) -> bool:
@@ -135,21 +144,23 @@ class _LocalPool:
         self._function = function
         self._threads = futures.ThreadPoolExecutor(workers)
         self.submit = lambda item: self._threads.submit(self._run, item)
+        self.result = futures.Future.result
         self._processes: dict[Connection, Any] = {}
         self._idle: list[Connection | None] = [None] if join_in else []  # None stands for this process.
         self._lock = threading.Lock()
         # Nothing is sent through this pipe. It closes when this process ends, however that happens.
         self._parent_ended, self._parent_alive = Pipe(duplex=False)
 
-    def result(self, future: futures.Future[Any]) -> Any:
-        return future.result()
-
     def _run(self, item: Any) -> Any:
         for _ in range(_ATTEMPTS):
             with self._lock:
                 pipe = self._idle.pop() if self._idle else self._start_process()
             try:
-                result = _ask(pipe, item) if pipe else self._function(item)
+                if pipe:
+                    pipe.send_bytes(cloudpickle.dumps(item))
+                    result = pipe.recv()
+                else:
+                    result = self._function(item)
             except (EOFError, OSError):
                 process = self._remove_process(pipe)
             else:
@@ -188,11 +199,6 @@ class _LocalPool:
         self._threads.shutdown(cancel_futures=True)
         for pipe in list(self._processes):
             self._remove_process(pipe)
-
-
-def _ask(pipe: Connection, item: Any) -> Any:
-    pipe.send_bytes(cloudpickle.dumps(item))
-    return pipe.recv()
 
 
 def _serve(pickled_function: bytes, pipe: Connection, parent_ended: Connection) -> None:

@@ -45,6 +45,7 @@ _BENCH = (
     "report.html accuracy.csv s_curve.csv detection.csv flux_e.png psf_sigma_px.png smear_px.png "
     "neighbour_fwhm.png s_curve.png detection.png"
 )
+_PAPER = "report.html paper.csv scenario.toml figures/figure[01][0-9].png"
 _TRACKER = "report.html images.csv axes.csv slew.csv stars.csv axes.png slew.png stars.png"
 # A file that says which job of release 0.1.0 wrote its folder, the words that say so, and that job's files.
 _RELEASED = [
@@ -53,11 +54,7 @@ _RELEASED = [
     ("manifest.json", b"ccns-image-set", _SET),
     ("manifest.json", b'"pointing": "sequence"', "sequence.json rig.json briefing.json"),
     ("sweep.json", b"ccns-sweep", "sweep.json sweep.csv report.html cases/case_[0-9]*.json"),
-    (
-        "report.html",
-        b"<title>Agreement with",
-        "report.html paper.csv scenario.toml figures/figure[01][0-9].png",
-    ),
+    ("report.html", b"<title>Agreement with", _PAPER),
     ("report.html", b"<title>Centroiding bench", _BENCH),
     ("report.html", b"<title>Centroids against", "report.html score.csv score.png"),
     ("report.html", b"<title>Star tracker against", _TRACKER),

@@ -45,13 +45,12 @@ class Layout:
         The job's values are plain ones or pydantic models. A setting that a stored model lacks, because an
         earlier release wrote it, counts as having its default.
         """
-        if not (folder / self.manifest).is_file():
-            return False
-        if difference := next(job_differences(self.read(folder), job), None):
+        stored = self.begun(folder)
+        if stored and (difference := next(job_differences(stored, job), None)):
             raise InputError(
                 f"{folder}: --out: holds other work ({difference}); choose another folder or pass --overwrite"
             )
-        return True
+        return bool(stored)
 
     @contextmanager
     def claim(

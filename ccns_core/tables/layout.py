@@ -1,4 +1,4 @@
-"""Where a table lies in a text: its line of names, its rows, and what people add under them.
+"""Where a table lies in a text: an ECSV header, its line of names, its rows, and what people add under them.
 
 The csv module splits the rows. Polars cannot tell a row that is cut short from one with empty cells.
 """
@@ -10,8 +10,11 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ccns_core.errors import InputError
+from ccns_core.files import check_size
 from ccns_core.tables.units import units_of_row
+from ccns_core.text import plain_yaml
 
+MAX_HEADER_BYTES = 2**18
 MAX_TITLE_LINES = 100
 MAX_COLUMNS = 2000
 
@@ -33,6 +36,28 @@ class Heading(NamedTuple):
     names: list[str]
     units: list[str]
     places: dict[str, int]
+
+
+def parse_ecsv_header(lines: list[str]) -> tuple[int, dict[str, Any], dict[str, str]]:
+    """The number of header lines, the metadata, and the units by column; nothing for plain CSV."""
+    first = next((i for i, line in enumerate(lines) if line.strip()), 0)
+    if not lines or not lines[first].startswith("# %ECSV"):
+        return 0, {}, {}
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    end = next((i for i in range(first, len(lines)) if lines[i].strip() and lines[i][0] != "#"), len(lines))
+    yaml_lines = [line[2:].rstrip("\n") for line in lines[first + 1 : end] if line[1:2] != "#"]
+    try:
+        text = "\n".join(yaml_lines)
+        check_size(len(text), MAX_HEADER_BYTES)
+        plain_yaml(text)  # Refuses what the loader could not survive.
+        header = get_header_from_yaml(yaml_lines)
+        units = {column["name"].strip(): str(column.get("unit", "")) for column in header["datatype"]}
+        return end, dict(header.get("meta") or {}), units
+    except (YamlParseError, LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            "the ECSV header is damaged or too long; mend it, or delete the lines led by #"
+        ) from None
 
 
 def find_heading(

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ccns_core.arrays import Bools, Floats, Ints
-from ccns_core.ecsv import parse_ecsv_header
 from ccns_core.errors import InputError, error_context
 from ccns_core.files import check_format
 from ccns_core.numerals import decimal_mark, is_blank, to_bools, to_floats, to_ints
-from ccns_core.tables.layout import Heading, Rows, check_widths, find_heading, split_rows, summary_rows
+from ccns_core.tables import layout
 from ccns_core.tables.units import unit_factor
 from ccns_core.tables.writer import FORMULA
 from ccns_core.text import read_text
@@ -23,6 +22,7 @@ from ccns_core.text import read_text
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_TEXT_CELL = 1000
 
+Columns = dict[str, NDArray[Any]]
 Value = TypeVar("Value")
 _LOG = logging.getLogger("ccns")
 
@@ -35,7 +35,7 @@ class TextTable:
     file's names, and `spelling` the one that each column was found under.
     """
 
-    columns: dict[str, NDArray[Any]]
+    columns: Columns
     lines: Ints
     meta: dict[str, Any]
     skipped: dict[int, str] = field(default_factory=dict)
@@ -129,16 +129,17 @@ def read_table(
     spellings = {name: [name, *(aliases or {}).get(name, ())] for name in types}
     lines = io.StringIO(read_text(path, MAX_TABLE_BYTES)).readlines()
     with error_context(path):
-        preamble, meta, ecsv_units = parse_ecsv_header(lines)
+        preamble, meta, ecsv_units = layout.parse_ecsv_header(lines)
         if kind and "format" in meta:
             check_format(meta, kind, version)
-        heading = find_heading(lines, preamble, spellings, list(required), in_order)
+        heading = layout.find_heading(lines, preamble, spellings, list(required), in_order)
         floats = [name for name in heading.places if types[name] is float]
-        rows, row_units = split_rows(lines, heading, [name for name in floats if name in units] or floats)
-        if summaries := summary_rows(rows, heading, types):
+        quantities = [name for name in floats if name in units] or floats
+        rows, row_units = layout.split_rows(lines, heading, quantities)
+        if summaries := layout.summary_rows(rows, heading, types):
             _LOG.warning("%s: left out as totals or footers: %s", path, _listed(summaries))
             rows = {line: row for line, row in rows.items() if line not in summaries}
-        check_widths(rows, heading)
+        layout.check_widths(rows, heading)
         places = {name: place for name, place in heading.places.items() if name in needed}
         skipped = {line: name for name, k in places.items() for line, row in rows.items() if is_blank(row[k])}
         rows = {line: row for line, row in rows.items() if line not in skipped}
@@ -157,7 +158,7 @@ def read_table(
     return TextTable(columns, np.array(list(rows), np.int64), meta, skipped, heading.names, spelling)
 
 
-def _columns(rows: Rows, heading: Heading, types: dict[str, type], is_ecsv: bool) -> dict[str, NDArray[Any]]:
+def _columns(rows: layout.Rows, heading: layout.Heading, types: dict[str, type], is_ecsv: bool) -> Columns:
     import polars as pl
 
     def converted(name: str) -> Any:

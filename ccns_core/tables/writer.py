@@ -1,15 +1,17 @@
 """Columns as CSV or ECSV. Polars writes the rows, many times faster than astropy."""
 
 import io
+import json
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from numpy.typing import ArrayLike, NDArray
 
-from ccns_core.ecsv import ecsv_header
 from ccns_core.files import write_bytes
 from ccns_core.names import legible
 
@@ -49,8 +51,17 @@ def format_ecsv(
     frame.write_csv(rows := io.BytesIO(), include_header=False)
     if b"#" in rows.getvalue():  # Unquoted, it would start a comment for pandas.
         frame.write_csv(rows := io.BytesIO(), include_header=False, quote_style="non_numeric")
-    types = {name: "string" if a.dtype.kind in "UO" else a.dtype.name for name, a in columns.items()}
-    return ecsv_header(types, units, meta).encode() + rows.getvalue()
+
+    lines = ["%ECSV 1.0", "---", "datatype:"]
+    for name, values in columns.items():
+        datatype = "string" if values.dtype.kind in "UO" else values.dtype.name
+        unit = {"unit": units[name]} if name in units else {}
+        lines.append(f"- {json.dumps({'name': name, 'datatype': datatype, **unit})}")
+    plain_meta = json.loads(json.dumps(meta, default=np.generic.item))
+    meta_text = yaml.safe_dump(plain_meta, default_flow_style=True, sort_keys=False, width=math.inf)
+    lines += ["delimiter: ','", *f"meta: {meta_text}".splitlines()]
+    header = "".join(f"# {line}\n" for line in lines) + ",".join(columns) + "\n"
+    return header.encode() + rows.getvalue()
 
 
 def _as_column(values: ArrayLike, is_ecsv: bool) -> NDArray[Any]:

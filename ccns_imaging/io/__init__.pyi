@@ -27,4 +27,4 @@ from .source import (
     gyro_rates as gyro_rates,
     time_tags as time_tags,
 )
-from .wcs import wcs_header as wcs_header, wcs_values as wcs_values
+from .wcs import wcs_values as wcs_values

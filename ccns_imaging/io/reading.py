@@ -64,17 +64,6 @@ def read_image(path: Path | str, hdu: int | str | None = None, plane: int | None
     ImagingError
         If the file is missing, damaged, not an image, or too large for memory or for the limit of
         2**28 pixels a plane.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import numpy as np
-    >>> from astropy.io import fits
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     fits.writeto(f"{folder}/flat.fits", np.full((48, 80), 100, np.uint16))
-    ...     image = read_image(f"{folder}/flat.fits")
-    >>> image.pixels.shape, image.saturation
-    ((48, 80), 65535.0)
     """
     with open_planes(Path(path), hdu) as planes:
         if (image := planes.decode(plane or 0)) is None:

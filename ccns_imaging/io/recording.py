@@ -27,7 +27,7 @@ def is_recording(folder: Path) -> bool:
 
 
 class Recording:
-    """The frames that ``ccns run --record`` kept, as a `FrameSource`.
+    """The frames that ``ccns run --record`` kept, as a `FrameSource`, which describes the members.
 
     Any window may be asked for: it is pieced together from the windows and full frames that were recorded.
     A pixel that was not recorded reads 65535. If the last windows files are missing, the recording ends
@@ -42,10 +42,6 @@ class Recording:
 
     Attributes
     ----------
-    frame_count : int
-        Frames of each sensor.
-    first_tag_s : float
-        The nominal time tag of frame 0.
     problems : list of str
         A message for each unreadable file and each gap met so far.
 
@@ -81,22 +77,15 @@ class Recording:
             self.frame_count = end
 
     def read_frame(self, sensor: int, frame: int) -> Pixels:
-        """Read a full frame.
+        """As `FrameSource.read_frame`. A frame that was not recorded, or is damaged, counts as lost.
 
         Parameters
         ----------
         sensor, frame : int
-            Both count from 0.
 
         Returns
         -------
         ndarray (height, width) of uint16
-            Counts.
-
-        Raises
-        ------
-        MissingFrameError
-            If the frame was not recorded, or is damaged.
         """
         path = files.frame_path(self._folder, sensor, frame)
         if path.name not in self._names or frame >= self.frame_count:
@@ -113,17 +102,15 @@ class Recording:
         return counts
 
     def read_windows(self, windows: Windows) -> WindowPixels:
-        """Read parts of frames.
+        """As `FrameSource.read_windows`. A window is present in a frame if any of its pixels was recorded.
 
         Parameters
         ----------
         windows : Windows
-            Which pixels, in which frames.
 
         Returns
         -------
         WindowPixels
-            A window is present in a frame if any of its pixels was recorded.
         """
         shape = len(windows.sensors), len(windows.frames)
         counts = np.full((*shape, windows.height, windows.width), UNREAD, np.uint16)
@@ -144,19 +131,16 @@ class Recording:
         return pixels
 
     def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
-        """Give the mid-exposure times of frames.
+        """The mid-exposure times of frames, as `FrameSource` defines them.
 
         Parameters
         ----------
         sensors : ndarray (n,) of int
-            Sensor numbers.
         frames : ndarray (k,) of int
-            Frame numbers.
 
         Returns
         -------
         ndarray (n, k)
-            Seconds after the epoch, on the receiver's clock.
         """
         tags = even_tags(self, self._rig.readout, sensors, frames)
         if self._has_own_tags:
@@ -166,17 +150,15 @@ class Recording:
         return tags
 
     def gyro_rates(self, frames: Ints) -> Floats | None:
-        """Give the gyro's readings.
+        """The gyro's readings, as `FrameSource` defines them; None unless every frame has one.
 
         Parameters
         ----------
         frames : ndarray (k,) of int
-            Frame numbers.
 
         Returns
         -------
         ndarray (k, 3) or None
-            The mean body rate over each frame period, in rad/s; None unless every frame has one.
         """
         rates = np.full((len(frames), 3), np.nan)
         for recorded, held, places in self._files_of(frames):

@@ -78,10 +78,8 @@ class WindowsFile:
         self._lasts = self._frames[self._starts[:, 0] + sizes[:, 2] - 1]
 
         self.tags_s, self.gyro_rad_s = arrays.get("tags_s"), arrays.get("gyro_rad_s")
-        for values, shape in (
-            (self.tags_s, (sensor_count, frame_count)),
-            (self.gyro_rad_s, (frame_count, 3)),
-        ):
+        shapes = (sensor_count, frame_count), (frame_count, 3)
+        for values, shape in zip((self.tags_s, self.gyro_rad_s), shapes, strict=True):
             if values is not None and (values.shape != shape or not np.isfinite(values.astype(float)).all()):
                 raise ValueError("its time tags or gyro rates are not one finite set for each frame")
 

@@ -101,9 +101,8 @@ def open_container(path: Path) -> Iterator[Planes]:
     try:
         if not capture.isOpened():
             raise ImagingError("damaged, or a video of a kind that OpenCV cannot decode")
-        check_plane_size(
-            int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT)), int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
-        )
+        height, width = capture.get(cv2.CAP_PROP_FRAME_HEIGHT), capture.get(cv2.CAP_PROP_FRAME_WIDTH)
+        check_plane_size(int(height), int(width))
         pixel_format = (int(capture.get(cv2.CAP_PROP_CODEC_PIXEL_FORMAT)) % 2**32).to_bytes(4, "little")
         if _GREY in (pixel_format[:2], pixel_format[:1:-1]) and pixel_format != _GREY_16:
             raise ImagingError(

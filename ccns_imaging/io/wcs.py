@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from numpy.polynomial import polynomial
 
 from ccns_core.arrays import Floats
@@ -22,10 +21,10 @@ _Polynomial = dict[tuple[int, int], Floats]
 """The coefficients, for both axes, of u^p v^q by (p, q)."""
 
 
-def wcs_header(
-    camera: Camera, sensor_from_inertial: Floats, velocity: Floats | None = None, *, mirrored: bool = False
-) -> fits.Header:
-    """ICRS cards that give each pixel's catalogue position: TAN, or ARC for a fisheye, with SIP terms.
+def wcs_values(
+    camera: Camera, sensor_from_inertial: Floats, velocity: Floats | None = None, mirrored: bool = False
+) -> dict[str, Any]:
+    """ICRS keywords that give each pixel's catalogue position: TAN, or ARC for a fisheye, with SIP terms.
 
     FITS pixel (x + 1, y + 1) is the camera's (x, y). The reference pixel is the principal point, which
     aberration moves a little in a fisheye. Both SIP polynomials take the lowest order that holds 1e-4 px
@@ -44,13 +43,6 @@ def wcs_header(
     ------
     ImagingError : if the distortion has no inverse over most of the frame.
     """
-    return fits.Header(wcs_values(camera, sensor_from_inertial, velocity, mirrored))
-
-
-def wcs_values(
-    camera: Camera, sensor_from_inertial: Floats, velocity: Floats | None = None, mirrored: bool = False
-) -> dict[str, Any]:
-    """The keywords and values of `wcs_header`, which are far quicker to make than a header."""
     pixels, seen = _grid(camera)
     if velocity is not None and camera.projection == "fisheye":
         # The lens and the projection each spread one point, straight behind, into a ring. Make it the same.

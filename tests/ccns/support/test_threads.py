@@ -4,8 +4,7 @@ import sys
 
 import pytest
 
-from ccns.support.parallel import core_count
-from ccns.support.threads import thread_limits
+from ccns.support.parallel import core_count, thread_limits
 
 _COUNT_AFTER_A_COMMAND = """
 import contextlib, sys, psutil

@@ -6,7 +6,7 @@ from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
 from ccns_imaging.camera.projection import Camera
-from ccns_imaging.io.wcs import wcs_header
+from ccns_imaging.io.wcs import wcs_values
 from ccns_imaging.sky.catalog import aberrate, direction_of, ra_dec_of
 
 LENS = Camera(800, 480, 1500.0, 1503.0, 410.3, 231.8, (-0.12, 0.05, 4e-4, -7e-4, 0.01))
@@ -15,7 +15,7 @@ LENS = Camera(800, 480, 1500.0, 1503.0, 410.3, 231.8, (-0.12, 0.05, 4e-4, -7e-4,
 @pytest.mark.parametrize("side", [1024, 1023])
 def test_the_boresight_is_the_centre_of_the_frame(side):
     attitude = Rotation.random(rng=1).as_matrix()
-    header = wcs_header(Camera.from_fov(side, side, 0.5), attitude)
+    header = fits.Header(wcs_values(Camera.from_fov(side, side, 0.5), attitude))
     assert header["CTYPE1"] == "RA---TAN"
     centre = (side - 1) / 2
     ra, dec = np.radians(WCS(header).all_pix2world(centre, centre, 0))
@@ -26,7 +26,7 @@ def test_the_boresight_is_the_centre_of_the_frame(side):
 @pytest.mark.parametrize("velocity", [None, np.array([2e4, -2.5e4, 1e4])])
 @pytest.mark.parametrize("attitude", [np.eye(3), Rotation.random(rng=2).as_matrix()], ids=["pole", "any"])
 def test_astropy_puts_stars_where_opencv_does(attitude, velocity, mirrored):
-    header = wcs_header(LENS, attitude, velocity, mirrored=mirrored)
+    header = fits.Header(wcs_values(LENS, attitude, velocity, mirrored))
     fits.PrimaryHDU(np.zeros((480, 800), np.uint8), header).verify("exception")
     wcs = WCS(fits.Header.fromstring(header.tostring()))
     pixels = np.random.default_rng(0).uniform(0, [799, 479], (200, 2))
@@ -58,7 +58,8 @@ WIDE_LENSES = {
 def test_a_wide_lens_has_a_true_wcs_wherever_light_falls(name, mirrored):
     camera, attitude = WIDE_LENSES[name], Rotation.random(rng=1).as_matrix()
     velocity = np.array([2e4, -2.5e4, 1e4])
-    wcs = WCS(fits.Header.fromstring(wcs_header(camera, attitude, velocity, mirrored=mirrored).tostring()))
+    header = fits.Header(wcs_values(camera, attitude, velocity, mirrored))
+    wcs = WCS(fits.Header.fromstring(header.tostring()))
     stars = Rotation.random(20_000, rng=0).apply([0, 0, 1])
     pixels = camera.project(aberrate(stars, velocity) @ attitude.T)
     # Where a lens model folds back, a pixel no longer tells one direction from the next.
