@@ -29,7 +29,7 @@ from ccns_nav import Epoch, earth_velocity
 TABLE_FORMAT = "ccns-solutions"
 
 _UNITS = {"_deg": "deg", "_deg_per_s": "deg / s", "_arcsec": "arcsec", "_arcsec2": "arcsec2", "_px": "pix"}
-_SHOWN_PLACES = {"ra_deg": 5, "dec_deg": 5, "sigma_arcsec": 2, "roll_deg": 4, "matched": 0}
+_SHOWN = {"ra_deg": "9.5f", "dec_deg": "+9.5f", "sigma_arcsec": "12.2f", "roll_deg": "8.4f", "matched": "7d"}
 _UNSOLVED = {"matched": 0, "sources": 0, "mirrored": False}  # these columns cannot hold a NaN
 _UNDATED = (
     f"no DATE-OBS or --date: proper motion since {CATALOG_YEAR:.0f} is ignored, "
@@ -214,7 +214,7 @@ def report_many(frames: Iterator[SolvedFrame], stored: dict[Path, str], table: P
     rows, notes, shown = [], [], []
     for frame in frames:
         rows.append(row := _row(frame, stored))
-        cells = {key: round(row[key], places) for key, places in _SHOWN_PLACES.items() if row["solved"]}
+        cells = {key: format(row[key], style) for key, style in _SHOWN.items() if row["solved"]}
         shown.append(cells | {"image": frame.source.name})
         notes += frame.remarks()
     solved = sum(row["solved"] for row in rows)
@@ -226,7 +226,7 @@ def report_many(frames: Iterator[SolvedFrame], stored: dict[Path, str], table: P
     if table:
         _write_rows(table, rows)
     else:
-        report.rows({key: key for key in (*_SHOWN_PLACES, "image")}, shown, digits=9)
+        report.rows({key: key for key in (*_SHOWN, "image")}, shown)
     report.lines.append(f"Solved {solved:,} of {len(rows):,} frames." + f" Wrote {table}." * bool(table))
     report.remark(notes)
     return report
