@@ -22,7 +22,7 @@ from .estimation.sequential.filter import (
     SequentialFilter as SequentialFilter,
 )
 from .files.messages import format_oem as format_oem, format_tdm as format_tdm
-from .files.reading import read_constellation as read_constellation, read_trajectory as read_trajectory
+from .files.orbit_files import read_constellation as read_constellation, read_trajectory as read_trajectory
 from .files.tdm import TrackingAngles as TrackingAngles, read_tdm as read_tdm
 from .geometry import Apparent as Apparent, apparent as apparent, rac_axes as rac_axes
 from .positioning.fixes import Fixes as Fixes, FixFlag as FixFlag, solve_fixes as solve_fixes

@@ -62,10 +62,9 @@ class Broadcast:
         messages = range(first // MESSAGE_CHIPS, (first + count - 1) // MESSAGE_CHIPS + 1)
         chips = np.concatenate([self._messages(light, number) for number in messages])
         chips = chips[first % MESSAGE_CHIPS :][:count]
-        is_intruder = light >= len(self._described)
-        events = (
-            [self.intruders[light - len(self._described)]] if is_intruder else self._scenario.faults.events
-        )
+        intruder = light - len(self._described)
+        is_intruder = intruder >= 0
+        events = [self.intruders[intruder]] if is_intruder else self._scenario.faults.events
         for event in events:
             if is_intruder or (event.kind == "outage" and event.id in (0, light + 1)):
                 times = (first + np.arange(count) + 0.5) * self._scenario.chip_s - self._epoch.system_seconds

@@ -77,9 +77,8 @@ def sensor_differences(scenario: Scenario, orbit_period_s: float) -> SensorDiffe
     delays_s[errors.late_sensors] += 1 / scenario.sensor.frame_rate_hz
     phases = stream(seed, "thermal").uniform(0, math.tau, (count, 3))
     amplitude = math.sqrt(2) * errors.thermal_arcsec * ARCSEC
-    return SensorDifferences(
-        delays_s, np.dstack(np.broadcast_arrays(amplitude, math.tau / orbit_period_s, phases))
-    )
+    swings = np.dstack(np.broadcast_arrays(amplitude, math.tau / orbit_period_s, phases))
+    return SensorDifferences(delays_s, swings)
 
 
 def gyro(scenario: Scenario) -> Gyro | None:
@@ -180,25 +179,22 @@ def _designed_rig(scenario: Scenario) -> Rig:
     tilts, azimuths = (np.radians(each).tolist() for each in (array.ring_tilts_deg, array.ring_azimuths_deg))
     mountings = ring_mountings(array.ring_counts, tilts, azimuths)
     each = [design for design, count in zip(designs, array.ring_counts, strict=True) for _ in range(count)]
-    sensors = (
-        Sensor(camera, mounting, width) for (camera, width), mounting in zip(each, mountings, strict=True)
-    )
+    mounted = zip(each, mountings, strict=True)
+    sensors = (Sensor(camera, mounting, width) for (camera, width), mounting in mounted)
     return Rig(tuple(sensors), readout)
 
 
 def _camera(scenario: Scenario) -> Camera:
     sensor = scenario.sensor
-    camera = Camera.from_fov(
-        sensor.width_px, sensor.height_px, math.radians(sensor.fov_deg), sensor.projection
-    )
+    fov = math.radians(sensor.fov_deg)
+    camera = Camera.from_fov(sensor.width_px, sensor.height_px, fov, sensor.projection)
     return replace(camera, distortion=tuple(scenario.optics.distortion))
 
 
 def _psf_width_px(scenario: Scenario) -> float:
     optics = scenario.optics
-    return point_spread(scenario).matched_sigma * (
-        1 / optics.psf_oversampling if optics.psf_file else optics.psf_sigma_px
-    )
+    scale_px = 1 / optics.psf_oversampling if optics.psf_file else optics.psf_sigma_px
+    return point_spread(scenario).matched_sigma * scale_px
 
 
 def _readout(scenario: Scenario) -> Readout:
@@ -240,9 +236,8 @@ def point_spread(scenario: Scenario) -> Psf:
     elif optics.psf == "file":
         shape = measured_psf(scenario).mean
     if optics.ellipticity:
-        return replace(
-            shape, ellipticity=optics.ellipticity, angle=math.radians(optics.ellipticity_angle_deg)
-        )
+        angle = math.radians(optics.ellipticity_angle_deg)
+        return replace(shape, ellipticity=optics.ellipticity, angle=angle)
     return shape
 
 

@@ -31,9 +31,8 @@ def user_orbit(scenario: Scenario) -> Trajectory:
     user, truth, duration = scenario.user, scenario.truth, scenario.run.duration_s
     if user.trajectory_file:
         return _extended(_from_file(scenario))
-    plane = (
-        (user.inclination_deg, user.raan_deg) if user.node_local_time_h < 0 else _sun_synchronous(scenario)
-    )
+    is_sun_synchronous = user.node_local_time_h >= 0
+    plane = _sun_synchronous(scenario) if is_sun_synchronous else (user.inclination_deg, user.raan_deg)
     angles = (*plane, user.argument_of_perigee_deg, user.mean_anomaly_deg)
     state = state_from_elements(user.semi_major_axis_km * 1e3, user.eccentricity, *map(math.radians, angles))
     spacecraft = user.model_dump(include={"mass_kg", "area_m2", "drag_coefficient", "reflectivity"})
@@ -118,16 +117,12 @@ def orbit_period(trajectory: Trajectory) -> float:
 
 def beacon_orbits(scenario: Scenario, epoch: Epoch) -> Constellation:
     """The Walker pattern, or the satellites of a file."""
-    plan = scenario.constellation
+    plan, run = scenario.constellation, scenario.run
     if not plan.orbit_file:
         shape = (plan.satellites, plan.planes, plan.phasing, plan.altitude_km * 1e3)
-        return walker(
-            epoch, scenario.run.duration_s + ALMANAC_LEAD_S, *shape, math.radians(plan.inclination_deg)
-        )
-    files = OrbitFiles(plan.orbit_file, epoch, scenario.run.table_frame)
-    constellation = files.constellation(epoch, scenario.run.duration_s)
-    if len(constellation.ids) > MAX_SATELLITES:
-        raise InputError(
-            f"{files.source}: holds {len(constellation.ids)} satellites; the limit is {MAX_SATELLITES}"
-        )
+        return walker(epoch, run.duration_s + ALMANAC_LEAD_S, *shape, math.radians(plan.inclination_deg))
+    files = OrbitFiles(plan.orbit_file, epoch, run.table_frame)
+    constellation = files.constellation(epoch, run.duration_s)
+    if (count := len(constellation.ids)) > MAX_SATELLITES:
+        raise InputError(f"{files.source}: holds {count} satellites; the limit is {MAX_SATELLITES}")
     return constellation

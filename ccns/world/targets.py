@@ -55,7 +55,7 @@ def targets_of(
         with error_context("sky.target_orbit_file"):
             files = OrbitFiles(sky.target_orbit_file, epoch, scenario.run.table_frame)
             orbits = files.constellation(epoch, scenario.run.duration_s)
-        ids = last_id + 1 + np.array([list(files.names).index(name) for name in orbits.names])
+        ids = last_id + 1 + np.array([files.names.index(name) for name in orbits.names])
         groups.append(OrbitingTargets(ids, orbits, observer, 10 ** (-0.4 * (sky.target_mag + sunlight_mag))))
     return tuple(groups)
 
@@ -83,9 +83,8 @@ class OrbitingTargets:
         places, sun = states[..., :3], sun_position(self.observer.epoch, times)[:, None]
         view = apparent(user, states)
         phases = np.arccos(np.clip(-dot(view.direction, unit(sun - places)), -1, 1))
-        fluxes = (
-            self.flux * (_STANDARD_RANGE_M / view.range_m) ** 2 * matt_phase(phases) / matt_phase(np.pi / 2)
-        )
+        at_quadrature = self.flux * (_STANDARD_RANGE_M / view.range_m) ** 2
+        fluxes = at_quadrature * matt_phase(phases) / matt_phase(np.pi / 2)
         is_dark = hidden_by_earth(places, sun) | hidden_by_earth(user[..., :3], places)
         return view.direction, np.where(is_dark, 0.0, fluxes)
 
@@ -99,10 +98,7 @@ class Planets:
     sunlight_mag: float
     kind: ClassVar[str] = "planet"
     distant: ClassVar[bool] = True
-
-    @property
-    def ids(self) -> Ints:
-        return np.array(list(_PHASE_CURVES))
+    ids: ClassVar[Ints] = np.array(list(_PHASE_CURVES))
 
     def seen(self, times: Floats, velocities: Floats) -> Appearance:
         here = self.observer.states(times)[:, :3] if self.observer else 0.0

@@ -76,6 +76,7 @@ class World:
         almanac_s = min(scenario.run.duration_s + ALMANAC_LEAD_S, known_s)
         shape, message_s = (len(self.constellation.ids), 3), MESSAGE_CHIPS * scenario.chip_s
         own_gyro = gyro(scenario)
+        is_uploaded = scenario.receiver.ephemerides == "uploaded"
         return APrioriData(
             name=scenario.run.name,
             epoch=self.epoch,
@@ -97,18 +98,15 @@ class World:
             gyro_random_walk_rad_per_sqrt_s=own_gyro.random_walk if own_gyro else 0.0,
             gyro_bias_rad_per_s=own_gyro.bias if own_gyro else 0.0,
             prior=self._prior() if scenario.receiver.prior_error_km else None,
-            uploaded=self._uploaded(almanac_s, message_s)
-            if scenario.receiver.ephemerides == "uploaded"
-            else None,
+            uploaded=self._uploaded(almanac_s, message_s) if is_uploaded else None,
         )
 
     def _prior(self) -> Almanac:
         """The user's orbit, off by a fixed distance along each of its own axes."""
         run, sigma_m = self.scenario.run, self.scenario.receiver.prior_error_km * 1e3
         errors = stream(run.seed, "prior").normal(0, sigma_m, 3)
-        return make_almanac(
-            Constellation([self.trajectory]), run.duration_s + COAST_S, errors, ORBIT_TABLE_STEP_S
-        )
+        user = Constellation([self.trajectory])
+        return make_almanac(user, run.duration_s + COAST_S, errors, ORBIT_TABLE_STEP_S)
 
     def _uploaded(self, duration_s: float, message_s: float) -> Almanac:
         """With the errors of the messages of the same times."""

@@ -34,10 +34,8 @@ def earth_velocity(epoch: Epoch, times: ArrayLike) -> np.ndarray:
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import ccns_nav as nav
-    >>> epoch = nav.Epoch.parse("2022-02-21T00:00:00")
-    >>> round(float(np.linalg.norm(nav.earth_velocity(epoch, 0.0))) / 1e3, 1)
+    >>> epoch = Epoch.parse("2022-02-21T00:00:00")
+    >>> round(float(np.linalg.norm(earth_velocity(epoch, 0.0))) / 1e3, 1)
     30.1
     """
     return _earth(epoch, times, 1, "v") * ASTRONOMICAL_UNIT / DAY_S

@@ -118,10 +118,8 @@ def walker(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import ccns_nav as nav
-    >>> epoch = nav.Epoch.parse("2022-02-21T00:00:00")
-    >>> nav.walker(epoch, 60, 6, 3, 1, 5000e3, np.radians(55)).states(30.0).shape
+    >>> epoch = Epoch.parse("2022-02-21T00:00:00")
+    >>> walker(epoch, 60, 6, 3, 1, 5000e3, np.radians(55)).states(30.0).shape
     (6, 6)
     """
     if not 1 <= satellites <= MAX_SATELLITES or planes < 1 or satellites % planes:

@@ -112,11 +112,9 @@ def propagate(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> import ccns_nav as nav
-    >>> epoch = nav.Epoch.parse("2022-02-21T00:00:00")
-    >>> state = nav.state_from_elements(7000e3, 0.0, 0.5, 0.0, 0.0, 0.0)
-    >>> orbit = nav.propagate(epoch, state, 600, nav.ForceModel(gravity_degree=0, drag=False))
+    >>> epoch = Epoch.parse("2022-02-21T00:00:00")
+    >>> state = state_from_elements(7000e3, 0.0, 0.5, 0.0, 0.0, 0.0)
+    >>> orbit = propagate(epoch, state, 600, ForceModel(gravity_degree=0, drag=False))
     >>> round(float(np.linalg.norm(orbit.states(600.0)[:3])) / 1e3)
     7000
     """

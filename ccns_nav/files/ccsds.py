@@ -14,16 +14,16 @@ from ccns_nav.epoch import TIME_SCALES, Epoch
 from ccns_nav.errors import NavError
 
 TIME_SYSTEMS = (*TIME_SCALES, "UT1", "TDB", "TCG", "TCB")
+HEADER_CHARACTERS = 10_000  # Room for comments before the line that tells a file's format.
 
 _KIND = re.compile(r"CCSDS_([A-Z]{3})_VERS|<(?:\w{1,20}:)?(oem|tdm|opm|omm|aem|apm|cdm|ocm)\b", re.IGNORECASE)
-_HEADER_CHARACTERS = 10_000  # Room for comments before the version line.
 _NEXT_MESSAGE = re.compile(r"(?<=\S\n)\n*(?=CCSDS_[A-Z]{3}_VERS)")
 _KEYWORD = re.compile(r"^[a-z_][a-z_\d]*(?= |=|$)|(?<=\d)[tz](?=\d|\s)", re.IGNORECASE | re.MULTILINE)
 
 
 def message_kind(text: str, wanted: str = "") -> str:
     """Such as "OEM", or empty if the text is no CCSDS message. Of several kinds in one NDM, `wanted` wins."""
-    if not (found := _KIND.search(text, 0, _HEADER_CHARACTERS)):
+    if not (found := _KIND.search(text, 0, HEADER_CHARACTERS)):
         return ""
     if wanted and found[2] and re.search(rf"<(\w{{1,20}}:)?{wanted.lower()}\b", text):
         return wanted

@@ -43,6 +43,7 @@ _FIXED = {
     "MEAN_ELEMENT_THEORY": _SGP4_NAMES,
     "EPHEMERIS_TYPE": ("0", "2", "3", *_SGP4_NAMES),  # 4 is SGP4-XP, whose elements mean something else
 }
+_REQUIRED = ("EPOCH", *_RANGES)
 _OPTIONAL = ("OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "REF_FRAME", "TIME_SYSTEM", *_FIXED)
 _TLE_COLUMNS = 68  # without the checksum
 _FIRST_TLE_YEAR = 57
@@ -105,7 +106,8 @@ def parse_omm(text: str, path: Path) -> list[ElementSet]:
     elif re.search(r"^[ \t]*EPOCH[ \t]*=", text, re.MULTILINE | re.IGNORECASE):
         messages = _kvn_messages(text)
     else:
-        messages = _csv_messages(path)
+        table = read_table(path, dict.fromkeys(_REQUIRED, str), dict.fromkeys(_OPTIONAL, str))
+        messages = [{key: str(table[key][row]) for key in table.columns} for row in range(len(table))]
     sets = []
     for number, message in enumerate(messages, 1):
         with error_context(f"element set {number}", NavError):
@@ -166,11 +168,6 @@ def _kvn_messages(text: str) -> list[dict[str, str]]:
     return messages
 
 
-def _csv_messages(path: Path) -> list[dict[str, str]]:
-    table = read_table(path, dict.fromkeys(["EPOCH", *_RANGES], str), dict.fromkeys(_OPTIONAL, str))
-    return [{key: str(cells[row]) for key, cells in table.columns.items()} for row in range(len(table))]
-
-
 def catalogue_number(text: str) -> str:
     """Without leading zeros, and in digits if it is in the Alpha-5 form, where A0001 is 100001."""
     is_alpha5 = re.fullmatch(r"[A-HJ-NP-Z][0-9]{4}", text.upper())
@@ -192,7 +189,7 @@ def _element_set(keywords: dict[str, str]) -> ElementSet:
     with error_context("REF_FRAME", NavError):
         if frame_named(given.get("REF_FRAME", "TEME")) != "TEME":
             raise NavError(f"SGP4 elements are in TEME, not {given['REF_FRAME']}")
-    if missing := [key for key in ("EPOCH", *_RANGES) if key not in given]:
+    if missing := [key for key in _REQUIRED if key not in given]:
         raise NavError(f"{missing[0]}: missing")
     with error_context("EPOCH", NavError):
         epoch = parse_time(given["EPOCH"], given.get("TIME_SYSTEM", "UTC"))

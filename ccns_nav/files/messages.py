@@ -22,6 +22,7 @@ CONVENTION_COMMENTS = {
     ),
 }
 """`read_tdm` knows our files by these comments, which every release has written word for word."""
+_BEACON_NAME = "BEACON-{}"
 _LONGEST_VALUE = 200  # a KVN line may have 254 characters
 
 
@@ -52,13 +53,6 @@ def format_oem(
     -------
     str
         The message, as KVN text of version 2.0.
-
-    Examples
-    --------
-    >>> from ccns_nav import Epoch, walker
-    >>> orbit = walker(Epoch.parse("2022-02-21"), 600, 1, 1, 0, 5e6, 1.0).trajectories[0]
-    >>> "STOP_TIME = 2022-02-21T00:02:00.000000" in format_oem(orbit, [0, 60, 120], name="SAT")
-    True
     """
     times = np.round(np.asarray(times, float), 6)
     if not len(times) or not np.all(np.diff(times) > 0):
@@ -115,7 +109,6 @@ def format_tdm(
 
     Examples
     --------
-    >>> from ccns_nav import Epoch
     >>> text = format_tdm(Epoch.parse("2022-02-21"), [1.5], [7], [[0, 1, 1]], name="SAT")
     >>> print(*text.splitlines()[-3:-1], sep="\\n")
     ANGLE_1 = 2022-02-21T00:00:01.500000 90.00000000
@@ -142,7 +135,7 @@ def format_tdm(
             START_TIME=labels[0],
             STOP_TIME=labels[-1],
             PARTICIPANT_1=_value(name),
-            PARTICIPANT_2=_beacon_name(beacon),
+            PARTICIPANT_2=_BEACON_NAME.format(beacon),
             MODE="SEQUENTIAL",
             PATH="2,1",
             TIMETAG_REF="RECEIVE",
@@ -163,12 +156,8 @@ def format_ephemerides(
     """An OEM with a segment for each beacon ID, times and GCRF states, named as `format_tdm` names them."""
     lines = _header("OEM", comments)
     for beacon, times, states in passes:
-        lines += _oem_segment(_beacon_name(beacon), epoch.isos(times), states)
+        lines += _oem_segment(_BEACON_NAME.format(beacon), epoch.isos(times), states)
     return "\n".join(lines) + "\n"
-
-
-def _beacon_name(beacon_id: int) -> str:
-    return f"BEACON-{beacon_id}"
 
 
 def _oem_segment(name: str, labels: list[str], states: np.ndarray) -> list[str]:

@@ -13,13 +13,7 @@ from ccns_nav.files.records import LARGEST_NUMBER, Records
 
 
 def parse_oem(text: str) -> list[Records]:
-    """The records of each segment. Accelerations, covariances and the advice on interpolation are not used.
-
-    Raises
-    ------
-    NavError
-        If the message is malformed, or its centre, frame or time system is not supported.
-    """
+    """The records of each segment. Accelerations, covariances and advice on interpolation are not used."""
     segments = parse_segments(text, "OEM")
     objects = [(each.metadata.object_name.strip(), each.metadata.object_id.strip()) for each in segments]
     uses = Counter(name for name, _ in set(objects))  # Pieces of debris share one name.

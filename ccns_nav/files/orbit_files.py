@@ -3,7 +3,7 @@
 import glob
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from ccns_nav.dynamics.kepler import propagate_j2
 from ccns_nav.dynamics.trajectory import DEGREE, MARGIN_S, Trajectory, spline_through
 from ccns_nav.epoch import Epoch
 from ccns_nav.errors import NavError, notify_once
-from ccns_nav.files.ccsds import message_kind
+from ccns_nav.files.ccsds import HEADER_CHARACTERS, message_kind
 from ccns_nav.files.elements import OMM_KEYWORD, TLE_LINE, ElementSet, catalogue_number, parse_omm, parse_tle
 from ccns_nav.files.oem import parse_oem
 from ccns_nav.files.records import Records, joined
@@ -28,7 +28,6 @@ from ccns_nav.files.state_table import read_states
 from ccns_nav.files.stk import STK_STAMP, parse_stk
 from ccns_nav.geometry import length
 
-_HEADER_CHARACTERS = 10_000
 _POSITION_COLUMNS = re.compile(r"(?<![a-z])r?[xy](?![a-z]).{0,80}(?<![a-z])r?[xyz](?![a-z])", re.IGNORECASE)
 _MAX_LISTED = 8
 _ELEMENT_ERROR_M = 1e3
@@ -36,13 +35,79 @@ _STALE_DAYS = 14.0  # By then a low orbit's elements are tens of kilometres off.
 _EXPIRED_DAYS = 3653.0  # Deep-space SGP4 integrates from its epoch, so its cost grows with the age.
 
 
-def orbit_paths(paths: str | Path | Sequence[str | Path]) -> list[Path]:
-    """The files that names, or patterns such as `daily/*.sp3.gz`, stand for."""
-    found: list[Path] = []
-    for name in [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]:
-        matches = [] if Path(name).exists() else sorted(glob.glob(name))  # noqa: PTH207
-        found += map(Path, matches or [name])
-    return list(dict.fromkeys(found))
+def read_trajectory(
+    path: str | Path | Sequence[str | Path],
+    name: str | None = None,
+    *,
+    start: Epoch | None = None,
+    duration_s: float = DAY_S,
+) -> Trajectory:
+    """One satellite of an orbit file, whose states are checked against the dynamics.
+
+    Parameters
+    ----------
+    path : str, Path, or a sequence of them
+        SP3, CCSDS OEM or OMM, TLE or STK ephemeris files or tables of states, packed or not. Several files,
+        or a pattern such as ``daily/*.sp3.gz``, are read as one.
+    name : str, optional
+        Which satellite, if the file has several. An element set also goes by its catalogue number.
+    start : Epoch, optional
+        The trajectory's epoch. By default it is that of the first usable record, or of the element set.
+        A table with no date counts `time_s` from it.
+    duration_s : float
+        For how many seconds SGP4 propagates an element set. Other files give all that they hold.
+
+    Returns
+    -------
+    Trajectory
+        Interpolated GCRF states, in m and m/s.
+
+    Raises
+    ------
+    NavError
+        Naming the file and the cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> orbit = walker(Epoch.parse("2022-02-21"), 600, 1, 1, 0, 5e6, 1.0).trajectories[0]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "orbit.oem")
+    ...     _ = path.write_text(format_oem(orbit, range(0, 601, 60), name="SAT"))
+    ...     trajectory = read_trajectory(path)
+    >>> trajectory.name, trajectory.epoch.iso()
+    ('SAT', '2022-02-21T00:00:00.000000')
+    """
+    return OrbitFiles(path, start).trajectory(name, start, duration_s)
+
+
+def read_constellation(
+    path: str | Path | Sequence[str | Path], epoch: Epoch, duration_s: float = 0.0
+) -> Constellation:
+    """The satellites of an orbit file, numbered from 1 in the file's order.
+
+    Those that the file does not cover from the epoch to `duration_s` after it are left out, with a notice.
+
+    Parameters
+    ----------
+    path : str, Path, or a sequence of them
+        As for `read_trajectory`.
+    epoch : Epoch
+        The instant from which the constellation's times count.
+    duration_s : float
+        The length of the arc, in seconds.
+
+    Returns
+    -------
+    Constellation
+        Interpolated GCRF states of each satellite, in m and m/s.
+
+    Raises
+    ------
+    NavError
+        Naming the file and the cause, as when it covers no satellite for that time.
+    """
+    return OrbitFiles(path, epoch).constellation(epoch, duration_s)
 
 
 class OrbitFiles:
@@ -54,7 +119,7 @@ class OrbitFiles:
     def __init__(
         self, paths: str | Path | Sequence[str | Path], epoch: Epoch | None = None, frame: str = ""
     ) -> None:
-        files = orbit_paths(paths)
+        files = _files_named(paths)
         if not files:
             raise NavError("no orbit file is named")
         self.source = str(files[0]) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
@@ -169,9 +234,8 @@ class OrbitFiles:
         if age_days > _EXPIRED_DAYS:
             raise NavError(f"{name}: its elements, of {elements.epoch.iso()[:10]}, are over ten years away")
         # Whole steps with some to spare, so that a longer arc only adds to a shorter one.
-        times = STEP_S * np.arange(
-            -np.ceil(lead_s / STEP_S), np.ceil((duration_s + lead_s) / STEP_S) + DEGREE + 1
-        )
+        first, last = -np.ceil(lead_s / STEP_S), np.ceil((duration_s + lead_s) / STEP_S) + DEGREE
+        times = STEP_S * np.arange(first, last + 1)
         states = elements.states(epoch, times)
         if not np.all(length(states[:, :3]) > LOWEST_RADIUS_M):
             raise NavError(f"{name}: by its elements, it falls below 80 km")
@@ -188,9 +252,17 @@ class OrbitFiles:
         return f"its records run from {min(ends).iso()} to {max(ends).iso()} UTC"
 
 
+def _files_named(paths: str | Path | Sequence[str | Path]) -> list[Path]:
+    found: list[Path] = []
+    for name in [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]:
+        matches = [] if Path(name).exists() else sorted(glob.glob(name))  # noqa: PTH207
+        found += map(Path, matches or [name])
+    return list(dict.fromkeys(found))
+
+
 def _parse(path: Path, epoch: Epoch | None, frame: str) -> Sequence[Records | ElementSet]:
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as in lines copied from a web page
-    kind, head = message_kind(text, "OEM"), text[:_HEADER_CHARACTERS]
+    kind, head = message_kind(text, "OEM"), text[:HEADER_CHARACTERS]
     if re.match(r"\s*#[a-d][PV ][ \d]{4} ", text, re.IGNORECASE):
         return parse_sp3(text)
     if kind == "OEM":
@@ -247,5 +319,5 @@ def _with_lead(trajectory: Trajectory, duration_s: float) -> Trajectory:
     return Trajectory(trajectory.epoch, segments, trajectory.name)
 
 
-def _some(names: Collection[str]) -> str:
-    return ", ".join(list(names)[:_MAX_LISTED]) + (", …" if len(names) > _MAX_LISTED else "")
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_MAX_LISTED]) + (", …" if len(names) > _MAX_LISTED else "")

@@ -46,10 +46,7 @@ class _Run(NamedTuple):
 def segments_of(parts: Sequence[Records], epoch: Epoch, source: str) -> list[BSpline]:
     """One satellite's splines of GCRF state against seconds after `epoch`, broken at gaps and jumps.
 
-    Raises
-    ------
-    NavError
-        If the records are out of order, far too sparse, or not of an orbit about the Earth in their frame.
+    Refuses records that are out of order, far too sparse, or not of an orbit about the Earth in their frame.
     """
     runs = [_runs(records, source) for records in parts]
     _check_dynamics(parts, runs, source)
@@ -156,13 +153,10 @@ def _coasting_s(run: _Run) -> float:
 def _note_jumps(segments: list[BSpline], epoch: Epoch, source: str) -> None:
     """Segments that meet but disagree may be of two satellites, or in two frames under one label."""
     for earlier, later in pairwise(segments):
-        if (joint := later.t[0]) <= earlier.t[-1]:
-            jump = length(later(joint)[:3] - earlier(joint)[:3])
-            if jump > _MAX_JUMP_M:
-                notify_once(
-                    f"{source}: the orbit jumps by {jump / 1e3:.4g} km at {(epoch + joint).iso()} UTC."
-                )
-                return
+        joint = later.t[0]
+        if joint <= earlier.t[-1] and (jump := length(later(joint)[:3] - earlier(joint)[:3])) > _MAX_JUMP_M:
+            notify_once(f"{source}: the orbit jumps by {jump / 1e3:.4g} km at {(epoch + joint).iso()} UTC.")
+            return
 
 
 def _check_continuity(epoch: Epoch, times: np.ndarray, states: np.ndarray) -> None:

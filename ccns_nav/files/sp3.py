@@ -22,13 +22,7 @@ _MANOEUVRE_COLUMN = 78
 
 
 def parse_sp3(text: str) -> list[Records]:
-    """The records of each satellite, in the order of first appearance.
-
-    Raises
-    ------
-    NavError
-        For a malformed line, an unknown time system, or a file that is cut short.
-    """
+    """The records of each satellite, in the order of first appearance."""
     lines = [line.strip().upper() for line in text.split("\n")]
     header = next(line for line in lines if line)
     frame = _frame(header[46:51].strip())

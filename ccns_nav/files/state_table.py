@@ -78,9 +78,8 @@ def read_states(path: Path, head: str, epoch: Epoch | None, frame: str) -> list[
 def _vectors(table: TextTable, names: list[str]) -> Floats:
     """Three columns, or NaN if the table has none of them."""
     vectors = table.vectors(names)
-    table.require(
-        np.asarray(~(np.abs(vectors) > _LARGEST_NUMBER).any(axis=1)), f"{', '.join(names)}: too large"
-    )
+    too_large = np.any(np.abs(vectors) > _LARGEST_NUMBER, axis=1)
+    table.require(np.asarray(~too_large), f"{', '.join(names)}: too large")
     return vectors
 
 
@@ -91,19 +90,16 @@ def _times(table: TextTable, head: str, epoch: Epoch | None, path: Path) -> tupl
         with error_context("epoch_utc", NavError):
             return Epoch.parse(str(stated)), table["time_s"]
     if column is not None:
-        return parse_dates(table[column], table.lines, _DATES.get(column) or _heading_scale(head, path))
+        scale = _DATES.get(column)
+        if not scale and (found := _TIME_HEADING.search(head)):  # such as `Time (UTCG)`
+            scale = found[1].upper().removesuffix("G") if len(found[1]) == 4 else found[1]
+        if not scale:
+            notify_once(f"{path}: it names no time scale, so UTC is assumed.")
+        return parse_dates(table[column], table.lines, scale or "UTC")
     if "time_s" not in table or epoch is None:
         raise NavError(f"needs a column of dates: {', '.join(_DATES)}")
     notify_once(f"{path}: it gives no date, so time_s counts from {epoch.iso()} UTC.")
     return epoch, table["time_s"]
-
-
-def _heading_scale(head: str, path: Path) -> str:
-    """The time scale of a column headed like `Time (UTCG)`."""
-    if found := _TIME_HEADING.search(head):
-        return found[1].upper().removesuffix("G") if len(found[1]) == 4 else found[1]
-    notify_once(f"{path}: it names no time scale, so UTC is assumed.")
-    return "UTC"
 
 
 def _frame(table: TextTable, head: str, given: str, path: Path) -> str:

@@ -22,13 +22,7 @@ _DATE_SCALES = {"utcg": "UTC", "iso-ymd": "UTC", "iso-yd": "UTC", "taig": "TAI",
 
 
 def parse_stk(text: str) -> list[Records]:
-    """The one satellite's records. A time that comes twice, as at a burn, starts a new segment.
-
-    Raises
-    ------
-    NavError
-        If the file is malformed or cut short, or its centre, frame, units or layout are not supported.
-    """
+    """The one satellite's records. A time that comes twice, as at a burn, starts a new segment."""
     uncommented = (" ".join(line.partition("#")[0].split()) for line in text.split("\n"))
     lines = [(number, line) for number, line in enumerate(uncommented, 1) if line]
     start = next((k for k, (_, line) in enumerate(lines) if line.lower().startswith("ephemeris")), None)

@@ -84,7 +84,6 @@ def read_tdm(path: str | Path, angles: str | None = None) -> TrackingAngles:
     Examples
     --------
     >>> import pathlib, tempfile
-    >>> from ccns_nav import Epoch, format_tdm
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "angles.tdm")
     ...     _ = path.write_text(format_tdm(Epoch.parse("2022-02-21"), [1.5], [7], [[0, 3, 4]], name="SAT"))
