@@ -60,10 +60,11 @@ class Ephemerides:
 
     def add(self, reception: Reception, time_s: float) -> None:
         """File a message received at about `time_s`."""
-        ephemeris = decode_ephemeris(reception.message.payload, (self._system_s + time_s) / self._message_s)
-        start_s = ephemeris.count * self._message_s - self._system_s
+        near_count = (self._system_s + time_s) / self._message_s
+        count, state = decode_ephemeris(reception.message.payload, near_count)
+        start_s = count * self._message_s - self._system_s
         chip_zero_s = start_s - reception.message.first_chip * self._chip_s
-        entry = _Entry(reception.block, start_s + self._message_s / 2, chip_zero_s, ephemeris.state)
+        entry = _Entry(reception.block, start_s + self._message_s / 2, chip_zero_s, state)
         self._entries.setdefault(reception.track, []).append(entry)
         self.message_blocks.setdefault(reception.track, []).append(reception.block)
 

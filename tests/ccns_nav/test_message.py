@@ -16,9 +16,10 @@ def test_any_state_and_count_come_back():
     rng = np.random.default_rng(0)
     for _ in range(200):
         count, state = int(rng.integers(-1e8, 1e8)), rng.uniform(-1, 1, 6) * np.repeat([6.7e7, 8100], 3)
-        decoded = decode_ephemeris(encode_ephemeris(count, state), count + rng.integers(-130_000, 130_000))
-        assert decoded.count == count
-        assert np.all(np.abs(decoded.state - state) <= np.repeat([2**-4, 2**-9], 3))
+        near_count = count + rng.integers(-130_000, 130_000)
+        decoded_count, decoded_state = decode_ephemeris(encode_ephemeris(count, state), near_count)
+        assert decoded_count == count
+        assert np.all(np.abs(decoded_state - state) <= np.repeat([2**-4, 2**-9], 3))
 
 
 @pytest.mark.parametrize("state", [[7e7, 0, 0, 0, 0, 0], [0, 0, 0, 0, -9000, 0], [np.nan] * 6])
