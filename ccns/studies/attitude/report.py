@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from ccns.studies.attitude.scoring import LEAST_STAR_SNR
 from ccns.support.page import panels, plain_log
@@ -189,7 +188,7 @@ def _groups_figure(rows: list[Row], label: str) -> Figure:
         limits = np.transpose([rate_interval(*counts) for counts in groups.iterrows(key, "images")])
         rates.errorbar(places + shift, shares, abs(limits - shares), fmt=form, capsize=3, label=name)
     rates.set(ylabel="share of the images", ylim=(-0.04, 1.04))
-    rates.yaxis.set_major_formatter(PercentFormatter(1))
+    rates.yaxis.set_major_formatter("{x:.0%}")
     for key, (name, _) in _PARTS.items():
         (line,) = errors.plot(places, groups[f"{key}_rms_arcsec"], "o-", label=name)
         errors.plot(places, groups[f"{key}_bound_arcsec"], "_--", c=line.get_color(), label="its bound")

@@ -26,9 +26,7 @@ _UNITS |= dict.fromkeys(("flux", "sigma_flux", "background"), "adu")
 class CalibrationFrames:
     """A camera's dark and flat, and the pixels to ignore: those that are not 0 in any of `masks`."""
 
-    def __init__(
-        self, dark: Path | None = None, flat: Path | None = None, masks: tuple[Path | None, ...] = ()
-    ) -> None:
+    def __init__(self, dark: Path | None, flat: Path | None, masks: tuple[Path | None, ...]) -> None:
         self._dark, self._flat, self._masks = dark, flat, [path for path in masks if path]
         self._pixels: dict[Any, np.ndarray] = {p: read_image(p).pixels for p in (dark, flat, *masks) if p}
 

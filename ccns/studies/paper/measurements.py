@@ -10,7 +10,6 @@ from ccns.runs.position_errors import PositionErrors
 from ccns.scenario import Scenario, changed
 from ccns.scenario.measurement import PAPER_EMISSION_NOISE_MS, PAPER_NOISE_ARCSEC
 from ccns.scenario.navigation import navigation_options, with_prior
-from ccns.scenario.receiver import ReceiverSettings
 from ccns.studies.predict.passes import block_s, expected_passes, ideal_sightings, states_of
 from ccns.support.seeds import stream
 from ccns.world import World
@@ -29,17 +28,15 @@ _LEAST_SIGMA_RAD = 1e-8  # 5 cm at a beacon, so that a noise of zero still has a
 
 @dataclass(frozen=True, eq=False)
 class IdealSky:
-    """What a flawless camera would measure."""
+    """What a flawless camera would measure, at true `times` that the receiver's clock reads as `tags`."""
 
     world: World
     times: np.ndarray
-    """The true time of each epoch."""
     tags: np.ndarray
-    """The same by the receiver's clock."""
     sightings: Sightings
     """In order of time, with the covariance of `noise_axes`, and any fixed ephemeris errors and faults."""
-    epoch_index: np.ndarray
-    """Of each sighting."""
+    counts: np.ndarray
+    """Of the sightings at each time."""
     noise_axes: np.ndarray
     """The two changes (n, 2, 3) that one sigma of noise makes to each direction before it is normalised."""
     white_ephemeris_m: float
@@ -81,7 +78,7 @@ def ideal_sky(scenario: Scenario) -> IdealSky:
         slow_sigma=np.zeros(len(seen)),
     )
     white_m = white * scenario.constellation.ephemeris_error_m
-    return IdealSky(world, times, tags, sightings, epoch, axes, white_m)
+    return IdealSky(world, times, tags, sightings, np.bincount(epoch, minlength=len(times)), axes, white_m)
 
 
 def _through_cameras(world: World, times: np.ndarray) -> tuple[Sightings, np.ndarray]:
@@ -137,12 +134,15 @@ def measurement_run(scenario: Scenario) -> dict[str, float | int | str | None]:
     fix or no orbit. `initial_error_m`, the orbit's error at the first epoch, is the paper's measure.
     """
     sky = ideal_sky(scenario)
-    settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
-    options = navigation_options(settings, scenario.constellation.ephemeris_error_m)
+    options = navigation_options(scenario, scenario.constellation.ephemeris_error_m)
     if scenario.receiver.prior_error_km:
-        options = with_prior(options, settings, sky.world.a_priori.prior)
+        options = with_prior(options, scenario, sky.world.a_priori.prior)
     rng = stream(scenario.run.seed, "measurements")
-    sightings, attitudes = noisy_sightings(sky, rng), _noisy_attitudes(sky, rng)
+    sightings = noisy_sightings(sky, rng)
+    attitude_sigma, epochs = scenario.measurement.attitude_noise_arcsec * ARCSEC, len(sky.times)
+    turns = Rotation.from_rotvec(rng.normal(0, attitude_sigma, (epochs, 3))).as_matrix()
+    covariance = np.tile(attitude_sigma**2 * np.eye(3), (epochs, 1, 1))
+    attitudes = Attitudes(sky.tags, turns @ sky.world.scene.attitudes(sky.times), covariance)
     solution = navigate(sky.world.trajectory.epoch, sky.tags, sightings, attitudes, options)
 
     # As from frames, results are compared at the times that the receiver gives them.
@@ -153,7 +153,7 @@ def measurement_run(scenario: Scenario) -> dict[str, float | int | str | None]:
         **dict.fromkeys(["fix_rms_m", "fix_nees", "orbit_rms_m", "orbit_nees", "initial_error_m"]),
         "no_orbit_cause": solution.failure or None,
         "fix_availability": float(fixes.found[fixes.found.argmax() :].mean()),
-        "beacons_in_view": len(sightings) / len(sky.times),
+        "beacons_in_view": len(sightings) / epochs,
         "faults": len(solution.faults),
     }
     estimates = {"fix": (fixes.position[inside], fixes.covariance[inside])}
@@ -175,10 +175,3 @@ def noisy_sightings(sky: IdealSky, rng: np.random.Generator) -> Sightings:
     states = np.hstack([places[0, 0], ideal.beacon_state[:, 3:]])
     emission_s = rng.normal(ideal.emission_s, ideal.emission_sigma_s)
     return replace(ideal, direction=seen[0, 0], beacon_state=states, emission_s=emission_s)
-
-
-def _noisy_attitudes(sky: IdealSky, rng: np.random.Generator) -> Attitudes:
-    sigma, count = sky.world.scenario.measurement.attitude_noise_arcsec * ARCSEC, len(sky.times)
-    errors = Rotation.from_rotvec(rng.normal(0, sigma, (count, 3))).as_matrix()
-    covariance = np.tile(sigma**2 * np.eye(3), (count, 1, 1))
-    return Attitudes(sky.tags, errors @ sky.world.scene.attitudes(sky.times), covariance)

@@ -14,7 +14,6 @@ import numpy as np
 
 from ccns.scenario import Scenario
 from ccns.scenario.navigation import navigation_options
-from ccns.scenario.receiver import ReceiverSettings
 from ccns.studies.paper.measurements import IdealSky, add_noise, ideal_sky
 from ccns.support.seeds import stream
 from ccns_core.errors import InputError
@@ -55,8 +54,7 @@ class MonteCarloResult:
 def monte_carlo(scenario: Scenario, runs: int, degrees: Sequence[int]) -> MonteCarloResult:
     """Algorithm 1 at every epoch of every run, then Algorithm 2 with each gravity degree."""
     sky = ideal_sky(scenario)
-    settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
-    options = navigation_options(settings, scenario.constellation.ephemeris_error_m)
+    options = navigation_options(scenario, scenario.constellation.ephemeris_error_m)
     true_states = sky.world.trajectory.states
     solve = partial(solve_fixes, ephemeris_sigma_m=options.ephemeris_sigma_m, motion=true_states)
     nominal, best = (solve(sky.times, sky.sightings, method=method) for method in ("paper", "weighted"))
@@ -76,20 +74,18 @@ def monte_carlo(scenario: Scenario, runs: int, degrees: Sequence[int]) -> MonteC
         for degree, (_, gain) in fits.items():
             initial_errors[degree] += (noise @ gain[epochs].mT).sum(axis=0)
     bound = float(np.sqrt(np.nanmean(np.linalg.trace(best.covariance))))
-    beacons = np.bincount(sky.epoch_index, minlength=len(truth))
-    return MonteCarloResult(beacons, nominal, fix_rms, float(np.nanmean(nees)), bound, initial_errors)
+    return MonteCarloResult(sky.counts, nominal, fix_rms, float(np.nanmean(nees)), bound, initial_errors)
 
 
 def noisy_fixes(
     sky: IdealSky, nominal: Fixes, runs: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of epochs, and their positions (epochs, runs, 3) by Algorithm 1."""
-    user = sky.world.trajectory.states(sky.times)[sky.epoch_index]
+    user = sky.world.trajectory.states(sky.times).repeat(sky.counts, axis=0)
     places = user[:, :3] + apparent_line(user, sky.sightings.beacon_state)[0]
-    counts = np.bincount(sky.epoch_index, minlength=len(sky.times))
-    starts = np.cumsum(counts) - counts
-    for count in np.unique(counts[nominal.found]):
-        alike = np.flatnonzero(nominal.found & (counts == count))
+    starts = np.cumsum(sky.counts) - sky.counts
+    for count in np.unique(sky.counts[nominal.found]):
+        alike = np.flatnonzero(nominal.found & (sky.counts == count))
         batch = max(_SIGHTINGS_AT_ONCE // (runs * count), 1)
         for epochs in np.split(alike, range(batch, len(alike), batch)):
             rows = starts[epochs, None] + np.arange(count)

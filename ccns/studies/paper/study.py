@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
 from ccns.scenario.measurement import PAPER_MEASUREMENT, Reading
@@ -168,7 +167,7 @@ def _beacons(baseline: dict[str, MonteCarloResult]) -> Figure:
     for label, trial in baseline.items():
         axes.step(trial.nominal.time_s / 60, trial.beacons, where="post", label=label)
     axes.set(xlabel="Time, min", ylabel="Beacons in view", ylim=(0, 1.1 * axes.dataLim.y1))
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("y", integer=True)
     return with_legend(figure)
 
 

@@ -127,9 +127,8 @@ def _acquisition(
         period, length = MESSAGE_CHIPS, np.where(snr < _HALF_MESSAGE_SNR, MESSAGE_CHIPS, MESSAGE_CHIPS // 2)
         slack = period - length
         if scenario.receiver.ephemerides == "uploaded":
-            period, length, slack = np.array(
-                [SUBFRAME_CHIPS, HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS, 0]
-            )
+            period, length = SUBFRAME_CHIPS, np.array(HEADER_CHIPS + (headers - 1) * SUBFRAME_CHIPS)
+            slack = np.array(0)
         found = (world.epoch.system_seconds + found_s) / scenario.chip_s
         chips = np.maximum(found, np.ceil((found - slack) / period) * period) + length
         return chips * scenario.chip_s - world.epoch.system_seconds

@@ -39,12 +39,8 @@ def predict(
 
     Parameters
     ----------
-    scenario : Scenario, str or Path
-        The settings, a TOML file, or the name of a built-in scenario.
-    out : str or Path, optional
-        The folder for the report and its tables. Without it nothing is written.
-    overwrite : bool
-        Replace what an earlier ccns job wrote in `out`.
+    scenario, out, overwrite : optional
+        As in `run`, but `out` holds only the report and its tables, and nothing is resumed.
 
     Returns
     -------

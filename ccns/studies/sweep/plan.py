@@ -15,7 +15,6 @@ from ccns.scenario.digests import files_digest, input_digests
 from ccns.scenario.navigation import navigation_options
 from ccns.scenario.ranges import Range, draw_values, parse_values
 from ccns.scenario.reading import setting_value
-from ccns.scenario.receiver import ReceiverSettings
 from ccns.scenario.section import with_portable_names
 from ccns.scenario.toml_text import toml_value
 from ccns.scenario.unused import why_unused
@@ -39,14 +38,8 @@ class Sweep:
     A value that is possible in no combination is refused. An impossible combination of possible values,
     such as 54 satellites in 4 planes beside 48, becomes a failed case.
 
-    Attributes
-    ----------
-    axes, varied : dict
-        The values of each axis, and of each single setting. An axis `a,b` has a list of two for each value.
-    designs : list of dict
-        The settings of each combination.
-    choices : dict
-        The values of each setting that is varied or drawn.
+    `designs` are the settings of each combination. `axes` has the values of each axis, which are pairs for an
+    axis `a,b`; `varied` has those of each single setting, and `choices` also those of each drawn one.
     """
 
     def __init__(
@@ -158,8 +151,7 @@ class Sweep:
                 with suppress(Exception):  # The sweep will report it, as a failed case.
                     scenario = changed(self.scenario, {"run.duration_s": arc_s} | self.designs[end] | step)
                     # The navigator's settings count too, since one may matter only to another seed.
-                    settings = ReceiverSettings(receiver=scenario.receiver, filter=scenario.filter)
-                    navigator = self.level == "measurements" and navigation_options(settings, 0.0)
+                    navigator = self.level == "measurements" and navigation_options(scenario, 0.0)
                     found.append((results_of(scenario, self.level), navigator))
                     if found[-1] != found[0] or found[0][0].get("no_orbit_cause"):
                         return None

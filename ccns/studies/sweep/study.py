@@ -73,12 +73,8 @@ def sweep(
         Processes; all cores by default.
     scheduler : str, optional
         The address of a Dask cluster to work on.
-    overwrite : bool
-        Replace what an earlier ccns job wrote in `out`.
-    progress : callable, optional
-        Called with the name of a stage and the fraction of it that is done.
-    keep : sequence of str or Path, optional
-        Files to treat as inputs, such as the one that `scenario` was loaded from.
+    overwrite, progress, keep : optional
+        As in `run`.
 
     Returns
     -------

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from ccns.scenario import format_scenario
 from ccns.scenario.toml_text import toml_value
@@ -126,7 +125,7 @@ class Trade:
         axes.axvline(limit.limit, color="k", ls="--", lw=1)
         axes.axhline(self.share, color="k", ls=":", lw=1)
         axes.set(xlabel=limit.result, ylabel=f"Cases at or {'below' if limit.worse > 0 else 'above'} it")
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter("{x:.0%}")
         plain_log(axes, "x", if_wide=True)
         title = ",\n".join(self.sweep.varied)
         return with_legend(figure, "outside right upper", ncols=1, fontsize="small", title=title)

@@ -58,9 +58,8 @@ def _sky_tiles(counts: Floats, most: int) -> tuple[Floats, Floats, Floats]:
 
 def measure_background(images: Sequence[Floats]) -> EmptySky:
     """The medians over the images. Their tiles make one photon transfer curve."""
-    surfaces, *tiles = zip(
-        *(_sky_tiles(counts, _MOST_TILES // len(images)) for counts in images), strict=True
-    )
+    tiles_each = _MOST_TILES // len(images)
+    surfaces, *tiles = zip(*(_sky_tiles(counts, tiles_each) for counts in images), strict=True)
     (level, fall), (levels, variances) = np.median(surfaces, axis=0).tolist(), map(np.concatenate, tiles)
     if not np.ptp(levels):
         return EmptySky(level, float(np.median(variances)), fall, None)

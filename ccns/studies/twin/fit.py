@@ -39,7 +39,12 @@ def fit_twin(photos: Sequence[Photo], start: Scenario, gain: float | None, notes
         scenario = changed(scenario, band)
 
     background = measure_background([photo.counts for photo in photos])
-    gain = _gain(photos, background, gain, notes)
+    gain = gain or background.gain or photos[0].gain  # A header's is often a setting in other units.
+    if not gain:
+        gain = float(np.median([photo.sources.model.gain for photo in photos]))
+        notes.append("the sky is too even to give the gain, so it is a rough one from the stars; give --gain")
+    gain = float(np.clip(gain, *_GAIN_RANGE))
+
     sky, vignetting = _split_background(background, gain, *by_stars)
     detector = _detector(photos, background, sky, gain, scenario.sensor.exposure_s)
     psf, whole_light = fit_psf(photos)
@@ -48,7 +53,10 @@ def fit_twin(photos: Sequence[Photo], start: Scenario, gain: float | None, notes
     zero_point = stars.zero_point(camera_band(scenario), vignetting)
     scenario = _with_sensitivity(scenario, gain * 10 ** (0.4 * zero_point) * whole_light)
     scenario = _with_sky(scenario, sky * gain)
-    return changed(scenario, _turn(photos, scenario) | _depth(photos, zero_point, start, notes))
+    if (turn := photos[0].solution.turn) is not None:  # Trails give the spin, but not its sign.
+        spin = np.degrees(turn @ nominal_rig(scenario).mountings[0]) / scenario.sensor.exposure_s
+        scenario = changed(scenario, {"motion.smear": True, "user.spin_deg_per_s": spin.round(6).tolist()})
+    return changed(scenario, _depth(photos, zero_point, start, notes))
 
 
 def _timing(photo: Photo, start: Scenario, notes: list[str]) -> dict[str, Any]:
@@ -61,15 +69,6 @@ def _timing(photo: Photo, start: Scenario, notes: list[str]) -> dict[str, Any]:
     rate_hz = min(start.sensor.frame_rate_hz, 1 / exposure_s)
     date = {"run.epoch_utc": photo.when.iso()} if photo.when else {}
     return {"sensor.exposure_s": exposure_s, "sensor.frame_rate_hz": rate_hz, **date}
-
-
-def _gain(photos: Sequence[Photo], background: EmptySky, given: float | None, notes: list[str]) -> float:
-    """A measured gain comes before a header's, which is often the camera's setting in other units."""
-    gain = given or background.gain or photos[0].gain
-    if not gain:
-        gain = float(np.median([photo.sources.model.gain for photo in photos]))
-        notes.append("the sky is too even to give the gain, so it is a rough one from the stars; give --gain")
-    return float(np.clip(gain, *_GAIN_RANGE))
 
 
 def _split_background(sky: EmptySky, gain: float, by_stars: float, sigma: float) -> tuple[float, float]:
@@ -127,14 +126,6 @@ def _with_sky(scenario: Scenario, electrons: float) -> Scenario:
     rate = background_e_per_s(brightest, nominal_rig(brightest).sensors[0].camera)
     magnitude = 2.5 * math.log10(rate * scenario.sensor.exposure_s / electrons)
     return changed(brightest, {"sky.background_mag": round(max(magnitude, 0.0), _DIGITS)})
-
-
-def _turn(photos: Sequence[Photo], scenario: Scenario) -> dict[str, Any]:
-    """The spin that draws the first photo's trails. Its sign is unknown."""
-    if (turn := photos[0].solution.turn) is None:
-        return {}
-    spin = np.degrees(turn @ nominal_rig(scenario).mountings[0]) / scenario.sensor.exposure_s
-    return {"motion.smear": True, "user.spin_deg_per_s": spin.round(6).tolist()}
 
 
 def _depth(photos: Sequence[Photo], zero_point: float, start: Scenario, notes: list[str]) -> dict[str, Any]:

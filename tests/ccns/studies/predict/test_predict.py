@@ -95,7 +95,7 @@ def test_no_orbit_is_foreseen(name, duration_s, settings, cause):
 def test_the_measurement_level_sees_what_the_prediction_does():
     small = scenario("cubesat", 3600, measurement__interval_s=2.4)
     predicted, sky = analyse(small).summary, ideal_sky(small)
-    assert len(set(sky.epoch_index)) / len(sky.times) == pytest.approx(predicted["coverage_one"], abs=0.01)
+    assert np.mean(sky.counts > 0) == pytest.approx(predicted["coverage_one"], abs=0.01)
     noise = np.sqrt(np.square(sky.noise_axes).sum(axis=2).mean()) / ARCSEC
     assert noise == pytest.approx(predicted["measurement_rms_arcsec"], rel=0.02)
     stated = ideal_sky(scenario("cubesat", 600, measurement__noise_arcsec=7.0)).noise_axes
