@@ -4,12 +4,13 @@ import math
 from dataclasses import asdict, replace
 
 from ccns.scenario.a_priori import APrioriData, ErrorLevels
+from ccns.scenario.model import Scenario
 from ccns.scenario.receiver import ReceiverSettings
 from ccns_nav import Almanac, ForceModel, NavigationOptions
 
 
 def navigation_options(
-    settings: ReceiverSettings, published_sigma_m: float, levels: ErrorLevels | None = None
+    settings: ReceiverSettings | Scenario, published_sigma_m: float, levels: ErrorLevels | None = None
 ) -> NavigationOptions:
     """`published_sigma_m` and `levels` are the accuracies to assume; the settings may override the first."""
     receiver, plan = settings.receiver, settings.filter
@@ -47,7 +48,7 @@ def receiver_options(a_priori: APrioriData) -> NavigationOptions:
 
 
 def with_prior(
-    options: NavigationOptions, settings: ReceiverSettings, prior: Almanac | None
+    options: NavigationOptions, settings: ReceiverSettings | Scenario, prior: Almanac | None
 ) -> NavigationOptions:
     """The options for a warm start, if there is a rough orbit and the settings do not ask for a cold one."""
     sigma_m = settings.receiver.prior_error_km * 1e3
