@@ -17,11 +17,13 @@ from ccns.support.parallel import core_count
 from ccns.support.progress import Progress
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError
+from ccns_core.wahba import solve_wahba
 from ccns_imaging.camera import Rig
 from ccns_imaging.centroid import Centroider
 from ccns_imaging.io import FrameFolder, FrameSource, Recorder, Recording
-from ccns_imaging.sky import StarCatalog
-from ccns_nav import Almanac, Attitudes, SequentialFilter, Solution, Trajectory
+from ccns_imaging.sky import ARCSEC, StarCatalog
+from ccns_nav import Almanac, Attitudes, Orbit, SequentialFilter, Solution, Trajectory, apparent
+from ccns_nav.geometry import apply, displaced, tangents
 
 _ORBIT_STEP_S = 10.0
 # The fields of a `ReceiverState` and of its estimate.
@@ -78,9 +80,8 @@ class Estimates:
     def usable_counts(self) -> Ints:
         """How many usable sightings each epoch has."""
         times, seen = self.observations.epoch_times, self.observations.sightings
-        return np.bincount(
-            np.searchsorted(times, seen.time_s[self.observations.usable]), minlength=len(times)
-        )
+        epochs = np.searchsorted(times, seen.time_s[self.observations.usable])
+        return np.bincount(epochs, minlength=len(times))
 
     @property
     def used(self) -> Bools:
@@ -106,9 +107,35 @@ class Estimates:
         if orbit is not None:
             times = self.orbit_times
             series["orbit"] = times, orbit.trajectory.states(times), orbit.covariances(times)
-        return {
-            k: errors for k, each in series.items() if (errors := PositionErrors.against(reference, *each))
-        }
+        found = {name: PositionErrors.against(reference, *each) for name, each in series.items()}
+        return {name: errors for name, errors in found.items() if errors}
+
+    def residuals(self, rows: Bools, expected: Floats, attitudes: Floats) -> tuple[Floats, Floats]:
+        """These sightings less GCRF directions, across the line of sight in arcsec (n, 2), with covariances.
+
+        The error of an attitude from stars is in both. `attitudes` stand in where the stars gave none.
+        """
+        seen, stars = self.observations.sightings[rows], self.star_attitudes[rows]
+        attitudes = np.where(np.isnan(stars.body_from_inertial), attitudes, stars.body_from_inertial)
+        across = tangents(seen.direction) / ARCSEC
+        by_turn = np.cross(seen.direction[:, None], across)
+        of_attitudes = by_turn @ np.nan_to_num(stars.covariance) @ by_turn.mT
+        covariance = across @ seen.covariance @ across.mT + of_attitudes
+        return apply(across, seen.direction - apply(attitudes, expected)), covariance
+
+    def orbit_residuals(self, orbit: Orbit) -> tuple[Floats, Floats]:
+        """Of the sightings that were used."""
+        seen, clock = self.observations.sightings[self.used], self.solution.clock
+        seen = clock.correct(seen) if clock else seen
+        errors = [orbit.ephemeris_errors.get(beacon, np.zeros(3)) for beacon in seen.beacon_id.tolist()]
+        beacons = displaced(seen.beacon_state, -np.reshape(errors, (-1, 3)))
+        expected = apparent(orbit.trajectory.states(seen.time_s), beacons).direction
+
+        # Without stars, each epoch takes the attitude that fits its own sightings best.
+        _, epochs = np.unique(seen.time_s, return_inverse=True)
+        profiles = np.zeros((epochs.max(initial=0) + 1, 3, 3))
+        np.add.at(profiles, epochs, seen.direction[:, :, None] * expected[:, None, :])
+        return self.residuals(self.used, expected, solve_wahba(profiles).body_from_inertial[epochs])
 
 
 def orbit_steps(start_s: float, end_s: float) -> Floats:

@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs.estimates import Estimates
 from ccns.runs.position_errors import AXES, PositionErrors
-from ccns.runs.residuals import orbit_residuals
 from ccns.runs.score import RunScore
 from ccns.support.page import new_figure, with_legend
 from ccns.world.visibility import VIEW_WORDS, View
@@ -207,7 +206,7 @@ def _mark_tracks(axes: Axes, work: FrontEndRecord, beacons: list[int]) -> None:
 
 def residual_bars(estimates: Estimates, orbit: Orbit) -> Figure:
     """The RMS residual on each axis, by beacon and by sensor, against what the covariances predict."""
-    errors, covariance = orbit_residuals(estimates, orbit)
+    errors, covariance = estimates.orbit_residuals(orbit)
     squares = (errors**2).mean(axis=1), np.linalg.trace(covariance) / 2
     groups = {"Beacon ID": estimates.observations.sightings.beacon_id}
     if estimates.work is not None:

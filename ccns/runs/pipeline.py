@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from calibration.documents import write_rig_calibration
 from ccns.runs.checkpoints import Checkpoints, resumable
 from ccns.runs.cost import check_cost
-from ccns.runs.estimates import Estimates, from_frames, from_measurements
-from ccns.runs.measurement_table import read_measurements
+from ccns.runs.estimates import Estimates, from_frames, from_measurements, orbit_steps
+from ccns.runs.measurement_table import read_measurements, usual_interval
 from ccns.runs.own_receiver import ReceiverFactory, from_own_receiver
 from ccns.runs.report import run_report
-from ccns.runs.result_files import result_names, write_data
 from ccns.runs.score import RunScore, score
 from ccns.runs.sources import calibrated, open_stored, place_of_frames, read_prior, stored_digest
 from ccns.runs.summary import summarise
-from ccns.runs.tables import result_tables
-from ccns.runs.tracking_files import beacons_file, read_tracking_files
+from ccns.runs.tables import Columns, result_tables, units_of
+from ccns.runs.tracking_files import TRACKING_NAMES, beacons_file, read_tracking_files, write_tracking_files
 from ccns.scenario import Scenario, changed, format_scenario, load_scenario
 from ccns.scenario.digests import files_digest, input_digests, input_files, named_files
 from ccns.scenario.receiver import ReceiverSettings
@@ -32,14 +32,16 @@ from ccns.support.resuming import DIGESTS
 from ccns.world import World
 from ccns_core.errors import InputError
 from ccns_core.files import write_document, write_text
-from ccns_core.tables import MAX_TABLE_BYTES
+from ccns_core.tables import MAX_TABLE_BYTES, write_table
 from ccns_core.text import read_text
 from ccns_imaging.centroid import CENTROIDER_NAMES, get_centroider, load_function, source_file
 from ccns_imaging.io import FrameSource
-from ccns_nav import Trajectory
+from ccns_nav import Trajectory, format_oem
 from ccns_nav.files import message_kind
 
 _USUAL_PRIOR_ERROR_KM = 2.0
+_TABLES = ("measurements.ecsv", "fixes.ecsv", "realtime.ecsv")
+_RECORDING = ("recording.json", "rig.json", "briefing.json", "frame-[0-9]*.npz", "windows-[0-9]*.npz")
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,9 +175,8 @@ def navigate(
     ----------
     data : str or Path
         A folder from ``run(record=True)``, a time sequence from `ImageSet.write`, a table or a TDM.
-    out : str or Path, optional
-        The folder for the result files. Without it nothing is written. If the same job was stopped there, it
-        goes on from its last checkpoint, to the same result.
+    out, workers, overwrite, progress : optional
+        As in `run`.
     settings : mapping, optional
         Changes to the `receiver` and `filter` sections, such as ``{"filter.gravity_degree": 20}``.
     centroider : str, optional
@@ -190,22 +191,11 @@ def navigate(
         For a TDM that does not say: which aberration its angles hold, as in `ccns_nav.read_tdm`.
     prior : str or Path, optional
         For a warm start: an orbit file, such as a TLE, that is `receiver.prior_error_km` off, or else 2 km.
-    workers : int, optional
-        Threads for full frames; all cores by default. It changes no result.
-    overwrite : bool
-        Replace what an earlier ccns job wrote in `out`. An input, or any other file, is never replaced.
-    progress : callable, optional
-        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
     Result
-        The figures of its summary that need the truth are None.
-
-    Raises
-    ------
-    InputError
-        For a bad setting or file.
+        The figures of its summary that need the truth are None. Bad input raises as in `run`.
     """
     path, folder = Path(data), None if out is None else Path(out)
     priors = [] if prior is None else named_files(str(prior))
@@ -273,8 +263,10 @@ def _claimed(
         DIGESTS: digests,
         **options,
     }
-    calibrates, records = settings.receiver.self_calibrate, bool(options.get("record"))
-    names = result_names(simulated=not data_digest, calibrated=calibrates, recorded=records)
+    names = ["summary.json", "report.html", "orbit.oem", *TRACKING_NAMES, *_TABLES]
+    names += ["scenario.toml", "truth.oem", "errors.ecsv"] * (not data_digest)
+    names += ["calibration.json"] * settings.receiver.self_calibrate
+    names += [f"recording/{name}" for name in _RECORDING] * bool(options.get("record"))
     return resumable(folder, job, names, [*inputs, *input_files(settings)], overwrite)
 
 
@@ -291,7 +283,7 @@ def _finish(
     report = run_report(estimates, scored, summary, source, scenario_text)
     if folder is not None:
         progress("Writing results", 0.0)
-        write_data(folder, estimates, scored, tables)
+        _write_data(folder, estimates, scored, tables)
         report.write(folder / "report.html")
         if scenario_text:
             write_text(folder / "scenario.toml", scenario_text)
@@ -300,3 +292,27 @@ def _finish(
     trajectory = orbit.trajectory if (orbit := estimates.solution.orbit) else None
     shown = {name: Table(tables.get(name)) for name in ("measurements", "fixes", "realtime", "errors")}
     return Result(summary, orbit=trajectory, **shown, _report=report)
+
+
+def _write_data(
+    folder: Path, estimates: Estimates, scored: RunScore | None, tables: dict[str, Columns]
+) -> None:
+    """The orbits, the tables and the calibration."""
+    observed, orbit, work = estimates.observations, estimates.solution.orbit, estimates.work
+    if orbit is not None:
+        times = estimates.orbit_times
+        text = format_oem(orbit.trajectory, times, name=observed.name, covariances=orbit.covariances(times))
+        write_text(folder / "orbit.oem", text)
+    if scored is not None:
+        times = orbit_steps(0.0, observed.duration_s)
+        write_text(folder / "truth.oem", format_oem(scored.truth, times, name=observed.name))
+    accuracies = {"ephemeris_sigma_m": observed.ephemeris_sigma_m, **vars(observed.error_levels)}
+    write_tracking_files(folder, estimates, accuracies)
+    arc = {"duration_s": observed.duration_s, "interval_s": usual_interval(observed.epoch_times)}
+    epoch = {"epoch_utc": observed.epoch.iso()}
+    stated = {"measurements": {"name": observed.name, **epoch, **accuracies, **arc}}
+    for name, columns in tables.items():
+        meta = stated.get(name, epoch | {"frame": "GCRF"})
+        write_table(folder / f"{name}.ecsv", columns, units=units_of(columns), kind=f"ccns-{name}", meta=meta)
+    if work is not None and work.calibration is not None:
+        write_rig_calibration(folder / "calibration.json", work.calibration)

@@ -10,7 +10,6 @@ from ccns.receiver.second_pass import FrontEndRecord
 from ccns.runs.estimates import Estimates
 from ccns.runs.planted_faults import PlantedFault, judge_faults
 from ccns.runs.position_errors import PositionErrors
-from ccns.runs.residuals import residuals
 from ccns.runs.true_sky import TrueSky
 from ccns.world import World
 from ccns_core.arrays import Floats, Ints
@@ -97,7 +96,7 @@ def _pointing(world: World, estimates: Estimates, work: FrontEndRecord) -> tuple
     figures |= dict.fromkeys(["measurement_rms_arcsec", "single_frame_rms_arcsec", "measurement_nees"])
     chi_square = np.full(len(rows), np.nan)
     if used.any():
-        errors, covariance = residuals(estimates, used, beacons[used], true_attitudes[rows["block"][used]])
+        errors, covariance = estimates.residuals(used, beacons[used], true_attitudes[rows["block"][used]])
         squares, chi_square[used] = (errors**2).mean(axis=1), quadratic(np.linalg.inv(covariance), errors)
         figures["measurement_rms_arcsec"] = float(np.sqrt(squares.mean()))
         figures["single_frame_rms_arcsec"] = float(np.sqrt((squares * rows["lit_frames"][used]).mean()))

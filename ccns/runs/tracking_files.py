@@ -24,7 +24,7 @@ from ccns_nav.dynamics import propagate_j2
 from ccns_nav.files import OrbitFiles, format_ephemerides
 from ccns_nav.geometry import aberrated, apply
 
-ANGLES_NAME, BEACONS_NAME = "measurements.tdm", "beacons.oem"
+ANGLES_NAME, BEACONS_NAME = TRACKING_NAMES = "measurements.tdm", "beacons.oem"
 
 _OWN_NAME = re.compile(r"BEACON-(\d{1,9})", re.IGNORECASE | re.ASCII)
 _PASS_GAP_S = 10.0

@@ -30,16 +30,12 @@ class ErrorLevels:
 
     Attributes
     ----------
-    ephemeris_drift_m, ephemeris_drift_time_s : float
-        The part of a broadcast position's error that drifts, and its correlation time.
-    ephemeris_step_m : float
-        The part that is new in each message.
+    ephemeris_drift_m, ephemeris_drift_time_s, ephemeris_step_m, ephemeris_step_time_s : float
+        The errors of a broadcast position, as in `ccns_nav.NavigationOptions`.
     beacon_clock_sigma_s : float
         The constant error of each beacon's clock.
     mounting_drift_rad : float
         How far each camera's mounting swings over an orbit.
-    ephemeris_step_time_s : float
-        The length of a message.
     """
 
     ephemeris_drift_m: float = 0.0

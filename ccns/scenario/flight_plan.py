@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from datetime import date
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from ccns.scenario.section import FileName, Section, setting
-
-if TYPE_CHECKING:
-    from ccns_core.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats
+from ccns_nav import Epoch
 
 MAX_DURATION_S = 7 * 86400
 MAX_SATELLITES = 255
@@ -19,8 +18,6 @@ _SHORTEST_CHIP_S = 0.002
 
 def _checked_time(value: Any) -> Any:
     """TOML's own dates become text."""
-    from ccns_nav import Epoch
-
     text = value.isoformat() if isinstance(value, date) else value
     if isinstance(text, str):
         Epoch.parse(text)
@@ -185,7 +182,7 @@ class FaultEvent(Section):
     def end_s(self) -> float:
         return self.start_s + self.duration_s
 
-    def holds(self, times: "Floats") -> "Bools":
+    def holds(self, times: Floats) -> Bools:
         return (self.start_s <= times) & (times < self.end_s)
 
     @property

@@ -18,11 +18,6 @@ class Scenario(Section):
 
     Make one with `load_scenario`. Each attribute is a section of the TOML file, and each setting's name
     ends in its unit. The scenario reference and `ccns init` describe them all.
-
-    Examples
-    --------
-    >>> Scenario().sensor.fov_deg
-    30.0
     """
 
     version: Literal[3] = 3

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Collection, Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -17,13 +17,12 @@ from ccns.scenario.flight_plan import Burn
 from ccns.scenario.measurement import PAPER_MEASUREMENT
 from ccns.scenario.migrations import VERSION, migrated
 from ccns.scenario.model import Scenario
-from ccns.scenario.section import flattened
+from ccns.scenario.section import Model, flattened
 from ccns_core.errors import InputError
 from ccns_core.text import read_text
 
 MAX_SCENARIO_BYTES = 2**20
 
-Model = TypeVar("Model", bound=BaseModel)
 _BUILT_IN = {item.name.removesuffix(".toml"): item for item in (files("ccns_data") / "scenarios").iterdir()}
 _DEFAULTS = flattened(Scenario())
 _EARLIER_DEFAULTS = {"motion.smear": False, "beacon.chip_s": 0.04, "receiver.self_calibrate": False}

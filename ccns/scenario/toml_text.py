@@ -26,18 +26,12 @@ def format_scenario(scenario: Scenario, folder: str | Path | None = None) -> str
     -------
     str
         Text that `load_scenario` reads back to an equal scenario.
-
-    Examples
-    --------
-    >>> from ccns import load_scenario
-    >>> "power_w = 89.0" in format_scenario(load_scenario())
-    True
     """
     if folder is not None:
         scenario = with_portable_names(scenario, Path(folder))
     lines = ["# A ccns scenario. A setting that you delete keeps its default.", f"version = {VERSION}"]
     for title, section in sections_of(scenario):
-        lines += ["", f"# {summary_of(section)}", f"[{title}]"]
+        lines += ["", f"# {section.__doc__}", f"[{title}]"]
         for key, field in type(section).model_fields.items():
             choices = f" One of: {', '.join(choices_)}." if (choices_ := choices_of(field)) else ""
             line = f"{key} = {toml_value(getattr(section, key))}"
@@ -49,10 +43,6 @@ def format_scenario(scenario: Scenario, folder: str | Path | None = None) -> str
 
 def sections_of(scenario: Scenario) -> Iterator[tuple[str, Section]]:
     return ((title, value) for title, value in scenario if isinstance(value, Section))
-
-
-def summary_of(section: Section) -> str:
-    return " ".join((section.__doc__ or "").split())
 
 
 def toml_value(value: Any) -> str:

@@ -1,6 +1,6 @@
 """An image's truth in the forms that detectors train on: COCO and YOLO."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -17,12 +17,6 @@ _ANNOTATIONS_PER_IMAGE = 10**7
 _SHORTEST_STREAK_PX = 2.0
 _SLIGHT_PX = 0.1
 _CORNERS = [[0, 1], [2, 1], [2, 3], [0, 3]]  # of a box that is given as left, top, right, bottom
-
-
-def coco_categories(kinds: Sequence[str]) -> list[dict[str, Any]]:
-    """A kind has the same ID whichever others are chosen."""
-    shared = {"supercategory": "source", "keypoints": ["centre"], "skeleton": []}
-    return [{"id": KINDS.index(kind) + 1, "name": kind, **shared} for kind in kinds]
 
 
 def coco_annotations(
@@ -103,9 +97,9 @@ def _streak_corners(pixels: Floats, ends: Floats, size: Ints) -> Floats:
     return max(options, key=cv2.contourArea) + 0.0  # + 0.0 turns -0.0 into 0.0
 
 
-def yolo_dataset(parts: Sequence[str], kinds: Sequence[str]) -> str:
+def yolo_dataset(parts: Iterable[str], kinds: Sequence[str]) -> str:
     """The text of `data.yaml`. It has no `path`, so its folders count from its own."""
-    folders = "".join(f"{part}: images/{part}\n" for part in parts)
+    folders = "".join(f"{part or 'train'}: images/{part or 'train'}\n" for part in parts)
     return f"# Written by ccns.\n{folders}names: [{', '.join(kinds)}]\n"
 
 

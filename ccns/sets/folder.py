@@ -11,7 +11,6 @@ import numpy as np
 
 from ccns.scenario.a_priori import write_a_priori
 from ccns.scenario.digests import input_files
-from ccns.scenario.section import with_portable_names
 from ccns.sets import truth
 from ccns.sets.annotations import coco_annotations, yolo_dataset, yolo_labels
 from ccns.sets.header import frame_cards
@@ -95,7 +94,7 @@ def write_set(
     `inputs` are the files that the recipe was read from.
     """
     recipe, storage = job.recipe, job.storage
-    manifest = manifest_of(recipe, storage) | {"scenario": with_portable_names(recipe.scenario, job.folder)}
+    manifest = manifest_of(recipe, storage, job.folder)
     inputs = [*inputs, *input_files(recipe.scenario, recipe.choices)]
     images = [name for part in recipe.parts for name in storage.names(_STEMS, part).values()]
     names = [*images, "preview.png", "truth/images.ecsv", "truth/rig.json", *job.coco_names.values()]
@@ -120,9 +119,7 @@ def write_set(
         if a_priori:
             _sequence_index(job, renderer).write(job.folder)
         if storage.yolo:
-            write_text(
-                job.folder / "data.yaml", yolo_dataset([p or "train" for p in recipe.parts], storage.kinds)
-            )
+            write_text(job.folder / "data.yaml", yolo_dataset(recipe.parts, storage.kinds))
     return written
 
 

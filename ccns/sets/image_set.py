@@ -57,6 +57,8 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
     >>> image, labels = images[500]
     >>> image.shape, labels.colnames[:4]
     ((48, 80), ['kind', 'id', 'x', 'y'])
+    >>> ImageSet(scenario, frames=2, pointing="random").write("my_set")
+    WriteSummary(rendered=2, kept=0, failures=[])
     """
 
     def __init__(
@@ -224,17 +226,6 @@ class ImageSet(Sequence[tuple[Pixels, Table]]):
         -------
         WriteSummary
             How many images were rendered and kept, and why any others failed.
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> from ccns import load_scenario
-        >>> scenario = load_scenario("default", {"sensor.width_px": 80, "sensor.height_px": 48})
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     ImageSet(scenario, frames=2, pointing="random").write(folder)
-        ...     len(ImageSet.open(folder))
-        WriteSummary(rendered=2, kept=0, failures=[])
-        2
         """
         if self._stored or self._indices != range(len(self._recipe)):
             raise InputError("write: only a whole set that is rendered on demand can be written")

@@ -12,10 +12,9 @@ from astropy.table import Table
 from scipy.spatial.transform import Rotation
 
 from ccns.scenario.reading import setting_value
-from ccns.sets.annotations import coco_categories
 from ccns.sets.pointings import ANGLES, QUATERNION, RATES
 from ccns.sets.recipe import PlannedImage
-from ccns.sets.truth import read_ecsv
+from ccns.sets.truth import KINDS, read_ecsv
 from ccns_core.errors import InputError
 from ccns_core.files import atomic
 from ccns_core.tables import format_ecsv
@@ -69,7 +68,6 @@ def _as_stored(planned: PlannedImage, name: str) -> float | str:
 
 
 def read_index(folder: Path) -> Table:
-    """A set's `images.ecsv`."""
     return read_ecsv(folder / "truth" / "images.ecsv", FORMAT, VERSION, InputError)
 
 
@@ -82,7 +80,10 @@ def write_lists(
 ) -> None:
     """Write `images.ecsv` and each part's COCO file, from the images' entries in order."""
     info = {"description": title, "format": "ccns-coco", "version": "3"}
-    heading = json.dumps({"info": info, "licenses": [], "categories": coco_categories(kinds)})[:-1]
+    shared = {"supercategory": "source", "keypoints": ["centre"], "skeleton": []}
+    # A kind has the same ID whichever others are chosen.
+    categories = [{"id": KINDS.index(kind) + 1, "name": kind, **shared} for kind in kinds]
+    heading = json.dumps({"info": info, "licenses": [], "categories": categories})[:-1]
     opening = f'{heading},\n"annotations":['.encode()
     with ExitStack() as stack:
 

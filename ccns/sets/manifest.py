@@ -11,6 +11,7 @@ from typing import Any
 from ccns.scenario import Scenario, changed
 from ccns.scenario.digests import input_digests
 from ccns.scenario.reading import validated
+from ccns.scenario.section import with_portable_names
 from ccns.sets.effect import effect_name
 from ccns.sets.recipe import POINTINGS, Recipe, checked_recipe, split_counts
 from ccns.sets.truth import KINDS
@@ -67,7 +68,7 @@ def truth_name(stem: str, suffix: str = "ecsv") -> str:
     return f"truth/{stem}.{suffix}"
 
 
-def manifest_of(recipe: Recipe, storage: Storage) -> dict[str, Any]:
+def manifest_of(recipe: Recipe, storage: Storage, folder: Path) -> dict[str, Any]:
     """The manifest's content. It has no date, host or worker count, since none of them changes a file."""
     return {
         "frames": recipe.frames,
@@ -77,7 +78,7 @@ def manifest_of(recipe: Recipe, storage: Storage) -> dict[str, Any]:
         "draws": list(recipe.draws.items()),
         "effect": recipe.effect and effect_name(recipe.effect),
         "storage": asdict(storage),
-        "scenario": recipe.scenario,
+        "scenario": with_portable_names(recipe.scenario, folder),
         DIGESTS: input_digests(recipe.scenario, recipe.choices),
         "pointings": recipe.pointings
         and {name: values.tolist() for name, values in recipe.pointings.items()},

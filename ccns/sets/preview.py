@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from ccns.sets.recipe import Recipe
-from ccns.sets.truth import labels_of
+from ccns.sets.truth import columns_of
 from ccns_core.arrays import Pixels
 
 _SEARCHED = 8  # Images, among which a blinking beacon is nearly always lit.
@@ -18,19 +18,10 @@ _MARK_BGR = (60, 200, 255)
 
 
 def stretched(counts: Pixels, sky_grey: float = 0.15) -> np.ndarray:
-    """Stretch a frame to 8 bits, on an asinh scale that is set by its own sky and noise.
+    """Stretch a frame of unsigned integers to uint8, on an asinh scale that is set by its own sky and noise.
 
-    Parameters
-    ----------
-    counts : ndarray
-        A frame of unsigned integers.
-    sky_grey : float
-        The level of its median, as a fraction of white. The default keeps the noise down to -2.5 sigma.
-
-    Returns
-    -------
-    ndarray
-        uint8, about linear up to 4 sigma, and by default white from 55 sigma.
+    The scale is about linear up to 4 sigma. `sky_grey` is the level of the median, as a fraction of white.
+    Its default keeps the noise down to -2.5 sigma, and gives white from 55 sigma.
     """
     low, sky = np.percentile(counts[::3, ::3], [16, 50])
     sigmas = (np.arange(int(counts.max()) + 1) - sky) / max(sky - low, 1.0)
@@ -41,8 +32,9 @@ def stretched(counts: Pixels, sky_grey: float = 0.15) -> np.ndarray:
 def preview_png(recipe: Recipe) -> bytes:
     """The first image, or an early one of a sequence, with a ring and the ID at each lit beacon."""
     early = map(recipe.image, range(min(len(recipe), _SEARCHED if recipe.pointing == "sequence" else 0)))
-    planned = next((one for one in early if "beacon" in labels_of(one)["kind"]), None) or recipe.image(0)
-    counts, labels = planned.counts(), labels_of(planned)
+    lit = (one for one in early if "beacon" in one.renderer.sources(one.sensor, one.renderer_frame).kind)
+    counts, sources = (next(lit, None) or recipe.image(0)).labelled()
+    labels = columns_of(sources)
     # Shrinking by the brightest pixel of each block keeps the faint stars.
     step = math.ceil(max(counts.shape) / _LONGEST_SIDE_PX)
     shown = cv2.dilate(stretched(counts, _DARK_SKY), np.ones((step, step), np.uint8))[::step, ::step]

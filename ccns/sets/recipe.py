@@ -35,10 +35,8 @@ PARTS = ("train", "val", "test")
 _YEAR_S = 365.25 * 86400
 _CATALOG_STEP_S = 7 * 86400.0  # between dates of the catalogue; the fastest star moves 0.2 arcsec in it
 _PSF_WIDTH = "optics.psf_sigma_px"
-_IN_THE_PSF_TABLE, _OUTSIDE_THE_PSF_TABLE = (
-    ("optics.", "sensor.fill_factor"),
-    ("optics.vignetting", "optics.coma_px"),
-)
+_IN_THE_PSF_TABLE = ("optics.", "sensor.fill_factor")
+_OUTSIDE_THE_PSF_TABLE = ("optics.vignetting", "optics.coma_px")
 _CORNERS_CHECKED = 256  # All the corners of eight ranges; more than that are sampled.
 
 
@@ -72,19 +70,13 @@ class PlannedImage:
     def camera(self) -> Camera:
         return self.renderer.rig.sensors[self.sensor].camera
 
-    def counts(self) -> Pixels:
-        return self._with_effect(self.renderer.read_frame(self.sensor, self.renderer_frame))
-
     def labelled(self, mask: bool = False) -> tuple[Pixels, SourceLabels]:
         """The counts, and the truth about their sources."""
         counts, sources = self.renderer.labelled_frame(self.sensor, self.renderer_frame, mask)
-        return self._with_effect(counts), sources
-
-    def _with_effect(self, counts: Pixels) -> Pixels:
-        if self.effect is None:
-            return counts
-        generator = stream(self.scenario.run.seed, f"effect {self.sensor}", self.draw_number)
-        return apply_effect(self.effect, counts, self.scenario.detector.bits, generator)
+        if self.effect is not None:
+            generator = stream(self.scenario.run.seed, f"effect {self.sensor}", self.draw_number)
+            counts = apply_effect(self.effect, counts, self.scenario.detector.bits, generator)
+        return counts, sources
 
 
 @dataclass(frozen=True)

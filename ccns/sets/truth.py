@@ -9,7 +9,6 @@ from astropy.table import Table
 from astropy.units import Unit
 from numpy.typing import NDArray
 
-from ccns.sets.recipe import PlannedImage
 from ccns_core.errors import InputError, error_context
 from ccns_core.files import check_format
 from ccns_core.tables import format_ecsv
@@ -32,13 +31,8 @@ _SOURCE_COUNT = re.compile(rb'sources"?: (\d{1,18})}\nkind,id,.*\n')
 Labels = dict[str, NDArray[Any]]
 
 
-def labels_of(planned: PlannedImage) -> Labels:
-    """Every source on the image, rounded as the files hold it."""
-    return columns_of(planned.renderer.sources(planned.sensor, planned.renderer_frame))
-
-
 def columns_of(sources: SourceLabels) -> Labels:
-    """The columns of a truth file."""
+    """Every source on an image, rounded as its truth file holds it."""
     ra, dec = np.degrees(ra_dec_of(sources.direction))
     points = (*sources.light.T, *sources.start.T, *sources.end.T)
     columns = {

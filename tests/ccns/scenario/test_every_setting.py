@@ -13,7 +13,7 @@ from ccns.scenario.unused import unused_notes, why_unused
 from ccns.sets.header import frame_cards
 from ccns.sets.index import image_row
 from ccns.sets.recipe import checked_recipe
-from ccns.sets.truth import labels_of
+from ccns.sets.truth import columns_of
 from ccns.studies.centroiding.camera import BenchCamera
 from ccns.studies.link.budget import link_budget
 from ccns.world.cameras import nominal_rig
@@ -195,9 +195,9 @@ def pointed(pointing, scenario):
     return [
         (
             image.renderer.expected_electrons(image.sensor, 0),
-            image.counts(),
+            image.labelled()[0],
             [tuple(card) for card in frame_cards(image, with_wcs=False)],
-            labels_of(image),
+            columns_of(image.renderer.sources(image.sensor, image.renderer_frame)),
             image_row(image, ""),
         )
         for image in map(recipe.image, range(len(recipe)))

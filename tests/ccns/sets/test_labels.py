@@ -59,7 +59,7 @@ def test_every_label_sits_on_its_light_and_all_light_has_a_label(extra, tmp_path
         noise = np.sqrt(background + full.renderer.rig.readout.variance_e2)
         light = full.renderer.expected_electrons(0, 0) - background
         # Both frames draw the same random numbers, so their difference shows blooming too, with little noise.
-        counted = 2.0 * (full.counts().astype(float) - empty.counts())
+        counted = 2.0 * (full.labelled()[0].astype(float) - empty.labelled()[0])
 
         boxed = np.zeros(light.shape, bool)
         for left, top, right, bottom in labels.box:
