@@ -1,6 +1,9 @@
 from .detector.information import charge_information as charge_information
-from .detector.model import Detector as Detector
-from .detector.mosaic import GENERIC_FILTERS as GENERIC_FILTERS, ColourMosaic as ColourMosaic
+from .detector.model import (
+    GENERIC_FILTERS as GENERIC_FILTERS,
+    ColourMosaic as ColourMosaic,
+    Detector as Detector,
+)
 from .detector.pattern import PixelMaps as PixelMaps
 from .detector.readout import read_stamps as read_stamps
 from .optics.gaussian import FWHM_PER_SIGMA as FWHM_PER_SIGMA

@@ -57,8 +57,7 @@ class Camera:
 
     Examples
     --------
-    >>> import math
-    >>> camera = Camera.from_fov(1024, 1024, math.radians(30))
+    >>> camera = Camera.from_fov(1024, 1024, np.radians(30))
     >>> camera.project([0.0, 0.0, 1.0]).tolist()
     [511.5, 511.5]
     """

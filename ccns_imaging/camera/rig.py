@@ -103,7 +103,6 @@ class Rig:
 
     Examples
     --------
-    >>> import numpy as np
     >>> rig = Rig((Sensor(Camera.from_fov(640, 480, 0.5), np.eye(3)),))
     >>> rig.project(np.array([0]), np.array([[0.0, 0.0, 1.0]])).tolist()
     [[319.5, 239.5]]
@@ -179,10 +178,8 @@ class Rig:
             In pixels; negative outside.
         """
         count = len(self.sensors)
-        pixels = self.project(
-            np.arange(count * len(directions)) % count, np.repeat(directions, count, axis=0)
-        )
-        pixels = pixels.reshape(len(directions), count, 2)
+        sensors = np.arange(count * len(directions)) % count
+        pixels = self.project(sensors, np.repeat(directions, count, axis=0)).reshape(-1, count, 2)
         inside = np.minimum(pixels, self.sizes - 1 - pixels) + 0.5
         return np.fmax(np.minimum(inside[..., 0], inside[..., 1]), -np.inf)
 
@@ -219,13 +216,11 @@ class Rig:
             The rig that it describes.
         """
         try:
-            sensors = tuple(
-                Sensor(
-                    Camera(**item["camera"]), np.array(item["sensor_from_body"], float), item["psf_sigma_px"]
-                )
-                for item in content["sensors"]
-            )
-            return cls(sensors, Readout(**content["readout"]))
+            sensors = []
+            for item in content["sensors"]:
+                camera, mounting = Camera(**item["camera"]), np.array(item["sensor_from_body"], float)
+                sensors.append(Sensor(camera, mounting, item["psf_sigma_px"]))
+            return cls(tuple(sensors), Readout(**content["readout"]))
         except OverflowError:
             raise ImagingError("holds a number too large for floating point") from None
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
-from ccns_imaging.camera.optics.psf_table import PixelBox, prefetch_spot, touches
+from ccns_imaging.camera.optics.psf_table import PixelBox, touches
 from ccns_imaging.render.drawing.canvas import ELECTRONS, SOURCE_E, SUM_X, SUM_Y, UNBLURRED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.drawing.spreading import spread_spot
 from ccns_imaging.render.instrument import Instrument
-from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
+from ccns_imaging.vector import LANES, ZERO, Singles, borrowed, prefetch
 
 _FAINTEST_OF_PEAK = 0.011  # a Gaussian's level at 3 sigma
 _CORE_OF_PEAK = 0.1
@@ -59,6 +59,7 @@ class _Planes(NamedTuple):
     strongest: Singles
     spans: Ints  # (height, 2) the columns of `own` that may hold light
     width: int
+    floor_e2: float  # the variance of a pixel without light
 
 
 def measure_footprints(
@@ -74,22 +75,15 @@ def measure_footprints(
     all_light = np.zeros(0 if instrument.is_even and len(spots) == count else len(own), np.float32)
     spans = np.tile([charge.shape[1], 0], (len(charge), 1))
     images = own, all_light, background.ravel(), charge.ravel(), np.zeros(math.prod(shape), np.float32)
-    planes = _Planes(*images, spans, charge.shape[1])
-    _measure_all(spots, starts, imager, int(sensor), planes, float(instrument.rig.readout.variance_e2), found)
+    planes = _Planes(*images, spans, charge.shape[1], float(instrument.rig.readout.variance_e2))
+    _measure_all(spots, starts, imager, int(sensor), planes, found)
     return found
 
 
 @kernel
 def _measure_all(
-    spots: Floats,
-    starts: Ints,
-    imager: Imager,
-    sensor: int,
-    planes: _Planes,
-    floor_e2: float,
-    found: Footprints,
+    spots: Floats, starts: Ints, imager: Imager, sensor: int, planes: _Planes, found: Footprints
 ) -> None:
-    """`floor_e2` is the variance of a pixel without light."""
     spots, imager, planes, found = borrowed((spots, imager, planes, found))
     height, width = len(planes.spans), planes.width
     frame = PixelBox(LANES, width, 0, width, 0, height)
@@ -106,16 +100,19 @@ def _measure_all(
                 top, bottom = min(top, y), max(bottom, y + 1)
                 planes.spans[y, 0] = min(planes.spans[y, 0], columns.start)
                 planes.spans[y, 1] = max(planes.spans[y, 1], columns.stop)
-        _measure(planes, range(top, bottom), source, floor_e2, found)
+        _measure(planes, range(top, bottom), source, found)
 
 
 @helper
 def _prefetch(images: tuple[Singles, ...], origin: int, width: int, spots: Floats, row: int) -> None:
     """Start fetching the pixels under a spot that comes soon after this row."""
-    spot, box = spots[min(row + _PREFETCH_AHEAD, len(spots) - 1)], PixelBox(origin, width, 0, 0, 0, 0)
+    spot = spots[min(row + _PREFETCH_AHEAD, len(spots) - 1)]
+    middle = origin + int(spot[SUM_Y] / spot[ELECTRONS]) * width + int(spot[SUM_X] / spot[ELECTRONS])
     for image in images:
         if len(image):
-            prefetch_spot(image, box, spot[SUM_X] / spot[ELECTRONS], spot[SUM_Y] / spot[ELECTRONS])
+            for down in range(-2, 4):
+                prefetch(image, middle + down * width - 2)
+                prefetch(image, middle + down * width + LANES - 3)
 
 
 @helper
@@ -135,7 +132,7 @@ def _redraw(pixels: Singles, box: PixelBox, imager: Imager, sensor: int, spot: F
 
 
 @helper
-def _measure(planes: _Planes, rows: range, source: int, floor_e2: float, found: Footprints) -> None:
+def _measure(planes: _Planes, rows: range, source: int, found: Footprints) -> None:
     """Sum the light in `own`, then outline and erase it. An unsigned index is not checked for its sign."""
     light = by_x = by_y = squares = with_all = with_background = peak = fullest = 0.0
     own_light, all_light = planes.own[LANES:], planes.total[LANES:]
@@ -148,7 +145,7 @@ def _measure(planes: _Planes, rows: range, source: int, floor_e2: float, found: 
             with_background += own * own * background
             with_all += own * (all_light[pixel] if len(all_light) else planes.charge[pixel] - background)
 
-    noise = math.sqrt(floor_e2 + with_background / squares) if peak > 0 else 0.0
+    noise = math.sqrt(planes.floor_e2 + with_background / squares) if peak > 0 else 0.0
     core, faintest = _CORE_OF_PEAK * peak, min(noise, _FAINTEST_OF_PEAK * peak)
     left, top, right, bottom = planes.width, len(planes.spans), -1, -1
     for y in rows:

@@ -7,8 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.camera.detector.model import Detector
-from ccns_imaging.camera.detector.mosaic import ColourMosaic
+from ccns_imaging.camera.detector.model import ColourMosaic, Detector
 from ccns_imaging.camera.detector.pattern import PixelMaps
 from ccns_imaging.camera.optics.psf import Optics
 from ccns_imaging.camera.optics.psf_table import PsfTable, shared_table, tabulate_grid, tabulate_psf
@@ -83,12 +82,13 @@ class Instrument:
     mosaic: ColourMosaic | None = None
     shares_psf_table: bool = False
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """Whether every pixel of every sensor turns light into charge alike."""
-        arrays = self.maps.flat, self.maps.dark_e_per_s, self.pupil_areas
+        detector, arrays = self.detector, (self.maps.flat, self.maps.dark_e_per_s, self.pupil_areas)
+        flaws = detector.prnu, detector.dsnu, detector.hot_pixel_fraction, detector.dead_pixel_fraction
         is_plain = all(array is None for array in arrays) and not (self.optics.vignetting or self.mosaic)
-        return is_plain and self.detector.is_uniform
+        return is_plain and not any(flaws)
 
     @cached_property
     def fields(self) -> Floats:

@@ -8,19 +8,7 @@ from numpy.typing import NDArray
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.camera.projection import pupil_share
-from ccns_imaging.render.drawing.canvas import (
-    ELECTRONS,
-    FIRST_X,
-    LAST_X,
-    SECONDS,
-    SOURCE,
-    SOURCE_E,
-    SPOT_COLUMNS,
-    SUM_X,
-    SUM_Y,
-    TIMED_Y,
-    UNBLURRED,
-)
+from ccns_imaging.render.drawing.canvas import FIRST, LAST, SOURCE, SOURCE_E, TIMED, UNBLURRED, WEIGHTED
 from ccns_imaging.render.drawing.imager import Imager
 from ccns_imaging.render.footprints import DrawnFrame, Footprints, measure_footprints
 from ccns_imaging.render.instrument import Instrument
@@ -83,6 +71,7 @@ class SourceLabels:
 class Identities(NamedTuple):
     """What each source is. Only stars have a direction and a magnitude. `shares` scales its light."""
 
+    starts: Ints  # the row at which its spots begin, and then the number of rows
     kinds: NDArray[np.str_]
     ids: Ints
     directions: Floats
@@ -95,44 +84,29 @@ def is_moving(kinds: NDArray[np.str_]) -> Bools:
     return (kinds != "star") & (kinds != "cosmic_ray")
 
 
-def source_starts(spots: Floats) -> Ints:
-    """The row at which each source's spots begin, and then the number of rows."""
-    return np.append(np.flatnonzero(np.diff(spots[:, SOURCE], prepend=np.nan) != 0), len(spots))
-
-
 def identify(
     spots: Floats, stars: StarIndex, chunk: Chunk, mosaic: MosaicLight | None, pupil_area: float
 ) -> Identities:
     """Name the sources of the spots: stars, moving sources, then hits, which are numbered after the stars."""
-    numbers = spots[source_starts(spots)[:-1], SOURCE].astype(int)
+    starts = np.flatnonzero(np.diff(spots[:, SOURCE], prepend=np.nan) != 0)
+    numbers = spots[starts, SOURCE].astype(int)
     chosen, moving = numbers[(numbers >= 0) & (numbers < len(stars.ids))], ~numbers[numbers < 0]
     tracks = numbers[numbers >= len(stars.ids)] - len(stars.ids)
-    kinds = [np.full(len(chosen), "star"), chunk.kinds[moving]]
-    rows = np.vstack(
-        [stars.stars.take(chosen, axis=0), np.full((len(moving) + len(tracks), FLUX + 1), np.nan)]
-    )
+    others = np.full((len(moving) + len(tracks), FLUX + 1), np.nan)
+    rows = np.vstack([stars.stars.take(chosen, axis=0), others])
+    kinds = np.full(len(chosen), "star"), chunk.kinds[moving], np.full(len(tracks), "cosmic_ray")
     shares = np.full(len(chosen) + len(moving), pupil_area)
     if mosaic:
         by_filter = np.hstack([mosaic.of_stars[:, chosen], mosaic.of_moving(chunk)[:, moving]])
         shares *= by_filter[mosaic.tile.ravel()].mean(axis=0)
     return Identities(
-        kinds=np.concatenate([*kinds, np.full(len(tracks), "cosmic_ray")]),
+        starts=np.append(starts, len(spots)),
+        kinds=np.concatenate(kinds),
         ids=np.concatenate([stars.ids[chosen], chunk.source_ids[moving], 1 + tracks]),
         directions=rows[:, :FLUX],
         magnitudes=-2.5 * np.log10(rows[:, FLUX]),
         shares=np.append(shares, np.ones(len(tracks))),
     )
-
-
-def hit_spots(points: Floats, first_source: int) -> Floats:
-    """The rows of `cosmic_rays.hit_points` as spots, with the tracks numbered from `first_source`."""
-    spots = np.empty((len(points), SPOT_COLUMNS))
-    track, places, electrons = points[:, 0], points[:, 1:3], points[:, 3]
-    spots[:, SOURCE], spots[:, ELECTRONS], spots[:, SOURCE_E] = first_source + track, electrons, UNBLURRED
-    spots[:, SUM_X : SUM_Y + 1] = places * electrons[:, None]
-    spots[:, SECONDS : TIMED_Y + 1] = spots[:, ELECTRONS : SUM_Y + 1]  # its charge is even along the track
-    spots[:, FIRST_X : FIRST_X + 2] = spots[:, LAST_X : LAST_X + 2] = places
-    return spots[electrons > 0]
 
 
 def describe(
@@ -141,16 +115,17 @@ def describe(
     """Label the sources of a frame. The direction of any but a star is left NaN."""
     camera = instrument.rig.sensors[sensor].camera
     readout, detector = instrument.rig.readout, instrument.detector
-    starts = source_starts(frame.spots)
+    starts = sources.starts
     spots = frame.spots.copy()
-    weighted = frame.spots.T[ELECTRONS : SUM_Y + 1].copy()  # NumPy is slow along a short last axis.
+    weighted = frame.spots.T[WEIGHTED].copy()  # NumPy is slow along a short last axis.
     points = (weighted[1:] / weighted[0]).T
     cx, cy, per_corner = instrument.fields[sensor]
     radii2 = np.minimum(((points[:, 0] - cx) ** 2 + (points[:, 1] - cy) ** 2) * per_corner, 1)
     owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     passed = sources.shares[owners]
     passed *= np.where(spots[:, SOURCE_E] == UNBLURRED, 1, 1 - instrument.optics.vignetting * radii2)
-    spots.T[ELECTRONS : SUM_Y + 1] = weighted * np.maximum(passed, 1e-12)
+    collected = weighted * np.maximum(passed, 1e-12)
+    spots.T[WEIGHTED] = collected
     found = measure_footprints(frame._replace(spots=spots), starts, instrument, imager, sensor, mask)
 
     def summed(values: NDArray) -> Floats:
@@ -158,18 +133,17 @@ def describe(
         return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
-    timed = frame.spots.T[SECONDS : TIMED_Y + 1].copy()
+    timed = frame.spots.T[TIMED].copy()
     whole, seen = (np.array([summed(row) for row in rows]) for rows in (timed, timed * on_frame))
     crosses = seen[0] > 0
     strays = crosses & (sources.kinds != "star") & ~camera.contains((whole[1:] / whole[0]).T)
     means = np.where(strays, seen, whole)
     x, y = means[1:] / means[0]
-    sigmas = np.sqrt(
-        (instrument.widths[sensor] * (1 + instrument.optics.corner_growth * radii2)) ** 2 + 1 / 12
-    )
+    widths = instrument.widths[sensor] * (1 + instrument.optics.corner_growth * radii2)
+    sigmas = np.sqrt(widths**2 + 1 / 12)
     near_edge = summed(~camera.contains(points, _EDGE_REACH * sigmas)) > 0
 
-    electrons, (squares, with_all, with_background) = summed(spots[:, ELECTRONS]), found.products.T
+    electrons, (squares, with_all, with_background) = summed(collected[0]), found.products.T
     with np.errstate(divide="ignore", invalid="ignore"):
         light_e = found.moments[:, 0]
         variance = readout.variance_e2 + with_background / squares
@@ -201,8 +175,8 @@ def describe(
         saturated=(fullest >= detector.full_well_e) | (detector.signal_e(fullest) >= top_e),
         edge=near_edge[kept],
         light=centres.take(kept, axis=1).T,
-        start=spots.take(starts[kept], axis=0)[:, FIRST_X : FIRST_X + 2],
-        end=spots.take(starts[kept + 1] - 1, axis=0)[:, LAST_X : LAST_X + 2],
+        start=spots.take(starts[kept], axis=0)[:, FIRST],
+        end=spots.take(starts[kept + 1] - 1, axis=0)[:, LAST],
         box=boxes,
         magnitude=magnitudes[kept],
         direction=sources.directions.take(kept, axis=0),
@@ -213,9 +187,8 @@ def describe(
 def _take_in_blooming(box: Ints, frame: DrawnFrame, full_well_e: float) -> None:
     """Stretch a box up and down, as far as spilt charge runs along its full columns without a break."""
     left, top, right, bottom = box
-    columns = left + np.flatnonzero(
-        (frame.charge[top : bottom + 1, left : right + 1] > full_well_e).any(axis=0)
-    )
+    is_full = frame.charge[top : bottom + 1, left : right + 1] > full_well_e
+    columns = left + np.flatnonzero(is_full.any(axis=0))
     unspilt = np.flatnonzero(~(frame.bloomed[:, columns] > frame.charge[:, columns]).any(axis=1))
     box[1] = unspilt[unspilt < top].max(initial=-1) + 1
     box[3] = unspilt[unspilt > bottom].min(initial=len(frame.charge)) - 1

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.camera.detector.mosaic import ColourMosaic
+from ccns_imaging.camera.detector.model import ColourMosaic
 from ccns_imaging.io.source import Windows
 from ccns_imaging.render.timeline import RATE, SOURCE_COLUMNS, Chunk, Knots
 from ccns_imaging.sky.catalog import StarCatalog
@@ -20,7 +20,7 @@ class MosaicLight(NamedTuple):
     `indexes` hold the stars as they look through each filter. Those beyond the limiting magnitude are dark.
     """
 
-    tile: Ints
+    tile: Ints  # (2, 2) each pixel's filter
     of_stars: Floats
     of_sunlight: Floats
     of_beacons: Floats
@@ -47,7 +47,7 @@ class MosaicLight(NamedTuple):
 def split_light(mosaic: ColourMosaic, catalog: StarCatalog, faintest_flux: float) -> MosaicLight:
     """Share out the light of each kind of source among the filters, by its spectrum."""
     index, band = index_stars(catalog), mosaic.band
-    colours = np.append(np.broadcast_to(catalog.colours, len(catalog.ids))[index.rows], SUN_COLOUR)
+    colours = np.append(catalog.colours[index.rows], SUN_COLOUR)
     shares, indexes = [], []
     for behind in (band * dye for dye in mosaic.filters):
         dimming = behind.offsets(colours) - band.offsets(colours)
@@ -56,4 +56,5 @@ def split_light(mosaic: ColourMosaic, catalog: StarCatalog, faintest_flux: float
         stars[:, FLUX] *= shares[-1][:-1] * (stars[:, FLUX] >= faintest_flux)
         indexes.append(index._replace(stars=stars))
     of_beacons = np.array([dye.at(mosaic.beacon_nm) for dye in mosaic.filters])
-    return MosaicLight(mosaic.tile, np.array(shares)[:, :-1], np.array(shares)[:, -1], of_beacons, indexes)
+    tile = np.array(["rgb".index(letter) for letter in mosaic.pattern]).reshape(2, 2)
+    return MosaicLight(tile, np.array(shares)[:, :-1], np.array(shares)[:, -1], of_beacons, indexes)

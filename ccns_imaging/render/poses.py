@@ -21,24 +21,15 @@ _LONGEST_CAPPED_S = 4.001  # 2 s and a rolling shutter: up to here fewer nodes t
 
 
 class Poses(NamedTuple):
-    """For each of k exposures, `body_from_inertial` as straight lines between nodes across it.
-
-    Attributes
-    ----------
-    firsts : (windows,) the index of each window's first frame; its other frames follow.
-    nodes : (k, nodes, 18) the matrix, then its integral over time from the first node.
-    means : (k, 9) the mean matrix while the centre row is exposed.
-    middles : (k, columns) `Knots.body` at the frame's middle.
-    turn_rates : (k,) the fastest turn, in rad/s.
-    """
+    """For each of k exposures, `body_from_inertial` as straight lines between nodes across it."""
 
     times: Floats
-    firsts: Ints
+    firsts: Ints  # (windows,) the index of each window's first frame; its other frames follow
     half_span_s: float
-    nodes: Floats
-    means: Floats
-    middles: Floats
-    turn_rates: Floats
+    nodes: Floats  # (k, nodes, 18) the matrix, then its integral over time from the first node
+    means: Floats  # (k, 9) the mean matrix while the centre row is exposed
+    middles: Floats  # (k, columns) `Knots.body` at the frame's middle
+    turn_rates: Floats  # (k,) the fastest turn, in rad/s
 
 
 def jitter_tones(motion: BodyMotion, key: np.uint64) -> Floats:
@@ -48,9 +39,8 @@ def jitter_tones(motion: BodyMotion, key: np.uint64) -> Floats:
     random, shape = np.random.default_rng(int(key)), (3, _TONES)
     octaves = 2 * (np.arange(_TONES) + random.uniform(size=shape)) / _TONES - 1
     amplitudes = np.full(shape, motion.jitter * math.sqrt(2 / _TONES))
-    return np.dstack(
-        [amplitudes, math.tau * motion.jitter_hz * 2**octaves, random.uniform(0, math.tau, shape)]
-    )
+    frequencies = math.tau * motion.jitter_hz * 2**octaves
+    return np.dstack([amplitudes, frequencies, random.uniform(0, math.tau, shape)])
 
 
 def node_count(motion: BodyMotion, turn_rate: float, span_s: float) -> int:
@@ -109,9 +99,8 @@ def _fill_poses(knots: Knots, tones: Floats, exposure_s: float, poses: Poses) ->
         for column in range(BODY_COLUMNS):
             poses.middles[k, column] = interpolate(knots.body, stencil, column)
         for node in range(nodes.shape[1]):
-            _attitude(
-                knots, tones[k // frames], poses.times[k] - poses.half_span_s + node * step, nodes[k, node]
-            )
+            time = poses.times[k] - poses.half_span_s + node * step
+            _attitude(knots, tones[k // frames], time, nodes[k, node])
         for node in range(1, nodes.shape[1]):
             change = 0.0
             for i in range(9):

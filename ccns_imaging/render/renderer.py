@@ -16,12 +16,13 @@ from ccns_imaging.camera.detector.pattern import apply_pattern, crops, fixed_pat
 from ccns_imaging.camera.detector.readout import read_out, signal_chain
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.source import WindowPixels, Windows, even_tags
+from ccns_imaging.render.drawing.canvas import hit_spots
 from ccns_imaging.render.drawing.diffuse import draw_discs, draw_glow
 from ccns_imaging.render.drawing.imager import make_imager
 from ccns_imaging.render.drawing.points import draw_points
 from ccns_imaging.render.footprints import DrawnFrame
 from ccns_imaging.render.instrument import Instrument
-from ccns_imaging.render.labels import SourceLabels, describe, hit_spots, identify, is_moving
+from ccns_imaging.render.labels import SourceLabels, describe, identify, is_moving
 from ccns_imaging.render.mosaic import split_light
 from ccns_imaging.render.poses import Poses, frame_poses, jitter_tones, mean_rates, node_count
 from ccns_imaging.render.scene import Scene
@@ -88,7 +89,6 @@ class Renderer:
         self._background_e = instrument.background_e(sky).astype(np.float32)[:, None, None, None]
 
         pattern_seed = seed if pattern_seed is None else pattern_seed
-        self._is_even = instrument.is_even
         vignetting = instrument.optics.vignetting
         self._pattern = fixed_pattern(detector, readout.exposure_s, vignetting, pattern_seed)
         mean_hits = float(detector.cosmic_rays_per_s * readout.exposure_s)
@@ -115,7 +115,7 @@ class Renderer:
         """Crops of full frames. Raises `ImagingError` for a window off its sensor or a frame off the arc."""
         windows = self._checked(windows)
         charge = self._bloomed(windows) if all(_shape(windows)) else np.empty(_shape(windows), np.float32)
-        counts = self._read_out(charge, windows)
+        counts = read_out(charge, windows.sensors, windows.corners, windows.frames, self._chain)
         return WindowPixels(counts, np.ones(counts.shape[:2], bool))
 
     def time_tags(self, sensors: Ints, frames: Ints) -> Floats:
@@ -127,10 +127,9 @@ class Renderer:
         if not self.instrument.gyro or ((frames < 0) | (frames >= self.frame_count)).any():
             return None
         rates = self.instrument.gyro.errors(self._gyro_key, frames, self._period_s)
+        times = self._timeline.times(frames)
         for run, chunk in self._timeline.runs(frames):
-            rates[run] += mean_rates(
-                chunk.knots, self._timeline.times(frames[run]), self._jitter, self._period_s
-            )
+            rates[run] += mean_rates(chunk.knots, times[run], self._jitter, self._period_s)
         return rates
 
     def expected_electrons(self, sensor: int, frame: int) -> Singles:
@@ -144,7 +143,8 @@ class Renderer:
     def labelled_frame(self, sensor: int, frame: int, mask: bool = False) -> tuple[Pixels, SourceLabels]:
         """`read_frame` and `sources` together, for which the frame is drawn only once."""
         charge, labels = self._labelled(sensor, frame, mask)
-        return self._read_out(charge, self._whole(sensor, frame))[0, 0], labels
+        whole = self._whole(sensor, frame)
+        return read_out(charge, whole.sensors, whole.corners, whole.frames, self._chain)[0, 0], labels
 
     def position_information(self, sensor: int, frame: int, labels: SourceLabels) -> Floats:
         """Fisher's matrices (n, 2, 2) in px⁻²: Σ ∇m ∇mᵀ × `charge_information` over each source's footprint.
@@ -207,9 +207,6 @@ class Renderer:
         poses = self._poses(self._whole(0, frame), self._timeline.chunk(frame))
         return poses.middles[0, VELOCITY:DISCS]
 
-    def _read_out(self, charge: Singles, windows: Windows) -> Pixels:
-        return read_out(charge, windows.sensors, windows.corners, windows.frames, self._chain)
-
     def _labelled(self, sensor: int, frame: int, mask: bool) -> tuple[Singles, SourceLabels]:
         """The mean charge of a whole frame as it reaches the readout, and its labels."""
         whole, chunk = self._whole(sensor, frame), self._timeline.chunk(frame)
@@ -266,7 +263,7 @@ class Renderer:
         light = _images(pixels, windows)
 
         # Stray light and an even dark current lie in front of the discs; the background lies behind.
-        front: Any = np.float32(self._is_even) * self._pattern.dark_e
+        front: Any = np.float32(self.instrument.is_even) * self._pattern.dark_e
         if chunk.stray_light_e.any():
             stray_light_e = chunk.stray_light_at(sensors, self._true_times(sensors, windows.frames))
             front = (stray_light_e + front).astype(np.float32)[..., None, None]
@@ -301,7 +298,7 @@ class Renderer:
     def _collected(self, pixels: Singles, windows: Windows) -> Singles:
         """Turn light into charge in place, by each pixel's response and dark current."""
         instrument, light = self.instrument, _images(pixels, windows)
-        if self._is_even:
+        if instrument.is_even:
             return light
         maps, place = instrument.maps, (windows.corners, windows.height, windows.width)
         if instrument.pupil_areas is not None:
@@ -323,9 +320,8 @@ class Renderer:
         detector, margin = self.instrument.detector, 0
         if detector.blooming and self._imager.heights[windows.sensors].max() > windows.height:
             margin = detector.blooming_reach_px
-            windows = replace(
-                windows, corners=windows.corners - np.array([0, margin]), height=windows.height + 2 * margin
-            )
+            corners = windows.corners - np.array([0, margin])
+            windows = replace(windows, corners=corners, height=windows.height + 2 * margin)
         parts = [
             self._charge(replace(windows, frames=windows.frames[run]), chunk)
             for run, chunk in self._timeline.runs(windows.frames)
@@ -342,18 +338,15 @@ class Renderer:
 
     def _whole(self, sensor: int, frame: int) -> Windows:
         width, height = self.rig.sizes[sensor] if 0 <= sensor < len(self.rig.sensors) else (1, 1)
-        return self._checked(
-            Windows(np.array([sensor]), np.zeros((1, 2), int), width, height, np.array([frame]))
-        )
+        whole = Windows(np.array([sensor]), np.zeros((1, 2), int), width, height, np.array([frame]))
+        return self._checked(whole)
 
     def _checked(self, windows: Windows) -> Windows:
         given = windows.sensors, windows.corners, windows.frames
         sensors, corners, frames = (np.array(values, np.int64, order="C") for values in given)
         width, height, corners = int(windows.width), int(windows.height), corners.reshape(len(sensors), 2)
-        for name, values, count in (
-            ("sensor", sensors, len(self.rig.sensors)),
-            ("frame", frames, self.frame_count),
-        ):
+        limits = ("sensor", sensors, len(self.rig.sensors)), ("frame", frames, self.frame_count)
+        for name, values, count in limits:
             if np.count_nonzero(outside := values.view(np.uint64) >= count):
                 raise ImagingError(f"{name} {values[outside][0]}: outside 0 to {count - 1}")
         off = (corners < 0) | (corners > self.rig.sizes[sensors] - (width, height))

@@ -44,22 +44,14 @@ class Knots(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """The knots of a run of frames.
-
-    Attributes
-    ----------
-    source_ids, kinds : (sources,) as in the labels.
-    stray_light_e : (knots, sensors) stray electrons per pixel and exposure.
-    sees_disc : (sensors,) whether a body's disc may be in the frame.
-    turn_rate : `Turning.rate`.
-    """
+    """The knots of a run of frames."""
 
     knots: Knots
-    source_ids: Ints
+    source_ids: Ints  # (sources,) as in the labels, as are `kinds`
     kinds: np.ndarray
-    stray_light_e: Floats
-    sees_disc: Bools
-    turn_rate: float
+    stray_light_e: Floats  # (knots, sensors) stray electrons per pixel and exposure
+    sees_disc: Bools  # (sensors,) whether a body's disc may be in the frame
+    turn_rate: float  # `Turning.rate`
 
     def stray_light_at(self, sensors: Ints, times: Floats) -> Floats:
         """Stray electrons per pixel (n, k) in n sensors, each at its own k times."""

@@ -94,9 +94,8 @@ def _earthshine(earth: Floats, radius: Floats, sun: Floats, sun_flux: float) -> 
     towards_sun += 1e-9 * np.cross(earth, [0.6, 0.0, 0.8])  # any direction will do under a Sun overhead
     towards_sun /= np.linalg.norm(towards_sun, axis=1, keepdims=True)
     azimuths = (np.arange(_SPOKES)[:, None] + 0.5) * math.tau / _SPOKES
-    outward = (
-        np.cos(azimuths) * towards_sun[:, None] + np.sin(azimuths) * np.cross(earth, towards_sun)[:, None]
-    )
+    sideways = np.cross(earth, towards_sun)
+    outward = np.cos(azimuths) * towards_sun[:, None] + np.sin(azimuths) * sideways[:, None]
     angles = np.outer(radius, (_RINGS + 1) / 2)[:, :, None]
     solid_angles = np.sin(angles) * np.outer(radius, _RING_WEIGHTS / 2)[:, :, None] * math.tau / _SPOKES
     directions = (

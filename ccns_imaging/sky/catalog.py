@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.jit import helper, kernel
+from ccns_imaging.sky.vectors import Vector, norm
 
 SPEED_OF_LIGHT = 299_792_458.0
 ARCSEC = math.pi / 648_000
@@ -112,12 +113,12 @@ def aberrate(directions: Floats, velocity: Floats) -> Floats:
 
 
 @helper
-def aberrate_point(direction: Floats, velocity: Floats) -> tuple[float, float, float]:
+def aberrate_point(direction: Floats, velocity: Floats) -> Vector:
     """`aberrate` for one star, callable from compiled code. Omits terms in (v/c)², 1 mas."""
     x = direction[0] + velocity[0] * (1 / SPEED_OF_LIGHT)
     y = direction[1] + velocity[1] * (1 / SPEED_OF_LIGHT)
     z = direction[2] + velocity[2] * (1 / SPEED_OF_LIGHT)
-    scale = 1.0 / math.sqrt(x * x + y * y + z * z)
+    scale = 1.0 / norm((x, y, z))
     return x * scale, y * scale, z * scale
 
 

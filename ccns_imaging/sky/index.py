@@ -9,6 +9,7 @@ import numpy as np
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
 from ccns_imaging.sky.catalog import StarCatalog, ra_dec_of
+from ccns_imaging.sky.vectors import Vector
 
 FLUX = 3
 """The column of `StarIndex.stars` that holds the flux."""
@@ -18,26 +19,17 @@ _BANDS, _SECTORS = 256, 512
 
 
 class StarIndex(NamedTuple):
-    """Stars in order of brightness tier, declination band and right ascension sector.
+    """Stars in order of brightness tier, declination band and right ascension sector."""
 
-    Attributes
-    ----------
-    stars : (n, 4) direction, and flux relative to magnitude 0.
-    rows : each star's place in the catalogue.
-    starts : where each cell's stars begin.
-    brightest : the highest flux in each tier.
-    """
-
-    stars: Floats
+    stars: Floats  # (n, 4) direction, and flux relative to magnitude 0
     ids: Ints
-    rows: Ints
-    starts: np.ndarray
-    brightest: Floats
+    rows: Ints  # each star's place in the catalogue
+    starts: np.ndarray  # where each cell's stars begin
+    brightest: Floats  # the highest flux in each tier
 
 
 @lru_cache(maxsize=2)
 def index_stars(catalog: StarCatalog) -> StarIndex:
-    """Index a catalogue."""
     ra, dec = ra_dec_of(catalog.directions)
     tiers = np.searchsorted(_TIER_LIMITS, catalog.magnitudes)
     bands = np.minimum((dec / math.pi + 0.5) * _BANDS, _BANDS - 1).astype(int)
@@ -48,19 +40,13 @@ def index_stars(catalog: StarCatalog) -> StarIndex:
     tier_count = len(_TIER_LIMITS) + 1
     starts = np.cumsum(np.bincount(cells + 1, minlength=tier_count * _BANDS * _SECTORS + 1), dtype=np.int32)
     brightest = np.array([fluxes[tiers == tier].max(initial=0.0) for tier in range(tier_count)])
-    return StarIndex(
-        np.column_stack([catalog.directions, fluxes])[order], catalog.ids[order], order, starts, brightest
-    )
+    stars = np.column_stack([catalog.directions, fluxes])
+    return StarIndex(stars[order], catalog.ids[order], order, starts, brightest)
 
 
 @helper
 def find_stars(
-    index: StarIndex,
-    tier: int,
-    axis: tuple[float, float, float],
-    radius: float,
-    found: np.ndarray,
-    count: int,
+    index: StarIndex, tier: int, axis: Vector, radius: float, found: np.ndarray, count: int
 ) -> int:
     """Append to `found[:count]` a tier's stars within `radius` of a unit vector, in the index's order.
 

@@ -86,9 +86,8 @@ class SpaceObjects:
     def seen(self, times: Floats, velocities: Floats) -> Appearance:
         """The flux is that of a glint."""
         angles = np.outer(times, self._rates)[..., None]
-        return np.cos(angles) * self._start + np.sin(angles) * self._ahead, np.tile(
-            self._flux, (len(times), 1)
-        )
+        directions = np.cos(angles) * self._start + np.sin(angles) * self._ahead
+        return directions, np.tile(self._flux, (len(times), 1))
 
     def phases(self, times: Floats) -> Floats:
         """(n, count) time in units of a glint's length, like a beacon's chip phase."""

@@ -15,18 +15,11 @@ def bloom(charge: Singles, margin: int, tops: Ints, heights: Ints, detector: Det
     so a window with that margin blooms as the full frame does. What a full pixel cannot hold is left
     in it, for the readout to clip.
 
-    Parameters
-    ----------
-    tops, heights : each window's first row, margin included, and the rows of its sensor.
+    `tops` are each window's first row, margin included, and `heights` the rows of its sensor.
     """
     bloomed = charge[:, :, margin : charge.shape[2] - margin].copy()
-    limits = (
-        float(detector.full_well_e),
-        detector.flooded_e,
-        detector.blooming / 2,
-        detector.blooming_reach_px,
-    )
-    _bloom(charge, tops, heights, limits, bloomed)
+    well, share = float(detector.full_well_e), detector.blooming / 2
+    _bloom(charge, tops, heights, (well, detector.flooded_e, share, detector.blooming_reach_px), bloomed)
     return bloomed
 
 

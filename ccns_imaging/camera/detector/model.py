@@ -7,6 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ccns_core.arrays import Floats
+from ccns_imaging.sky.photometry import Band
+
+GENERIC_FILTERS = (
+    Band((300, 565, 600, 1000, 30_000), (0.04, 0.04, 0.9, 0.9, 0.9)),
+    Band((300, 455, 505, 560, 620, 700, 800, 30_000), (0.05, 0.05, 0.85, 0.85, 0.1, 0.2, 0.9, 0.9)),
+    Band((300, 380, 420, 475, 535, 740, 810, 30_000), (0.1, 0.5, 0.8, 0.8, 0.05, 0.05, 0.9, 0.9)),
+)
+"""Red, green and blue dyes, roughly as on a CMOS sensor. All three are clear in the infrared."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +38,6 @@ class Detector:
     cosmic_ray_e: float = 1000.0
 
     @property
-    def is_uniform(self) -> bool:
-        """Whether all pixels have the same response and dark current."""
-        return not (self.prnu or self.dsnu or self.hot_pixel_fraction or self.dead_pixel_fraction)
-
-    @property
     def flooded_e(self) -> float:
         """A mean charge from which shot noise never brings a pixel below the full well."""
         return self.full_well_e + 10 * math.sqrt(self.full_well_e) + 100
@@ -43,3 +46,16 @@ class Detector:
         """The signal of a charge q, clipped at the full well: q (1 - nonlinearity × q / full well)."""
         held = np.minimum(charge_e, self.full_well_e)
         return held * (1 - self.nonlinearity * held / self.full_well_e)
+
+
+@dataclass(frozen=True)
+class ColourMosaic:
+    """A colour filter array: each pixel lies behind the camera's `band` and a red, green or blue filter.
+
+    `pattern` names those of the first two pixels of row 0 and then of row 1, such as "rggb".
+    """
+
+    pattern: str
+    band: Band
+    beacon_nm: float
+    filters: tuple[Band, ...]

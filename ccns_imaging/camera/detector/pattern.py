@@ -44,7 +44,6 @@ class FixedPattern(NamedTuple):
 
 
 def fixed_pattern(detector: Detector, exposure_s: float, vignetting: float, seed: int) -> FixedPattern:
-    """The pattern of a detector behind a lens."""
     dark, hot = detector.dark_e_per_s * exposure_s, detector.hot_pixel_fraction
     slope = 2 * detector.hot_pixel_e_per_s * exposure_s / max(hot, 1e-12)
     levels = dark, dark * detector.dsnu, detector.prnu, detector.dead_pixel_fraction, vignetting, hot, slope

@@ -85,9 +85,7 @@ def _matched_sigma(psf: Psf) -> float:
 class Gaussian(Psf):
     """exp(-r² / 2) / 2π."""
 
-    @property
-    def _extent(self) -> float:
-        return 7.5
+    _extent = 7.5
 
     def _unstretched(self, x: Floats, y: Floats) -> Floats:
         return np.exp(-(x * x + y * y) / 2) / (2 * math.pi)

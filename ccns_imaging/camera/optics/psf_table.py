@@ -27,7 +27,6 @@ from ccns_imaging.vector import (
     lane,
     lanes_between,
     load,
-    prefetch,
     store,
     where,
 )
@@ -49,26 +48,20 @@ Spot = tuple[float, float, float]
 class PsfTable(NamedTuple):
     """A PSF ready to draw. Widths are sigmas of the best-matching Gaussian, in pixels.
 
-    Attributes
-    ----------
-    reaches : for a spot of up to 2^i electrons, how many widths out its light is drawn.
-    values : flat (widths, rows, runs of LANES columns, y phases + 3, x phases + 3, LANES), so that the
-        values interpolated together lie together. If `widths` is 0 the PSF is separable, and it is
-        (phases + 3, 2 radius + LANES).
-    radius : the row and the column of the table in which the spot's centre lies.
-    coma_px : `Optics.coma_px`, by which every reach is longer.
-    grid_columns : if not 0, the table holds a grid of shapes in place of widths, row after row.
+    `values` is flat (widths, rows, runs of LANES columns, y phases + 3, x phases + 3, LANES), so that the
+    values interpolated together lie together. If `widths` is 0 the PSF is separable, and it is
+    (phases + 3, 2 radius + LANES).
     """
 
-    reaches: Floats
+    reaches: Floats  # for a spot of up to 2^i electrons, how many widths out its light is drawn
     values: Singles
     phases: int
-    radius: int
+    radius: int  # the row and the column of the table in which the spot's centre lies
     widths: int
     least_width: float
     width_step: float
-    coma_px: float = 0.0
-    grid_columns: int = 0
+    coma_px: float = 0.0  # `Optics.coma_px`, by which every reach is longer
+    grid_columns: int = 0  # if not 0, the table holds a grid of shapes in place of widths, row after row
 
 
 class PixelBox(NamedTuple):
@@ -195,15 +188,6 @@ def touches(box: PixelBox, x: float, y: float, reach: float) -> bool:
     """Whether a spot lights any pixel of a box; false for NaN."""
     across = (box.left - reach <= x) & (x <= box.right - 1 + reach)
     return across & (box.top - reach <= y) & (y <= box.bottom - 1 + reach)
-
-
-@helper(inline=True)
-def prefetch_spot(pixels: Singles, box: PixelBox, x: float, y: float) -> None:
-    """Start fetching the pixels at the middle of a spot that is soon to be drawn."""
-    middle = box.origin + int(y) * box.stride + int(x)
-    for row in range(-2, 4):
-        prefetch(pixels, middle + row * box.stride - 2)
-        prefetch(pixels, middle + row * box.stride + LANES - 3)
 
 
 @helper(inline=True)

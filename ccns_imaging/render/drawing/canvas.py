@@ -3,20 +3,24 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper
 from ccns_imaging.camera.optics.psf_table import PixelBox
 from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.imager import Imager, step_start
-from ccns_imaging.render.drawing.vectors import Matrix, Vector, matrix_at, rotate
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import Knots
+from ccns_imaging.sky.vectors import Matrix, Vector, matrix_at, rotate
 from ccns_imaging.vector import ZERO, Singles
 
 SOURCE, ELECTRONS, SUM_X, SUM_Y, SECONDS, TIMED_X, TIMED_Y = range(7)
 FIRST_X, FIRST_Y, LAST_X, LAST_Y, SOURCE_E, SPOT_COLUMNS = range(7, 13)
 """Columns of a `SpotLog`. The sums are of electrons × x and y, and the timed ones of seconds × x and
 y. `SOURCE_E`, the whole source's electrons, sets how far the light is drawn; it is 0 if no pixel is lit."""
+WEIGHTED, TIMED = slice(ELECTRONS, SUM_Y + 1), slice(SECONDS, TIMED_Y + 1)
+FIRST, LAST = slice(FIRST_X, FIRST_Y + 1), slice(LAST_X, LAST_Y + 1)
 UNBLURRED = -1.0
 """`SOURCE_E` of charge that the lens does not spread."""
 SpotLog = tuple[Floats, Ints]
@@ -24,21 +28,14 @@ SpotLog = tuple[Floats, Ints]
 
 
 class Canvas(NamedTuple):
-    """The pixels that are being drawn, what they are drawn from, and scratch space.
+    """The pixels that are being drawn, what they are drawn from, and scratch space."""
 
-    Attributes
-    ----------
-    pixels : (windows, frames, height, width), flattened, with LANES values to spare at each end.
-    attitudes : (n, 9) scratch space for the mean attitudes of the steps of a trail.
-    log : of what is drawn, for the labels. If it is None, numba compiles no code for it.
-    """
-
-    pixels: Singles
+    pixels: Singles  # (windows, frames, height, width), flattened, with LANES values to spare at each end
     imager: Imager
     poses: Poses
     knots: Knots
-    attitudes: Floats
-    log: SpotLog | None
+    attitudes: Floats  # (n, 9) scratch space for the mean attitudes of the steps of a trail
+    log: SpotLog | None  # of what is drawn, for the labels; if None, numba compiles no code for it
 
 
 class WindowExposure(NamedTuple):
@@ -102,3 +99,14 @@ def log_ends(log: SpotLog | None, before: Vector, spot: Vector, step: int, steps
             row[FIRST_X], row[FIRST_Y] = before[0] - dx, before[1] - dy
         if step == steps - 1 and row[LAST_X] == spot[0] and row[LAST_Y] == spot[1]:
             row[LAST_X], row[LAST_Y] = spot[0] + dx, spot[1] + dy
+
+
+def hit_spots(points: Floats, first_source: int) -> Floats:
+    """The rows of `cosmic_rays.hit_points` as spots, with the tracks numbered from `first_source`."""
+    spots = np.empty((len(points), SPOT_COLUMNS))
+    track, places, electrons = points[:, 0], points[:, 1:3], points[:, 3]
+    spots[:, SOURCE], spots[:, ELECTRONS], spots[:, SOURCE_E] = first_source + track, electrons, UNBLURRED
+    spots[:, SUM_X : SUM_Y + 1] = places * electrons[:, None]
+    spots[:, TIMED] = spots[:, WEIGHTED]  # its charge is even along the track
+    spots[:, FIRST] = spots[:, LAST] = places
+    return spots[electrons > 0]

@@ -12,19 +12,10 @@ from ccns_core.arrays import Floats, Ints
 from ccns_core.jit import helper, kernel
 from ccns_imaging.camera.projection import unproject_point
 from ccns_imaging.render.drawing.imager import Imager
-from ccns_imaging.render.drawing.vectors import (
-    Vector,
-    compose,
-    dot,
-    matrix_at,
-    norm,
-    rotate,
-    rotate_back,
-    vector_at,
-)
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import DISC_COLUMNS, DISCS, RADIANCE, RADIUS
 from ccns_imaging.sky.glow import glow_at
+from ccns_imaging.sky.vectors import Vector, compose, dot, matrix_at, norm, rotate, rotate_back, vector_at
 from ccns_imaging.vector import Singles, borrowed
 
 _TILE_PX = 16

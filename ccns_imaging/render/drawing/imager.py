@@ -88,9 +88,8 @@ def smear_steps(imager: Imager, sensor: int, angle: float, nodes: int) -> tuple[
         return 1, 0.0
     width, pixel_angle = imager.widths[sensor], imager.pixel_angles[sensor, 0]
     steps = 1 + int(min(angle / (_SMEAR_STEP * width * pixel_angle), _MOST_STEPS))
-    pairs = 1 + max(
-        int(min(angle / (_PAIR_STEP * width * pixel_angle), _MOST_STEPS)), nodes // _NODES_PER_PAIR
-    )
+    pair_steps = int(min(angle / (_PAIR_STEP * width * pixel_angle), _MOST_STEPS))
+    pairs = 1 + max(pair_steps, nodes // _NODES_PER_PAIR)
     if 2 * pairs < steps:
         return 2 * pairs, _GAUSS_SHIFT
     return steps, 0.0

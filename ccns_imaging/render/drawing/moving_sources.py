@@ -9,9 +9,9 @@ from ccns_imaging.camera.projection import project_point
 from ccns_imaging.render.drawing.canvas import Canvas, WindowExposure, locate, log_ends, log_spot
 from ccns_imaging.render.drawing.imager import row_delay, smear_steps, step_start, sweep_px, widest_reach
 from ccns_imaging.render.drawing.spreading import spread_spot
-from ccns_imaging.render.drawing.vectors import Vector, distance, matrix_at, rotate, vector_at
 from ccns_imaging.render.poses import mean_pose
 from ccns_imaging.render.timeline import PHASE, RATE, SOURCE_COLUMNS, Knots, interpolate, stencil_at
+from ccns_imaging.sky.vectors import Vector, distance, matrix_at, rotate, vector_at
 from ccns_imaging.vector import ZERO
 
 PATH, LIT_RATE, STATE_COLUMNS = 3, 4, 5

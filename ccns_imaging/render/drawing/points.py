@@ -13,19 +13,11 @@ from ccns_imaging.render.drawing import moving_sources
 from ccns_imaging.render.drawing.canvas import SPOT_COLUMNS, Canvas, WindowExposure
 from ccns_imaging.render.drawing.imager import Imager, widest_reach
 from ccns_imaging.render.drawing.stars import draw_stars
-from ccns_imaging.render.drawing.vectors import (
-    compose,
-    distance,
-    dot,
-    matrix_at,
-    norm,
-    rotate_back,
-    vector_at,
-)
 from ccns_imaging.render.poses import Poses
 from ccns_imaging.render.timeline import VELOCITY, Knots
 from ccns_imaging.sky.catalog import SPEED_OF_LIGHT
 from ccns_imaging.sky.index import StarIndex, find_stars
+from ccns_imaging.sky.vectors import compose, distance, dot, matrix_at, norm, rotate_back, vector_at
 from ccns_imaging.vector import LANES, ZERO, Singles, borrowed
 
 _SLACK_PX = 2.0  # how far the sky may drift before the stars near a window are looked up again
@@ -73,9 +65,8 @@ def _draw_windows(canvas: Canvas, place: tuple, stars: StarIndex, nearby: np.nda
         half_width = (width - 1) / 2
         half_height = max(middle_y - top, top + height - 1 - middle_y)
         centre = unproject_point(imager.lenses[sensor], left + half_width, middle_y)
-        farthest = pixel_angle * math.hypot(
-            half_width + imager.longest_reach, half_height + imager.longest_reach
-        )
+        longest = imager.longest_reach
+        farthest = pixel_angle * math.hypot(half_width + longest, half_height + longest)
 
         # `nearby[:found]` serves while the window stays within `slack` radians of `lookup_axis`.
         lookup_axis = centre

@@ -11,11 +11,11 @@ from ccns_imaging.camera.projection import project_point, pupil_share
 from ccns_imaging.render.drawing.canvas import Canvas, WindowExposure, locate, log_ends, log_spot
 from ccns_imaging.render.drawing.imager import row_delay, smear_steps, step_start, sweep_px, widest_reach
 from ccns_imaging.render.drawing.spreading import spread_spot
-from ccns_imaging.render.drawing.vectors import dot, matrix_at, rotate, vector_at
 from ccns_imaging.render.poses import mean_pose
 from ccns_imaging.render.timeline import EARTH, RADIUS, VELOCITY
 from ccns_imaging.sky.catalog import aberrate_point
 from ccns_imaging.sky.index import FLUX
+from ccns_imaging.sky.vectors import dot, matrix_at, rotate, vector_at
 from ccns_imaging.vector import ZERO
 
 
@@ -25,10 +25,9 @@ def draw_stars(canvas: Canvas, exposure: WindowExposure, stars: Floats, nearby: 
     (pixels, imager, poses, _, attitudes, log), (box, sensor, pose, sensor_from_inertial) = canvas, exposure
     earth, earth_radius = vector_at(poses.middles, pose, EARTH), poses.middles[pose, EARTH + RADIUS]
     limb_cosine = math.cos(earth_radius) if earth_radius > 0 else math.inf
-    sweep = sweep_px(imager, sensor, poses.turn_rates[pose] * poses.half_span_s)
-    steps, shift = smear_steps(
-        imager, sensor, poses.turn_rates[pose] * imager.exposure_s, poses.nodes.shape[1]
-    )
+    turn_rate = poses.turn_rates[pose]
+    sweep = sweep_px(imager, sensor, turn_rate * poses.half_span_s)
+    steps, shift = smear_steps(imager, sensor, turn_rate * imager.exposure_s, poses.nodes.shape[1])
     step_s, lens, width = imager.exposure_s / steps, imager.lenses[sensor], imager.widths[sensor]
     posed = math.nan  # the `opens` of the attitudes at hand, which all stars share under a global shutter
     for star in nearby:
