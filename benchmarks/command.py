@@ -8,7 +8,6 @@ import time
 from dataclasses import dataclass
 
 BARE_IMPORTS = "import numba, astropy.io.fits"
-FIRST_COMMAND_TARGET = 35  # Release 0.1.0 compiled for 47 s, which was 70 times the bare imports.
 
 
 @dataclass(frozen=True)
