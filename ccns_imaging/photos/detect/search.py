@@ -15,7 +15,7 @@ from ccns_imaging.photos.detect.matched import MatchedFilter
 from ccns_imaging.photos.masks import quantiles
 
 _CLEAR_EXCESS = 1.1
-_EXCESS_SAMPLE, _LEAST_EXCESS_SAMPLE = 30_000, 2000  # Pixels.
+_EXCESS_SAMPLE, _LEAST_EXCESS_SAMPLE = 50_000, 2000  # Pixels.
 _SIGMAS_BELOW = (0.1587, 0.02275, 0.00135)  # The quantiles at one, two and three.
 
 
