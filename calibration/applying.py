@@ -18,7 +18,7 @@ from calibration.stars.model import single_camera_rig
 from ccns_core.arrays import Floats
 from ccns_core.files import MAX_DOCUMENT_BYTES, fields_of, read_document
 from ccns_core.text import read_text
-from ccns_imaging.camera import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig, Sensor
+from ccns_imaging.camera import RIG_FORMAT, RIG_VERSION, Camera, Readout, Rig
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io import FrameSource
 from ccns_imaging.sky import ARCSEC
@@ -59,7 +59,12 @@ def apply_calibration(path: str | Path, rig: Rig) -> Rig:
             raise ValueError("mirrored: the images were mirrored; reverse their columns and calibrate again")
         found = _rig_of(document)
         if len(found.sensors) == 1 and document["method"] != "rig":
-            return _with_lens(rig, found.sensors[0], document)
+            (only,), sensors = found.sensors, list(rig.sensors)
+            for index in _targets(document.get("sensor"), rig, only.camera.width, only.camera.height):
+                sensors[index] = replace(sensors[index], camera=only.camera)
+                if document["method"] == "stars":
+                    sensors[index] = replace(sensors[index], psf_sigma_px=only.psf_sigma_px)
+            return replace(rig, sensors=tuple(sensors))
         if len(found.sensors) != len(rig.sensors):
             raise ValueError(f"sensors: the file has {len(found.sensors)}, and the rig {len(rig.sensors)}")
         for index, sensor in enumerate(found.sensors):
@@ -139,15 +144,6 @@ def _rig_of(document: dict[str, Any]) -> Rig:
         raise ValueError("method: a detector calibration holds no camera")
     is_rig = document["method"] in ("rig", "stars")
     return Rig.from_dict(document["rig"]) if is_rig else single_camera_rig(Camera(**document["camera"]))
-
-
-def _with_lens(rig: Rig, found: Sensor, document: dict[str, Any]) -> Rig:
-    sensors = list(rig.sensors)
-    for index in _targets(document.get("sensor"), rig, found.camera.width, found.camera.height):
-        sensors[index] = replace(sensors[index], camera=found.camera)
-        if document["method"] == "stars":
-            sensors[index] = replace(sensors[index], psf_sigma_px=found.psf_sigma_px)
-    return replace(rig, sensors=tuple(sensors))
 
 
 def _targets(named: Any, rig: Rig, width: int, height: int) -> list[int]:

@@ -8,7 +8,6 @@ from itertools import compress
 import cv2
 import numpy as np
 
-from calibration.opencv_files import camera_from
 from calibration.stars.model import LENS_PARAMETERS, Priors, lens_derivatives
 from ccns_core.arrays import Floats
 from ccns_imaging.camera import Camera
@@ -144,22 +143,18 @@ def calibrate_chessboard(
             f"and {MIN_VIEWS} to {MAX_VIEWS} are needed"
         )
     corners = np.array(list(views.values()))
+    targets, seen = [board.points] * len(corners), list(corners.astype(np.float32))
+    flags = cv2.CALIB_FIX_ASPECT_RATIO if square_pixels else 0
     try:
-        result = cv2.calibrateCamera(
-            [board.points] * len(corners),
-            list(corners.astype(np.float32)),
-            (width, height),
-            np.eye(3),
-            np.zeros(5),
-            flags=cv2.CALIB_FIX_ASPECT_RATIO if square_pixels else 0,
-        )
+        result = cv2.calibrateCamera(targets, seen, (width, height), np.eye(3), np.zeros(5), flags=flags)
     except cv2.error as error:
         raise ImagingError(f"images: these views determine no camera: {error.err}") from None
     matrix, distortion, turns, shifts = result[1:]
     normals = np.array([cv2.Rodrigues(turn)[0][:, 2] for turn in turns])
     if not np.abs(normals @ normals.T).min() < math.cos(_MIN_TILT_SPREAD):
         raise ImagingError("images: the boards are nearly parallel, so the focal length is open; tilt them")
-    camera = camera_from(width, height, np.asarray(matrix, float), np.asarray(distortion, float))
+    (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
+    camera = Camera(width, height, fx, fy, cx, cy, tuple(distortion.ravel().tolist()))
     poses = zip(turns, shifts, strict=True)
     projections = [cv2.projectPoints(board.points, *pose, matrix, distortion) for pose in poses]
     residuals = corners - np.reshape([pixels for pixels, _ in projections], corners.shape)

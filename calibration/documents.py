@@ -24,10 +24,8 @@ def write_rig_calibration(
 ) -> None:
     """Store a star calibration with its uncertainties.
 
-    Parameters
-    ----------
-    sensor : for a single camera, its place in a rig; None lets it stand for every sensor.
-    mirrored : the camera describes its images with their columns reversed.
+    `sensor` is a single camera's place in a rig; None lets it stand for every sensor. If `mirrored`, the
+    camera describes its images with their columns reversed.
     """
     undetermined = calibration.undetermined
     quality = [

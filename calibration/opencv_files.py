@@ -37,14 +37,6 @@ _NESTING_MARK, _MAX_NESTING_MARKS = re.compile(r"[\[{:]|<(?!/)|-(?![\d.])"), 500
 _MAX_DEPTH, _MAX_LENGTH = 5, 16  # of the values that can describe a camera
 
 
-def camera_from(
-    width: int, height: int, matrix: Floats, distortion: Floats, projection: str = "pinhole"
-) -> Camera:
-    """A camera from OpenCV's matrix and up to five coefficients."""
-    (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
-    return Camera(width, height, fx, fy, cx, cy, (*distortion.ravel().tolist(), 0.0)[:5], projection)
-
-
 def check_opencv_name(path: Path) -> None:
     """Refuse a suffix that names none of OpenCV's formats."""
     if path.suffix.lower() not in _SUFFIXES:
@@ -100,8 +92,8 @@ def read_opencv_camera(path: Path) -> Camera:
     with fields_of(path, ImagingError):
         fields = _only_camera(document)
         projection = _projection(fields)
-        (width, height), matrix, terms = _size(fields), _matrix(fields), _distortion(fields, projection)
-        return camera_from(width, height, matrix, terms, projection or "pinhole")
+        size, intrinsics, terms = _size(fields), _intrinsics(fields), _distortion(fields, projection)
+        return Camera(*size, *intrinsics, (*terms, 0.0)[:5], projection or "pinhole")
 
 
 def _parse_storage(text: str) -> Any:
@@ -169,15 +161,14 @@ def _size(fields: dict[str, Any]) -> tuple[int, int]:
     return int(width), int(height)
 
 
-def _matrix(fields: dict[str, Any]) -> Floats:
+def _intrinsics(fields: dict[str, Any]) -> tuple[float, float, float, float]:
     values = _numbers(fields, "camera_matrix", 4, 9)
     if len(values) == 4:
-        fx, fy, cx, cy = values
-        return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-    matrix = values.reshape(3, 3)
-    if [matrix[0, 1], matrix[1, 0], *matrix[2]] != [0, 0, 0, 0, 1]:
+        return tuple(values)
+    fx, _, cx, _, fy, cy, *_ = values
+    if list(values) != [fx, 0, cx, 0, fy, cy, 0, 0, 1]:
         raise ImagingError("camera_matrix: must be [fx 0 cx; 0 fy cy; 0 0 1], with no skew")
-    return matrix
+    return fx, fy, cx, cy
 
 
 def _distortion(fields: dict[str, Any], projection: str | None) -> Floats:

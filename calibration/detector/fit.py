@@ -152,10 +152,10 @@ class _DetectorReduction:
             if not self.result.shape:
                 self.result.shape, self._first_name = counts.shape, frame.name
             if counts.shape != self.result.shape:
+                size, first_size = (f"{shape[1]}x{shape[0]}" for shape in (counts.shape, self.result.shape))
                 raise ImagingError(
-                    f"{frame.name}: is {_size(counts.shape)} px, but {self._first_name} is "
-                    f"{_size(self.result.shape)}. Bias, noise and gain change with binning and readout mode, "
-                    "so calibrate each mode from its own frames"
+                    f"{frame.name}: is {size} px, but {self._first_name} is {first_size}. Bias, noise and "
+                    "gain change with binning and readout mode, so calibrate each mode from its own frames"
                 )
             counts = np.where(np.isfinite(counts), counts, np.nan)
             yield Exposure(frame.name, counts, frame.exposure_s, frame.saturation_adu)
@@ -196,20 +196,18 @@ class _DetectorReduction:
             result.undetermined["read_noise"] = "needs two bias frames that differ"
 
     def reduce_darks(self, frames: Iterable[Exposure]) -> None:
-        result, stack, given = self.result, FrameStack(), 0
-        total_exposure = 0.0
+        result, stack, exposures = self.result, FrameStack(), []
         for frame in self._checked(frames):
-            given += 1
             if frame.exposure_s is None or not 0 < frame.exposure_s < math.inf:
                 raise ImagingError(f"{frame.name}: EXPTIME: a dark frame needs a positive exposure time")
             if "bias" in result.maps:
                 stack.add((frame.counts - result.maps["bias"]) / frame.exposure_s, frame.exposure_s**2)
-                total_exposure += frame.exposure_s
+            exposures.append(frame.exposure_s)
         if not stack.count:
-            result.undetermined["dark"] = "needs bias frames to take away" if given else "no dark frames"
+            result.undetermined["dark"] = "needs bias frames to take away" if exposures else "no dark frames"
             return
         # The bias map's own error is common to all the dark frames, so it does not average down.
-        per_second = stack.count / total_exposure
+        per_second = stack.count / sum(exposures)
         dark = stack.mean()
         bias_noise = result.map_noise.get("bias", math.nan) * per_second
         self._keep_map("dark", dark, math.hypot(stack.noise, bias_noise))
@@ -293,7 +291,3 @@ def _level(stack: FrameStack, mean: np.ndarray) -> Estimate:
         return Estimate(level)
     drift = float(np.std(stack.levels, ddof=1)) / math.sqrt(stack.count)
     return Estimate(level, max(stack.noise / math.sqrt(mean.size), drift))
-
-
-def _size(shape: tuple[int, ...]) -> str:
-    return f"{shape[1]}x{shape[0]}"

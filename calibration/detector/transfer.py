@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaincinv
 
 from calibration.robust import inflation
@@ -45,7 +46,8 @@ def pair_points(first: np.ndarray, second: np.ndarray, saturation: float, *, lit
     lamp. So the light need not be uniform: an uneven pair gives a whole curve by itself. An unlit pair
     gives one point, since its levels differ by fixed offsets that carry no shot noise.
     """
-    a, b = _blocks(first), _blocks(second)
+    blocks = (sliding_window_view(frame, (BLOCK, BLOCK))[::BLOCK, ::BLOCK] for frame in (first, second))
+    a, b = (each.reshape(-1, BLOCK**2) for each in blocks)
     whole = (np.maximum(a, b) < saturation).all(axis=1) & np.isfinite(a + b).all(axis=1)
     a, b = a[whole], b[whole]
     if not len(a):
@@ -68,11 +70,9 @@ def pair_points(first: np.ndarray, second: np.ndarray, saturation: float, *, lit
 def fit_transfer(points: Floats) -> TransferCurve:
     """The weighted straight line through the rows of `pair_points`, below the full well."""
     levels, variances, relative = points[np.argsort(points[:, 0])].T
-    used = np.ones(len(levels), bool)
-    if len(levels):
-        peak = int(variances.argmax())
-        if variances[peak:].min() < variances[peak] * (0.9 - 6 * relative.max()):
-            used = levels <= levels[0] + _LINEAR_SHARE * (levels[peak] - levels[0])
+    used, peak = np.ones(len(levels), bool), int(variances.argmax())
+    if variances[peak:].min() < variances[peak] * (0.9 - 6 * relative.max()):
+        used = levels <= levels[0] + _LINEAR_SHARE * (levels[peak] - levels[0])
     if used.sum() < 2 or np.ptp(levels[used]) == 0:
         return TransferCurve(levels, variances, variances * relative, used, np.nan, np.nan, np.nan)
     # Weights from the measured variances favour low points, so a second pass takes them from the line.
@@ -83,9 +83,3 @@ def fit_transfer(points: Floats) -> TransferCurve:
     chi2 = (((variances - np.polyval(line, levels)) / sigmas)[used] ** 2).sum()
     slope_sigma = float(np.sqrt(covariance[0, 0] * inflation(chi2, used.sum() - 2.0)))
     return TransferCurve(levels, variances, sigmas, used, float(line[0]), slope_sigma, float(line[1]))
-
-
-def _blocks(frame: np.ndarray) -> np.ndarray:
-    rows, columns = frame.shape[0] // BLOCK, frame.shape[1] // BLOCK
-    tiles = frame[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
-    return tiles.swapaxes(1, 2).reshape(-1, BLOCK**2)

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from calibration.robust import excess_variances, inflation
 from calibration.stars.attitude import AttitudeFit, weighted_attitudes
-from calibration.stars.field import direction_gram, without_common_turn
+from calibration.stars.field import direction_gram
 from calibration.stars.model import PARAMETERS, Priors, adjusted, pixel_jacobians
 from calibration.stars.observations import ApparentStars, StarObservations
 from ccns_core.arrays import Bools, Floats, Ints
@@ -73,7 +73,14 @@ class RigCalibration:
     @cached_property
     def covariance(self) -> Floats:
         """(12 S, 12 S) of the `PARAMETERS` of each sensor in turn."""
-        return without_common_turn(self.rig, self._posterior, self._grams, self.calibrated)
+        # It is projected into the body frame in which the calibrated sensors share no turn.
+        mountings, count = self.rig.mountings, len(self.rig.sensors)
+        in_body = mountings.mT @ self._grams[:, :3] * self.calibrated[:, None, None]
+        common = np.linalg.pinv((in_body[..., :3] @ mountings).sum(axis=0)) @ np.hstack(list(in_body))
+        shared = np.zeros((count, _SIZE, 3))
+        shared[:, :3] = mountings
+        projection = np.eye(count * _SIZE) - shared.reshape(-1, 3) @ common
+        return projection @ self._posterior @ projection.T
 
     @property
     def own_covariances(self) -> Floats:
@@ -124,15 +131,9 @@ def calibrate_rig(
 
     Parameters
     ----------
-    observations : identified stars at m epochs.
+    observations, catalog, velocities, rates, velocity_covariance : as for `fit_attitudes`.
     rig : the sensors as they are believed to be.
-    catalog : the catalogue that `observations.stars` indexes.
-    velocities : (3,) or (m, 3) the observer's barycentric velocity, in m/s, for aberration.
-    rates : (3,) or (m, 3) the body's angular velocity in its own axes, in rad/s, to bridge `delays_s`.
     priors : how far the truth may lie from `rig`; by default `Priors()`.
-    velocity_covariance : ndarray (3, 3), optional
-        Of an error that all the `velocities` share, in m²/s². Its aberration is added to the covariance. By
-        default given velocities are exact, and missing ones are those of any low orbit on any date.
 
     Returns
     -------
@@ -142,12 +143,9 @@ def calibrate_rig(
     --------
     A focal length that is believed to be 1596 px is 2% shorter:
 
-    >>> import numpy as np
-    >>> from ccns_imaging import Camera, load_catalog
     >>> catalog, camera = load_catalog(2016.0).brighter_than(6.0), Camera.from_fov(800, 600, 0.5)
     >>> pixels = camera.project(catalog.directions)  # the camera's axes are the inertial ones
     >>> stars = np.flatnonzero(camera.contains(pixels))
-    >>> from ccns_imaging import Rig, Sensor
     >>> seen = StarObservations.of_frame(stars, pixels[stars], np.full(len(stars), 0.01))
     >>> believed = Camera(800, 600, 1596.0, 1596.0, camera.cx, camera.cy)
     >>> fit = calibrate_rig(seen, Rig((Sensor(believed, np.eye(3)),)), catalog)

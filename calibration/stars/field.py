@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration.stars.model import PARAMETERS, pixel_jacobians
+from calibration.stars.model import pixel_jacobians
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.wahba import solve_wahba
 from ccns_imaging.camera import Camera, Rig
@@ -67,8 +67,6 @@ def mounting_errors(
 
     Examples
     --------
-    >>> from ccns_imaging import Camera
-    >>> from ccns_imaging import Sensor
     >>> believed, true = (Rig((Sensor(Camera.from_fov(800, 600, fov), np.eye(3)),)) for fov in (0.5, 0.5001))
     >>> round(mounting_errors(believed, true).summary()["direction_rms_arcsec"])
     5
@@ -101,17 +99,6 @@ def _paired_directions(rig: Rig, other: Rig, sensors: Ints) -> Floats:
     pixels: Floats = (_GRID * rig.sizes[sensors, None] - 0.5).reshape(-1, 2)
     pair = np.array([each.unproject(np.repeat(sensors, len(_GRID)), pixels) for each in (rig, other)])
     return np.where(np.isfinite(pair).all(axis=0), pair, 0.0).reshape(2, len(sensors), -1, 3)
-
-
-def without_common_turn(rig: Rig, covariance: Floats, grams: Floats, calibrated: Bools) -> Floats:
-    """A covariance of `PARAMETERS`, in the body frame in which the `calibrated` sensors share no turn."""
-    count, size = len(rig.sensors), len(PARAMETERS)
-    in_body = rig.mountings.mT @ grams[:, :3] * calibrated[:, None, None]
-    common = np.linalg.pinv((in_body[..., :3] @ rig.mountings).sum(axis=0)) @ np.hstack(list(in_body))
-    shared = np.zeros((count, size, 3))
-    shared[:, :3] = rig.mountings
-    projection = np.eye(count * size) - shared.reshape(-1, 3) @ common
-    return projection @ covariance @ projection.T
 
 
 def direction_gram(camera: Camera) -> Floats:

@@ -45,24 +45,6 @@ class StarMatch:
     rms_px: float
 
 
-@dataclass(frozen=True, eq=False)
-class PlateFit:
-    """One camera and its attitude, fitted together to the centroids in rows `sources`."""
-
-    fit: RigCalibration
-    sources: Ints
-
-    @property
-    def camera(self) -> Camera:
-        """The fitted lens."""
-        return self.fit.rig.sensors[0].camera
-
-    @property
-    def sensor_from_inertial(self) -> Floats:
-        """(3, 3) the fitted attitude."""
-        return self.fit.attitudes.body_from_inertial[0]
-
-
 def find_attitude(
     pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats | None = None
 ) -> StarMatch | None:
@@ -83,8 +65,6 @@ def find_attitude(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> from ccns_imaging import Camera, load_catalog
     >>> catalog, camera = load_catalog(2016.0).brighter_than(6.0), Camera.from_fov(800, 600, 0.5)
     >>> attitude = np.roll(np.eye(3), 2, axis=0)  # the boresight points at RA 0, Dec 0
     >>> pixels = camera.project(catalog.directions @ attitude.T)
@@ -94,18 +74,21 @@ def find_attitude(
     (True, True)
     """
     velocity = np.zeros(3) if velocity is None else velocity
-    if not (plate := identify(pixels, camera, catalog, velocity)):
+    if not (found := identify(pixels, camera, catalog, velocity)):
         return None
-    seen, rig = plate.fit.observations.select(plate.fit.inliers), single_camera_rig(camera)
+    fit, sources = found
+    seen, rig = fit.observations.select(fit.inliers), single_camera_rig(camera)
     loose = replace(seen, sigmas_px=np.full(len(seen), _LENS_ERROR * camera.width))
     attitude = fit_attitudes(loose, rig, catalog, velocity).body_from_inertial[0]
     residuals = seen.pixels - camera.project(aberrate(catalog.directions[seen.stars], velocity) @ attitude.T)
     rms = math.sqrt(2 * np.nanmean(residuals**2))
-    return StarMatch(attitude, plate.sources[plate.fit.inliers], seen.stars, rms)
+    return StarMatch(attitude, sources[fit.inliers], seen.stars, rms)
 
 
-def identify(pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats) -> PlateFit | None:
-    """`find_attitude` with the lens refitted."""
+def identify(
+    pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Floats
+) -> tuple[RigCalibration, Ints] | None:
+    """`find_attitude` with the lens refitted, and the rows of the centroids that were matched."""
     pixels = np.asarray(pixels, float)
     if pixels.size and (pixels.ndim != 2 or pixels.shape[1] != 2):
         raise ImagingError(f"pixels: has shape {pixels.shape}, where (n, 2) is needed")
@@ -132,7 +115,7 @@ def identify(pixels: Floats, camera: Camera, catalog: StarCatalog, velocity: Flo
     seen = StarObservations.of_frame(stars[partners[matched]], pixels[matched], sigmas[matched])
     rig = single_camera_rig(matcher.plate.believed)
     fit = calibrate_rig(seen, rig, catalog, velocity, priors=Priors(mounting_rad=0.0))
-    return PlateFit(fit, rows[matched]) if fit.attitudes.valid[0] else None
+    return (fit, rows[matched]) if fit.attitudes.valid[0] else None
 
 
 def can_survey(camera: Camera) -> bool:

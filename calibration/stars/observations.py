@@ -35,7 +35,9 @@ class StarObservations:
 
     def __post_init__(self) -> None:
         count = len(self.epochs)
-        for name, column in self._columns().items():
+        if self.delays_s is None:
+            object.__setattr__(self, "delays_s", np.zeros(count))
+        for name, column in vars(self).items():
             shape = (count, 2) if name == "pixels" else (count,)
             if np.shape(column) != shape:
                 raise ImagingError(f"{name}: has shape {np.shape(column)}, where {shape} is needed")
@@ -58,7 +60,7 @@ class StarObservations:
         -------
         StarObservations : those rows.
         """
-        return StarObservations(**{name: column[rows] for name, column in self._columns().items()})
+        return StarObservations(**{name: column[rows] for name, column in vars(self).items()})
 
     @classmethod
     def of_frame(cls, stars: Ints, pixels: Floats, sigmas_px: Floats, sensor: int = 0) -> "StarObservations":
@@ -66,9 +68,7 @@ class StarObservations:
 
         Parameters
         ----------
-        stars : (n,) index in the catalogue.
-        pixels : (n, 2) measured (x, y).
-        sigmas_px : (n,) standard error on each axis.
+        stars, pixels, sigmas_px : as the attributes of those names.
         sensor : the index in the rig of the sensor that took the frame.
 
         Returns
@@ -90,11 +90,8 @@ class StarObservations:
         -------
         StarObservations : the rows of each part in turn. Epochs keep their numbers.
         """
-        columns = [part._columns() for part in parts]
+        columns = [vars(part) for part in parts]
         return cls(**{name: np.concatenate([part[name] for part in columns]) for name in columns[0]})
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        return vars(self) | ({"delays_s": np.zeros(len(self))} if self.delays_s is None else {})
 
 
 class ApparentStars:

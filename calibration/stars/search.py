@@ -92,9 +92,8 @@ def _cameras(shape: tuple[int, ...], aspect: float, side_px: float, angle: float
 def _windows(cameras: list[Camera], choices: Sequence[tuple[int, float]]) -> Iterator[_Trial]:
     for camera, (step, share) in product(cameras, choices):
         span = max(camera.width / camera.fx, camera.height / camera.fy)
-        window = share * min(
-            span if camera.projection == "fisheye" else 2 * math.atan(span / 2), _WIDEST_WINDOW
-        )
+        angle = span if camera.projection == "fisheye" else 2 * math.atan(span / 2)
+        window = share * min(angle, _WIDEST_WINDOW)
         size = step + np.abs(np.log(np.radians(_PATTERNS_DEG) / window)).argmin()
         if 0 <= size < len(_PATTERNS_DEG):
             is_costly = _PATTERNS_DEG[size] < _QUICKLY_BUILT_DEG and len(choices) > 1
@@ -110,9 +109,8 @@ def _stretched(camera: Camera) -> Iterator[Camera]:
         fx, fy = camera.lens[:2] * cosine**0.75  # between the lens's focal length and its scale there
         if fx * (tangent := math.tan(math.acos(cosine))) < 1.5 * max(camera.width, camera.height):
             for axis in tangent * np.exp(2j * np.pi * np.arange(8 * ring) / (8 * ring)):
-                yield replace(
-                    camera, fx=fx, fy=fy, cx=camera.cx + fx * axis.real, cy=camera.cy + fy * axis.imag
-                )
+                cx, cy = camera.cx + fx * axis.real, camera.cy + fy * axis.imag
+                yield replace(camera, fx=fx, fy=fy, cx=cx, cy=cy)
 
 
 def match_patterns(
@@ -147,9 +145,8 @@ def match_patterns(
             x, y = camera.width / 2 - 0.5, camera.height / 2 - 0.5
             cx, cy = x + (-zoom if result.parity_flip else zoom) * (camera.cx - x), y + zoom * (camera.cy - y)
             zoomed = replace(camera, fx=camera.fx * zoom, fy=camera.fy * zoom, cx=cx, cy=cy)
-            found = Rotation.from_matrix(
-                result.rotation_matrix_icrs_to_camera
-            ).as_matrix()  # single precision
+            # It comes in single precision, so it must be made orthogonal again.
+            found = Rotation.from_matrix(result.rotation_matrix_icrs_to_camera).as_matrix()
             yield Candidate(zoomed, image_from_sensor(zoomed).T @ tilt.T @ found, result.parity_flip)
 
 

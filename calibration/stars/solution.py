@@ -12,12 +12,12 @@ from calibration.stars.aberration import aberration_turns, velocity_errors
 from calibration.stars.attitude import AttitudeFit
 from calibration.stars.bundle import RigCalibration
 from calibration.stars.error_budget import WIDENED, error_budget, probe_pixels, width_of
-from calibration.stars.identify import PlateFit
 from calibration.stars.matching import StarMatcher
 from calibration.stars.model import single_camera_rig
 from calibration.stars.observations import StarObservations
 from calibration.stars.plate import Plate, StarPairs
-from ccns_core.arrays import Floats
+from ccns_core.arrays import Floats, Ints
+from ccns_imaging.camera import Camera
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_values
 from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
@@ -29,7 +29,7 @@ _MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not f
 
 
 @dataclass(frozen=True, eq=False)
-class PlateSolution(PlateFit):
+class PlateSolution:
     """A solved image.
 
     The image's axes have z through its centre, y down its middle column, and x to the right. Stars fix these
@@ -56,6 +56,8 @@ class PlateSolution(PlateFit):
         The standard error of `fov`, in radians.
     """
 
+    fit: RigCalibration
+    sources: Ints
     mirrored: bool
     psf_sigma_px: float
     source_count: int
@@ -67,6 +69,16 @@ class PlateSolution(PlateFit):
     image_model: ImageModel
     velocity_covariance: Floats = field(default_factory=lambda: np.zeros((3, 3)))
     fov_sigma: float = math.nan
+
+    @property
+    def camera(self) -> Camera:
+        """The fitted lens."""
+        return self.fit.rig.sensors[0].camera
+
+    @property
+    def sensor_from_inertial(self) -> Floats:
+        """(3, 3) the fitted attitude."""
+        return self.fit.attitudes.body_from_inertial[0]
 
     @property
     def image_from_inertial(self) -> Floats:

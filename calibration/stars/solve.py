@@ -96,7 +96,6 @@ def solve_image(
 
     Examples
     --------
-    >>> from ccns_imaging import Camera, load_catalog
     >>> catalog, camera = load_catalog(2016.0), Camera.from_fov(320, 240, np.radians(30))
     >>> pixels = camera.project(catalog.directions[:3000])  # the camera points at the north pole
     >>> x, y = pixels[camera.contains(pixels)].T

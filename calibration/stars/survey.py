@@ -81,18 +81,8 @@ def observe_stars(
     from the motion across the burst, which takes at least two frames. Catalogue blends are left out,
     but for slight ones in a crowded field, whose errors are widened to match.
 
-    Parameters
-    ----------
-    source : the frames.
-    rig : the sensors as they are believed to be.
-    catalog : the stars to match.
-    frames : the numbers of the frames to use.
-    velocity : the observer's, barycentric, in m/s. It helps to identify, and moves no position.
-    only : the sensors to survey; by default all.
-
-    Returns
-    -------
-    StarSurvey : one position for each star, ready for `calibrate_rig`.
+    `rig` is as it is believed to be, and `only` chooses among its sensors. The observer's barycentric
+    `velocity`, in m/s, helps to identify, and moves no position.
     """
     burst = sorted(set(frames))
     if not 1 <= len(burst) <= MAX_BURST_FRAMES or burst[0] < 0 or burst[-1] >= source.frame_count:
@@ -139,10 +129,11 @@ def _follow_stars(
     frames: _Frames, sensor: Sensor, readout: Readout, catalog: StarCatalog, velocity: Floats
 ) -> _SensorStars | None:
     first = next(frames, None)
-    plate = first and identify(_bright_points(first[1], sensor, readout), sensor.camera, catalog, velocity)
-    if not (first and plate):
+    found = first and identify(_bright_points(first[1], sensor, readout), sensor.camera, catalog, velocity)
+    if not (first and found):
         return None
-    camera, attitude, width = plate.camera, plate.sensor_from_inertial, sensor.psf_sigma_px
+    fit, width = found[0], sensor.psf_sigma_px
+    camera, attitude = fit.rig.sensors[0].camera, fit.attitudes.body_from_inertial[0]
     stars = catalog.within(attitude[2], camera.corner_angle + 1e-3)[: 6 * _STARS_PER_SENSOR]
     apparent = aberrate(catalog.directions[stars], velocity)
     rows = np.flatnonzero(camera.contains(camera.project(apparent @ attitude.T)))[:_STARS_PER_SENSOR]
@@ -160,7 +151,7 @@ def _follow_stars(
         sigmas = np.sqrt((fits.sigma_x**2 + fits.sigma_y**2) / 2)
         seen = StarObservations.of_frame(stars[good], fits.xy[good], np.hypot(sigmas[good], 0.01))
         solution = fit_attitudes(seen, rig, catalog, velocity)
-        if solution.star_counts[0] < max(_MIN_STARS, min(plate.fit.inliers.sum(), len(stars)) // 10):
+        if solution.star_counts[0] < max(_MIN_STARS, min(fit.inliers.sum(), len(stars)) // 10):
             continue
         attitude = attitudes[frame] = solution.body_from_inertial[0]
         offsets.append(np.where(good[:, None], fits.xy - camera.project(apparent @ attitude.T), np.nan))
@@ -187,15 +178,10 @@ def _measure(counts: Pixels, predicted: Floats, width: float, readout: Readout) 
     """A fit about each prediction, and which are usable. A free width follows a PSF that varies."""
     side = 2 * min(max(3, math.ceil(3 * width + 1)), (min(counts.shape) - 1) // 2) + 1
     stamps, corners = stamps_at(counts, np.nan_to_num(predicted), side)
-    gain = readout.gain_e_per_adu
-    fits = fit_stamps(
-        (stamps - float(readout.bias_adu)) * gain,
-        width,
-        readout.variance_e2,
-        start=np.clip(np.nan_to_num(predicted) - corners, 0, side - 1),
-        saturation=(readout.saturation_adu - readout.bias_adu) * gain,
-        fit_width=True,
-    )
+    gain, bias = readout.gain_e_per_adu, readout.bias_adu
+    electrons, full = (stamps - float(bias)) * gain, (readout.saturation_adu - bias) * gain
+    start = np.clip(np.nan_to_num(predicted) - corners, 0, side - 1)
+    fits = fit_stamps(electrons, width, readout.variance_e2, start=start, saturation=full, fit_width=True)
     fits = replace(fits, x=fits.x + corners[:, 0], y=fits.y + corners[:, 1])
     is_near = np.linalg.norm(fits.xy - predicted, axis=1) < 1.5 + width
     return fits, ((fits.flags & _UNUSABLE) == 0) & is_near & (fits.snr > _MIN_SNR)

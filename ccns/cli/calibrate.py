@@ -127,7 +127,8 @@ def stars(
     from ccns.studies.calibrating.results import CalibrationFiles
     from ccns_imaging.io import INDEX_NAME, is_frame_folder
 
-    outputs, viewing = CalibrationFiles(out, opencv), sky.ViewingConditions(fov, date, trajectory, near)
+    outputs = CalibrationFiles(out, sensor, opencv)
+    viewing = sky.ViewingConditions(fov, date, trajectory, near)
     if len(inputs) == 1 and (inputs[0] / INDEX_NAME).is_file():
         for_images = {"--fov": fov, "--near": near, "--date": date, "--sensor": sensor, "--opencv": opencv}
         for name, value in for_images.items():
@@ -141,7 +142,7 @@ def stars(
     else:
         files = image_files(place / "frames" if is_frame_folder(place) else place for place in inputs)
         with outputs.claim([*files, trajectory], overwrite), progress_bars() as progress:
-            report = sky.calibrate_from_images(files, viewing, outputs, sensor, progress)
+            report = sky.calibrate_from_images(files, viewing, outputs, progress)
     report.show(as_json)
 
 
@@ -165,10 +166,10 @@ def chessboard(
     from ccns.studies.calibrating.results import CalibrationFiles
 
     files, board = image_files(images), bench.parse_board(corners)
-    outputs = CalibrationFiles(out, opencv)
+    outputs = CalibrationFiles(out, sensor, opencv)
     with outputs.claim(files, overwrite), progress_bars() as progress:
         report = bench.calibrate_from_boards(
-            files, board, outputs, progress, window_px=window, square_pixels=not free_aspect, sensor=sensor
+            files, board, outputs, progress, window_px=window, square_pixels=not free_aspect
         )
     report.show(as_json)
 
@@ -201,7 +202,7 @@ def detector(
     for path in image_files(images):
         if not any(path in paths for paths in files.values()):
             files[frame_kind(path)].append(path)
-    outputs, inputs = CalibrationFiles(out), [path for paths in files.values() for path in paths]
+    outputs, inputs = CalibrationFiles(out, sensor), [path for paths in files.values() for path in paths]
     with outputs.claim(inputs, overwrite, maps_path(out)), progress_bars() as progress:
-        report = bench.calibrate_from_exposures(files, exposure, outputs, sensor, progress)
+        report = bench.calibrate_from_exposures(files, exposure, outputs, progress)
     report.show(as_json)

@@ -46,7 +46,6 @@ def calibrate_from_boards(
     *,
     window_px: int | None,
     square_pixels: bool,
-    sensor: int | None,
 ) -> Report:
     """One camera from photographs of a chessboard."""
     names = stored_names([path.absolute() for path in files])
@@ -65,17 +64,13 @@ def calibrate_from_boards(
     report.remark(f"skipped {name}: {reason}" for name, reason in why.items() if name not in fit.views)
     report.lines = [f"The board in {len(fit.views)} of {len(files)} images; RMS {fit.rms_px:.3f} px."]
     add_lens(report, lens_figures(fit.camera, fit.sigmas.values(), fit.undetermined))
-    write_chessboard_calibration(outputs.file, fit, sensor=sensor)
+    write_chessboard_calibration(outputs.file, fit, sensor=outputs.sensor)
     report.lines.append(outputs.finish(chessboard_figure(fit), fit.camera))
     return report
 
 
 def calibrate_from_exposures(
-    files: Mapping[str, list[Path]],
-    exposure_s: float | None,
-    outputs: CalibrationFiles,
-    sensor: int,
-    progress: Progress,
+    files: Mapping[str, list[Path]], exposure_s: float | None, outputs: CalibrationFiles, progress: Progress
 ) -> Report:
     """One detector from the files of each kind: bias, dark and flat."""
 
@@ -105,6 +100,6 @@ def calibrate_from_exposures(
         f"the {name} map holds more noise than pattern, so a receiver uses only its mean: take more frames"
         for name in result.noisy_maps
     )
-    write_detector_calibration(outputs.file, result, sensor=sensor)
+    write_detector_calibration(outputs.file, result, sensor=outputs.sensor or 0)
     report.lines.append(outputs.finish(detector_figure(result)))
     return report

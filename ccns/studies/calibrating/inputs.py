@@ -47,16 +47,12 @@ def image_files(places: Iterable[Path] | None) -> list[Path]:
 
 def _is_users_image(path: Path) -> bool:
     """Hidden files are left out, and so are the plot and maps of an earlier calibration."""
+    if path.suffix == ".png" and (document := path.with_suffix(".json")).is_file():
+        with document.open("rb") as file:
+            if FORMAT.encode() in file.read(100):
+                return False
     is_maps = path.name.endswith(".maps.fits")
-    is_plot = path.suffix == ".png" and _is_calibration(path.with_suffix(".json"))
-    return path.suffix.lower() in _SUFFIXES and not (path.name.startswith(".") or is_maps or is_plot)
-
-
-def _is_calibration(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return FORMAT.encode() in file.read(100)
+    return path.suffix.lower() in _SUFFIXES and not (path.name.startswith(".") or is_maps)
 
 
 def card(header: fits.Header, *keys: str) -> object:

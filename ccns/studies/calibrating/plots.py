@@ -40,8 +40,7 @@ def star_figure(fit: RigCalibration) -> Figure:
     span = np.array([errors.min() / 1.6, errors.max() * 1.6])
     axes[1].loglog(span, math.sqrt(2) * span, "k", lw=1, label="expected RMS")
     axes[1].set(xlabel="Standard error per axis, arcsec", ylabel="Residual, arcsec")
-    plain_log(axes[1], "x")
-    plain_log(axes[1], "y")
+    plain_log(axes[1], "xy")
     axes[1].set_title("Residual against its error", loc="left")
     axes[1].legend(loc="lower right")
     if is_rig:
@@ -107,8 +106,8 @@ def _sensor_bars(axes: Axes, fit: RigCalibration) -> None:
 
 def _transfer(curve_axes: Axes, residual_axes: Axes, curve: TransferCurve) -> None:
     line = curve.intercept + curve.slope * curve.levels
-    used = curve.used
-    curve_axes.plot(curve.levels[used], curve.variances[used], "o", color=_BLUE, ms=4, label="measured")
+    used, fitted = curve.used, curve.levels[curve.used]
+    curve_axes.plot(fitted, curve.variances[used], "o", color=_BLUE, ms=4, label="measured")
     if not used.all():
         curve_axes.plot(curve.levels[~used], curve.variances[~used], "x", color=_RED, label="near full well")
     curve_axes.plot(curve.levels, line, "k", lw=1, label=f"{1 / curve.slope:.4g} e-/ADU")
@@ -116,9 +115,7 @@ def _transfer(curve_axes: Axes, residual_axes: Axes, curve: TransferCurve) -> No
     curve_axes.set_title("Photon transfer", loc="left")
     curve_axes.legend()
     residuals, sigmas = 100 * (curve.variances / line - 1), 100 * curve.sigmas / np.abs(line)
-    residual_axes.errorbar(
-        curve.levels[used], residuals[used], sigmas[used], fmt="o", color=_BLUE, ms=4, lw=1
-    )
+    residual_axes.errorbar(fitted, residuals[used], sigmas[used], fmt="o", color=_BLUE, ms=4, lw=1)
     residual_axes.axhline(0, color="k", lw=1)
     residual_axes.set(xlabel="Mean, ADU", ylabel="Measured / fitted - 1, %")
     residual_axes.set_title("Residuals", loc="left")

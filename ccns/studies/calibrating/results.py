@@ -25,9 +25,10 @@ _LENS_LABELS = {"focal": "focal, px", "aspect": "fy / fx", "cx": "cx, px", "cy":
 
 @dataclass(frozen=True)
 class CalibrationFiles:
-    """A calibration file, its plot beside it, and perhaps an OpenCV camera file."""
+    """A calibration file for one `sensor` or all, its plot beside it, and perhaps an OpenCV camera file."""
 
     file: Path
+    sensor: int | None
     opencv: Path | None = None
 
     def claim(

@@ -17,11 +17,7 @@ from ccns_imaging.sky import ARCSEC
 
 
 def calibrate_from_images(
-    files: list[Path],
-    viewing: ViewingConditions,
-    outputs: CalibrationFiles,
-    sensor: int | None,
-    progress: Progress,
+    files: list[Path], viewing: ViewingConditions, outputs: CalibrationFiles, progress: Progress
 ) -> Report:
     """One camera from its images. An image that does not solve is reported and skipped."""
     solutions, notes, dates, frames = [], [], [], ImageSequence(files)
@@ -44,7 +40,7 @@ def calibrate_from_images(
     report.lines = [f"{stars:,} stars in {len(solutions)} of {len(frames)} images; RMS {fit.rms_px:.3f} px."]
     add_lens(report, _sensor_figures(fit, 0)["lens"])
     report.lines.append(f"PSF, px     {only.psf_sigma_px:.3f} (Gaussian sigma)")
-    write_rig_calibration(outputs.file, fit, sensor=sensor, mirrored=mirrored)
+    write_rig_calibration(outputs.file, fit, sensor=outputs.sensor, mirrored=mirrored)
     report.lines.append(outputs.finish(star_figure(fit), only.camera))
     return report
 

@@ -175,7 +175,8 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
         raise frame.error or InputError(f"{frame.source.name}: no solution")
     solution = frame.solution
     found = solution.summary(frame.exposure_s)
-    lines = [
+    report = Report("Plate solution", {**found, "notes": frame.notes})
+    report.lines = [
         f"Centre      RA {found['ra_deg']:.5f} deg, Dec {found['dec_deg']:+.5f} deg (ICRS), "
         f"+/- {_two_digits(found['sigma_arcsec'])} arcsec",
         f"Roll        {found['roll_deg']:.4f} deg +/- {_two_digits(found['roll_sigma_arcsec'])} arcsec: "
@@ -200,8 +201,6 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
         write_bytes(plot, png_bytes(star_figure(solution.fit)))
     if table:
         _write_rows(table, [_row(frame, stored_names([frame.source.path]))])
-    report = Report("Plate solution", {**found, "notes": frame.notes})
-    report.lines = lines
     report.remark(frame.remarks())
     return report
 
@@ -255,9 +254,8 @@ def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
 def _motion_lines(found: dict[str, Any]) -> Iterator[str]:
     for name, unit, shown in (("rate", "deg_per_s", "deg/s"), ("turn", "deg", "deg in the exposure")):
         if found[f"{name}_x_{unit}"] is not None:
-            parts = (
-                with_error(found[f"{name}_{a}_{unit}"], found[f"{name}_sigma_{a}_{unit}"]) for a in "xyz"
-            )
+            keys = [(f"{name}_{axis}_{unit}", f"{name}_sigma_{axis}_{unit}") for axis in "xyz"]
+            parts = (with_error(found[value], found[sigma]) for value, sigma in keys)
             yield f"{name.capitalize():<12}{', '.join(parts)} {shown}, about x, y and z, or all reversed"
             return
 
