@@ -50,10 +50,9 @@ class Sightings:
     @property
     def usable(self) -> np.ndarray:
         """The rows with a time, a direction, a covariance and a beacon state. Estimators skip the others."""
-        total = (
-            self.time_s + self.slow_sigma + self.covariance.sum(axis=(1, 2)) + self.beacon_state.sum(axis=1)
-        )
-        return np.isfinite(total + self.direction.sum(axis=1)) & self.direction.any(axis=1)
+        vectors = self.direction.sum(axis=1) + self.beacon_state.sum(axis=1)
+        errors = self.covariance.sum(axis=(1, 2)) + self.slow_sigma
+        return np.isfinite(self.time_s + vectors + errors) & self.direction.any(axis=1)
 
     def __getitem__(self, rows: ArrayLike | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[rows] for column in fields(self)))
@@ -83,9 +82,8 @@ class Attitudes:
 
 def join(tables: Sequence[Sightings]) -> Sightings:
     """The rows of several tables as one."""
-    return Sightings(
-        *(np.concatenate([getattr(t, column.name) for t in tables]) for column in fields(Sightings))
-    )
+    columns = ([getattr(table, column.name) for table in tables] for column in fields(Sightings))
+    return Sightings(*map(np.concatenate, columns))
 
 
 def _conform(table: Sightings | Attitudes, row_shapes: dict[str, tuple[int, ...]]) -> None:

@@ -33,9 +33,8 @@ class NormalEquations:
     def prior(cls, information: np.ndarray, errors: np.ndarray, first: int, width: int) -> Self:
         """A prior on the unknowns from `first` on, which now lie `errors` from its mean."""
         rows, columns = information.nonzero()
-        matrix = sparse.csr_array(
-            (information[rows, columns], (first + rows, first + columns)), (width, width)
-        )
+        places = first + rows, first + columns
+        matrix = sparse.csr_array((information[rows, columns], places), (width, width))
         right = np.zeros(width)
         right[first : first + len(errors)] = -information @ errors
         return cls(matrix, right, float(errors @ information @ errors))
@@ -82,9 +81,8 @@ class BandedSolution:
         self.shared_step: np.ndarray = linalg.cho_solve(corner, right)
 
         chi_square = normal.square - absorbed[-1, -1] - right @ self.shared_step
-        log_determinant = 2 * (
-            np.log(np.linalg.diagonal(self._diagonal)).sum() + np.log(np.diag(corner[0])).sum()
-        )
+        pivots = np.linalg.diagonal(self._diagonal), np.diag(corner[0])
+        log_determinant = 2 * sum(np.log(part).sum() for part in pivots)
         self.deviance: float = chi_square + log_determinant
         """−2 log of the marginal likelihood, less the log determinant of the rows' weights."""
 

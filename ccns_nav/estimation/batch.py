@@ -25,14 +25,9 @@ from ccns_nav.estimation.banded import BandedSolution, NormalEquations
 from ccns_nav.estimation.clock import Clock
 from ccns_nav.estimation.faults import Fault, gross_faults, worst_ephemeris
 from ccns_nav.estimation.noise_levels import NoiseLevels, most_likely
-from ccns_nav.estimation.options import (
-    LEAST_EPHEMERIS_SIGMA_M,
-    TYPICAL_RANGE_M,
-    NavigationOptions,
-    prior_orbit,
-)
+from ccns_nav.estimation.options import LEAST_EPHEMERIS_SIGMA_M, NavigationOptions, prior_orbit
 from ccns_nav.estimation.orbit import Orbit
-from ccns_nav.estimation.process import FORCE_PARAMETERS, FORCE_SIGMA, Process
+from ccns_nav.estimation.process import FORCE_PARAMETERS, FORCE_SIGMA, Process, omitted_noise
 from ccns_nav.estimation.residuals import CLOCK, PredictedViews, ephemeris_columns
 from ccns_nav.estimation.slow_errors import Reduced, SlowErrors
 from ccns_nav.geometry import dot, length
@@ -127,12 +122,11 @@ class BatchEstimator:
     def _likeliest_solution(self, measured: Callable[[float], Reduced]) -> BandedSolution:
         """Choose the noise levels. `measured` gives the sightings' equations for a slow error."""
         arc, shared = self._linearised_at
-        dynamics = self._process.normal(arc, shared)
-        dynamic, data = (
-            n.matrix.diagonal()[: arc.states.size : 6].mean() for n in (dynamics, measured(0.0).normal)
-        )
+        dynamics = NormalEquations.of(*self._process.rows(arc, shared))
+        positions = slice(0, arc.states.size, 6)
+        dynamic, data = (n.matrix.diagonal()[positions].mean() for n in (dynamics, measured(0.0).normal))
         weakest = len(arc.nodes) * self._position_variance().mean()
-        floors = self._process.least_noise(arc.states), dynamic / data / _STIFFEST
+        floors = omitted_noise(self._forces, arc.states), dynamic / data / _STIFFEST
         least_noise = max(*floors, min(dynamic * weakest / _STIFFEST_OVERALL, _LARGEST_FLOOR))
 
         @lru_cache(maxsize=1)
@@ -156,22 +150,15 @@ class BatchEstimator:
         except np.linalg.LinAlgError:
             raise NavError("the sightings leave the orbit free in some direction") from None
 
-    @property
-    def beacon_sigma_m(self) -> float:
-        """How far off a healthy beacon may seem, on each axis. Slow errors mostly last for a pass."""
-        return math.hypot(self.levels.ephemeris_sigma_m, 2 * self.levels.slow_error_rad * TYPICAL_RANGE_M)
-
     def find_faults(self) -> list[Fault]:
         """Gross faults among the allowed sightings; failing those, the one worst ephemeris."""
         if faults := gross_faults(self._sightings, self._tested, self._outlier, self._seen, self._lines):
             return faults
         active = np.unique(self._beacon[self._tested])
         columns, seen = ephemeris_columns(active), self._sightings[self.allowed]
+        errors, covariances = self.shared[columns], self._covariances_of(columns)
         sigmas = self.levels.ephemeris_sigma_m, self.least.ephemeris_sigma_m
-        fault = worst_ephemeris(
-            seen, self._ids[active], self.shared[columns], self._covariances_of(columns), *sigmas
-        )
-        return [fault] if fault else []
+        return worst_ephemeris(seen, self._ids[active], errors, covariances, *sigmas)
 
     def unexplained_velocity(self, noise: float) -> np.ndarray:
         """The change of velocity (intervals, 3) that a fit with this process noise would leave to it."""
@@ -196,9 +183,8 @@ class BatchEstimator:
 
     def burn_covariances(self) -> np.ndarray:
         """Of each burn's parameters: (burns, 5, 5)."""
-        return self._covariances_of(
-            len(self.shared) + np.arange(self.arc.burns.size).reshape(-1, BURN_PARAMETERS)
-        )
+        columns = len(self.shared) + np.arange(self.arc.burns.size)
+        return self._covariances_of(columns.reshape(-1, BURN_PARAMETERS))
 
     def _covariances_of(self, columns: np.ndarray) -> np.ndarray:
         return self.solution.shared_covariance[columns[:, :, None], columns[:, None]]
@@ -259,7 +245,7 @@ class BatchEstimator:
         self._seen, self._lines = np.zeros((2, count, 3))
         for views in self._batches:
             views = views.keeping(self.allowed[views.row])
-            prediction = PredictedViews.of(views, self._beacon[views.row], arc.at(views.time_s), self.shared)
+            prediction = PredictedViews(views, self._beacon[views.row], arc.at(views.time_s), self.shared)
             variance = np.interp(views.time_s, arc.nodes, self._position_variance())
             seen, chi_square = prediction.seen_directions(variance + self.least.ephemeris_sigma_m**2)
             tested = views.used & ~np.isnan(chi_square)

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ccns_nav.constants import EARTH_RADIUS, SPEED_OF_LIGHT
 from ccns_nav.dynamics.kepler import propagate_j2
+from ccns_nav.dynamics.trajectory import Trajectory
 from ccns_nav.geometry import apparent, length
-from ccns_nav.positioning.fixes import StateFunction
 from ccns_nav.sightings import Attitudes, Sightings
 
 DRIFT_SIGMA = 1e-4  # a poor quartz oscillator
@@ -44,11 +44,6 @@ class Clock:
         -------
         ndarray
             True seconds after the epoch.
-
-        Examples
-        --------
-        >>> float(Clock(0.5, 0.0, np.eye(2)).true_time(10.0))
-        9.5
         """
         return (np.asarray(receiver_times, float) - self.offset_s) / (1 + self.drift)
 
@@ -93,12 +88,12 @@ def initial_clock(sightings: Sightings) -> Clock | None:
 
 
 def estimate_clock(
-    sightings: Sightings, approximate: Clock, motion: StateFunction, beacon_clock_sigma_s: float
+    sightings: Sightings, approximate: Clock, orbit: Trajectory, beacon_clock_sigma_s: float
 ) -> Clock | None:
     """The clock from arrival time = emission time + light time, given an approximate clock and orbit."""
     timed = _timed(sightings)
     corrected = approximate.correct(timed)
-    light_time = apparent(motion(corrected.time_s), corrected.beacon_state).light_time_s
+    light_time = apparent(orbit.states(corrected.time_s), corrected.beacon_state).light_time_s
     # An offset that n times share averages like white noise of n times its variance.
     _, beacon, sharing = np.unique(timed.beacon_id, return_inverse=True, return_counts=True)
     sigma = np.sqrt(timed.emission_sigma_s**2 + sharing[beacon] * beacon_clock_sigma_s**2)

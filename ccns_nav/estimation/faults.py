@@ -52,10 +52,7 @@ def gross_faults(
     explains, has a bad ephemeris, and all that beacon's tracks go. Any other is some other light, as is one
     that is seen while another with its ID is in the right place.
 
-    Parameters
-    ----------
-    seen, lines
-        For each sighting, its measured GCRF direction, and the predicted vector from user to beacon.
+    `seen` holds each sighting's measured GCRF direction, and `lines` its predicted vector to the beacon.
     """
     faults = []
     for beacon in np.unique(sightings.beacon_id[outlier]):
@@ -76,9 +73,8 @@ def gross_faults(
                 else:
                     displaced.append(rows)
         if misses:
-            faults.append(
-                Fault(int(beacon), tuple(misses), "borrowed ID", float(np.median([*misses.values()])))
-            )
+            typical_miss = float(np.median([*misses.values()]))
+            faults.append(Fault(int(beacon), tuple(misses), "borrowed ID", typical_miss))
         if displaced:
             rows = np.concatenate(displaced)
             offset, _ = _fixed_offset(sightings.beacon_state[rows], seen[rows], lines[rows], _CLEAR_TURN)
@@ -95,7 +91,7 @@ def worst_ephemeris(
     covariances: np.ndarray,
     prior_sigma_m: float,
     stated_sigma_m: float,
-) -> Fault | None:
+) -> list[Fault]:
     """The beacon whose estimated error (n, 3) is least likely under the prior, if it fails the test.
 
     With prior Σ₀ and posterior Σ, bᵀ (Σ₀ − Σ)⁻¹ b is the likelihood ratio for an error of any size. It is
@@ -108,9 +104,9 @@ def worst_ephemeris(
     spread = (stated_sigma_m / prior_sigma_m) ** 2
     worst = np.argmax(statistic)
     if statistic[worst] < _BIAS_CHI_SQUARE * spread or size[worst] < LEAST_SIZE_M:
-        return None
+        return []
     tracks = np.unique(sightings.track[sightings.beacon_id == ids[worst]]).tolist()
-    return Fault(int(ids[worst]), tuple(tracks), "bad ephemeris", float(size[worst]))
+    return [Fault(int(ids[worst]), tuple(tracks), "bad ephemeris", float(size[worst]))]
 
 
 def _fixed_offset(

@@ -113,9 +113,7 @@ def navigate(
         orbit = _preliminary(epoch, *_corrected(clock, times, sightings, attitudes), options)
         for _ in range(2):
             if clock:
-                clock = estimate_clock(
-                    sightings, clock, orbit.trajectory.states, options.beacon_clock_sigma_s
-                )
+                clock = estimate_clock(sightings, clock, orbit.trajectory, options.beacon_clock_sigma_s)
             _, seen, stars = _corrected(clock, times, sightings, attitudes)
             fit = BatchEstimator(orbit, seen, stars, options, clock, lambda: report(1 - 0.7 ** next(steps)))
             fit, found = search(fit.refitted(), seen)
@@ -158,7 +156,7 @@ def _preliminary(
     attitudes: Attitudes | None,
     options: NavigationOptions,
 ) -> Orbit:
-    """An orbit over all the times, through a sample of fixes or, if those are few, a filter's positions."""
+    """An orbit over all the times, through a sample of fixes. If those are few, a filter fills the gaps."""
     seen = np.unique(sightings.time_s[sightings.usable])
     if not len(seen):
         raise NavError("no beacon was seen")
@@ -169,20 +167,13 @@ def _preliminary(
     sigma = first_sigma_m(options)
     fixes = fix_epochs(sample, sightings, attitudes, "inertial", sigma, None)
     if fixes.found.mean() < 0.5:
-        options = replace(options, ephemeris_sigma_m=sigma, estimate_clock=False)
-        _fill_from_filter(fixes, SequentialFilter(epoch, options), sightings, attitudes)
+        live = SequentialFilter(epoch, replace(options, ephemeris_sigma_m=sigma, estimate_clock=False))
+        sightings = sightings[np.isin(sightings.time_s, sample)]
+        sightings = replace(sightings, known=np.ones(len(sightings), bool))
+        for row, (time, found) in enumerate(zip(sample, fixes.found, strict=True)):
+            attitude = attitudes and attitudes[np.flatnonzero(attitudes.time_s == time)[:1]]
+            estimate = live.update(time, sightings[sightings.time_s == time], attitude)
+            if estimate.beacons and not found:
+                fixes.position[row] = estimate.state[:3]
+                fixes.covariance[row] = estimate.covariance[:3, :3] * _FILTER_VARIANCE_FACTOR
     return smooth_fixes(epoch, fixes, (first - _SPAN_MARGIN_S, last + _SPAN_MARGIN_S))
-
-
-def _fill_from_filter(
-    fixes: Fixes, live: SequentialFilter, sightings: Sightings, attitudes: Attitudes | None
-) -> None:
-    """Put the filter's positions into the gaps between the fixes."""
-    sightings = sightings[np.isin(sightings.time_s, fixes.time_s)]
-    sightings = replace(sightings, known=np.ones(len(sightings), bool))
-    for row, (time, found) in enumerate(zip(fixes.time_s, fixes.found, strict=True)):
-        attitude = attitudes and attitudes[np.flatnonzero(attitudes.time_s == time)[:1]]
-        estimate = live.update(time, sightings[sightings.time_s == time], attitude)
-        if estimate.beacons and not found:
-            fixes.position[row] = estimate.state[:3]
-            fixes.covariance[row] = estimate.covariance[:3, :3] * _FILTER_VARIANCE_FACTOR

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from ccns_nav.estimation.options import TYPICAL_RANGE_M
+
 _EVIDENCE = 3.0  # the fall in −2 log likelihood that raising a level above what is stated must earn
 _LEAST_FALL = 0.5
 _ROUGH_MODEL = 8.0  # the form of a slow error is a guess, and what it misses must not pass for a force
@@ -20,6 +22,11 @@ class NoiseLevels(NamedTuple):
     process_noise: float
     ephemeris_sigma_m: float
     slow_error_rad: float
+
+    @property
+    def beacon_sigma_m(self) -> float:
+        """How far off a healthy beacon may seem, on each axis. Slow errors mostly last for a pass."""
+        return math.hypot(self.ephemeris_sigma_m, 2 * self.slow_error_rad * TYPICAL_RANGE_M)
 
 
 def most_likely(

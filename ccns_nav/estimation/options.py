@@ -87,11 +87,6 @@ def prior_orbit(options: NavigationOptions, time_s: float) -> tuple[np.ndarray, 
     return options.prior.states(time_s)[0], options.prior_sigma_m * np.repeat([1, 1.5 * _LOW_ORBIT_RATE], 3)
 
 
-def drift_time_s(options: NavigationOptions) -> float:
-    """The correlation time of the ephemeris drift."""
-    return options.ephemeris_drift_time_s or math.inf
-
-
 def slow_sigma_m(
     options: NavigationOptions, range_m: np.ndarray | float, own_sigma: np.ndarray | float = 0.0
 ) -> np.ndarray:

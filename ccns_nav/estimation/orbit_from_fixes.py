@@ -12,7 +12,7 @@ from ccns_nav.errors import NavError
 from ccns_nav.estimation.arc import NO_BURNS, Arc
 from ccns_nav.estimation.banded import BandedSolution, NormalEquations, sparse_rows
 from ccns_nav.estimation.orbit import Orbit
-from ccns_nav.estimation.process import FORCE_PARAMETERS, Process, node_columns
+from ccns_nav.estimation.process import FORCE_PARAMETERS, Process, node_columns, omitted_noise
 from ccns_nav.geometry import apply, dot, length
 from ccns_nav.positioning.chi_square import outlier_threshold
 from ccns_nav.positioning.fixes import Fixes
@@ -25,20 +25,14 @@ _FIRST_ARC_S = 3 * 3600.0
 
 
 def smooth_fixes(epoch: Epoch, fixes: Fixes, span: tuple[float, float]) -> Orbit:
-    """Refine the initial orbit by least squares on the fixes, under two-body gravity, J2 and process noise.
-
-    Raises
-    ------
-    NavError
-        If the fixes are too few or fit no orbit.
-    """
+    """Refine the initial orbit by least squares on the fixes, under J2 motion and process noise."""
     times, positions, whitener = _whitened(fixes)
     initial = determine_initial_orbit(times, positions)
     if initial is None:
         raise NavError("no two fixes within 15 minutes of each other lie on an orbit about the Earth")
     nodes = node_times(span[0], max(span[1], span[0] + STEP_S), STEP_S)
     states, process = initial.states(nodes), Process(epoch, nodes, None)
-    noise, shared = process.least_noise(states), np.zeros(FORCE_PARAMETERS)
+    noise, shared = omitted_noise(None, states), np.zeros(FORCE_PARAMETERS)
     width = states.size + len(shared)
     arc = Arc(nodes, states, NO_BURNS)
     weights = arc.position_jacobian(times)
@@ -50,7 +44,7 @@ def smooth_fixes(epoch: Epoch, fixes: Fixes, span: tuple[float, float]) -> Orbit
         kept = _inliers(residual)
         rows = sparse_rows(whitener[kept] @ weights[kept], columns[kept], width)
         normal = NormalEquations.of(rows, residual[kept].ravel()) + unused
-        normal += process.normal(arc, shared) * (1 / noise)
+        normal += NormalEquations.of(*process.rows(arc, shared)) * (1 / noise)
         try:
             solution = BandedSolution(normal, len(nodes))
         except ValueError:
@@ -118,9 +112,8 @@ def fit_orbit_to_fixes(
         if stop == end and shift < 0.01:
             nodes = node_times(start, trajectory.end_s, STEP_S)
             carried = transitions(trajectory, nodes)
-            return Orbit(
-                trajectory, nodes, carried @ covariance @ carried.mT * max(rms, 1) ** 2, rms, used, rejected
-            )
+            covariances = carried @ covariance @ carried.mT * max(rms, 1) ** 2
+            return Orbit(trajectory, nodes, covariances, rms, used, rejected)
         state = state + step
         reach *= 4 if shift < 10 else 1
     raise NavError("the orbit fit did not converge")

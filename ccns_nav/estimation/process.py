@@ -10,7 +10,7 @@ from ccns_nav.dynamics.forces import ForceModel, integrate
 from ccns_nav.dynamics.kepler import j2_flow, propagate_j2
 from ccns_nav.epoch import Epoch
 from ccns_nav.estimation.arc import Arc
-from ccns_nav.estimation.banded import NormalEquations, sparse_rows
+from ccns_nav.estimation.banded import sparse_rows
 from ccns_nav.geometry import apply, hidden_by_earth, length, unit
 
 FORCE_PARAMETERS = 2
@@ -23,12 +23,15 @@ _SUN_MOON_NOISE = 3e-10
 _REFRESH_M = 50.0  # over this distance the forces beyond J2 change by about 3e-9 m/s²
 
 
-def omitted_noise(gravity_degree: int, radius_m: float, sun_moon: bool = True) -> float:
-    """The spectral density on each axis, in m²/s³, of the accelerations that a force model leaves out.
+def omitted_noise(forces: ForceModel | None, states: np.ndarray) -> float:
+    """The spectral density on each axis, in m²/s³, of what the forces (None: J2) leave out along an orbit.
 
     By Kaula's rule the coefficients of degree n are about 10⁻⁵/n², and they act for 1/2n of an orbit.
     """
-    n = np.arange(max(gravity_degree, 2) + 1, 400)
+    # Below degree 2 the noise cannot stand in for J2, but the batch fit's search for its level starts here.
+    degree, sun_moon = (max(forces.gravity_degree, 2), forces.sun_moon) if forces else (2, False)
+    radius_m = float(np.percentile(length(states[..., :3]), 20))
+    n = np.arange(degree + 1, 400)
     degree_rms = 1e-5 / n * np.sqrt(2 * n + 1)
     acceleration = EARTH_GM / radius_m**2 * min(EARTH_RADIUS / radius_m, 1) ** n * degree_rms
     lasting = np.pi / n * np.sqrt(radius_m**3 / EARTH_GM)
@@ -65,23 +68,14 @@ class Process:
         self._perturbation = np.zeros((len(times) - 1, 6))
         self._sensitivity = np.zeros((len(times) - 1, 6, FORCE_PARAMETERS))
 
-    def least_noise(self, states: np.ndarray) -> float:
-        """The process noise that the forces' own omissions call for."""
-        radius = float(np.percentile(length(states[:, :3]), 20))
-        if self._forces is None:
-            return omitted_noise(2, radius, sun_moon=False)
-        # Below degree 2 the noise cannot stand in for J2, but the search for its level starts here.
-        return omitted_noise(self._forces.gravity_degree, radius, self._forces.sun_moon)
-
     def rows(self, arc: Arc, shared: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Six equations for each interval, and the defects: where the forces take a state, less the next.
 
         Both are in units of their sigmas, for a process noise of 1 m²/s³.
         """
         if self._forces and length(arc.states[:, :3] - self._evaluated_at).max() > _REFRESH_M:
-            self._perturbation, by_forces = perturbations(
-                self._epoch, self._forces, arc.nodes, arc.states[:-1]
-            )
+            starts = arc.states[:-1]
+            self._perturbation, by_forces = perturbations(self._epoch, self._forces, arc.nodes, starts)
             self._sensitivity = np.kron([[self._step**2 / 2], [self._step]], np.eye(3)) @ by_forces
             self._evaluated_at = arc.states[:, :3]
         every, size = np.arange(len(arc.nodes) - 1), arc.states.size
@@ -94,10 +88,6 @@ class Process:
         columns = node_columns(every, np.r_[width - arc.burns.size : width, size : size + FORCE_PARAMETERS])
         rows = sparse_rows(self.whitener @ np.concatenate(parts, axis=2), columns[:, None], width)
         return rows, (defect @ self.whitener.T).ravel()
-
-    def normal(self, arc: Arc, shared: np.ndarray) -> NormalEquations:
-        """The equations that join the states, for a process noise of 1 m²/s³."""
-        return NormalEquations.of(*self.rows(arc, shared))
 
     def impulse_columns(self, intervals: np.ndarray) -> sparse.csr_array:
         """What `rows` would gain if a GCRF impulse in the middle of each interval were unknown."""
@@ -115,7 +105,10 @@ def node_columns(interval: np.ndarray, shared: np.ndarray) -> np.ndarray:
 def force_sensitivity(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceModel) -> np.ndarray:
     """The nominal accelerations (n, 3, 2) of drag and radiation pressure."""
     drag = _drag(epoch, times, states, forces) if forces.drag else np.zeros((len(times), 3))
-    return np.stack([drag, _radiation(epoch, times, states[:, :3], forces)], axis=2)
+    sun, positions = sun_position(epoch, times), states[:, :3]
+    pressure = _SUNLIGHT_PRESSURE * (ASTRONOMICAL_UNIT / length(sun)) ** 2 * ~hidden_by_earth(positions, sun)
+    radiation = -forces.reflectivity * forces.area_m2 / forces.mass_kg * pressure[:, None] * unit(sun)
+    return np.stack([drag, radiation], axis=2)
 
 
 def _drag(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceModel) -> np.ndarray:
@@ -126,9 +119,3 @@ def _drag(epoch: Epoch, times: np.ndarray, states: np.ndarray, forces: ForceMode
     wind = states[:, 3:] - np.cross(EARTH_ROTATION_RATE * itrf_from_gcrf[:, 2], states[:, :3])
     ballistic = forces.drag_coefficient * forces.area_m2 / forces.mass_kg
     return -0.5 * ballistic * (density * length(wind))[:, None] * wind
-
-
-def _radiation(epoch: Epoch, times: np.ndarray, positions: np.ndarray, forces: ForceModel) -> np.ndarray:
-    sun = sun_position(epoch, times)
-    pressure = _SUNLIGHT_PRESSURE * (ASTRONOMICAL_UNIT / length(sun)) ** 2 * ~hidden_by_earth(positions, sun)
-    return -forces.reflectivity * forces.area_m2 / forces.mass_kg * pressure[:, None] * unit(sun)

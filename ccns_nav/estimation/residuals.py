@@ -1,7 +1,5 @@
 """Sightings against an orbit: how far each one misses, and the normal equations of those that are kept."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
@@ -24,28 +22,18 @@ def ephemeris_columns(beacon: np.ndarray) -> np.ndarray:
     return CLOCK.stop + 3 * beacon[..., None] + np.arange(3)
 
 
-@dataclass(frozen=True, eq=False)
 class PredictedViews:
-    """What an orbit says that some views should show."""
+    """What the user's states (epochs, 6) and the shared unknowns say that some views should show."""
 
-    views: Views
-    beacon: np.ndarray
-    """Each slot's place in the list of beacons."""
-    lines: np.ndarray
-    closing: np.ndarray
-    """The beacons' velocities relative to the user."""
-    axes: np.ndarray
-    """The beacons' radial, along-track and cross-track axes."""
-
-    @classmethod
-    def of(cls, views: Views, beacon: np.ndarray, user: np.ndarray, shared: np.ndarray) -> "PredictedViews":
-        """From the user's states (epochs, 6) and the shared unknowns."""
-        lines, _ = apparent_line(user[:, None], views.beacon_state)
-        closing, axes = views.beacon_state[..., 3:] - user[:, None, 3:], rac_axes(views.beacon_state)
+    def __init__(self, views: Views, beacon: np.ndarray, user: np.ndarray, shared: np.ndarray) -> None:
+        """`beacon` is each slot's place in the list of beacons."""
+        self._views, self._beacon = views, beacon
+        self._relative_velocity = views.beacon_state[..., 3:] - user[:, None, 3:]
+        self._beacon_axes = rac_axes(views.beacon_state)
         offset, drift = shared[CLOCK]
-        lines -= closing * (offset + drift * views.time_s)[:, None, None]
-        lines -= apply(axes.mT, shared[ephemeris_columns(beacon)])
-        return cls(views, beacon, lines, closing, axes)
+        self.lines, _ = apparent_line(user[:, None], views.beacon_state)
+        self.lines -= self._relative_velocity * (offset + drift * views.time_s)[:, None, None]
+        self.lines -= apply(self._beacon_axes.mT, shared[ephemeris_columns(beacon)])
 
     def seen_directions(self, position_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measured directions in GCRF, and the χ² of each against its prediction.
@@ -53,7 +41,7 @@ class PredictedViews:
         Where no attitude was measured, it is fitted to the sightings that agree with one another.
         χ² is NaN where that leaves nothing to test against.
         """
-        views, inertial = self.views, unit(self.lines)
+        views, inertial = self._views, unit(self.lines)
         extra = position_variance[:, None] / dot(self.lines, self.lines)
         free = ~views.has_attitude
         agreeing = _agreeing(views[free], inertial[free], extra[free])
@@ -69,15 +57,15 @@ class PredictedViews:
 
     def normal(self, kept: np.ndarray, arc: Arc, slow: SlowErrors, width: int) -> tuple[NormalEquations, int]:
         """The kept slots' equations with the attitudes eliminated, and their degrees of freedom."""
-        views = self.views.keeping(kept)
+        views = self._views.keeping(kept)
         attitude, free = views.attitude.copy(), ~views.has_attitude
         attitude[free] = best_attitude(views.direction[free], unit(self.lines[free]), views.used[free])
         residual, by_line, by_rotation = linearise(views, views.whitener(), self.lines, attitude)
 
         epoch, slot = np.nonzero(views.used)
         residual, by_line, times = residual[epoch, slot].ravel(), by_line[epoch, slot], views.time_s[epoch]
-        by_offset = -apply(by_line, self.closing[epoch, slot])[..., None]
-        by_error = by_line @ -self.axes[epoch, slot].mT
+        by_offset = -apply(by_line, self._relative_velocity[epoch, slot])[..., None]
+        by_error = by_line @ -self._beacon_axes[epoch, slot].mT
         by_attitude = by_rotation[epoch, slot] * views.has_attitude[epoch, None, None]
         parts = [
             by_line @ -arc.position_jacobian(views.time_s)[epoch],
@@ -91,7 +79,7 @@ class PredictedViews:
         common = np.append(np.arange(first_slow - arc.burns.size, first_slow), first_shared + np.r_[CLOCK])
         columns = [
             node_columns(arc.interval(times), common),
-            first_shared + ephemeris_columns(self.beacon[epoch, slot]),
+            first_shared + ephemeris_columns(self._beacon[epoch, slot]),
             width + slow.columns[views.row[epoch, slot]],
         ]
         rows = sparse_rows(np.concatenate(parts, axis=2), np.hstack(columns)[:, None], width)

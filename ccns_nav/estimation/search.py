@@ -34,9 +34,9 @@ def search(fit: BatchEstimator, sightings: Sightings) -> tuple[BatchEstimator, l
         rest.allowed = fit.allowed & ~faulty_rows(sightings, found)
         rest = rest.refitted()
         # Where the errors prove larger than stated, the worst beacon must stand far out from the rest.
-        usual_m = _FAULT_SIGMAS * rest.beacon_sigma_m
+        usual_m = _FAULT_SIGMAS * rest.levels.beacon_sigma_m
         are_usual = all(fault.reason == "bad ephemeris" and fault.size_m < usual_m for fault in found)
-        if are_usual and fit.beacon_sigma_m > fit.least.ephemeris_sigma_m:
+        if are_usual and fit.levels.beacon_sigma_m > fit.least.ephemeris_sigma_m:
             break
         faults, fit = faults + found, rest
     return fit, faults

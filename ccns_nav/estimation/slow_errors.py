@@ -16,12 +16,7 @@ from scipy import linalg, sparse
 
 from ccns_nav.estimation.arc import Arc
 from ccns_nav.estimation.banded import BLOCK_NODES, NormalEquations
-from ccns_nav.estimation.options import (
-    ATTITUDE_DRIFT_TIME_S,
-    MOUNTING_DRIFT_TIME_S,
-    NavigationOptions,
-    drift_time_s,
-)
+from ccns_nav.estimation.options import ATTITUDE_DRIFT_TIME_S, MOUNTING_DRIFT_TIME_S, NavigationOptions
 from ccns_nav.geometry import length
 from ccns_nav.sightings import Sightings
 
@@ -44,11 +39,7 @@ class SlowErrors:
     """Numbers the unknowns of the slow errors, which come last in the equations.
 
     They are in threes: radians for the attitude, and metres along its own axes for a beacon.
-
-    Parameters
-    ----------
-    beacon
-        For each sighting, its beacon's place in the list of beacons.
+    `beacon` is each sighting's place in the list of beacons.
     """
 
     def __init__(
@@ -71,16 +62,13 @@ class SlowErrors:
             return np.sqrt(squares / np.maximum(np.bincount(rows, minlength=len(keys)), 1))
 
         ranges = length(sightings.beacon_state[:, :3] - arc.at(times)[:, :3])
-        by_angle, stated = (
-            rms(ranges),
-            rms(ranges * np.hypot(options.mounting_drift_rad, sightings.slow_sigma)),
-        )
+        by_angle = rms(ranges)
+        stated = rms(ranges * np.hypot(options.mounting_drift_rad, sightings.slow_sigma))
         _, owner, node = np.unravel_index(keys, shape)
         mounting = _correlation(arc, 2 * MOUNTING_DRIFT_TIME_S)
-        attitude_variance = (
-            _correlation(arc, 2 * ATTITUDE_DRIFT_TIME_S).mean() * options.attitude_drift_rad**2
-        )
-        ephemeris = options.ephemeris_drift_m**2 * _correlation(arc, min(2 * drift_time_s(options), _PASS_S))
+        attitude_share = _correlation(arc, 2 * ATTITUDE_DRIFT_TIME_S).mean()
+        drift_lasting_s = min(2 * (options.ephemeris_drift_time_s or math.inf), _PASS_S)
+        ephemeris = options.ephemeris_drift_m**2 * _correlation(arc, drift_lasting_s)
         ephemeris += options.ephemeris_step_m**2 * _correlation(arc, options.ephemeris_step_time_s)
 
         usable = sightings[sightings.usable]
@@ -101,7 +89,8 @@ class SlowErrors:
             pairs, same = np.ix_(node[part], node[part]), np.equal.outer(owner[part], owner[part])
             known = same * (np.outer(stated[part], stated[part]) * mounting[pairs] + ephemeris[pairs])
             per_level = same * np.outer(by_angle[part], by_angle[part]) * unstated[pairs]
-            known[0, 0], per_level[0, 0] = attitude_variance, _SHARED_VARIANCE * mounting.mean()
+            known[0, 0] = attitude_share * options.attitude_drift_rad**2
+            per_level[0, 0] = _SHARED_VARIANCE * mounting.mean()
             self._blocks.append((slice(3 * first, 3 * after), known, per_level))
 
     def variance_factor(self, level: float) -> float:
@@ -129,9 +118,8 @@ class SlowErrors:
                 right[columns] -= absorbed[-1, :-1]
                 square -= absorbed[-1, -1]
                 deviance += 2 * np.log(factor.diagonal()).sum() + 3 * np.linalg.slogdet(prior)[1]
-                entries.append(
-                    (absorbed[:-1, :-1].ravel(), *np.array(np.meshgrid(columns, columns)).reshape(2, -1))
-                )
+                grid = np.meshgrid(columns, columns)
+                entries.append([array.ravel() for array in (absorbed[:-1, :-1], *grid)])
             values, *places = map(np.concatenate, zip(*entries, strict=True))
             matrix = others.matrix - sparse.csr_array((values, tuple(places)), shape=others.matrix.shape)
             return Reduced(NormalEquations(matrix, right, square) * weight, deviance)

@@ -12,8 +12,8 @@ from ccns_nav.errors import NavError
 from ccns_nav.geometry import apparent_line, dot
 from ccns_nav.positioning.initial_orbit import determine_initial_orbit
 from ccns_nav.positioning.inner_products import cofactors, inner_product_variance, solve_inner_products
-from ccns_nav.positioning.views import Views, by_epoch
-from ccns_nav.positioning.weighted import Adjustment, adjust_robustly
+from ccns_nav.positioning.views import by_epoch
+from ccns_nav.positioning.weighted import adjust_robustly
 from ccns_nav.sightings import Attitudes, Sightings
 
 FixMethod = Literal["inertial", "weighted", "paper"]
@@ -84,12 +84,8 @@ def solve_fixes(
 
     Parameters
     ----------
-    epoch_times : array_like
-        The times (n,) at which a fix is wanted, in seconds after the epoch, as tagged in `sightings`.
-    sightings : Sightings
-        The lines of sight to beacons.
-    attitudes : Attitudes, optional
-        The attitudes from stars.
+    epoch_times, sightings, attitudes : array_like, Sightings, Attitudes
+        As in `ccns_nav.navigate`.
     method : {"inertial", "weighted", "paper"}
         "paper" is Algorithm 1, whose covariance is too small. "weighted" also needs three beacons and
         no attitude, and has a true covariance. "inertial" adds the attitudes, so that two beacons do.
@@ -132,47 +128,35 @@ def fix_epochs(
     for views in by_epoch(times, sightings, attitudes):
         approximate = motion(views.time_s) if motion else np.full((len(views.time_s), 6), np.nan)
         solution = adjust_robustly(views, approximate, ephemeris_sigma_m)
-        _record(fixes, views, solution, np.nan_to_num(approximate[:, 3:]), method, ephemeris_sigma_m)
-    if motion is None:
-        fixes.flags[fixes.found] |= FixFlag.NO_VELOCITY
+        position, covariance, used = solution.position, solution.covariance, solution.used
+        velocity = np.nan_to_num(approximate[:, 3:])
+        lines, _ = apparent_line(np.hstack([position, velocity])[:, None], views.beacon_state)
+        beacons = position[:, None] + lines
+        singular = solution.dilution > LARGEST_DILUTION
+        cofactor = cofactors(beacons, used, position)
+        if method == "paper":
+            runs = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)
+            position = runs[:, 0]
+            noise = views.variances + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None]
+            covariances = views.tangents.mT @ (noise[..., None] * views.tangents)
+            variance = inner_product_variance(views.direction, covariances, used)
+            covariance = variance[:, None, None] * cofactor
+
+        causes = {
+            FixFlag.TOO_FEW_BEACONS: solution.freedom < 0,
+            FixFlag.AMBIGUOUS: np.isnan(solution.position[:, 0]) & (solution.freedom == 0),
+            FixFlag.INCONSISTENT: (solution.excess() > 1) & ~singular,
+            FixFlag.SINGULAR: singular | np.isnan(position[:, 0]),
+        }
+        flags = np.select(list(causes.values()), [int(flag) for flag in causes], 0)
+        found = flags == 0
+        repaired = (used != views.used).any(axis=1) | (solution.has_attitude != views.has_attitude)
+        flags[found & repaired] |= FixFlag.OUTLIER_REMOVED
+        flags[found & ~solution.has_attitude & (method == "inertial")] |= FixFlag.NO_ATTITUDE
+        flags[found & (motion is None)] |= FixFlag.NO_VELOCITY
+
+        fixes.flags[views.index], fixes.beacons[views.index] = flags, used.sum(axis=1)
+        rows = views.index[found]
+        fixes.position[rows], fixes.covariance[rows] = position[found], covariance[found]
+        fixes.axis_dop[rows] = np.sqrt(np.linalg.diagonal(cofactor[found]))
     return fixes
-
-
-def _record(
-    fixes: Fixes,
-    views: Views,
-    solution: Adjustment,
-    velocity: np.ndarray,
-    method: FixMethod,
-    ephemeris_sigma_m: float,
-) -> None:
-    """Judge the solutions, redo them the paper's way if asked, and enter them in `fixes`."""
-    position, covariance, used = solution.position, solution.covariance, solution.used
-    lines, _ = apparent_line(np.hstack([position, velocity])[:, None], views.beacon_state)
-    beacons = position[:, None] + lines
-    singular = solution.dilution > LARGEST_DILUTION
-    cofactor = cofactors(beacons, used, position)
-    if method == "paper":
-        runs = solve_inner_products(views.direction[:, None], beacons[:, None], used, position, cofactor)
-        position = runs[:, 0]
-        noise = views.variances + (ephemeris_sigma_m**2 / dot(lines, lines))[..., None]
-        covariances = views.tangents.mT @ (noise[..., None] * views.tangents)
-        variance = inner_product_variance(views.direction, covariances, used)
-        covariance = variance[:, None, None] * cofactor
-
-    causes = {
-        FixFlag.TOO_FEW_BEACONS: solution.freedom < 0,
-        FixFlag.AMBIGUOUS: np.isnan(solution.position[:, 0]) & (solution.freedom == 0),
-        FixFlag.INCONSISTENT: (solution.excess() > 1) & ~singular,
-        FixFlag.SINGULAR: singular | np.isnan(position[:, 0]),
-    }
-    flags = np.select(list(causes.values()), [int(flag) for flag in causes], 0)
-    found = flags == 0
-    repaired = (used != views.used).any(axis=1) | (solution.has_attitude != views.has_attitude)
-    flags[found & repaired] |= FixFlag.OUTLIER_REMOVED
-    flags[found & ~solution.has_attitude & (method == "inertial")] |= FixFlag.NO_ATTITUDE
-
-    fixes.flags[views.index], fixes.beacons[views.index] = flags, used.sum(axis=1)
-    rows = views.index[found]
-    fixes.position[rows], fixes.covariance[rows] = position[found], covariance[found]
-    fixes.axis_dop[rows] = np.sqrt(np.linalg.diagonal(cofactor[found]))

@@ -36,8 +36,6 @@ def determine_initial_orbit(times: np.ndarray, positions: np.ndarray) -> Initial
     found = np.isfinite(positions[:, 0])
     times, order = np.unique(times[found], return_index=True)
     positions = positions[found][order]
-    if len(times) < 2:
-        return None
     later = np.minimum(np.searchsorted(times, times + _BASELINE_S), len(times) - 1)
     earlier = np.maximum(np.searchsorted(times, times - _BASELINE_S, "right") - 1, 0)
     ahead, behind = (np.abs(times[other] - times) for other in (later, earlier))
@@ -48,9 +46,8 @@ def determine_initial_orbit(times: np.ndarray, positions: np.ndarray) -> Initial
     anchor_times, anchors = [], []
     for window in np.split(paired, np.flatnonzero(np.diff(times[paired] // _WINDOW_S)) + 1):
         first = window[:: len(window) // _PAIRS_IN_WINDOW + 1]
-        states = join_positions(
-            positions[first], positions[partner[first]], times[partner[first]] - times[first]
-        )
+        second = partner[first]
+        states = join_positions(positions[first], positions[second], times[second] - times[first])
         bound = dot(states[:, 3:], states[:, 3:]) < 2 * EARTH_GM / length(states[:, :3])
         if bound.any():
             anchor_times.append(times[first].mean())

@@ -58,10 +58,7 @@ def adjust_robustly(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) 
     If most epochs still fail, as with a badly calibrated rig, the stated noise is taken to be too small:
     `covariance` and `chi_square` are rescaled to what the residuals show.
 
-    Parameters
-    ----------
-    motion
-        An approximate state (epochs, 6), for aberration and to settle ambiguity; NaN where there is none.
+    `motion` is a rough state (epochs, 6), for aberration and to settle ambiguity; NaN where there is none.
     """
     solution = _adjust(views, motion, ephemeris_sigma_m)
     factor = 1.0
@@ -106,10 +103,8 @@ def _best_with_one_less(views: Views, motion: np.ndarray, ephemeris_sigma_m: flo
 def _adjust(views: Views, motion: np.ndarray, ephemeris_sigma_m: float) -> Adjustment:
     count = len(motion)
     position = _start(views, motion[:, :3])
-    covariance, chi_square = np.full((count, 3, 3), np.nan), np.full(count, np.inf)
-    solution = Adjustment(
-        position, covariance, chi_square, np.zeros(count), views.used.copy(), views.has_attitude
-    )
+    covariance, chi_square, dilution = np.full((count, 3, 3), np.nan), np.full(count, np.inf), np.zeros(count)
+    solution = Adjustment(position, covariance, chi_square, dilution, views.used.copy(), views.has_attitude)
     epochs = np.flatnonzero(np.isfinite(position[:, 0]))
     views, velocity = views[epochs], motion[epochs, 3:]
     aberration = np.isnan(velocity[:, :1]) * _UNKNOWN_ABERRATION_RAD**2

@@ -88,13 +88,9 @@ class CovarianceAnalysis:
         needed = 8 * (9 * len(sightings) * size + len(times) * (moving**2 + 3 * size))
         require_memory(needed, "this prediction", "shorten the arc")
 
-        self._columns = np.hstack(
-            [
-                np.tile(np.arange(_TURN.stop), (len(beacon), 1)),
-                moving + 3 * beacon[:, None] + _AXES,
-                _TURN.stop + 3 * slot[:, None] + _AXES,
-            ]
-        )
+        common = np.tile(np.arange(_TURN.stop), (len(beacon), 1))
+        constant, slow = moving + 3 * beacon[:, None] + _AXES, _TURN.stop + 3 * slot[:, None] + _AXES
+        self._columns = np.hstack([common, constant, slow])
         self._jacobians, self._step_shares = _jacobians(states[self._epochs], sightings, options, step)
         # A state is dated by the estimated clock, whose error therefore moves it along the orbit.
         self._outputs = np.zeros((len(times), 3, moving))
@@ -110,8 +106,7 @@ class CovarianceAnalysis:
             _, fixed = kalman.fixed_transition(states[k - 1], step, step, by_forces[k // _STEPS_PER_FORCE])
             self._transitions[k, :FIXED_STATES, :FIXED_STATES] = fixed
 
-        radius = float(np.percentile(length(states[:, POSITION]), 20))
-        omitted = omitted_noise(options.forces.gravity_degree, radius, options.forces.sun_moon)
+        omitted = omitted_noise(options.forces, states)
         noise = kalman.process_noise(step, omitted, options.estimate_clock, options.attitude_drift_rad)
         self._noise = np.pad(noise, (0, moving - FIXED_STATES))
         self._kicks = np.pad(1 - decays**2, ((0, 0), (_TURN.stop, 0)))  # further noise, on single states
@@ -139,7 +134,7 @@ class CovarianceAnalysis:
             if len(update.rows):
                 _undo_update(adjoint, update)
                 adjoint += update.whitened.T @ update.whitened
-            _transform(adjoint, self._transitions[k].T)
+            kalman.transform(adjoint, self._transitions[k].T)
         return variances
 
     def realtime(self, counted: np.ndarray, rng: np.random.Generator) -> RealtimeErrors:
@@ -153,7 +148,7 @@ class CovarianceAnalysis:
                 by_row[update.rows] = _undo_update(adjoint, update).reshape(-1, 3)
             by_noise += (adjoint[moving, moving] * self._noise).sum(axis=1)
             by_kicks += adjoint.diagonal()[moving] * self._kicks[k]
-            _transform(adjoint, self._transitions[k].T)
+            kalman.transform(adjoint, self._transitions[k].T)
         by_state = (adjoint @ self._prior_root * self._prior_root).sum(axis=0)
         by_direction = by_row[:, :2].sum(axis=1)
         budget = {
@@ -173,7 +168,7 @@ class CovarianceAnalysis:
         covariance, moving, updates = self._prior_root @ self._prior_root.T, slice(self._moving), []
         ends = np.searchsorted(self._epochs[used], np.arange(1, len(self._transitions)))
         for k, rows in enumerate(np.split(np.flatnonzero(used), ends)):
-            _transform(covariance, self._transitions[k])
+            kalman.transform(covariance, self._transitions[k])
             covariance[moving, moving] += self._noise + np.diag(self._kicks[k])
             jacobian = whitened = gain = np.zeros((3 * len(rows), self._size))
             if len(rows):
@@ -193,10 +188,8 @@ class CovarianceAnalysis:
 
     def _simulated(self, updates: list[_Update], rng: np.random.Generator) -> Iterator[np.ndarray]:
         """At each time, the squared position error of each of many runs."""
-        errors, moving = (
-            self._prior_root @ rng.normal(size=(self._size, _SIMULATED_RUNS)),
-            slice(self._moving),
-        )
+        moving = slice(self._moving)
+        errors = self._prior_root @ rng.normal(size=(self._size, _SIMULATED_RUNS))
         is_noisy = self._noise.any(axis=0)
         noise_root = np.linalg.cholesky(self._noise + np.diag(~is_noisy)) * is_noisy
         for k, update in enumerate(updates):
@@ -207,15 +200,6 @@ class CovarianceAnalysis:
             if len(update.rows):
                 errors -= update.gain @ rng.normal(update.jacobian @ errors)
             yield np.square(self._outputs[k] @ errors[moving]).sum(axis=0)
-
-
-def _transform(matrix: np.ndarray, transition: np.ndarray) -> None:
-    """F M Fᵀ in place, where F acts on the first states alone."""
-    first = slice(len(transition))
-    rows = transition @ matrix[first]
-    corner = rows[:, first] @ transition.T
-    rows[:, first] = (corner + corner.T) / 2
-    matrix[first], matrix[:, first] = rows, rows.T
 
 
 def _undo_update(adjoint: np.ndarray, update: _Update) -> np.ndarray:
@@ -258,7 +242,6 @@ def _jacobians(
     sharing = np.bincount(sightings.beacon_id)[sightings.beacon_id]
     jacobians = np.zeros((count, 3, angles.shape[1]))
     jacobians[:, :2] = angles.reshape(count, 2, -1) / np.sqrt(variance)[:, None, None]
-    jacobians[:, 2, OFFSET] = 1 / np.hypot(
-        sightings.emission_sigma_s, sharing**0.5 * options.beacon_clock_sigma_s
-    )
+    time_sigma = np.hypot(sightings.emission_sigma_s, sharing**0.5 * options.beacon_clock_sigma_s)
+    jacobians[:, 2, OFFSET] = 1 / time_sigma
     return jacobians, stepping / variance

@@ -209,10 +209,8 @@ class SequentialFilter:
     def _excluded(self, sightings: Sightings) -> np.ndarray:
         rows = np.zeros(len(sightings), bool)
         for fault in self._faults:
-            if fault.reason == "bad ephemeris":
-                rows |= sightings.beacon_id == fault.beacon_id
-            else:
-                rows |= (sightings.beacon_id == fault.beacon_id) & (sightings.track == fault.tracks[0])
+            in_its_tracks = fault.reason == "bad ephemeris" or sightings.track == fault.tracks[0]
+            rows |= (sightings.beacon_id == fault.beacon_id) & in_its_tracks
         return rows
 
     def _follow(self, tracker: OrbitTracker, observation: Observation) -> bool:
@@ -245,12 +243,10 @@ class SequentialFilter:
     def _start(self, observation: Observation, flags: FilterFlag) -> FilterEstimate:
         for kalman, observations, has_velocity in self._starter.add(observation):
             if self._catch_up(tracker := OrbitTracker(kalman, self._noise), observations, keep=has_velocity):
-                return self._estimate(
-                    tracker, observation, flags if has_velocity else flags | FilterFlag.NO_VELOCITY
-                )
-        return FilterEstimate(
-            observation.time_s, flags | FilterFlag.NO_SOLUTION, self._faults, observation.rotation
-        )
+                flags |= 0 if has_velocity else FilterFlag.NO_VELOCITY
+                return self._estimate(tracker, observation, flags)
+        flags |= FilterFlag.NO_SOLUTION
+        return FilterEstimate(observation.time_s, flags, self._faults, observation.rotation)
 
     def _estimate(self, tracker: OrbitTracker, observation: Observation, flags: FilterFlag) -> FilterEstimate:
         kalman, found = tracker.kalman, tracker.innovations

@@ -77,12 +77,7 @@ def screen(
 ) -> Innovations:
     """Linearise the sightings, and drop the worst of them for as long as it fails a χ² test.
 
-    Parameters
-    ----------
-    interval_s
-        The time since the last epoch, which tells how many epochs share a message's error.
-    variance_factor
-        Multiplies the sightings' covariances.
+    `interval_s` is the time since the last epoch, which tells how many epochs share a message's error.
     """
     options, mean, count = kalman.options, kalman.mean, len(sightings)
     beacons = propagate_j2(sightings.beacon_state, -mean[OFFSET])
@@ -105,11 +100,10 @@ def screen(
         own_noise += sharing * (options.ephemeris_step_m / ranges[:, None, None]) ** 2 * np.eye(2)
     noise.reshape(count, 2, count, 2)[each, :, each] += own_noise
 
+    measured = attitude.body_from_inertial[0] if attitude else None
     used, chi_square = np.ones(count, bool), np.zeros(count)
     while (left := np.count_nonzero(used)) >= (1 if attitude else _LEAST_FOR_ATTITUDE):
-        rotation = (
-            attitude.body_from_inertial[0] if attitude else best_attitude(directions, unit(lines), used)
-        )
+        rotation = best_attitude(directions, unit(lines), used) if measured is None else measured
         by_line = across @ rotation / ranges[:, None, None]
         innovation = -apply(by_line, lines).ravel()
         jacobian = angle_jacobian(by_line, light_time, beacons, axes, constant, slow, slow_sigma, len(mean))
@@ -130,8 +124,8 @@ def screen(
             jacobian = whitener @ jacobian
             return Innovations(jacobian, innovation, used, ~used, chi_square, lines, light_time, rotation)
         used[worst] = False
-    nothing, rotation = np.zeros(0), attitude.body_from_inertial[0] if attitude else None
-    return Innovations(nothing, nothing, np.zeros_like(used), ~used, chi_square, lines, light_time, rotation)
+    nothing = np.zeros(0)
+    return Innovations(nothing, nothing, np.zeros_like(used), ~used, chi_square, lines, light_time, measured)
 
 
 # These are compiled because NumPy's overhead on a dozen rows would be much of an epoch's cost.

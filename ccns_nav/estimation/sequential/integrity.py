@@ -8,7 +8,6 @@ and a hypothesis that becomes nearly certain is merged into the filter.
 import functools
 import math
 from collections.abc import Container
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,22 +33,11 @@ _BISECTIONS = 10
 _IDENTITY = np.eye(3)
 
 
-class Jump(NamedTuple):
-    """A hypothesis that was accepted: a beacon's ID or `BURN`, and the jump's length in m or m/s."""
-
-    beacon_id: int
-    size: float
-
-
 class Mixture:
     """The posterior over the hypotheses, as the filter now stands.
 
-    Parameters
-    ----------
-    untested
-        Beacons whose errors have jumped already, so that their first prior no longer holds.
-    thrusting
-        Whether a burn was found a short while ago.
+    `untested` are the beacons whose errors have jumped already, so that their first prior no longer holds.
+    `thrusting` says whether a burn was found a short while ago.
     """
 
     def __init__(self, kalman: KalmanState, untested: Container[int], thrusting: bool) -> None:
@@ -71,14 +59,11 @@ class Mixture:
         odds = np.exp(log_odds - largest)
         total = odds.sum() + math.exp(-largest)
         self._weights, self._no_jump = odds / total, math.exp(-largest) / total
-
-    @property
-    def log_odds(self) -> float:
+        self.log_odds = -math.log(max(self._no_jump, 1e-16))
         """Of all the hypotheses together, that of no jump included, against that one alone."""
-        return -math.log(max(self._no_jump, 1e-16))
 
-    def accept(self) -> Jump | None:
-        """If a burn or one beacon's fault is nearly certain, merge it into the filter and return it."""
+    def accept(self) -> tuple[int, float] | None:
+        """Merge a nearly certain jump into the filter. Gives its beacon or `BURN`, and size in m or m/s."""
         if 1 - self._no_jump < _CERTAIN:
             return None
         beacon = self._beacon_id[self._weights.sum(axis=1).argmax()]
@@ -90,7 +75,7 @@ class Mixture:
         self._kalman.mean += shift
         self._kalman.covariance += (spread + spread.T) / 2
         self._kalman.jumps.clear()
-        return Jump(int(beacon), float(np.linalg.norm(np.tensordot(weights, self._jumps))))
+        return int(beacon), float(np.linalg.norm(np.tensordot(weights, self._jumps)))
 
     def orbit(self, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The orbit (6,), its covariance and the protection level, given the filter's own covariance.

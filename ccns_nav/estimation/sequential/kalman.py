@@ -24,12 +24,10 @@ from ccns_nav.estimation.options import (
     MOUNTING_DRIFT_TIME_S,
     TYPICAL_RANGE_M,
     NavigationOptions,
-    drift_time_s,
     slow_sigma_m,
 )
 from ccns_nav.estimation.process import FORCE_SIGMA, omitted_noise, perturbations, white_acceleration
 from ccns_nav.estimation.sequential.jumps import Jumps, less_product
-from ccns_nav.geometry import length
 
 POSITION, VELOCITY, ORBIT = slice(0, 3), slice(3, 6), slice(0, 6)
 OFFSET, DRIFT, DRAG = 6, 7, 8
@@ -57,12 +55,7 @@ class _ForceStep(NamedTuple):
 class KalmanState:
     """The estimate under the hypothesis that nothing has jumped.
 
-    Parameters
-    ----------
-    orbit, orbit_sigma
-        The prior (6,) at `time_s`, and its sigmas.
-    clock_offset_s
-        A first value, or None to take the clock as right.
+    It starts from a prior `orbit` (6,) at `time_s`. If `clock_offset_s` is None, the clock is taken as right.
     """
 
     def __init__(
@@ -148,7 +141,7 @@ class KalmanState:
         shift, kick = change[0, POSITION], change[0, VELOCITY]
         acceleration = 6 * shift / STEP_S**2 - 2 * kick / STEP_S
         jerk = 6 * kick / STEP_S**2 - 12 * shift / STEP_S**3
-        noise = omitted_noise(forces.gravity_degree, float(length(self.mean[POSITION])), forces.sun_moon)
+        noise = omitted_noise(forces, self.mean[ORBIT])
         return _ForceStep(self.time_s, acceleration, jerk, by_forces[0], noise)
 
     def _advance(self, time_s: float, forces: _ForceStep) -> None:
@@ -158,19 +151,15 @@ class KalmanState:
         orbit, transition = fixed_transition(mean[ORBIT], step, elapsed, forces.by_forces)
         gained = np.array([[step**2 / 2, step**3 / 6], [step, step**2 / 2]])
         orbit += (gained @ [acceleration + forces.by_forces @ mean[FORCES], forces.jerk]).ravel()
-        noise = process_noise(
-            round(elapsed, 9), forces.noise, self.has_clock, self.options.attitude_drift_rad
-        )
+        attitude_sigma = self.options.attitude_drift_rad
+        noise = process_noise(round(elapsed, 9), forces.noise, self.has_clock, attitude_sigma)
 
         self.jumps.allow_burn(self.time_s, elapsed)
         fixed = slice(FIXED_STATES)
         mean[OFFSET:FIXED_STATES] = transition[OFFSET:, OFFSET:] @ mean[OFFSET:FIXED_STATES]
         mean[ORBIT] = orbit
         self.jumps.sensitivity[fixed] = transition @ self.jumps.sensitivity[fixed]
-        rows = transition @ self.covariance[fixed]
-        corner = rows[:, fixed] @ transition.T + noise
-        rows[:, fixed] = (corner + corner.T) / 2
-        self.covariance[fixed], self.covariance[:, fixed] = rows, rows.T
+        transform(self.covariance, transition, noise)
         self._decay_slow_errors([*self._slow_blocks.values()], math.exp(-step * self._slow_decay_rate))
         self.time_s = time_s
 
@@ -188,9 +177,8 @@ class KalmanState:
     def _drop_unseen(self) -> None:
         """Marginalise the slow errors of beacons out of view, and all the states of the longest unseen."""
         unseen_s = {beacon: self.time_s - time for beacon, time in self._last_seen.items()}
-        parked = sorted(
-            (beacon for beacon in unseen_s if unseen_s[beacon] > _OUT_OF_VIEW_S), key=unseen_s.__getitem__
-        )
+        latest_first = sorted(unseen_s, key=unseen_s.__getitem__)
+        parked = [beacon for beacon in latest_first if unseen_s[beacon] > _OUT_OF_VIEW_S]
         dropped = [self._slow_blocks.pop(beacon) for beacon in parked if beacon in self._slow_blocks]
         for beacon in parked[_MOST_PARKED_BEACONS:]:
             dropped.append(self.constant_blocks.pop(beacon))
@@ -201,9 +189,7 @@ class KalmanState:
         self.mean, self.covariance = self.mean[kept], self.covariance[np.ix_(kept, kept)]
         self.jumps.sensitivity = self.jumps.sensitivity[kept]
         for blocks in (self.constant_blocks, self._slow_blocks):
-            blocks.update(
-                zip(list(blocks), np.searchsorted(kept, list(blocks.values())).tolist(), strict=True)
-            )
+            blocks |= {beacon: int(np.searchsorted(kept, first)) for beacon, first in blocks.items()}
 
 
 def first_sigmas(options: NavigationOptions, orbit_sigma: np.ndarray, has_clock: bool) -> np.ndarray:
@@ -226,10 +212,20 @@ def fixed_transition(
     return moved, transition
 
 
+def transform(matrix: np.ndarray, transition: np.ndarray, noise: np.ndarray | float = 0.0) -> None:
+    """F M Fᵀ + Q in place, where F and Q concern the first states alone."""
+    first = slice(len(transition))
+    rows = transition @ matrix[first]
+    corner = rows[:, first] @ transition.T + noise
+    rows[:, first] = (corner + corner.T) / 2
+    matrix[first], matrix[:, first] = rows, rows.T
+
+
 def slow_decay_rate(options: NavigationOptions) -> float:
     """Per second, of the one state that stands for all of a beacon's slow errors."""
     drift_share = options.ephemeris_drift_m**2 / (slow_sigma_m(options, TYPICAL_RANGE_M) ** 2 or 1)
-    return float(drift_share / drift_time_s(options) + (1 - drift_share) / MOUNTING_DRIFT_TIME_S)
+    drift_time_s = options.ephemeris_drift_time_s or math.inf
+    return float(drift_share / drift_time_s + (1 - drift_share) / MOUNTING_DRIFT_TIME_S)
 
 
 @kernel
@@ -254,7 +250,6 @@ def process_noise(step: float, acceleration: float, has_clock: bool, attitude_si
     noise = np.zeros((FIXED_STATES, FIXED_STATES))
     noise[ORBIT, ORBIT] = acceleration * white_acceleration(step)
     noise[DRIFT, DRIFT] = _DRIFT_NOISE * has_clock * step
-    noise[ATTITUDE, ATTITUDE] = (
-        -(attitude_sigma**2) * math.expm1(-2 * step / ATTITUDE_DRIFT_TIME_S) * np.eye(3)
-    )
+    renewed_share = -math.expm1(-2 * step / ATTITUDE_DRIFT_TIME_S)
+    noise[ATTITUDE, ATTITUDE] = attitude_sigma**2 * renewed_share * np.eye(3)
     return noise

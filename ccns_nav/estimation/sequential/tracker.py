@@ -65,22 +65,22 @@ class OrbitTracker:
         if len(sightings):
             self.innovations = self._measure(sightings, attitude, interval_s)
             faults += self._gross_faults(sightings, self.innovations)
-            self._jumped |= {
-                fault.beacon_id: fault.size_m for fault in faults if fault.reason == "bad ephemeris"
-            }
+            misplaced = (fault for fault in faults if fault.reason == "bad ephemeris")
+            self._jumped |= {fault.beacon_id: fault.size_m for fault in misplaced}
 
         self.mixture = Mixture(kalman, self._jumped, self.thrusting)
         if len(sightings) and self._widen_understated_ephemerides():
             self.mixture = Mixture(kalman, self._jumped, self.thrusting)
         if jump := self.mixture.accept():
-            if jump.beacon_id == BURN:
+            beacon, size = jump
+            if beacon == BURN:
                 self._burn_found_s = time_s
             else:
-                self._jumped[jump.beacon_id] = jump.size
-                own = sightings.beacon_id == jump.beacon_id
-                if jump.size > LEAST_SIZE_M and np.count_nonzero(~own) >= _LEAST_WITNESSES:
+                self._jumped[beacon] = size
+                own = sightings.beacon_id == beacon
+                if size > LEAST_SIZE_M and np.count_nonzero(~own) >= _LEAST_WITNESSES:
                     tracks = tuple(sightings.track[own].tolist())
-                    faults.append(Fault(jump.beacon_id, tracks, "bad ephemeris", jump.size))
+                    faults.append(Fault(beacon, tracks, "bad ephemeris", size))
             self.mixture = Mixture(kalman, self._jumped, self.thrusting)
         return faults
 
@@ -89,10 +89,8 @@ class OrbitTracker:
         jumped = len(self._jumped)
         if jumped <= _MOST_JUMPED or 4 * jumped < len(self.kalman.constant_blocks):
             return None
-        return max(
-            float(np.median([*self._jumped.values()])) / math.sqrt(3),
-            2 * math.sqrt(self.kalman.ephemeris_variance),
-        )
+        shown = float(np.median([*self._jumped.values()])) / math.sqrt(3)
+        return max(shown, 2 * math.sqrt(self.kalman.ephemeris_variance))
 
     def miss_m(self, sightings: Sightings) -> float:
         """How far the last epoch's lights typically were from their predicted places; 0 if unknown."""
@@ -209,10 +207,8 @@ class OrbitTracker:
             history.append((sightings[row : row + 1], seen, found.lines[row]))
             if len(history) >= LEAST_SIGHTINGS:
                 doubles = np.flatnonzero(found.used & (sightings.beacon_id == sightings.beacon_id[row]))
-                evidence = self._outliers.pop(track) + [
-                    (sightings[[k]], seen, found.lines[k]) for k in doubles
-                ]
-                rows, directions, lines = zip(*evidence, strict=True)
+                agreeing = [(sightings[[k]], seen, found.lines[k]) for k in doubles]
+                rows, directions, lines = zip(*self._outliers.pop(track), *agreeing, strict=True)
                 tested, outlier = np.ones(len(rows), bool), np.arange(len(rows)) < len(history)
                 faults += gross_faults(join(rows), tested, outlier, np.array(directions), np.array(lines))
         return faults

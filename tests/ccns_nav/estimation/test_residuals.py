@@ -21,7 +21,7 @@ def test_the_normal_equations_are_the_slope_and_curvature_of_chi_square(fly, wit
     slow = SlowErrors(options, Arc(nodes, states, burns), flight.sightings, beacon)
 
     def normal(arc, shared):
-        predicted = PredictedViews.of(views, beacon[views.row], arc.at(views.time_s), shared)
+        predicted = PredictedViews(views, beacon[views.row], arc.at(views.time_s), shared)
         width = states.size + len(shared) + burns.size + slow.size
         return slow.eliminator(predicted.normal(views.used, arc, slow, width)[0])(1.0, 2e-6).normal
 
