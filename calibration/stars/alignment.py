@@ -136,6 +136,7 @@ class AlignmentFilter:
         self, rig: Rig, covariances: Floats, time_s: float, swings: Sequence[float] = SWINGS
     ) -> None:
         self._swings, self._time_s = np.array(swings), time_s
+        self._swing_variances = (self._swings[:, None, None, None] / _TURN_UNIT) ** 2
         shape = len(swings), len(rig.sensors), _STATES
         self._means, self._covariances = np.zeros(shape), np.zeros((*shape, _STATES))
         self._log_likelihoods = np.zeros(len(swings))
@@ -153,9 +154,8 @@ class AlignmentFilter:
         """Start these sensors again, as they are in `rig`."""
         if len(sensors) < len(rig.sensors):
             old = self._reference.rig.sensors
-            rig = replace(
-                rig, sensors=tuple(rig.sensors[k] if k in sensors else old[k] for k in range(len(old)))
-            )
+            mixed = tuple(rig.sensors[k] if k in sensors else old[k] for k in range(len(old)))
+            rig = replace(rig, sensors=mixed)
         self._reference: _Reference = _Reference(rig)
         units = self._reference.units[sensors]
         self._means[:, sensors] = 0.0
@@ -189,9 +189,8 @@ class AlignmentFilter:
         variances = variances + np.where(squares > GATE * expected, squares, 0.0)
 
         own = np.equal.outer(np.arange(len(predicted.mean)), sensors) / variances
-        innovations = stars.residuals - np.einsum(
-            "nij,lnj->lni", jacobian, (self._means - predicted.mean)[:, sensors]
-        )
+        apart = (self._means - predicted.mean)[:, sensors]
+        innovations = stars.residuals - np.einsum("nij,lnj->lni", jacobian, apart)
         normal = np.tensordot(own, jacobian.mT @ jacobian, 1)
         gradients = own @ np.einsum("nij,lni->lnj", jacobian, innovations)
         system = np.eye(_STATES) + self._covariances @ normal
@@ -215,17 +214,12 @@ class AlignmentFilter:
         for transition, estimate, normal, own_gradient in reversed(self.steps or []):
             covariance = estimate.covariance
             mean = estimate.mean + (covariance @ gradient)[..., 0]
-            found.append(
-                replace(estimate, mean=mean, covariance=covariance - covariance @ information @ covariance)
-            )
+            narrowed = covariance - covariance @ information @ covariance
+            found.append(replace(estimate, mean=mean, covariance=narrowed))
             kept = np.eye(_STATES) - covariance @ normal
             gradient = transition.T @ kept.mT @ (gradient + own_gradient[..., None])
             information = transition.T @ (kept.mT @ information + normal) @ kept @ transition
         return found[::-1]
-
-    @property
-    def _swing_variances(self) -> Floats:
-        return (self._swings[:, None, None, None] / _TURN_UNIT) ** 2
 
     def _mixture(self) -> Alignment:
         weights = np.exp(self._log_likelihoods - self._log_likelihoods.max())
@@ -272,6 +266,5 @@ class _Scatter:
             self._passing += gain * (differing - float(np.median(stars.variances[paired])) - self._passing)
         usual = stars.variances + max(self._passing, 0.0) + max(self._lasting, 0.0)
         squares = np.square(residuals).sum(axis=1)
-        self._own = group_medians(
-            np.where(squares > GATE * usual, squares / 2, 0.0), stars.sensors, len(self._own)
-        )
+        misses = np.where(squares > GATE * usual, squares / 2, 0.0)
+        self._own = group_medians(misses, stars.sensors, len(self._own))

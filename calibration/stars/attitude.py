@@ -70,12 +70,9 @@ def fit_attitudes(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> from ccns_imaging import Camera, load_catalog
     >>> catalog, camera = load_catalog(2016.0).brighter_than(6.0), Camera.from_fov(800, 600, 0.5)
     >>> pixels = camera.project(catalog.directions)  # the camera's axes are the inertial ones
     >>> stars = np.flatnonzero(camera.contains(pixels))
-    >>> from ccns_imaging import Rig, Sensor
     >>> seen = StarObservations.of_frame(stars, pixels[stars], np.full(len(stars), 0.1))
     >>> fit = fit_attitudes(seen, Rig((Sensor(camera, np.eye(3)),)), catalog)
     >>> np.allclose(fit.body_from_inertial[0], np.eye(3))
@@ -87,10 +84,9 @@ def fit_attitudes(
 
 def weighted_attitudes(stars: ApparentStars, rig: Rig, variances_px: Floats) -> AttitudeFit:
     """`fit_attitudes` with these variances (n,) in place of the stated ones."""
-    seen, unknown = stars.seen, np.full((2, stars.epoch_count, 3, 3), np.nan)
-    result = AttitudeFit(
-        unknown[0], unknown[1], np.zeros(stars.epoch_count, np.int64), np.zeros(len(seen), bool)
-    )
+    seen, count = stars.seen, stars.epoch_count
+    unknown = np.full((count, 3, 3), np.nan)
+    result = AttitudeFit(unknown, unknown.copy(), np.zeros(count, np.int64), np.zeros(len(seen), bool))
     body = rig.unproject(seen.sensors, seen.pixels)
     # At θ off the axis a pixel spans cos²θ / f radially and cos θ / f across: take the geometric mean.
     cosines = np.einsum("ij,ij->i", rig.mountings[seen.sensors, 2], body)

@@ -35,10 +35,8 @@ class AcquisitionAiding:
 
     def update(self, estimate: FilterEstimate, attitude: AttitudePath, has_stars: bool) -> None:
         """Take one block's estimate, and the attitude path by which it was tracked."""
-        variances = estimate.covariance.diagonal()
-        is_useful = (
-            variances[:3].sum() < _LARGEST_SIGMA_M**2 and variances[3:].sum() < _LARGEST_SPEED_SIGMA_M_S**2
-        )
+        variance, speed_variance = estimate.covariance[:3, :3].trace(), estimate.covariance[3:, 3:].trace()
+        is_useful = variance < _LARGEST_SIGMA_M**2 and speed_variance < _LARGEST_SPEED_SIGMA_M_S**2
         self._estimate = estimate if is_useful else None
         if has_stars:
             self._alignment = AttitudePath.uniform(attitude.epoch_s, np.eye(3), np.zeros(3))
@@ -57,8 +55,7 @@ class AcquisitionAiding:
         if self._estimate is None or self._alignment is None:
             return np.empty(0, np.int64)
         a_priori, time_s = self._a_priori, self._estimate.time_s + ahead_s
-        almanac, almanac_sigma = a_priori.almanac, a_priori.almanac_sigma_m
-        user, beacons = propagate_j2(self._estimate.state, ahead_s), almanac.states(time_s)
+        user, beacons = propagate_j2(self._estimate.state, ahead_s), a_priori.almanac.states(time_s)
         relative = beacons - user
         alignment_age_s = attitude.epoch_s + ahead_s - self._alignment.epoch_s
         directions = unit(relative[:, :3]) @ self._alignment.at(alignment_age_s).T
@@ -68,11 +65,11 @@ class AcquisitionAiding:
         margins = tracker.rig.margins(in_body)
         user_sigma = max(math.sqrt(self._estimate.covariance[:3, :3].trace()), _LEAST_SIGMA_M)
         ranges = length(relative[:, :3])
-        sigmas = math.hypot(almanac_sigma, user_sigma) / ranges
+        sigmas = math.hypot(a_priori.almanac_sigma_m, user_sigma) / ranges
         in_view = (margins.max(axis=1) > _LEAST_MARGIN_PX) & ~hidden_by_earth(user[:3], beacons[:, :3])
         chips = (a_priori.epoch.system_seconds + time_s - ranges / SPEED_OF_LIGHT) / a_priori.chip_s
         for k in np.flatnonzero(in_view):
-            expected = Expectation(int(almanac.ids[k]), chips[k] % MESSAGE_CHIPS)
+            expected = Expectation(int(a_priori.almanac.ids[k]), chips[k] % MESSAGE_CHIPS)
             rate, sigma = second_later[k] - directions[k], sigmas[k]
             tracker.cue(directions[k], rate, sigma, _RATE_SIGMA_PER_S * sigma, 3 * sigma, expected)
         return margins[in_view].argmax(axis=1)
@@ -80,7 +77,6 @@ class AcquisitionAiding:
     def _align(self, time_s: float, tracker_from_inertial: Floats) -> None:
         rate = np.zeros(3)
         if (last := self._alignment) is not None:
-            rate = Rotation.from_matrix(last.base @ tracker_from_inertial.T).as_rotvec() / (
-                time_s - last.epoch_s
-            )
+            turn = Rotation.from_matrix(last.base @ tracker_from_inertial.T).as_rotvec()
+            rate = turn / (time_s - last.epoch_s)
         self._alignment = AttitudePath.uniform(time_s, tracker_from_inertial, rate)

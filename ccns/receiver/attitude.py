@@ -102,9 +102,8 @@ class AttitudeEstimator:
             path = self._acquire(block, velocity.value)
         self._misses = self._misses + 1 if path is None else 0
         self._path = path or prediction
-        is_followed = (
-            covariance is not None or has_gyro or (was_steady and self._path.is_steady(self._focal_px))
-        )
+        is_measured = covariance is not None or has_gyro
+        is_followed = is_measured or (was_steady and self._path.is_steady(self._focal_px))
         return BlockAttitude(self._path, covariance, prediction if path and was_adrift else None, is_followed)
 
     def review(self, periods: list[Period], velocity_at: VelocityAt) -> Attitudes | None:
@@ -114,10 +113,9 @@ class AttitudeEstimator:
             blocks = np.array(period.blocks)
             times, rows = self._blocks.epochs(blocks), self.calibration.guide_stars(period.blocks)
             fit = self.calibration.fit_attitudes(rows, period, velocity_at(times))
-            jitter = np.multiply.outer([self._jitter_variances[k] for k in blocks[fit.valid]], np.eye(3))
-            parts.append(
-                (times[fit.valid], fit.body_from_inertial[fit.valid], fit.covariance[fit.valid] + jitter)
-            )
+            valid = fit.valid
+            jitter = np.multiply.outer([self._jitter_variances[k] for k in blocks[valid]], np.eye(3))
+            parts.append((times[valid], fit.body_from_inertial[valid], fit.covariance[valid] + jitter))
         attitudes = Attitudes(*map(np.concatenate, zip(*parts, strict=True)))
         return attitudes if len(attitudes.time_s) else None
 
@@ -143,14 +141,12 @@ class AttitudeEstimator:
         alignment = self.calibration.alignment
         self._tracker.rig = alignment.rig
         self._tracker.uncalibrated = alignment.field_sigmas_px > _UNCALIBRATED_PX
-        stars = self._tracker.measure(
-            block, prediction, velocity.value, is_locked=self._hits >= _HITS_TO_LOCK
-        )
+        is_locked = self._hits >= _HITS_TO_LOCK
+        stars = self._tracker.measure(block, prediction, velocity.value, is_locked)
         if stars is None:
             return None, None
-        fit = self.calibration.fit_attitudes(
-            stars.rows, Period(range(block, block + 1), alignment), velocity.value
-        )
+        period = Period(range(block, block + 1), alignment)
+        fit = self.calibration.fit_attitudes(stars.rows, period, velocity.value)
         if fit.star_counts[0] < LEAST_STARS:
             return None, None
         variance = stars.jitter_variance + (velocity.sigma / SPEED_OF_LIGHT) ** 2
@@ -170,9 +166,8 @@ class AttitudeEstimator:
                 self._tracker = self._tracker or StarTracker(
                     self._source, rig, self._blocks, self._catalog, self._guides(), uncalibrated
                 )
-                still = AttitudePath.uniform(
-                    float(self._blocks.epochs(block)), body_from_inertial, np.zeros(3)
-                )
+                epoch_s = float(self._blocks.epochs(block))
+                still = AttitudePath.uniform(epoch_s, body_from_inertial, np.zeros(3))
                 return self._tracker.start(frames, still, velocity)
         return None
 

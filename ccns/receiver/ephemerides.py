@@ -17,17 +17,6 @@ _LONGEST_AGE_S, _LONGEST_AGE_MESSAGES = 150.0, 1.5
 _LARGEST_CLOCK_ERROR_S = 32.0
 
 
-class Announced(NamedTuple):
-    """For n measurements: beacon states (n, 6), and when the light left (n,); NaN where nothing says.
-
-    `known` marks those made after that was learnt; the others borrow the first message that follows.
-    """
-
-    states: Floats
-    known: Bools
-    emission_s: Floats
-
-
 class _Entry(NamedTuple):
     block: float
     time_s: float
@@ -84,12 +73,14 @@ class Ephemerides:
             elif self._lead_s is not None:
                 within_s = track.signal.decoder.offset * self._chip_s - self._system_s
                 messages = round((counted_s - self._lead_s - within_s) / self._message_s)
-                self._entries[track.number] = [
-                    _Entry(block, np.nan, messages * self._message_s + within_s, _NO_STATE)
-                ]
+                chip_zero_s = messages * self._message_s + within_s
+                self._entries[track.number] = [_Entry(block, np.nan, chip_zero_s, _NO_STATE)]
 
-    def announced(self, rows: np.ndarray, times: Floats) -> Announced:
-        """What is known of each MEASUREMENT record, by the newest message of its own track."""
+    def announced(self, rows: np.ndarray, times: Floats) -> tuple[Floats, Bools, Floats]:
+        """The `beacon_state`, `known` and `emission_s` of `Sightings`, for MEASUREMENT records.
+
+        Each takes its track's newest message, or else borrows the first that follows; NaN if there is none.
+        """
         chosen = []
         for track, block in zip(rows["track"].tolist(), rows["block"].tolist(), strict=True):
             entries = self._entries.get(track, _NO_MESSAGE)
@@ -102,4 +93,4 @@ class Ephemerides:
             ages = times - [entry.time_s for entry in chosen]
             ages[np.abs(ages) >= max(_LONGEST_AGE_S, _LONGEST_AGE_MESSAGES * self._message_s)] = np.nan
             states = propagate_j2(np.reshape([entry.state for entry in chosen], (-1, 6)), ages)
-        return Announced(states, rows["block"] >= [entry.block for entry in chosen], emission_s)
+        return states, rows["block"] >= [entry.block for entry in chosen], emission_s

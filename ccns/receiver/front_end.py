@@ -11,14 +11,7 @@ from ccns.receiver.schedule import ReadoutBudget
 from ccns.receiver.velocity import VelocityHistory
 from ccns.scenario.a_priori import APrioriData
 from ccns_core.errors import InputError
-from ccns_imaging.beacons import (
-    UNUSABLE,
-    BeaconBlock,
-    BeaconTracker,
-    Quality,
-    Track,
-    directions_and_jacobians,
-)
+from ccns_imaging.beacons import UNUSABLE, BeaconBlock, BeaconTracker, Quality, directions_and_jacobians
 from ccns_imaging.centroid import get_centroider
 from ccns_imaging.io import FrameSource
 from ccns_imaging.stars import Blocks
@@ -31,12 +24,7 @@ _ENOUGH_WITH_STARS, _ENOUGH_WITHOUT_STARS = 3, 4
 
 
 class FrontEnd:
-    """Measures block after block, and keeps what a second pass will need.
-
-    Attributes
-    ----------
-    first_identified : the first track to be named, whose light curve a report shows.
-    """
+    """Measures block after block, and keeps what a second pass will need."""
 
     def __init__(self, source: FrameSource, a_priori: APrioriData, centroider: str, workers: int) -> None:
         period = a_priori.rig.readout.frame_period_s
@@ -47,14 +35,12 @@ class FrontEnd:
             )
         self.blocks = Blocks(source.first_tag_s, period)
         self._chip_s = a_priori.chip_s
-        self._budget = ReadoutBudget(
-            a_priori.settings.receiver.readout_mpx_per_s * 1e6 * self.blocks.duration_s
-        )
+        pixels_per_s = a_priori.settings.receiver.readout_mpx_per_s * 1e6
+        self._budget = ReadoutBudget(pixels_per_s * self.blocks.duration_s)
         self.attitude = AttitudeEstimator(source, a_priori, self.blocks, self._budget)
         other_centroider = None if centroider == "fit" else get_centroider(centroider)
         self.tracker = BeaconTracker(source, a_priori.rig, self.blocks, a_priori.chip_s, other_centroider)
         self.ephemerides = Ephemerides(a_priori)
-        self.first_identified: Track | None = None
         self._cold_start = ColdStart(source, a_priori, self.blocks, self._budget, workers)
         self._aiding = AcquisitionAiding(a_priori)
         self._blocks_per_cue = max(round(_CUE_INTERVAL_S / self.blocks.duration_s), 1)
@@ -75,8 +61,6 @@ class FrontEnd:
         self.ephemerides.date(tracker.tracks, block, attitude.path.epoch_s + self.blocks.duration_s)
         if len(beacons.rows):
             self._silence_s = 0.0
-            if self.first_identified is None:
-                self.first_identified = next(track for track in tracker.tracks if track.beacon_id is not None)
         return attitude, beacons
 
     def look_ahead(self, block: int, attitude: BlockAttitude, estimate: FilterEstimate) -> None:
@@ -92,7 +76,7 @@ class FrontEnd:
             return
         enough = _ENOUGH_WITH_STARS if has_stars else _ENOUGH_WITHOUT_STARS
         if sum(track.signal.locks > 0 for track in self.tracker.tracks) < enough:
-            seen_e = self.first_identified.signal.level if self.first_identified else 0.0
+            seen_e = self.tracker.first_identified.signal.level if self.tracker.first_identified else 0.0
             self._cold_start.search(block, attitude.path, self.tracker, seen_e)
 
     def usable_sightings(self, rows: np.ndarray, alignment: Alignment) -> Sightings:
@@ -109,16 +93,16 @@ class FrontEnd:
         slow_sigmas = np.hypot(slow_sigmas, self.attitude.calibration.unknown_aberration)
         across = np.eye(3) - directions[:, :, None] * directions[:, None, :]
         covariances = jacobians @ rows["covariance"] @ jacobians.mT + slow_sigmas[:, None, None] ** 2 * across
-        announced = self.ephemerides.announced(rows, times)
+        states, known, emission_s = self.ephemerides.announced(rows, times)
         return Sightings(
             time_s=times,
             beacon_id=rows["beacon_id"],
             track=rows["track"],
             direction=directions,
             covariance=covariances,
-            beacon_state=announced.states,
-            known=announced.known,
-            emission_s=announced.emission_s,
+            beacon_state=states,
+            known=known,
+            emission_s=emission_s,
             emission_sigma_s=rows["chip_phase_sigma"] * self._chip_s,
             slow_sigma=slow_sigmas,
         )

@@ -64,9 +64,8 @@ class Receiver:
 
     Examples
     --------
-    >>> import ccns
-    >>> source, a_priori = ccns.open_frames(ccns.load_scenario("default", {"run.duration_s": 25}))
-    >>> *_, last = ccns.Receiver(source, a_priori)
+    >>> source, a_priori = open_frames(load_scenario("default", {"run.duration_s": 25}))
+    >>> *_, last = Receiver(source, a_priori)
     >>> last.tag_s, last.estimate.beacons
     (24.5, 7)
     """
@@ -156,11 +155,9 @@ class Receiver:
 
     def _recall(self) -> None:
         """A message may end a short pass, whose earlier sightings the filter has yet to use."""
-        sightings = join(
-            [self._front_end.usable_sightings(rows, alignment) for rows, alignment, _ in self._unused]
-        )
+        parts = [self._front_end.usable_sightings(rows, alignment) for rows, alignment, _ in self._unused]
         columns = zip(*(vars(stars).values() for *_, stars in self._unused), strict=True)
-        self._filter.recall(sightings, Attitudes(*map(np.concatenate, columns)))
+        self._filter.recall(join(parts), Attitudes(*map(np.concatenate, columns)))
 
 
 def replay(

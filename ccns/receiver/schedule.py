@@ -35,15 +35,10 @@ class ReadoutBudget:
 
 
 class SensorSweep:
-    """Goes through the sensors as fast as the budget allows, and rests longer after each pass.
-
-    Attributes
-    ----------
-    passes : how many have been begun since the sweep was last not wanted.
-    """
+    """Goes through the sensors as fast as the budget allows, and rests longer after each pass."""
 
     def __init__(self, rig: Rig, budget: ReadoutBudget, first_rest: int, longest_rest: int) -> None:
-        self.passes = 0
+        self.passes = 0  # begun since the sweep was last not wanted
         self._pixels = rig.sizes.prod(axis=1).tolist()
         self._budget, self._first_rest, self._longest_rest = budget, first_rest, longest_rest
         self._waiting: deque[int] = deque()
@@ -65,9 +60,8 @@ class SensorSweep:
             return None
         growth = _REST_GROWTH ** min(self.passes - 1, self._longest_rest)
         self._next_block = block + min(self._first_rest * growth, self._longest_rest)
-        return (
-            self._waiting.popleft() if self._budget.spend(frames * self._pixels[self._waiting[0]]) else None
-        )
+        is_granted = self._budget.spend(frames * self._pixels[self._waiting[0]])
+        return self._waiting.popleft() if is_granted else None
 
     def finish(self) -> None:
         """End the pass, since what it sought has been found."""

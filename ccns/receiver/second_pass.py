@@ -107,7 +107,7 @@ def review(
         message_blocks=front_end.ephemerides.message_blocks,
         needs_messages=front_end.ephemerides.needs_messages,
         first_burst=burst(front_end.blocks, 0, a_priori.chip_s),
-        first_identified=front_end.first_identified,
+        first_identified=front_end.tracker.first_identified,
         chip_s=a_priori.chip_s,
         blocks=front_end.blocks,
     )

@@ -56,12 +56,7 @@ class Period(NamedTuple):
 
 
 class SelfCalibration:
-    """Keeps the rig up to date.
-
-    Attributes
-    ----------
-    follows_drift : whether guide stars are measured. Without them the surveys are all there is.
-    """
+    """Keeps the rig up to date: by guide stars if it `follows_drift`, and otherwise by the surveys alone."""
 
     def __init__(
         self, source: FrameSource, a_priori: APrioriData, blocks: Blocks, budget: ReadoutBudget
@@ -77,7 +72,7 @@ class SelfCalibration:
         self._survey_fit: RigCalibration | None = None
         self._stated_rig = rig
         self._next_survey_s, self._survey_rest_s = 0.0, _FIRST_SURVEY_REST_S
-        self._rows, self._first_rows = bytearray(), [0]
+        self._rows: list[bytes] = []  # by block
         self._knows_velocity = False
         self._filter = self._fresh_filter(SWINGS if self.follows_drift else SWINGS[:1])
         self._period = self._next_period(self._filter, 0, None)
@@ -107,16 +102,11 @@ class SelfCalibration:
 
     def add(self, rows: np.ndarray) -> None:
         """Keep the STAR_MEASUREMENT records of the block just prepared, which may be none."""
-        self._rows += rows.tobytes()
-        self._first_rows.append(self._first_rows[-1] + len(rows))
+        self._rows.append(rows.tobytes())
 
     def guide_stars(self, blocks: range) -> np.ndarray:
         """The STAR_MEASUREMENT records of those of the blocks that have been read."""
-        first, after = (
-            self._first_rows[min(k, len(self._first_rows) - 1)] for k in (blocks.start, blocks.stop)
-        )
-        size = STAR_MEASUREMENT.itemsize
-        return np.frombuffer(self._rows[first * size : after * size], STAR_MEASUREMENT)
+        return np.frombuffer(bytearray().join(self._rows[blocks.start : blocks.stop]), STAR_MEASUREMENT)
 
     def fit_attitudes(self, rows: np.ndarray, period: Period, velocities: Floats) -> AttitudeFit:
         """An attitude for each block of a period. A star on a poorly known sensor counts for less."""
@@ -131,7 +121,7 @@ class SelfCalibration:
         smoother = self._fresh_filter([self._filter.likeliest_swing])
         smoother.steps, spans = [], list[range]()
         period = self._next_period(smoother, 0, None)
-        while not spans or period.blocks.start < len(self._first_rows) - 1:
+        while not spans or period.blocks.start < len(self._rows):
             spans.append(period.blocks)
             period = self._learn(smoother, period, velocity_at)
         alignments = smoother.smoothed()
@@ -180,9 +170,8 @@ class SelfCalibration:
         if not len(found := np.setdiff1d(self._unsurveyed, survey.unsolved)):
             return
         self._unsurveyed, self._stated_rig = np.setdiff1d(self._unsurveyed, found), survey.rig
-        self._surveys.append(
-            replace(survey.observations, epochs=survey.observations.epochs + len(self._surveys))
-        )
+        epochs = survey.observations.epochs + len(self._surveys)
+        self._surveys.append(replace(survey.observations, epochs=epochs))
         self._survey_times.append(survey.time_s)
         self._fit_surveys(velocity_at)
         assert self._survey_fit is not None
@@ -198,9 +187,8 @@ class SelfCalibration:
         if (priors := _priors_if_confirmed(fit, self._stated_rig)) is not None:
             fit = calibrate_rig(*survey, priors=priors)
         # Stars cannot show the body's axes. They are the data sheet's on average, and then stay as they are.
-        axes, known = (
-            (self._stated_rig, fit.calibrated) if before is None else (before.rig, before.calibrated)
-        )
+        axes = self._stated_rig if before is None else before.rig
+        known = fit.calibrated if before is None else before.calibrated
         if known.any():
             turn = common_turn(axes, fit.rig, np.flatnonzero(known))
             sensors = (

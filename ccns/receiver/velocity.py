@@ -16,12 +16,7 @@ _SAMPLE_STEP_S = 30.0
 
 
 class VelocityHistory:
-    """Follows the filter's estimates. Times are on the receiver's clock.
-
-    Attributes
-    ----------
-    is_known : whether the filter has had a good velocity.
-    """
+    """Follows the filter's estimates. Times are on the receiver's clock."""
 
     def __init__(self, epoch: Epoch) -> None:
         self._epoch = epoch
@@ -32,6 +27,7 @@ class VelocityHistory:
 
     @property
     def is_known(self) -> bool:
+        """Whether the filter has had a good velocity."""
         return bool(self._times)
 
     def add(self, time_s: float, estimate: FilterEstimate) -> None:
@@ -57,6 +53,5 @@ class VelocityHistory:
         if not self.is_known:
             return earth
         later = np.searchsorted(self._times, times + _SAMPLE_STEP_S).clip(max=len(self._times) - 1)
-        return (
-            earth + propagate_j2(np.array(self._states)[later], times - np.array(self._times)[later])[:, 3:]
-        )
+        states = propagate_j2(np.array(self._states)[later], times - np.array(self._times)[later])
+        return earth + states[:, 3:]

@@ -83,6 +83,11 @@ class BeaconFit:
     lighting: Lighting
     starlight: Starlight
 
+    @property
+    def position_variance(self) -> float:
+        """On each axis, in px²."""
+        return (self.covariance[X, X] + self.covariance[Y, Y]) / 2
+
 
 class _Problem(NamedTuple):
     patch: Patch

@@ -1,6 +1,5 @@
 """The pixels about each predicted beacon, as patches in which it follows a smooth path among still stars."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +69,7 @@ class WindowReader:
         attitude: AttitudePath,
         half_side: int,
         derotate: bool,
-    ) -> Sequence[BeaconWindow]:
+    ) -> list[BeaconWindow]:
         """Windows of one size about lights with inertial states (n, 3, 3) and their `pixel_paths`."""
         times = exposure_times(self._source, rig, sensors, frames, paths[:, :1, 1]) - attitude.epoch_s
         origins = np.rint(paths[:, 0]).astype(np.int64) - half_side
@@ -85,14 +84,14 @@ class WindowReader:
             side += TAPS - 1
             shifts = [lanczos_shifts(*each) for each in zip(offsets, times, strict=True)]
 
-        cutouts = read_cutouts(self._source, rig, sensors, frames, corners, side)
+        counts, present = read_cutouts(self._source, rig, sensors, frames, corners, side)
         windows, columns = [], corners[..., :1] + np.arange(side)
-        was_read = np.count_nonzero(cutouts.present, axis=1) > 0
+        was_read = np.count_nonzero(present, axis=1) > 0
         for k, sensor in enumerate(sensors.tolist()):
             if derotate and len(hot := self.hot_pixels[sensor]):
-                _saturate(cutouts.counts[k], corners[k], hot)
+                _saturate(counts[k], corners[k], hot)
             pattern = self.column_offsets[sensor].take(columns[k], mode="clip")
-            patch = make_patch(cutouts.counts[k], cutouts.present[k], rig.readout, pattern, shifts[k])
+            patch = make_patch(counts[k], present[k], rig.readout, pattern, shifts[k])
             path = paths[k].copy()
             path[0] -= origins[k]
             windows.append(BeaconWindow(patch, times[k], path, origins[k], bool(was_read[k])))

@@ -12,15 +12,10 @@ _JERK_DENSITY = 2e-14  # rad²/s⁵; ample for two orbits seen from each other
 
 
 class DirectionFilter:
-    """A constant-acceleration Kalman filter on a unit vector. Its three axes share one covariance.
-
-    Attributes
-    ----------
-    state : (3, 3) rows of direction, rate and acceleration.
-    """
+    """A constant-acceleration Kalman filter on a unit vector. Its three axes share one covariance."""
 
     def __init__(self, direction: Floats, rate: Floats, sigma: float, rate_sigma: float) -> None:
-        self.state = np.array([direction, rate, np.zeros(3)])
+        self.state = np.array([direction, rate, np.zeros(3)])  # (3, 3); the last row is the acceleration
         self._covariance = np.diag([sigma**2, rate_sigma**2, _ACCELERATION_SIGMA**2])
 
     @property

@@ -60,9 +60,8 @@ def find_candidates(
     times = time_tags(source, readout, np.array([sensor]), numbers)[0] - attitude.epoch_s
     middle = attitude.at(float(times.mean()))
     stride = max(counts.shape[1] // _PATTERN_ROWS, 1)
-    column_offsets = _column_offsets(
-        counts[:, ::stride].mean(axis=0, dtype=np.float32) * readout.gain_e_per_adu
-    )
+    level = counts[:, ::stride].mean(axis=0, dtype=np.float32) * readout.gain_e_per_adu
+    column_offsets = _column_offsets(level)
 
     px_per_rate = focal_px * (times[-1] - times[0])
     stars_stay = math.hypot(*attitude.rate) * px_per_rate < _LONGEST_DRIFT_SIGMAS * psf_sigma
@@ -74,9 +73,8 @@ def find_candidates(
         # Resampling digs a ring about a particle hit, against which the other frames would seem lit.
         darkest = np.uint16(max(sky - _DARKEST_SIGMAS * noise, 0))
         for frame, time in zip(counts, times.tolist(), strict=True):
-            np.maximum(
-                derotate_frame(frame, rig.sensors[sensor], attitude.at(time) @ middle.T), darkest, out=frame
-            )
+            turn = attitude.at(time) @ middle.T
+            np.maximum(derotate_frame(frame, rig.sensors[sensor], turn), darkest, out=frame)
     # The further a star may drift during the burst, the more terms it takes to follow its light.
     drift_px = 0.0 if derotate else ORBIT_RATE * px_per_rate
     terms = min(2 + int(drift_px / psf_sigma / _DRIFT_SIGMAS_PER_TERM), len(numbers) - 4, _MOST_TERMS)
@@ -86,8 +84,10 @@ def find_candidates(
 
     if blink.max() > threshold:
         blink[bright_mask(counts.min(axis=0), saturation=readout.saturation_adu, psf_sigma=psf_sigma)] = 0
-    if derotate:
-        _clear_border(blink, np.ptp(attitude.turns_at(times), axis=0), focal_px)
+    if derotate:  # Stars come and go in the strip that only some of the frames hold.
+        travel_px = float(np.linalg.norm(np.ptp(attitude.turns_at(times), axis=0))) * focal_px
+        border = 2 + round(travel_px * _BORDER_SHARE)
+        blink[:border] = blink[-border:] = blink[:, :border] = blink[:, -border:] = 0
     peaks = np.empty((0, 3))
     if blink.max() > threshold:
         table = find_peaks(blink, threshold, box_size=5, n_peaks=_MOST_PER_SENSOR, centroid_func=centroid_com)
@@ -115,12 +115,6 @@ def _remove_hot_pixels(counts: Pixels, sky: float, noise: float) -> Ints:
     is_lit = counts[:, y, x].min(axis=0) > sky + _LIT_SIGMAS * noise
     counts[:, y[is_lit], x[is_lit]] = round(sky)
     return np.column_stack([x, y])[is_lit]
-
-
-def _clear_border(blink: np.ndarray, turn: Floats, focal_px: float) -> None:
-    """Stars come and go in the strip that only some of the frames hold."""
-    border = 2 + round(float(np.linalg.norm(turn)) * focal_px * _BORDER_SHARE)
-    blink[:border] = blink[-border:] = blink[:, :border] = blink[:, -border:] = 0
 
 
 def _column_offsets(level: np.ndarray) -> Floats:

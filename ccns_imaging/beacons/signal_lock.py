@@ -7,17 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats
-from ccns_imaging.beacons.beacon_fit import (
-    LEVEL,
-    PHASE,
-    POSITION,
-    VELOCITY,
-    WIDTH,
-    BeaconFit,
-    X,
-    Y,
-    fit_beacon,
-)
+from ccns_imaging.beacons.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, WIDTH, BeaconFit, fit_beacon
 from ccns_imaging.beacons.decoder import Decoder, Message
 from ccns_imaging.beacons.demodulate import Demodulation, demodulate
 from ccns_imaging.beacons.locate import locate
@@ -52,12 +42,6 @@ class Expectation(NamedTuple):
     message_chip: float
 
 
-class _Attempt(NamedTuple):
-    fit: BeaconFit
-    chips: Demodulation
-    flux: Floats
-
-
 @dataclass
 class SignalLock:
     """What is known of a light's brightness and signal.
@@ -86,7 +70,7 @@ class SignalLock:
         found = None if path is None else self._attempt(patch, timing, path, prediction.speed_sigma, width)
         if path is None or found is None:
             return None
-        fit = found.fit
+        fit, chips, flux = found
         if math.dist(fit.values[POSITION], prediction.path[0]) > _GATE_SIGMAS * prediction.sigma + _GATE_PX:
             return None
         if self.expected and not self.locks:
@@ -94,12 +78,11 @@ class SignalLock:
             self.decoder.expect(beacon_id, round(chip - fit.values[PHASE]))
         self._learn(fit)
         if len(self.curve) < _CURVE_BLOCKS:
-            stars, _ = light_curve(
-                patch._replace(electrons=fit.starlight.electrons), timing.times, path, width
-            )
+            starlit = patch._replace(electrons=fit.starlight.electrons)
+            stars, _ = light_curve(starlit, timing.times, path, width)
             fitted = fit.lighting.shares * fit.values[LEVEL] + stars
-            self.curve.append(np.column_stack([timing.phases + fit.values[PHASE], found.flux, fitted]))
-        return fit, self.decoder.feed(found.chips.first_chip, found.chips.log_odds)
+            self.curve.append(np.column_stack([timing.phases + fit.values[PHASE], flux, fitted]))
+        return fit, self.decoder.feed(chips.first_chip, chips.log_odds)
 
     def _starting_path(
         self, patch: Patch, timing: FrameTiming, prediction: SpotPrediction, width: float
@@ -112,27 +95,25 @@ class SignalLock:
         rough = self._attempt(patch, timing, path, prediction.speed_sigma, width)
         if rough is None:
             return None
-        path[0] = rough.fit.values[POSITION]
-        path[1] = (
-            rough.fit.values[VELOCITY] if prediction.speed_sigma > _KNOWN_SPEED_PX_S else prediction.path[1]
-        )
+        fit, _, _ = rough
+        path[0] = fit.values[POSITION]
+        path[1] = fit.values[VELOCITY] if prediction.speed_sigma > _KNOWN_SPEED_PX_S else prediction.path[1]
         return path
 
     def _attempt(
         self, patch: Patch, timing: FrameTiming, path: Floats, speed_sigma: float, width: float
-    ) -> _Attempt | None:
+    ) -> tuple[BeaconFit, Demodulation, Floats] | None:
         flux, noise_gain = light_curve(patch, timing.times, path, width)
         # A PSF-weighted flux has 4/3 of the photon noise, and the light is on half the time.
         variance = noise_gain * patch.variance + self.level * 2 / 3 + (_FLUX_ERROR * self.level) ** 2
         chips = demodulate(flux, variance, timing.phases, timing.exposure, self.phase, self.level)
-        if not chips.snr >= _LEAST_SNR or chips.edges < (
-            _LEAST_FIRST_EDGES if self.phase is None else _LEAST_EDGES
-        ):
+        least_edges = _LEAST_FIRST_EDGES if self.phase is None else _LEAST_EDGES
+        if not chips.snr >= _LEAST_SNR or chips.edges < least_edges:
             return None
         fit = fit_beacon(patch, timing, chips, path, speed_sigma, width)
-        if fit is None or fit.covariance[X, X] + fit.covariance[Y, Y] > 2 * _WORST_SIGMA_PX**2:
+        if fit is None or fit.position_variance > _WORST_SIGMA_PX**2:
             return None
-        return _Attempt(fit, chips, flux)
+        return fit, chips, flux
 
     def _learn(self, fit: BeaconFit) -> None:
         self.locks += 1

@@ -24,16 +24,11 @@ class _Stack(NamedTuple):
 
     Attributes
     ----------
-    electrons : ndarray (side, side)
-        NaN where no sample fell.
-    sky_variance, photon_variance : ndarray (side, side)
-        The variance that all other light and noise gives, and that which the beacon's own does.
-    origin : ndarray (2,)
-        The place in the patch, at the block's epoch, for which the first cell stands.
-    sigma : float
-        Of the spot in pixels, with the blur that shifts by whole cells leave.
-    gain : float
-        The factor that would give the beacon's light the variance of a count of photons.
+    electrons : (side, side); NaN where no sample fell.
+    sky_variance, photon_variance : the same shape; from all other light and noise, and from the beacon's own.
+    origin : (2,) the place in the patch, at the block's epoch, for which the first cell stands.
+    sigma : of the spot in pixels, with the blur that shifts by whole cells leave.
+    gain : the factor that would give the beacon's light the variance of a count of photons.
     """
 
     electrons: Floats
@@ -58,12 +53,9 @@ def centroid_stacks(
     half = max(_LEAST_HALF_SIDE, *(round(_HALF_SIDE_SIGMAS * fit.values[WIDTH]) for fit in fits))
     oversampling = _OVERSAMPLING if centroider.name == "psf" else 1
     stacks = [_stack(patch, fit, half, oversampling) for patch, fit in beacons]
-    if oversampling > 1:
-        found = zip(*_by_photometry(stacks, fits), strict=True)
-    else:
-        found = zip(*_by_centroider(stacks, centroider), strict=True)
+    found = _by_photometry(stacks, fits) if oversampling > 1 else _by_centroider(stacks, centroider)
     centroids: list[Centroid | None] = []
-    for stack, fit, (xy, sigma_xy) in zip(stacks, fits, found, strict=True):
+    for stack, fit, xy, sigma_xy in zip(stacks, fits, *found, strict=True):
         least = fit.covariance[POSITION, POSITION]
         covariance = least + np.diag(np.maximum((sigma_xy / oversampling) ** 2 - least.diagonal(), 0))
         is_found = np.isfinite(covariance).all() and ((xy > 0) & (xy < len(stack.electrons) - 1)).all()

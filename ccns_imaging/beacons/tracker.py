@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.beacons.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, BeaconFit, X, Y
+from ccns_imaging.beacons.beacon_fit import LEVEL, PHASE, POSITION, VELOCITY, BeaconFit
 from ccns_imaging.beacons.beacon_windows import BeaconWindow, WindowReader, pixel_paths
 from ccns_imaging.beacons.code import MESSAGE_CHIPS, SUBFRAME_CHIPS
 from ccns_imaging.beacons.direction_filter import DIRECTION, RATE, DirectionFilter
@@ -58,18 +58,15 @@ class BeaconTracker:
     ----------
     rig : the receiver's belief, which may be replaced by a better one.
     tracks : those now followed. Their directions hold at the coming block's epoch.
+    first_identified : the first track to be named, whose light curve a report shows.
     """
 
     def __init__(
-        self,
-        source: FrameSource,
-        rig: Rig,
-        blocks: Blocks,
-        chip_s: float,
-        centroider: Centroider | None = None,
+        self, source: FrameSource, rig: Rig, blocks: Blocks, chip_s: float, centroider: Centroider | None
     ) -> None:
         self.rig = rig
         self.tracks: list[Track] = []
+        self.first_identified: Track | None = None
         self.windows = WindowReader(source, rig)
         self._blocks, self._chip_s, self._centroider = blocks, chip_s, centroider
         self._pixel = 1 / float(rig.lenses[:, 0].mean())
@@ -120,7 +117,10 @@ class BeaconTracker:
         for track in self.tracks:
             self._advance(track)
         named = [track.number for track in self.tracks if track.beacon_id is not None]
-        return BeaconBlock(rows[[number in named for number in rows["track"].tolist()]], self._receptions)
+        rows = rows[[number in named for number in rows["track"].tolist()]]
+        if len(rows) and self.first_identified is None:
+            self.first_identified = next(track for track in self.tracks if track.beacon_id is not None)
+        return BeaconBlock(rows, self._receptions)
 
     def records(self) -> list[TrackRecord]:
         """Every identified track so far."""
@@ -216,10 +216,9 @@ class BeaconTracker:
             track.loss = Loss.NO_FRAMES
             return None
         is_saturated = not (patch.usable.item(0) or patch.usable.any())
-        self._glare[track.sensor] = _BLINDED_GLARE_E if is_saturated else patch.variance - readout.variance_e2
-        is_blinded = is_saturated or 0 < track.signal.level < _BLINDING_SNR * math.sqrt(
-            self._glare[track.sensor]
-        )
+        glare = _BLINDED_GLARE_E if is_saturated else patch.variance - readout.variance_e2
+        self._glare[track.sensor] = glare
+        is_blinded = is_saturated or 0 < track.signal.level < _BLINDING_SNR * math.sqrt(glare)
         track.loss = Loss.BLINDED if is_blinded else Loss.FADED
         if is_saturated:
             return None
@@ -239,16 +238,14 @@ class BeaconTracker:
         if track.beacon_id is not None:
             if track.identified_block < 0:
                 track.identified_block = block
-            self._receptions += [
-                Reception(message, track.number, track.beacon_id, block) for message in messages
-            ]
+            for message in messages:
+                self._receptions.append(Reception(message, track.number, track.beacon_id, block))
         return fit
 
     def _row(
         self, block: int, track: Track, window: BeaconWindow, fit: BeaconFit, centroid: Centroid
     ) -> tuple:
         """The fields of a MEASUREMENT."""
-        sensor = self.rig.sensors[track.sensor]
         fields = {
             "block": block,
             "track": track.number,
@@ -260,7 +257,7 @@ class BeaconTracker:
             "lit_frames": fit.lighting.shares.sum(),
             "chip_phase": fit.values[PHASE],
             "chip_phase_sigma": math.sqrt(fit.covariance[PHASE, PHASE]),
-            "flags": judge(window, fit, sensor),
+            "flags": judge(window, fit, self.rig.sensors[track.sensor]),
         }
         return tuple(fields[name] for name in MEASUREMENT.names or ())
 
@@ -309,9 +306,8 @@ class BeaconTracker:
     def _close(self, track: Track) -> None:
         self.tracks.remove(track)
         if track.beacon_id is not None:
-            self._closed.append(
-                _record(track, Loss.CONTRADICTED if track.signal.decoder.contradicted else track.loss)
-            )
+            loss = Loss.CONTRADICTED if track.signal.decoder.contradicted else track.loss
+            self._closed.append(_record(track, loss))
 
     def _advance(self, track: Track) -> None:
         track.direction.advance(self._blocks.duration_s)
@@ -323,7 +319,7 @@ class BeaconTracker:
 
 def _is_doubtful(fit: BeaconFit, prediction: SpotPrediction, misses: int) -> bool:
     """Noise on a star can pass for a faint light, so one is trusted only where it was just expected."""
-    sigma = math.sqrt((fit.covariance[X, X] + fit.covariance[Y, Y]) / 2)
+    sigma = math.sqrt(fit.position_variance)
     if sigma < _FAINT_SIGMA_PX:
         return False
     miss = math.dist(fit.values[POSITION], prediction.path[0])

@@ -1,7 +1,6 @@
 """Small squares of pixels that follow moving sources from frame to frame."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -15,25 +14,15 @@ _OFF_SENSOR = 65535  # full scale, which every fit leaves out
 _TRAVEL_PER_READ_PX = 8  # a window that held a longer path would be mostly wasted pixels
 
 
-class Cutouts(NamedTuple):
-    """n squares in each of k frames.
-
-    Attributes
-    ----------
-    counts : (n, k, side, side); full scale beyond the sensor's edge.
-    present : (n, k) False where the frame was lost.
-    """
-
-    counts: Pixels
-    present: Bools
-
-
 def read_cutouts(
     source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, corners: Ints, side: int
-) -> Cutouts:
-    """Read squares whose first pixels are at `corners` (n, k, 2), through as few fixed windows as will do."""
+) -> tuple[Pixels, Bools]:
+    """Read squares whose first pixels are at `corners` (n, k, 2), through as few fixed windows as will do.
+
+    Gives their counts (n, k, side, side), at full scale beyond the sensor's edge, and which (n, k) were read.
+    """
     shape = (len(sensors), len(frames))
-    cutouts = Cutouts(np.empty((*shape, side, side), np.uint16), np.empty(shape, bool))
+    squares, present = np.empty((*shape, side, side), np.uint16), np.empty(shape, bool)
     sizes = rig.sizes[sensors]
     travel = int(np.abs(corners[:, -1] - corners[:, 0]).max())
     frames_per_read = math.ceil(len(frames) / (1 + travel // _TRAVEL_PER_READ_PX))
@@ -45,9 +34,9 @@ def read_cutouts(
         placed, (width, height) = np.minimum(np.maximum(lowest, 0), sizes - size), size.tolist()
         pixels = source.read_windows(Windows(sensors, placed, width, height, frames[run]))
         counts = np.ascontiguousarray(pixels.counts, np.uint16)
-        _cut(counts, corners[:, run] - placed[:, None], cutouts.counts, start)
-        cutouts.present[:, run] = pixels.present
-    return cutouts
+        _cut(counts, corners[:, run] - placed[:, None], squares, start)
+        present[:, run] = pixels.present
+    return squares, present
 
 
 def exposure_times(source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, rows: Floats) -> Floats:

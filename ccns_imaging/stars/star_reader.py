@@ -38,11 +38,10 @@ class StarReading(NamedTuple):
     @classmethod
     def joined(cls, runs: Sequence["StarReading"]) -> "StarReading":
         """Readings of the same stars in successive frames, as one."""
-        samples = (
-            np.concatenate(column, axis=1) for column in zip(*(run.samples for run in runs), strict=True)
-        )
+        columns = zip(*(run.samples for run in runs), strict=True)
+        samples = StarSamples(*(np.concatenate(column, axis=1) for column in columns))
         electrons = np.concatenate([run.electrons for run in runs], axis=1)
-        return cls(StarSamples(*samples), electrons, np.concatenate([run.readable for run in runs], axis=1))
+        return cls(samples, electrons, np.concatenate([run.readable for run in runs], axis=1))
 
 
 def read_stars(
@@ -60,51 +59,35 @@ def read_stars(
     last = rig.sizes[guides.sensors, None] - 1 - _LEAST_MARGIN_PX
     inside = ((pixels > _LEAST_MARGIN_PX) & (pixels < last)).all(axis=(1, 2))
 
-    found = _Centroids(np.zeros((*shape, 2)), np.full(shape, np.inf), np.zeros(shape), np.zeros(shape, bool))
+    centroids, variances_px = np.zeros((*shape, 2)), np.full(shape, np.inf)
+    electrons, present = np.zeros(shape), np.zeros(shape, bool)
     for slack in set(slacks[inside].tolist()):
         group = inside & (slacks == slack)
-        centroids = _centroid(source, rig, guides.sensors[group], frames, pixels[group], slack)
-        for whole, part in zip(found, centroids, strict=True):
-            whole[group] = part
-    is_good = found.present & (found.variances < _WORST_SIGMA_PX**2)
-    is_good &= found.electrons > _LEAST_FLUX_SHARE * guides.electrons[:, None]
-    directions = rig.unproject(sensors, np.where(is_good[..., None], found.pixels, 0.0).reshape(-1, 2))
-    variances = np.where(is_good, found.variances / rig.lenses[guides.sensors, :1] ** 2, np.inf)
+        found = _centroid(source, rig, guides.sensors[group], frames, pixels[group], slack)
+        centroids[group], variances_px[group], electrons[group], present[group] = found
+    is_good = present & (variances_px < _WORST_SIGMA_PX**2)
+    is_good &= electrons > _LEAST_FLUX_SHARE * guides.electrons[:, None]
+    directions = rig.unproject(sensors, np.where(is_good[..., None], centroids, 0.0).reshape(-1, 2))
+    variances = np.where(is_good, variances_px / rig.lenses[guides.sensors, :1] ** 2, np.inf)
     samples = StarSamples(times, np.nan_to_num(directions).reshape(*shape, 3), variances)
-    return StarReading(samples, found.electrons, found.present)
-
-
-class _Centroids(NamedTuple):
-    pixels: Floats
-    variances: Floats
-    electrons: Floats
-    present: Bools
+    return StarReading(samples, electrons, present)
 
 
 def _centroid(
     source: FrameSource, rig: Rig, sensors: Ints, frames: Ints, pixels: Floats, slack: int
-) -> _Centroids:
+) -> tuple[Floats, Floats, Floats, Bools]:
+    """Centroids (n, k, 2) near these pixels; their variances, their electrons, and which were read."""
     readout, shape = rig.readout, pixels.shape[:2]
     sigmas = np.array([rig.sensors[sensor].psf_sigma_px for sensor in sensors.tolist()])
     half = round(_STAMP_SIGMAS * sigmas.max() + 0.7) + slack
     side = min(2 * half + 1, int(rig.sizes[sensors].min()))
     corners = np.clip(np.rint(pixels).astype(np.int64) - side // 2, 0, rig.sizes[sensors, None] - side)
-    cutouts = read_cutouts(source, rig, sensors, frames, corners, side)
-    stamps = (cutouts.counts.reshape(-1, side, side) - np.float32(readout.bias_adu)) * readout.gain_e_per_adu
-    fits = fit_stamps(
-        stamps,
-        np.repeat(sigmas, len(frames)),
-        readout.variance_e2,
-        saturation=full_scale_e(rig),
-        fit_width=True,
-    )
+    counts, present = read_cutouts(source, rig, sensors, frames, corners, side)
+    stamps = (counts.reshape(-1, side, side) - np.float32(readout.bias_adu)) * readout.gain_e_per_adu
+    widths = np.repeat(sigmas, len(frames))
+    fits = fit_stamps(stamps, widths, readout.variance_e2, saturation=full_scale_e(rig), fit_width=True)
     variances = np.where(fits.flags & Flag.EDGE, np.inf, (fits.sigma_x**2 + fits.sigma_y**2) / 2)
-    return _Centroids(
-        fits.xy.reshape(*shape, 2) + corners,
-        variances.reshape(shape),
-        fits.flux.reshape(shape),
-        cutouts.present,
-    )
+    return fits.xy.reshape(*shape, 2) + corners, variances.reshape(shape), fits.flux.reshape(shape), present
 
 
 def full_scale_e(rig: Rig) -> float:
