@@ -23,20 +23,12 @@ _START_STRIDE, _FEWEST_TO_START = 7, 130  # The pixels of a box whose quantiles 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Maps of an image's sky. Each is an even grid, as fine as it needs to be.
+    """Maps of an image's sky. Each is an even grid, as fine as it needs to be."""
 
-    Attributes
-    ----------
-    level : in counts.
-    variance : in units of `noise` squared.
-    noise : the typical RMS, in counts.
-    shape : of the image.
-    """
-
-    level: Plane
-    variance: Plane
-    noise: float
-    shape: tuple[int, ...]
+    level: Plane  # In counts.
+    variance: Plane  # In units of `noise` squared.
+    noise: float  # The typical RMS, in counts.
+    shape: tuple[int, ...]  # Of the image.
 
     def level_map(self) -> Plane:
         return np.asarray(cv2.resize(self.level, self.shape[::-1]), np.float32)

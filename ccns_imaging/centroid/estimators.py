@@ -5,7 +5,7 @@ NaN marks a blank pixel going in, and a failure coming out.
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
@@ -20,37 +20,30 @@ Estimator = Callable[[Floats, float, Floats], Floats]
 _NARROWEST_WINDOW = 0.85  # A window under two pixels wide at half maximum locks on to the pixel grid.
 
 
-def _each_stamp(function: Callable[..., Any], stamps: Floats, **options: Any) -> Floats:
-    xy = np.full((len(stamps), 2), np.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A failure comes back as NaN, and is flagged.
+def _each_stamp(name: str, stamps: Floats, **options: int) -> Floats:
+    from photutils import centroids
+
+    function, xy = getattr(centroids, name), np.full((len(stamps), 2), np.nan)
+    with warnings.catch_warnings(action="ignore"):  # A failure comes back as NaN, and is flagged.
         for n, stamp in enumerate(stamps):
-            try:
+            with suppress(ValueError, RuntimeError, np.linalg.LinAlgError):
                 xy[n] = function(stamp, **options)
-            except (ValueError, RuntimeError, np.linalg.LinAlgError):
-                continue
     return xy
 
 
 def centre_of_mass(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """photutils' first moment of the whole stamp."""
-    from photutils.centroids import centroid_com
-
-    return _each_stamp(centroid_com, stamps)
+    return _each_stamp("centroid_com", stamps)
 
 
 def quadratic(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """photutils' paraboloid through the 5 x 5 pixels around the peak."""
-    from photutils.centroids import centroid_quadratic
-
-    return _each_stamp(centroid_quadratic, stamps, fit_boxsize=5 if min(stamps.shape[1:]) >= 5 else 3)
+    return _each_stamp("centroid_quadratic", stamps, fit_boxsize=5 if min(stamps.shape[1:]) >= 5 else 3)
 
 
 def gaussian(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
     """photutils' unweighted fit of an elliptical Gaussian of any width."""
-    from photutils.centroids import centroid_2dg
-
-    return _each_stamp(centroid_2dg, stamps)
+    return _each_stamp("centroid_2dg", stamps)
 
 
 def psf_photometry(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:

@@ -58,8 +58,8 @@ def fit_stamps(
     Examples
     --------
     >>> profile = np.array([0.0, 6.0, 24.0, 6.0, 0.0])
-    >>> fit = fit_stamps([np.outer(profile, profile)], psf_sigma=0.5, read_variance=36.0)
-    >>> fit.xy.round(2).tolist()
+    >>> fit = fit_stamps([np.outer(profile, profile), np.zeros((5, 5))], psf_sigma=0.5, read_variance=36.0)
+    >>> fit[fit.ok].xy.round(2).tolist()
     [[2.0, 2.0]]
     """
     data = as_stamps(stamps)

@@ -23,20 +23,12 @@ _FILTER_SIGMAS = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Pixels as the compiled fit takes them.
+    """Pixels as the compiled fit takes them."""
 
-    Attributes
-    ----------
-    signal : electrons above the background; at a blank or hot pixel, a guess from its neighbours.
-    variance : of the background, in electrons²; infinite if blank and negative if saturated.
-    sky_variance : the same without those marks.
-    noise : the typical RMS of the background, in electrons.
-    """
-
-    signal: Plane
-    variance: Plane
-    sky_variance: Plane
-    noise: float
+    signal: Plane  # Electrons above the background; at a blank or hot pixel, a guess from its neighbours.
+    variance: Plane  # Of the background, in electrons²; infinite if blank and negative if saturated.
+    sky_variance: Plane  # The same without those marks.
+    noise: float  # The typical RMS of the background, in electrons.
 
     @cached_property
     def _unusable(self) -> Ints:

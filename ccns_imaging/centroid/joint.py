@@ -29,13 +29,10 @@ _SETTLED = 0.2  # Sigmas of movement in one sweep.
 
 @dataclass(frozen=True, eq=False)
 class JointFit:
-    """A row of each array for each source, as in `drawing` and `kernels`, and the light of them all.
-
-    The positions in `state` are in the frame's coordinates.
-    """
+    """A row of each array for each source, as in `drawing` and `kernels`, and the light of them all."""
 
     psf: PsfModel
-    state: Floats
+    state: Floats  # With positions in the frame's coordinates.
     models: Ints
     boxes: Ints
     local_psfs: Floats

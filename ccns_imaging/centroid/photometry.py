@@ -42,14 +42,11 @@ def measure_stamps(
 
     Parameters
     ----------
-    stamps, variance : ndarray (n, h, w)
-        Light above the background, with NaN for a blank cell; and its variance, with the source's photons.
-    guesses : ndarray (n, 4)
-        Flux, x and y in cells, and sigma in pixels.
-    known_sigma : float or None
-        The PSF's sigma in pixels, or None to fit each source's own.
-    oversampling : int
-        Cells of a stamp to a pixel, along each axis.
+    stamps : (n, h, w) light above the background, with NaN for a blank cell.
+    variance : of that, with the source's photons.
+    guesses : (n, 4) flux, x and y in cells, and sigma in pixels.
+    known_sigma : the PSF's sigma in pixels, or None to fit each source's own.
+    oversampling : cells of a stamp to a pixel, along each axis.
 
     Returns
     -------

@@ -36,24 +36,21 @@ def load_estimator(name: str) -> Estimator:
     except ValueError:  # Compiled functions need not have a signature.
         parameters = set()
 
-    def locate_one(stamp: Floats, extras: dict[str, float]) -> Floats:
-        try:
-            answer: Any = function(stamp.copy(), **{key: extras[key] for key in parameters & extras.keys()})
-        except Exception as error:
-            raise ImagingError(
-                f"centroider {name!r}: raised {type(error).__name__}: {error}; return NaN for no answer"
-            ) from error
-        try:
-            return np.array((np.nan, np.nan) if answer is None else answer, float).reshape(2)
-        except (TypeError, ValueError):
-            raise ImagingError(f"centroider {name!r}: must return (x, y), not {answer!r:.80}") from None
-
     def estimator(stamps: Floats, psf_sigma: float, pixel_variance: Floats) -> Floats:
-        found = [
-            locate_one(stamp, {"psf_sigma": psf_sigma, "pixel_variance": float(variance)})
-            for stamp, variance in zip(stamps, pixel_variance, strict=True)
-        ]
-        return np.reshape(found, (-1, 2))
+        xy = np.empty((len(stamps), 2))
+        for n, (stamp, variance) in enumerate(zip(stamps, pixel_variance, strict=True)):
+            extras = {"psf_sigma": psf_sigma, "pixel_variance": float(variance)}
+            try:
+                answer = function(stamp.copy(), **{key: extras[key] for key in parameters & extras.keys()})
+            except Exception as error:
+                raise ImagingError(
+                    f"centroider {name!r}: raised {type(error).__name__}: {error}; return NaN for no answer"
+                ) from error
+            try:
+                xy[n] = np.nan if answer is None else np.array(answer, float).reshape(2)
+            except (TypeError, ValueError):
+                raise ImagingError(f"centroider {name!r}: must return (x, y), not {answer!r:.80}") from None
+        return xy
 
     return estimator
 

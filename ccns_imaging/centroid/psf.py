@@ -168,8 +168,7 @@ class PsfModel:
 
         Parameters
         ----------
-        flux_over_level : ndarray
-            Each source's whole flux, divided by that level.
+        flux_over_level : each source's whole flux, divided by that level.
 
         Returns
         -------

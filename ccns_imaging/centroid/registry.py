@@ -117,11 +117,6 @@ def get_centroider(name: str) -> Centroider:
     """One of `CENTROIDER_NAMES`, or a user's function as `module:function` or `file.py:function`.
 
     The function takes one stamp and returns (x, y), as photutils' centroid functions do.
-
-    Raises
-    ------
-    ImagingError
-        If the name is unknown, with the nearest known one, or the function cannot be imported.
     """
     if ":" in name:
         return Centroider(name, load_estimator(name))

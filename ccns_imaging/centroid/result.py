@@ -10,13 +10,7 @@ from ccns_core.arrays import Bools, Floats, Ints
 
 
 class Flag(IntFlag):
-    """Reasons to doubt a centroid. The values are stored in files and never change.
-
-    Examples
-    --------
-    >>> [flag.name for flag in Flag(6)]
-    ['EDGE', 'SATURATED']
-    """
+    """Reasons to doubt a centroid. The values are stored in files and never change."""
 
     FAILED = 1
     """No position was found: the one given is where the search began, and its errors are infinite."""
@@ -50,14 +44,6 @@ class Centroids:
     width : sigma of the Gaussian, or of the core of a PSF with wings, in pixels.
     chi2 : chi-square per degree of freedom.
     flags : sum of `Flag` values.
-
-    Examples
-    --------
-    >>> from ccns_imaging import fit_stamps
-    >>> profile = np.array([0.0, 6.0, 24.0, 6.0, 0.0])
-    >>> fit = fit_stamps([np.outer(profile, profile), np.zeros((5, 5))], 0.5, 36.0)
-    >>> len(fit), len(fit[fit.ok])
-    (2, 1)
     """
 
     x: Floats

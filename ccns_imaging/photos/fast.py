@@ -44,12 +44,9 @@ def find_sources_fast(
 
     Parameters
     ----------
-    pixels : (height, width) counts of any numeric type; NaN marks a blank pixel.
+    pixels, saturation, threshold, mask : as in `find_sources`.
     psf_sigma : of the Gaussian PSF, in pixels.
     gain : electrons per count; by default the model's, or else 1.
-    saturation : counts at which pixels clip; found from the image if not given.
-    threshold : least signal-to-noise ratio of a source; see `find_sources`.
-    mask : True for pixels to ignore.
     model : in place of `psf_sigma`, what `find_sources` learnt from an earlier image of the same camera.
         The error bars then allow for neighbours and for a poor fit. If that image had more than points
         on a plain, grey sky, or its model no longer fits, `find_sources` measures this one instead.
@@ -58,14 +55,6 @@ def find_sources_fast(
     -------
     Centroids
         The sources, brightest first, with fluxes in counts.
-
-    Examples
-    --------
-    >>> y, x = np.indices((40, 60))
-    >>> star = 900 * np.exp(-((x - 41.3) ** 2 + (y - 12.7) ** 2) / 2)
-    >>> image = np.random.default_rng(0).poisson(star + 50)
-    >>> find_sources_fast(image, psf_sigma=1.0).xy.round(1).tolist()
-    [[41.3, 12.7]]
     """
     image = checked_image(pixels, gain, saturation, threshold, mask)
     if model is None and psf_sigma is not None:
@@ -105,8 +94,7 @@ def bright_mask(pixels: ArrayLike, *, saturation: float | None = None, psf_sigma
 
     Parameters
     ----------
-    pixels : (height, width) counts.
-    saturation : the level at which counts clip; found from the image if not given.
+    pixels, saturation : as in `find_sources`.
     psf_sigma : rough sigma of a star, in pixels.
 
     Returns

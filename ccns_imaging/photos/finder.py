@@ -57,7 +57,7 @@ def find_sources(
     pixels : (height, width) counts of any numeric type; NaN marks a blank pixel. They are not changed.
     psf_sigma : of a Gaussian PSF, in pixels. By default a PSF with wings is fitted to the stars.
     gain : electrons per count.
-    saturation : counts at which pixels clip.
+    saturation : counts at which pixels clip; found from the image if not given.
     threshold : signal-to-noise ratio, in the matched filter, from which a peak is a source. By default
         it is set so that about one image of Gaussian noise in 200 has a false source.
     mask : True for pixels to ignore, such as bad ones.

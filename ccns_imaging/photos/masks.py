@@ -47,19 +47,12 @@ def widened(mask: Bools, by: int) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """The connected parts of a mask. Arrays with an entry for each patch start with an empty one.
+    """The connected parts of a mask. Arrays with an entry for each patch start with an empty one."""
 
-    Attributes
-    ----------
-    labels : each pixel's patch, or 0.
-    places, owners : the flat index of each pixel of the mask, and its patch.
-    area : of each patch.
-    """
-
-    labels: NDArray[Any]
-    places: Ints
-    owners: Ints
-    area: Ints
+    labels: NDArray[Any]  # Each pixel's patch, or 0.
+    places: Ints  # The flat index of each pixel of the mask,
+    owners: Ints  # and its patch.
+    area: Ints  # Of each patch.
 
     @classmethod
     def of(cls, mask: Bools) -> Self:

@@ -67,10 +67,7 @@ def joint_covariance(frame: Frame, fit: JointFit) -> tuple[Floats, Ints]:
 
     For a pair with the covariances A and B alone and the shared information S, the first has the covariance
     (A⁻¹ - S B Sᵀ)⁻¹. What each neighbour adds in this way is summed.
-
-    Returns
-    -------
-    The covariances, and for each source the neighbour that adds most to its flux's variance, or itself.
+    Also returns, for each source, the neighbour that adds most to its flux's variance, or itself.
     """
     alone, (pairs, boxes) = fit.report[:, _COVARIANCE_COLUMNS], _overlaps(fit)
     both = fit.sources(pairs.ravel(), np.repeat(boxes, 2, axis=0))

@@ -29,22 +29,22 @@ _NO_GUESSES = np.zeros((0, 5))
 
 @dataclass(frozen=True, eq=False)
 class Detection:
-    """The image with its final sky and mask, its frame, and what was found in it.
-
-    `excess` is that of the noise under the matched filter.
-    """
+    """The image with its final sky and mask, its frame, and what was found in it."""
 
     image: Prepared
     frame: Frame
     fit: JointFit
     streaks: list[Streak]
-    excess: float
+    excess: float  # Of the noise under the matched filter.
 
 
 def detect(image: Prepared, estimate: PsfEstimate, threshold: float | None) -> Detection:
     """Find and fit the sources, search again in what they leave, and drop what is better left unexplained."""
     psf, matched = estimate.psf, matched_filter(estimate.psf)
-    threshold = threshold or _safe_threshold(image, matched)
+    if not threshold:  # That for Gaussian noise, raised for a skewed one by the Cornish-Fisher expansion.
+        threshold = safe_threshold(image.extended.size, psf.gaussian_sigma)
+        threshold += image.counts.skewness * matched.skewing * (threshold**2 - 1) / 6
+        threshold *= _COMPRESSED_MARGIN if image.counts.is_compressed else 1
     image, seen, fit, streaks = _first_round(image, estimate, matched, threshold)
     misfit = (_LEAST_MISFIT + 3 * estimate.misfit + psf.spread) * _MISFIT_MARGIN
     frame = seen.frame.with_misfit(fit.light, estimate.misfit) if estimate.misfit else seen.frame
@@ -61,13 +61,6 @@ def detect(image: Prepared, estimate: PsfEstimate, threshold: float | None) -> D
         if not real[known:].any():
             break
     return Detection(image, frame, fit, streaks, residuals.excess.usual)
-
-
-def _safe_threshold(image: Prepared, matched: MatchedFilter) -> float:
-    """That for Gaussian noise, raised for a skewed one by the Cornish-Fisher expansion."""
-    sigmas = safe_threshold(image.extended.size, matched.psf.gaussian_sigma)
-    sigmas += image.counts.skewness * matched.skewing * (sigmas**2 - 1) / 6
-    return sigmas * (_COMPRESSED_MARGIN if image.counts.is_compressed else 1)
 
 
 def _first_round(

@@ -28,15 +28,12 @@ class NoiseExcess(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """A frame under a matched filter. Its noise is not measured under `avoid`.
-
-    If the frame holds only what a fit has left, `whole` is the same with the fitted light.
-    """
+    """A frame under a matched filter."""
 
     frame: Frame
     matched: MatchedFilter
-    avoid: Bools
-    whole: "Filtered | None" = None
+    avoid: Bools  # Where the noise is not measured.
+    whole: "Filtered | None" = None  # If the frame holds only what a fit has left, the same with its light.
 
     def less(self, light: Plane) -> "Filtered":
         return replace(self, frame=replace(self.frame, signal=self.frame.less(light, 0)), whole=self)

@@ -20,15 +20,12 @@ def body_mask(counts: Plane, background: Background, saturation: float, scale: f
     if np.isnan(counts.max()):
         counts = np.where(np.isnan(counts), background.level_map(), counts)
     sky = float(quantiles(background.level[:, ::_BLOCK], 0.05))
-    discs = _discs(counts >= np.float32(min(saturation, 1e38)), round(_DISC_SCALES * scale))
+    clipped, side = counts >= np.float32(min(saturation, 1e38)), round(_DISC_SCALES * scale)
+    discs = np.zeros_like(clipped)
+    if np.count_nonzero(clipped) >= side**2:
+        cores = cv2.erode(clipped.view(np.uint8), square(side), borderValue=0) > 0
+        discs = regions_with(cores, clipped) if cores.any() else cores
     return discs | _bodies(counts, discs, sky, background.noise, _LEAST_BLOCKS * scale**2)
-
-
-def _discs(clipped: Bools, side: int) -> Bools:
-    if np.count_nonzero(clipped) < side**2:
-        return np.zeros_like(clipped)
-    cores = cv2.erode(clipped.view(np.uint8), square(side), borderValue=0) > 0
-    return regions_with(cores, clipped) if cores.any() else cores
 
 
 def _bodies(counts: Plane, discs: Bools, sky: float, noise: float, fewest: float) -> Bools:

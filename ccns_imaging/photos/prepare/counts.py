@@ -25,31 +25,18 @@ _DEAD_RESPONSE = 0.05  # Of the flat's median.
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """An image ready to be searched.
+    """An image ready to be searched."""
 
-    Attributes
-    ----------
-    values : NaN at blank pixels, and `ceiling` at clipped ones, which is above all others.
-    clipped : where those are.
-    saturation : the level at which the file's pixels were taken as clipped.
-    least_noise : the least RMS to assume, in counts.
-    skewness : of the noise, as that of a few electrons has; 0 if it is about Gaussian.
-    line_noise : the RMS, in counts, that bad columns and rows add to each pixel, if there are any.
-    is_compressed : whether lossy compression has flattened the sky.
-    is_mosaic : whether it was a raw colour frame.
-    has_plain_noise : whether the noise is white, Gaussian and not clipped at a black level.
-    """
-
-    values: Plane
+    values: Plane  # NaN at blank pixels.
     clipped: Bools
-    ceiling: float
-    saturation: float
-    least_noise: float
-    skewness: float
-    line_noise: Plane | None
-    is_compressed: bool
-    is_mosaic: bool
-    has_plain_noise: bool
+    ceiling: float  # The value that the clipped pixels are given, which is above all others.
+    saturation: float  # The level at which the file's pixels were taken as clipped.
+    least_noise: float  # The least RMS to assume, in counts.
+    skewness: float  # Of the noise, as that of a few electrons has; 0 if it is about Gaussian.
+    line_noise: Plane | None  # The RMS, in counts, that any bad columns and rows add to each pixel.
+    is_compressed: bool  # Lossy compression has flattened the sky.
+    is_mosaic: bool  # It was a raw colour frame.
+    has_plain_noise: bool  # White, Gaussian and not clipped at a black level.
 
     @cached_property
     def rough_sky(self) -> Background:

@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.photos.masks import robust_rms
@@ -32,8 +33,6 @@ def restore_clipped_noise(counts: Plane) -> bool:
     clipped = counts == black
     if np.count_nonzero(clipped) < _LEAST_CLIPPED * counts.size:
         return False
-    from scipy.special import ndtr, ndtri
-
     known = np.isfinite(counts)
     # A dark border or a noise-free sky is solid, where clipped noise is speckled.
     lit = (counts > black).view(np.uint8)

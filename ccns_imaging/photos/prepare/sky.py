@@ -38,18 +38,12 @@ _BRIGHT_SIGMAS = 3.0  # Under more light than this, what a fit leaves says littl
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """An image and its sky.
-
-    Attributes
-    ----------
-    extended : the pixels of bodies and streaks, which are left out.
-    near_step : where the background steps. None if a mesh follows it everywhere.
-    """
+    """An image and its sky."""
 
     counts: Counts
     background: Background
-    extended: Bools
-    near_step: Bools | None = None
+    extended: Bools  # The pixels of bodies and streaks, which are left out.
+    near_step: Bools | None = None  # Where the background steps. None if a mesh follows it everywhere.
 
     @property
     def avoided(self) -> Bools:
@@ -57,7 +51,6 @@ class Prepared:
         return self.extended if self.near_step is None else self.extended | self.near_step
 
     def frame(self, gain: float, sharpest: float) -> Frame:
-        """See `prepare_frame`."""
         values = _blanked(self.counts.values, self.extended)
         return prepare_frame(values, self.background, gain, self.counts.ceiling, sharpest)
 

@@ -40,24 +40,17 @@ _NEIGHBOUR_DOUBT = 0.3  # The part of a neighbour's light that may be left when 
 
 @dataclass(frozen=True, eq=False)
 class PsfEstimate:
-    """What the stars tell. `ImageModel` describes the attributes that it shares.
-
-    Attributes
-    ----------
-    stars : how many there were. With none, the rest is a guess.
-    missed_trail : the length, in pixels, of stars that are long though the PSF has no trail; otherwise 0.
-    is_stated : whether the caller gave the PSF's width.
-    """
+    """What the stars tell. `ImageModel` describes the attributes that it shares."""
 
     psf: PsfModel
     gain: float
-    stars: int = 0
+    stars: int = 0  # With none, the rest is a guess.
     misfit: float = 0.0
     halo: Plane | None = None
     trail_error: float = 0.0
     centre_error: float = 0.0
-    missed_trail: float = 0.0
-    is_stated: bool = False
+    missed_trail: float = 0.0  # The length, in pixels, of stars that are long though the PSF has no trail.
+    is_stated: bool = False  # The caller gave the PSF's width.
 
     @property
     def sharpest(self) -> float:

@@ -22,23 +22,14 @@ _LIT = 0.05  # Of a star's peak.
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Stamps of lone stars, brightest first.
+    """Stamps of lone stars, brightest first. Pixels far from a star's path are blank."""
 
-    Attributes
-    ----------
-    data, variance : (n, h, w) as in a `Frame`. Pixels far from the star's path are blank.
-    centres : (n, 2) the x and y in the image of each stamp's middle.
-    state : (n, 5) of each star's last fit, with its position within the stamp.
-    doubt : (n,) the variance, in electrons², that the last PSF's misfit adds to each of a star's pixels.
-    ids : (n,) each star's number among those that were cut.
-    """
-
-    data: Plane
-    variance: Plane
-    centres: NDArray[Any]
-    state: Floats
-    doubt: Floats
-    ids: Ints
+    data: Plane  # (n, h, w), as a `Frame`'s signal
+    variance: Plane  # and its variance.
+    centres: NDArray[Any]  # (n, 2) the x and y in the image of each stamp's middle.
+    state: Floats  # (n, 5) of each star's last fit, with its position within the stamp.
+    doubt: Floats  # (n,) the variance, in electrons², that the last PSF's misfit adds to each pixel.
+    ids: Ints  # (n,) each star's number among those that were cut.
 
     @classmethod
     def cut(cls, frame: Frame, xy: Floats, psf: PsfModel, reach: float) -> Self:
@@ -86,25 +77,17 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class StarFit:
-    """A sample under a PSF. Arrays over a star's pixels are (n, count), and hold those listed in `pixels`.
-
-    Attributes
-    ----------
-    state, report : of the compiled fit.
-    pixels : indices into the flattened stamps: each one's usable pixels, and others to fill its row.
-    values, sky_variance : of those. The variance is infinite for the others.
-    trail_error, centre_error : standard errors, in pixels, of the PSF's trails and of its centre of light.
-    """
+    """A sample under a PSF. Arrays over a star's pixels are (n, count), and hold those listed in `pixels`."""
 
     sample: Sample
     psf: PsfModel
-    state: Floats
+    state: Floats  # Of the compiled fit, as is the report.
     report: Floats
-    pixels: Ints
+    pixels: Ints  # Indices into the flattened stamps: each one's usable pixels, and others to fill its row.
     values: Floats
-    sky_variance: Floats
-    trail_error: float = 0.0
-    centre_error: float = 0.0
+    sky_variance: Floats  # Infinite for those others.
+    trail_error: float = 0.0  # The standard error, in pixels, of the PSF's trails,
+    centre_error: float = 0.0  # and of its centre of light.
 
     def refit(self, psf: PsfModel) -> "StarFit":
         """The fit under another PSF, starting from this one."""
