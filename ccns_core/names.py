@@ -1,13 +1,9 @@
 """File names as text that can be stored and shown."""
 
-import re
-
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-
 
 def legible(text: str) -> str:
     r"""The text with each byte of a name that is not UTF-8 spelt out, as in ``caf\xe9.fits``.
 
     Python keeps such a byte as a lone surrogate, which no file, table or figure can hold.
     """
-    return text if text.isascii() else _STRAY_BYTE.sub(lambda byte: f"\\x{ord(byte[0]) & 0xFF:x}", text)
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace")

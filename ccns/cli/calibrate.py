@@ -73,8 +73,8 @@ def solve(
 ) -> None:
     """Find where star images point, and how fast the camera turned."""
     from ccns.studies.calibrating import solving
-    from ccns.studies.calibrating.results import require_suffix
     from ccns.studies.centroiding.measuring import CalibrationFrames
+    from ccns.support.outputs import require_suffix
     from ccns_imaging.io import ImageSequence
 
     frames = ImageSequence(images, int(hdu) if hdu and hdu.isdecimal() else hdu, plane)

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from ccns.cli.options import Json, Overwrite
-from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
@@ -50,14 +49,12 @@ def centroid(
 ) -> None:
     """Find and measure the sources in images, learning their background, noise, PSF and trails."""
     from ccns.studies.centroiding.measuring import CalibrationFrames, measure_images
-    from ccns.support.outputs import claim_files
+    from ccns.support.outputs import claim_files, require_suffix
     from ccns_imaging.centroid import get_centroider
     from ccns_imaging.io import ImageSequence
 
-    if out.suffix.lower() not in (".csv", ".ecsv"):
-        raise InputError(f"{out}: --out: the name must end in .csv or .ecsv")
-    if overlay is not None and overlay.suffix.lower() != ".png":
-        raise InputError(f"{overlay}: --overlay: the name must end in .png")
+    require_suffix(out, "--out", ".csv", ".ecsv")
+    require_suffix(overlay, "--overlay", ".png")
     frames = ImageSequence(image, hdu, plane)
     is_batch = len(frames) > 1 or image[0].is_dir()
     with claim_files([out, overlay], [*frames.paths, dark, flat, bad_pixels, mask], overwrite):

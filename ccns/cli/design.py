@@ -7,7 +7,6 @@ from typing import Annotated, Literal
 import typer
 
 from ccns.cli import options
-from ccns_core.errors import InputError
 
 commands = typer.Typer()
 
@@ -51,12 +50,11 @@ def link(
     """Print the link budget: signal, noise, least power, centroid error and decoding margin."""
     from ccns.scenario.digests import input_files
     from ccns.studies.link.report import link_report, power_figure
-    from ccns.support.outputs import claim_files
+    from ccns.support.outputs import claim_files, require_suffix
     from ccns.support.page import png_bytes
     from ccns_core.files import write_bytes
 
-    if plot and plot.suffix.lower() != ".png":
-        raise InputError(f"{plot}: --plot: the name must end in .png")
+    require_suffix(plot, "--plot", ".png")
     chosen = options.chosen_scenario(scenario, seed, duration, settings)
     options.tell_unused(chosen, "link")
     with claim_files([plot], [scenario, *input_files(chosen)], overwrite):

@@ -136,6 +136,12 @@ def claim_folder(
         _write_record(folder, {name: kept.get(name) or _checksum(folder / name) for name in sorted(ours)}, [])
 
 
+def require_suffix(path: Path | None, option: str, *suffixes: str) -> None:
+    """Refuse a file name that ends in none of `suffixes`."""
+    if path and path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: {option}: the name must end in {' or '.join(suffixes)}")
+
+
 def _read_record(folder: Path) -> tuple[dict[str, str], list[str]]:
     """The checksum of each result, and the patterns of those that were written with none."""
     if not (path := folder / RECORD_NAME).exists():

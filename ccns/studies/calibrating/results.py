@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 from calibration import write_opencv_camera
 from calibration.opencv_files import check_opencv_name
 from calibration.stars import LENS_PARAMETERS, lens_values
-from ccns.support.outputs import Inputs, claim_files
+from ccns.support.outputs import Inputs, claim_files, require_suffix
 from ccns.support.page import png_bytes
 from ccns.support.report import Report, Row
-from ccns_core.errors import InputError
 from ccns_core.files import write_bytes
 from ccns_imaging.camera import Camera
 
@@ -71,9 +70,3 @@ def with_error(value: float, sigma: float | None) -> str:
         return f"{value:.6g}"
     places = min(max(1 - math.floor(math.log10(sigma)), 0), 9)
     return f"{value:.{places}f} +/- {sigma:.{places}f}"
-
-
-def require_suffix(path: Path | None, option: str, *suffixes: str) -> None:
-    """Refuse a file name that ends in none of `suffixes`."""
-    if path and path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: {option}: the name must end in {' or '.join(suffixes)}")

@@ -17,7 +17,7 @@ from ccns.studies.centroiding.overlay import show_image
 from ccns.studies.twin.background import measure_background
 from ccns.studies.twin.fit import fit_twin
 from ccns.studies.twin.photos import Photo, point_sources, read_photos
-from ccns.support.outputs import claim_files
+from ccns.support.outputs import claim_files, require_suffix
 from ccns.support.page import new_figure, png_bytes
 from ccns.support.progress import Progress
 from ccns.support.report import Report, Row
@@ -47,8 +47,7 @@ def write_twin(
     start_file: str | None = None,
 ) -> Report:
     """Write the scenario to `file`, and the first image beside its twin to a PNG of the same name."""
-    if file.suffix.lower() != ".toml":
-        raise InputError(f"{file}: FILE: the name must end in .toml")
+    require_suffix(file, "FILE", ".toml")
     if gain is not None and not 0.01 <= gain <= 1e4:
         raise InputError(f"--gain: {gain:g} is outside 0.01 to 10,000 electrons per count")
     picture, notes, rows = file.with_suffix(".png"), list[str](), list[Row]()
