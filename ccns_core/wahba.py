@@ -11,18 +11,11 @@ _LEAST_INFORMATION_SHARE = 1e-9  # below this, rounding decides the roll about a
 
 
 class WahbaSolution(NamedTuple):
-    """One solution for each attitude profile matrix.
+    """One solution for each attitude profile matrix."""
 
-    Attributes
-    ----------
-    body_from_inertial : (..., 3, 3)
-    covariance : (..., 3, 3) of the error's rotation vector in body axes, if the weights are 1/σ² in rad⁻².
-    determined : (...) whether the directions fix all three axes. Where they do not, the covariance is zero.
-    """
-
-    body_from_inertial: np.ndarray
-    covariance: np.ndarray
-    determined: np.ndarray
+    body_from_inertial: np.ndarray  # (..., 3, 3)
+    covariance: np.ndarray  # (..., 3, 3) of the error's turn in body axes, for weights of 1/σ² in rad⁻²
+    determined: np.ndarray  # (...) whether the directions fix all three axes; if not, the covariance is zero
 
 
 def solve_wahba(profiles: np.ndarray) -> WahbaSolution:

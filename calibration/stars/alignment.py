@@ -38,19 +38,13 @@ _FIELD_POINTS = np.array([[x, y] for x in (0.11, 0.5, 0.89) for y in (0.11, 0.5,
 
 
 class StarMeans(NamedTuple):
-    """n stars, each averaged over some seconds.
-
-    Attributes
-    ----------
-    directions : (n, 3) in body axes.
-    residuals, variances : (n, 2) measured less predicted pixels, and (n,) their variance on each axis.
-    """
+    """n stars, each averaged over some seconds."""
 
     sensors: Ints
     stars: Ints
-    directions: Floats
-    residuals: Floats
-    variances: Floats
+    directions: Floats  # (n, 3) in body axes
+    residuals: Floats  # (n, 2) measured less predicted pixels
+    variances: Floats  # (n,) of those, on each axis
 
 
 class _Reference:
@@ -75,18 +69,12 @@ class _Reference:
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """The belief of a rig of S sensors at one time.
-
-    Attributes
-    ----------
-    mean, covariance : (S, 18) and (S, 18, 18) of the filters' state.
-    misfit_px2 : (S,) the variance that lasts in the stars' residuals, which no parameter explains.
-    """
+    """The belief of a rig of S sensors at one time."""
 
     reference: _Reference
-    mean: Floats
-    covariance: Floats
-    misfit_px2: Floats
+    mean: Floats  # (S, 18) the filters' state
+    covariance: Floats  # (S, 18, 18)
+    misfit_px2: Floats  # (S,) the variance that lasts in the stars' residuals, which no parameter explains
 
     @cached_property
     def rig(self) -> Rig:

@@ -87,25 +87,17 @@ class StarPairs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plate:
-    """A lens and an attitude, with the noise that the stars have shown.
+    """A lens and an attitude, with the noise that the stars have shown."""
 
-    Attributes
-    ----------
-    believed, prior_sigmas : the prior's camera, and its sigmas (12,) of `PARAMETERS`.
-    state, covariance : (12,) `camera` less `believed`, and (12, 12) the errors; both count prior sigmas.
-    error_scale, excess_px : s and φ.
-    log_evidence : the log of the probability density of the stars that have shown that noise.
-    """
-
-    believed: Camera
-    prior_sigmas: Floats
+    believed: Camera  # the prior's camera
+    prior_sigmas: Floats  # (12,) of its `PARAMETERS`
     camera: Camera
     sensor_from_inertial: Floats
-    state: Floats
-    covariance: Floats
-    error_scale: float
-    excess_px: float
-    log_evidence: float = -math.inf
+    state: Floats  # (12,) `camera` less `believed`, in prior sigmas
+    covariance: Floats  # (12, 12) of the errors, in those units
+    error_scale: float  # s
+    excess_px: float  # φ
+    log_evidence: float = -math.inf  # the log probability density of the stars that have shown that noise
 
     @classmethod
     def start(cls, camera: Camera, attitude: Floats, excess_px: float, *, is_known: bool = False) -> "Plate":

@@ -37,20 +37,12 @@ _Frames = Iterator[tuple[int, Pixels]]
 
 @dataclass(frozen=True, eq=False)
 class StarSurvey:
-    """The stars of one burst.
+    """The stars of one burst."""
 
-    Attributes
-    ----------
-    observations : all at epoch 0, as a global shutter would have seen them at the burst's mean attitude.
-    time_s : the mean time tag of the frames.
-    rig : the rig as believed, with each solved sensor's measured PSF width.
-    unsolved : the sensors in which no stars were identified.
-    """
-
-    observations: StarObservations
-    time_s: float
-    rig: Rig
-    unsolved: tuple[int, ...]
+    observations: StarObservations  # at epoch 0, as a global shutter would see them at the mean attitude
+    time_s: float  # the mean time tag of the frames
+    rig: Rig  # the rig as believed, with each solved sensor's measured PSF width
+    unsolved: tuple[int, ...]  # the sensors in which no stars were identified
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,21 +36,12 @@ class Velocity(NamedTuple):
 
 
 class BlockAttitude(NamedTuple):
-    """The attitude through one block.
+    """The attitude through one block."""
 
-    Attributes
-    ----------
-    path : measured if there is a `covariance`; else carried on from earlier blocks.
-    covariance : (3, 3) of the path's mean error, as a small rotation in body axes. A beacon's direction
-        has this error, since it too is a mean over the block.
-    assumed : if stars have just been found after a time without, the path that was taken until now.
-    is_followed : False if the body is known to be turning or shaking, and nothing says just how.
-    """
-
-    path: AttitudePath
-    covariance: Floats | None
-    assumed: AttitudePath | None
-    is_followed: bool
+    path: AttitudePath  # measured if there is a `covariance`; else carried on from earlier blocks
+    covariance: Floats | None  # (3, 3) in body axes, of the path's mean error, which beacons share
+    assumed: AttitudePath | None  # if stars have just been found again, the path that was taken until now
+    is_followed: bool  # False if the body is known to be turning or shaking, and nothing says just how
 
     @property
     def sigma(self) -> float:

@@ -40,23 +40,16 @@ class Observations:
 
 @dataclass(frozen=True)
 class FrontEndRecord:
-    """What our own front end knows besides.
+    """What our own front end knows besides."""
 
-    Attributes
-    ----------
-    measurements : a MEASUREMENT record for each sighting.
-    message_blocks : by track, the blocks in which its messages were decoded.
-    first_burst, first_identified : samples for the report: the frames of the first search, and a track.
-    """
-
-    measurements: np.ndarray
+    measurements: np.ndarray  # a MEASUREMENT record for each sighting
     rig: Rig
     calibration: RigCalibration | None
     tracks: list[TrackRecord]
-    message_blocks: dict[int, list[int]]
+    message_blocks: dict[int, list[int]]  # by track, the blocks in which its messages were decoded
     needs_messages: bool
-    first_burst: range
-    first_identified: Track | None
+    first_burst: range  # the frames of the first search, for the report
+    first_identified: Track | None  # a track, for the report
     chip_s: float
     blocks: Blocks
 

@@ -66,20 +66,12 @@ _SETTLED_SIGMAS, _SETTLED_CHIPS = 0.5, 0.02
 
 @dataclass(frozen=True)
 class BeaconFit:
-    """The fitted beacon.
+    """The fitted beacon."""
 
-    Attributes
-    ----------
-    values, covariance : indexed by X, Y, VX, VY, LEVEL, PHASE and WIDTH; at the block's epoch.
-    chi2 : reduced, over the samples that decide the position. The covariance is scaled by it
-        when it is too large to be chance.
-    blend : starlight under the spot, as a share of the beacon's own light.
-    """
-
-    values: Floats
-    covariance: Floats
-    chi2: float
-    blend: float
+    values: Floats  # at the block's epoch, indexed by X, Y, VX, VY, LEVEL, PHASE and WIDTH
+    covariance: Floats  # scaled by `chi2` when that is too large to be chance
+    chi2: float  # reduced, over the samples that decide the position
+    blend: float  # starlight under the spot, as a share of the beacon's own light
     lighting: Lighting
     starlight: Starlight
 

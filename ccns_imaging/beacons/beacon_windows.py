@@ -18,21 +18,13 @@ _PARABOLA_FROM_PROBES = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])
 
 
 class BeaconWindow(NamedTuple):
-    """One light's pixels in one block.
-
-    Attributes
-    ----------
-    times : (frames,) of the light's own row, after the block's epoch.
-    path : (3, 2) the predicted position, velocity and acceleration in the patch.
-    corner : (2,) the sensor's pixel at which the patch begins, at the epoch.
-    was_read : whether any of the frames was to be had.
-    """
+    """One light's pixels in one block."""
 
     patch: Patch
-    times: Floats
-    path: Floats
-    corner: Ints
-    was_read: bool
+    times: Floats  # (frames,) of the light's own row, after the block's epoch
+    path: Floats  # (3, 2) the predicted position, velocity and acceleration in the patch
+    corner: Ints  # (2,) the sensor's pixel at which the patch begins, at the epoch
+    was_read: bool  # whether any of the frames was to be had
 
 
 def pixel_paths(rig: Rig, sensors: Ints, states: Floats, attitude: AttitudePath, derotate: bool) -> Floats:

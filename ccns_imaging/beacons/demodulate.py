@@ -21,23 +21,14 @@ _SETTLED_CHANGE = 1e-3  # of a chip's brightness in one sweep
 
 @dataclass(frozen=True)
 class Demodulation:
-    """The chips that one block of frames touches.
+    """The chips that one block of frames touches."""
 
-    Attributes
-    ----------
-    phase : the chip phase at the block's epoch.
-    first_chip : the number of `chips[0]`.
-    log_odds : ln(P(lit) / P(dark)) of each chip.
-    level : electrons in a fully lit frame.
-    snr : how far the blinking stands out of what is left unexplained, over the whole block.
-    """
-
-    phase: float
-    first_chip: int
+    phase: float  # the chip phase at the block's epoch
+    first_chip: int  # the number of `chips[0]`
     chips: Floats
-    log_odds: Floats
-    level: float
-    snr: float
+    log_odds: Floats  # ln(P(lit) / P(dark)) of each chip
+    level: float  # electrons in a fully lit frame
+    snr: float  # how far the blinking stands out of what is left unexplained, over the whole block
 
     @property
     def edges(self) -> int:

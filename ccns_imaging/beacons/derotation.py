@@ -28,18 +28,11 @@ _CUBIC_SLOPE = -0.75  # Keys's a, as in OpenCV. It keeps the noise whiter than -
 
 
 class Shifts(NamedTuple):
-    """How each of k frames was shifted, in x and in y. All three are empty if the frames were left alone.
+    """How each of k frames was shifted, in x and in y. All three are empty if the frames were left alone."""
 
-    Attributes
-    ----------
-    fractions : (2, k) the part of the shift below one pixel, from 0 to 1.
-    taps : (2, k, TAPS) the filter that took it out.
-    speeds : (2, k) px/s at which the turn moved the image during the exposure.
-    """
-
-    fractions: Floats
-    taps: Floats
-    speeds: Floats
+    fractions: Floats  # (2, k) the part of the shift below one pixel, from 0 to 1
+    taps: Floats  # (2, k, TAPS) the filter that took it out
+    speeds: Floats  # (2, k) px/s at which the turn moved the image during the exposure
 
 
 UNSHIFTED = Shifts(np.zeros((2, 0)), np.zeros((2, 0, TAPS)), np.zeros((2, 0)))

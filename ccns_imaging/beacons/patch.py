@@ -16,20 +16,12 @@ _SKY_ROUNDS, _SKY_CLIP_SIGMAS = 9, 2.5
 
 
 class Patch(NamedTuple):
-    """Time is the last axis, since every fit runs along it.
+    """Time is the last axis, since every fit runs along it."""
 
-    Attributes
-    ----------
-    electrons : (rows, columns, frames) above the sky; zero where not usable.
-    usable : the same shape; 0 for a sample that is lost, saturated or hit by a particle, else 1.
-    variance : of a pixel that holds only sky.
-    shifts : how the frames were de-rotated.
-    """
-
-    electrons: Floats
-    usable: Floats
-    variance: float
-    shifts: Shifts = UNSHIFTED
+    electrons: Floats  # (rows, columns, frames) above the sky; zero where not usable
+    usable: Floats  # the same shape; 0 for a sample that is lost, saturated or hit by a particle, else 1
+    variance: float  # of a pixel that holds only sky
+    shifts: Shifts = UNSHIFTED  # how the frames were de-rotated
 
 
 def make_patch(

@@ -30,19 +30,12 @@ _PATTERN_ROWS, _PATTERN_COLUMNS = 512, 31  # over which a column's offset, and i
 
 
 class Candidates(NamedTuple):
-    """What a burst shows.
+    """What a burst shows."""
 
-    Attributes
-    ----------
-    directions, strengths : inertial (n, 3), and (n,) χ²: where light came and went, strongest first.
-    column_offsets : (width,) electrons of fixed pattern. Even one pulls a faint beacon sideways.
-    hot_pixels : (m, 2) x and y. They are sought only where frames are de-rotated.
-    """
-
-    directions: Floats
-    strengths: Floats
-    column_offsets: Floats
-    hot_pixels: Ints
+    directions: Floats  # (n, 3) inertial: where light came and went, strongest first
+    strengths: Floats  # (n,) χ²
+    column_offsets: Floats  # (width,) electrons of fixed pattern, even one of which pulls a faint beacon
+    hot_pixels: Ints  # (m, 2) x and y; sought only where frames are de-rotated
 
 
 def find_candidates(

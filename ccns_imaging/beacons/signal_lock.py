@@ -44,22 +44,15 @@ class Expectation(NamedTuple):
 
 @dataclass
 class SignalLock:
-    """What is known of a light's brightness and signal.
-
-    Attributes
-    ----------
-    phase : the chip phase expected at the coming block's epoch; None before the first lock.
-    locks : the number of blocks in which the light was measured.
-    curve : for the first few blocks, rows of chip phase, measured electrons and fitted electrons.
-    """
+    """What is known of a light's brightness and signal."""
 
     expected: Expectation | None = None
-    phase: float | None = None
+    phase: float | None = None  # the chip phase expected at the coming epoch; None before the first lock
     level: float = 0.0
     width: float = 0.0
-    locks: int = 0
+    locks: int = 0  # the number of blocks in which the light was measured
     decoder: Decoder = field(default_factory=Decoder)
-    curve: list[Floats] = field(default_factory=list)
+    curve: list[Floats] = field(default_factory=list)  # the first blocks' rows of phase, flux and fitted flux
 
     def measure(
         self, patch: Patch, timing: FrameTiming, prediction: SpotPrediction

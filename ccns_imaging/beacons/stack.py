@@ -20,23 +20,14 @@ Centroid = tuple[Floats, Floats]
 
 
 class _Stack(NamedTuple):
-    """The beacon as one fully lit frame would show it, on a grid of cells that moves with it.
+    """The beacon as one fully lit frame would show it, on a grid of cells that moves with it."""
 
-    Attributes
-    ----------
-    electrons : (side, side); NaN where no sample fell.
-    sky_variance, photon_variance : the same shape; from all other light and noise, and from the beacon's own.
-    origin : (2,) the place in the patch, at the block's epoch, for which the first cell stands.
-    sigma : of the spot in pixels, with the blur that shifts by whole cells leave.
-    gain : the factor that would give the beacon's light the variance of a count of photons.
-    """
-
-    electrons: Floats
-    sky_variance: Floats
-    photon_variance: Floats
-    origin: Floats
-    sigma: float
-    gain: float
+    electrons: Floats  # (side, side); NaN where no sample fell
+    sky_variance: Floats  # from all other light and noise
+    photon_variance: Floats  # from the beacon's own light
+    origin: Floats  # (2,) the place in the patch, at the block's epoch, for which the first cell stands
+    sigma: float  # of the spot in pixels, with the blur that shifts by whole cells leave
+    gain: float  # the factor that would give the beacon's light the variance of a count of photons
 
 
 def centroid_stacks(

@@ -20,24 +20,17 @@ class Loss(StrEnum):
 
 @dataclass(eq=False)
 class Track:
-    """A light that is followed, or a candidate for one.
-
-    Attributes
-    ----------
-    misses : blocks since it was last measured; `loss` says why.
-    identified_block : the block in which its ID was proved.
-    is_doubtful : whether its last fit could be noise, and so gave no measurement.
-    """
+    """A light that is followed, or a candidate for one."""
 
     number: int
     direction: DirectionFilter
     signal: SignalLock = field(default_factory=SignalLock)
     sensor: int = -1
-    misses: int = 0
+    misses: int = 0  # blocks since it was last measured; `loss` says why
     loss: Loss | None = None
-    identified_block: int = -1
+    identified_block: int = -1  # the block in which its ID was proved
     last_block: int = -1
-    is_doubtful: bool = False
+    is_doubtful: bool = False  # whether its last fit could be noise, and so gave no measurement
 
     @property
     def beacon_id(self) -> int | None:

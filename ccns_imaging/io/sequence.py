@@ -20,19 +20,12 @@ _SUFFIXES = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class SequenceFrame:
-    """One frame of a sequence, or the reason why it cannot be read.
-
-    Attributes
-    ----------
-    path, index : its file, and its place in that file from 0.
-    name : the path, and the index if the file has several frames.
-    image : None if there is an `error`, whose message names the file.
-    """
+    """One frame of a sequence, or the reason why it cannot be read."""
 
     path: Path
-    index: int
-    name: str
-    image: Image | None
+    index: int  # its place in that file, from 0
+    name: str  # the path, and the index if the file has several frames
+    image: Image | None  # None if there is an `error`, whose message names the file
     error: ImagingError | None = None
 
 

@@ -29,24 +29,13 @@ class DrawnFrame(NamedTuple):
 
 
 class Footprints(NamedTuple):
-    """For each of n sources, sums over the frame's pixels of its own light p, in electrons.
+    """For each of n sources, sums over the frame's pixels of its own light p, in electrons."""
 
-    Attributes
-    ----------
-    moments : (n, 3) Σ p, Σ p x and Σ p y.
-    products : (n, 3) Σ p², Σ p × the light of all sources, and Σ p² × the background.
-    peaks : (n, 2) the greatest p, and the most charge in any pixel of its core.
-    boxes : (n, 4) the least and the greatest x and y of its footprint: the pixels in which p is above the
-        noise, or above 1.1% of its peak.
-    owners : (height, width) 1 + the source that is brightest among those whose footprint holds the pixel,
-        or else 0. It is empty unless asked for.
-    """
-
-    moments: Floats
-    products: Floats
-    peaks: Floats
-    boxes: Ints
-    owners: np.ndarray
+    moments: Floats  # (n, 3) Σ p, Σ p x and Σ p y
+    products: Floats  # (n, 3) Σ p², Σ p × the light of all sources, and Σ p² × the background
+    peaks: Floats  # (n, 2) the greatest p, and the most charge in any pixel of its core
+    boxes: Ints  # (n, 4) the limits in x and y of its footprint, where p tops the noise or 1.1% of its peak
+    owners: np.ndarray  # (height, width) 1 + the brightest source whose footprint is there, or 0; if asked
 
 
 class _Planes(NamedTuple):

@@ -50,17 +50,10 @@ class BodyMotion:
 
 @dataclass(frozen=True, eq=False)
 class SensorDifferences:
-    """Why the sensors of one rig do not all see one attitude in a frame.
+    """Why the sensors of one rig do not all see one attitude in a frame."""
 
-    Attributes
-    ----------
-    delays_s : (sensors,) how late each is triggered, on the rig's clock.
-    swings : (sensors, 3, 3) for each body axis, the amplitude in radians, the angular frequency and the
-        phase of a sine wave that turns the sensor's mounting.
-    """
-
-    delays_s: Floats
-    swings: Floats
+    delays_s: Floats  # (sensors,) how late each is triggered, on the rig's clock
+    swings: Floats  # (sensors, 3, 3) each body axis's sine wave: amplitude in rad, angular frequency, phase
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,43 +19,25 @@ _CUBIC_ERROR = 3 / 128  # of the fourth difference, midway between two knots
 
 
 class Turning(NamedTuple):
-    """How a body turns over some time.
+    """How a body turns over some time."""
 
-    Attributes
-    ----------
-    rate : its fastest rate in rad/s, or the steady rate that bends a star's path as much as its
-        accelerations do, if that is higher.
-    step_s : a step between knots at which cubics follow it.
-    """
-
-    rate: float
-    step_s: float
+    rate: float  # rad/s: the fastest or, if higher, the rate that bends a star's path as its accelerations do
+    step_s: float  # a step between knots at which cubics follow it
 
 
 @dataclass(frozen=True)
 class SceneState:
-    """The view from the spacecraft at n instants. Directions are apparent, inertial unit vectors.
+    """The view from the spacecraft at n instants. Directions are apparent, inertial unit vectors."""
 
-    Attributes
-    ----------
-    body_from_inertial : (n, 3, 3)
-    velocity : (n, 3) barycentric, in m/s, for the stars' aberration.
-    beacon_directions : (n, m, 3) with light time and aberration already in.
-    beacon_irradiance : (n, m) W/m² facing the beacon while it is lit; zero if hidden or off its beam.
-    beacon_chip_phase : (n, m) the chip being received, with its fraction.
-    sun_direction, moon_direction, earth_direction : (n, 3)
-    earth_radius : (n,) the Earth's angular radius. It hides whatever lies behind it.
-    """
-
-    body_from_inertial: Floats
-    velocity: Floats
-    beacon_directions: Floats
-    beacon_irradiance: Floats
-    beacon_chip_phase: Floats
-    sun_direction: Floats
-    moon_direction: Floats
-    earth_direction: Floats
-    earth_radius: Floats
+    body_from_inertial: Floats  # (n, 3, 3)
+    velocity: Floats  # (n, 3) barycentric, in m/s, for the stars' aberration
+    beacon_directions: Floats  # (n, m, 3) with light time and aberration already in
+    beacon_irradiance: Floats  # (n, m) W/m² facing the beacon while it is lit; zero if hidden or off its beam
+    beacon_chip_phase: Floats  # (n, m) the chip being received, with its fraction
+    sun_direction: Floats  # (n, 3)
+    moon_direction: Floats  # (n, 3)
+    earth_direction: Floats  # (n, 3)
+    earth_radius: Floats  # (n,) the Earth's angular radius; it hides whatever lies behind it
 
 
 class Scene(Protocol):

@@ -26,18 +26,12 @@ class AttitudePath:
     """`body_from_inertial` at time t is exp(−θ(t)×) · `base`, with θ linear between knots and beyond them.
 
     Until stars have been identified, "inertial" stands for any frame that is carried on from block to block.
-
-    Attributes
-    ----------
-    epoch_s : the time on the receiver's clock from which the path's own times count.
-    knots : (m,) rising times, at least two.
-    turns : (m, 3) θ at the knots: the rotation vector by which the body has turned, in its own axes.
     """
 
-    epoch_s: float
+    epoch_s: float  # the time on the receiver's clock from which the path's own times count
     base: Floats
-    knots: Floats
-    turns: Floats
+    knots: Floats  # (m,) rising times, at least two
+    turns: Floats  # (m, 3) θ at the knots: the rotation vector by which the body has turned, in its own axes
 
     @classmethod
     def uniform(cls, epoch_s: float, body_from_inertial: Floats, rate: Floats) -> "AttitudePath":

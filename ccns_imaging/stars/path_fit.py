@@ -19,18 +19,11 @@ _STEP_SIGMA = 1e-2
 
 
 class StarSamples(NamedTuple):
-    """n stars, each measured in k frames.
+    """n stars, each measured in k frames."""
 
-    Attributes
-    ----------
-    times : (n, k) after the block's epoch.
-    directions : (n, k, 3) in body axes.
-    variances : (n, k) on each axis, in rad²; infinite where the star was not found.
-    """
-
-    times: Floats
-    directions: Floats
-    variances: Floats
+    times: Floats  # (n, k) after the block's epoch
+    directions: Floats  # (n, k, 3) in body axes
+    variances: Floats  # (n, k) on each axis, in rad²; infinite where the star was not found
 
 
 class PathFit(NamedTuple):

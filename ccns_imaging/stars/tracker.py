@@ -48,18 +48,11 @@ STAR_MEASUREMENT = np.dtype(
 
 
 class StarBlock(NamedTuple):
-    """What the guide stars show in one block.
+    """What the guide stars show in one block."""
 
-    Attributes
-    ----------
-    path : uniform if the body is steady; else with a knot at every frame, for de-rotation.
-    rows : STAR_MEASUREMENT records.
-    jitter_variance : rad² on each axis, that the wobble left out of a uniform path adds to the block's mean.
-    """
-
-    path: AttitudePath
-    rows: np.ndarray
-    jitter_variance: float
+    path: AttitudePath  # uniform if the body is steady; else with a knot at every frame, for de-rotation
+    rows: np.ndarray  # STAR_MEASUREMENT records
+    jitter_variance: float  # rad² on each axis, that the wobble left out of a uniform path adds to the mean
 
 
 class _Measured(NamedTuple):

@@ -86,7 +86,6 @@ def navigate(
 
     Examples
     --------
-    >>> import numpy as np
     >>> import ccns_nav as nav
     >>> epoch = nav.Epoch.parse("2022-02-21T00:00:00")
     >>> times = np.arange(30.0)

@@ -32,18 +32,11 @@ _STEPS_PER_FORCE = 4  # the density of the air is dear, and changes slowly
 
 
 class RealtimeErrors(NamedTuple):
-    """What the filter would give.
+    """What the filter would give."""
 
-    Attributes
-    ----------
-    variances : (times, 3) radial, along-track and cross-track, in m².
-    budget : by source, its part of the mean square error over the times that count, in m².
-    runs : the RMS errors of simulated runs over those times.
-    """
-
-    variances: np.ndarray
-    budget: dict[str, float]
-    runs: np.ndarray
+    variances: np.ndarray  # (times, 3) radial, along-track and cross-track, in m²
+    budget: dict[str, float]  # by source, its part of the mean square error over the times that count, in m²
+    runs: np.ndarray  # the RMS errors of simulated runs over those times
 
 
 class _Update(NamedTuple):

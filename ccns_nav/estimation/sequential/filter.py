@@ -98,7 +98,6 @@ class SequentialFilter:
 
     Examples
     --------
-    >>> import numpy as np
     >>> import ccns_nav as nav
     >>> user = np.array([7e6, 0, 0, 0, 7500, 0])
     >>> beacons = np.array([[9e6, 6e6, 0, 0, 0, 6e3], [9e6, 0, 6e6, 0, 6e3, 0], [9e6, -6e6, 0, 0, 0, 6e3]])
