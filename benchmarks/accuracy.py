@@ -136,16 +136,26 @@ def stated_figures() -> dict[str, dict[str, float]]:
 
 
 def limits_of(name: str, seeds: int) -> Limits:
-    """A case's own limits, narrowed to what the manual states for the same seeds."""
-    limits, stated = dict(CASES[name].limits), stated_figures().get(name, {})
+    """A case's own limits, and those of its NEES."""
+    limits = dict(CASES[name].limits)
     if CASES[name].duration_s > _ORBIT_S:
         # An arc may hold a single draw of three errors. The mean over arcs then lies here 99% of the time.
         low, high = chi2.ppf([0.005, 0.995], 3 * seeds) / seeds
         limits |= {"realtime_nees": (low, high), "orbit_nees": (low, high)}
-    if stated.pop("seeds", None) == seeds:
-        for key in (key for key in stated if "nees" not in key):
-            limits[key] = 0, min(limits.get(key, (0, math.inf))[1], _REGRESSION * stated[key])
     return limits
+
+
+def regressions(name: str, summaries: list[Summary]) -> list[str]:
+    """The errors and times that are worse than the manual's, over the seeds that it states."""
+    stated = stated_figures()[name]
+    if len(summaries) < (seeds := int(stated.pop("seeds"))):
+        return []
+    reached = {key: combined(summaries[:seeds], key) for key in stated if "nees" not in key}
+    return [
+        f"{key} = {value:.3g}, where the manual has {stated[key]:g}"
+        for key, value in reached.items()
+        if not value <= _REGRESSION * stated[key]
+    ]
 
 
 def print_checks(results: dict[str, list[Summary]]) -> bool:
@@ -163,6 +173,9 @@ def print_checks(results: dict[str, list[Summary]]) -> bool:
             met = low <= value <= high
             all_met &= met
             print(f"{'ok  ' if met else 'MISS'} {name}: {key} = {value:.3g}, allowed {low:.3g} to {high:.3g}")
+        for regression in regressions(name, summaries):
+            all_met = False
+            print(f"MISS {name}: {regression}")
     return all_met
 
 

@@ -31,10 +31,12 @@ def test_a_run_has_a_command_that_repeats_it(case, tmp_path):
 
 
 @pytest.mark.parametrize("case", accuracy.CASES)
-def test_the_manual_has_the_figures_that_a_regression_is_judged_by(case):
+def test_a_figure_worse_than_the_manual_states_is_a_regression(case):
     stated = accuracy.stated_figures()[case]
-    limit = accuracy.limits_of(case, int(stated["seeds"]))["orbit_rms_m"][1]
-    assert stated["orbit_rms_m"] <= limit < 1.2 * stated["orbit_rms_m"]
+    seeds = int(stated["seeds"])
+    assert accuracy.regressions(case, [stated] * seeds) == []
+    worse = stated | {"orbit_rms_m": 1.2 * stated["orbit_rms_m"]}
+    assert len(accuracy.regressions(case, [worse] * seeds + [stated])) == 1
 
 
 def test_a_run_without_figures_misses_its_limits():

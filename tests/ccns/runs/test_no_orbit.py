@@ -14,7 +14,7 @@ def test_a_lack_of_messages_is_named_before_the_fit_is_blamed(usable, cause):
     sightings = Bag(track=np.array([4, 4, 9]))
     estimates = Bag(
         solution=Bag(orbit=None, failure="the fit's own reason"),
-        work=Bag(chip_s=0.2, tracks=[4, 9]),
+        work=Bag(chip_s=0.2, tracks=[4, 9], needs_messages=True),
         observations=Bag(duration_s=21600, sightings=sightings, usable=np.array(usable, bool)),
     )
     assert cause in no_orbit_cause(estimates, None)
