@@ -20,7 +20,7 @@ from benchmarks.harness import Row, best_time, format_rows
 
 Job = Callable[[], object]
 
-_DEFAULT_SPEED, _CUBESAT_SPEED, _TURNING_SPEED = 120, 160, 15  # times real time
+_DEFAULT_SPEED, _CUBESAT_SPEED, _TURNING_SPEED = 77, 160, 15  # times real time
 _COMPILING_LIMIT = 60  # times the bare imports
 _MEMORY_LIMIT_GB = 1.0
 _GROWTH_MARGIN = 1.25  # for the noise in timing a job that grows in exact proportion

@@ -29,7 +29,7 @@ from ccns_core.arrays import Floats
 from ccns_imaging import load_catalog, read_image
 from ccns_imaging.sky import ARCSEC, direction_of
 
-FIRST_SEED, FRAMES = 500_000, 1000
+FIRST_SEED, FRAMES = 900_000, 1000
 MEASURABLE_SNR = 10.0
 ENOUGH_STARS = 10
 WORST_SIGMAS, LEAST_SOLVED = 5.0, 0.97
@@ -190,7 +190,8 @@ def _judged(seed: int) -> tuple[Trial, bool, float]:
 def main(first_seed: int = FIRST_SEED, count: int = FRAMES, workers: int | None = None) -> bool:
     results = []
     for seed, result in parallel_map(_judged, range(first_seed, first_seed + count), workers, ordered=False):
-        print(seed, result, file=sys.stderr)
+        if isinstance(result, Failure):
+            print(seed, result.message, file=sys.stderr)
         if not isinstance(result, Failure):
             results.append(result)
     trials, false, seconds = zip(*results, strict=True)

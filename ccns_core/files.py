@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ccns_core.errors import InputError, error_context
-from ccns_core.names import legible
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
 
@@ -33,6 +32,14 @@ def write_bytes(path: Path, content: bytes) -> None:
     """Write a file atomically."""
     with atomic(path) as partial:
         partial.write_bytes(content)
+
+
+def legible(text: str) -> str:
+    r"""The text with each byte of a name that is not UTF-8 spelt out, as in ``caf\xe9.fits``.
+
+    Python keeps such a byte as a lone surrogate, which no file, table or figure can hold.
+    """
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -39,7 +39,7 @@ _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that no
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
 _SHARED_PULL = 0.7  # likewise, of an offset that all stars have
 _BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
-_MOST_LOPSIDED_PX = 0.15
+_MOST_LOPSIDED_PX, _LOPSIDED_SHARE = 0.15, 0.3  # of a small star; of a large one's size
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
 
 
@@ -161,13 +161,29 @@ class Peaks:
     def errors_of(self, places: Floats, psf: PsfModel) -> tuple[float, float]:
         """How far the source finder's stars may all lie aside, and outwards, by what they alone show.
 
-        It may have learnt a round PSF from what is no star, or from too few stars to see their coma.
+        It may have learnt a round PSF from what is no star, or from too few stars to see their coma. Or it
+        may have taken one lobe of a ring for the whole, or a clipped star's tail for an even trail.
         """
+        if not psf.is_compact:
+            return self._lopsidedness(places), 0.0
         twin = self.twin_error(places, psf)
         if stars := self.at(places):
             apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
             return max(twin, math.hypot(stars.model.shared_error, *apart)), stars.model.centre_error
         return twin, 0.0
+
+    @np.errstate(all="ignore")
+    def _lopsidedness(self, places: Floats) -> float:
+        """How far the brightest part of the median star lies from its place, if noise cannot explain that."""
+        side = min(_WIDE_SIDE, *self._image.shape)
+        stamps, corners = stamps_at(self._image, places[:_PEAKS], side)
+        light = stamps - np.median(stamps, axis=(1, 2), keepdims=True)
+        star = np.median(light / light.max(axis=(1, 2), keepdims=True), axis=0)
+        sums = cv2.moments((star - star.max() / 2).clip(0))
+        centre = np.divide((sums["m10"], sums["m01"]), sums["m00"])
+        distance = math.dist(centre, np.median(places[:_PEAKS] - corners, axis=0))
+        size = np.sqrt(np.divide(sums["mu20"] + sums["mu02"], sums["m00"]))
+        return distance if distance > max(_BLENDED_PX, _LOPSIDED_SHARE * size) else 0.0
 
 
 def _cells(image: NDArray[Any], side: int) -> NDArray[Any]:

@@ -62,23 +62,17 @@ def lens_priors(camera: Camera) -> Priors:
 class StarPairs(NamedTuple):
     """k sources, each with the catalogue star that it is taken to be.
 
-    Attributes
-    ----------
-    sources, stars, ranks : (k,) the row among the sources, in the catalogue, and among the stars in view.
-    pixels, apparent : (k, 2) as measured, and (k, 3) the stars' inertial directions with aberration.
-    axes, variances : (k, 2, 2) rows along which the errors are independent, and (k, 2) as stated.
-    equations : (k, 2, 13) along those axes, a plate's design and, last, measured minus modelled. A plate
-        takes only pairs that are `linearised` about itself.
+    A plate takes only pairs that are `linearised` about itself.
     """
 
-    sources: Ints
-    stars: Ints
-    ranks: Ints
-    pixels: Floats
-    apparent: Floats
-    axes: Floats
-    variances: Floats
-    equations: Floats = np.empty(0)
+    sources: Ints  # (k,) the row among the sources
+    stars: Ints  # (k,) the row in the catalogue
+    ranks: Ints  # (k,) the place among the stars in view
+    pixels: Floats  # (k, 2) as measured
+    apparent: Floats  # (k, 3) the stars' inertial directions, with aberration
+    axes: Floats  # (k, 2, 2) rows along which the errors are independent
+    variances: Floats  # (k, 2) along those, as stated
+    equations: Floats = np.empty(0)  # (k, 2, 13) along those, a plate's design, then measured less modelled
 
     def select(self, rows: Bools | Ints) -> "StarPairs":
         """Some of the pairs, by mask or index."""

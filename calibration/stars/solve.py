@@ -206,7 +206,7 @@ class FieldSearch:
         if not (matcher.extend(*sources, whole, FEW_STARS) or matcher.extend(*sources, spread, MIN_STARS)):
             return None
         places = points.xy[matcher.pairs.sources]
-        return Match(matcher, points, peaks.errors_of(places, psf) if peaks and psf.is_compact else (0, 0))
+        return Match(matcher, points, peaks.errors_of(places, psf) if peaks else (0, 0))
 
 
 def _measured(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool = False) -> Sources | None:

@@ -15,7 +15,7 @@ from ccns.cli import calibrate, centroid, design, init, render, run, study
 from ccns.support.parallel import is_interrupt, thread_limits
 from ccns_core.compile_notice import enable_compile_notice
 from ccns_core.errors import InputError
-from ccns_core.names import legible
+from ccns_core.files import legible
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # At Python's 700, collecting takes a fifth of the time of imports.
 _REPEAT_AFTER_S = 0.05

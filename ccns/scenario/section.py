@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
-from ccns_core.names import legible
+from ccns_core.files import legible
 
 Model = TypeVar("Model", bound=BaseModel)
 

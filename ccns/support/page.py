@@ -10,8 +10,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ccns_core.files import write_text
-from ccns_core.names import legible
+from ccns_core.files import legible, write_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

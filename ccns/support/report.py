@@ -13,8 +13,7 @@ from typing import Any
 from ccns.support.outputs import Inputs, claim_folder
 from ccns.support.page import Page
 from ccns.support.progress import Progress, progress_bars
-from ccns_core.files import write_bytes, write_document, write_text
-from ccns_core.names import legible
+from ccns_core.files import legible, write_bytes, write_document, write_text
 from ccns_core.tables import write_table
 
 Row = dict[str, Any]

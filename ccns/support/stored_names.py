@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
-from ccns_core.names import legible
+from ccns_core.files import legible
 
 
 def stored_names(paths: Collection[Path]) -> dict[Path, str]:

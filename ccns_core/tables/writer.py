@@ -12,8 +12,7 @@ import numpy as np
 import yaml
 from numpy.typing import ArrayLike, NDArray
 
-from ccns_core.files import write_bytes
-from ccns_core.names import legible
+from ccns_core.files import legible, write_bytes
 
 FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ccns_core.errors import error_context
-from ccns_core.names import legible
+from ccns_core.files import legible
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image
 from ccns_imaging.io.reading import count_planes, open_planes, read_image

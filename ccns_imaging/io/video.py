@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from ccns_core.names import legible
+from ccns_core.files import legible
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.io.image import Image, Planes, check_plane_size, grey_image
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
 from benchmarks.photo_kinds import HARDER_KINDS, KINDS, LENSES, random_kind
-from benchmarks.photos import draw_photo
+from benchmarks.photos import PhotoKind, draw_photo
 from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
 from calibration.stars import solve
+from calibration.stars.peaks import Peaks
 from ccns_imaging.sky import direction_of, load_catalog
 
 FOV_DEG = 24
@@ -160,3 +162,11 @@ def test_a_psf_that_was_learnt_from_a_crowd_is_within_the_error_bars():
 def test_coma_that_hides_in_a_colour_pattern_is_within_the_error_bars(seed):
     photo = draw_photo(random_kind(seed), seed)
     assert errors_in_sigmas(solve_image(photo.pixels, np.radians(photo.kind.fov_deg)), photo)[:3].max() < 3.5
+
+
+@pytest.mark.parametrize("offset_px", [0.0, 4.0])
+def test_places_on_one_lobe_of_a_trailed_ring_get_an_error_of_their_offset(offset_px):
+    photo = draw_photo(PhotoKind(stars=40, faintest_e=2e4, ring=6.0, trail=(0.0, 12.0)), 1)
+    places = photo.xy[photo.in_view] + (offset_px, 0)
+    aside, _ = Peaks(photo.pixels, None, None).errors_of(places, Mock(is_compact=False))
+    assert aside == pytest.approx(offset_px, abs=0.5)

@@ -17,7 +17,7 @@ from ccns.studies.attitude.identifications import read_identifications
 from ccns.studies.centroiding.scoring import POSITION_ALIASES, image_of_table
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.errors import InputError, error_context
-from ccns_core.names import legible
+from ccns_core.files import legible
 from ccns_core.tables import TextTable, read_table
 from ccns_core.text import read_text
 from ccns_nav import Epoch

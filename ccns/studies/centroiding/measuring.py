@@ -11,7 +11,7 @@ from ccns.support.report import Report, Row
 from ccns.support.stored_names import stored_names
 from ccns_core.arrays import Ints
 from ccns_core.errors import InputError, error_context
-from ccns_core.names import legible
+from ccns_core.files import legible
 from ccns_core.tables import write_table
 from ccns_imaging.centroid import Flag
 from ccns_imaging.io import ImageSequence, read_image
