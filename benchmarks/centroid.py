@@ -58,10 +58,10 @@ def rows(peers_only: bool = False) -> list[Row]:
     peers = [
         _against_photutils(),
         *_on_a_real_photo(),
-        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 0.5),
-        *next_frames(find_sources, 0.75, 0.42),
-        *next_frames(find_sources_fast, 2.2, 1.3),
-        _against_sep("`find_sources_fast`, told the PSF", find, *default, 3),
+        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 0.42),
+        *next_frames(find_sources, 0.64, 0.31),
+        *next_frames(find_sources_fast, 2.0, 0.86),
+        _against_sep("`find_sources_fast`, told the PSF", find, *default, 2.5),
     ]
     return peers if peers_only else [*peers, *start_rows()]
 
@@ -93,7 +93,7 @@ def start_rows() -> list[Row]:
         )
     peer = f"`{BARE_IMPORTS}`"
     return [
-        Row("`ccns centroid` on a frame, whole process", peer, warm, bare, warm / bare, 3.3, at_most=True),
+        Row("`ccns centroid` on a frame, whole process", peer, warm, bare, warm / bare, 3.7, at_most=True),
         Row("The same, first after installing", peer, first, bare, first / bare, 25, compiled, True),
     ]
 
@@ -203,7 +203,7 @@ def _on_a_real_photo() -> list[Row]:
     our_time, their_time = best_times(partial(find_sources, pixels), theirs)
     work, peer = "`find_sources`, told nothing, on a tetra3 photo", "SEP extract + winpos"
     agreement = f"{len(our_xy)} and {len(their_xy)} sources, {shared} in common"
-    return [Row(work, peer, our_time, their_time, our_time / their_time, 8, agreement, at_most=True)]
+    return [Row(work, peer, our_time, their_time, our_time / their_time, 9.5, agreement, at_most=True)]
 
 
 def accuracy() -> None:

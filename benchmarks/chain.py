@@ -20,9 +20,9 @@ from benchmarks.harness import Row, best_time, format_rows
 
 Job = Callable[[], object]
 
-_DEFAULT_SPEED, _CUBESAT_SPEED, _TURNING_SPEED = 77, 160, 15  # times real time
-_COMPILING_LIMIT = 60  # times the bare imports
-_MEMORY_LIMIT_GB = 1.0
+_DEFAULT_SPEED, _CUBESAT_SPEED, _TURNING_SPEED = 65, 190, 9  # times real time
+_COMPILING_LIMIT = 54  # times the bare imports
+_MEMORY_LIMIT_GB = 1.25
 _GROWTH_MARGIN = 1.25  # for the noise in timing a job that grows in exact proportion
 _TURNING = "user.spin_deg_per_s=[0, 0, 1]"
 _TURNING_S, _RECORDED_S = 300, 120

@@ -138,8 +138,8 @@ def _against_peers(renderer: Renderer, sensor: int) -> list[Row]:
     times = dict(zip(jobs, best_times(*jobs[:2]) + best_times(*jobs[2:], repeats=1), strict=True))
     compared = [
         row("plain NumPy", plain_numpy, 10),
-        row("GalSim, photon shooting", galsim_photons, 180),
-        row("GalSim, default method", galsim_default, 900),
+        row("GalSim, photon shooting", galsim_photons, 165),
+        row("GalSim, default method", galsim_default, 650),
     ]
     if python := os.environ.get("CCNS_SATSIM_PYTHON"):
         stars = {"xy": xy, "electrons": sources.electrons, "sigma_px": sigma, "side_px": len(expected)}

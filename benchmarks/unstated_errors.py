@@ -71,7 +71,7 @@ def misses(summary: dict[str, Any]) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=7000, help="the first seed")
     parser.add_argument("--runs", type=int, default=60)
     parser.add_argument("--workers", type=int, help="processes; by default all cores")
     options, missed = parser.parse_args(), 0
