@@ -24,11 +24,11 @@ from benchmarks.command import BARE_IMPORTS
 from benchmarks.galsim_frames import FLUXES, draw_field, excess_over_bound
 from benchmarks.harness import Row, best_times, format_rows
 from benchmarks.photos import PhotoKind, draw_photo
-from benchmarks.plate_solving import TETRA3_PHOTO
+from benchmarks.plate_solving import tetra3_photo
 from ccns import ImageSet
 from ccns.support.statistics import centroid_errors, pair_up, rms
 from ccns_core.arrays import Bools, Floats, Pixels
-from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps, read_image
+from ccns_imaging import Centroids, centroid_bound, find_sources, find_sources_fast, fit_stamps
 from ccns_imaging.centroid import PsfModel
 from ccns_imaging.centroid.fit import draw_stamps
 from ccns_imaging.link import NoiseFloor
@@ -185,11 +185,8 @@ def _against_sep(
 
 def _on_a_real_photo() -> list[Row]:
     """SEP is set up as a star tracker would have it, and keeps the stars of three pixels at three sigmas."""
-    path = Path(os.environ.get("CCNS_REFERENCE_DATA", "")) / TETRA3_PHOTO
-    if not path.is_file():
-        print(f"Leaving out the real photo: CCNS_REFERENCE_DATA holds no {TETRA3_PHOTO}", file=sys.stderr)
+    if (pixels := tetra3_photo("the real photo")) is None:
         return []
-    pixels = read_image(path).pixels
 
     def theirs() -> Floats:
         background = sep.Background(data := pixels.astype(np.float32))

@@ -150,13 +150,19 @@ def solved_by_sep_and_tetra3(pixels: np.ndarray, database: tetra3rs.SolverDataba
     )
 
 
-def rows() -> list[Row]:
-    """Both sides have their catalogues loaded. The last frame is the same photo, moved by a few pixels."""
+def tetra3_photo(work: str) -> np.ndarray | None:
+    """The real photo's pixels. Without the file, it says that `work` is left out."""
     path = Path(os.environ.get("CCNS_REFERENCE_DATA", "")) / TETRA3_PHOTO
     if not path.is_file():
-        print(f"Leaving out `solve_image`: CCNS_REFERENCE_DATA holds no {TETRA3_PHOTO}", file=sys.stderr)
+        print(f"Leaving out {work}: CCNS_REFERENCE_DATA holds no {TETRA3_PHOTO}", file=sys.stderr)
+        return None
+    return read_image(path).pixels
+
+
+def rows() -> list[Row]:
+    """Both sides have their catalogues loaded. The last frame is the same photo, moved by a few pixels."""
+    if (pixels := tetra3_photo("`solve_image`")) is None:
         return []
-    pixels = read_image(path).pixels
     solver = partial(solve_image, fov=math.radians(TETRA3_FOV_DEG), catalog=load_catalog(2019.57))
     last = solver(np.roll(pixels, (3, -2), axis=(0, 1)))
     theirs = partial(

@@ -43,14 +43,12 @@ class ColdStart:
         self._sweep = SensorSweep(a_priori.rig, budget, _FIRST_REST_BLOCKS, longest_rest)
         self._rate_sigma = _fastest_beacon_rate(a_priori) / 3
 
-    def search(self, block: int, attitude: AttitudePath, tracker: BeaconTracker, seen_e: float) -> None:
-        """Search those sensors whose turn it is, if any, in the last frames of this block.
-
-        `seen_e` is the brightness of a beacon that has been identified, or 0.
-        """
+    def search(self, block: int, attitude: AttitudePath, tracker: BeaconTracker) -> None:
+        """Search those sensors whose turn it is, if any, in the last frames of this block."""
         if not self._sweep.is_due(block, lambda: list(self._sensors)):
             return
         passes, rig = self._sweep.passes, tracker.rig
+        seen_e = tracker.first_identified.signal.level if tracker.first_identified else 0.0
         noise_e = math.sqrt(flux_variance(0.0, rig.readout.variance_e2, rig.sensors[0].psf_sigma_px))
         is_deep = passes > 1 and (seen_e < _QUICK_SNR * noise_e or passes % _DEEP_SEARCH_EVERY == 0)
         frames = burst(self._blocks, block, self._chip_s, length=1 + is_deep)

@@ -76,8 +76,7 @@ class FrontEnd:
             return
         enough = _ENOUGH_WITH_STARS if has_stars else _ENOUGH_WITHOUT_STARS
         if sum(track.signal.locks > 0 for track in self.tracker.tracks) < enough:
-            seen_e = self.tracker.first_identified.signal.level if self.tracker.first_identified else 0.0
-            self._cold_start.search(block, attitude.path, self.tracker, seen_e)
+            self._cold_start.search(block, attitude.path, self.tracker)
 
     def usable_sightings(self, rows: np.ndarray, alignment: Alignment) -> Sightings:
         """Those of `sightings` that are sound, and have an ephemeris."""
