@@ -57,7 +57,8 @@ class AttitudePath:
     def wobble(self) -> float:
         """The departure from a uniform turn, in radians RMS on each axis."""
         start, rate = self._line
-        return math.sqrt(np.square(self.turns - start - self.knots[:, None] * rate).mean())
+        departures = self.turns - start - self.knots[:, None] * rate
+        return math.sqrt(np.vdot(departures, departures) / departures.size)
 
     @property
     def interpolation_sigma(self) -> float:

@@ -52,10 +52,10 @@ def read_stars(
     sensors = np.repeat(guides.sensors, len(frames))
     rows = (rig.sizes[guides.sensors, 1, None] - 1) / 2
     for _ in range(2 if rig.readout.line_time_s else 1):  # A rolling shutter's time depends on the row.
-        times = exposure_times(source, rig, guides.sensors, frames, np.nan_to_num(rows)) - path.epoch_s
+        times = exposure_times(source, rig, guides.sensors, frames, rows) - path.epoch_s
         in_body = path.to_body(guides.directions[:, None], times)
         pixels = rig.project(sensors, in_body.reshape(-1, 3)).reshape(*shape, 2)
-        rows = pixels[..., 1]
+        rows = np.fmax(pixels[..., 1], 0.0)
     last = rig.sizes[guides.sensors, None] - 1 - _LEAST_MARGIN_PX
     inside = ((pixels > _LEAST_MARGIN_PX) & (pixels < last)).all(axis=(1, 2))
 
@@ -67,9 +67,10 @@ def read_stars(
         centroids[group], variances_px[group], electrons[group], present[group] = found
     is_good = present & (variances_px < _WORST_SIGMA_PX**2)
     is_good &= electrons > _LEAST_FLUX_SHARE * guides.electrons[:, None]
-    directions = rig.unproject(sensors, np.where(is_good[..., None], centroids, 0.0).reshape(-1, 2))
+    directions = rig.unproject(sensors, centroids.reshape(-1, 2)).reshape(*shape, 3)
+    is_good &= np.isfinite(directions[..., 0])
     variances = np.where(is_good, variances_px / rig.lenses[guides.sensors, :1] ** 2, np.inf)
-    samples = StarSamples(times, np.nan_to_num(directions).reshape(*shape, 3), variances)
+    samples = StarSamples(times, np.where(is_good[..., None], directions, 0.0), variances)
     return StarReading(samples, electrons, present)
 
 
@@ -84,8 +85,9 @@ def _centroid(
     corners = np.clip(np.rint(pixels).astype(np.int64) - side // 2, 0, rig.sizes[sensors, None] - side)
     counts, present = read_cutouts(source, rig, sensors, frames, corners, side)
     stamps = (counts.reshape(-1, side, side) - np.float32(readout.bias_adu)) * readout.gain_e_per_adu
-    widths = np.repeat(sigmas, len(frames))
-    fits = fit_stamps(stamps, widths, readout.variance_e2, saturation=full_scale_e(rig), fit_width=True)
+    widths, top = np.repeat(sigmas, len(frames)), full_scale_e(rig)
+    start = None if slack else (pixels - corners).reshape(-1, 2)
+    fits = fit_stamps(stamps, widths, readout.variance_e2, start=start, saturation=top, fit_width=True)
     variances = np.where(fits.flags & Flag.EDGE, np.inf, (fits.sigma_x**2 + fits.sigma_y**2) / 2)
     return fits.xy.reshape(*shape, 2) + corners, variances.reshape(shape), fits.flux.reshape(shape), present
 

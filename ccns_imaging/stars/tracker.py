@@ -29,6 +29,7 @@ _CALM_WOBBLE, _CALM_SHARES = 1.2e-6, np.array([0.05, 0.21, 0.51, 0.79, 0.93])
 _RUN_S = 0.1  # otherwise the prediction is corrected this often
 # How far a star is sought from its prediction: in motion or after a miss, and when that has failed.
 _SLACK_PX, _RECOVERY_SLACK_PX = 3, 12
+_HELD_PX = 0.5  # a star whose light stays this near its prediction needs no slack
 _LARGEST_RESIDUAL_PX = 2.5  # the median; stars that are not the ones sought leave more
 _LEAST_STAR_SHARE = 0.6  # of those in the best frame; with fewer, the others are leaving their windows
 _LEAST_FRAME_SHARE = 0.7  # in which a star must be found
@@ -168,15 +169,18 @@ class StarTracker:
         """Read short runs of frames, each where the run before it says that the stars will be."""
         knots = self._blocks.tags(frames) - prediction.epoch_s
         path = replace(prediction, knots=knots, turns=prediction.turns_at(knots))
-        readings = []
+        half_trail = math.hypot(*prediction.rate) * self.rig.readout.exposure_s / 2
+        readings, slack = [], _SLACK_PX
         for run in np.array_split(np.arange(len(frames)), max(len(frames) // frames_per_run, 1)):
-            measured = self._read(guides, frames[run], path, _SLACK_PX)
+            measured = self._read(guides, frames[run], path, slack)
             measured = measured or self._read(guides, frames[run], path, _RECOVERY_SLACK_PX)
             if measured is None:
                 return None
             readings.append(measured.reading)
             if measured.fit.inliers.any():
-                offset, rate = fit_line(knots[run], measured.fit.path.turns - path.turns[run])
+                misses = measured.fit.path.turns - path.turns[run]
+                slack = 0 if (np.abs(misses).max() + half_trail) * self._focal_px < _HELD_PX else _SLACK_PX
+                offset, rate = fit_line(knots[run], misses)
                 path.turns[run[0] :] += offset + knots[run[0] :, None] * rate
         reading = StarReading.joined(readings)
         fit = fit_path(path, knots, reading.samples, guides.directions)
