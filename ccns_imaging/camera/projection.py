@@ -17,7 +17,7 @@ FOLD, IS_FISHEYE = 9, 10
 """Places in `Camera.lens`."""
 
 _TERMS = {"pinhole": ("k1", "k2", "p1", "p2", "k3"), "fisheye": ("k1", "k2", "k3", "k4")}
-_LARGEST_TERM = 1e100
+_LARGEST_TERM, _NO_FOLD = 1e100, 1e6
 _WIDEST_FISHEYE = math.radians(175)  # from the axis; the point straight behind would spread into a ring
 _HALVINGS = 52  # one for each bit of a float
 
@@ -25,11 +25,9 @@ _HALVINGS = 52  # one for each bit of a float
 @lru_cache(maxsize=16)  # A set of images builds a rig for each, whose cameras share their distortion.
 def _fold(radial: tuple[float, ...]) -> float:
     """The radial polynomial's first turning point, past which it folds far-off sky back into the frame."""
-    # The ratios of more extreme terms would overflow.
-    tamed = np.clip([1.0, *radial], -_LARGEST_TERM, _LARGEST_TERM)
-    tamed[np.abs(tamed) < 1 / _LARGEST_TERM] = 0.0
-    turns = np.roots((tamed * (2 * np.arange(len(tamed)) + 1))[::-1])
-    return float(min((root.real for root in turns if abs(root.imag) < 1e-12 and root.real > 0), default=1e6))
+    companion = np.eye(len(radial), k=-1)  # of its derivative, as a polynomial in 1 / r²
+    companion[0] = [-(2 * n + 3) * min(max(k, -_LARGEST_TERM), _LARGEST_TERM) for n, k in enumerate(radial)]
+    return 1 / max([1 / _NO_FOLD, *(root.real for root in np.linalg.eigvals(companion) if not root.imag)])
 
 
 @dataclass(frozen=True)
