@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import cv2
@@ -30,15 +29,9 @@ class Frame:
     sky_variance: Plane  # The same without those marks.
     noise: float  # The typical RMS of the background, in electrons.
 
-    @cached_property
-    def _unusable(self) -> Ints:
-        return np.flatnonzero((self.variance < 0) | (self.variance == np.inf))
-
     def less(self, light: Plane, fill: float) -> Plane:
         """The signal without some light, and with `fill` where it is blank or clipped."""
-        left = self.signal - light
-        left.put(self._unusable, fill)
-        return left
+        return _difference(self.signal, light, self.variance, float(fill))
 
     def with_misfit(self, light: Plane, misfit: float) -> "Frame":
         """The frame with more variance where a model of the light may be wrong by this part of itself."""
@@ -53,10 +46,11 @@ def prepare_frame(
     """Subtract and scale. Dead pixels are left out, and those too sharp for a PSF of sigma `sharpest`."""
     counts, noise = np.require(pixels, np.float32, ["C", "W"]), gain * background.noise
     signal, variance, sky = background.level_map(), np.empty_like(counts), background.variance_map(noise**2)
-    is_bright = _subtract(signal, variance, sky, counts, float(gain), float(saturation))
     side, middle, _ = pixel_fractions(3, 1, max(sharpest, 0.01))
-    if (spill := 2 * side / middle) > _LEAST_SPILL:
-        _drop_hot(signal, variance, sky, np.flatnonzero(is_bright), spill)
+    spill = 2 * side / middle
+    is_sharp = _subtract(signal, variance, sky, counts, float(gain), float(saturation), spill)
+    if spill > _LEAST_SPILL:
+        _drop_hot(signal, variance, sky, np.flatnonzero(is_sharp), spill)
     return Frame(signal, variance, sky, noise)
 
 
@@ -64,7 +58,7 @@ def gaussian_response(image: Plane, sigma: float) -> Plane:
     """The image under the filter that best finds a Gaussian star, scaled to keep white noise as it is."""
     half = math.ceil(_FILTER_SIGMAS * sigma)
     taps = pixel_fractions(2 * half + 1, half, sigma)
-    taps = taps / np.linalg.norm(taps)
+    taps = (taps / np.linalg.norm(taps)).astype(np.float32)  # Now symmetric, which halves OpenCV's time.
     return np.asarray(cv2.sepFilter2D(image, -1, taps, taps, borderType=cv2.BORDER_CONSTANT), np.float32)
 
 
@@ -90,10 +84,10 @@ def cut_stamps(image: NDArray[Any], centres: Ints, half: Ints, fill: float) -> N
 
 @kernel(fast=True)
 def _subtract(
-    signal: Plane, variance: Plane, sky: Plane, counts: Plane, gain: float, saturation: float
+    signal: Plane, variance: Plane, sky: Plane, counts: Plane, gain: float, saturation: float, spill: float
 ) -> Bools:
     """Fill `variance` and `signal`, which comes in as the sky's level. Returns which pixels could be hot."""
-    is_bright = np.empty(counts.shape, np.bool_)
+    is_sharp, least = np.empty(counts.shape, np.bool_), np.float32(_SHARPER_THAN_PSF * spill)
     for y in range(len(counts)):
         for x in range(counts.shape[1]):
             count, noise = counts[y, x], sky[y, x]
@@ -101,10 +95,23 @@ def _subtract(
             is_dead = value * abs(value) < -np.float32(_DEAD_SIGMAS**2) * noise
             blank = is_dead | (not abs(count) < np.float32(1e30))
             value = np.float32(0.0) if blank else value
-            signal[y, x], is_bright[y, x] = value, value * abs(value) >= np.float32(_HOT_SIGMAS**2) * noise
+            signal[y, x], is_sharp[y, x] = value, value * abs(value) >= np.float32(_HOT_SIGMAS**2) * noise
             noise = np.float32(SATURATED_VARIANCE) if count >= np.float32(saturation) else noise
             variance[y, x] = np.float32(math.inf) if blank else noise
-    return is_bright
+        for x in range(counts.shape[1] - 2 if y > 1 else 0):  # The row above now has all its neighbours.
+            pair = min(signal[y - 1, x] + signal[y - 1, x + 2], signal[y - 2, x + 1] + signal[y, x + 1])
+            is_sharp[y - 1, x + 1] &= pair < least * signal[y - 1, x + 1]
+    return is_sharp
+
+
+@kernel(fast=True)
+def _difference(signal: Plane, light: Plane, variance: Plane, fill: float) -> Plane:
+    left = np.empty_like(signal)
+    for y in range(len(left)):
+        for x in range(left.shape[1]):
+            own, is_usable = signal[y, x] - light[y, x], (variance[y, x] >= 0) & (variance[y, x] < np.inf)
+            left[y, x] = own if is_usable else np.float32(fill)
+    return left
 
 
 def _drop_hot(signal: Plane, variance: Plane, sky: Plane, bright: Ints, spill: float) -> None:
@@ -115,12 +122,9 @@ def _drop_hot(signal: Plane, variance: Plane, sky: Plane, bright: Ints, spill: f
     width = signal.shape[1]
     beside = bright + np.array([[-1, 1], [-width, width]])[..., None]  # (axis, side, pixel)
     pairs, expected = signal.take(beside, mode="clip").sum(axis=1), spill * signal.take(bright)
-    is_short = pairs < _SHARPER_THAN_PSF * expected
-    suspects = np.flatnonzero(is_short.any(axis=0))
-    bright, beside, expected = bright[suspects], beside[..., suspects], expected[suspects]
-    is_known = is_short[:, suspects] & (variance.take(beside, mode="clip") < np.inf).all(axis=1)
+    is_known = (pairs < _SHARPER_THAN_PSF * expected) & (variance.take(beside, mode="clip") < np.inf).all(1)
     is_known &= [(bright + 1) % width > 1, (bright >= width) & (bright < signal.size - width)]
-    pair = np.where(is_known, pairs[:, suspects], np.inf).min(axis=0)
+    pair = np.where(is_known, pairs, np.inf).min(axis=0)
     noise = np.sqrt((2 + spill**2) * sky.take(bright) + (1 + spill) * expected)
     is_hot = expected - pair > _HOT_SIGMAS * noise
     signal.put(bright[is_hot], pair[is_hot] / 2)

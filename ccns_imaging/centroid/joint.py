@@ -24,7 +24,7 @@ _MAX_HALF_BOX = 40
 _FAINT_WING = 0.5  # A box reaches to where the source falls to this part of the noise.
 _CLIPPED_FLUX_FACTOR = 1e5  # A clipped peak says little of how far the wings reach.
 _TRAIL_SLACK = 2.0  # Pixels: the first guess along a trail is rough.
-_SETTLED = 0.2  # Sigmas of movement in one sweep.
+_SETTLED, _SETTLED_IN_BLEND = 0.2, 0.02  # Sigmas of movement in one sweep.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,19 @@ def amended(
     gone.state[:, FLUX] *= -1
     add_light(fit.light, gone)
     added = _unfitted(frame, fit.psf, guesses, models, fit.light)
-    changed = np.zeros(fit.light.shape, np.uint8)
-    for left, top, width, height in np.concatenate([gone.boxes, added.boxes]).tolist():
-        changed[top : top + height, left : left + width] = 1
-    names, sums = ("state", "models", "boxes", "local_psfs", "report"), cv2.integral(changed)
-    rows = {name: np.concatenate([getattr(fit, name)[~dropped], getattr(added, name)]) for name in names}
-    (left, top), (right, bottom) = rows["boxes"][:, :2].T, (rows["boxes"][:, :2] + rows["boxes"][:, 2:]).T
+    changed = np.zeros(np.add(fit.light.shape, 1) // 2, np.uint8)  # In squares of two pixels, for speed.
+    for left, top, right, bottom in _halved(np.concatenate([gone.boxes, added.boxes])).T.tolist():
+        changed[top:bottom, left:right] = 1
+    names, kept = ("state", "models", "boxes", "local_psfs", "report"), np.flatnonzero(~dropped)
+    rows = {name: np.concatenate([getattr(fit, name).take(kept, 0), getattr(added, name)]) for name in names}
+    (left, top, right, bottom), sums = _halved(rows["boxes"]), cv2.integral(changed)
     touched = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
     return swept(frame, JointFit(psf=fit.psf, light=fit.light, **rows), np.flatnonzero(touched), sweeps)
+
+
+def _halved(boxes: Ints) -> Ints:
+    left, top, width, height = boxes.T
+    return np.array([left, top, left + width + 1, top + height + 1]) >> 1
 
 
 def swept(frame: Frame, fit: JointFit, active: Ints, sweeps: int) -> JointFit:
@@ -99,8 +104,8 @@ def swept(frame: Frame, fit: JointFit, active: Ints, sweeps: int) -> JointFit:
                 options = k.FitOptions(float(psf.sigma), float(spread), False)
                 k.fit_boxes(report, group, planes, sources, options)
         shared = report[active, k.FROM_NEIGHBOURS]
-        is_unsettled = (report[active, k.MOVED] > _SETTLED) | (count == 0) | (shared > OVERLAPPING)
-        active = active[(shared > TOUCHING) & is_unsettled]
+        is_unsettled = report[active, k.MOVED] > np.where(shared > OVERLAPPING, _SETTLED_IN_BLEND, _SETTLED)
+        active = active[(shared > TOUCHING) & (is_unsettled | (count == 0))]
     sources.state[:, X : Y + 1] += fit.boxes[:, :2]
     return replace(fit, state=sources.state, report=report)
 

@@ -2,7 +2,6 @@
 
 import math
 
-import cv2
 import numpy as np
 from scipy import ndimage
 
@@ -29,10 +28,24 @@ def above(image: Plane, variance: Plane, sigmas: float) -> Bools:
     return chosen
 
 
+@kernel(fast=True)
+def _tops(image: Plane, variance: Plane, sigmas: float) -> Bools:
+    """The pixels of `above` that no neighbour exceeds."""
+    (height, width), square = image.shape, np.float32(sigmas**2)
+    chosen, highest = np.empty(image.shape, np.bool_), np.full(width + 2, -np.inf, np.float32)
+    for y in range(height):
+        up, row, down = image[max(y - 1, 0)], image[y], image[min(y + 1, height - 1)]
+        for x in range(width):
+            highest[x + 1] = max(up[x], row[x], down[x])
+        for x in range(width):
+            is_top = row[x] == max(highest[x], highest[x + 1], highest[x + 2])
+            chosen[y, x] = is_top & (row[x] * abs(row[x]) > square * variance[y, x])
+    return chosen
+
+
 def find_peaks(response: Plane, variance: Plane, threshold: float) -> Ints:
     """The (x, y) of each local maximum `threshold` sigmas high; of a level top, its first pixel."""
-    places, width = np.flatnonzero(above(response, variance, float(threshold))), response.shape[1]
-    places = places[response.take(places) == cv2.dilate(response, np.ones((3, 3))).take(places)]
+    places, width = np.flatnonzero(_tops(response, variance, float(threshold))), response.shape[1]
     is_first = (response.take(places - [[1], [width]]) != response.take(places)).all(axis=0)
     return np.column_stack(np.divmod(places[is_first], width)[::-1])
 
@@ -48,13 +61,15 @@ def first_guesses(frame: Frame, response: Plane, peaks: Ints, psf: PsfModel) -> 
     is_kept = ~((top**2 + _WARM_MARGIN * variance < own**2) & (own**2 < _WARM_LIMIT**2 * variance))
     if len(clipped := np.flatnonzero(variance < 0)):
         # All maxima of one clipped top move to its middle, where all but the first are dropped.
+        centres = nearest_pixels(xy[clipped], response.shape)
         for _ in range(3):
-            centres = nearest_pixels(xy[clipped], response.shape)
             stamps = cut_stamps(frame.variance, centres, np.full(2, _PLATEAU_REACH), 0.0)
             labels = ndimage.label(stamps < 0, _WITHIN_A_STAMP)[0]
             is_joined = labels == labels[:, _PLATEAU_REACH, _PLATEAU_REACH, None, None]
             xy[clipped] = centres - _PLATEAU_REACH + _middles(is_joined)
-        is_kept[np.delete(clipped, np.unique(xy[clipped].round(), axis=0, return_index=True)[1])] = False
+            if np.array_equal(centres, centres := nearest_pixels(xy[clipped], response.shape)):
+                break
+        is_kept[np.delete(clipped, np.unique(centres @ [1, width], return_index=True)[1])] = False
     return new_states(top * off_peak * math.sqrt(4 * math.pi) * psf.spot, xy, psf.sigma)[is_kept]
 
 

@@ -28,7 +28,7 @@ def robust_rms(values: NDArray[Any]) -> float:
 def tree_of(points: Floats) -> Any:
     from scipy.spatial import cKDTree
 
-    return cKDTree(points, balanced_tree=False)
+    return cKDTree(points, compact_nodes=False, balanced_tree=False)
 
 
 def close_pairs(points: Floats, reach: float, norm: float = 2) -> Ints:

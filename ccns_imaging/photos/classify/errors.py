@@ -3,14 +3,17 @@
 import math
 from dataclasses import replace
 
+import cv2
 import numpy as np
 from scipy import ndimage
 
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import kernels as k
-from ccns_imaging.centroid.drawing import shared_information
+from ccns_imaging.centroid.drawing import new_states, shared_information
+from ccns_imaging.centroid.fit import draw_states
 from ccns_imaging.centroid.frame import Frame, values_at
 from ccns_imaging.centroid.joint import TOUCHING, JointFit
+from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Centroids, Flag
 from ccns_imaging.photos.masks import close_pairs
 from ccns_imaging.photos.psf.estimate import PsfEstimate
@@ -24,10 +27,11 @@ _MOST_LOST = 0.999
 _CLEARLY_CORRELATED = 1.3  # Less can come from the halos of bright stars.
 _MISFIT_MODES = 8  # The misfit of one source is smooth, and so is spread over only about this many shapes.
 _PEERS = 15
-_CLEARLY_OVAL, _OVAL_MARGIN = 9.0, 3.0  # A chi-square; and the position's, for each unit beyond it.
+# A pair that shows a chi-square c as an oval has moved by a variance of about SNR √c times the fit's.
+_CLEARLY_OVAL, _OVAL_MARGIN = 9.0, 0.3
 # Such a misfit is mostly an unresolved pair, whose position absorbs more of the companion than is left over.
 _PLAIN_MISFIT, _PAIR_MARGIN = 1.5, 6.0
-_RESOLVED_SPOTS, _NEIGHBOURHOOD_SPOTS = 3.0, 8.0
+_RESOLVED_SPOTS, _NEIGHBOURHOOD_SPOTS = 3.0, 15.0  # A radius, and a square's side.
 _UNSEEN_SIGMAS, _FARTHEST_UNSEEN = 6.0, 2.5  # The misfit that goes unnoticed, and a distance in spots.
 _RARE = 0.15  # A chance below which a companion is an outlier, not to be spread over all error bars.
 _BAD_MISFIT, _MOST_POOR_FITS = 0.25, 0.35
@@ -88,13 +92,13 @@ def joint_covariance(frame: Frame, fit: JointFit) -> tuple[Floats, Ints]:
 def _overlaps(fit: JointFit) -> tuple[Ints, Ints]:
     """The pairs (m, 2) of fitted sources that share light, and the box that each pair has in common."""
     shares = fit.report[:, k.FROM_NEIGHBOURS]
-    touching = np.flatnonzero(fit.centroids.ok & (shares > 1e-7))  # Rounding leaves that of a lone source.
+    touching = np.flatnonzero(fit.centroids.ok & (shares > (2 * TOUCHING) ** 2))
     first, sides = fit.boxes[:, :2], fit.boxes[:, 2:]
     reach = np.percentile(sides[touching], 90, axis=0) if len(touching) else 1.0
     pairs = touching[close_pairs((first + sides / 2)[touching] / reach, 1, np.inf)]
     corners = np.maximum(*first[pairs.T])
     common = np.minimum(*(first + sides)[pairs.T]) - corners
-    kept = (common > 0).all(axis=1) & (np.maximum(*shares[pairs.T]) > TOUCHING)
+    kept = (common > 0).all(axis=1) & (np.multiply(*shares[pairs.T]) > (2 * TOUCHING) ** 2)
     return pairs[kept], np.column_stack([corners, common])[kept]
 
 
@@ -112,7 +116,8 @@ def _poor_fit_factor(fit: JointFit) -> Floats:
             peers[order] = np.maximum(ndimage.median_filter(own[order], _PEERS, mode="mirror"), 1)
     excess = np.maximum(chi2 - usual, 0) * np.maximum(freedom / _MISFIT_MODES, 1)
     excess[chi2 > _PLAIN_MISFIT * usual] *= _PAIR_MARGIN
-    oval = 1 + _OVAL_MARGIN * (ovality - _CLEARLY_OVAL * usual_ovality)
+    ovality -= _CLEARLY_OVAL * np.maximum(usual_ovality - 0.5, 1)  # The peers' median scatters by as much.
+    oval = 1 + _OVAL_MARGIN * found.snr * np.sqrt(np.maximum(ovality, 0))
     return np.maximum(np.where(found.flags & Flag.POOR_FIT, usual + excess, 1.0), oval)
 
 
@@ -125,8 +130,10 @@ def _confusion(fit: JointFit, factor: Floats) -> Floats:
     found, spot = fit.centroids, fit.psf.spot
     if len(found) < 2 or fit.psf.is_tabulated:  # A ring's sharp rim shows its companions.
         return np.zeros(len(found))
-    counts = np.bincount(close_pairs(found.xy, _NEIGHBOURHOOD_SPOTS * spot).ravel(), minlength=len(found))
-    density = (counts + 3 * counts.mean()) / 4 / (np.pi * (_NEIGHBOURHOOD_SPOTS**2 - _RESOLVED_SPOTS**2))
+    cells = (np.maximum(found.xy, 0) / (_NEIGHBOURHOOD_SPOTS / 3 * spot)).astype(np.int64).T
+    np.add.at(grid := np.zeros(cells.max(axis=1) + 1, np.float32), tuple(cells), 1)
+    counts = cv2.boxFilter(grid, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)[*cells] - 1
+    density = (counts + 3 * counts.mean()) / 4 / (_NEIGHBOURHOOD_SPOTS**2 - np.pi * _RESOLVED_SPOTS**2)
     companions = np.quantile(found.flux, np.linspace(0.05, 0.95, 10))
     shares = np.minimum(companions / np.maximum(found.flux[:, None], 1e-30), 1) / 2
     snr = np.maximum(found.snr / np.sqrt(factor), 1)[:, None]
@@ -156,5 +163,13 @@ def shared_error(found: Centroids, estimate: PsfEstimate, fits: bool, is_mosaic:
         misfit = max(misfit, _UNSEEN_MOSAIC_MISFIT)
     if np.count_nonzero(found.flags & Flag.SATURATED) > _MOSTLY_CLIPPED * len(found):
         misfit = max(misfit, _UNSEEN_CLIPPED_MISFIT)
-    lopsided = psf.centre_of_light(found.xy).mean(axis=0) if len(found) else np.zeros(2)
-    return math.sqrt((misfit * size / 2) ** 2 + estimate.centre_error**2 + float(np.mean(lopsided**2)))
+    return math.hypot(misfit * size / 2, estimate.centre_error, _lopsidedness(psf, found.xy))
+
+
+def _lopsidedness(psf: PsfModel, xy: Floats) -> float:
+    """How far the brightest part of the mean star lies from its centre of light, in pixels."""
+    if not (psf.detail.size and len(xy)):
+        return 0.0
+    half, local_psf = math.ceil(8 * psf.spot), replace(psf, trail=None).sites(xy).mean(axis=0, keepdims=True)
+    star = draw_states(new_states(1, [[half, half]], psf.sigma), psf, (2 * half + 1,) * 2, local_psf)[0, 0]
+    return math.dist(ndimage.center_of_mass(star), ndimage.center_of_mass(star**3))

@@ -5,11 +5,11 @@ import math
 import cv2
 import numpy as np
 
-from ccns_core.arrays import Bools, Floats
+from ccns_core.arrays import Bools, Floats, Ints
 from ccns_core.jit import kernel
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.drawing import WIDTH, Plane, X, Y
-from ccns_imaging.centroid.frame import Frame, values_at
+from ccns_imaging.centroid.frame import Frame, nearest_pixels, values_at
 from ccns_imaging.centroid.joint import UNTRAILED, JointFit
 from ccns_imaging.centroid.psf import PIXEL_VARIANCE
 from ccns_imaging.centroid.result import Flag
@@ -19,7 +19,7 @@ from ccns_imaging.photos.detect.search import Filtered
 from ccns_imaging.photos.masks import close_pairs, tree_of
 
 _OTHER_SIZE = 1.35  # A spot so many times a star's is a body's, and so many times smaller a hit's.
-_SUSPECT_SIGMAS, _CLEAR_FALL, _MOST_LEFT = 2.0, 25.0, 0.3  # Of chi-square. The last is a part of its excess.
+_CLEAR_FALL, _MOST_LEFT = 25.0, 0.3  # Of chi-square. The second is a part of its excess.
 _FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
 _FADED_SNR = 2.5
 _STEP_SIGMAS = 1.3  # By which the sky's level may be wrong beside a step, all over a source.
@@ -28,7 +28,8 @@ _NEAREST = 12
 _CLUTTER_SPOTS = 12  # The side of the square in which clutter is measured.
 _PLATEAU_MARGIN = 1.7  # Times the radius of the clipped pixels.
 _LINE_SPOTS = np.outer([3.0, 4.0, 5.5, 7.0, 8.5, 10.0, 12.0], [-1, 1]).ravel()
-_LINE_ANGLES, _MOST_GAPS, _LIT_SIGMAS, _BRIGHT = 24, 5, 1.2, 3.0
+_LINES = np.outer(np.exp(1j * np.pi * np.arange(24) / 24), _LINE_SPOTS)[..., None].view(float)
+_MOST_GAPS, _LIT_SIGMAS, _BRIGHT = 5, 1.2, 3.0
 
 
 def relative_sizes(fit: JointFit, widths: Floats) -> Floats:
@@ -43,7 +44,7 @@ def other_widths(frame: Frame, fit: JointFit) -> tuple[Bools, Floats]:
     A free width removes only half of what an unresolved pair leaves, so that stays for the next search.
     """
     chi2, freedom = fit.report[:, k.CHI2], np.maximum(fit.report[:, k.FREEDOM], 1)
-    is_suspect = (chi2 > freedom + _SUSPECT_SIGMAS * np.sqrt(2 * freedom)) & fit.psf.is_compact
+    is_suspect = fit.psf.is_compact & (chi2 - freedom > np.maximum(_CLEAR_FALL, 2 * fit.report[:, k.OVALITY]))
     suspects = np.flatnonzero(is_suspect & (fit.report[:, k.ON_SATURATED] == 0))
     trial, report = fit.sources(), fit.report.copy()
     planes = k.Planes(frame.signal, frame.variance, fit.light.copy())
@@ -59,9 +60,11 @@ def other_widths(frame: Frame, fit: JointFit) -> tuple[Bools, Floats]:
 
 def among_bodies(xy: Floats, is_body: Bools) -> Bools:
     """Where most of the nearest sources are bodies, as in a lit tree, a point is likely one too."""
-    if np.count_nonzero(is_body) < _NEAREST:
-        return np.zeros_like(is_body)
-    return np.asarray(is_body[tree_of(xy).query(xy, _NEAREST)[1]].mean(axis=1) > 1 / 3)
+    is_among = np.zeros_like(is_body)
+    if np.count_nonzero(is_body) >= _NEAREST:
+        near = np.unique((tree := tree_of(xy)).query(xy[is_body], min(2 * _NEAREST, len(xy)))[1])
+        is_among[near] = is_body[tree.query(xy[near], _NEAREST)[1]].mean(axis=1) > 1 / 3
+    return is_among
 
 
 def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float) -> Bools:
@@ -122,22 +125,23 @@ def _on_plateaus(frame: Frame, fit: JointFit) -> Bools:
 
 
 def _on_lines(fit: JointFit, response: Plane, suspects: Bools, levels: Floats) -> Bools:
-    turns = np.exp(1j * np.pi * np.arange(_LINE_ANGLES) / _LINE_ANGLES)
-    places, lines = fit.centroids.xy @ [1, 1j] + (0.5 + 0.5j), fit.psf.spot * np.outer(turns, _LINE_SPOTS)
-    return _has_lit_line(response, places, lines, np.where(suspects, levels, np.inf))
+    """Whether nearly all points of any line through a suspect are above its level."""
+    rows, strides = np.flatnonzero(suspects), [1, response.shape[1]]
+    places = nearest_pixels(fit.centroids.xy[rows], response.shape) @ strides
+    lines, found = np.rint(fit.psf.spot * _LINES).astype(np.int64) @ strides, np.zeros_like(suspects)
+    found[rows] = _has_lit_line(response.ravel(), places, lines, levels[rows].astype(np.float32))
+    return found
 
 
 @kernel(fast=True)
-def _has_lit_line(image: Plane, places: np.ndarray, lines: np.ndarray, levels: Floats) -> Bools:
-    """Whether nearly all points of any of the lines about each place are above its level."""
-    found, (height, width) = np.zeros(len(places), np.bool_), image.shape
+def _has_lit_line(image: Plane, places: Ints, lines: Ints, levels: Plane) -> Bools:
+    found, last = np.zeros(len(places), np.bool_), np.uint64(len(image) - 1)
     for n in range(len(places)):
-        for line in lines[: len(lines) * (levels[n] < np.inf)]:
-            gaps = 0
-            for offset in line:
-                x, y = int(places[n].real + offset.real), int(places[n].imag + offset.imag)
-                gaps += not (0 <= x < width and 0 <= y < height and image[y, x] > levels[n])
-                if gaps > _MOST_GAPS:
-                    break
-            found[n] |= gaps <= _MOST_GAPS
+        for line in range(len(lines)):
+            lit = 0
+            for point in range(_MOST_GAPS + 1):
+                lit += image[min(np.uint64(places[n] + lines[line, point]), last)] > levels[n]
+            for point in range(_MOST_GAPS + 1, lines.shape[1] if lit else 0):
+                lit += image[min(np.uint64(places[n] + lines[line, point]), last)] > levels[n]
+            found[n] |= lit >= lines.shape[1] - _MOST_GAPS
     return found

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccns_core.arrays import Floats, Ints
-from ccns_imaging.centroid.drawing import X, Y
+from ccns_imaging.centroid.drawing import FLUX, X, Y
 from ccns_imaging.centroid.frame import Frame, values_at
 from ccns_imaging.centroid.joint import FREE_WIDTH, STAR, UNTRAILED, JointFit, amended, fit_jointly, swept
 from ccns_imaging.centroid.settings import safe_threshold
@@ -22,6 +22,7 @@ _COMPRESSED_MARGIN = 1.3  # On the threshold: the blotches of compression are fa
 _CROWDED = 0.02  # The part of an image in the sources' boxes from which their light raises the sky.
 _ROUNDS_AMONG_TRAILS = 3  # Each finds what the brighter ones of the last had hidden.
 _FIRST_SWEEPS, _SWEEPS = 3, 8
+_ROUGH_SNR = 50.0  # Below it, a point's first guess shows its light as well as a fit would.
 _LEAST_MISFIT, _MISFIT_MARGIN = 0.02, 3.0
 _TELLING_TRAIL = 4.0  # In spots. Under a shorter one, a point cannot be told from a star.
 _NO_GUESSES = np.zeros((0, 5))
@@ -68,9 +69,12 @@ def _first_round(
 ) -> tuple[Prepared, Filtered, JointFit, list[Streak]]:
     """The sources that have peaks of their own. They show the halos, the streaks and the sky beneath them."""
     psf, gain = estimate.psf, estimate.gain
+    is_uneven = image.near_step is not None or image.counts.is_compressed
 
     def fitted(seen: Filtered) -> JointFit:
-        return fit_jointly(seen.frame, psf, seen.search(threshold), sweeps=1 if psf.is_compact else 2)
+        fit = fit_jointly(seen.frame, psf, seen.search(threshold), sweeps=0)
+        least = _ROUGH_SNR * seen.frame.noise / matched.norm if psf.is_compact and not is_uneven else 0
+        return swept(seen.frame, fit, np.flatnonzero(fit.state[:, FLUX] > least), 1 if psf.is_compact else 2)
 
     def cleared(frame: Frame) -> Filtered:
         frame = frame if estimate.halo is None else without_halos(frame, fit, estimate.halo)
@@ -79,7 +83,6 @@ def _first_round(
     first = Filtered(image.frame(gain, estimate.sharpest), matched, image.avoided)
     fit = fitted(first)
     seen = first if estimate.halo is None else cleared(first.frame)
-    is_uneven = image.near_step is not None or image.counts.is_compressed
     if is_uneven or fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size:
         # What is taken for a source is kept from the sky's map, so a false one would last.
         light = fit.light_of(is_real(fit, seen, seen.less(fit.light), threshold)) if is_uneven else fit.light

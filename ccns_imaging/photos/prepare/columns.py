@@ -46,12 +46,13 @@ def _bad_columns(strip: Plane, least_noise: float) -> dict[int, float]:
 
 def bleeding(values: Plane, clipped: Bools) -> Bools:
     """The charge that has run from a clipped star along its column or row, with no light at its sides."""
-    patches, bled = Patches.of(clipped), np.zeros_like(clipped)
-    for turn, sides in ((np.asarray, patches.boxes[:, 2:]), (np.transpose, patches.boxes[:, :1:-1])):
-        if (is_long := sides[:, 1] > 1.5 * sides[:, 0] + 2).any():
-            sky, long = np.nanmedian(values[::7, ::7]), turn(is_long[patches.labels])
-            is_lit = turn(~clipped & (values - sky > _MOST_SPILL * (np.nanmedian(values[clipped]) - sky)))
-            runs = ndimage.label(long, _ROW)[0]
-            is_bare = long & ~np.isin(runs, runs[ndimage.binary_dilation(is_lit, _ROW)])
-            turn(bled)[ndimage.binary_dilation(is_bare, _ROW.T)] = True  # Its ends are part full.
+    bled, sky = np.zeros_like(clipped), np.nanmedian(values[::29, ::29])
+    near = np.ix_(*(ndimage.binary_dilation(clipped.any(axis=axis)) for axis in (1, 0)))
+    values, clipped = values[near] - sky, clipped[near]
+    patches, is_lit = Patches.of(clipped), ~clipped & (values > _MOST_SPILL * np.nanmedian(values[clipped]))
+    for along, sides in ((_ROW.T, patches.boxes[:, 2:]), (_ROW, patches.boxes[:, :1:-1])):
+        if (long := (sides[:, 1] > 1.5 * sides[:, 0] + 2)[patches.labels]).any():
+            runs = ndimage.label(long, along.T)[0]
+            is_bare = long & ~np.isin(runs, runs[ndimage.binary_dilation(is_lit, along.T)])
+            bled[near] |= ndimage.binary_dilation(is_bare, along)  # Its ends are part full.
     return bled

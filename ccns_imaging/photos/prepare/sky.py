@@ -33,7 +33,7 @@ _DARK_SIGMAS, _GAP_SIGMAS, _LIT_SIGMAS = 2.0, 3.0, 2.5
 _DEEPEST_GAP = 40  # Pixels.
 _LEAST_LIT_AREA, _LONGEST_SOURCE = 12, 250  # Pixels.
 _RINGING_WINDOW = 9
-_BRIGHT_SIGMAS = 3.0  # Under more light than this, what a fit leaves says little of the sky.
+_BRIGHT_SIGMAS = 2.0  # Under more light than this, what a fit leaves says little of the sky.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +59,12 @@ def map_sky(
     counts: Counts, extended: Bools, psf: PsfModel = LARGEST_STAR, light: Plane | None = None
 ) -> Prepared:
     """Map the sky between the sources, or under them too once their `light`, in counts, is known."""
-    values, least_noise = _blanked(counts.values, extended | counts.clipped), counts.least_noise
+    values, unseen, least_noise = counts.values, extended | counts.clipped, counts.least_noise
     box, sigma = _BOX, psf.gaussian_sigma
     if light is not None:
-        box, unblanked = max(_BOX, round(_BOX_SIGMAS * sigma)), values - light
-        values = _blanked(unblanked, light > _BRIGHT_SIGMAS * counts.rough_sky.noise)
+        box, values = max(_BOX, round(_BOX_SIGMAS * sigma)), values - light
+        unseen |= light > _BRIGHT_SIGMAS * counts.rough_sky.noise
+    values = _blanked(values, unseen)
     mesh = measure_background(values, least_noise, box)
     image = Prepared(counts, mesh, extended)
     has_glow = extended.any()  # A body's may be too narrow to show as structure.
@@ -79,8 +80,8 @@ def map_sky(
         sky = replace(sky, variance=sky.variance_map() + (counts.line_noise / sky.noise) ** 2)
     if light is not None and counts.is_compressed:
         # Compression's errors are largest in the blocks that hold a star. They are as often negative.
-        dips = np.fmin(unblanked - sky.level_map(), 0) / sky.noise
-        ringing = 2 * cv2.blur(dips**2, (_RINGING_WINDOW, _RINGING_WINDOW))
+        dips = np.fmin(_blanked(counts.values, extended | counts.clipped) - light - sky.level_map(), 0)
+        ringing = 2 * cv2.blur((dips / sky.noise) ** 2, (_RINGING_WINDOW, _RINGING_WINDOW))
         sky = replace(sky, variance=np.maximum(sky.variance_map(), ringing))
     return replace(image, background=sky)
 

@@ -9,14 +9,14 @@ from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
 from ccns_imaging.centroid.fit import draw_states
-from ccns_imaging.centroid.frame import Frame, cut_stamps
+from ccns_imaging.centroid.frame import Frame, cut_stamps, nearest_pixels, values_at
 from ccns_imaging.centroid.joint import OVERLAPPING, JointFit, fit_jointly
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.classify.streaks import SHORTEST_STREAK
 from ccns_imaging.photos.detect.matched import MatchedFilter, matched_filter
 from ccns_imaging.photos.detect.search import Filtered
-from ccns_imaging.photos.masks import tree_of
+from ccns_imaging.photos.masks import widened
 from ccns_imaging.photos.prepare.sky import Prepared
 from ccns_imaging.photos.psf import profile, table, trails
 from ccns_imaging.photos.psf.blobs import Blobs, find_blobs, ranks_in_cells
@@ -146,7 +146,8 @@ def _from_stars(image: Prepared, rough: PsfEstimate, gain_is_known: bool) -> Psf
     psf, gain, misfit = fit.psf, 1.0, 0.0
     if halo and not tail_error:  # The wings and the table have taken over a part of it.
         joint.state[:, WIDTH] = psf.sigma
-        halo = measure_halo(frame, fit_jointly(frame, psf, joint.state, 2), stars.ids, halo.area)
+        leaders = fit_jointly(frame, psf, joint.state[halo.stars], sweeps=1)
+        halo = measure_halo(frame, leaders, np.arange(len(halo.stars)), halo.area)
     if len(stars) >= _FEWEST_STARS:
         gain, misfit = fit_gain_and_misfit(replace(stars, doubt=0 * stars.doubt).fit(psf), gain_is_known)
     # A table can stand in for a part of the trail, as far as its knots are apart.
@@ -178,8 +179,9 @@ def _fit_some(frame: Frame, psf: PsfModel, avoid: Bools) -> JointFit:
     xy, reach = guesses[:, X : Y + 1], _reach(psf) + 3 * psf.spot + psf.longest_trail
     is_chosen = ranks_in_cells(xy, avoid.shape, _CELLS) < _BRIGHTEST_A_CELL
     is_chosen[: len(xy) // 2 : len(xy) // (2 * _FAINTER) + 1] = True
-    distances = tree_of(xy[is_chosen]).query(xy, distance_upper_bound=reach)[0]
-    return fit_jointly(frame, psf, guesses[distances < reach], sweeps=3)
+    near, cells = np.zeros(np.floor_divide(avoid.shape, 4) + 1, bool), xy / 4
+    near[tuple(nearest_pixels(cells[is_chosen], near.shape).T[::-1])] = True
+    return fit_jointly(frame, psf, guesses[values_at(widened(near, round(reach / 4)), cells)], sweeps=3)
 
 
 def _reach(psf: PsfModel) -> float:

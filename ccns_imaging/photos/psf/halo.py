@@ -32,7 +32,7 @@ _FAINTEST = 0.3  # Of the noise.
 
 @dataclass(frozen=True, eq=False)
 class Halo:
-    """Its light as a part of the core's, about the middle pixel; and the area of the stack that showed it.
+    """Its light as a part of the core's, about the middle pixel; and the area and stars that showed it.
 
     A tail, as a moving mount or a worn CCD draws, is no part of a star's position. `tail_error` is how far,
     in pixels, its end under the core still pulls that; it is 0 for a halo that is not lopsided.
@@ -40,6 +40,7 @@ class Halo:
 
     light: Plane
     area: Bools
+    stars: Ints
     tail_error: float = 0.0
 
 
@@ -60,8 +61,8 @@ def measure_halo(frame: Frame, fit: JointFit, stars: Ints, area: Bools | None = 
     # that under a bright star's weights.
     density = near / ((_FAR_SPOTS**2 - (_CORE_SPOTS + 0.5) ** 2) / 2 * spot**2)
     if is_tail:
-        return Halo(light.astype(np.float32), area, 3.6 * density * spot**2 + 1e-4)
-    return Halo(_extended(light), area)
+        return Halo(light.astype(np.float32), area, stars, 3.6 * density * spot**2 + 1e-4)
+    return Halo(_extended(light), area, stars)
 
 
 def _far_features(stack: Plane, spot: float) -> Bools:

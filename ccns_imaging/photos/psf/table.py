@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ccns_core.arrays import Bools, Complexes, Floats, Ints
 from ccns_imaging.centroid.drawing import FIELD_TERMS, Plane, draw_tables
@@ -17,7 +18,7 @@ from ccns_imaging.photos.psf.sample import StarFit
 
 _FEWEST_TO_VARY = 14
 _MOST_RADII, _EMPTY_KNOTS = 16, 3  # Around the table, so that it falls smoothly to zero.
-_FAR_FROM_GAUSSIAN = 0.08  # A misfit from which the table reaches farther, for a comatic tail.
+_SLIGHT, _FAR_FROM_GAUSSIAN = 0.015, 0.08  # Misfits from which the table is finer, and reaches farther.
 _VARYING_PRIOR = 0.6  # Of the constant term's.
 _FOLDS, _ROUNDS = 3, 3
 _LEAST_FALL, _FALL_SIGMAS = 0.005, 1.0  # Of the mean log(chi-square) of the stars that were left out.
@@ -71,8 +72,8 @@ def fit_table(fit: StarFit, groups: tuple[Group, ...], validate: bool = True) ->
         if not chosen.any():
             return fit
         (normal, right), (term_of, shape_of) = _equations(grams, terms, chosen), np.nonzero(chosen)
-        covariance, amounts = np.linalg.inv(normal + np.eye(len(right))), np.zeros(chosen.shape)
-        amounts[chosen] = covariance @ right * priors[term_of]
+        root, amounts = cholesky(normal + np.eye(len(right)), check_finite=False), np.zeros(chosen.shape)
+        amounts[chosen] = cho_solve((root, False), right, check_finite=False) * priors[term_of]
         detail = np.tensordot(amounts[: term_of.max() + 1], shapes, 1)
         detail[: len(base.detail)] += base.detail
         earlier, fit = fit, fit.refit(replace(base, detail=detail, detail_step=step))
@@ -81,7 +82,8 @@ def fit_table(fit: StarFit, groups: tuple[Group, ...], validate: bool = True) ->
     # A shape moves the centre of light, and the fit moves back by as much as it absorbs.
     moments = np.tensordot(shapes, knot_places(shapes.shape[1], step), 2) * step**2
     levers = terms[:, term_of] * (moments - shifts[:, :-1])[:, shape_of]
-    error = math.sqrt(np.vdot(covariance, (levers.conj().T @ levers).real) / stars / 2)
+    spreads = solve_triangular(root, np.vstack([levers.real, levers.imag]).T, "T", check_finite=False)
+    error = math.sqrt(np.mean(spreads**2) * len(right))
     return replace(fit, centre_error=max(error, _RIPPLE_ERROR * (base.sigma <= _RIPPLING_SIGMA)))
 
 
@@ -97,23 +99,21 @@ def _basis(psf: PsfModel, misfit: float) -> tuple[Floats, Ints, float]:
         sigmas = (np.exp(-((1.3 * radii / reach) ** 6)) + 0.02) / (np.pi * (reach / 1.5) ** 2)
     else:  # Give or take a part of the light of a somewhat wider star.
         reach = (4.5 if misfit < _FAR_FROM_GAUSSIAN else 5.5) * psf.spot + 1
-        radii, highest = np.arange(0, reach, max(0.55, 0.6 * psf.spot)), 6
+        radii, highest = np.arange(0, reach, max(0.55, 0.6 * psf.spot)), 6 if misfit > _SLIGHT else 4
         step = max(0.5, 0.45 * psf.spot)
         squares = -0.5 * (radii / psf.spot) ** 2
         envelope = np.exp(squares / 1.3**2) + 0.1 * np.exp(squares / 2.5**2) + 0.01
         sigmas = float(np.clip(2 * misfit, 0.1, 0.6)) * envelope / (2 * np.pi * psf.spot**2)
     # Each knot is the mean of four points, so that no table's flux ripples with the pixel phase.
     points = _knots(reach, step) + step / 2 * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])[:, None, None]
-    bumps = np.exp(-(((np.abs(points) - radii[:, None, None, None]) / (0.8 * radii[1])) ** 2))
-    bumps *= sigmas[:, None, None, None]
-    tables: list[Floats] = []
-    orders: list[int] = []
-    for order in range(highest + 1):
-        waves = (bumps[math.ceil(order / 2) :] * (points / np.abs(points)) ** order).mean(axis=1)
-        parts = [waves.real, waves.imag] if order else [waves.real]
-        tables, orders = tables + parts, orders + [order] * len(waves) * len(parts)
-    shapes, whole = np.concatenate(tables), tables[0].sum(axis=0)
-    return shapes - shapes.sum(axis=(1, 2), keepdims=True) * whole / whole.sum(), np.array(orders), step
+    bumps = np.exp(-(((np.abs(points) - radii[:, None, None, None]) / (0.8 * radii[1])) ** 2), dtype="f4")
+    bumps *= sigmas[:, None, None, None] / 4
+    kinds = [(order, np.pi / 2 * sine) for order in range(highest + 1) for sine in range(1 + (order > 0))]
+    angles = np.angle(points).astype(np.float32)
+    tables = [(bumps[math.ceil(m / 2) :] * np.cos(m * angles - phase)).sum(axis=1) for m, phase in kinds]
+    orders = np.repeat([order for order, _ in kinds], [len(each) for each in tables])
+    shapes, whole = np.concatenate(tables, dtype=float), tables[0].sum(axis=0)
+    return shapes - shapes.sum(axis=(1, 2), keepdims=True) * whole / whole.sum(), orders, step
 
 
 def _design(fit: StarFit, base: PsfModel, shapes: Floats, step: float) -> Plane:
