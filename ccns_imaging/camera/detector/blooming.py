@@ -29,11 +29,11 @@ def _bloom(charges: Singles, tops: Ints, heights: Ints, limits: tuple, results: 
     margin = (charges.shape[2] - results.shape[2]) // 2
     for n, k in np.ndindex(charges.shape[:2]):
         charge, bloomed = charges[n, k], results[n, k]
-        if _count_above(bloomed, np.float32(flooded)) == bloomed.size:
+        if count_above(bloomed.ravel(), np.float32(flooded)) == bloomed.size:
             continue  # More charge could not show.
         first, end = max(-int(tops[n]), 0), min(int(heights[n] - tops[n]), len(charge))
         for y in range(first, end):
-            if not _count_above(charge[y : y + 1], np.float32(well)):
+            if not count_above(charge[y], np.float32(well)):
                 continue
             for x in range(charge.shape[1]):
                 if charge[y, x] <= np.float32(well):
@@ -49,9 +49,9 @@ def _bloom(charges: Singles, tops: Ints, heights: Ints, limits: tuple, results: 
 
 
 @helper
-def _count_above(image: Singles, level: np.float32) -> int:
+def count_above(charges: Singles, level: np.float32) -> int:
+    """How many of a row of charges top a level."""
     count = np.int32(0)
-    for y in range(len(image)):
-        for x in range(image.shape[1]):
-            count = np.int32(count + (image[y, x] > level))
+    for i in range(len(charges)):
+        count = np.int32(count + (charges[i] > level))
     return int(count)

@@ -28,24 +28,21 @@ def hit_points(rays: CosmicRays, sensor: int, frame: int, size: Ints) -> Floats:
 
     Hits are a Poisson process, from an isotropic flux, so the squared sine of incidence is uniform.
     """
-    key, points = draw(draw(rays.key, sensor), frame), np.empty((0, 4))
-    while True:  # The first round only counts the points.
-        row, track, waited = 0, ZERO, -math.log(uniform(key, ZERO - 1))
-        while waited < rays.mean_count:
-            sine2, azimuth = uniform(key, 4 * track), 2 * math.pi * uniform(key, 4 * track + 1)
-            x, y = uniform(key, 4 * track + 2) * size[0] - 0.5, uniform(key, 4 * track + 3) * size[1] - 0.5
-            length = min(math.sqrt(sine2 / (1 - sine2)), _LONGEST_PX)
-            dx, dy = length * math.cos(azimuth), length * math.sin(azimuth)
-            steps = 1 + int(_STEPS_PER_PX * (abs(dx) + abs(dy)))
-            electrons = rays.e_per_px * math.sqrt(1 + length * length) / steps
-            for step in range(steps if len(points) else 0):
-                along, point = (step + 0.5) / steps - 0.5, points[row + step]
-                point[0], point[1], point[2], point[3] = track, x + along * dx, y + along * dy, electrons
-            row, track = row + steps, track + 1
-            waited -= math.log(uniform(key, -1 - track))
-        if row == len(points):
-            return points
-        points = np.empty((row, 4))
+    key, points = draw(draw(rays.key, sensor), frame), []
+    track, waited = ZERO, -math.log(uniform(key, ZERO - 1))
+    while waited < rays.mean_count:
+        sine2, azimuth = uniform(key, 4 * track), 2 * math.pi * uniform(key, 4 * track + 1)
+        x, y = uniform(key, 4 * track + 2) * size[0] - 0.5, uniform(key, 4 * track + 3) * size[1] - 0.5
+        length = min(math.sqrt(sine2 / (1 - sine2)), _LONGEST_PX)
+        dx, dy = length * math.cos(azimuth), length * math.sin(azimuth)
+        steps = 1 + int(_STEPS_PER_PX * (abs(dx) + abs(dy)))
+        electrons = rays.e_per_px * math.sqrt(1 + length * length) / steps
+        for step in range(steps):
+            along = (step + 0.5) / steps - 0.5
+            points.append((float(track), x + along * dx, y + along * dy, electrons))
+        track += 1
+        waited -= math.log(uniform(key, -1 - track))
+    return np.array(points) if points else np.empty((0, 4))
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccns_core.arrays import Floats, Ints, Pixels
 from ccns_core.jit import helper, kernel
+from ccns_imaging.camera.detector.blooming import count_above
 from ccns_imaging.camera.detector.counters import draw, draw_patch, fill_normals, patch_steps, root_key
 from ccns_imaging.camera.detector.model import Detector
 from ccns_imaging.camera.detector.shot_noise import even_sky, fill_counts
@@ -23,6 +24,7 @@ class SignalChain(NamedTuple):
 
     key: np.uint64
     offsets: Singles
+    blinding_e: np.float32  # a mean from which no noise brings a pixel below full scale
     flooded_e: np.float32
     full_well_e: np.float32
     linear: np.float32
@@ -40,8 +42,10 @@ def signal_chain(
         random = np.random.default_rng(int(root_key(pattern_seed, "columns")))
         offsets += random.normal(0, detector.column_pattern_e / readout.gain_e_per_adu, columns)
     gains = per_e, -per_e * detector.nonlinearity / detector.full_well_e, per_e * readout.read_noise_e
-    levels = np.array([detector.flooded_e, detector.full_well_e, *gains, 2**detector.bits - 1], np.float32)
-    return SignalChain(root_key(seed, "noise"), offsets, *levels)
+    least_e = detector.signal_e(detector.full_well_e) - 10 * readout.read_noise_e
+    blinding_e = detector.flooded_e if offsets.min() + per_e * least_e > 2**detector.bits else np.inf
+    levels = blinding_e, detector.flooded_e, detector.full_well_e, *gains, 2**detector.bits - 1
+    return SignalChain(root_key(seed, "noise"), offsets, *np.array(levels, np.float32))
 
 
 def read_out(charge: Singles, sensors: Ints, corners: Ints, frames: Ints, chain: SignalChain) -> Pixels:
@@ -68,9 +72,8 @@ def read_stamps(charge_e: Floats, readout: Readout, detector: Detector, seed: in
 @kernel
 def _read_windows(arguments: tuple) -> None:
     """Patches of whole rows are gathered into blocks, so that narrow windows fill the vector loops too."""
-    means, (sensors, corners, frames, height, width), steps, chain, sky, bits, work, counts = borrowed(
-        arguments
-    )
+    means, windows, steps, chain, sky, bits, work, counts = borrowed(arguments)
+    sensors, corners, frames, height, width = windows
     rows, offsets, patch_offsets, shot, read = len(steps) // width, work[0], work[1], work[2], work[3]
     done = gathered = ZERO
     for n in range(len(sensors)):
@@ -85,9 +88,13 @@ def _read_windows(arguments: tuple) -> None:
                 _copy(patch_offsets[:size], offsets[gathered:])
                 gathered += size
                 if gathered >= _BLOCK_PX or done + gathered == len(means):
-                    fill_normals(bits[0], bits[1], shot[:gathered], read)
-                    fill_counts(means[done : done + gathered], chain.flooded_e, sky, shot, work[4:], bits[0])
-                    _convert(work[4], read, offsets, chain, counts[done : done + gathered])
+                    block, results = means[done : done + gathered], counts[done : done + gathered]
+                    if block[0] > chain.blinding_e and count_above(block, chain.blinding_e) == gathered:
+                        results[:] = chain.full_scale
+                    else:
+                        fill_normals(bits[0], bits[1], shot[:gathered], read)
+                        fill_counts(block, chain.flooded_e, sky, shot, work[4:], bits[0])
+                        _convert(work[4], read, offsets, chain, results)
                     done, gathered = done + gathered, 0
 
 

@@ -110,8 +110,8 @@ def _draw_disc(image: Singles, corner: tuple[int, int], lens: Floats, tile_angle
                     by_y = _sunlight(unproject_point(lens, middle_x, middle_y + 1), disc) - level
                 for y in rows:
                     pixels = image[y - y0, columns.start - x0 : columns.stop - x0]
-                    for i in range(len(pixels)):
-                        lit = level + by_x * (columns.start + i - middle_x) + by_y * (y - middle_y)
+                    for i in range(len(pixels)):  # A vector loop can turn only 32-bit integers into floats.
+                        lit = level + by_x * (np.int32(columns.start + i) - middle_x) + by_y * (y - middle_y)
                         pixels[i] += electrons * max(lit, 0.0) - pixels[i]
                 continue
             for y in rows:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from ccns_imaging.camera.detector.model import Detector
+from ccns_imaging.camera.detector.readout import read_out, signal_chain
 from ccns_imaging.camera.rig import Readout
 from ccns_imaging.io.source import Windows
 from ccns_imaging.link import NoiseFloor
@@ -71,6 +72,18 @@ def test_a_huge_source_is_clipped_and_flagged(render, detector, top):
     assert (counts[23:26, 39:42] == top).all()
     assert counts.max() == top
     assert list(renderer.sources(0, 0).saturated) == [True, False]
+
+
+@pytest.mark.parametrize(("full_well_e", "is_blinded"), [(100_000, True), (65_440, False)])
+def test_the_shortcut_for_a_blinded_sensor_changes_no_count(full_well_e, is_blinded):
+    chain = signal_chain(Readout(), Detector(full_well_e=full_well_e), (1, 512), 0, 0)
+    charge = np.full((1, 1, 4, 512), 1e6, np.float32)
+    charge[0, 0, [1, 2], [0, 511]] = 50
+    places = np.zeros(1, int), np.zeros((1, 2), int), np.zeros(1, int)
+    counts = read_out(charge, *places, chain)
+    in_full = read_out(charge, *places, chain._replace(blinding_e=np.float32(np.inf)))
+    np.testing.assert_array_equal(counts, in_full)
+    assert np.isfinite(chain.blinding_e) == (counts[0, 0, 0] == 65535).all() == is_blinded
 
 
 def test_counts_never_wrap_below_zero(render):
