@@ -200,10 +200,8 @@ def _contents(
         "stretched": lambda name: encode_image(name, stretched(counts)),
         "frame": lambda name: _frame_file(name, planned, counts, storage),
     }
-    annotations = (
-        coco_annotations(labels, mask, storage, planned.camera, index + 1) if job.coco_names else b""
-    )
-    return {role: makers[role](name) for role, name in names.items()}, annotations
+    coco = coco_annotations(labels, mask, storage, planned.camera, index + 1) if job.coco_names else b""
+    return {role: makers[role](name) for role, name in names.items()}, coco
 
 
 def _frame_file(name: str, planned: PlannedImage, counts: np.ndarray, storage: Storage) -> bytes:

@@ -100,9 +100,8 @@ def write_lists(
             table.write(text.partition(b"\nfile,")[2].partition(b"\n")[2] if table.tell() else text)
             for entry in entries if coco else ():
                 file = coco[part := entry.row.get("part", "")]
-                file.write(
-                    entry.coco_annotations[1:] if file.tell() == len(opening) else entry.coco_annotations
-                )
+                is_first = file.tell() == len(opening)
+                file.write(entry.coco_annotations[1:] if is_first else entry.coco_annotations)
                 images[part].append(json.dumps(entry.coco_image))
         for part, file in coco.items():
             file.write(b'],\n"images":[\n' + ",\n".join(images[part]).encode() + b"]}\n")

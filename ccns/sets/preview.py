@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 
 from ccns.sets.recipe import Recipe
-from ccns.sets.truth import columns_of
 from ccns_core.arrays import Pixels
 
 _SEARCHED = 8  # Images, among which a blinking beacon is nearly always lit.
@@ -34,14 +33,13 @@ def preview_png(recipe: Recipe) -> bytes:
     early = map(recipe.image, range(min(len(recipe), _SEARCHED if recipe.pointing == "sequence" else 0)))
     lit = (one for one in early if "beacon" in one.renderer.sources(one.sensor, one.renderer_frame).kind)
     counts, sources = (next(lit, None) or recipe.image(0)).labelled()
-    labels = columns_of(sources)
     # Shrinking by the brightest pixel of each block keeps the faint stars.
     step = math.ceil(max(counts.shape) / _LONGEST_SIDE_PX)
     shown = cv2.dilate(stretched(counts, _DARK_SKY), np.ones((step, step), np.uint8))[::step, ::step]
     picture = cv2.cvtColor(shown, cv2.COLOR_GRAY2BGR)
-    for row in np.flatnonzero(labels["kind"] == "beacon"):
-        x, y = round(labels["x"][row] / step), round(labels["y"][row] / step)
+    for row in np.flatnonzero(sources.kind == "beacon"):
+        x, y = round(sources.x[row] / step), round(sources.y[row] / step)
         cv2.circle(picture, (x, y), 12, _MARK_BGR, 1, cv2.LINE_AA)
-        name = str(labels["id"][row])
+        name = str(sources.id[row])
         cv2.putText(picture, name, (x + 16, y + 5), cv2.FONT_HERSHEY_SIMPLEX, 0.5, _MARK_BGR, 1, cv2.LINE_AA)
     return cv2.imencode(".png", picture)[1].tobytes()

@@ -19,6 +19,7 @@ from ccns_imaging.sky import ra_dec_of
 FORMAT, VERSION = "ccns-truth", 2
 KINDS = ("star", "beacon", "satellite", "cosmic_ray", "planet", "target")
 FLAGS = ("blended", "saturated", "edge")
+_AS_LABELLED = ("kind", "id", "x", "y", "electrons", "snr", *FLAGS, "magnitude")
 _POINTS = ("x", "y", "x_light", "y_light", "x_start", "y_start", "x_end", "y_end")
 BOX = ("x_min", "y_min", "x_max", "y_max")
 _UNITS = dict.fromkeys((*_POINTS, *BOX), "pix") | {"electrons": "electron", "magnitude": "mag"}
@@ -36,14 +37,7 @@ def columns_of(sources: SourceLabels) -> Labels:
     ra, dec = np.degrees(ra_dec_of(sources.direction))
     points = (*sources.light.T, *sources.start.T, *sources.end.T)
     columns = {
-        "kind": sources.kind,
-        "id": sources.id,
-        "x": sources.x,
-        "y": sources.y,
-        "electrons": sources.electrons,
-        "snr": sources.snr,
-        **{flag: getattr(sources, flag) for flag in FLAGS},
-        "magnitude": sources.magnitude,
+        **{name: getattr(sources, name) for name in _AS_LABELLED},
         "ra_deg": ra,
         "dec_deg": dec,
         **dict(zip(_POINTS[2:], points, strict=True)),

@@ -89,8 +89,8 @@ def _frame(columns: Mapping[str, NDArray[Any]]) -> Any:
     import polars as pl
 
     def series(values: NDArray[Any]) -> pl.Series:
+        if values.dtype == bool:  # ECSV spells truth values with capitals.
+            return pl.Series(["False", "True"])[pl.Series(values).cast(pl.UInt32)]
         return pl.Series(values.tolist(), dtype=pl.String) if values.dtype.kind in "UO" else pl.Series(values)
 
-    # ECSV spells truth values with capitals.
-    words = pl.when(pl.col(pl.Boolean)).then(pl.lit("True")).otherwise(pl.lit("False")).name.keep()
-    return pl.DataFrame({name: series(values) for name, values in columns.items()}).with_columns(words)
+    return pl.DataFrame({name: series(values) for name, values in columns.items()})

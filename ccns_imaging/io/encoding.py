@@ -31,5 +31,5 @@ def encode_image(
     header = units[-1].header
     for card in cards:  # A header that is given to the unit is copied and checked again, at twice the cost.
         header.append(_card(*card), end=True)
-    units.writeto(buffer := io.BytesIO())
+    units.writeto(buffer := io.BytesIO(), output_verify="ignore")  # Each card was checked as it was made.
     return buffer.getvalue()

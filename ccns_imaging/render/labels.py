@@ -115,25 +115,24 @@ def describe(
     """Label the sources of a frame. The direction of any but a star is left NaN."""
     camera = instrument.rig.sensors[sensor].camera
     readout, detector = instrument.rig.readout, instrument.detector
-    starts = sources.starts
-    spots = frame.spots.copy()
-    weighted = frame.spots.T[WEIGHTED].copy()  # NumPy is slow along a short last axis.
+    starts, spots = sources.starts, frame.spots.T.copy()  # NumPy is slow along a short last axis.
+    weighted, timed = spots[WEIGHTED], spots[TIMED]
     points = (weighted[1:] / weighted[0]).T
     cx, cy, per_corner = instrument.fields[sensor]
     radii2 = np.minimum(((points[:, 0] - cx) ** 2 + (points[:, 1] - cy) ** 2) * per_corner, 1)
     owners = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     passed = sources.shares[owners]
-    passed *= np.where(spots[:, SOURCE_E] == UNBLURRED, 1, 1 - instrument.optics.vignetting * radii2)
-    collected = weighted * np.maximum(passed, 1e-12)
-    spots.T[WEIGHTED] = collected
-    found = measure_footprints(frame._replace(spots=spots), starts, instrument, imager, sensor, mask)
+    passed *= np.where(spots[SOURCE_E] == UNBLURRED, 1, 1 - instrument.optics.vignetting * radii2)
+    collected = weighted[0] * np.maximum(passed, 1e-12)
+    redrawn = frame._replace(spots=np.stack([*points.T, collected, spots[SOURCE_E]], axis=1))
+    found = measure_footprints(redrawn, starts, instrument, imager, sensor, mask)
+    (light_e, by_x, by_y, squares, with_all, with_background), (peaks, fullest) = found.sums, found.peaks
 
     def summed(values: NDArray) -> Floats:
         is_one_each = len(values) == len(starts) - 1
         return np.asarray(values if is_one_each else np.bincount(owners, values, len(starts) - 1), float)
 
     on_frame = camera.contains(points)
-    timed = frame.spots.T[TIMED].copy()
     whole, seen = (np.array([summed(row) for row in rows]) for rows in (timed, timed * on_frame))
     crosses = seen[0] > 0
     strays = crosses & (sources.kinds != "star") & ~camera.contains((whole[1:] / whole[0]).T)
@@ -143,14 +142,13 @@ def describe(
     sigmas = np.sqrt(widths**2 + 1 / 12)
     near_edge = summed(~camera.contains(points, _EDGE_REACH * sigmas)) > 0
 
-    electrons, (squares, with_all, with_background) = summed(collected[0]), found.products.T
     with np.errstate(divide="ignore", invalid="ignore"):
-        light_e = found.moments[:, 0]
         variance = readout.variance_e2 + with_background / squares
         snr = light_e / np.sqrt(light_e + light_e**2 / squares * variance)
-        centres = np.array([found.moments[:, axis] / light_e for axis in (1, 2)])
-    is_noticed = (snr > _LEAST_STRAY_SNR) | (found.peaks[:, 0] ** 2 > variance)
+        centres = np.array([by_x, by_y]) / light_e
+    is_noticed = (snr > _LEAST_STRAY_SNR) | (peaks**2 > variance)
     kept = np.flatnonzero((crosses | is_noticed) & (light_e > 0))
+    electrons = summed(collected)
     kept = kept[np.argsort(-electrons[kept], kind="stable")]
 
     moving = np.flatnonzero(is_moving(sources.kinds))
@@ -158,7 +156,7 @@ def describe(
     pupils = pupil_share.py_func(camera.lens, rays[:, 2])  # type: ignore[attr-defined]
     magnitudes = sources.magnitudes.copy()
     magnitudes[moving] = -2.5 * np.log10(summed(weighted[0])[moving] / pupils / imager.zero_magnitude_e)
-    fullest = found.peaks[kept, 1]
+    fullest = fullest[kept]
     top_e = (min(readout.saturation_adu, 2**detector.bits - 1) - readout.bias_adu) * readout.gain_e_per_adu
     boxes = found.boxes.take(kept, axis=0)
     if detector.blooming:
@@ -175,8 +173,8 @@ def describe(
         saturated=(fullest >= detector.full_well_e) | (detector.signal_e(fullest) >= top_e),
         edge=near_edge[kept],
         light=centres.take(kept, axis=1).T,
-        start=spots.take(starts[kept], axis=0)[:, FIRST],
-        end=spots.take(starts[kept + 1] - 1, axis=0)[:, LAST],
+        start=spots[FIRST].take(starts[kept], axis=1).T,
+        end=spots[LAST].take(starts[kept + 1] - 1, axis=1).T,
         box=boxes,
         magnitude=magnitudes[kept],
         direction=sources.directions.take(kept, axis=0),

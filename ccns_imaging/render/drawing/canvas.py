@@ -55,7 +55,7 @@ def locate(imager: Imager, sensor: int, body_from_inertial: Matrix, direction: V
     return x, y, pupil_share(imager.lenses[sensor], cosine)
 
 
-@helper
+@helper(inline=True)
 def log_spot(
     log: SpotLog | None, source: int, spot: Vector, seconds: float, source_e: float, width: float
 ) -> None:
@@ -72,6 +72,7 @@ def log_spot(
         if logged[0] > len(spots):
             return
         row = spots[logged[0] - 1]
+        row[:] = 0
         row[SOURCE], row[FIRST_X], row[FIRST_Y] = source, x, y
     row[ELECTRONS] += electrons
     row[SUM_X] += electrons * x
@@ -83,7 +84,7 @@ def log_spot(
     row[SOURCE_E] = max(row[SOURCE_E], source_e)
 
 
-@helper
+@helper(inline=True)
 def log_ends(log: SpotLog | None, before: Vector, spot: Vector, step: int, steps: int, shift: float) -> None:
     """After a path's second and last spots, move its logged ends out to where the path itself ends."""
     if log is None:

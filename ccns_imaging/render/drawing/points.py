@@ -39,7 +39,7 @@ def draw_points(
     With `log_rows`, for one window in one frame, returns the logged spots, or None if they need more rows.
     Their source is an index into the stars or, as ~index, into the moving sources.
     """
-    spots, logged = np.zeros((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
+    spots, logged = np.empty((log_rows, SPOT_COLUMNS)), np.zeros(1, np.int64)
     log = (spots, logged) if log_rows else None
     canvas = Canvas(pixels, imager, poses, knots, np.empty((_KEPT_STEPS, 9)), log)
     states = np.empty((len(poses.times), len(knots.unlit), moving_sources.STATE_COLUMNS))
