@@ -18,6 +18,7 @@ _FAULT_PRIOR = 0.1  # that the model lacks a term, before the residuals are seen
 _CERTAIN = 0.99
 _NOTABLE_WIDENING = 1.5
 _NOTABLE_SCATTER = 3.0  # times the stated errors, with each star counting by its weight
+_UNEVEN_SHARE = 0.05  # of a shared error, by which it may differ at the frame's sides, and so turn it
 _NUDGE_PX = 1e-3
 
 
@@ -54,6 +55,7 @@ def error_budget(
     outwards = math.hypot(shared_px, outward_px) * np.array([0, 0, 0, 0, -1, 0, 1, 0])
     shifts = by_probes @ np.column_stack([shared_px * np.tile(np.eye(2), (4, 1)), outwards])
     covariance, notes = own + shifts @ shifts.T, []
+    covariance[2, 2] += (_UNEVEN_SHARE * shared_px / (camera.width / 2)) ** 2
     # The width leaves out any part of the row to which the lens cannot be extrapolated.
     covariance[3, 3] += ((camera.width - np.ptp(probes[2:, 0])) / camera.fx) ** 2
 
@@ -61,6 +63,10 @@ def error_budget(
     if (scatter := math.sqrt(np.sum(1 / pairs.variances) / np.sum(sigmas**-2))) > _NOTABLE_SCATTER:
         notes.append(f"the stars scatter {scatter:.0f} times as much as their centroids should; {WIDENED}")
     equations = (pairs.equations / sigmas).reshape(sigmas.size, -1)
+    # The stars that weigh most may scatter more than the rest, which a jackknife shows.
+    gains = plate.covariance @ equations[:, :-1].T
+    omissions = sensitivity @ gains * equations[:, -1] / (1 - np.vecdot(gains.T, equations[:, :-1]))
+    covariance += np.diag(np.maximum(np.vecdot(omissions, omissions) - np.diag(own), 0))
     # At the measured places a warp would hold each star's own noise, and so seem to explain it.
     warps = _warps(np.vstack([np.nan_to_num(plate.project(pairs.apparent)), probes]), camera)
     # The pointing is that of a star of middling brightness, for which this term is zero.

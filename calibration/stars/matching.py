@@ -19,8 +19,8 @@ from ccns_imaging.sky import StarCatalog, aberrate
 
 MIN_STARS = 5  # fewer cannot reach the odds that a match needs
 CHECKED_SOURCES = 60
-MAX_SOURCES = 5000  # fainter ones add time and next to no information
 
+_MOST_MATCHES = 5000  # fainter stars add time and next to no information
 _FIRST_ERROR = 0.003  # of the long side: allows for a distortion that the pattern search ignored
 _MOST_ROUNDS = 8
 _NEIGHBOURHOOD = 0.035  # of the frame's area
@@ -90,10 +90,15 @@ class StarMatcher:
     def in_view(self, limit: int) -> tuple[Ints, Floats, Floats]:
         """The brightest stars in the frame: their rows in the catalogue, apparent directions and pixels."""
         stars = self._stars[: 10 * limit]
-        apparent = aberrate(self._catalog.directions[stars], self._velocity)
+        apparent = aberrate(self._catalog.directions.take(stars, axis=0), self._velocity)
         pixels = self.plate.project(apparent)
         inside = np.flatnonzero(self.plate.camera.contains(pixels))[:limit]
         return stars[inside], apparent[inside], pixels[inside]
+
+    def sought_places(self, count: int) -> Floats:
+        """Where the brightest stars are in the image as it is stored. No others are matched from now on."""
+        self._stars, _, pixels = self.in_view(min(count, _MOST_MATCHES))
+        return self.candidate.flipped(pixels)
 
     def verify(self, pixels: Floats, covariances: Floats) -> float:
         """Fit to the brightest sources, and give the log of the odds against their being unrelated to stars.
@@ -132,7 +137,7 @@ class StarMatcher:
         """
         tried = 0
         for _ in range(_MOST_ROUNDS):
-            found = self._paired(pixels, covariances, rows[:MAX_SOURCES])
+            found = self._paired(pixels, covariances, rows[:_MOST_MATCHES])
             if len(found.stars) < max(fewest, len(self._verified) / 2, 1.02 * tried):
                 break
             tried, variances = len(found.stars), self.plate.variances(found).sum(axis=1)

@@ -3,33 +3,24 @@
 A photo is plain if its stars are small, round and symmetric, so that a Gaussian finds their centres.
 """
 
-import math
 from statistics import median
-from typing import Any
 
 import cv2
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
-from scipy.spatial import cKDTree
 
 from calibration.stars.matching import well_spread
+from calibration.stars.stacking import stamps_at
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.centroid import PIXEL_VARIANCE, Centroids, PsfModel, fit_stamps
 from ccns_imaging.photos import ImageModel, Sources
 
 FEW_STARS = 12
 """With fewer, the source finder is needed to make the most of each."""
-REACH_PX = 1.5
-"""A star that lies further from a place may not be measured there."""
+STAMP_PX = 13  # the side of a star's stamp, and of the cells in which peaks are sought
 
-_SIDE = 13  # of a star's stamp, and of the cells in which peaks are sought, in pixels
-_WIDE_SIDE, _FEWEST_STACKED = 49, 3  # of the stamps in which the light of all stars is sought together
-_TWIN_SHARE = 0.7  # of the most light: clipping may have made any place this bright seem the fainter
-_RIM = np.pad(np.zeros((_SIDE - 2, _SIDE - 2), bool), 1, constant_values=True)
+_RIM = np.pad(np.zeros((STAMP_PX - 2, STAMP_PX - 2), bool), 1, constant_values=True)
 _PEAKS = 150
 _CLUTTER = 3.0  # times the local contrast, which a peak must exceed
-_BLANK = 1e20  # a larger value stands in for a blank pixel
 _LEAST_SNR = 5.8
 _SKY_NOISE_E = 5.0  # what the sky's noise is taken to be if the gain is unknown; it only weighs the stars
 _SHARPEST_PX, _WIDEST_PX = 0.35, 1.6  # sigmas
@@ -37,70 +28,42 @@ _WINDOW = 3.0  # the sigma of the window in which a star's shape is judged, in t
 _JUDGED_STARS = 20
 _OFFSET_NOISE = 5.0  # times a centroid's error: the offset of its light that noise can explain
 _PULL = 0.3  # the share of any further offset by which the core is taken to be pulled
-_SHARED_PULL = 0.7  # likewise, of an offset that all stars have
+_SHARED_PULL, _OUTWARD_PULL = 0.7, 1.5  # likewise, for all stars; coma has more light beyond the window
 _BLENDED_PX = 0.5  # a star whose light is so far off its core is left out
-_MOST_LOPSIDED_PX, _LOPSIDED_SHARE = 0.15, 0.3  # of a small star; of a large one's size
+_MOST_LOPSIDED_PX = 0.15
 _MOST_OVAL_PX2 = 0.5  # between a star's two principal variances; a trail of 4 px gives 1
-
-
-def is_ordinary(image: NDArray[Any], gain: float | None, saturation: float | None) -> bool:
-    """Any other image, or impossible settings, are left to the source finder, which knows why."""
-    is_image = not np.ma.isMaskedArray(image) and image.ndim == 2 and image.dtype.kind in "iuf"
-    is_possible = (gain is None or 1e-6 <= gain <= 1e9) and (saturation is None or saturation > 0)
-    return is_image and is_possible and min(image.shape) >= _SIDE
-
-
-def stamps_at(image: NDArray[Any], places: Floats, side: int) -> tuple[NDArray[Any], Ints]:
-    """A square about each place (n, 2), moved inside the frame where need be, and its first pixel (x, y)."""
-    corners = (np.rint(places).astype(int) - side // 2).clip(0, np.subtract(image.shape[::-1], side))
-    return sliding_window_view(image, (side, side))[corners[:, 1], corners[:, 0]], corners
 
 
 class Peaks:
     """An image's stars. Averaging its pixels in squares of `binning` makes rings and short trails small."""
 
     def __init__(
-        self, image: NDArray[Any], gain: float | None, saturation: float | None, binning: int = 1
+        self, image: np.ndarray, gain: float | None, saturation: float | None, binning: int = 1
     ) -> None:
-        self._gain, self._binning = gain, binning
+        self.pixels, self._gain, self._binning = image, gain, binning
         self._saturation = saturation or float(np.fmax.reduce(image, axis=None))
-        with np.errstate(all="ignore"):
-            self._image = image if binning == 1 else _cells(image, binning).mean(axis=(1, 3))
+        self._image = image if binning == 1 else _cells(image, binning).mean(axis=(1, 3))
 
-    @np.errstate(all="ignore")  # blank pixels give no star
     def brightest(self) -> Sources | None:
         """The stars in the cells that have the most contrast beside their neighbours."""
-        if not (cells := _cells(self._image, _SIDE)).size:
-            return None
+        cells = _cells(self._image, STAMP_PX)
         high, low = (most.reduce(most.reduce(cells, axis=1).T.copy()).T for most in (np.fmax, np.fmin))
-        contrast = np.nan_to_num(np.subtract(high, low, dtype=np.float32, order="C"), posinf=0)
+        contrast = np.nan_to_num(np.subtract(high, low, dtype=np.float32, order="C"))
         # Leaves and the like are no brighter than the cells around them.
         contrast -= _CLUTTER * cv2.medianBlur(contrast, 5)
         row, column = np.divmod(np.argsort(-contrast, axis=None)[:_PEAKS], contrast.shape[1])
-        y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), _SIDE)
-        return self.at((np.column_stack([column * _SIDE + x, row * _SIDE + y]) + 0.5) * self._binning - 0.5)
+        y, x = np.divmod(cells[row, :, column].reshape(len(row), -1).argmax(axis=1), STAMP_PX)
+        peaks = np.column_stack([column * STAMP_PX + x, row * STAMP_PX + y])
+        return self.at((peaks + 0.5) * self._binning - 0.5)
 
-    @np.errstate(all="ignore")
-    def common_light(self, places: Floats) -> Floats:
-        """(m, 2) the offsets from bright stars' places (n, 2) at which they all have the most light."""
-        wanted = np.rint((places[:_JUDGED_STARS] + 0.5) / self._binning - 0.5)
-        side = min(_WIDE_SIDE, *self._image.shape)
-        stamps, corners = stamps_at(self._image, wanted, side)
-        column = stamps[(wanted - corners == side // 2).all(axis=1)].astype(np.float32).reshape(-1, side)
-        if len(column) < _FEWEST_STACKED * side:
-            return np.zeros((1, 2))
-        detail = (cv2.GaussianBlur(column, (3, 3), 0) - cv2.blur(column, (9, 1))).reshape(-1, side, side)
-        stack = np.nansum(detail / detail.max(axis=(1, 2), keepdims=True), axis=0).clip(0, len(detail))
-        return (np.argwhere(stack >= _TWIN_SHARE * stack.max())[:, ::-1] - side // 2) * self._binning
-
-    @np.errstate(all="ignore")
+    @np.errstate(all="ignore")  # blank pixels give no star
     def at(self, places: Floats) -> Sources | None:
         """The stars that stand at some of the places (n, 2), brightest first.
 
         None if they are too few or too wide. Their model `fits` if the photo is plain.
         """
         image, binning = self._image, self._binning
-        counts, corners = stamps_at(image, (places + 0.5) / binning - 0.5, _SIDE)
+        counts, corners = stamps_at(image, (places + 0.5) / binning - 0.5, STAMP_PX)
         counts, starts = counts.astype(np.float32), (places + 0.5) / binning - 0.5 - corners
         rims = np.sort(counts[:, _RIM])
         sky = rims[:, rims.shape[1] // 2]
@@ -110,8 +73,7 @@ class Peaks:
         # A window of unit sigma sums the noise of pi pixels. A hot pixel has no width.
         is_lit = sums[:, 0, 0] > _LEAST_SNR * np.pi**0.5 * noise
         is_lit &= sums[:, 0, 2] + sums[:, 2, 0] > 2 * _SHARPEST_PX**2 * sums[:, 0, 0]
-        is_lit &= np.abs(signal).max(axis=(1, 2)) < _BLANK
-        rows = np.flatnonzero(is_lit & (np.abs(starts - _SIDE // 2).max(axis=1) < _SIDE / 2 - 2))
+        rows = np.flatnonzero(is_lit & (np.abs(starts - STAMP_PX // 2).max(axis=1) < STAMP_PX / 2 - 2))
         rows = rows[np.argsort(-sums[rows, 0, 0])]
         if len(rows) < FEW_STARS or not (typical := median(noise[rows].tolist())):
             return None
@@ -120,9 +82,7 @@ class Peaks:
         def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
             light, variances = gain * signal[rows], (gain * np.maximum(noise[rows], typical)) ** 2
             start, usable = starts[rows], counts[rows] < self._saturation
-            return fit_stamps(
-                light, sigma, variances, background=0, start=start, usable=usable, fit_width=fit_width
-            )
+            return fit_stamps(light, sigma, variances, start=start, usable=usable, fit_width=fit_width)
 
         judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
         sigma = median(fit(rows[judged], 1.0, fit_width=True).width.tolist())
@@ -153,40 +113,8 @@ class Peaks:
         found = Sources(**columns, correlation=still, trail_x=still, trail_y=still, model=model)
         return found[firsts[(stars.ok & (excess < _BLENDED_PX))[firsts]]]
 
-    def twin_error(self, places: Floats, psf: PsfModel) -> float:
-        """A mount that jumps gives each star a twin. Unless that is plainly fainter, it may be the star."""
-        distance = float(np.abs(self.common_light(places)).max())
-        return distance * (distance > REACH_PX + 2 * psf.gaussian_sigma)
 
-    def errors_of(self, places: Floats, psf: PsfModel) -> tuple[float, float]:
-        """How far the source finder's stars may all lie aside, and outwards, by what they alone show.
-
-        It may have learnt a round PSF from what is no star, or from too few stars to see their coma. Or it
-        may have taken one lobe of a ring for the whole, or a clipped star's tail for an even trail.
-        """
-        if not psf.is_compact:
-            return self._lopsidedness(places), 0.0
-        twin = self.twin_error(places, psf)
-        if stars := self.at(places):
-            apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
-            return max(twin, math.hypot(stars.model.shared_error, *apart)), stars.model.centre_error
-        return twin, 0.0
-
-    @np.errstate(all="ignore")
-    def _lopsidedness(self, places: Floats) -> float:
-        """How far the brightest part of the median star lies from its place, if noise cannot explain that."""
-        side = min(_WIDE_SIDE, *self._image.shape)
-        stamps, corners = stamps_at(self._image, places[:_PEAKS], side)
-        light = stamps - np.median(stamps, axis=(1, 2), keepdims=True)
-        star = np.median(light / light.max(axis=(1, 2), keepdims=True), axis=0)
-        sums = cv2.moments((star - star.max() / 2).clip(0))
-        centre = np.divide((sums["m10"], sums["m01"]), sums["m00"])
-        distance = math.dist(centre, np.median(places[:_PEAKS] - corners, axis=0))
-        size = np.sqrt(np.divide(sums["mu20"] + sums["mu02"], sums["m00"]))
-        return distance if distance > max(_BLENDED_PX, _LOPSIDED_SHARE * size) else 0.0
-
-
-def _cells(image: NDArray[Any], side: int) -> NDArray[Any]:
+def _cells(image: np.ndarray, side: int) -> np.ndarray:
     """(rows, side, columns, side) the whole squares of an image."""
     rows, columns = image.shape[0] // side, image.shape[1] // side
     return image[: rows * side, : columns * side].reshape(rows, side, columns, side)
@@ -196,7 +124,7 @@ def _common_errors(field: Floats, offsets: Floats, sigmas: Floats) -> tuple[floa
     """How far all stars may be pulled aside, and outwards as by coma where `field` (n, 2) is 1 in size."""
     design = np.dstack([np.tile(np.eye(2), (len(field), 1, 1)), field]) / sigmas[:, None, None]
     x, y, outwards = np.linalg.lstsq(design.reshape(-1, 3), (offsets / sigmas[:, None]).ravel())[0]
-    return _SHARED_PULL * float(np.hypot(x, y)), abs(outwards)
+    return _SHARED_PULL * float(np.hypot(x, y)), _OUTWARD_PULL * abs(outwards)
 
 
 def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floats]:
@@ -212,7 +140,7 @@ def _shapes(stamps: Floats, centres: Floats, sigma: float) -> tuple[Floats, Floa
 
 def _moments(stamps: Floats, centres: Floats, window_px: float) -> Floats:
     """(n, 3, 3) the sums of yⁱ xʲ times the light in a Gaussian window about each centre (x, y)."""
-    offsets = (np.arange(_SIDE) - centres.T[:, :, None]).astype(np.float32)
+    offsets = (np.arange(STAMP_PX) - centres.T[:, :, None]).astype(np.float32)
     window = np.exp(-0.5 / window_px**2 * offsets**2)
     across, down = np.stack([window, window * offsets, window * offsets**2], axis=2)
     return down @ stamps @ across.mT

@@ -18,6 +18,7 @@ from calibration.stars.observations import StarObservations
 from calibration.stars.plate import Plate, StarPairs
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
+from ccns_imaging.centroid import Flag
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_values
 from ccns_imaging.photos import ImageModel, Sources
 from ccns_imaging.sky import ARCSEC, aberrate
@@ -26,6 +27,7 @@ _SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be
 _LEAST_SHARED_PX = 0.02, 0.07  # aside and outwards: a trail or a ring hides a tail or coma that does as much
 _SHARP_PX = 2.0  # in a star with a larger sigma, less of a tail shows as lopsidedness
 _MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
+_MOSTLY_CLIPPED = 0.8  # of the stars, which then hide how their light is spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,7 @@ def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution
     """The solution for a match, where `errors` (k, 3) are the `velocity_errors`."""
     matcher, sources, model = match.matcher, match.sources, match.sources.model
     plate, pairs, mirrored = matcher.plate, matcher.pairs, matcher.candidate.mirrored
-    shared_px = np.maximum(_shared_errors(model), match.shared_px)
+    shared_px = np.maximum(_shared_errors(model, sources.flags[pairs.sources]), match.shared_px)
     covariance, notes = error_budget(plate, pairs, *shared_px)
     if not model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
@@ -196,13 +198,13 @@ def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution
     )
 
 
-def _shared_errors(model: ImageModel) -> Floats:
+def _shared_errors(model: ImageModel, flags: Ints) -> Floats:
     """By how many pixels all stars may lie aside, and outwards: the model's errors, and what it may hide."""
     psf, aside = model.psf, model.shared_error
-    if not model.fits:
-        aside = max(aside, _MISFIT_TRAIL_ERROR * psf.longest_trail / 2)
-    elif psf.is_tabulated:
+    if model.fits and psf.is_tabulated:
         aside *= max(psf.gaussian_sigma / _SHARP_PX, 1.0)
+    if not model.fits or np.mean((flags & Flag.SATURATED) != 0) > _MOSTLY_CLIPPED:
+        aside = max(aside, _MISFIT_TRAIL_ERROR * math.hypot(psf.longest_trail, psf.gaussian_sigma) / 2)
     least = np.multiply(_LEAST_SHARED_PX, psf.is_tabulated or psf.longest_trail > 0)
     return np.maximum((aside, model.centre_error), least)
 

@@ -7,33 +7,29 @@ from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
 
 from calibration.stars.aberration import velocity_errors
 from calibration.stars.bundle import RigCalibration, calibrate_rig
-from calibration.stars.matching import (
-    MAX_SOURCES,
-    MIN_STARS,
-    Candidate,
-    StarMatcher,
-    first_verified,
-    well_spread,
-)
+from calibration.stars.matching import MIN_STARS, Candidate, StarMatcher, first_verified, well_spread
 from calibration.stars.observations import StarObservations
-from calibration.stars.peaks import FEW_STARS, REACH_PX, Peaks, is_ordinary
+from calibration.stars.peaks import FEW_STARS, STAMP_PX, Peaks
 from calibration.stars.plate import lens_priors, nominal_camera
 from calibration.stars.search import search_sky
 from calibration.stars.solution import Match, PlateSolution, solution_of
+from calibration.stars.stacking import common_shifts, symmetry_error
 from calibration.stars.triangles import NEAR_WIDTHS, match_triangles
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
+from ccns_imaging.centroid.settings import checked_image
 from ccns_imaging.errors import ImagingError
 from ccns_imaging.photos import Sources, find_sources
 from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 
-_FOV_RANGE_DEG = (0.01, 360.0)
 _LEAST_ODDS = 1e7
-_PLACES_PER_PEAK, _PLACES_PER_STAR = 8, 3  # that are measured; the stars are those of the last image
+_PLACES_PER_PEAK, _PLACES_PER_STAR = 16, 3  # that are measured; the stars are those of the last image
+_REACH_PX = 1.5  # a star that lies further from a place may not be measured there
 _SOUGHT_PX2 = 3.0  # the least area about a place over which the fits to unrelated light are spread
 _BINNINGS = (1, 2, 4)
 _POOR_TRAIL_ERROR = 0.05  # of its length, by which a trail that fits poorly may be misplaced along itself
@@ -108,7 +104,7 @@ def solve_image(
     check_hints(fov, near)
     if not 0.1 <= pixel_aspect <= 10:
         raise ImagingError(f"pixel_aspect: {pixel_aspect} is outside 0.1 to 10")
-    image, errors = np.asanyarray(image), velocity_errors(velocity, velocity_covariance)
+    image, errors = checked_image(image, gain, saturation), velocity_errors(velocity, velocity_covariance)
     catalog = load_catalog(CATALOG_YEAR) if catalog is None else catalog
     velocity = np.zeros(3) if velocity is None else np.asarray(velocity, float)
     direction = None if near is None else direction_of(*near)
@@ -118,7 +114,7 @@ def solve_image(
         search.first = Candidate(last.camera, last.sensor_from_inertial, last.mirrored)
         search.fov = fov or last.fov
     is_corrected = mask is None and dark is None and flat is None
-    binnings = _BINNINGS if is_corrected and is_ordinary(image, gain, saturation) else ()
+    binnings = [each for each in _BINNINGS if is_corrected and each * STAMP_PX <= min(image.shape)]
     plain = Peaks(image, gain, saturation) if binnings else None
     if plain and (matched := search.followed(plain, last) or search.by_peaks(plain)):
         return solution_of(matched, velocity, errors)
@@ -130,7 +126,7 @@ def solve_image(
     )
     is_point = (found.flags & (Flag.FAILED | Flag.EXTENDED)) == 0
     points = found[is_point & np.isfinite(found.sigma_x + found.sigma_y)]
-    if matched := search.by_list(points, plain):
+    if matched := search.by_list(points, image, plain):
         return solution_of(matched, velocity, errors)
     for binning in binnings:
         # The whole search is made once, on the peaks if the finder has lost the stars.
@@ -175,14 +171,14 @@ class FieldSearch:
         """The match of a plain photo whose stars have only shifted a little since the last one."""
         if not (last and self.first and last.turn is None):
             return None
-        offsets = peaks.common_light(self.first.flipped(last.fit.observations.pixels))
+        offsets = common_shifts(peaks.pixels, self.first.flipped(last.fit.observations.pixels))
         shifted = self.first.shifted(offsets.mean(axis=0))
-        matcher = StarMatcher(shifted, self.catalog, self.velocity, REACH_PX / 3)
+        matcher = StarMatcher(shifted, self.catalog, self.velocity, _REACH_PX / 3)
         start, count = matcher.plate, _PLACES_PER_STAR * last.source_count
-        if np.ptp(offsets, axis=0).max() > 2 * REACH_PX or not (found := _measured(peaks, matcher, count)):
+        if np.ptp(offsets, axis=0).max() > 2 * _REACH_PX or not (found := _measured(peaks, matcher, count)):
             return None
         moved_px = np.abs(start.project(stars := matcher.pairs.apparent) - matcher.plate.project(stars)).max()
-        is_verified = moved_px < REACH_PX and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS)
+        is_verified = moved_px < _REACH_PX and matcher.odds_if_sought(_SOUGHT_PX2) > math.log(_LEAST_ODDS)
         return Match(matcher, found) if is_verified else None
 
     def by_peaks(self, peaks: Peaks, *, is_rough: bool = False, is_brief: bool = True) -> Match | None:
@@ -194,9 +190,9 @@ class FieldSearch:
         self.first = matcher.candidate._replace(camera=plate.camera, attitude=plate.sensor_from_inertial)
         if not (found := _measured(peaks, matcher, _PLACES_PER_PEAK * len(bright), is_rough=is_rough)):
             return None
-        return Match(matcher, found, (peaks.twin_error(found.xy[matcher.pairs.sources], found.model.psf), 0))
+        return Match(matcher, found, (symmetry_error(peaks.pixels, found.xy[matcher.pairs.sources]), 0))
 
-    def by_list(self, points: Sources, peaks: Peaks | None) -> Match | None:
+    def by_list(self, points: Sources, image: np.ndarray, peaks: Peaks | None) -> Match | None:
         """The match of the source finder's list."""
         slips = _POOR_TRAIL_ERROR * points.trail * ((points.flags[:, None] & Flag.POOR_FIT) != 0)
         sources, psf = (points.xy, points.covariance + slips[:, :, None] * slips[:, None]), points.model.psf
@@ -206,12 +202,17 @@ class FieldSearch:
         if not (matcher.extend(*sources, whole, FEW_STARS) or matcher.extend(*sources, spread, MIN_STARS)):
             return None
         places = points.xy[matcher.pairs.sources]
-        return Match(matcher, points, peaks.errors_of(places, psf) if peaks else (0, 0))
+        aside, outwards = symmetry_error(image, places), 0.0
+        # The finder may have learnt its PSF from what is no star, or from too few stars to see their coma.
+        if peaks and psf.is_compact and (stars := peaks.at(places)):
+            apart = np.median(stars.xy - places[cKDTree(places).query(stars.xy)[1]], axis=0)
+            aside, outwards = max(aside, stars.model.shared_error, *abs(apart)), stars.model.centre_error
+        return Match(matcher, points, (aside, outwards))
 
 
 def _measured(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool = False) -> Sources | None:
     """What stands at the places of so many catalogue stars, if the matcher has taken it."""
-    found = peaks.at(matcher.candidate.flipped(matcher.in_view(min(count, MAX_SOURCES))[2]))
+    found = peaks.at(matcher.sought_places(count))
     if not found or not (is_rough or found.model.fits):
         return None
     return found if matcher.extend(found.xy, found.covariance, np.arange(len(found)), FEW_STARS) else None
@@ -219,9 +220,8 @@ def _measured(peaks: Peaks, matcher: StarMatcher, count: int, *, is_rough: bool 
 
 def check_hints(fov: float | None, near: tuple[float, float] | None, prefix: str = "") -> None:
     """Refuse a width or a pointing, in radians, that no image has. `prefix` leads the name in the message."""
-    if fov is not None and not _FOV_RANGE_DEG[0] <= math.degrees(fov) <= _FOV_RANGE_DEG[1]:
-        low, high = _FOV_RANGE_DEG
-        raise ImagingError(f"{prefix}fov: {math.degrees(fov):.4g} degrees is outside {low:g} to {high:g}")
+    if fov is not None and not 0.01 <= math.degrees(fov) <= 360:
+        raise ImagingError(f"{prefix}fov: {math.degrees(fov):.4g} degrees is outside 0.01 to 360")
     if near is not None and not (len(near) == 2 and math.isfinite(near[0]) and abs(near[1]) <= math.pi / 2):
         raise ImagingError(f"{prefix}near: needs a right ascension, and a declination within ±90 degrees")
 

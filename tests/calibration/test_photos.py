@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from benchmarks.photos import PhotoKind, draw_photo
 from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
 from calibration.stars import solve
-from calibration.stars.peaks import Peaks
+from calibration.stars.stacking import symmetry_error
 from ccns_imaging.sky import direction_of, load_catalog
 
 FOV_DEG = 24
@@ -164,9 +163,27 @@ def test_coma_that_hides_in_a_colour_pattern_is_within_the_error_bars(seed):
     assert errors_in_sigmas(solve_image(photo.pixels, np.radians(photo.kind.fov_deg)), photo)[:3].max() < 3.5
 
 
-@pytest.mark.parametrize("offset_px", [0.0, 4.0])
-def test_places_on_one_lobe_of_a_trailed_ring_get_an_error_of_their_offset(offset_px):
-    photo = draw_photo(PhotoKind(stars=40, faintest_e=2e4, ring=6.0, trail=(0.0, 12.0)), 1)
-    places = photo.xy[photo.in_view] + (offset_px, 0)
-    aside, _ = Peaks(photo.pixels, None, None).errors_of(places, Mock(is_compact=False))
-    assert aside == pytest.approx(offset_px, abs=0.5)
+SHAPES = {
+    "point": {},
+    "long trail": {"trail": (55.0, -20.0)},
+    "trailed ring": {"ring": 6.0, "trail": (0.0, 12.0)},
+    "ring that slews late": {"ring": 5.0, "slew": (5.0, 4.0), "late_share": 0.4},
+    "ring that jumps": {"ring": 5.0, "jump": (-6.0, 1.0), "late_share": 0.3},
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_places_that_all_lie_aside_get_an_error_and_right_ones_none(shape):
+    photo = draw_photo(kind := PhotoKind(stars=30, faintest_e=2e4, **SHAPES[shape]), 1)
+    places = photo.xy[photo.in_view]
+    assert symmetry_error(photo.pixels, places) < 0.05
+    # A fit to a lopsided star finds its centre of light.
+    to_centre_of_light = kind.late_share * (np.divide(kind.slew, 2) + kind.jump)
+    for offset in [to_centre_of_light] if to_centre_of_light.any() else [(0.5, 0.7), (2, 4)]:
+        assert 0.25 < symmetry_error(photo.pixels, places + offset) / np.hypot(*offset) < 2.5
+
+
+@pytest.mark.parametrize("flaw", [{"slew": (0, 7), "late_share": 0.35, "sigma": 0.3}, {"coma": 6.0}])
+def test_a_tail_that_clipping_hides_is_within_the_error_bars(flaw):
+    photo = photo_of("round", faintest_e=20_000, jpeg_quality=90, **flaw)
+    assert errors_in_sigmas(solve_image(photo.pixels, np.radians(FOV_DEG)), photo).max() < 4

@@ -44,22 +44,19 @@ def read_hints(path: Path, header: fits.Header, shape: tuple[int, ...]) -> Image
 
 def header_velocity(header: fits.Header) -> Floats | None:
     """The camera's barycentric velocity in m/s, if the header states it."""
-    parts = [_number(header, f"OBSVEL-{axis}") for axis in "XYZ"]
+    parts = [_number(card(header, f"OBSVEL-{axis}")) for axis in "XYZ"]
     return None if None in parts else np.array(parts)
 
 
-def _positive(value: Any) -> float | None:
+def _number(value: Any) -> float | None:
     with suppress(TypeError, ValueError, ZeroDivisionError):
-        if 0 < float(value) < math.inf:
+        if math.isfinite(float(value)):
             return float(value)
     return None
 
 
-def _number(header: fits.Header, *keys: str) -> float | None:
-    with suppress(ValueError):
-        if math.isfinite(value := float(str(card(header, *keys)))):
-            return value
-    return None
+def _positive(value: Any) -> float | None:
+    return max(_number(value) or 0.0, 0.0) or None
 
 
 def _has_celestial_wcs(header: fits.Header) -> bool:
@@ -75,8 +72,8 @@ def _header_focal_px(header: fits.Header) -> float | None:
         return 1000 * focal_mm / pixel_um
     pixel_deg = (_positive(card(header, *_SCALE_CARDS)) or 0.0) / 3600
     if _has_celestial_wcs(header):
-        step_deg = math.hypot(_number(header, "CD1_1", "CDELT1") or 0.0, _number(header, "CD2_1") or 0.0)
-        pixel_deg = pixel_deg or step_deg
+        steps_deg = card(header, "CD1_1", "CDELT1"), card(header, "CD2_1")
+        pixel_deg = pixel_deg or math.hypot(*(_number(step) or 0.0 for step in steps_deg))
     return math.degrees(1 / pixel_deg) if pixel_deg else None
 
 

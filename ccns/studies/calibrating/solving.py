@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ TABLE_FORMAT = "ccns-solutions"
 _UNITS = {"_deg": "deg", "_deg_per_s": "deg / s", "_arcsec": "arcsec", "_arcsec2": "arcsec2", "_px": "pix"}
 _SHOWN = {"ra_deg": "9.5f", "dec_deg": "+9.5f", "sigma_arcsec": "12.2f", "roll_deg": "8.4f", "matched": "7d"}
 _UNSOLVED = {"matched": 0, "sources": 0, "mirrored": False}  # these columns cannot hold a NaN
+_two_digits = partial(np.format_float_positional, precision=2, fractional=False, trim="-")
 _UNDATED = (
     f"no DATE-OBS or --date: proper motion since {CATALOG_YEAR:.0f} is ignored, "
     "and the errors of the quaternion and the lens include the unknown aberration, up to 26 arcsec"
@@ -193,8 +195,8 @@ def report_one(frame: SolvedFrame, wcs: Path | None, plot: Path | None, table: P
     if wcs:
         header = solution.wcs()
         header["IMAGEW"], header["IMAGEH"] = solution.camera.width, solution.camera.height
-        with atomic(wcs) as partial:
-            fits.PrimaryHDU(header=header).writeto(partial)
+        with atomic(wcs) as unfinished:
+            fits.PrimaryHDU(header=header).writeto(unfinished)
     if plot:
         from ccns.studies.calibrating.plots import star_figure  # matplotlib is slow to import
 
@@ -258,7 +260,3 @@ def _motion_lines(found: dict[str, Any]) -> Iterator[str]:
             parts = (with_error(found[value], found[sigma]) for value, sigma in keys)
             yield f"{name.capitalize():<12}{', '.join(parts)} {shown}, about x, y and z, or all reversed"
             return
-
-
-def _two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
