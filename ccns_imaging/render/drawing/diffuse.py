@@ -79,6 +79,8 @@ def draw_discs(light: Singles, sensors: Ints, corners: Ints, imager: Imager, pos
             disc = _Disc(centre, poses.middles[pose, column + RADIUS], electrons, column > DISCS, sun)
             if disc.radius > 0:
                 tile_angle = _TILE_PX * imager.pixel_angles[sensor, 1]
+                if disc.reflects and _angle(centre, sun) < disc.radius - tile_angle:
+                    disc = _Disc(centre, disc.radius, 0.0, False, sun)  # In its shadow, all of it is dark.
                 _draw_disc(light[window, frame], corner, imager.lenses[sensor], tile_angle, disc)
 
 
