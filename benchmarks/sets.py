@@ -58,8 +58,8 @@ def rows() -> list[Row]:
 def loader_rows() -> list[Row]:
     """In a loader's steady state: an untimed pass has made the few PSF tables that drawn widths share."""
     cases = {
-        "`ImageSet` image with its labels, PSF width drawn": ("default", _WIDTHS, 20, 2.6),
-        "The same with `flight`": ("flight", _WIDTHS, 8, 1.2),
+        "`ImageSet` image with its labels, PSF width drawn": ("default", _WIDTHS, 20, 3.4),
+        "The same with `flight`": ("flight", _WIDTHS, 8, 1.5),
         "The same with `flight`, noise and sky drawn instead": ("flight", _NOISE, 8, 1.5),
     }
     found = []
@@ -87,7 +87,7 @@ def _disk_rows() -> list[Row]:
     growth = "Image set, 10 times the frames", f"{images // 10} images", two.seconds, small.seconds
     size = f"{runs[0].size_mb / images:.1f} MB an image"
     return [
-        Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 1.6, size),
+        Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 2.2, size),
         Row(
             f"{images:,} images with their truth written to disk, two workers",
             "one worker",
