@@ -129,8 +129,8 @@ def solve_image(
     if matched := search.by_list(points, image, plain):
         return solution_of(matched, velocity, errors)
     for binning in binnings:
-        # The whole search is made once, on the peaks if the finder has lost the stars.
-        peaks, is_brief = Peaks(image, gain, saturation, binning), binning > 1 or len(points) >= FEW_STARS
+        # The coarsest pixels show too few stars to be worth the whole search.
+        peaks, is_brief = Peaks(image, gain, saturation, binning), binning == _BINNINGS[-1]
         if matched := search.by_peaks(peaks, is_rough=True, is_brief=is_brief):
             return solution_of(matched, velocity, errors)
     if len(points) < MIN_STARS:
