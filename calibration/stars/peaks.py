@@ -79,16 +79,16 @@ class Peaks:
             return None
         gain = self._gain * binning**2 if self._gain else _SKY_NOISE_E / typical
 
-        def fit(rows: Ints, sigma: float, fit_width: bool) -> Centroids:
+        def fit(rows: Ints, sigma: float, **options: bool) -> Centroids:
             light, variances = gain * signal[rows], (gain * np.maximum(noise[rows], typical)) ** 2
             start, usable = starts[rows], counts[rows] < self._saturation
-            return fit_stamps(light, sigma, variances, start=start, usable=usable, fit_width=fit_width)
+            return fit_stamps(light, sigma, variances, background=0, start=start, usable=usable, **options)
 
         judged = well_spread(places[rows[:_PEAKS]])[:_JUDGED_STARS]
         sigma = median(fit(rows[judged], 1.0, fit_width=True).width.tolist())
         if not _SHARPEST_PX < sigma < 2 * _WIDEST_PX:
             return None
-        stars = fit(rows, sigma, fit_width=False)
+        stars = fit(rows, sigma)
         offsets, ovals = _shapes(signal[rows], stars.xy, sigma)
         lopsided = np.hypot(*offsets.T)
         lopsidedness, oval = np.median([lopsided[judged], ovals[judged]], axis=1).tolist()
