@@ -22,9 +22,8 @@ from calibration.stars.triangles import NEAR_WIDTHS, match_triangles
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.camera import Rig, Sensor
 from ccns_imaging.centroid import Flag
-from ccns_imaging.centroid.settings import checked_image
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.photos import Sources, find_sources
+from ccns_imaging.photos import Sources, checked_image, find_sources
 from ccns_imaging.sky import CATALOG_YEAR, StarCatalog, direction_of, load_catalog
 
 _LEAST_ODDS = 1e7
