@@ -22,7 +22,8 @@ from ccns.support.statistics import rms
 from ccns_core.arrays import Floats
 from ccns_imaging import Flag, Sources, find_sources
 
-SEEDS, CLEAN_SEEDS = range(100, 103), range(200, 205)
+SEEDS, CLEAN_SEEDS = range(100, 103), range(70_000, 70_040)
+ENOUGH_CLEAN_ROWS = 600  # For a hundredth of them to tell.
 MEASURABLE_SNR = 10.0
 GRID_KINDS = ("round", "trail 5", "trail 20", "trail 60", "ring", "coma", "field coma", "sigma 0.25")
 
@@ -180,11 +181,15 @@ def print_bounds() -> None:
 def print_clean() -> None:
     """The rows without a flag: how many are false, how many are five sigmas off, and the rest's RMS."""
     print("| Kind | Found | Clean rows | False | Beyond 5 sigma | Errors / error bars |\n" + "|---" * 6 + "|")
-    for name, kind in (KINDS | HARDER_KINDS).items():
-        photos = [draw_photo(kind, seed) for seed in CLEAN_SEEDS]
-        found = {photo: find_sources(photo.pixels) for photo in photos}
-        pulls = np.concatenate([clean_pulls(*each) for each in found.items()])
-        share = score(photos, lambda photo, found=found: points_of(found[photo])).completeness
+    for index, (name, kind) in enumerate((KINDS | HARDER_KINDS).items()):
+        found, pulls = {}, np.zeros(0)
+        for seed in CLEAN_SEEDS:  # Each kind has skies of its own, or one double star would count in all.
+            photo = draw_photo(kind, seed + index * len(CLEAN_SEEDS))
+            found[photo] = find_sources(photo.pixels)
+            pulls = np.append(pulls, clean_pulls(photo, found[photo]))
+            if len(found) >= len(SEEDS) and not 0 < len(pulls) < ENOUGH_CLEAN_ROWS:
+                break
+        share = score(found, lambda photo, found=found: points_of(found[photo])).completeness
         false, far = np.isinf(pulls).sum(), np.sum(np.isfinite(pulls) & (pulls > 5))
         honesty = rms(pulls[pulls <= 5]) / np.sqrt(2) if len(pulls) else np.nan
         print(f"| {name} | {share:.0%} | {len(pulls)} | {false} | {far} | {honesty:.2f} |", flush=True)

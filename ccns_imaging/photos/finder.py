@@ -6,8 +6,6 @@
 4. `classify` weighs each source against its rivals, and gives it its error bars.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,7 +26,6 @@ from ccns_imaging.photos.psf.estimate import PsfEstimate, estimate_psf
 from ccns_imaging.photos.result import ImageModel, Sources
 
 _FEWEST_TO_REUSE = 8  # Stars that a model must have been learnt from.
-_FEWEST_TO_TRUST, _UNEXPLAINED = 6, 2.0  # Stars; and the RMS of what the fit leaves, over the noise's.
 _BRIGHTEST, _FEWEST_CLEAN = 20, 3  # The sources by which a reused model is judged.
 
 
@@ -103,10 +100,6 @@ def _prepared(counts: Counts, psf: PsfModel, earlier: Prepared | None = None) ->
 
 def _sources(image: Prepared, estimate: PsfEstimate, threshold: float | None, method: Centroider) -> Sources:
     detection, counts = detect(image, estimate, threshold), image.counts
-    if estimate.stars < _FEWEST_TO_TRUST and detection.excess > _UNEXPLAINED and not counts.is_compressed:
-        # So few stars may have been pieces of fainter, longer ones, of which the frame is still full.
-        length = 3 * (estimate.psf.longest_trail + 4 * estimate.psf.spot)
-        estimate = replace(estimate, missed_trail=max(estimate.missed_trail, length))
     parts = [fitted_columns(detection, estimate, method)]
     parts += [streak_columns(streak, detection, estimate.gain) for streak in detection.streaks]
     if has_bodies := image.extended.any():

@@ -29,8 +29,6 @@ _MISFIT_MODES = 8  # The misfit of one source is smooth, and so is spread over o
 _PEERS = 15
 # A pair that shows a chi-square c as an oval has moved by a variance of about SNR √c times the fit's.
 _CLEARLY_OVAL, _OVAL_MARGIN = 9.0, 0.3
-# Such a misfit is mostly an unresolved pair, whose position absorbs more of the companion than is left over.
-_PLAIN_MISFIT, _PAIR_MARGIN = 1.5, 6.0
 _RESOLVED_SPOTS, _NEIGHBOURHOOD_SPOTS = 3.0, 15.0  # A radius, and a square's side.
 _UNSEEN_SIGMAS, _FARTHEST_UNSEEN = 6.0, 2.5  # The misfit that goes unnoticed, and a distance in spots.
 _RARE = 0.15  # A chance below which a companion is an outlier, not to be spread over all error bars.
@@ -53,10 +51,6 @@ def measured(frame: Frame, fit: JointFit, estimate: PsfEstimate, excess: float) 
     # A source may be any piece of a trail that the PSF missed.
     added = _confusion(fit, factor) + estimate.centre_error**2 + estimate.missed_trail**2 / 12
     position = covariance[:, 1:, 1:] * factor[:, None, None] + added[:, None, None] * np.eye(2)
-    # A trail that the edge cuts is placed by one end, and so depends on its assumed length.
-    along = fit.trails / np.maximum(np.hypot(*fit.trails.T), 1e-9)[:, None]
-    along *= estimate.trail_error / 2 * (found.flags[:, None] & (Flag.EDGE | Flag.BAD_PIXELS) != 0)
-    position += along[:, :, None] * along[:, None]
     whole = 1 if estimate.halo is None else 1 + float(estimate.halo.sum())
     variances = whole**2 * covariance[:, 0, 0], position[:, 0, 0], position[:, 1, 1]
     sigma_flux, sigma_x, sigma_y = np.sqrt(np.where(found.ok, variances, np.inf))
@@ -115,7 +109,6 @@ def _poor_fit_factor(fit: JointFit) -> Floats:
         for own, peers in ((chi2, usual), (ovality / math.log(4), usual_ovality)):  # Each has a median of 1.
             peers[order] = np.maximum(ndimage.median_filter(own[order], _PEERS, mode="mirror"), 1)
     excess = np.maximum(chi2 - usual, 0) * np.maximum(freedom / _MISFIT_MODES, 1)
-    excess[chi2 > _PLAIN_MISFIT * usual] *= _PAIR_MARGIN
     ovality -= _CLEARLY_OVAL * np.maximum(usual_ovality - 0.5, 1)  # The peers' median scatters by as much.
     oval = 1 + _OVAL_MARGIN * found.snr * np.sqrt(np.maximum(ovality, 0))
     return np.maximum(np.where(found.flags & Flag.POOR_FIT, usual + excess, 1.0), oval)

@@ -21,7 +21,6 @@ from ccns_imaging.photos.masks import close_pairs, tree_of
 _OTHER_SIZE = 1.35  # A spot so many times a star's is a body's, and so many times smaller a hit's.
 _CLEAR_FALL, _MOST_LEFT = 25.0, 0.3  # Of chi-square. The second is a part of its excess.
 _FITTED_PART = 0.7  # Of the threshold: the SNR that a real source still has once its position is fitted.
-_FADED_SNR = 2.5
 _STEP_SIGMAS = 1.3  # By which the sky's level may be wrong beside a step, all over a source.
 _POOR = Flag.POOR_FIT | Flag.FAILED
 _NEAREST = 12
@@ -74,9 +73,7 @@ def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float
     heights = found.flux * np.where(fit.models == UNTRAILED, MatchedFilter(psf).norm, seen.matched.norm)
     real = heights > threshold * np.maximum(_FITTED_PART * noise, _clutter(fit, residuals.response))
     real &= heights * seen.matched.norm > _STEP_SIGMAS * noise * values_at(seen.avoid, found.xy)
-    real |= (is_clipped := found.flags & Flag.SATURATED != 0)
     if psf.is_compact:
-        real &= (found.snr > _FADED_SNR) | (found.flags & Flag.BLENDED == 0) | (is_clipped & ~found.ok)
         # A peak on a spike, a ridge or a glow is hardly brighter than some line through it.
         lit, least = _LIT_SIGMAS * noise * residuals.excess.usual, threshold * noise
         is_faint = heights < _BRIGHT * least

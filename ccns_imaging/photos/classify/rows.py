@@ -20,7 +20,7 @@ from ccns_imaging.photos.detect.rounds import Detection
 from ccns_imaging.photos.masks import Patches
 from ccns_imaging.photos.prepare.sky import Prepared
 from ccns_imaging.photos.psf.estimate import SHARPEST_LENS, PsfEstimate
-from ccns_imaging.photos.psf.halo import halo_flags
+from ccns_imaging.photos.psf.halo import may_be_images
 
 Columns = dict[str, Any]
 
@@ -42,7 +42,7 @@ def fitted_columns(detection: Detection, estimate: PsfEstimate, estimator: Centr
     flags = found.flags | is_poor * Flag.POOR_FIT.value | (sizes > 0) * Flag.EXTENDED.value
     flags |= (fit.models == UNTRAILED) * Flag.UNTRAILED.value
     if estimate.halo is not None:
-        flags |= halo_flags(detection.frame, fit, estimate.halo)
+        flags |= may_be_images(fit, estimate.halo) * Flag.EDGE.value
     columns = _with_trails(replace(found, flags=flags), correlation, fit.trails)
     last = np.array(fit.light.shape[::-1]) - 1
     listed = np.flatnonzero((np.abs(found.xy - last / 2) <= last / 2 + _OUTSIDE).all(axis=1) & (sizes >= 0))

@@ -27,7 +27,7 @@ class MatchedFilter:
 
     @property
     def skewing(self) -> float:
-        """The sum of the weights' cubes: the part of a pixel's skewness, or shot noise, that gets through."""
+        """The sum of the weights' cubes: the part of a pixel's skewness that gets through."""
         return 4 / 3 * self.norm
 
     def apply(self, image: Plane) -> Plane:
@@ -50,7 +50,7 @@ class TiledFilter(MatchedFilter):
     def __init__(self, psf: PsfModel) -> None:
         self.psf, size = psf, np.array(psf.image_shape[::-1])
         corners = psf.trails(np.array([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]]) * size)
-        change = np.ptp(corners, axis=0).max() / (3 * psf.spot) + 2 * (len(psf.detail) > 1)
+        change = np.ptp(corners, axis=0).max() / (3 * psf.spot)
         side = max(size.max() / min(change + 1, _MOST_TILES_EACH_WAY), _SMALLEST_TILE)
         spans = (pairwise(np.linspace(0, n, max(round(n / side), 1) + 1).astype(int)) for n in size)
         self._tiles = np.array(list(product(*spans)))  # (tiles, x and y, first and last)
@@ -71,8 +71,7 @@ class TiledFilter(MatchedFilter):
         return result
 
     def variance(self, variance: Plane) -> Plane:
-        """At an edge the filter gathers less noise, but also knows less of a star."""
-        return np.maximum(self.apply(variance, 2), 0.7 * variance)
+        return self.apply(variance, 2)
 
     def guesses(self, frame: Frame, response: Plane, peaks: Ints, floors: Floats) -> Floats:
         """A star gives many peaks. From the highest down, keep those that no kept one's lobes explain."""

@@ -68,33 +68,33 @@ def _first_round(
     image: Prepared, estimate: PsfEstimate, matched: MatchedFilter, threshold: float
 ) -> tuple[Prepared, Filtered, JointFit, list[Streak]]:
     """The sources that have peaks of their own. They show the halos, the streaks and the sky beneath them."""
-    psf, gain = estimate.psf, estimate.gain
-    is_uneven = image.near_step is not None or image.counts.is_compressed
+    psf, gain, has_steps = estimate.psf, estimate.gain, image.near_step is not None
 
     def fitted(seen: Filtered) -> JointFit:
         fit = fit_jointly(seen.frame, psf, seen.search(threshold), sweeps=0)
-        least = _ROUGH_SNR * seen.frame.noise / matched.norm if psf.is_compact and not is_uneven else 0
+        least = _ROUGH_SNR * seen.frame.noise / matched.norm if psf.is_compact and not has_steps else 0
         return swept(seen.frame, fit, np.flatnonzero(fit.state[:, FLUX] > least), 1 if psf.is_compact else 2)
 
     def cleared(frame: Frame) -> Filtered:
         frame = frame if estimate.halo is None else without_halos(frame, fit, estimate.halo)
         return Filtered(frame, matched, image.avoided)
 
-    first = Filtered(image.frame(gain, estimate.sharpest), matched, image.avoided)
-    fit = fitted(first)
-    seen = first if estimate.halo is None else cleared(first.frame)
-    if is_uneven or fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size:
+    seen = Filtered(image.frame(gain, estimate.sharpest), matched, image.avoided)
+    fit = fitted(seen)
+    is_crowded = fit.boxes[:, 2] @ fit.boxes[:, 3] > _CROWDED * fit.light.size
+    if is_crowded or has_steps or image.counts.is_compressed:
         # What is taken for a source is kept from the sky's map, so a false one would last.
-        light = fit.light_of(is_real(fit, seen, seen.less(fit.light), threshold)) if is_uneven else fit.light
-        light = light if seen is first else light + first.frame.signal - seen.frame.signal
+        light = fit.light_of(is_real(fit, seen, seen.less(fit.light), threshold)) if has_steps else fit.light
         image = map_sky(image.counts, image.extended, psf, light / np.float32(gain))
         seen = cleared(image.frame(gain, estimate.sharpest))
+    elif estimate.halo is not None:
+        seen = cleared(seen.frame)
     streaks, lines = find_streaks(seen)
     if streaks:
         margin = round(3 * max(psf.gaussian_sigma, 1))
         image = replace(image, extended=image.extended | widened(lines, margin))
         seen = cleared(image.frame(gain, estimate.sharpest))
-    if streaks or is_uneven or estimate.halo is not None:
+    if streaks or has_steps:
         fit = fitted(seen)
     return image, seen, fit, streaks
 

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ccns_core.arrays import Bools
-from ccns_imaging.centroid.background import Background
+from ccns_imaging.centroid.background import Background, filled_in
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.photos.masks import Patches, quantiles, regions_with, square, widened
 
@@ -17,8 +17,8 @@ _LEAST_SKY = 0.25  # Of the frame.
 
 def body_mask(counts: Plane, background: Background, saturation: float, scale: float) -> Bools:
     """True on saturated discs and sharp-edged bright bodies, far larger than a star of sigma `scale`."""
-    if np.isnan(counts.max()):
-        counts = np.where(np.isnan(counts), background.level_map(), counts)
+    if np.isnan(counts.max()) and not (is_blank := np.isnan(counts)).all():
+        counts = filled_in(counts, is_blank)
     sky = float(quantiles(background.level[:, ::_BLOCK], 0.05))
     clipped, side = counts >= np.float32(min(saturation, 1e38)), round(_DISC_SCALES * scale)
     discs = np.zeros_like(clipped)

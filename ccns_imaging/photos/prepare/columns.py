@@ -46,10 +46,10 @@ def _bad_columns(strip: Plane, least_noise: float) -> dict[int, float]:
 
 def bleeding(values: Plane, clipped: Bools) -> Bools:
     """The charge that has run from a clipped star along its column or row, with no light at its sides."""
-    bled, sky = np.zeros_like(clipped), np.nanmedian(values[::29, ::29])
+    bled, sky = np.zeros_like(clipped), np.nanmedian(values[::7, ::7])
     near = np.ix_(*(ndimage.binary_dilation(clipped.any(axis=axis)) for axis in (1, 0)))
     values, clipped = values[near] - sky, clipped[near]
-    patches, is_lit = Patches.of(clipped), ~clipped & (values > _MOST_SPILL * np.nanmedian(values[clipped]))
+    patches, is_lit = Patches.of(clipped), ~clipped & (values > _MOST_SPILL * np.fmax.reduce(values[clipped]))
     for along, sides in ((_ROW.T, patches.boxes[:, 2:]), (_ROW, patches.boxes[:, :1:-1])):
         if (long := (sides[:, 1] > 1.5 * sides[:, 0] + 2)[patches.labels]).any():
             runs = ndimage.label(long, along.T)[0]

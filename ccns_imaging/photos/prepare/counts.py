@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,12 +12,11 @@ from ccns_imaging.centroid.background import Background, measure_background
 from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.settings import clipping_level, noise_floor
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.photos.masks import regions_with, widened
+from ccns_imaging.photos.masks import widened
 from ccns_imaging.photos.prepare.columns import bleeding, level_bad_lines
 from ccns_imaging.photos.prepare.mosaic import balance_mosaic
 from ccns_imaging.photos.prepare.noise import compression_noise, restore_clipped_noise, skewed_noise
 
-_LEAST_PADDED_SKY = 20  # Counts.
 _BYTE_LIMIT, _DEEPEST_DENT = 255, 30  # Counts.
 _DEAD_RESPONSE = 0.05  # Of the flat's median.
 
@@ -55,9 +53,7 @@ def calibrated(
     values = image.astype(np.float32, order="C")
     clipped = values >= np.float32(min(saturation, 1e38))
     if saturation == _BYTE_LIMIT and clipped.any():
-        clipped |= _dents(values, clipped)
-    if (image == 0).any():
-        values[_padding(values)] = np.nan
+        clipped = widened(clipped, 2) & (values > _BYTE_LIMIT - _DEEPEST_DENT)  # JPEG dents a plateau.
     if mask is not None:
         values[mask] = np.nan
     blotches = compression_noise(values)
@@ -71,9 +67,7 @@ def calibrated(
         values[bleeding(values, clipped)] = np.nan
         clipped &= np.isfinite(values)
     is_mosaic = balance_mosaic(values, clipped, least_noise)
-    if is_mosaic:  # One colour clips before the others.
-        clipped = cv2.morphologyEx(clipped.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3), np.uint8)) > 0
-    skewness, skewed_rms = (0.0, 0.0) if blotches else skewed_noise(values, least_noise)
+    skewness, skewed_rms = skewed_noise(values, least_noise)
     line_noise, ceiling = level_bad_lines(values, least_noise), np.inf
     if clipped.any():
         ceiling = float(np.nextafter(max(np.nanmax(values), np.float32(1)), np.float32(np.inf)))
@@ -81,16 +75,6 @@ def calibrated(
     is_plain = not (blotches or has_black_level or skewness) and line_noise is None
     flaws = skewness, line_noise, blotches > 0, is_mosaic, is_plain
     return Counts(values, clipped, ceiling, saturation, max(least_noise, skewed_rms), *flaws)
-
-
-def _dents(values: Plane, clipped: Bools) -> Bools:
-    """The pixels of a clipped plateau that JPEG has lowered, which would pass for measurements.
-
-    A plateau under three pixels wide keeps them, since they are all that is left to fit.
-    """
-    high = values > _BYTE_LIMIT - _DEEPEST_DENT
-    cores = cv2.erode(high.view(np.uint8), cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))) > 0
-    return regions_with(cores, high) & widened(clipped, 2)
 
 
 def _like(image: NDArray[Any], frame: ArrayLike, name: str) -> Plane:
@@ -109,13 +93,3 @@ def _response(flat: Plane) -> Plane:
         raise ImagingError("flat: hardly any of its pixels are lit")
     response = flat / np.median(lit)
     return np.where(response > _DEAD_RESPONSE, response, np.float32("nan"))
-
-
-def _padding(values: Plane) -> Bools:
-    """Areas of exact zeros in an image whose sky is well above zero, as around a mosaic."""
-    zeros = values == 0
-    if not 0 < zeros.mean() <= 0.75 or not np.median(np.nan_to_num(values[~zeros])) > _LEAST_PADDED_SKY:
-        return np.zeros_like(zeros)
-    solid = cv2.morphologyEx(zeros.view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0
-    # Noise that is clipped at a black level leaves mostly scattered zeros.
-    return solid if solid.sum() > 0.9 * zeros.sum() else np.zeros_like(zeros)

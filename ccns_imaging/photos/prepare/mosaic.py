@@ -5,7 +5,7 @@ import numpy as np
 
 from ccns_core.arrays import Bools, Floats
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.photos.masks import Patches, quantiles, widened
+from ccns_imaging.photos.masks import Patches, quantiles, robust_rms, widened
 
 _FEWEST_PIXELS = 2500  # Of each colour.
 _PATTERN_SIGMAS = 0.15  # Of a pixel's noise, by which the colours of the sky must differ.
@@ -70,7 +70,7 @@ def _star_colours(signal: np.ndarray, clipped: Bools, noise: float) -> tuple[Flo
     stars = (expected.min(axis=1) > 2 * _STAR_SIGMAS * noise) & (areas > _LEAST_AREA)
     if (count := int(stars.sum())) >= _FEWEST_STARS:
         shares = own[stars] / expected[stars]
-        response, scatter = shares.mean(axis=0), shares.std(axis=0).mean()
+        scatter = robust_rms(shares - (response := np.median(shares, axis=0)))
         contrast, error = np.ptp(response), scatter / np.sqrt(count - 2)
         if response.min() > 0.1 and scatter < _MOST_SCATTER and contrast > 4 * error:
             is_plain = contrast > max(_CLEAR_SIGMAS * error, _CLEAR_RESPONSE)

@@ -35,10 +35,7 @@ def restore_clipped_noise(counts: Plane) -> bool:
         return False
     known = np.isfinite(counts)
     # A dark border or a noise-free sky is solid, where clipped noise is speckled.
-    lit = (counts > black).view(np.uint8)
-    speckle = lit > cv2.morphologyEx(lit, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
-    if speckle.mean() < _LEAST_SPECKLE or speckle.sum() < 50:
-        return False
+    speckle = (clipped != np.roll(clipped, 1, axis=1)) & (clipped != np.roll(clipped, -1, axis=1))
     below = _local_part(clipped, known)
     mixed = (below > _LEAST_CLIPPED) & (_local_part(speckle, known) > _LEAST_SPECKLE) & known
     above = np.sort(counts[mixed & ~clipped])

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from scipy import ndimage
 
 from ccns_core.arrays import Bools
 from ccns_imaging.centroid.background import Background, filled_in, measure_background
@@ -16,14 +15,15 @@ from ccns_imaging.centroid.drawing import Plane
 from ccns_imaging.centroid.frame import Frame, gaussian_response, prepare_frame
 from ccns_imaging.centroid.peaks import above
 from ccns_imaging.centroid.psf import PsfModel
-from ccns_imaging.photos.masks import Patches, robust_rms, square, widened
+from ccns_imaging.photos.masks import Patches, square, widened
 from ccns_imaging.photos.prepare.counts import Counts
 
 LARGEST_STAR = PsfModel(4.0)
 """What to allow for until the stars tell their size."""
 
-_BOX, _BOX_SIGMAS = 32, 16  # The least side of the mesh's boxes, in pixels and in the PSF's sigmas.
-_WINDOW, _WINDOW_SIGMAS, _WIDEST_WINDOW = 17, 9, 101  # The same for the median filter.
+_BOX = 32  # The side of the mesh's boxes, in pixels.
+_WINDOW, _WIDEST_WINDOW = 17, 101  # Of the median filter, in pixels,
+_WINDOW_SIGMAS = 9  # and in the PSF's sigmas.
 _BAND_WINDOWS = 1.4  # A trailed ring is a band that would fill nearly half of the usual window.
 _BLOCK = 4  # Pixels. The search for structure works on the means of blocks.
 _DEPARTURE_SIGMAS, _STRONG_SIGMAS = 0.4, 0.8  # Of the sky from the mesh, in a pixel's noise.
@@ -59,21 +59,22 @@ def map_sky(
     counts: Counts, extended: Bools, psf: PsfModel = LARGEST_STAR, light: Plane | None = None
 ) -> Prepared:
     """Map the sky between the sources, or under them too once their `light`, in counts, is known."""
-    values, unseen, least_noise = counts.values, extended | counts.clipped, counts.least_noise
-    box, sigma = _BOX, psf.gaussian_sigma
+    values, unseen, least_noise = counts.values, extended, counts.least_noise
     if light is not None:
-        box, values = max(_BOX, round(_BOX_SIGMAS * sigma)), values - light
-        unseen |= light > _BRIGHT_SIGMAS * counts.rough_sky.noise
+        values = values - light
+        unseen = extended | (light > _BRIGHT_SIGMAS * counts.rough_sky.noise)
     values = _blanked(values, unseen)
-    mesh = measure_background(values, least_noise, box)
+    mesh = measure_background(values, least_noise, _BOX)
     image = Prepared(counts, mesh, extended)
-    has_glow = extended.any()  # A body's may be too narrow to show as structure.
-    if has_glow or not psf.is_compact or _has_structure(values, mesh, least_noise):
+    departure = _departure(values, mesh)
+    # A body's glow may be too narrow to show. What is bright may be the light of stars, but no star is dark.
+    is_uneven = extended.any() or _is_wide(-departure)
+    if is_uneven or _is_wide(departure):
         between = _between_sources(values, mesh)
-        image = replace(image, background=measure_background(between, least_noise, box))
-        if has_glow or _has_structure(between, image.background, least_noise):
+        image = replace(image, background=measure_background(between, least_noise, _BOX))
+        if is_uneven or _is_wide(np.abs(_departure(between, image.background))):
             sigmas = _WINDOW_SIGMAS * (_BAND_WINDOWS if psf.is_tabulated and psf.trail is not None else 1)
-            window = min(max(_WINDOW, round(sigmas * sigma)), _WIDEST_WINDOW) | 1
+            window = min(max(_WINDOW, round(sigmas * psf.gaussian_sigma)), _WIDEST_WINDOW) | 1
             image = _with_structure(image, values, between, window)
     sky = image.background
     if counts.line_noise is not None:
@@ -98,41 +99,30 @@ def _between_sources(values: Plane, mesh: Background) -> Plane:
     return _blanked(values, widened(is_source[patches.labels], 2))
 
 
-def _pixel_noise(values: Plane, mesh: Background, least_noise: float) -> float:
-    """A mesh takes structure for noise. Pixels four apart share their background, but not their noise."""
-    differences = values[::7, 4::5] - values[::7, :-4:5]
-    return max(min(mesh.noise, robust_rms(differences) / 2**0.5), least_noise)
-
-
-def _departure(values: Plane, mesh: Background, noise: float) -> Plane:
-    """For each block, how far the median of those around it is from the mesh, in a pixel's sigmas."""
+def _departure(values: Plane, mesh: Background) -> Plane:
+    """For each block, how far the median of those around it is above the mesh, in a pixel's sigmas."""
     rows, columns = (side // _BLOCK for side in values.shape)
     whole = values[: rows * _BLOCK, : columns * _BLOCK]
     means = cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
     level = cv2.resize(mesh.level, (columns, rows))
-    return np.asarray(np.abs(cv2.medianBlur(cv2.patchNaNs((means - level) / noise, 0), 5)), np.float32)
+    return np.asarray(cv2.medianBlur(cv2.patchNaNs((means - level) / mesh.noise, 0), 5), np.float32)
 
 
-def _has_structure(values: Plane, mesh: Background, least_noise: float) -> bool:
-    if min(values.shape) < _BLOCK * _LEAST_SPAN:
-        return False
-    strong = _departure(values, mesh, _pixel_noise(values, mesh, least_noise)) > _STRONG_SIGMAS
-    return bool((Patches.of(strong).boxes[:, 2:] >= _LEAST_SPAN).any())
+def _is_wide(departure: Plane) -> bool:
+    return bool((Patches.of(departure > _STRONG_SIGMAS).boxes[:, 2:] >= _LEAST_SPAN).any())
 
 
 def _with_structure(image: Prepared, values: Plane, between: Plane, window: int) -> Prepared:
     """A level for each pixel wherever the mesh is wrong. A star must fill well under half of the window."""
-    mesh, least_noise = image.background, image.counts.least_noise
-    noise = _pixel_noise(values, mesh, least_noise)
-    departs = widened(_departure(values, mesh, noise) > _DEPARTURE_SIGMAS, _MARGIN).view(np.uint8)
+    mesh, noise, least_noise = image.background, image.background.noise, image.counts.least_noise
+    departs = widened(np.abs(_departure(values, mesh)) > _DEPARTURE_SIGMAS, _MARGIN).view(np.uint8)
     area = cv2.resize(departs, values.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0
     area |= widened(image.extended, window)
     scores, coarse = values / noise, mesh.level_map() / noise  # All below is in units of the noise.
     whole = filled_in(scores, ~np.isfinite(scores))
     level = coarse + cv2.blur(area.astype(np.float32), (window, window)) * (_median(whole, window) - coarse)
     rest = measure_background(between / noise - level, least_noise / noise, _BOX)
-    # The noise steps where the level does, which its mesh blurs.
-    variance = replace(rest, variance=ndimage.maximum_filter(rest.variance, 3)).variance_map(rest.noise**2)
+    variance = rest.variance_map(rest.noise**2)
     if (is_step := (_jumps(level) > variance) & area).any():
         level = _with_gaps(level, whole, widened(is_step, _DEEPEST_GAP))
     # The median also misses what is dark and narrow, such as a branch. No star is, so the level follows it.

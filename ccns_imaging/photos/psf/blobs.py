@@ -17,9 +17,7 @@ from ccns_imaging.photos.masks import Patches
 Blobs = Any
 """A `numpy.recarray`, with a record for each patch of light, brightest first. Lengths are in pixels."""
 _FIELDS = [
-    ("label", int),  # Its number in the image of labels.
     ("snr", float),
-    ("is_thin", bool),  # Its peak has no light beside it along one axis, like a cosmic ray's track.
     ("xy", float, 2),
     ("breadth", float),  # Its RMS extent across its long axis.
     ("sigma", float),  # Of a Gaussian PSF that would give that breadth.
@@ -27,21 +25,21 @@ _FIELDS = [
 ]
 
 _SMOOTHING_SIGMAS = (0.9, 2.2)  # Pixels. The second is for faint, wide stars.
-_OUTLINE_SIGMAS, _PEAK_SIGMAS, _BRIGHT_SIGMAS = 3.0, 6.0, 15.0
+_OUTLINE_SIGMAS, _PEAK_SIGMAS = 3.0, 6.0
 _ENOUGH, _MOST, _MOST_TRIED = 8, 48, 400
 _CELLS, _FEWEST_A_CELL = 4, 3  # Each way, over the frame.
-_LONGEST, _SHORTEST_THIN_TRAIL = 300, 4.0  # Pixels.
+_LONGEST = 300  # Pixels.
 _ISOPHOTE = 0.2  # Moments are those of the light above this part of the peak,
 _ISOPHOTE_VARIANCE = 0.48  # which has this part of a Gaussian's variance.
 _SHARPEST_GUESS = 0.4  # Smoothing hides how much sharper a star is.
 
 
-def find_blobs(frame: Frame, avoid: Bools) -> tuple[Blobs, Ints]:
-    """The brightest blobs that could be whole stars and do not touch `avoid`, and an image of all labels."""
+def find_blobs(frame: Frame, avoid: Bools) -> Blobs:
+    """The brightest blobs that could be whole stars. The noise is not measured on `avoid`."""
     fine = _blobs_at(frame, avoid, _SMOOTHING_SIGMAS[0])
-    coarse = fine if len(fine[0]) >= _ENOUGH else _blobs_at(frame, avoid, _SMOOTHING_SIGMAS[1])
+    coarse = fine if len(fine) >= _ENOUGH else _blobs_at(frame, avoid, _SMOOTHING_SIGMAS[1])
     # Wider smoothing blurs the moments, so it must show clearly more.
-    return coarse if len(coarse[0]) > 1.5 * len(fine[0]) else fine
+    return coarse if len(coarse) > 1.5 * len(fine) else fine
 
 
 def ranks_in_cells(xy: Floats, shape: tuple[int, ...], cells: int) -> Ints:
@@ -55,16 +53,13 @@ def ranks_in_cells(xy: Floats, shape: tuple[int, ...], cells: int) -> Ints:
     return ranks
 
 
-def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[Blobs, Ints]:
+def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> Blobs:
     seen = Filtered(frame, MatchedFilter(PsfModel(smoothing)), avoid)
     smooth, excess, patches = seen.response, seen.excess.peaks, Patches.of(seen.above(_OUTLINE_SIGMAS))
     labels, lit, first, extent = patches.labels, patches.places, patches.boxes[:, :2], patches.boxes[:, 2:]
     scores = smooth.take(lit) / (excess * np.sqrt(frame.sky_variance.take(lit)))
     is_whole = ((first > 0) & (first + extent < labels.shape[::-1]) & (extent < _LONGEST)).all(axis=1)
-    usable = is_whole & (patches.totals(scores > _PEAK_SIGMAS) > 0) & ~patches.holding(avoid)
-    unclipped = usable & (patches.totals(frame.variance.take(lit) < 0) == 0)
-    if np.count_nonzero(patches.totals(scores > _BRIGHT_SIGMAS)[unclipped]) >= _ENOUGH:
-        usable = unclipped
+    usable = is_whole & (patches.totals(scores > _PEAK_SIGMAS) > 0)
     snr = patches.totals(scores) / np.sqrt(np.maximum(patches.area, 1))
     candidates = np.flatnonzero(usable)[np.argsort(-snr[usable])]
     ranks, records = ranks_in_cells((first + extent / 2)[candidates], labels.shape, _CELLS), []
@@ -73,17 +68,17 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> tuple[Blobs, Ints
         box = np.s_[top : top + height, left : left + width]
         own = labels[box] == label
         row, column = np.unravel_index(np.where(own, frame.signal[box], -np.inf).argmax(), own.shape)
-        is_thin = _is_lone_pixel(frame, top + row, left + column)
-        xy, breadth, sigma, trail = _moments(smooth[box] * own, smoothing)
-        if not is_thin or abs(trail) > _SHORTEST_THIN_TRAIL:
-            records.append((label, snr[label], is_thin, first[label] + xy, breadth, sigma, trail))
+        if not _is_thin(frame, top + row, left + column):
+            xy, *shape = _moments(smooth[box] * own, smoothing)
+            records.append((snr[label], first[label] + xy, *shape))
         if len(records) == _MOST or (len(records) >= 2 * _ENOUGH and ranks[n] >= _FEWEST_A_CELL):
             break
     blobs = np.array(records, _FIELDS).view(np.recarray)
-    return blobs[np.argsort(-blobs.snr)], labels
+    return blobs[np.argsort(-blobs.snr)]
 
 
-def _is_lone_pixel(frame: Frame, row: int, column: int) -> bool:
+def _is_thin(frame: Frame, row: int, column: int) -> bool:
+    """Whether a peak has no light beside it along one axis, like a hot pixel or a cosmic ray's track."""
     around = frame.signal[row - 1 : row + 2, column - 1 : column + 2]
     peak, noise = around[1, 1], math.sqrt(frame.sky_variance[row, column])
     beside = min(around[1, 0] + around[1, 2], around[0, 1] + around[2, 1])

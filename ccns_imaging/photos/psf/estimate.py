@@ -10,7 +10,7 @@ from ccns_imaging.centroid import kernels as k
 from ccns_imaging.centroid.drawing import FLUX, WIDTH, Plane, X, Y
 from ccns_imaging.centroid.fit import draw_states
 from ccns_imaging.centroid.frame import Frame, cut_stamps, nearest_pixels, values_at
-from ccns_imaging.centroid.joint import OVERLAPPING, JointFit, fit_jointly
+from ccns_imaging.centroid.joint import JointFit, fit_jointly
 from ccns_imaging.centroid.psf import PsfModel
 from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.classify.streaks import SHORTEST_STREAK
@@ -32,10 +32,9 @@ _WELL_FITTED, _NOT_GAUSSIAN, _WORST_MISFIT = 0.025, 0.1, 0.3
 _SMALLEST_DISC, _HOLLOW = 1.3, 0.6  # An RMS size in pixels; and a ring's middle, as a part of its rim.
 _LONG_TRAIL, _OVAL_SIGMAS = 8.0, 5.5  # Pixels, and the PSF's sigmas.
 _CELLS, _BRIGHTEST_A_CELL, _FAINTER = 6, 5, 50  # The stars to try: each cell's brightest, and some others.
-_THRESHOLD = 6.0
+_THRESHOLD, _TELLING_SNR = 6.0, 15.0
 _FEWEST_STARS, _ENOUGH_STARS, _MOST_STARS = 3, 16, 150
 _MOST_PIXELS = 40_000  # Of the stars, if they are more than round Gaussians.
-_NEIGHBOUR_DOUBT = 0.3  # The part of a neighbour's light that may be left when it is taken away.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +55,9 @@ class PsfEstimate:
     def sharpest(self) -> float:
         """The least sigma, in pixels, that a star may seem to have. What is sharper is a hot pixel."""
         psf = self.psf
-        if self.stars < _FEWEST_STARS and not self.is_stated:
-            return _SHARP_LENS
         if psf.gaussian_sigma < SHARPEST_LENS:
             return 0.9 * psf.sigma
-        sigma = min(psf.sigma, _SHARPEST_DETAIL) if psf.detail.size else psf.sigma
-        return max(sigma * math.exp(-2 * (psf.spread + self.misfit)), SHARPEST_LENS)
+        return max(min(psf.sigma, _SHARPEST_DETAIL) if psf.detail.size else psf.sigma, SHARPEST_LENS)
 
 
 def estimate_psf(image: Prepared, psf_sigma: float | None, gain: float | None) -> PsfEstimate:
@@ -76,19 +72,19 @@ def estimate_psf(image: Prepared, psf_sigma: float | None, gain: float | None) -
 
 def _from_blobs(frame: Frame, avoid: Bools, guess: PsfEstimate) -> PsfEstimate:
     """Trails, and a Gaussian or a ring."""
-    blobs, labels = find_blobs(frame, avoid)
+    blobs = find_blobs(frame, avoid)
     if not len(blobs):
         return guess
     psf, agreeing = trails.with_trails(guess.psf, blobs)
     if psf.trail is not None:
-        return _fit_blobs(frame, blobs[agreeing], labels, replace(guess, psf=psf))
+        return _fit_blobs(frame, blobs[agreeing], replace(guess, psf=psf))
     is_short = np.abs(blobs.trail) < SHORTEST_STREAK * np.maximum(blobs.sigma, 1)
-    at_rest = _fit_blobs(frame, blobs[agreeing & is_short], labels, guess)
+    at_rest = _fit_blobs(frame, blobs[is_short], guess)
     if not len(long := trails.long_blobs(blobs[is_short])):
         return at_rest
     # The stars are long, but too few to agree on a rotation.
     psf, agreeing = trails.with_brightest_trail(guess.psf, long)
-    trailed = _fit_blobs(frame, long[agreeing], labels, replace(guess, psf=psf))
+    trailed = _fit_blobs(frame, long[agreeing], replace(guess, psf=psf))
     if trailed.stars and trailed.misfit < _NOT_GAUSSIAN:
         return trailed
     if at_rest.misfit >= _WORST_MISFIT and not guess.is_stated:  # They may be close pairs.
@@ -96,7 +92,7 @@ def _from_blobs(frame: Frame, avoid: Bools, guess: PsfEstimate) -> PsfEstimate:
     return replace(at_rest, missed_trail=float(np.abs(long.trail).max()))
 
 
-def _fit_blobs(frame: Frame, blobs: Blobs, labels: Ints, guess: PsfEstimate) -> PsfEstimate:
+def _fit_blobs(frame: Frame, blobs: Blobs, guess: PsfEstimate) -> PsfEstimate:
     if not len(blobs):
         return guess
     brighter = blobs[: math.ceil(2 * len(blobs) / 3)]
@@ -104,8 +100,6 @@ def _fit_blobs(frame: Frame, blobs: Blobs, labels: Ints, guess: PsfEstimate) -> 
     breadth, sigma = np.median([brighter.breadth, brighter.sigma], axis=1).tolist()
     psf = replace(guess.psf, sigma=min(sigma, _WIDEST_SIGMA)) if free else guess.psf
     sample = Sample.cut(frame, blobs.xy, psf, table.disc_reach(breadth) + 1)
-    owners = cut_stamps(labels, sample.centres, sample.half, 0)
-    sample.variance[(owners != 0) & (owners != blobs.label[:, None, None])] = np.inf
     stars, sigma = profile.of_common_width(sample.affordable(), psf)
     if not len(stars):
         return guess
@@ -119,8 +113,7 @@ def _fit_blobs(frame: Frame, blobs: Blobs, labels: Ints, guess: PsfEstimate) -> 
 def _or_ring(gaussian: StarFit, sample: Sample, breadth: float) -> StarFit:
     """A PSF that is all table has no wings. So it is kept for a hollow star, or a disc with a sharp rim."""
     ring = sample.fit(table.as_disc(gaussian.psf, breadth))
-    for _ in range(1 if ring.psf.trail is None else 2):  # A first table mends the Gaussian's wrong trails.
-        ring = profile.fit_profile(table.fit_table(ring, (table.ROUND,), validate=False), profile.HELD)
+    ring = profile.fit_profile(table.fit_table(ring, (table.ROUND,), validate=False), profile.HELD)
     light = ring.psf.detail[0]
     if light.flat[light.size // 2] < _HOLLOW * light.max():
         return ring if ring.misfit < 0.6 * gaussian.misfit else gaussian
@@ -142,7 +135,7 @@ def _from_stars(image: Prepared, rough: PsfEstimate, gain_is_known: bool) -> Psf
     is_round = not (rough.misfit or rough.psf.longest_trail)
     brightest = stars.affordable() if is_round else stars.affordable(_MOST_PIXELS)
     fit, tail_error = brightest.fit(rough.psf), halo.tail_error if halo else 0.0
-    fit = profile.fit_profile(fit, profile.HELD) if rough.is_stated else _whole_shape(fit, tail_error > 0)
+    fit = profile.fit_profile(fit, profile.HELD) if rough.is_stated else _whole_shape(fit)
     psf, gain, misfit = fit.psf, 1.0, 0.0
     if halo and not tail_error:  # The wings and the table have taken over a part of it.
         joint.state[:, WIDTH] = psf.sigma
@@ -157,17 +150,17 @@ def _from_stars(image: Prepared, rough: PsfEstimate, gain_is_known: bool) -> Psf
     return PsfEstimate(psf, rough.gain * gain, len(stars), misfit, light, *errors, rough.is_stated)
 
 
-def _whole_shape(fit: StarFit, is_symmetric: bool) -> StarFit:
+def _whole_shape(fit: StarFit) -> StarFit:
     """With the wings, the table and the scatter of widths that the stars call for."""
     will_do = fit.psf.longest_trail > _LONG_TRAIL and not fit.psf.is_tabulated and fit.misfit < _WELL_FITTED
     fit = profile.fit_profile(fit, profile.WIDTH_FREE if will_do else profile.WINGS_FREE)
     if len(fit.sample) >= _FEWEST_STARS and not will_do:
-        fit = table.fit_table(fit, table.SYMMETRIC if is_symmetric else table.ALL_GROUPS)
+        fit = table.fit_table(fit, table.ALL_GROUPS)
     psf = fit.psf
     if 0 < psf.longest_trail < _OVAL_SIGMAS * psf.sigma and psf.shares and psf.detail.size:
         # An oval or comatic PSF passes for a short trail, but then needs a table, which does as well alone.
         gaussian = PsfModel(psf.gaussian_sigma, image_shape=psf.image_shape)
-        if (at_rest := _whole_shape(fit.refit(gaussian), is_symmetric)).is_better_than(fit, 1.03):
+        if (at_rest := _whole_shape(fit.refit(gaussian))).is_better_than(fit, 1.03):
             return at_rest
     return replace(fit, psf=replace(psf, spread=profile.width_spread(fit)))
 
@@ -189,7 +182,7 @@ def _reach(psf: PsfModel) -> float:
 
 
 def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
-    """The stars that are like the rough PSF, without the light of the others or the pixels that it fills."""
+    """The stars that are like the rough PSF, without the light of the others."""
     chosen, psf = _best_stars(joint, frame.noise), joint.psf
     if not len(chosen):
         return None
@@ -198,7 +191,6 @@ def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
     state[:, X : Y + 1] = sample.state[:, X : Y + 1]
     own = draw_states(state, psf, sample.data.shape[1:], joint.local_psfs[chosen])[0]
     others = np.maximum(cut_stamps(joint.light, sample.centres, sample.half, 0.0) - own, 0)
-    sample.variance[(_NEIGHBOUR_DOUBT * others) ** 2 > sample.variance + own] = np.inf
     sample = replace(sample, data=sample.data - others, ids=chosen)
     sample = sample if psf.is_tabulated else profile.of_common_width(sample, psf)[0]
     if not len(sample):
@@ -210,25 +202,19 @@ def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
 
 
 def _best_stars(joint: JointFit, noise: float) -> Ints:
-    """Brightest first. Fainter, blended and clipped ones are a last resort."""
-    found, report = joint.centroids, joint.report
-    whole = (found.flags & (Flag.FAILED | Flag.EDGE) == 0) & (report[:, k.ON_BLANK] < 0.1)
-    snr = np.minimum(found.flux * MatchedFilter(joint.psf).norm / noise, 2 * found.snr)
-    lone, unclipped = report[:, k.FROM_NEIGHBOURS] < OVERLAPPING, found.flags & Flag.SATURATED == 0
-    for good in (lone & unclipped & (snr > 15), lone & (snr > 8), snr > 8, snr > 0):
-        if len(chosen := np.flatnonzero(whole & good)) >= _ENOUGH_STARS:
-            break
+    """Brightest first. Faint ones would hide what the others show, and are a last resort."""
+    found = joint.centroids
+    is_whole = (found.flags & (Flag.FAILED | Flag.EDGE) == 0) & (joint.report[:, k.ON_BLANK] < 0.1)
+    is_bright = is_whole & (found.flux * MatchedFilter(joint.psf).norm > _TELLING_SNR * noise)
+    chosen = np.flatnonzero(is_bright if np.count_nonzero(is_bright) >= _ENOUGH_STARS else is_whole)
     chosen = chosen[_brightest_first(found.flux[chosen])]
-    chosen = chosen[ranks_in_cells(found.xy[chosen], joint.light.shape, _CELLS) < 2 * _BRIGHTEST_A_CELL]
-    if not joint.psf.is_compact:  # So many trails hide a neighbour that the gain needs them all.
-        return chosen
     # Bright stars show the wings, and fainter ones the gain.
     skipped = np.linspace(0, 1, min(len(chosen), _MOST_STARS)) ** 2 * max(len(chosen) - _MOST_STARS, 0)
     return chosen[np.arange(len(skipped)) + skipped.astype(int)]
 
 
 def _brightest_first(flux: Floats) -> Ints:
-    """Stars of like flux are shuffled: by flux they would be in the order of how well the PSF suits them."""
+    """Stars of like flux are shuffled: by flux, unresolved pairs would come first."""
     order = np.random.default_rng(0).permutation(len(flux))
     octaves = np.log2(flux[order] / np.median(flux)).round() if len(flux) else flux
     return order[np.argsort(-octaves, kind="stable")]

@@ -10,10 +10,9 @@ import numpy as np
 
 from ccns_core.arrays import Bools, Floats, Ints
 from ccns_imaging.centroid.drawing import Plane
-from ccns_imaging.centroid.frame import Frame, gaussian_response, nearest_pixels, values_at
+from ccns_imaging.centroid.frame import Frame, gaussian_response, nearest_pixels
 from ccns_imaging.centroid.joint import JointFit
 from ccns_imaging.centroid.psf import knot_places
-from ccns_imaging.centroid.result import Flag
 from ccns_imaging.photos.masks import Patches, close_pairs, robust_rms, widened
 
 _REACH = 40  # Pixels.
@@ -23,11 +22,11 @@ _LEADS_WITHIN, _LIKE_FLUX = 25.0, 1.25  # A star of the stack is the brightest w
 _QUANTILE = 0.4  # Of the stack. Neighbours only ever add light.
 _LIT_SIGMAS, _LEAST_SPOT = 5.0, 0.8
 _CORE_SPOTS, _FAR_SPOTS, _APART_SPOTS = 2.0, 4.0, 8.0
-_MOST_IMAGES, _MOST_LIGHT = 2, 1.3  # Beyond these, the stack shows a lattice of stars, as on a test target.
+_MOST_IMAGES = 2  # With more, the stack shows a lattice of stars, as on a test target.
+_LEAST_LIGHT = 0.002  # Less is what a crowd of neighbours leaves in the stack.
 _LEAST_PULL, _TAIL_SHARE = 0.015, 0.4  # On the centre of light: in pixels, and the part that far light gives.
 _DOUBT = 0.7  # The part of itself by which a star's halo may differ from the stack's.
-_LIKE_PEAK = 0.05  # That doubt, as a part of a source's peak, from which it is blended.
-_FAINTEST = 0.3  # Of the noise.
+_FAINTEST, _VISIBLE_IMAGE = 0.3, 0.01  # Of the noise, and of a star's peak.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ def measure_halo(frame: Frame, fit: JointFit, stars: Ints, area: Bools | None = 
     stack, radii = _stacked(frame, fit, stars), np.abs(_OFFSETS)
     area = _far_features(stack, spot) if area is None else area
     light = np.maximum(stack, 0) * area * np.clip(radii / spot - _CORE_SPOTS, 0, 1)
-    if not 0 < light.sum() < _MOST_LIGHT:
+    if light.sum() < _LEAST_LIGHT:
         return None
     pulls, is_near = light * _OFFSETS, radii < _FAR_SPOTS * spot
     far, near = abs(pulls[~is_near].sum()), abs(pulls[is_near].sum())
@@ -138,15 +137,11 @@ def without_halos(frame: Frame, fit: JointFit, halo: Plane) -> Frame:
     return Frame(signal, variance, sky, frame.noise)
 
 
-def halo_flags(frame: Frame, fit: JointFit, halo: Plane) -> Ints:
-    """Sources that may be a part of a halo: of a star in the frame, or of one just outside it."""
-    found, peak = fit.centroids, 1 / (2 * np.pi * fit.psf.spot**2)
-    doubt = values_at(frame.sky_variance, found.xy) - 2 * frame.noise**2
-    owners = found.xy - np.unravel_index(halo.argmax(), halo.shape)[::-1] + len(halo) // 2
+def may_be_images(fit: JointFit, halo: Plane) -> Bools:
+    """Which sources may be the second image of a star just outside the frame."""
+    owners = fit.centroids.xy - np.unravel_index(halo.argmax(), halo.shape)[::-1] + len(halo) // 2
     is_outside = ((owners < 0) | (owners > np.array(fit.light.shape[::-1]) - 1)).any(axis=1)
-    is_blended = doubt > (_LIKE_PEAK * peak * found.flux) ** 2
-    is_cut = is_outside & (halo.max() > peak / 100)
-    return np.asarray(is_blended * Flag.BLENDED.value + is_cut * Flag.EDGE.value)
+    return np.asarray(is_outside & (halo.max() > _VISIBLE_IMAGE / (2 * np.pi * fit.psf.spot**2)))
 
 
 def _own_fluxes(xy: Floats, flux: Floats, halo: Plane, spot: float) -> Floats:

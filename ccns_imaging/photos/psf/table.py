@@ -16,9 +16,8 @@ from ccns_imaging.centroid.drawing import FIELD_TERMS, Plane, draw_tables
 from ccns_imaging.centroid.psf import TABLE_TERM_COUNT, PsfModel, knot_places
 from ccns_imaging.photos.psf.sample import StarFit
 
-_FEWEST_TO_VARY = 14
 _MOST_RADII, _EMPTY_KNOTS = 16, 3  # Around the table, so that it falls smoothly to zero.
-_SLIGHT, _FAR_FROM_GAUSSIAN = 0.015, 0.08  # Misfits from which the table is finer, and reaches farther.
+_SLIGHT = 0.015  # A misfit under which the highest angular orders hold nothing.
 _VARYING_PRIOR = 0.6  # Of the constant term's.
 _FOLDS, _ROUNDS = 3, 3
 _LEAST_FALL, _FALL_SIGMAS = 0.005, 1.0  # Of the mean log(chi-square) of the stars that were left out.
@@ -36,8 +35,8 @@ class Group:
 ROUND, EVEN, ODD = Group((0,)), Group((2, 4, 6)), Group((1, 3, 5))
 # Defocus and astigmatism are quadratic over the field. A comatic tail grows linearly, but the skew of a star
 # about its centre of light with the cube of that. Few stars cannot tell cubic terms, which are tried last.
-SYMMETRIC = (ROUND, EVEN, Group((0, 2), (1, 2, 3, 4, 5)))
-ALL_GROUPS = (ROUND, EVEN, ODD, SYMMETRIC[-1], Group((1, 3), (1, 2)), Group((1, 3), (6, 7, 8, 9)))
+_VARYING = Group((0, 2), (1, 2, 3, 4, 5)), Group((1, 3), (1, 2)), Group((1, 3), (6, 7, 8, 9))
+ALL_GROUPS = (ROUND, EVEN, ODD, *_VARYING)
 
 
 def disc_reach(size: float) -> float:
@@ -56,12 +55,11 @@ def as_disc(psf: PsfModel, size: float) -> PsfModel:
 
 def fit_table(fit: StarFit, groups: tuple[Group, ...], validate: bool = True) -> StarFit:
     """Add the groups that the stars call for, or all. Each round refits the stars and their weights."""
-    base, stars = fit.psf, len(fit.sample)
+    base = fit.psf
     shapes, orders, step = _basis(base, fit.misfit)
     unknowns = [
         np.outer(np.isin(range(TABLE_TERM_COUNT), group.terms), np.isin(orders, group.orders))
         for group in groups
-        if stars >= _FEWEST_TO_VARY or group.terms == (0,)
     ]
     priors = np.where(np.arange(TABLE_TERM_COUNT), _VARYING_PRIOR, 1)
     terms = replace(base, detail=shapes).sites(fit.sample.centres)[:, FIELD_TERMS:] * priors
@@ -98,7 +96,7 @@ def _basis(psf: PsfModel, misfit: float) -> tuple[Floats, Ints, float]:
         radii, highest = np.arange(0, reach, step), 4
         sigmas = (np.exp(-((1.3 * radii / reach) ** 6)) + 0.02) / (np.pi * (reach / 1.5) ** 2)
     else:  # Give or take a part of the light of a somewhat wider star.
-        reach = (4.5 if misfit < _FAR_FROM_GAUSSIAN else 5.5) * psf.spot + 1
+        reach = 4.5 * psf.spot + 1
         radii, highest = np.arange(0, reach, max(0.55, 0.6 * psf.spot)), 6 if misfit > _SLIGHT else 4
         step = max(0.5, 0.45 * psf.spot)
         squares = -0.5 * (radii / psf.spot) ** 2

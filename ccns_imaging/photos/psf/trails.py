@@ -41,12 +41,9 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
     """
     measured, votes, tolerance = blobs.trail, _votes(blobs), _tolerances(blobs)
     agreement = partial(_agreement, measured, tolerance)
-    at_rest = agreement(np.zeros_like(measured))
-    is_round = (at_rest > 0) | (np.count_nonzero(at_rest) < len(blobs) / 3)
-    untrailed = psf, is_round & ~blobs.is_thin
     # Two blobs side by side also agree on a spin about the point between them, with endless trails far away.
-    longest = _MOST_GROWTH * np.abs(measured).max()
-    proposals = _proposals(blobs.xy @ [1, 1j], measured, longest / max(psf.image_shape))
+    most_roll = _MOST_GROWTH * np.abs(measured).max() / max(psf.image_shape)
+    proposals = _proposals(blobs.xy @ [1, 1j], measured, most_roll)
     predicted = proposals[(agreement(proposals) @ votes).argmax()]
     modes = trail_modes(np.abs(predicted).max())
     design = (psf.field_terms(blobs.xy) @ modes @ [1, 1j]).T
@@ -56,22 +53,14 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
         weighted = design.conj().T * agreement(predicted) * (3 / tolerance) ** 2
         amounts = np.linalg.solve((weighted @ design).real + np.eye(len(modes)), (weighted @ signed).real)
         predicted = design @ amounts
-    support = agreement(predicted)
-    agreeing = support > 0
-    # Faint trails break into pieces that agree with nothing. Two whole ones will do, unless stars are round.
-    fewest = 3 if len(blobs) > 2 and np.count_nonzero(at_rest) > 1 else 2
-    if agreeing.sum() < fewest or support @ votes < 1.2 * at_rest @ votes:
-        return untrailed
-    if np.percentile(np.abs(predicted[agreeing]), 75) < max(_OVAL, _OVAL_BREADTHS * np.median(blobs.breadth)):
-        return untrailed
-    trailed = replace(psf, trail=np.tensordot(amounts, modes, 1))
-    return (trailed, agreeing) if trailed.longest_trail < 2 * longest else untrailed
+    agreeing, shortest = agreement(predicted) > 0, max(_OVAL, _OVAL_BREADTHS * np.median(blobs.breadth))
+    is_trailed = agreeing.sum() >= 2 and np.percentile(np.abs(predicted[agreeing]), 75) >= shortest
+    return (replace(psf, trail=np.tensordot(amounts, modes, 1)) if is_trailed else psf), agreeing
 
 
 def long_blobs(blobs: Blobs) -> Blobs:
     """Those that are clearly longer than a star at rest, if they outvote the others."""
     is_long = np.abs(blobs.trail) > np.maximum(_CLEARLY_LONG, _CLEARLY_LONG_BREADTHS * blobs.breadth)
-    is_long &= ~blobs.is_thin
     return blobs[is_long & (_votes(blobs) @ is_long > 1 / 2)]
 
 

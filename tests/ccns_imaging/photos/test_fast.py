@@ -38,7 +38,7 @@ def test_the_error_bars_hold_when_the_focus_changes(sigma):
 @pytest.mark.parametrize(
     ("earlier", "later"),
     [("round", later) for later in ("trail 5", "trail 20", "ring")]
-    + [(kind, kind) for kind in ("trail 20", "overscan", "black level", "JPEG")],
+    + [(kind, kind) for kind in ("ring", "overscan", "black level", "JPEG")],
 )
 def test_all_but_points_on_a_plain_sky_is_left_to_the_full_finder(earlier, later):
     before, image = (

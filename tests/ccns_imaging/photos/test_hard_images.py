@@ -32,6 +32,13 @@ def test_a_noise_free_star_on_the_boresight(sky, find, side):
     assert found.clean.all()
 
 
+@pytest.mark.parametrize("sigma", [0.6, 1.0, 1.5])
+def test_a_noise_free_sky_is_no_black_level(sky, stars, nearest, sigma):
+    found = find_sources(np.rint(sky(stars, 5e4, SHAPE, sigma) + 100).astype(np.uint16))
+    assert len(found) == len(stars)
+    assert nearest(found, stars).xy == pytest.approx(stars, abs=1e-3)
+
+
 @pytest.mark.parametrize("name", CENTROIDER_NAMES)
 def test_every_centroider_keeps_x_and_y_apart_on_a_wide_frame(sky, name):
     found = find_sources(sky([61.3, 12.7], 5e4, (48, 80), sigma=1.2), centroider=name)

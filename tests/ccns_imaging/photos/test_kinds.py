@@ -7,28 +7,16 @@ import pytest
 from scipy.spatial import cKDTree
 
 from benchmarks.kinds import grid_of, score
-from benchmarks.photo_kinds import KINDS, random_kind
+from benchmarks.photo_kinds import KINDS
 from benchmarks.photos import PhotoKind, draw_photo
 from ccns.support.statistics import rms
 from ccns_imaging import Flag, find_sources
 
-SEED = 7
-# Their pixels have lost what the bound counts on, or the PSF must be learnt across the field from few stars.
-ABOVE_THE_BOUND = {"JPEG": 3.0, "saturated Bayer": 2.5, "field coma": 2.5}
+SEED, SEEDS = 7, (7, 8, 9)
 
 
 def small(kind):
     return replace(kind, shape=(240, 320), stars=min(kind.stars, 10 if max(kind.trail) > 40 else 30))
-
-
-@pytest.mark.parametrize("name", [name for name in KINDS if name != "trail 100"])
-def test_each_star_is_one_source_within_its_error_bars(name):
-    kind = KINDS[name] if name == "field coma" else small(KINDS[name])
-    result = score([draw_photo(kind, SEED)])
-    assert result.completeness >= 0.95
-    assert result.false <= 1
-    assert np.median(np.abs(result.excess)) / 0.6745 < ABOVE_THE_BOUND.get(name, 1.6)
-    assert rms(result.pulls) < 1.4
 
 
 @pytest.mark.parametrize("name", ["trail 5", "trail 20", "ring", "coma", "sigma 0.25"])
@@ -56,24 +44,12 @@ def test_every_clipped_star_is_flagged(name):
     assert (found.flags[found.flags & Flag.EDGE == 0] & Flag.SATURATED).all()
 
 
-def test_the_ringing_of_a_jpeg_around_its_stars_gives_no_sources():
-    result = score(draw_photo(KINDS["JPEG"], seed) for seed in range(SEED, SEED + 5))
-    assert result.completeness > 0.95
-    assert result.false <= 1
-
-
-def test_faint_rings_are_not_taken_for_trails():
-    result = score([draw_photo(random_kind(16), 16)])
-    assert result.completeness > 0.6
-    assert result.false == 0
-
-
 def pulls_from_the_nearest_star(found, photo):
     errors = found.xy - photo.xy[cKDTree(photo.xy).query(found.xy)[1]]
     return np.sqrt(np.einsum("ni,nij,nj->n", errors, np.linalg.inv(found.covariance), errors))
 
 
-@pytest.mark.parametrize(("ring", "trail"), [(0, (7, 4)), (0, (-6, 14)), (4, (13, 7))])
+@pytest.mark.parametrize(("ring", "trail"), [(0, (7, 4)), (4, (13, 7))])
 def test_a_lone_trailed_star_is_one_source(ring, trail):
     photo = draw_photo(PhotoKind(shape=(160, 200), stars=1, ring=ring, trail=trail, faintest_e=20_000), 0)
     found = find_sources(photo.pixels)
@@ -89,32 +65,6 @@ def test_a_lone_pair_of_stars_is_not_taken_for_a_trail():
     assert np.sort(found.x) == pytest.approx([38.0, 42.5], abs=0.1)
 
 
-def test_the_pieces_of_trails_that_no_psf_explains_have_errors_that_reach_their_stars():
-    photo = draw_photo(random_kind(371), 371)  # Faint, trailed rings, of which only three make blobs.
-    found = find_sources(photo.pixels)
-    stars = found[found.flags & (Flag.EXTENDED | Flag.FAILED) == 0]
-    assert not found.model.fits
-    assert pulls_from_the_nearest_star(stars, photo).max() < 4
-
-
-def test_hot_pixels_that_a_jpeg_has_blurred_do_not_replace_rings_as_the_stars():
-    assert score([draw_photo(random_kind(292), 292)]).completeness > 0.8
-
-
-@pytest.mark.parametrize("seed", [320, 364], ids=["trails", "rings"])
-def test_stars_that_clip_in_a_jpeg_are_not_split(seed):
-    result = score([draw_photo(random_kind(seed), seed)])
-    assert result.completeness > 0.9
-    assert result.false <= 3
-
-
-def test_coma_that_clipping_hides_is_within_the_shared_error():
-    photo = draw_photo(random_kind(272), 272)
-    found = find_sources(photo.pixels)
-    errors = found.xy - photo.xy[cKDTree(photo.xy).query(found.xy)[1]]
-    assert np.abs(np.median(errors, axis=0)).max() < 3 * found.model.shared_error
-
-
 def test_a_model_serves_the_next_frame_until_the_stars_change():
     model = find_sources(draw_photo(small(KINDS["round"]), SEED).pixels).model
     pixels = draw_photo(small(KINDS["round"]), SEED + 1).pixels
@@ -125,10 +75,70 @@ def test_a_model_serves_the_next_frame_until_the_stars_change():
     assert trailed.model.psf.longest_trail == pytest.approx(20, abs=1)
 
 
-@pytest.mark.parametrize("seed", [526, 528])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_bright_satellite_in_a_sky_with_steps_stays_one_streak_under_a_reused_model(seed):
-    photo = draw_photo(random_kind(seed), seed)
+    photo = draw_photo(small(replace(KINDS["overscan"], satellite=True, faintest_e=9000)), seed)
     first = find_sources(photo.pixels)
     again = find_sources(photo.pixels, model=first.model)
     assert (again.flags & Flag.STREAK).any()
     assert len(again) <= len(first) + 2
+
+
+def test_gaussian_stars_get_no_wings_or_table_and_faint_ones_count_where_few_are_bright():
+    kind = PhotoKind(shape=(160, 200), stars=16, faintest_e=170)
+    models = [find_sources(draw_photo(kind, seed).pixels).model for seed in SEEDS]
+    assert all(model.psf.shares == (1.0,) and not model.psf.detail.size for model in models)
+    assert sum(model.psf_stars for model in models) > 24
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_trails_that_fill_the_frame_do_not_spoil_the_gain(seed):
+    kind = PhotoKind(shape=(160, 200), trail=(18, 10), grid_step=24, faintest_e=5000)
+    assert find_sources(draw_photo(kind, seed).pixels).model.gain == pytest.approx(1, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"fits": False}, {"psf_stars": 3}, {}], ids=["unfit", "few stars", "size"]
+)
+def test_a_doubtful_model_is_not_reused(changes):
+    pixels = draw_photo(small(KINDS["round"]), SEED).pixels
+    model = replace(find_sources(pixels).model, **changes)
+    assert find_sources(pixels if changes else pixels[20:], model=model).model.psf is not model.psf
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_trails_that_the_edge_cuts_are_within_their_error_bars(seed):
+    """Two faint, whole trails must tell the length of the bright ones, of which only one end shows."""
+    kind = PhotoKind(shape=(100, 200), trail=(30, 0), grid_step=45, faintest_e=3000)
+    faint, bright = (draw_photo(replace(kind, faintest_e=flux), seed) for flux in (3000, 50_000))
+    found = find_sources(np.hstack([bright.pixels[:, 20:46], faint.pixels[:, 46:95]]))
+    found = found[found.x < 20]
+    assert len(found) == 2
+    assert pulls_from_the_nearest_star(replace(found, x=found.x + 20), faint).max() < 4
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_trails_whose_middles_are_outside_are_not_listed(seed):
+    photo = draw_photo(PhotoKind(shape=(100, 200), trail=(30, 0), grid_step=45, faintest_e=20_000), seed)
+    assert len(find_sources(photo.pixels[:, 33:])) == np.count_nonzero(photo.xy[:, 0] > 33)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_trail_of_comatic_stars_is_within_its_error(seed):
+    kind = PhotoKind(shape=(120, 160), coma=4, trail=(10, 0), grid_step=30, faintest_e=100_000)
+    model = find_sources(draw_photo(kind, seed).pixels).model
+    assert abs(model.psf.trails(kind.centre[None])[0, 0]) == pytest.approx(10, abs=3 * model.trail_error)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_second_image_of_a_star_beyond_the_edge_is_not_clean(seed):
+    photo = draw_photo(PhotoKind(shape=(240, 320), jump=(12, 3), stars=45, faintest_e=5000), seed)
+    found = find_sources(photo.pixels[:, (left := round(np.sort(photo.xy[:, 0])[5]) + 4) :])
+    clean = found[found.clean & (found.x < 20)]
+    assert cKDTree(photo.xy).query(np.add(clean.xy, (left, 0)))[0].max(initial=0) < 1
+
+
+@pytest.mark.parametrize("name", ["trail 20", "ring"])
+def test_another_centroider_has_honest_error_bars_on_what_is_no_point(name):
+    photo = draw_photo(replace(grid_of(name), shape=(160, 200)), SEED)
+    assert rms(pulls_from_the_nearest_star(find_sources(photo.pixels, centroider="quadratic"), photo)) < 2
