@@ -27,7 +27,7 @@ class MatchedFilter:
 
     @property
     def skewing(self) -> float:
-        """The sum of the weights' cubes: the part of a pixel's skewness that gets through."""
+        """The sum of the weights' cubes: the part of a pixel's skewness, or shot noise, that gets through."""
         return 4 / 3 * self.norm
 
     def apply(self, image: Plane) -> Plane:

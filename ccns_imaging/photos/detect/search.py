@@ -74,7 +74,8 @@ class Filtered:
         """
         x, y = (peaks := find_peaks(self.response, self.variance, threshold * self.excess.peaks)).T
         lit = np.abs(self._fitted((y, x)))
-        floors = np.hypot(threshold * np.sqrt(self.variance[y, x] * self.excess.peaks**2), misfit * lit)
+        variance = self.variance[y, x] * self.excess.peaks**2 + lit * self.matched.skewing
+        floors = np.hypot(threshold * np.sqrt(variance), misfit * lit)
         is_clear = self.response[y, x] > floors
         frame = (self.whole or self).frame  # A warm pixel is judged with all of its light.
         return self.matched.guesses(frame, self.response, peaks[is_clear], floors[is_clear])

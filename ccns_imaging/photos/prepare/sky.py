@@ -122,7 +122,8 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     whole = filled_in(scores, ~np.isfinite(scores))
     level = coarse + cv2.blur(area.astype(np.float32), (window, window)) * (_median(whole, window) - coarse)
     rest = measure_background(between / noise - level, least_noise / noise, _BOX)
-    variance = rest.variance_map(rest.noise**2)
+    # The noise steps where the level does, which its mesh blurs.
+    variance = replace(rest, variance=cv2.dilate(rest.variance, square(3))).variance_map(rest.noise**2)
     if (is_step := (_jumps(level) > variance) & area).any():
         level = _with_gaps(level, whole, widened(is_step, _DEEPEST_GAP))
     # The median also misses what is dark and narrow, such as a branch. No star is, so the level follows it.

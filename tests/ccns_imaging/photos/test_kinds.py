@@ -97,6 +97,13 @@ def test_trails_that_fill_the_frame_do_not_spoil_the_gain(seed):
     assert find_sources(draw_photo(kind, seed).pixels).model.gain == pytest.approx(1, abs=0.5)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_shot_noise_of_stars_on_a_black_sky_gives_them_no_companions(seed):
+    kind = PhotoKind(shape=(160, 200), grid_step=12, sigma=0.6, faintest_e=300, sky_e=0, read_noise_e=1)
+    photo = draw_photo(kind, seed)
+    assert len(find_sources(photo.pixels)) == pytest.approx(len(photo.xy), abs=1)
+
+
 @pytest.mark.parametrize(
     "changes", [{"fits": False}, {"psf_stars": 3}, {}], ids=["unfit", "few stars", "size"]
 )

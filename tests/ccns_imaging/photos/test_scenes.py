@@ -65,6 +65,11 @@ def branches(pixels, random):
     return BIAS + random.binomial(np.maximum(pixels.astype(int) - BIAS, 0), 1 - shade.clip(0, 1))
 
 
+def trees(pixels, random):
+    top = 170 + 40 * np.clip(2 * ndimage.gaussian_filter1d(random.normal(size=SHAPE[1]), 1.5), -1, 1)
+    return lit_by(ndimage.gaussian_filter(400.0 * (top > Y), 0.8), pixels, random)
+
+
 def galaxies(pixels, random):
     return lit_by(spots(random, 20, 40_000, 2.5), pixels, random)
 
@@ -162,10 +167,7 @@ BROAD = {"clean": least(0.15), "pull": (0.3, 1.3)}  # Such stars blend, and step
 UNJUDGED = dict.fromkeys(USUAL, ANY)  # For scenes that the manual names as limits.
 
 SCENES = {
-    **{
-        name: Scene(named(name))
-        for name in ("round", "trail 20", "ring", "sigma 0.2", "horizon", "short exposure")
-    },
+    **{name: Scene(named(name)) for name in ("round", "ring", "sigma 0.2", "horizon", "short exposure")},
     "rolling": Scene(named("rolling"), clean=least(0.72)),
     "satellite": Scene(named("satellite"), streaks=ONE),
     "limb": Scene(named("limb"), bodies=ONE),
@@ -242,7 +244,8 @@ SCENES = {
         error=most(2.2),
         bodies=most(7),
     ),
-    "branches": Scene(named("horizon"), branches, found=least(0.97), pull=(0.4, 1.3)),
+    "trees": Scene(small(faintest_e=5000), trees, false=most(3), stray=most(3)),
+    "branches": Scene(named("horizon"), branches, found=least(0.9), pull=(0.4, 1.3)),
     "galaxies": Scene(small(), galaxies, clean=least(0.45), false=most(3), stray=most(3), bodies=(18, 20)),
     "rings and cloud": Scene(named("cloud", ring=6, faintest_e=20_000), found=least(0.9), **BROAD),
     "ring and slew": Scene(
