@@ -58,8 +58,8 @@ def rows(peers_only: bool = False) -> list[Row]:
     peers = [
         _against_photutils(),
         *_on_a_real_photo(),
-        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 0.42),
-        *next_frames(find_sources, 0.64, 0.31),
+        _against_sep("`find_sources`, told nothing", partial(find_sources, image), *default, 0.57),
+        *next_frames(find_sources, 0.89, 0.33),
         *next_frames(find_sources_fast, 2.0, 0.86),
         _against_sep("`find_sources_fast`, told the PSF", find, *default, 2.5),
     ]
@@ -200,7 +200,7 @@ def _on_a_real_photo() -> list[Row]:
     our_time, their_time = best_times(partial(find_sources, pixels), theirs)
     work, peer = "`find_sources`, told nothing, on a tetra3 photo", "SEP extract + winpos"
     agreement = f"{len(our_xy)} and {len(their_xy)} sources, {shared} in common"
-    return [Row(work, peer, our_time, their_time, our_time / their_time, 9.5, agreement, at_most=True)]
+    return [Row(work, peer, our_time, their_time, our_time / their_time, 7.6, agreement, at_most=True)]
 
 
 def accuracy() -> None:

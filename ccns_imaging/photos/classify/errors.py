@@ -124,8 +124,9 @@ def _confusion(fit: JointFit, factor: Floats) -> Floats:
     if len(found) < 2 or fit.psf.is_tabulated:  # A ring's sharp rim shows its companions.
         return np.zeros(len(found))
     cells = (np.maximum(found.xy, 0) / (_NEIGHBOURHOOD_SPOTS / 3 * spot)).astype(np.int64).T
-    np.add.at(grid := np.zeros(cells.max(axis=1) + 1, np.float32), tuple(cells), 1)
-    counts = cv2.boxFilter(grid, -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)[*cells] - 1
+    grid = np.zeros(cells.max(axis=1) + 1)
+    np.add.at(grid, tuple(cells), 1)
+    counts = 9 * np.asarray(cv2.blur(grid, (3, 3), borderType=cv2.BORDER_CONSTANT))[*cells] - 1
     density = (counts + 3 * counts.mean()) / 4 / (_NEIGHBOURHOOD_SPOTS**2 - np.pi * _RESOLVED_SPOTS**2)
     companions = np.quantile(found.flux, np.linspace(0.05, 0.95, 10))
     shares = np.minimum(companions / np.maximum(found.flux[:, None], 1e-30), 1) / 2

@@ -94,7 +94,7 @@ def _first_round(
         margin = round(3 * max(psf.gaussian_sigma, 1))
         image = replace(image, extended=image.extended | widened(lines, margin))
         seen = cleared(image.frame(gain, estimate.sharpest))
-    if streaks or has_steps:
+    if streaks or has_steps or estimate.halo is not None:
         fit = fitted(seen)
     return image, seen, fit, streaks
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -17,6 +18,7 @@ from ccns_imaging.photos.prepare.columns import bleeding, level_bad_lines
 from ccns_imaging.photos.prepare.mosaic import balance_mosaic
 from ccns_imaging.photos.prepare.noise import compression_noise, restore_clipped_noise, skewed_noise
 
+_LEAST_PADDED_SKY = 20  # Counts.
 _BYTE_LIMIT, _DEEPEST_DENT = 255, 30  # Counts.
 _DEAD_RESPONSE = 0.05  # Of the flat's median.
 
@@ -54,6 +56,8 @@ def calibrated(
     clipped = values >= np.float32(min(saturation, 1e38))
     if saturation == _BYTE_LIMIT and clipped.any():
         clipped = widened(clipped, 2) & (values > _BYTE_LIMIT - _DEEPEST_DENT)  # JPEG dents a plateau.
+    if (image == 0).any():
+        values[_padding(values)] = np.nan
     if mask is not None:
         values[mask] = np.nan
     blotches = compression_noise(values)
@@ -93,3 +97,13 @@ def _response(flat: Plane) -> Plane:
         raise ImagingError("flat: hardly any of its pixels are lit")
     response = flat / np.median(lit)
     return np.where(response > _DEAD_RESPONSE, response, np.float32("nan"))
+
+
+def _padding(values: Plane) -> Bools:
+    """Areas of exact zeros in an image whose sky is well above zero, as around a mosaic."""
+    zeros = values == 0
+    if not 0 < zeros.mean() <= 0.75 or not np.median(np.nan_to_num(values[~zeros])) > _LEAST_PADDED_SKY:
+        return np.zeros_like(zeros)
+    solid = cv2.morphologyEx(zeros.view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8)) > 0
+    # Noise that is clipped at a black level leaves mostly scattered zeros.
+    return solid if solid.sum() > 0.9 * zeros.sum() else np.zeros_like(zeros)

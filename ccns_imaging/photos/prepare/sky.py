@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from ccns_core.arrays import Bools
 from ccns_imaging.centroid.background import Background, filled_in, measure_background
@@ -123,7 +124,7 @@ def _with_structure(image: Prepared, values: Plane, between: Plane, window: int)
     level = coarse + cv2.blur(area.astype(np.float32), (window, window)) * (_median(whole, window) - coarse)
     rest = measure_background(between / noise - level, least_noise / noise, _BOX)
     # The noise steps where the level does, which its mesh blurs.
-    variance = replace(rest, variance=cv2.dilate(rest.variance, square(3))).variance_map(rest.noise**2)
+    variance = replace(rest, variance=ndimage.maximum_filter(rest.variance, 3)).variance_map(rest.noise**2)
     if (is_step := (_jumps(level) > variance) & area).any():
         level = _with_gaps(level, whole, widened(is_step, _DEEPEST_GAP))
     # The median also misses what is dark and narrow, such as a branch. No star is, so the level follows it.

@@ -27,9 +27,13 @@ def test_the_next_frame_is_fitted_near_its_bound_and_within_its_error_bars(psf):
     assert 0.8 < rms(pulls) < 1.15
 
 
+@pytest.fixture(scope="module")
+def model():
+    return find_sources(draw_field(galsim.Gaussian(sigma=0.6), across=8).counts).model
+
+
 @pytest.mark.parametrize("sigma", [0.45, 0.57, 0.59, 0.63, 0.7, 0.9, 2.0])
-def test_the_error_bars_hold_when_the_focus_changes(sigma):
-    model = find_sources(draw_field(galsim.Gaussian(sigma=0.6), across=8).counts).model
+def test_the_error_bars_hold_when_the_focus_changes(model, sigma):
     field = draw_field(galsim.Gaussian(sigma=sigma), across=12, seed=2)
     found = find_sources_fast(field.counts, model=model)
     assert rms(excess_over_bound(field, found)[1][field.flux > 1000]) < 1.2

@@ -196,6 +196,7 @@ def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
     errors = (excess_over_bound(field, found)[0] * field.bound)[field.flux == field.flux.max()]
     phases = 2 * np.pi * field.xy[field.flux == field.flux.max()]
     assert found.model.psf.detail.size
+    assert len(found) == len(field.xy)  # Its rings are no sources.
     assert abs(2 * np.mean(errors * np.sin(phases))) < 0.003
 
 

@@ -198,6 +198,13 @@ def test_a_dark_or_blank_part_does_not_make_the_sky_a_bright_body(sky, noisy, st
     assert found.clean.sum() <= len(truth) + 1  # This seed's noise has one peak above five sigmas.
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_stars_that_zero_padding_cuts_are_flagged(sky, noisy, stars, nearest, seed):
+    image = noisy(sky(stars, 5000, SHAPE, 1.0), seed) + 500
+    image[:, :35] = 0
+    assert (nearest(find_sources(image), stars[np.abs(stars[:, 0] - 36) < 1]).flags & Flag.BAD_PIXELS).all()
+
+
 @both
 def test_a_mask_hides_what_it_covers(sky, noisy, stars, find):
     image, mask = noisy(sky(stars, 1000, SHAPE)), np.zeros(SHAPE, bool)
