@@ -20,7 +20,7 @@ SHORTEST_STREAK = 20
 _LIT_SIGMAS, _FAINT_SIGMAS = 4.0, 1.5  # To find a streak, and to follow it.
 _HOUGH_SIDE = 100  # Longer patches are shrunk to this, which bounds the time and memory of the search.
 _MOST_PATCHES, _MOST_LINES = 40, 4
-_HALF_WIDTH, _FLANK = 4.0, 7.0  # Scales. The second is from a line to the sky beside it.
+_HALF_WIDTH, _LONGEST_GAP, _FLANK = 4.0, 6.0, 7.0  # Scales. The last is from a line to the sky beside it.
 _CHAIN_TRAILS = 5.0  # Star trails that run into one another make lines up to this many times as long.
 _CROWDING = 6.0
 _UNEVEN, _MOST_UNEVEN = 0.08, 0.4  # The change from step to step in the shortest streak, and in any.
@@ -107,8 +107,10 @@ def _longest_line(points: Complexes, scale: float) -> Streak | None:
         middle = near.mean()
         axis = np.exp(0.5j * np.angle(((near - middle) ** 2).sum()))
         across = ((points - middle) / axis).imag
-    along = ((near - middle) / axis).real
-    return Streak(middle + along.min() * axis, axis, np.ptp(along))
+    along = np.sort(((near - middle) / axis).real)
+    # Beyond a gap, the line only happens to cross something else.
+    along = max(np.split(along, np.flatnonzero(np.diff(along) > _LONGEST_GAP * scale) + 1), key=len)
+    return Streak(middle + along[0] * axis, axis, np.ptp(along))
 
 
 def _is_even_ridge(line: Streak, signal: Plane, noise: float, scale: float) -> bool:

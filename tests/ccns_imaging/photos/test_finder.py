@@ -107,6 +107,14 @@ def test_the_mask_of_a_limb_leaves_out_its_glow(sky, noisy, star_grid, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_streak_that_runs_into_the_moon_is_masked(sky, noisy, seed):
+    rows, columns = np.indices(SHAPE)
+    path = np.column_stack([np.linspace(110, 160, 100), np.linspace(150 + 5 * seed, 145, 100)])
+    mask = bright_mask(noisy(3000 * (np.hypot(columns - 190, rows - 130) < 34) + sky(path, 300, SHAPE), seed))
+    assert mask[tuple(np.rint(path).astype(int).T[::-1])].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_trails_that_hide_one_another_are_all_found(sky, noisy, star_grid, nearest, seed):
     lone = star_grid((128, 200), 40, seed)
     truth = np.vstack([lone, lone[7] + (6, 2), lone[7] + (12, 4)])
