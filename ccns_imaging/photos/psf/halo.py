@@ -23,7 +23,6 @@ _QUANTILE = 0.4  # Of the stack. Neighbours only ever add light.
 _LIT_SIGMAS, _LEAST_SPOT = 5.0, 0.8
 _CORE_SPOTS, _FAR_SPOTS, _APART_SPOTS = 2.0, 4.0, 8.0
 _MOST_IMAGES = 2  # With more, the stack shows a lattice of stars, as on a test target.
-_LEAST_LIGHT = 0.002  # Less is what a crowd of neighbours leaves in the stack.
 _LEAST_PULL, _TAIL_SHARE = 0.015, 0.4  # On the centre of light: in pixels, and the part that far light gives.
 _DOUBT = 0.7  # The part of itself by which a star's halo may differ from the stack's.
 _FAINTEST, _VISIBLE_IMAGE = 0.3, 0.01  # Of the noise, and of a star's peak.
@@ -51,7 +50,7 @@ def measure_halo(frame: Frame, fit: JointFit, stars: Ints, area: Bools | None = 
     stack, radii = _stacked(frame, fit, stars), np.abs(_OFFSETS)
     area = _far_features(stack, spot) if area is None else area
     light = np.maximum(stack, 0) * area * np.clip(radii / spot - _CORE_SPOTS, 0, 1)
-    if light.sum() < _LEAST_LIGHT:
+    if not light.any():
         return None
     pulls, is_near = light * _OFFSETS, radii < _FAR_SPOTS * spot
     far, near = abs(pulls[~is_near].sum()), abs(pulls[is_near].sum())

@@ -208,6 +208,11 @@ def test_a_table_for_a_sharp_airy_disc_adds_no_pixel_phase_bias():
     assert abs(2 * np.mean(errors * np.sin(phases))) < 0.003
 
 
+def test_the_outer_rings_of_airy_discs_are_no_sources():
+    fields = [draw_field(galsim.Airy(lam_over_diam=1.5), across=24, seed=seed) for seed in range(3)]
+    assert [len(find_sources(field.counts)) for field in fields] == [len(field.xy) for field in fields]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_error_bars_cover_what_a_table_misses_of_a_very_sharp_star(seed):
     field = draw_field(galsim.Moffat(2.5, fwhm=0.8), across=10, seed=seed)

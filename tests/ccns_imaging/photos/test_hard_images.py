@@ -8,7 +8,7 @@ import pytest
 
 from ccns_imaging.centroid import CENTROIDER_NAMES, Flag
 from ccns_imaging.errors import ImagingError
-from ccns_imaging.photos import find_sources, find_sources_fast
+from ccns_imaging.photos import bright_mask, find_sources, find_sources_fast
 
 FWHM = 0.6 * 2.3548
 SHAPE = (96, 160)
@@ -203,6 +203,36 @@ def test_stars_that_zero_padding_cuts_are_flagged(sky, noisy, stars, nearest, se
     image = noisy(sky(stars, 5000, SHAPE, 1.0), seed) + 500
     image[:, :35] = 0
     assert (nearest(find_sources(image), stars[np.abs(stars[:, 0] - 36) < 1]).flags & Flag.BAD_PIXELS).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_sky_that_fades_to_black_is_no_padding(sky, star_grid, nearest, seed):
+    truth, glow = star_grid(SHAPE, 24, seed), np.maximum(np.arange(SHAPE[1]) - 60, 0) / 20
+    found = find_sources(np.rint(sky(truth, 300, SHAPE, 1.0) + glow).astype(np.uint8))
+    assert nearest(found, truth).xy == pytest.approx(truth, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_is_clipped_at_zero_is_no_padding(sky, noisy, stars, nearest, seed):
+    found = find_sources(np.rint(16 * (noisy(sky(stars, 500, SHAPE, 1.0), seed) - 10)).clip(0))
+    assert not (nearest(found, stars).flags & Flag.BAD_PIXELS).any()
+
+
+@pytest.mark.parametrize("first", range(4))
+def test_blank_columns_do_not_hide_a_body(noisy, first):
+    rows, columns = np.indices((160, 200))
+    is_moon = np.hypot(columns - 100, rows - 80) < 30
+    image = noisy(3000 * is_moon, first)
+    image[:, first::4] = np.nan
+    assert bright_mask(image)[is_moon].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pixels_that_the_flat_shows_as_nearly_dead_give_no_sources(sky, noisy, stars, seed):
+    flat = np.ones(SHAPE)
+    for y, x in np.ndindex(2, 2):
+        flat[y::24, x::24] = 0.01
+    assert len(find_sources(noisy(flat * sky(stars, 5000, SHAPE), seed) - 7, flat=flat)) == len(stars)
 
 
 @both
