@@ -32,7 +32,7 @@ class Filtered:
 
     frame: Frame
     matched: MatchedFilter
-    avoid: Bools  # Bodies and steps in the sky, where peaks and lines are in doubt.
+    avoid: Bools  # Where the noise is not measured.
     whole: "Filtered | None" = None  # If the frame holds only what a fit has left, the same with its light.
 
     def less(self, light: Plane) -> "Filtered":
@@ -56,7 +56,7 @@ class Filtered:
         """
         step = max(2, round(math.sqrt(self.response.size / _EXCESS_SAMPLE)))
         grid, frame = np.s_[::step, ::step], self.frame
-        is_used = (frame.variance[grid] < np.inf) & (self._fitted(grid) <= frame.noise)
+        is_used = (frame.variance[grid] < np.inf) & ~self.avoid[grid] & (self._fitted(grid) <= frame.noise)
         scores = (self.response[grid] / np.sqrt(frame.sky_variance[grid]))[is_used]
         if scores.size < _LEAST_EXCESS_SAMPLE:
             return NoiseExcess(1.0, 1.0)

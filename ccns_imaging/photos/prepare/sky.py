@@ -34,7 +34,7 @@ _DARK_SIGMAS, _GAP_SIGMAS, _LIT_SIGMAS = 2.0, 3.0, 2.5
 _DEEPEST_GAP = 40  # Pixels.
 _LEAST_LIT_AREA, _LONGEST_SOURCE = 12, 250  # Pixels.
 _RINGING_WINDOW = 9
-_BRIGHT_SIGMAS = 2.0  # Under more light than this, what a fit leaves says little of the sky.
+_BRIGHT_SIGMAS = 3.0  # Under more light than this, what a fit leaves says little of the sky.
 
 
 @dataclass(frozen=True, eq=False)

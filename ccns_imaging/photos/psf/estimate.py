@@ -35,6 +35,7 @@ _CELLS, _BRIGHTEST_A_CELL, _FAINTER = 6, 5, 50  # The stars to try: each cell's 
 _THRESHOLD, _TELLING_SNR = 6.0, 15.0
 _FEWEST_STARS, _ENOUGH_STARS, _MOST_STARS = 3, 16, 150
 _MOST_PIXELS = 40_000  # Of the stars, if they are more than round Gaussians.
+_NEIGHBOUR_DOUBT = 0.3  # The part of a neighbouring ring or trail that may be left when it is taken away.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def _from_blobs(frame: Frame, avoid: Bools, guess: PsfEstimate) -> PsfEstimate:
     if psf.trail is not None:
         return _fit_blobs(frame, blobs[agreeing], replace(guess, psf=psf))
     is_short = np.abs(blobs.trail) < SHORTEST_STREAK * np.maximum(blobs.sigma, 1)
-    at_rest = _fit_blobs(frame, blobs[is_short], guess)
+    at_rest = _fit_blobs(frame, blobs[agreeing & is_short], guess)
     if not len(long := trails.long_blobs(blobs[is_short])):
         return at_rest
     # The stars are long, but too few to agree on a rotation.
@@ -182,7 +183,7 @@ def _reach(psf: PsfModel) -> float:
 
 
 def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
-    """The stars that are like the rough PSF, without the light of the others."""
+    """The stars that are like the rough PSF, without the light of the others or the pixels that it fills."""
     chosen, psf = _best_stars(joint, frame.noise), joint.psf
     if not len(chosen):
         return None
@@ -191,6 +192,8 @@ def _lone_stars(frame: Frame, joint: JointFit, misfit: float) -> Sample | None:
     state[:, X : Y + 1] = sample.state[:, X : Y + 1]
     own = draw_states(state, psf, sample.data.shape[1:], joint.local_psfs[chosen])[0]
     others = np.maximum(cut_stamps(joint.light, sample.centres, sample.half, 0.0) - own, 0)
+    if not psf.is_compact:
+        sample.variance[(_NEIGHBOUR_DOUBT * others) ** 2 > sample.variance + own] = np.inf
     sample = replace(sample, data=sample.data - others, ids=chosen)
     sample = sample if psf.is_tabulated else profile.of_common_width(sample, psf)[0]
     if not len(sample):

@@ -54,8 +54,9 @@ def with_trails(psf: PsfModel, blobs: Blobs) -> tuple[PsfModel, Bools]:
         amounts = np.linalg.solve((weighted @ design).real + np.eye(len(modes)), (weighted @ signed).real)
         predicted = design @ amounts
     agreeing, shortest = agreement(predicted) > 0, max(_OVAL, _OVAL_BREADTHS * np.median(blobs.breadth))
-    is_trailed = agreeing.sum() >= 2 and np.percentile(np.abs(predicted[agreeing]), 75) >= shortest
-    return (replace(psf, trail=np.tensordot(amounts, modes, 1)) if is_trailed else psf), agreeing
+    if agreeing.sum() >= 2 and np.percentile(np.abs(predicted[agreeing]), 75) >= shortest:
+        return replace(psf, trail=np.tensordot(amounts, modes, 1)), agreeing
+    return psf, np.abs(measured) < np.median(np.abs(measured)) + tolerance
 
 
 def long_blobs(blobs: Blobs) -> Blobs:

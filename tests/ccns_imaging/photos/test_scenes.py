@@ -367,6 +367,11 @@ def beyond_limits(scene, values):
     }
 
 
+def test_rings_that_overlap_do_not_spoil_the_psf():
+    photos = photos_of(Scene(small(ring=6, stars=90, faintest_e=10_000)), range(5))
+    assert sum(find_sources(photo.pixels).model.misfit > 0 for photo in photos) <= 1
+
+
 @pytest.mark.parametrize("name", SCENES)
 def test_a_scene_is_within_its_limits(name):
     assert not beyond_limits(SCENES[name], figures(SCENES[name]))
