@@ -22,7 +22,7 @@ from ccns.support.statistics import rms
 from ccns_core.arrays import Floats
 from ccns_imaging import Flag, Sources, find_sources
 
-SEEDS, CLEAN_SEEDS = range(100, 103), range(70_000, 70_040)
+SEEDS, CLEAN_SEEDS = range(100, 103), range(80_000, 80_040)
 ENOUGH_CLEAN_ROWS = 600  # For a hundredth of them to tell.
 MEASURABLE_SNR = 10.0
 GRID_KINDS = ("round", "trail 5", "trail 20", "trail 60", "ring", "coma", "field coma", "sigma 0.25")

@@ -25,20 +25,23 @@ from ccns_imaging.photos.psf.halo import may_be_images
 Columns = dict[str, Any]
 
 _OUTSIDE = 1.5  # Pixels beyond the outermost pixel's centre, from which a source is not the image's.
+_ROUGH_SKY = 2.0  # Times the usual noise. On a step that is so uncertain, no source shows its size.
 _END_ERROR, _LINE_ERROR = 1.0, 0.3  # Pixels, along and across a streak: it may fade, flicker or bend.
 
 
 def fitted_columns(detection: Detection, estimate: PsfEstimate, estimator: Centroider) -> Columns:
     """The fitted sources but for hits: the points, brightest first, and then those wider than a star."""
-    fit = detection.fit
-    found, correlation = measured(detection.frame, fit, estimate, detection.excess)
+    frame, fit = detection.frame, detection.fit
+    found, correlation = measured(frame, fit, estimate, detection.excess)
     if estimator.name != "fit":
         found, correlation = _relocated(found, estimator, detection), np.zeros(len(found))
     found = detection.image.background.in_counts(found, estimate.gain)
     sizes = relative_sizes(fit, found.width) * (fit.models == FREE_WIDTH)
     if fit.psf.gaussian_sigma < SHARPEST_LENS:  # Any hot pixel would pass for a point.
         sizes[fit.models == UNTRAILED] = -1
-    is_poor = (fit.models == FREE_WIDTH) | among_bodies(found.xy, sizes > 0) | (estimate.missed_trail > 0)
+    is_rough = values_at(frame.sky_variance, found.xy) > (_ROUGH_SKY * frame.noise) ** 2
+    is_scenery = (sizes > 0) | (is_rough & values_at(detection.image.avoided, found.xy))
+    is_poor = (fit.models == FREE_WIDTH) | among_bodies(found.xy, is_scenery) | (estimate.missed_trail > 0)
     flags = found.flags | is_poor * Flag.POOR_FIT.value | (sizes > 0) * Flag.EXTENDED.value
     flags |= (fit.models == UNTRAILED) * Flag.UNTRAILED.value
     if estimate.halo is not None:

@@ -372,6 +372,11 @@ def test_rings_that_overlap_do_not_spoil_the_psf():
     assert sum(find_sources(photo.pixels).model.misfit > 0 for photo in photos) <= 1
 
 
+def test_a_tree_that_the_map_of_the_sky_follows_gives_no_clean_rows():
+    photos = photos_of(Scene(named("leaves", leaves=170, scenery="overscan")), range(4))
+    assert sum(np.isinf(clean_pulls(photo, find_sources(photo.pixels))).sum() for photo in photos) <= 3
+
+
 @pytest.mark.parametrize("name", SCENES)
 def test_a_scene_is_within_its_limits(name):
     assert not beyond_limits(SCENES[name], figures(SCENES[name]))
