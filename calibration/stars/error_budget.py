@@ -18,6 +18,7 @@ _FAULT_PRIOR = 0.1  # that the model lacks a term, before the residuals are seen
 _CERTAIN = 0.99
 _NOTABLE_WIDENING = 1.5
 _NOTABLE_SCATTER = 3.0  # times the stated errors, with each star counting by its weight
+_GROSS_SCATTER, _MOST_WIDENING = 10.0, 3.0
 _UNEVEN_SHARE = 0.05  # of a shared error, by which it may differ at the frame's sides, and so turn it
 _NUDGE_PX = 1e-3
 
@@ -62,6 +63,8 @@ def error_budget(
     sigmas = np.sqrt(plate.variances(pairs))[..., None]
     if (scatter := math.sqrt(np.sum(1 / pairs.variances) / np.sum(sigmas**-2))) > _NOTABLE_SCATTER:
         notes.append(f"the stars scatter {scatter:.0f} times as much as their centroids should; {WIDENED}")
+    # So great a scatter is a wrong lens's or a wrong star's, which the other stars do not average away.
+    covariance += own * min((scatter / _GROSS_SCATTER) ** 2, _MOST_WIDENING**2)
     equations = (pairs.equations / sigmas).reshape(sigmas.size, -1)
     # The stars that weigh most may scatter more than the rest, which a jackknife shows.
     gains = plate.covariance @ equations[:, :-1].T

@@ -32,6 +32,7 @@ _REACH_PX = 1.5  # a star that lies further from a place may not be measured the
 _SOUGHT_PX2 = 3.0  # the least area about a place over which the fits to unrelated light are spread
 _BINNINGS = (1, 2, 4)
 _POOR_TRAIL_ERROR = 0.05  # of its length, by which a trail that fits poorly may be misplaced along itself
+_ROUGH_ERROR = 0.5  # of the sigma of a Gaussian that is fitted to stars of any shape
 _WIDEST_FISHEYE = math.radians(110)  # that a pinhole's distortion can mimic
 
 
@@ -189,7 +190,8 @@ class FieldSearch:
         self.first = matcher.candidate._replace(camera=plate.camera, attitude=plate.sensor_from_inertial)
         if not (found := _measured(peaks, matcher, _PLACES_PER_PEAK * len(bright), is_rough=is_rough)):
             return None
-        return Match(matcher, found, (symmetry_error(peaks.pixels, found.xy[matcher.pairs.sources]), 0))
+        aside = symmetry_error(peaks.pixels, found.xy[matcher.pairs.sources])
+        return Match(matcher, found, (max(aside, is_rough * _ROUGH_ERROR * found.model.psf.sigma), 0))
 
     def by_list(self, points: Sources, image: np.ndarray, peaks: Peaks | None) -> Match | None:
         """The match of the source finder's list."""

@@ -109,8 +109,8 @@ def test_the_real_defocused_and_distorted_frame(reference):
     found = solution.summary()
     centre = WCS(fits.getheader(path.with_suffix(".wcs"))).all_pix2world(695.5, 519.5, 0)
     assert miss(found, direction_of(*np.radians(centre))) < np.radians(0.05)
-    assert found["matched"] >= 29
-    assert np.sqrt(np.mean(solution.misses[:29] ** 2)) < 71 * ARCSEC
+    assert found["matched"] >= 32
+    assert found["rms_arcsec"] < 75
     assert any("scatter" in note for note in solution.notes)
     if found["rms_arcsec"] >= 70:
         pytest.xfail(f"{found['rms_arcsec']:.0f} arcsec RMS over all its stars, where the aim is under 70")

@@ -84,8 +84,9 @@ def is_real(fit: JointFit, seen: Filtered, residuals: Filtered, threshold: float
     else:
         covariance, rival = joint_covariance(frame, fit)
         snr = found.flux / np.sqrt(np.fmax(found.chi2, 1) * np.maximum(covariance[:, 0, 0], 1e-300))
-        is_needed = snr > _FITTED_PART * threshold
-        real &= (found.snr > _FITTED_PART * threshold) & (is_needed | (heights > heights[rival]))
+        # A clipped trail is surely there, though its few usable pixels say little of its flux.
+        is_seen = (found.snr > _FITTED_PART * threshold) | (found.ok & (found.flags & Flag.SATURATED != 0))
+        real &= is_seen & ((snr > _FITTED_PART * threshold) | (heights >= heights[rival]))
     return real & ~_are_repeats(fit, real)
 
 

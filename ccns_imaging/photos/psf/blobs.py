@@ -28,7 +28,7 @@ _SMOOTHING_SIGMAS = (0.9, 2.2)  # Pixels. The second is for faint, wide stars.
 _OUTLINE_SIGMAS, _PEAK_SIGMAS = 3.0, 6.0
 _ENOUGH, _MOST, _MOST_TRIED = 8, 48, 400
 _CELLS, _FEWEST_A_CELL = 4, 3  # Each way, over the frame.
-_LONGEST = 300  # Pixels.
+_LONGEST, _SHORTEST_THIN_TRAIL = 300, 4.0  # Pixels.
 _ISOPHOTE = 0.2  # Moments are those of the light above this part of the peak,
 _ISOPHOTE_VARIANCE = 0.48  # which has this part of a Gaussian's variance.
 _SHARPEST_GUESS = 0.4  # Smoothing hides how much sharper a star is.
@@ -68,9 +68,9 @@ def _blobs_at(frame: Frame, avoid: Bools, smoothing: float) -> Blobs:
         box = np.s_[top : top + height, left : left + width]
         own = labels[box] == label
         row, column = np.unravel_index(np.where(own, frame.signal[box], -np.inf).argmax(), own.shape)
-        if not _is_thin(frame, top + row, left + column):
-            xy, *shape = _moments(smooth[box] * own, smoothing)
-            records.append((snr[label], first[label] + xy, *shape))
+        xy, breadth, sigma, trail = _moments(smooth[box] * own, smoothing)
+        if abs(trail) > _SHORTEST_THIN_TRAIL or not _is_thin(frame, top + row, left + column):
+            records.append((snr[label], first[label] + xy, breadth, sigma, trail))
         if len(records) == _MOST or (len(records) >= 2 * _ENOUGH and ranks[n] >= _FEWEST_A_CELL):
             break
     blobs = np.array(records, _FIELDS).view(np.recarray)

@@ -288,6 +288,7 @@ SCENES = {
         small(grid_step=150, sigma=1.0), leaking_hot_pixels, false=most(5), stray=ANY, shift=ANY, flux=ANY
     ),
     "hot pixels and sharp trails": Scene(small(sigma=0.2, trail=(6, 3), faintest_e=5000, hot_pixels=15)),
+    "long, thin trails": Scene(small(sigma=0.22, trail=(3, -45), roll=0.02, stars=20, faintest_e=6000)),
     "wide-angle trails": Scene(small(fov_deg=70, trail=(20, 5), faintest_e=10_000)),
     "fisheye trails": Scene(
         small(fov_deg=120, projection="equidistant", trail=(20, 5), faintest_e=10_000), error=most(1.6)
@@ -375,6 +376,11 @@ def test_rings_that_overlap_do_not_spoil_the_psf():
 def test_a_tree_that_the_map_of_the_sky_follows_gives_no_clean_rows():
     photos = photos_of(Scene(named("leaves", leaves=170, scenery="overscan")), range(4))
     assert sum(np.isinf(clean_pulls(photo, find_sources(photo.pixels))).sum() for photo in photos) <= 3
+
+
+def test_thin_trails_that_are_clipped_all_along_are_listed():
+    kind = small(sigma=0.3, trail=(0, 8), faintest_e=20_000, jpeg_quality=90, stars=20)
+    assert sum(len(find_sources(photo.pixels)) for photo in photos_of(Scene(kind), range(4))) >= 48
 
 
 @pytest.mark.parametrize("name", SCENES)
