@@ -22,7 +22,7 @@ CHECKED_SOURCES = 60
 
 _MOST_MATCHES = 5000  # fainter stars add time and next to no information
 _FIRST_ERROR = 0.003  # of the long side: allows for a distortion that the pattern search ignored
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _LOOSE_PX = 8, 0.3
 _NEIGHBOURHOOD = 0.035  # of the frame's area
 _CROWD = 3  # the most sources taken from a neighbourhood, and the most times the usual that it may hold
 _HOPELESS_LOG_ODDS = 30.0  # so far below the best, or below even odds, a set of pairs does not recover
@@ -183,21 +183,26 @@ class StarMatcher:
         return pairs.select(np.sort(hits))
 
     def _likelier_lens(self, plate: Plate, pairs: StarPairs) -> tuple[Plate, StarPairs]:
-        """This fit, or one with the other projection if the pairs favour that."""
-        if self.candidate.is_known or self._half_diagonal < _NO_FISHEYE:
-            return plate, pairs
-        projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
-        camera = replace(plate.camera, distortion=(0.0,) * 5, projection=projection)
-        other = Plate.start(camera, plate.sensor_from_inertial, plate.excess_px)
-        other = replace(other, error_scale=plate.error_scale)
+        """This fit, or one that the pairs favour: with the other projection, or with less noise.
+
+        At a large noise the prior holds the axis near the frame, and so keeps the noise large.
+        """
+        rivals = [replace(plate, excess_px=plate.excess_px / 10)] * bool(plate.excess_px > _LOOSE_PX)
+        if self._half_diagonal >= _NO_FISHEYE:
+            projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
+            camera = replace(plate.camera, distortion=(0.0,) * 5, projection=projection)
+            other = Plate.start(camera, plate.sensor_from_inertial, plate.excess_px)
+            rivals.append(replace(other, error_scale=plate.error_scale))
 
         def log_odds(fit: tuple[Plate, StarPairs]) -> float:
             is_favoured = fit[0].camera.projection == "pinhole" and self._half_diagonal < _WIDE
             return fit[0].with_noise(fit[1]).log_evidence + _PINHOLE_LOG_ODDS * is_favoured
 
-        with suppress(np.linalg.LinAlgError):  # no pinhole comes near a fisheye of 180 degrees
-            return max((plate, pairs), other.fitted(other.linearised(pairs)), key=log_odds)
-        return plate, pairs
+        best = plate, pairs
+        for rival in [] if self.candidate.is_known else rivals:
+            with suppress(np.linalg.LinAlgError):  # no pinhole comes near a fisheye of 180 degrees
+                best = max(best, rival.fitted(rival.linearised(pairs)), key=log_odds)
+        return best
 
 
 def first_verified(

@@ -99,6 +99,12 @@ def test_trails_give_the_turn_that_drew_them(motion):
     np.testing.assert_allclose(solution.turn, photo.kind.turn, atol=0.05 * np.abs(photo.kind.turn).max())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_stars_find_an_axis_that_is_far_off_the_frame(seed):
+    photo = draw_photo(PhotoKind(fov_deg=20, stars=22, faintest_e=8000, axis_offset=(-350, -350)), seed)
+    assert solve_image(photo.pixels, np.radians(18)).fit.excess_px[0] < 0.1
+
+
 def test_the_last_solution_spares_the_search_but_is_no_evidence(monkeypatch):
     photo, elsewhere = photo_of("round"), photo_of("round", seed=1)
     last = solve_image(np.roll(photo.pixels, 2, axis=1), np.radians(FOV_DEG))

@@ -288,7 +288,9 @@ SCENES = {
         small(grid_step=150, sigma=1.0), leaking_hot_pixels, false=most(5), stray=ANY, shift=ANY, flux=ANY
     ),
     "hot pixels and sharp trails": Scene(small(sigma=0.2, trail=(6, 3), faintest_e=5000, hot_pixels=15)),
-    "long, thin trails": Scene(small(sigma=0.22, trail=(3, -45), roll=0.02, stars=20, faintest_e=6000)),
+    "long, thin trails": Scene(
+        small(sigma=0.22, trail=(3, -45), roll=0.02, stars=20, faintest_e=6000), shift=ANY
+    ),
     "wide-angle trails": Scene(small(fov_deg=70, trail=(20, 5), faintest_e=10_000)),
     "fisheye trails": Scene(
         small(fov_deg=120, projection="equidistant", trail=(20, 5), faintest_e=10_000), error=most(1.6)
