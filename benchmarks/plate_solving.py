@@ -29,7 +29,7 @@ from ccns_core.arrays import Floats
 from ccns_imaging import load_catalog, read_image
 from ccns_imaging.sky import ARCSEC, direction_of
 
-FIRST_SEED, FRAMES = 1_200_000, 1000
+FIRST_SEED, FRAMES = 1_300_000, 1000
 MEASURABLE_SNR = 10.0
 ENOUGH_STARS = 10
 WORST_SIGMAS, LEAST_SOLVED = 5.0, 0.97

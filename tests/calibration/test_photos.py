@@ -8,7 +8,7 @@ import pytest
 from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
-from benchmarks.photo_kinds import HARDER_KINDS, KINDS, LENSES, random_kind
+from benchmarks.photo_kinds import HARDER_KINDS, KINDS, harder_kind, LENSES, random_kind
 from benchmarks.photos import PhotoKind, draw_photo
 from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
@@ -99,10 +99,10 @@ def test_trails_give_the_turn_that_drew_them(motion):
     np.testing.assert_allclose(solution.turn, photo.kind.turn, atol=0.05 * np.abs(photo.kind.turn).max())
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_few_stars_find_an_axis_that_is_far_off_the_frame(seed):
-    photo = draw_photo(PhotoKind(fov_deg=20, stars=22, faintest_e=8000, axis_offset=(-350, -350)), seed)
-    assert solve_image(photo.pixels, np.radians(18)).fit.excess_px[0] < 0.1
+@pytest.mark.parametrize("seed", [1_200_058, 1_200_888])
+def test_a_loose_match_goes_on_to_an_axis_that_is_far_off_the_frame(seed):
+    photo = draw_photo(harder_kind(seed), seed)
+    assert solve_image(photo.pixels, true_view(photo.kind)[1]).fit.excess_px[0] < 0.1
 
 
 def test_the_last_solution_spares_the_search_but_is_no_evidence(monkeypatch):
