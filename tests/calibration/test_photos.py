@@ -8,7 +8,7 @@ import pytest
 from astropy.wcs import WCS
 from scipy.spatial.transform import Rotation
 
-from benchmarks.photo_kinds import HARDER_KINDS, KINDS, harder_kind, LENSES, random_kind
+from benchmarks.photo_kinds import HARDER_KINDS, KINDS, LENSES, harder_kind, random_kind
 from benchmarks.photos import PhotoKind, draw_photo
 from benchmarks.plate_solving import true_view
 from calibration import NoSolutionError
