@@ -82,6 +82,8 @@ def trial(seed: int) -> Trial:
     axes, fov = true_view(photo.kind)
     true = axes @ photo.sensor_from_inertial
     error = Rotation.from_matrix(solution.image_from_inertial @ true.T).as_rotvec()
+    moved = np.add(photo.kind.trail, photo.kind.slew)  # A slew late in the exposure is a turn too.
+    turn = axes @ replace(photo.kind, trail=tuple(moved)).turn
     miss = np.linalg.norm(solution.centre - true[2]) / ARCSEC
     return Trial(
         seed,
@@ -91,7 +93,7 @@ def trial(seed: int) -> Trial:
         attitude_errors=tuple((error / np.sqrt(np.diag(solution.covariance))).tolist()),
         attitude_nees=float(error @ np.linalg.solve(solution.covariance, error)),
         width_error=(solution.fov - fov) / solution.fov_sigma,
-        turn_errors=tuple(_turn_errors(solution, axes @ photo.kind.turn).tolist()),
+        turn_errors=tuple(_turn_errors(solution, turn).tolist()),
         trail_px=float(np.linalg.norm(photo.trail, axis=1).max()),
     )
 
