@@ -174,11 +174,14 @@ def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution
     """The solution for a match, where `errors` (k, 3) are the `velocity_errors`."""
     matcher, sources, model = match.matcher, match.sources, match.sources.model
     plate, pairs, mirrored = matcher.plate, matcher.pairs, matcher.candidate.mirrored
-    shared_px = np.maximum(_shared_errors(model, sources.flags[pairs.sources]), match.shared_px)
+    is_clipped = sources.flags[pairs.sources] & Flag.SATURATED != 0
+    is_doubtful = not model.fits or bool(is_clipped.mean() > _MOSTLY_CLIPPED)
+    shared_px = np.maximum(_shared_errors(model, is_doubtful), match.shared_px)
     covariance, notes = error_budget(plate, pairs, *shared_px)
     if not model.fits:
         notes += (f"the model of the stars' shape does not fit them; {WIDENED}",)
-    turn, turn_covariance = _turn(plate, pairs, sources.trail[pairs.sources] * (1 - 2 * mirrored, 1), model)
+    trails = sources.trail[pairs.sources] * (1 - 2 * mirrored, 1)
+    turn, turn_covariance = _turn(plate, pairs, trails, model, is_doubtful)
     attitude = image_from_sensor(plate.camera) @ plate.sensor_from_inertial
     aberration = aberration_turns(np.eye(3)[2], attitude, errors)
     return PlateSolution(
@@ -198,19 +201,19 @@ def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution
     )
 
 
-def _shared_errors(model: ImageModel, flags: Ints) -> Floats:
+def _shared_errors(model: ImageModel, is_doubtful: bool) -> Floats:
     """By how many pixels all stars may lie aside, and outwards: the model's errors, and what it may hide."""
     psf, aside = model.psf, model.shared_error
     if model.fits and psf.is_tabulated:
         aside *= max(psf.gaussian_sigma / _SHARP_PX, 1.0)
-    if not model.fits or np.mean((flags & Flag.SATURATED) != 0) > _MOSTLY_CLIPPED:
+    if is_doubtful:
         aside = max(aside, _MISFIT_TRAIL_ERROR * math.hypot(psf.longest_trail, psf.gaussian_sigma) / 2)
     least = np.multiply(_LEAST_SHARED_PX, psf.is_tabulated or psf.longest_trail > 0)
     return np.maximum((aside, model.centre_error), least)
 
 
 def _turn(
-    plate: Plate, pairs: StarPairs, trails: Floats, model: ImageModel
+    plate: Plate, pairs: StarPairs, trails: Floats, model: ImageModel, is_doubtful: bool
 ) -> tuple[Floats, Floats] | tuple[None, None]:
     """The turn that draws the trails (k, 2), in the image's axes, and its covariance.
 
@@ -222,7 +225,7 @@ def _turn(
         return None, None
     design = plate.design(pairs.apparent)[..., :3].reshape(-1, 3) @ image_from_sensor(plate.camera).T
     turn = np.linalg.pinv(design) @ trails.ravel()
-    error_px = max(model.trail_error, 0.0 if model.fits else _MISFIT_TRAIL_ERROR * length)
+    error_px = max(model.trail_error, is_doubtful * _MISFIT_TRAIL_ERROR * length)
     variance = error_px**2 + np.mean((trails.ravel() - design @ turn) ** 2)
     covariance = variance * len(trails) * np.linalg.inv(design.T @ design)
     return turn * np.sign(turn[np.abs(turn).argmax()]), covariance
