@@ -235,6 +235,13 @@ def test_pixels_that_the_flat_shows_as_nearly_dead_give_no_sources(sky, noisy, s
     assert len(find_sources(noisy(flat * sky(stars, 5000, SHAPE), seed) - 7, flat=flat)) == len(stars)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_stars_that_the_edge_cuts_do_not_give_the_psf(sky, noisy, stars, seed):
+    cut = [(x, y) for x in range(8, SHAPE[1], 16) for y in (-1.0, SHAPE[0])]
+    found = find_sources(noisy(sky(cut, 50_000, SHAPE, 1.2) + sky(stars[8:12], 5000, SHAPE, 1.2), seed))
+    assert found.model.psf.gaussian_sigma == pytest.approx(1.2, rel=0.05)
+
+
 @both
 def test_a_mask_hides_what_it_covers(sky, noisy, stars, find):
     image, mask = noisy(sky(stars, 1000, SHAPE)), np.zeros(SHAPE, bool)
