@@ -121,8 +121,8 @@ def _draw_disc(image: Singles, corner: tuple[int, int], lens: Floats, tile_angle
                     ray = unproject_point(lens, float(x), float(y))
                     cover = 1.0 if is_covered else min(0.5 + (radius - _angle(ray, centre)) * lens[0], 1.0)
                     if cover > 0:
-                        lit = max(_sunlight(ray, disc), 0.0) if is_shaded else 1.0
-                        image[y - y0, x - x0] += cover * (electrons * lit - image[y - y0, x - x0])
+                        share = max(_sunlight(ray, disc), 0.0) if is_shaded else 1.0
+                        image[y - y0, x - x0] += cover * (electrons * share - image[y - y0, x - x0])
 
 
 @helper
