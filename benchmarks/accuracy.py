@@ -42,6 +42,7 @@ _COLUMNS = {
     "orbit_rms_m": "Orbit, m",
     "orbit_nees": "Orbit NEES",
 }
+KEPT_RUNS = Path("out/accuracy")
 _MANUAL = Path(__file__).parents[1] / "docs/reference/performance.md"
 _ORBIT_S = 6000  # the errors of a shorter arc are those of a few ephemerides
 _REGRESSION = 1.15  # the seeds are fixed, so only a change of the code moves a figure
@@ -184,7 +185,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)}; by default all")
     parser.add_argument("--seeds", type=int, help="how many, counting from 0, in place of each case's own")
     parser.add_argument("--workers", type=int, help="processes; by default all cores")
-    parser.add_argument("--out", type=Path, default=Path("out/accuracy"), help="where runs are kept")
+    parser.add_argument("--out", type=Path, default=KEPT_RUNS, help="where runs are kept")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")

@@ -187,6 +187,8 @@ class StarMatcher:
 
         At a large noise the prior holds the axis near the frame, and so keeps the noise large.
         """
+        if self.candidate.is_known:
+            return plate, pairs
         rivals = [replace(plate, excess_px=plate.excess_px / 10)] * bool(plate.excess_px > _LOOSE_PX)
         if self._half_diagonal >= _NO_FISHEYE:
             projection = "fisheye" if plate.camera.projection == "pinhole" else "pinhole"
@@ -199,7 +201,7 @@ class StarMatcher:
             return fit[0].with_noise(fit[1]).log_evidence + _PINHOLE_LOG_ODDS * is_favoured
 
         best = plate, pairs
-        for rival in [] if self.candidate.is_known else rivals:
+        for rival in rivals:
             with suppress(np.linalg.LinAlgError):  # no pinhole comes near a fisheye of 180 degrees
                 best = max(best, rival.fitted(rival.linearised(pairs)), key=log_odds)
         return best

@@ -18,16 +18,15 @@ from calibration.stars.observations import StarObservations
 from calibration.stars.plate import Plate, StarPairs
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
-from ccns_imaging.centroid import Flag
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_values
 from ccns_imaging.photos import ImageModel, Sources
+from ccns_imaging.photos.classify.errors import are_mostly_clipped
 from ccns_imaging.sky import ARCSEC, aberrate
 
 _SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be told from an oval PSF
 _LEAST_SHARED_PX = 0.02, 0.07  # aside and outwards: a trail or a ring hides a tail or coma that does as much
 _SHARP_PX = 2.0  # in a star with a larger sigma, less of a tail shows as lopsidedness
 _MISFIT_TRAIL_ERROR = 0.25  # of their length, for trails whose model does not fit
-_MOSTLY_CLIPPED = 0.8  # of the stars, which then hide how their light is spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +173,7 @@ def solution_of(match: Match, velocity: Floats, errors: Floats) -> PlateSolution
     """The solution for a match, where `errors` (k, 3) are the `velocity_errors`."""
     matcher, sources, model = match.matcher, match.sources, match.sources.model
     plate, pairs, mirrored = matcher.plate, matcher.pairs, matcher.candidate.mirrored
-    is_clipped = sources.flags[pairs.sources] & Flag.SATURATED != 0
-    is_doubtful = not model.fits or bool(is_clipped.mean() > _MOSTLY_CLIPPED)
+    is_doubtful = not model.fits or are_mostly_clipped(sources.flags[pairs.sources])
     shared_px = np.maximum(_shared_errors(model, is_doubtful), match.shared_px)
     covariance, notes = error_budget(plate, pairs, *shared_px)
     if not model.fits:

@@ -144,6 +144,11 @@ def model_fits(found: Centroids, misfit: float) -> bool:
     return misfit < _BAD_MISFIT and int(np.count_nonzero(telling)) <= _MOST_POOR_FITS * len(telling) + 1
 
 
+def are_mostly_clipped(flags: Ints) -> bool:
+    """Whether too few stars show how their light is spread."""
+    return int(np.count_nonzero(flags & Flag.SATURATED)) > _MOSTLY_CLIPPED * len(flags)
+
+
 def shared_error(found: Centroids, estimate: PsfEstimate, fits: bool, is_mosaic: bool) -> float:
     """The position error per axis, in pixels, that may be common to all stars.
 
@@ -155,7 +160,7 @@ def shared_error(found: Centroids, estimate: PsfEstimate, fits: bool, is_mosaic:
     misfit = estimate.misfit / 2 if fits else max(estimate.misfit, _BAD_MISFIT)
     if is_mosaic:
         misfit = max(misfit, _UNSEEN_MOSAIC_MISFIT)
-    if np.count_nonzero(found.flags & Flag.SATURATED) > _MOSTLY_CLIPPED * len(found):
+    if are_mostly_clipped(found.flags):
         misfit = max(misfit, _UNSEEN_CLIPPED_MISFIT)
     return math.hypot(misfit * size / 2, estimate.centre_error, _lopsidedness(psf, found.xy))
 
