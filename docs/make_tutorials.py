@@ -21,8 +21,8 @@ _LARGEST_PX = (1100, 800)
 PICTURES = {
     "image-set": {"tutorial-preview.jpg": "sequence/preview.png", "tutorial-training.jpg": "training.png"},
     "centroiding": {"tutorial-sources.jpg": "sources.png", "tutorial-bench.png": "bench/flux_e.png"},
-    "star-tracker": {"tutorial-orion.jpg": "orion/preview.png", "tutorial-attitude.png": "score/axes.png"},
-    "trade-study": {"tutorial-predict.png": "first/errors.png"},
+    "star-tracker": {"tutorial-orion.jpg": "orion/preview.png", "tutorial-attitude.png": "grades/axes.png"},
+    "trade-study": {"tutorial-predict.png": "predicted/errors.png"},
     "frames-to-orbit": {
         "overview.jpg": "first/report.html#Frame",
         "tutorial-light.png": "first/report.html#The light of",

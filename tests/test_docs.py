@@ -37,6 +37,12 @@ def test_the_examples_run(page, folder_after):
     assert any(folder_after(page).iterdir())
 
 
+def test_the_tutorials_can_be_followed_in_one_folder():
+    text = "".join(page.read_text() for page in (ROOT / "docs" / "tutorials").glob("*.md"))
+    outputs = re.findall(r"--out[ =]([\w.-]+)", text)
+    assert sorted(outputs) == sorted(set(outputs)) != []
+
+
 def test_a_failing_example_is_noticed(tmp_path):
     (tmp_path / "page.md").write_text("```sh\nfalse\ntrue\n```\n")
     with pytest.raises(RuntimeError, match="false"):
