@@ -1,7 +1,7 @@
 """Image sets against GalSim's noise step alone, on demand and on disk; then two workers, and a larger set.
 
-The figures on disk are those of whole `ccns render` commands. They need two idle cores, and 3 GB free in
-the temporary folder. `--loader` leaves them out.
+The workers and the larger set are timed as whole `ccns render` commands. They need two idle cores, and 3 GB
+free in the temporary folder. `--loader` leaves out all that writes to disk.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from pathlib import Path
 import galsim
 
 from benchmarks.command import Cost, command
-from benchmarks.harness import Row, best_time, best_times, format_rows
+from benchmarks.harness import Row, best_times, format_rows
 from ccns import ImageSet
 
 SENSORS, FRAMES = 21, 30
@@ -51,8 +51,8 @@ def galsim_noise() -> None:
 
 
 def rows() -> list[Row]:
-    """Every comparison. It takes under a minute."""
-    return [*loader_rows(), *_disk_rows()]
+    """Every comparison. It takes about two minutes."""
+    return [*loader_rows(), _disk_row(), *_command_rows()]
 
 
 def loader_rows() -> list[Row]:
@@ -75,7 +75,19 @@ def _count_sources(images: ImageSet) -> int:
     return sum(len(labels) for _, labels in images)
 
 
-def _disk_rows() -> list[Row]:
+def _write(frames: int) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        ImageSet("default", frames).write(name, workers=1, coco=False)
+
+
+def _disk_row() -> Row:
+    """The cost of one more image, without what a set costs once."""
+    short, long, noise_s = best_times(partial(_write, 1), partial(_write, 5), galsim_noise)
+    image_s = (long - short) / (4 * SENSORS)
+    return Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 2.2)
+
+
+def _command_rows() -> list[Row]:
     render(1, 1)  # Compiles the kernels, if they are not cached yet.
     small = render(FRAMES // 10, 2).cost
     runs = [render(FRAMES, workers) for workers in (2, 1)]
@@ -83,11 +95,8 @@ def _disk_rows() -> list[Row]:
         raise AssertionError("one worker and two wrote different files")
     two, one = (run.cost for run in runs)
     images = SENSORS * FRAMES
-    image_s, noise_s = (two.cpu_s - small.cpu_s) / (images - images // 10), best_time(galsim_noise)
     growth = "Image set, 10 times the frames", f"{images // 10} images", two.seconds, small.seconds
-    size = f"{runs[0].size_mb / images:.1f} MB an image"
     return [
-        Row("An image on disk with its truth", _PEER, image_s, noise_s, noise_s / image_s, 2.2, size),
         Row(
             f"{images:,} images with their truth written to disk, two workers",
             "one worker",
@@ -95,7 +104,7 @@ def _disk_rows() -> list[Row]:
             one.seconds,
             one.seconds / two.seconds,
             1.2,
-            "identical files",
+            f"identical files, {runs[0].size_mb / images:.1f} MB an image",
         ),
         Row(*growth, two.seconds / small.seconds, 10, at_most=True),
         Row(
