@@ -19,8 +19,7 @@ from calibration.stars.plate import Plate, StarPairs
 from ccns_core.arrays import Floats, Ints
 from ccns_imaging.camera import Camera
 from ccns_imaging.io import image_from_sensor, pointing_of, wcs_values
-from ccns_imaging.photos import ImageModel, Sources
-from ccns_imaging.photos.classify.errors import are_mostly_clipped
+from ccns_imaging.photos import ImageModel, Sources, are_mostly_clipped
 from ccns_imaging.sky import ARCSEC, aberrate
 
 _SHORTEST_TRAIL_PX, _SHORTEST_TRAIL_SIGMAS = 4.0, 2.0  # a shorter one cannot be told from an oval PSF
